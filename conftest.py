@@ -3,6 +3,8 @@
 import os
 
 import hypothesis
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -15,5 +17,5 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="session")
 def _surroundings(doctest_namespace, tmp_path_factory):
-    doctest_namespace.update(np=np, ph=ph)
+    doctest_namespace.update(jax=jax, jnp=jnp, np=np, ph=ph)
     os.environ["PHJAX_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))

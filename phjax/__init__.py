@@ -7,24 +7,22 @@ from phjax._analysis.bootstrap import bootstrap
 from phjax._analysis.delta import delta_method
 from phjax._analysis.estimate import Estimate
 from phjax._analysis.measures import GoodnessOfFit, goodness_of_fit
+from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.canonical import canonical
-from phjax._distributions.continuous import PH
-from phjax._distributions.discrete import DPH
+from phjax._distributions.phase_type import DPH, PH
 from phjax._distributions.variability import least_cv2, least_order, least_variable
 from phjax._files.reading import read
 from phjax._files.saved import load, save
 from phjax._fitting.fit import fit
-from phjax._fitting.many import Fits, fit_many
+from phjax._fitting.many import fit_many
 from phjax._fitting.meda import meda
 from phjax._fitting.moment_matching import match_moments
-from phjax._fitting.result import FitWarning, Result, Status
 from phjax._fitting.steps import sweep_steps
 from phjax._fitting.sweep import sweep
-from phjax._fitting.table import Table
 from phjax._representations.base import AbstractRepresentation, Frozen
 from phjax._representations.masked import Masked
 from phjax._representations.mixtures import Erlang, HyperErlang, HyperExponential
-from phjax._representations.structures import (
+from phjax._representations.named import (
     CF1,
     Acyclic,
     Coxian,
@@ -35,17 +33,30 @@ from phjax._representations.structures import (
     HypoExponential,
     Unicyclic,
 )
+from phjax._results.groups import Fits
+from phjax._results.result import Result, Status
+from phjax._results.table import Table
+from phjax._results.warnings import FitWarning
 from phjax._targets.density import Density
 from phjax._targets.discretize import discretize, step_bounds, suggest_step
 from phjax._targets.moments import Moments
-from phjax._targets.sample import Sample
+from phjax._targets.sample import ProbabilityTable, Sample
 from phjax._version import __version__
+from phjax.constraints._base import AbstractConstraint
+from phjax.losses._base import AbstractLoss, AbstractSquares
+from phjax.solvers._base import AbstractSolver
+from phjax.solvers._solve import Solution, solve
 
 __all__ = [
     "CF1",
     "DPH",
     "PH",
+    "AbstractConstraint",
+    "AbstractDistribution",
+    "AbstractLoss",
     "AbstractRepresentation",
+    "AbstractSolver",
+    "AbstractSquares",
     "Acyclic",
     "Coxian",
     "Density",
@@ -64,8 +75,10 @@ __all__ = [
     "HypoExponential",
     "Masked",
     "Moments",
+    "ProbabilityTable",
     "Result",
     "Sample",
+    "Solution",
     "Status",
     "Table",
     "Unicyclic",
@@ -92,6 +105,7 @@ __all__ = [
     "queues",
     "read",
     "save",
+    "solve",
     "solvers",
     "step_bounds",
     "suggest_step",

@@ -1,6 +1,7 @@
 """Closure operations, continuous and discrete. All but `reduce` work under `jit` and `grad`.
 
-A result of more than 2,048 phases is refused before anything is allocated.
+A result of more than 2,048 phases is refused before anything is allocated. Stacks broadcast
+against each other, and against arrays of factors, weights and times.
 
 Examples:
     >>> job = ph.PH([1.0], [[-1.0]])
@@ -12,19 +13,20 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from phjax._analysis.measures import GoodnessOfFit, goodness_of_fit
-from phjax._distributions.checks import MAX_BUILT_ORDER, positive_number, reject
+from phjax._checks import MAX_BUILT_ORDER, positive_scalar, refuse, reject
+from phjax._distributions.base import AbstractDistribution, for_each_member
+from phjax._distributions.phase_type import DPH, PH, as_phase_type, matrix_kernel
 from phjax._fitting.fit import fit
-from phjax._fitting.result import Result, distribution_of
-from phjax._numerics import wide
-from phjax._numerics.backend import Tensor, as_floats, is_traced, namespace, on_host, quiet, softmax
-from phjax._numerics.ladder import SMALLEST
+from phjax._kernels.matrix import MatrixKernel
+from phjax._numerics.backend import Scalar, Tensor, as_floats, namespace, quiet
+from phjax._results.result import Result, distribution_of
 from phjax._targets.coerce import as_target
 
 __all__ = [
@@ -40,102 +42,138 @@ __all__ = [
 ]
 
 
-def scale(dist: Any, factor: ArrayLike) -> Any:
+Operand: TypeAlias = Result | AbstractDistribution
+
+
+def scale(dist: Operand, factor: ArrayLike) -> PH | DPH:
     """`factor * X`. For a `DPH`, this scales the step."""
-    if not is_traced(factor):
-        factor = positive_number(factor, "factor")
-    return on_host(distribution_of(dist))._scaled(factor)._published()
+
+    def scaled(parts: list[MatrixKernel], factor: Tensor) -> MatrixKernel:
+        checked = positive_scalar(factor[()], "factor")
+        return _valid(parts[0].scaled(checked), 1 + 0 * checked)
+
+    return _operation(scaled, [dist], _numbers(factor, "factor"))
 
 
-def convolve(*dists: Any) -> Any:
+def convolve(*dists: Operand) -> PH | DPH:
     """The sum of independent durations; its order is the sum of theirs."""
-    parts = _alike(dists)
-    _check_size(sum(part.order for part in parts))
-    return functools.reduce(_sum_of_two, parts)._published()
+    _check_size(sum(_orders(dists)))
+    return _operation(lambda parts: functools.reduce(_sum_of_two, parts), dists)
 
 
-def mixture(dists: Sequence[Any], weights: Float[ArrayLike, " count"]) -> Any:
+def mixture(dists: Sequence[Operand], weights: Float[ArrayLike, "*batch count"]) -> PH | DPH:
     """One of the durations, picked with these probabilities."""
-    parts, chances = _alike(dists), as_floats(weights)
-    _check_size(order := sum(part.order for part in parts))
-    if chances.shape != (len(parts),):
-        raise ValueError(f"Give one weight for each of the {len(parts)} distributions.")
-    if not is_traced(chances):
-        reject(~(chances >= 0), chances, "weights", "a weight must be a probability.")
-        if abs(chances.sum() - 1) > 1e-9:
-            raise ValueError(f"The weights sum to {chances.sum():g}; divide them by that.")
-    xp, starts = namespace(parts, chances), np.cumsum([0, *(part.order for part in parts)])
-    alpha = xp.concatenate(
-        [chance * part.alpha for chance, part in zip(chances, parts, strict=True)]
-    )
-    rows = [
-        xp.pad(part._matrix, ((0, 0), (start, order - start - part.order)))
-        for part, start in zip(parts, starts, strict=False)
-    ]
-    return _like(parts[0], alpha, xp.concatenate(rows))._published()
+    _check_size(order := sum(_orders(dists)))
+    given = as_floats(weights)
+    if given.shape[-1:] != (len(dists),):
+        raise ValueError(f"Give one weight for each of the {len(dists)} distributions.")
+
+    def mixed(parts: list[MatrixKernel], *each: Tensor) -> MatrixKernel:
+        xp, starts = namespace(parts, each), np.cumsum([0, *(part.order for part in parts)])
+        chances = namespace(each).stack(each)
+        validity = reject(~(chances >= 0), chances, "weights", "a weight must be a probability.")
+        total = chances.sum()
+        validity *= refuse(
+            abs(total - 1) > 1e-9, lambda: f"The weights sum to {total:g}; divide them by that."
+        )
+        alpha = xp.concatenate(
+            [chance * part.alpha for chance, part in zip(each, parts, strict=True)]
+        )
+        rows = [
+            xp.pad(part.matrix, ((0, 0), (start, order - start - part.order)))
+            for part, start in zip(parts, starts, strict=False)
+        ]
+        return parts[0].with_matrix(validity * alpha, xp.concatenate(rows))
+
+    return _operation(mixed, dists, *(given[..., index] for index in range(len(dists))))
 
 
-def minimum(*dists: Any) -> Any:
+def minimum(*dists: Operand) -> PH | DPH:
     """The least of independent durations; its order is the product of theirs."""
-    parts = _alike(dists)
-    _check_size(math.prod(part.order for part in parts))
-    return functools.reduce(_minimum_of_two, parts)._published()
+    _check_size(math.prod(_orders(dists)))
+    return _operation(lambda parts: functools.reduce(_minimum_of_two, parts), dists)
 
 
-def maximum(*dists: Any) -> Any:
+def maximum(*dists: Operand) -> PH | DPH:
     """The greatest of independent durations; for two, its order is n m + n + m."""
-    parts = _alike(dists)
-    _check_size(math.prod(part.order + 1 for part in parts) - 1)
-    return functools.reduce(_maximum_of_two, parts)._published()
+    _check_size(math.prod(order + 1 for order in _orders(dists)) - 1)
+    return _operation(lambda parts: functools.reduce(_maximum_of_two, parts), dists)
 
 
-@quiet
-def excess(dist: Any, threshold: ArrayLike) -> Any:
+def excess(dist: Operand, threshold: ArrayLike) -> PH | DPH:
     """`max(X - threshold, 0)`, which has an atom at zero."""
-    dist = on_host(distribution_of(dist))
-    alive = dist._occupancy(_elapsed(dist, threshold))[0, :-1]
-    if not is_traced(alive) and np.isnan(alive).any():
-        raise ValueError("The threshold is beyond what can be computed for these rates.")
-    return _like(dist, alive, dist._matrix)._published()
+
+    def beyond(parts: list[MatrixKernel], threshold: Tensor) -> MatrixKernel:
+        (kernel,), (elapsed, validity) = parts, _elapsed(parts[0], threshold)
+        alive = kernel.occupancy(elapsed)[0, :-1]
+        refuse(alive != alive, "The threshold is beyond what can be computed for these rates.")
+        return kernel.with_matrix(validity * alive, kernel.matrix)
+
+    return _operation(beyond, [dist], _numbers(threshold, "threshold"))
 
 
-@quiet
-def residual_life(dist: Any, age: ArrayLike) -> Any:
+def residual_life(dist: Operand, age: ArrayLike) -> PH | DPH:
     """`X - age`, given that X exceeds the age."""
-    dist = on_host(distribution_of(dist))
-    elapsed = _elapsed(dist, age)
-    alive = dist._occupancy(elapsed)[0, :-1]
-    if not is_traced(alive) and not alive.sum() > SMALLEST:
-        logs = wide.logarithm(wide.transient(dist._walk(), elapsed, 0.0))[0, :-1]
-        if not np.isfinite(logs.max()):
-            raise ValueError(f"No duration outlasts {age}, or it is beyond what can be computed.")
-        alive = softmax(logs)
-    return _like(dist, alive / alive.sum(), dist._matrix)._published()
+
+    def remaining(parts: list[MatrixKernel], age: Tensor) -> MatrixKernel:
+        (kernel,), (elapsed, validity) = parts, _elapsed(parts[0], age)
+        alive = kernel.phase_given_alive(elapsed)
+        refuse(
+            alive != alive,
+            lambda: f"No duration outlasts {age}, or it is beyond what can be computed.",
+        )
+        return kernel.with_matrix(validity * alive, kernel.matrix)
+
+    return _operation(remaining, [dist], _numbers(age, "age"))
 
 
 class Reduction(NamedTuple):
     """The smaller distribution, its distance from the original, and the fit that found it."""
 
-    dist: Any
+    dist: AbstractDistribution
     error: GoodnessOfFit
     result: Result
 
 
-def reduce(dist: Any, order: int, **options: Any) -> Reduction:
+def reduce(dist: Operand, order: int, **options: Any) -> Reduction:
     """Refit a large distribution at a lower order, keeping its atom. Options go to `fit`."""
     target = as_target(distribution_of(dist))
     result = fit(target, order=order, **options)
     return Reduction(result.dist, goodness_of_fit(result, target), result)
 
 
-def _alike(dists: Sequence[Any]) -> list[Any]:
-    parts = [on_host(distribution_of(dist)) for dist in dists]
-    if len({type(part) for part in parts}) != 1:
-        raise ValueError("Give one or more distributions, all continuous or all discrete.")
-    steps = [getattr(part, "step", 1.0) for part in parts]
-    if not is_traced(steps) and not np.allclose(steps, steps[0], rtol=1e-12, atol=0):
-        raise ValueError(f"Discrete distributions must share one step, not {steps}.")
-    return parts
+@quiet
+def _operation(
+    function: Callable[..., MatrixKernel], given: Sequence[Operand], *numbers: Tensor
+) -> PH | DPH:
+    """`function(kernels, *numbers)`, for each member of any stacks."""
+
+    def of_members(*members: Any) -> PH | DPH:
+        parts = [matrix_kernel(dist, "Algebra") for dist in members[: len(given)]]
+        if len({part.discrete for part in parts}) != 1:
+            raise ValueError("Give one or more distributions, all continuous or all discrete.")
+        steps = [1.0 if part.step is None else part.step for part in parts]
+        validity = refuse(
+            abs(as_floats(steps) / steps[0] - 1) > 1e-12,
+            lambda: f"Discrete distributions must share one step, not {steps}.",
+        )
+        return as_phase_type(_valid(function(parts, *members[len(given) :]), validity))
+
+    return for_each_member(of_members, *map(distribution_of, given), *numbers)
+
+
+def _valid(kernel: MatrixKernel, validity: Scalar) -> MatrixKernel:
+    return kernel.replace(alpha=kernel.alpha * validity)
+
+
+def _orders(dists: Sequence[Operand]) -> list[int]:
+    return [distribution_of(dist).order for dist in dists]
+
+
+def _numbers(given: ArrayLike, name: str) -> Tensor:
+    if isinstance(given, str | None):
+        raise ValueError(f"{name} must be a number, not {given!r}.")
+    return as_floats(given)
 
 
 def _check_size(order: int) -> None:
@@ -146,43 +184,38 @@ def _check_size(order: int) -> None:
         )
 
 
-def _like(dist: Any, alpha: Tensor, matrix: Tensor) -> Any:
-    return dist._unchecked(alpha, matrix, _known_step=dist._known_step)
-
-
-def _elapsed(dist: Any, time: Any) -> Float[Tensor, " 1"]:
-    time = as_floats(time)
-    if time.shape != () or not (is_traced(time) or 0 <= time < np.inf):
-        raise ValueError(f"The time must be one finite number that is not negative, not {time}.")
-    clock = dist._clock(time)
-    if (
-        dist._discrete
-        and not is_traced(clock)
-        and not np.isclose(clock * dist.step, time, rtol=1e-9, atol=0)
-    ):
-        raise ValueError(f"The time {time} must be a multiple of the step, {dist.step:g}.")
-    return namespace(clock).reshape(clock, 1)
-
-
-def _sum_of_two(first: Any, second: Any) -> Any:
-    xp = namespace(first, second)
-    handover = xp.outer(first._exits(), second.alpha)
-    matrix = xp.block([[first._matrix, handover], [np.zeros(handover.T.shape), second._matrix]])
-    return _like(first, xp.concatenate([first.alpha, first._atom() * second.alpha]), matrix)
-
-
-def _minimum_of_two(first: Any, second: Any) -> Any:
-    xp = namespace(first, second)
-    if first._discrete:
-        matrix = xp.kron(first._matrix, second._matrix)
-    else:
-        matrix = xp.kron(first._matrix, np.eye(second.order)) + xp.kron(
-            np.eye(first.order), second._matrix
+def _elapsed(kernel: MatrixKernel, time: Tensor) -> tuple[Float[Tensor, " 1"], Scalar]:
+    """The time on the chain's clock, and its validity."""
+    finite = (time >= 0) & (time < np.inf)
+    validity = refuse(~finite, lambda: f"The time must be finite and not negative, not {time}.")
+    clock = kernel.clock(namespace(time).where(finite, time, 0.0))
+    if kernel.step is not None:
+        validity *= refuse(
+            abs(clock * kernel.step - time) > 1e-9 * time,
+            lambda: f"The time {time} must be a multiple of the step, {kernel.step:g}.",
         )
-    return _like(first, xp.kron(first.alpha, second.alpha), matrix)
+    return namespace(clock).reshape(clock, 1), validity
 
 
-def _maximum_of_two(first: Any, second: Any) -> Any:
+def _sum_of_two(first: MatrixKernel, second: MatrixKernel) -> MatrixKernel:
+    xp = namespace(first, second)
+    handover = xp.outer(first.exits, second.alpha)
+    matrix = xp.block([[first.matrix, handover], [np.zeros(handover.T.shape), second.matrix]])
+    return first.with_matrix(xp.concatenate([first.alpha, first.atom * second.alpha]), matrix)
+
+
+def _minimum_of_two(first: MatrixKernel, second: MatrixKernel) -> MatrixKernel:
+    xp = namespace(first, second)
+    if first.discrete:
+        matrix = xp.kron(first.matrix, second.matrix)
+    else:
+        matrix = xp.kron(first.matrix, np.eye(second.order)) + xp.kron(
+            np.eye(first.order), second.matrix
+        )
+    return first.with_matrix(xp.kron(first.alpha, second.alpha), matrix)
+
+
+def _maximum_of_two(first: MatrixKernel, second: MatrixKernel) -> MatrixKernel:
     """Both run; then only the first; or only the second."""
     xp, both, n, m = (
         namespace(first, second),
@@ -191,17 +224,17 @@ def _maximum_of_two(first: Any, second: Any) -> Any:
         second.order,
     )
     # In discrete time, the survivor moves in the same step in which the other ends.
-    moves = [part._matrix if part._discrete else np.eye(part.order) for part in (first, second)]
+    moves = [part.matrix if part.discrete else np.eye(part.order) for part in (first, second)]
     matrix = xp.block(
         [
             [
-                both._matrix,
-                xp.kron(moves[0], second._exits()[:, None]),
-                xp.kron(first._exits()[:, None], moves[1]),
+                both.matrix,
+                xp.kron(moves[0], second.exits[:, None]),
+                xp.kron(first.exits[:, None], moves[1]),
             ],
-            [np.zeros((n, n * m)), first._matrix, np.zeros((n, m))],
-            [np.zeros((m, n * m + n)), second._matrix],
+            [np.zeros((n, n * m)), first.matrix, np.zeros((n, m))],
+            [np.zeros((m, n * m + n)), second.matrix],
         ]
     )
-    alpha = [both.alpha, first.alpha * second._atom(), first._atom() * second.alpha]
-    return _like(first, xp.concatenate(alpha), matrix)
+    alpha = [both.alpha, first.alpha * second.atom, first.atom * second.alpha]
+    return first.with_matrix(xp.concatenate(alpha), matrix)

@@ -2,28 +2,35 @@
 
 from __future__ import annotations
 
-import os
 import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
-from phjax._distributions.checks import MAX_BUILT_ORDER
-from phjax._distributions.continuous import PH
+from phjax._checks import MAX_BUILT_ORDER
+from phjax._distributions.base import AbstractDistribution
+from phjax._distributions.phase_type import DPH, PH, as_phase_type, matrix_kernel, single
 from phjax._files.disk import PathLike, printable, read_bytes, write_atomically
-from phjax._fitting.result import distribution_of
-from phjax._numerics.backend import on_host
+from phjax._files.tools import empht_text, listed, prism_paths, require_continuous, require_no_atom
+from phjax._kernels.matrix import MatrixKernel
+from phjax._numerics.backend import Tensor
+from phjax._results.result import Result, distribution_of
+
+if TYPE_CHECKING:
+    from scipy.stats._distn_infrastructure import rv_frozen
 
 __all__ = ["from_empht", "to_ciw", "to_empht", "to_prism", "to_r", "to_scipy"]
 
-_PRISM_SUFFIXES = (".tra", ".sta", ".lab")
+Fit: TypeAlias = Result | AbstractDistribution
+
 # EMpht prints seven digits.
 _EMPHT_ROUNDING = 2e-6
 
 
-def to_scipy(fit: Any) -> Any:
+def to_scipy(fit: Fit) -> rv_frozen:
     """A frozen scipy distribution. For a `DPH`, it counts moves, whatever the step.
 
     Examples:
@@ -32,29 +39,32 @@ def to_scipy(fit: Any) -> Any:
     """
     from scipy import stats
 
-    dist = distribution_of(fit)._replace(_known_step=None)
-    names = ("pmf", "logpmf") if dist._discrete else ("pdf", "logpdf")
+    dist = single(distribution_of(fit), "An export")
+    discrete = isinstance(dist, DPH)
+    if discrete:
+        dist = as_phase_type(_kernel(dist).with_step(1.0))
+    names = ("pmf", "logpmf") if discrete else ("pdf", "logpdf")
 
-    def method(name: str) -> Any:
+    def method(name: str) -> Callable[..., object]:
         return lambda self, x: np.asarray(getattr(dist, name)(x))
 
     methods = {f"_{name}": method(name) for name in (*names, "cdf", "sf", "logsf", "ppf")}
     methods["_munp"] = lambda self, k: float(dist.moment(int(k)))
     family = type(
-        "phase_type_gen", (stats.rv_discrete if dist._discrete else stats.rv_continuous,), methods
+        "phase_type_gen", (stats.rv_discrete if discrete else stats.rv_continuous,), methods
     )
     # scipy takes the cdf to be 0 at the lower end, which an atom at zero would contradict.
-    start = -np.finfo(float).tiny if dist.atom > 0 and not dist._discrete else 0
+    start = -np.finfo(float).tiny if dist.atom > 0 and not discrete else 0
     return family(a=start, name="phase_type")()
 
 
-def to_ciw(fit: Any) -> dict[str, Any]:
+def to_ciw(fit: Fit) -> dict[str, list[float] | list[list[float]]]:
     """The arguments for `ciw.dists.PhaseType(**arguments)`, as Python lists."""
-    start, generator = _balanced(_continuous(fit, "ciw"))
+    start, generator = _balanced(require_continuous(_kernel(fit), "ciw"))
     return {"initial_state": start.tolist(), "absorbing_matrix": generator.tolist()}
 
 
-def to_r(fit: Any, name: str = "fit") -> str:
+def to_r(fit: Fit, name: str = "fit") -> str:
     """R code for a list: `actuar::dphtype(x, fit$prob, fit$rates)` is the density.
 
     For a `DPH`, the list holds `prob`, `transitions` and `step`.
@@ -63,32 +73,32 @@ def to_r(fit: Any, name: str = "fit") -> str:
         raise ValueError(
             f"'{printable(name)}' is not a plain R name: use letters, digits, . and _."
         )
-    dist = on_host(distribution_of(fit))
+    dist = _kernel(fit)
     start, generator = _balanced(dist)
-    matrix = dist._matrix if dist._discrete else generator[:-1, :-1]
-    rows = ",\n".join(f"    {_listed(row, ', ')}" for row in matrix)
-    matrix_name = "transitions" if dist._discrete else "rates"
+    matrix = dist.matrix if dist.discrete else generator[:-1, :-1]
+    rows = ",\n".join(f"    {listed(row, ', ')}" for row in matrix)
+    matrix_name = "transitions" if dist.discrete else "rates"
     fields = [
-        f"prob = c({_listed(start[:-1], ', ')})",
+        f"prob = c({listed(start[:-1], ', ')})",
         f"{matrix_name} = matrix(c(\n{rows}\n  ), nrow = {dist.order}, byrow = TRUE)",
-        *([f"step = {dist.step!r}"] if dist._discrete else []),
+        *([f"step = {dist.step!r}"] if dist.discrete else []),
     ]
     return f"`{name}` <- list(\n  " + ",\n  ".join(fields) + "\n)\n"
 
 
-def to_prism(fit: Any, path: PathLike) -> list[Path]:
+def to_prism(fit: Fit, path: PathLike) -> list[Path]:
     """Write PRISM's explicit .tra, .sta and .lab files, and return their paths.
 
     Load them with `prism -importmodel NAME.tra,sta,lab -ctmc`, or `-dtmc` for a `DPH`. The
     absorbing state is labelled "done". PRISM starts in one state, so unless the chain does too, it
     gains a first state that leaves the distribution exactly as it is.
     """
-    dist = _without_atom(on_host(distribution_of(fit)), "PRISM")
-    moves = np.column_stack([dist._matrix, dist._exits()])
+    dist = require_no_atom(_kernel(fit), "PRISM")
+    moves = np.column_stack([dist.matrix, dist.exits])
     start = int(dist.alpha.argmax())
     if np.count_nonzero(dist.alpha) > 1:
         # One step of the uniformised chain, taken from alpha.
-        rate = 0.0 if dist._discrete else -np.diagonal(moves).min()
+        rate = 0.0 if dist.discrete else -np.diagonal(moves).min()
         first = dist.alpha @ (moves + rate * np.eye(*moves.shape))
         moves, start = np.pad(np.vstack([first, moves]), ((0, 0), (1, 0))), 0
     done = len(moves)
@@ -99,15 +109,15 @@ def to_prism(fit: Any, path: PathLike) -> list[Path]:
         ["(phase)", *(f"{state}:({state})" for state in range(done + 1))],
         ['0="init" 1="deadlock" 2="done"', f"{start}: 0", f"{done}: 2"],
     )
-    paths = _prism_paths(path)
+    paths = prism_paths(path)
     for target, lines in zip(paths, contents, strict=True):
         write_atomically(target, "\n".join(lines) + "\n")
     return paths
 
 
-def to_empht(fit: Any, path: PathLike) -> None:
+def to_empht(fit: Fit, path: PathLike) -> None:
     """Write EMpht's `phases` file: on each line, a starting probability and a row of T."""
-    write_atomically(path, _empht_text(fit))
+    write_atomically(path, empht_text(_kernel(fit)))
 
 
 def from_empht(path: PathLike) -> PH:
@@ -126,46 +136,22 @@ def from_empht(path: PathLike) -> PH:
     return PH(alpha / alpha.sum() if abs(alpha.sum() - 1) < _EMPHT_ROUNDING else alpha, T)
 
 
-def _empht_text(fit: Any) -> str:
-    dist = _without_atom(_continuous(fit, "EMpht"), "EMpht")
-    return "".join(f"{_listed(row, ' ')}\n" for row in np.column_stack([dist.alpha, dist.T]))
+def _kernel(fit: Fit) -> MatrixKernel:
+    return matrix_kernel(distribution_of(fit), "An export")
 
 
-def _prism_paths(path: PathLike) -> list[Path]:
-    stem = re.sub(r"\.(tra|sta|lab)$", "", os.fspath(path))
-    return [Path(stem + suffix) for suffix in _PRISM_SUFFIXES]
-
-
-def _continuous(fit: Any, tool: str) -> PH:
-    dist = on_host(distribution_of(fit))
-    if dist._discrete:
-        raise ValueError(f"{tool} has no discrete phase-type distributions: export to R or PRISM.")
-    return dist
-
-
-def _without_atom(dist: Any, tool: str) -> Any:
-    if dist._atom() > 1e-12:
-        raise ValueError(
-            f"{tool} cannot hold an atom at zero. Export the positive part, "
-            "ph.algebra.residual_life(dist, 0), or fit with a resolution."
-        )
-    return dist
-
-
-def _balanced(dist: Any) -> tuple[Float[np.ndarray, " states"], Float[np.ndarray, "states states"]]:
+def _balanced(
+    dist: MatrixKernel,
+) -> tuple[Float[np.ndarray, " states"], Float[np.ndarray, "states states"]]:
     """The start and generator with the absorbing state, moved by a last bit so that they sum to
     exactly 1 and 0 in any order, as strict readers demand."""
 
-    def on_grid(rows: np.ndarray) -> np.ndarray:
+    def on_grid(rows: Tensor) -> np.ndarray:
         grid = 2 * np.spacing(rows.sum(-1, keepdims=True))
         return np.round(rows / grid) * grid
 
-    start = on_grid(np.append(dist.alpha, dist._atom()))
+    start = on_grid(np.append(dist.alpha, dist.atom))
     start[start.argmax()] += 1 - start.sum()
-    moves = np.column_stack([dist._matrix * (1 - np.eye(dist.order)), dist._exits()])
+    moves = dist.moves
     moves = np.vstack([on_grid(moves), np.zeros(dist.order + 1)])
     return start, moves - np.diag(moves.sum(1)) + 0.0
-
-
-def _listed(values: np.ndarray, separator: str) -> str:
-    return separator.join(map(repr, values.tolist()))

@@ -1,7 +1,9 @@
 """Single-server queues, first come first served, and the renewal function.
 
 All work under `jit` and `grad`, so they can serve in a loss. An unstable queue is an error, or
-NaN when traced, which a solver takes as a step to retreat from.
+NaN when traced, which a solver takes as a step to retreat from. Stacks broadcast.
+
+An atom at zero is a service that takes no time, or an arrival at the same moment as the last.
 
 Examples:
     >>> service = ph.PH([1.0, 0.0], [[-2.0, 2.0], [0.0, -2.0]])
@@ -11,16 +13,22 @@ Examples:
 
 from __future__ import annotations
 
-from typing import Any, final
+from collections.abc import Callable
+from typing import cast, final
 
+import equinox as eqx
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from phjax._distributions.checks import positive_number, reject
-from phjax._distributions.continuous import PH
-from phjax._fitting.result import Result, distribution_of
+from phjax._checks import positive_scalar, refuse, reject
+from phjax._distributions.base import AbstractDistribution, for_each_member
+from phjax._distributions.phase_type import PH, as_phase_type, matrix_kernel
+from phjax._kernels.continuous import ContinuousKernel
+from phjax._kernels.matrix import MatrixKernel
+from phjax._numerics import stacks
 from phjax._numerics.backend import (
+    Scalar,
     Tensor,
     as_floats,
     is_traced,
@@ -28,12 +36,14 @@ from phjax._numerics.backend import (
     on_device,
     on_host,
     quiet,
+    stop_gradient,
 )
-from phjax._numerics.ladder import climb
-from phjax._numerics.module import Module
+from phjax._numerics.ladder import MAX_STEPS, climb
 from phjax._numerics.qbd import first_passages
 from phjax._numerics.roots import increasing_root
-from phjax._targets.coerce import as_distribution
+from phjax._numerics.sealing import sealed
+from phjax._results.result import Result, distribution_of
+from phjax._targets.coerce import TargetLike, distribution_view
 
 __all__ = ["Queue", "gi_m_1", "m_ph_1", "ph_ph_1", "renewal_function"]
 
@@ -41,7 +51,7 @@ _MOST_JOINT_PHASES = 1024
 
 
 @final
-class Queue(Module):
+class Queue(eqx.Module):
     """A queue's steady state.
 
     Attributes:
@@ -53,9 +63,10 @@ class Queue(Module):
     arrival_rate: Float[Array, ""]
     utilization: Float[Array, ""]
     waiting_time: PH
-    # P(k in the system) is _first @ _ratio^(k - 1), summed, for k from 1.
+    # P(k in the system) is _first @ _ratio^(k - 1) @ _last, for k from 1.
     _first: Float[Array, " m"]
     _ratio: Float[Array, "m m"]
+    _last: Float[Array, " m"]
 
     @property
     def mean_wait(self) -> Float[Array, ""]:
@@ -83,147 +94,222 @@ class Queue(Module):
 
     def pmf(self, count: ArrayLike) -> Float[Array, "..."]:
         """The share of time with this many customers in the system."""
-        queue, counts = on_host(self), as_floats(count)
-        xp = namespace(queue, counts)
+        counts = as_floats(count)
         if not is_traced(counts):
             reject(~np.isfinite(counts), counts, "count", "it must be finite.")
-        steps = xp.maximum(xp.floor(counts) - 1, 0).reshape(-1)
-        start = (xp.broadcast_to(queue._first, (len(steps), len(queue._first))), queue._ratio)
-        rows, _ = climb(
-            xp, lambda c, bit: (xp.where(bit, c[0] @ c[1], c[0]), c[1] @ c[1]), start, steps
-        )
-        busy = rows.sum(1).reshape(counts.shape) * ((counts > 0) & (counts % 1 == 0))
-        return on_device(xp.where(counts == 0, 1 - queue.utilization, busy))
-
-
-def m_ph_1(arrival_rate: ArrayLike, service: PH) -> Queue:
-    """Poisson arrivals and phase-type service. The wait has the service's order."""
-    service, rate = _times(service, "service"), _rate(arrival_rate, "arrival_rate")
-    xp, ones = namespace(service, rate), np.ones(service.order)
-    ladder = rate * xp.linalg.solve(-service.T.T, service.alpha)
-    load = _stable(ladder.sum())
-    ratio = rate * xp.linalg.inv(rate * (np.diag(ones) - xp.outer(ones, service.alpha)) - service.T)
-    return _queue(rate, load, service, ladder, service.alpha @ ratio, ratio)
+        batch = np.shape(self.utilization)
+        if not batch:
+            return on_device(_queue_length_pmf(on_host(self), counts))
+        shape = stacks.common_shape(batch, counts.shape)
+        members = stacks.flattened_tree(self, batch, shape), stacks.flattened(counts, 0, shape)
+        return on_device(stacks.map_members(_queue_length_pmf, shape, *members))
 
 
 @quiet
-def gi_m_1(arrival: Any, service_rate: ArrayLike) -> Queue:
+def m_ph_1(arrival_rate: ArrayLike, service: PH | Result) -> Queue:
+    """Poisson arrivals and phase-type service. The wait has the service's order."""
+
+    def of_one(arrival_rate: Tensor, service: AbstractDistribution) -> Queue:
+        rate, work = positive_scalar(arrival_rate[()], "arrival_rate"), _times(service, "service")
+        xp = namespace(work, rate)
+        ladder = rate * xp.linalg.solve(-work.matrix.T, work.alpha)
+        return _queue(_exponential(rate), work, _stable(ladder.sum()), ladder)
+
+    return for_each_member(of_one, as_floats(arrival_rate), distribution_of(service))
+
+
+@quiet
+def gi_m_1(arrival: TargetLike | Result, service_rate: ArrayLike) -> Queue:
     """Exponential service, with times between arrivals from a fit, a sample or a density."""
-    rate = _rate(service_rate, "service_rate")
     arrival = arrival.dist if isinstance(arrival, Result) else arrival
     if isinstance(arrival, PH):
-        gaps: Any = on_host(arrival)
-        mean = gaps._moments(1)[0]
-    else:
-        target = as_distribution(arrival, "A GI/M/1 queue")
-        gaps, mean = target._points(), target._moments(1)[0]
-    xp = namespace(gaps, rate)
-    load = _stable(1 / (mean * rate))
-    idle = increasing_root(_idle_equation, (gaps, rate), xp.zeros(()), xp.ones(()), 1 - load)
-    service = PH._unchecked(np.ones(1), -rate * np.ones((1, 1)))
-    busy = xp.reshape(1 - idle, 1)
-    return _queue(1 / mean, load, service, busy, np.ones(1), busy[None])
+        return for_each_member(_ph_m_1, arrival, as_floats(service_rate))
+    view = distribution_view(arrival, "A GI/M/1 queue")
+    (times, masses), mean = view.points(), view.moments(1)[0]
+
+    def survival_transform(s: Tensor) -> tuple[Tensor, Tensor]:
+        xp = namespace(times, masses, s)
+        transform = -xp.expm1(-s * times) @ masses / s
+        return transform, (transform - (times * xp.exp(-s * times)) @ masses) / s
+
+    return for_each_member(
+        lambda rate: _gi_m_1(survival_transform, mean, rate), as_floats(service_rate)
+    )
 
 
 @quiet
-def ph_ph_1(arrival: PH, service: PH) -> Queue:
+def ph_ph_1(arrival: PH | Result, service: PH | Result) -> Queue:
     """Phase-type arrivals and service, by the matrix-geometric method (Lang 1994, section 2.4).
 
     The product of the two orders may be at most 1,024.
     """
-    arrival, service = _times(arrival, "arrival"), _times(service, "service")
-    xp, n, m = namespace(arrival, service), arrival.order, service.order
-    if n * m > _MOST_JOINT_PHASES:
-        raise ValueError(
-            f"Orders {n} and {m} make {n * m:,} joint phases; the limit is {_MOST_JOINT_PHASES:,}. "
-            "Shrink one with ph.algebra.reduce."
-        )
-    rate = 1 / arrival._moments(1)[0]
-    load = _stable(rate * service._moments(1)[0])
-    up = xp.kron(xp.outer(arrival._exits(), arrival.alpha), np.eye(m))
-    down = xp.kron(np.eye(n), xp.outer(service._exits(), service.alpha))
-    local = xp.kron(arrival.T, np.eye(m)) + xp.kron(np.eye(n), service.T)
-    falling, rising = first_passages(down, local, up)
-    sojourns = xp.linalg.inv(-local - up @ falling)
-    start = xp.kron(arrival.alpha, service.alpha)
-    # The wait is the maximum of a random walk, whose ladder heights are what is left of a
-    # service when the arrivals first get ahead of the services.
-    ladder = (start @ rising).reshape(n, m).sum(0)
-    return _queue(rate, load, service, ladder, start @ sojourns, up @ sojourns)
+
+    def of_one(arrival: AbstractDistribution, service: AbstractDistribution) -> Queue:
+        gaps, work = _times(arrival, "arrival"), _times(service, "service")
+        if gaps.order * work.order > _MOST_JOINT_PHASES:
+            raise ValueError(
+                f"Orders {gaps.order} and {work.order} make {gaps.order * work.order:,} joint phases; "
+                f"the limit is {_MOST_JOINT_PHASES:,}. Shrink one with ph.algebra.reduce."
+            )
+        load = _stable(work.moments(1)[0] / gaps.moments(1)[0])
+        return _queue(gaps, work, load, _ladder_heights(gaps, work))
+
+    return for_each_member(of_one, distribution_of(arrival), distribution_of(service))
 
 
-def renewal_function(dist: PH, t: ArrayLike) -> Float[Array, "..."]:
+@quiet
+def renewal_function(dist: PH | Result, t: ArrayLike) -> Float[Array, "..."]:
     """The expected number of renewals by time t, when the times between them follow `dist`.
 
     Examples:
         >>> round(float(ph.queues.renewal_function(ph.PH([1.0], [[-2.0]]), 3.0)), 9)
         6.0
     """
-    dist = _times(dist, "renewal", atom_allowed=True)
-    if not is_traced(t):
-        reject(np.asarray(t) < 0, np.asarray(t), "t", "it cannot be negative.")
-    xp = namespace(dist)
-    restart = dist.alpha / dist.alpha.sum()
-    remaining = xp.linalg.solve(-dist.T, np.ones(dist.order))
-    generator = dist.T + xp.outer(dist._exits(), restart)
-    process = PH._unchecked(restart, generator, _known_exits=np.zeros(dist.order))
 
-    def count(process: PH, t: Tensor) -> Tensor:
+    def count(dist: AbstractDistribution, t: Tensor) -> Tensor:
+        gaps, times = _times(dist, "renewal"), t.reshape(-1)
+        xp, restart = namespace(gaps, t), gaps.alpha / gaps.alpha.sum()
+        remaining = xp.linalg.solve(-gaps.matrix, np.ones(gaps.order))
+        residual = remaining
+        if gaps.order > 1:
+            generator = gaps.matrix + xp.outer(gaps.exits, restart)
+            process = gaps.replace(alpha=restart, matrix=generator, exits=np.zeros(gaps.order))
+            residual = process.occupancy(xp.where(times < 0, 0.0, times))[:, :-1] @ remaining
         # Wald: the first renewal after t comes at the mean times the count plus one.
-        residual = process._occupancy(t)[:, :-1] @ remaining if dist.order > 1 else remaining
-        return (t + residual) / (dist.alpha @ remaining) - 1
+        counts = (times + residual) / (gaps.alpha @ remaining) - 1
+        return xp.where(times < 0, np.nan, counts).reshape(t.shape)
 
-    return process._elementwise(count, t, "t")
-
-
-def _times(given: Any, role: str, atom_allowed: bool = False) -> PH:
-    dist = on_host(distribution_of(given))
-    if dist._discrete:
-        raise ValueError(f"The {role} times must be a continuous PH, not a DPH.")
-    if not is_traced(dist) and dist._atom() > (1 - 1e-15 if atom_allowed else 1e-12):
-        raise ValueError(
-            f"The {role} times have an atom at zero, which this model does not cover. Use their "
-            "positive part, ph.algebra.residual_life(dist, 0), or fit with a resolution."
+    dist, times = distribution_of(dist), as_floats(t)  # type: ignore[assignment]
+    if not is_traced(times):
+        reject(~(times >= 0), times, "t", "it must be a number that is not negative.")
+    counts = as_floats(
+        for_each_member(count, dist, times) if dist.batch_shape else count(dist, times)
+    )
+    if not is_traced(counts):
+        reject(
+            np.isnan(counts),
+            np.broadcast_to(times, counts.shape),
+            "t",
+            "it is beyond what can be computed.",
         )
-    return dist
+    return on_device(counts)
 
 
-def _rate(rate: Any, name: str) -> Tensor:
-    return rate if is_traced(rate) else np.float64(positive_number(rate, name))
+def _times(dist: AbstractDistribution, role: str) -> MatrixKernel:
+    kernel = matrix_kernel(dist, "A queue")
+    if kernel.discrete:
+        raise ValueError(f"The {role} times must be a continuous PH, not a DPH.")
+    validity = refuse(
+        ~(kernel.alpha.sum() > 1e-15), f"The {role} times are all zero: some must be positive."
+    )
+    return kernel.replace(alpha=kernel.alpha * validity)
+
+
+def _exponential(rate: Scalar) -> MatrixKernel:
+    return ContinuousKernel.of(np.ones(1), -rate * np.ones((1, 1)))
 
 
 def _stable(load: Tensor) -> Tensor:
-    if is_traced(load):
-        return namespace(load).where(load < 1, load, np.nan)
-    if not load < 1 - 1e-12:
-        raise ValueError(
+    return load * refuse(
+        ~(load < 1 - 1e-12),
+        lambda: (
             f"The queue is unstable: its utilization is {load:.6g}, and must be below 1. "
             "Lower the arrival rate, or shorten the service."
-        )
-    return load
+        ),
+    )
 
 
-def _idle_equation(arguments: tuple[Any, Tensor], idle: Tensor) -> tuple[Tensor, Tensor]:
-    """The chance y that an arrival finds no one solves (1 - lst(rate y)) / y = 1."""
-    gaps, rate = arguments
-    xp, s = namespace(arguments, idle), rate * idle
-    if isinstance(gaps, PH):
-        resolvent = xp.linalg.inv(s * np.eye(gaps.order) - gaps.T)
+def _ph_m_1(arrival: AbstractDistribution, service_rate: Tensor) -> Queue:
+    gaps = _times(arrival, "arrival")
+
+    def survival_transform(s: Tensor) -> tuple[Tensor, Tensor]:
+        resolvent = namespace(gaps, s).linalg.inv(s * np.eye(gaps.order) - gaps.matrix)
         row = gaps.alpha @ resolvent
-        transform, decline = row.sum(), row @ resolvent.sum(1)
-    else:
-        times, masses = gaps
-        transform = -xp.expm1(-s * times) @ masses / s
-        decline = (transform - (times * xp.exp(-s * times)) @ masses) / s
-    return 1 - rate * transform, rate**2 * decline
+        return row.sum(), row @ resolvent.sum(1)
+
+    return _gi_m_1(survival_transform, gaps.moments(1)[0], service_rate)
 
 
-def _queue(
-    rate: Tensor, load: Tensor, service: PH, ladder: Tensor, first: Tensor, ratio: Tensor
+def _gi_m_1(
+    survival_transform: Callable[[Tensor], tuple[Tensor, Tensor]],
+    mean: Tensor,
+    service_rate: Tensor,
 ) -> Queue:
-    xp = namespace(rate, load, service, ladder)
-    ladder = xp.maximum(ladder, 0.0) + 0 * load
-    waiting = PH._unchecked(ladder, service.T + xp.outer(service._exits(), ladder))._published()
-    busy = first @ xp.linalg.solve(np.eye(len(ratio)) - ratio, np.ones(len(ratio)))
-    arrays = [on_device(part) for part in (rate, load, first * load / busy, ratio)]
-    return Queue(arrays[0], arrays[1], waiting, arrays[2], arrays[3])
+    """`survival_transform` gives the Laplace transform of the gaps' survival function, and minus
+    its slope."""
+    rate = positive_scalar(service_rate[()], "service_rate")
+    xp, load = namespace(mean, rate), _stable(1 / (mean * rate))
+
+    def equation(idle: Tensor) -> tuple[Tensor, Tensor]:
+        """The chance y that an arrival finds no one solves (1 - lst(rate y)) / y = 1."""
+        transform, decline = survival_transform(rate * idle)
+        return 1 - rate * transform, rate**2 * decline
+
+    idle = increasing_root(equation, xp, xp.zeros(()), xp.ones(()), 1 - load) + 0 * load
+    busy = xp.reshape(1 - idle, 1)
+    waiting = ContinuousKernel.of(busy, xp.reshape(-rate * idle, (1, 1)))
+    return _assembled(1 / mean, load, waiting, xp.reshape(load, 1), busy[None], 1 - busy)
+
+
+@sealed
+def _ladder_heights(gaps: MatrixKernel, work: MatrixKernel) -> Float[Tensor, " m"]:
+    """The wait is the maximum of a random walk, whose ladder heights are what is left of a service
+    when the arrivals first get ahead of the services. This is the phase in which that happens."""
+    xp, n, m = namespace(gaps, work), gaps.order, work.order
+    # Customers who need no service delay no one, so the gaps around them merge.
+    entering = gaps.alpha / (1 - work.atom * gaps.atom)
+    arriving = gaps.matrix + work.atom * xp.outer(gaps.exits, entering)
+    arrivals, together = (1 - work.atom) * gaps.exits, 1 - entering.sum()
+    # Those who arrive together are served as one.
+    start, entering = work.alpha / work.alpha.sum(), entering / entering.sum()
+    serving, ends = (
+        work.matrix + together * xp.outer(work.exits, start),
+        (1 - together) * work.exits,
+    )
+    up = xp.kron(xp.outer(arrivals, entering), np.eye(m))
+    down = xp.kron(np.eye(n), xp.outer(ends, start))
+    rising = first_passages(down, xp.kron(arriving, np.eye(m)) + xp.kron(np.eye(n), serving), up)[1]
+    of_first = (xp.kron(entering, start) @ rising).reshape(n, m).sum(0)
+    return together * start + (1 - together) * of_first
+
+
+def _queue(gaps: MatrixKernel, work: MatrixKernel, load: Tensor, ladder: Tensor) -> Queue:
+    """At least k customers are there just if the k-th last to arrive is still in the system."""
+    xp, n, m = namespace(gaps, work, load), gaps.order, work.order
+    ladder = ladder - stop_gradient(xp.minimum(ladder, 0.0)) + 0 * load
+    generator, rate = work.matrix + xp.outer(work.exits, ladder), 1 / gaps.moments(1)[0]
+    # The stay has the wait's generator, and `ratio` is its transition matrix over one gap.
+    both = xp.kron(generator, np.eye(n)) + xp.kron(np.eye(m), gaps.matrix)
+    solved = xp.linalg.solve(-both, xp.kron(np.eye(m), gaps.exits[:, None]))
+    ratio = gaps.atom * np.eye(m) + xp.kron(np.eye(m), gaps.alpha[None]) @ solved
+    leaving, stay = np.eye(m) - ratio, work.alpha + work.atom * ladder
+    first = rate * xp.linalg.solve(-generator.T, stay) @ leaving
+    return _assembled(
+        rate, load, ContinuousKernel.of(ladder, generator), first, ratio, leaving.sum(1)
+    )
+
+
+def _assembled(rate: Tensor, load: Tensor, waiting: MatrixKernel, *geometric: Tensor) -> Queue:
+    first, ratio, last = map(on_device, geometric)
+    return Queue(
+        on_device(rate + 0 * load),
+        on_device(load),
+        cast(PH, as_phase_type(waiting)),
+        first,
+        ratio,
+        last,
+    )
+
+
+@quiet
+def _queue_length_pmf(queue: Queue, counts: Tensor) -> Tensor:
+    xp = namespace(queue, counts)
+    steps = stop_gradient(xp.clip(xp.floor(counts) - 1, 0, MAX_STEPS).reshape(-1))
+    start = (xp.broadcast_to(queue._first, (len(steps), len(queue._first))), queue._ratio)
+    rows, _ = climb(
+        xp, lambda c, bit: (xp.where(bit, c[0] @ c[1], c[0]), c[1] @ c[1]), start, steps
+    )
+    busy = xp.where(
+        (counts > 0) & (counts % 1 == 0), (rows @ queue._last).reshape(counts.shape), 0.0
+    )
+    return xp.where(counts == 0, 1 - queue.utilization, busy) + 0 * counts * queue.utilization

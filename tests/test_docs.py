@@ -1,5 +1,3 @@
-"""Runs the examples, and the code in the README and the manual."""
-
 import re
 import runpy
 import shlex
@@ -14,6 +12,8 @@ import phjax as ph
 from phjax import _cli
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 

@@ -2,33 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import cast
 
-import equinox as eqx
 import numpy as np
 
-from phjax._analysis.estimate import Estimate, announced, likelihood_problem
-from phjax._distributions.checks import whole_number
-from phjax._fitting import starts
-from phjax._fitting.descent import as_lanes, default_solver
-from phjax._fitting.problem import Problem
-from phjax._fitting.result import Result
-from phjax._numerics.backend import on_host
-from phjax._representations.base import from_vector
-from phjax._targets.sample import Sample
-from phjax.losses._likelihood import padded, padded_size
-from phjax.solvers._base import Progress
-from phjax.solvers._race import run_all
+from phjax._analysis.estimate import Estimand, Estimate, announced, likelihood_problem
+from phjax._checks import whole_number
+from phjax._distributions.base import AbstractDistribution
+from phjax._distributions.phase_type import as_distribution
+from phjax._jobs.blame import is_refusal
+from phjax._representations.base import point_of
+from phjax._representations.structure import Point
+from phjax._results.result import Result
+from phjax._search.descents import starts_at
+from phjax._search.problem import Problem
+from phjax._targets.coerce import TargetLike
+from phjax._targets.resampling import resample
+from phjax._targets.sample import Sample, sample_view
+from phjax.losses._likelihood import LikelihoodTerm
+from phjax.losses._terms import WeightedSum
+from phjax.solvers._batch import Batch, Runner
+from phjax.solvers._choice import quasi_newton
+from phjax.solvers._criterion import DataSet
+from phjax.solvers._descent import Descent, SolverStatus
 
 _BATCH = 200
 _TOLERATED_LOSSES = 0.02
 
 
 def bootstrap(
-    function: Callable[[Any], Any],
+    function: Estimand,
     result: Result,
-    data: Any,
+    data: TargetLike,
     *,
     replicates: int = 400,
     level: float = 0.95,
@@ -57,12 +63,13 @@ def bootstrap(
     replicates = whole_number(replicates, "replicates", least=20, most=1_000_000)
     value = np.asarray(function(result.dist), float)
     rng, values, reasons = np.random.default_rng(seed), [], []
-    for first in range(0, replicates, _BATCH):
-        for dist in _refits(problem, on_host(result.model), min(_BATCH, replicates - first), rng):
-            try:
-                values.append(np.asarray(function(dist), float))
-            except ValueError as error:
-                reasons.append(str(error))
+    for dist in _refits(problem, point_of(result.model), replicates, rng):
+        try:
+            values.append(np.asarray(function(dist), float))
+        except ValueError as error:
+            if not is_refusal(error):
+                raise
+            reasons.append(str(error))
     kept = np.array([entry for entry in values if np.isfinite(entry).all()])
     lost = replicates - len(kept)
     reason = f" One reason: {reasons[0]}" if reasons else ""
@@ -70,41 +77,43 @@ def bootstrap(
     if len(kept) < 2:
         raise ValueError(report)
     lower, upper = np.quantile(kept, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
-    warnings = (f"{report} The interval leaves them out.",) * (
-        lost > _TOLERATED_LOSSES * replicates or bool(reasons)
-    )
+    doubtful = lost > _TOLERATED_LOSSES * replicates or reasons
+    warnings = (f"{report} The interval leaves them out.",) if doubtful else ()
     return announced(
         result, Estimate(value[()], kept.std(0, ddof=1), lower, upper, level, warnings)
     )
 
 
-def _refits(problem: Problem, model: Any, count: int, rng: np.random.Generator) -> Iterator[Any]:
-    sample, likelihood = problem.request.target, problem.likelihood
-    assert isinstance(sample, Sample) and likelihood is not None
-    drawn = []
-    for _ in range(count):
-        resample = sample._reweighted(_resampled_weights(sample, rng))
-        if len(resample._rough_times().values):
-            drawn.append((resample._nodes(0, problem.step), resample._atom()))
-    sizes = [padded_size(max(len(nodes.query[kind]) for nodes, _ in drawn)) for kind in range(3)]
-    (lane,), vectors = as_lanes([starts.softened(model, 1e-3, 0.0, rng)], may_pad=True)
-    lanes = [
-        lane._replace(loss=eqx.tree_at(lambda term: term.nodes, likelihood, padded(nodes, sizes)))
-        for nodes, _ in drawn
+def _refits(
+    problem: Problem, point: Point, count: int, rng: np.random.Generator
+) -> Iterator[AbstractDistribution]:
+    """Those that converge."""
+    solver = quasi_newton(len(point.vector))
+    criterion = problem.criterion(0).replace(underflow_fallback=False)
+    runner = Runner(Descent(solver, criterion, None))
+    for first in range(0, count, _BATCH):
+        drawn = _data_sets(problem, min(_BATCH, count - first), rng)
+        if not drawn:
+            continue
+        (start,) = starts_at(problem, [point.softened(1e-3, 0.0, rng)], padded=True)
+        batch = Batch(runner, [start._replace(data=data) for data in drawn], lambda: None)
+        batch.run(np.arange(len(batch)), solver.max_steps, solver.tolerance)
+        for data, vector, status in zip(
+            drawn, batch.progress.parameters, batch.progress.status, strict=True
+        ):
+            if status == SolverStatus.CONVERGED:
+                kernel = point.with_parameters(vector[: len(point.vector)]).kernel()
+                yield as_distribution(kernel.with_atom(data.atom).with_step(problem.step))
+
+
+def _data_sets(problem: Problem, count: int, rng: np.random.Generator) -> list[DataSet]:
+    """Resamples of one shape, but for any in which nothing ends."""
+    sample = cast(Sample, problem.request.target)
+    views = (sample_view(resample(sample, rng)) for _ in range(count))
+    drawn = [(v.nodes(0, problem.step), v.atom()) for v in views if len(v.rough_times().values)]
+    sizes = np.max([(0, 0, 0), *(nodes.query.sizes for nodes, _ in drawn)], axis=0).tolist()
+    terms = (LikelihoodTerm(nodes, sample.entry is not None).padded_to(sizes) for nodes, _ in drawn)
+    return [
+        DataSet(WeightedSum(((np.float64(1), term),)), np.float64(atom))
+        for term, (_, atom) in zip(terms, drawn, strict=True)
     ]
-    solver, goal = default_solver(problem, model, final=True), problem.goal()
-    finishes = run_all(solver, goal, lanes, vectors * len(lanes))
-    for finish, (_, atom) in zip(finishes, drawn, strict=True):
-        if finish.progress is Progress.CONVERGED:
-            dist = starts.host_dist(from_vector(model, finish.vector))
-            yield dist._with_atom(atom)._replace(_known_step=goal.step)._published()
-
-
-def _resampled_weights(sample: Sample, rng: np.random.Generator) -> np.ndarray:
-    """Whole weights are resampled as counts of observations; others go with their rows."""
-    weights, rows = sample._weights, len(sample)
-    if weights is not None and not (weights % 1).any():
-        return rng.multinomial(int(weights.sum()), weights / weights.sum()).astype(float)
-    return np.bincount(rng.integers(rows, size=rows), minlength=rows) * (
-        1.0 if weights is None else weights
-    )

@@ -3,29 +3,29 @@
 from __future__ import annotations
 
 import statistics
-from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phjax._analysis.estimate import Estimate, announced, likelihood_problem
-from phjax._fitting.descent import as_lanes
-from phjax._fitting.result import Result
-from phjax._numerics.backend import on_host
-from phjax._representations.base import count_parameters
+from phjax._analysis.estimate import Estimand, Estimate, announced, likelihood_problem
+from phjax._distributions.phase_type import as_distribution
+from phjax._representations.base import point_of
+from phjax._results.result import Result
+from phjax._targets.coerce import TargetLike
+from phjax._targets.sample import Sample, sample_view
+from phjax.solvers._criterion import Criterion, ModelObjective, Start
+from phjax.solvers._programs import Program
 
 # In logarithmic parameters, less information than this leaves a direction free to within a
 # factor of e^10: it is on a boundary, or not identified.
 _LEAST_INFORMATION = 1e-2
 _NEGLIGIBLE = 1e-2
 
-_hessian = jax.jit(jax.hessian(lambda vector, goal, lane: goal.value(vector, lane)))
-
 
 def delta_method(
-    function: Callable[[Any], Any], result: Result, data: Any, *, level: float = 0.95
+    function: Estimand, result: Result, data: TargetLike, *, level: float = 0.95
 ) -> Estimate:
     """Normal intervals for a differentiable function of the fitted distribution.
 
@@ -40,21 +40,23 @@ def delta_method(
         2.0
     """
     problem = likelihood_problem(result, data, level)
-    model = on_host(result.model)
-    (lane,), (vector,) = as_lanes([model], may_pad=False)
-    goal, free = problem.goal(level=1), lane.free > 0
-    rows = problem.request.target._rows  # type: ignore[union-attr]
-    hessian = _hessian(vector, goal, lane)
-    if not np.isfinite(goal.value(vector, lane)):
-        hessian = _hessian(vector, problem.goal(level=1, plain=False), lane)
-    information = np.asarray(hessian)[free][:, free] * rows.total
+    point, rows = point_of(result.model), sample_view(cast(Sample, problem.request.target)).rows
+    start, free, atom = (
+        Start(point.structure.space(), point.vector, point.free),
+        point.free,
+        problem.atom,
+    )
+    criterion = problem.criterion(1).replace(underflow_fallback=False)
+    if not np.isfinite(criterion.loss.value(criterion.with_atom_and_step(point.kernel()))):
+        criterion = problem.criterion(1)
+    information = np.asarray(Program(_hessian, (criterion, start))())[free][:, free] * rows.total
 
     def estimand(vector: jax.Array, atom: jax.Array) -> jax.Array:
-        dist = lane.space.dist(vector)._with_atom(atom)._replace(_known_step=goal.step)
-        return jnp.asarray(function(dist), float)
+        kernel = start.space.kernel(vector).with_atom(atom).with_step(problem.step)
+        return jnp.asarray(function(as_distribution(kernel)), float)
 
     value = np.asarray(function(result.dist), float)
-    slopes, atom_slopes = jax.jit(jax.jacfwd(estimand, (0, 1)))(vector, goal.atom)
+    slopes, atom_slopes = jax.jit(jax.jacfwd(estimand, (0, 1)))(point.vector, atom)
     slopes = np.asarray(slopes)[..., free]
     if not (np.isfinite(information).all() and np.isfinite(slopes).all()):
         raise ValueError(
@@ -64,13 +66,11 @@ def delta_method(
     known = strengths > _LEAST_INFORMATION * min(rows.total / 100, 1)
     along = slopes @ directions
     variance = along[..., known] ** 2 @ (1 / strengths[known])
-    if goal.atom > 0:
-        variance = (
-            variance + np.asarray(atom_slopes) ** 2 * goal.atom**2 * (1 - goal.atom) / rows.zeros
-        )
+    if atom > 0:
+        variance = variance + np.asarray(atom_slopes) ** 2 * atom**2 * (1 - atom) / rows.zeros
     stderr = np.sqrt(variance)
 
-    warnings, expected = [], count_parameters(model, result.order)
+    warnings, expected = [], point.n_parameters
     if known.sum() < expected:
         warnings.append(
             f"The data determines only {known.sum()} of the {expected} parameters: the fit is on a "
@@ -91,3 +91,8 @@ def delta_method(
     return announced(
         result, Estimate(value[()], stderr, value - reach, value + reach, level, tuple(warnings))
     )
+
+
+def _hessian(fixed: tuple[Criterion, Start]) -> jax.Array:
+    criterion, start = fixed
+    return jax.hessian(ModelObjective(criterion, start, None, None))(start.vector)

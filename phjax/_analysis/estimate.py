@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
-from phjax._fitting.problem import Problem, Request
-from phjax._fitting.result import FitWarning, Result, remarks
-from phjax._fitting.verdict import score
-from phjax._numerics.backend import on_host
-from phjax._targets.coerce import as_target
-from phjax._targets.sample import Sample
+from phjax._distributions.base import kernel_of
+from phjax._results.result import Result, is_by_likelihood, remarks
+from phjax._results.warnings import announce
+from phjax._search.problem import Problem
+from phjax._search.request import Request
+from phjax._targets.coerce import TargetLike, as_target
+from phjax._targets.sample import is_observed
+from phjax.losses._likelihood import total_loglik
+
+# From a distribution to a number or an array.
+Estimand: TypeAlias = Callable[..., ArrayLike]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -51,19 +56,20 @@ class Estimate:
         return "\n".join(lines + remarks((), self.warnings))
 
 
-def likelihood_problem(result: Result, data: Any, level: float) -> Problem:
+def likelihood_problem(result: Result, data: TargetLike, level: float) -> Problem:
     """The problem that the result solved, having checked that it did."""
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     sample = as_target(data)
-    if not (isinstance(sample, Sample) and sample._observed):
+    if not is_observed(sample):
         raise ValueError("Only a sample has sampling uncertainty; a density or moments have none.")
-    if not isinstance(result, Result) or list(result.terms) != ["nll"] or result.violations:
+    if not (isinstance(result, Result) and is_by_likelihood(result)):
         raise ValueError(
             "Uncertainty needs the result of a fit by likelihood alone, with no constraints."
         )
-    problem = Problem(Request.checked(sample, None, (), None, "normal", 0), result.dist._discrete)
-    loglik = -score(problem, on_host(result.model), 0).values[0] * sample._rows.total
+    kernel = kernel_of(result.dist)
+    problem = Problem(Request.checked(sample), kernel.step is not None)
+    loglik = total_loglik(problem.likelihood_nodes(None), kernel)
     if result.loglik is None or not np.isclose(loglik, result.loglik, rtol=1e-6):
         raise ValueError(
             "This is not the data that the result was fitted to: pass the same sample."
@@ -72,8 +78,8 @@ def likelihood_problem(result: Result, data: Any, level: float) -> Problem:
 
 
 def announced(result: Result, estimate: Estimate) -> Estimate:
-    unconverged = ("The fit itself did not converge.",) * (not result.converged)
-    estimate = dataclasses.replace(estimate, warnings=unconverged + estimate.warnings)
-    for warning in estimate.warnings:
-        warnings.warn(warning, FitWarning, stacklevel=3)
+    if not result.converged:
+        warnings = ("The fit itself did not converge.", *estimate.warnings)
+        estimate = dataclasses.replace(estimate, warnings=warnings)
+    announce(estimate.warnings)
     return estimate

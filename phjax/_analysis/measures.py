@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
-
-import numpy as np
 
 from phjax import losses
-from phjax._fitting.result import aligned, distribution_of
-from phjax._numerics.backend import on_host, quiet
-from phjax._targets.base import AbstractDistributionTarget
-from phjax._targets.coerce import as_target
-from phjax._targets.density import Density
-from phjax._targets.sample import Sample
-from phjax.losses._likelihood import total_loglik
+from phjax._distributions.base import AbstractDistribution, kernel_of
+from phjax._distributions.phase_type import single
+from phjax._jobs.blame import passed_through_user_code
+from phjax._numerics.backend import Scalar, is_traced, quiet
+from phjax._results.result import Result, aligned, distribution_of
+from phjax._targets.base import AbstractTarget, DistributionView, view_of
+from phjax._targets.coerce import TargetLike, as_target
+from phjax._targets.sample_view import SampleView
+from phjax.losses._base import AbstractLoss, term_of
 
 # Beyond this many distinct times, curves are compared on a grid of several thousand of them.
 _MOST_STEPS, _THINNED_LEVEL = 200_000, 4
@@ -57,7 +56,7 @@ class GoodnessOfFit:
 
 
 @quiet
-def goodness_of_fit(fit: Any, target: Any) -> GoodnessOfFit:
+def goodness_of_fit(fit: Result | AbstractDistribution, target: TargetLike) -> GoodnessOfFit:
     """Measure a result or a distribution against a target.
 
     A censored sample is represented by its Kaplan-Meier estimate, as far as that reaches.
@@ -67,47 +66,47 @@ def goodness_of_fit(fit: Any, target: Any) -> GoodnessOfFit:
         >>> round(measures.kolmogorov, 4), round(measures.relative_entropy, 4)
         (0.25, 0.3069)
     """
-    dist, target = on_host(distribution_of(fit)), as_target(target)
-    step = getattr(dist, "step", None)
-    moments = [_if_defined(lambda k=k: target._moments(k)[-1]) for k in (1, 2, 3)]  # type: ignore[misc]
+    if is_traced(fit, target):
+        raise ValueError(
+            "goodness_of_fit cannot run under jit, vmap or grad: call the losses instead."
+        )
+    kernel, target = kernel_of(single(distribution_of(fit), "goodness_of_fit")), as_target(target)
+    view = view_of(target)
+    moments = [_if_defined(lambda k=k: view.moments(k)[-1]) for k in (1, 2, 3)]  # type: ignore[misc]
     errors = tuple(
-        m and float(abs(own / m - 1)) for m, own in zip(moments, dist._moments(3), strict=True)
+        m and float(abs(own / m - 1)) for m, own in zip(moments, kernel.moments(3), strict=True)
     )
-    if not isinstance(target, AbstractDistributionTarget):
+    if not isinstance(view, DistributionView):
         return GoodnessOfFit(None, None, None, None, None, None, errors)
-    large = isinstance(target, Sample) and len(target._rows.exact.values) > _MOST_STEPS
+    large = isinstance(view, SampleView) and len(view.rows.exact.values) > _MOST_STEPS
 
-    def distance(loss: Callable[[Any], Any]) -> float | None:
-        level = _THINNED_LEVEL if large else None
-        return _if_defined(lambda: loss(target)._remade(level=level, step=step)._value(dist))
+    def measure(loss: Callable[[AbstractTarget], AbstractLoss], level: int | None) -> float | None:
+        return _if_defined(lambda: term_of(loss(target), level, kernel.step).value(kernel))
 
-    def cross_entropy() -> float:
-        nodes = target._nodes(None, step)
-        return -total_loglik(nodes, dist) / nodes.total
-
-    area, cross = distance(losses.cdf_area), _if_defined(cross_entropy)
-    entropy = None
-    if isinstance(target, Density):
-        entropy = target._entropy()
-    elif isinstance(target, Sample) and step is not None and target._is_complete():
-        masses = target._points()[1]
-        entropy = float(-masses[masses > 0] @ np.log(masses[masses > 0]))
+    level = _THINNED_LEVEL if large else None
+    area, cross, entropy = (
+        measure(losses.cdf_area, level),
+        measure(losses.nll, None),
+        view.entropy(kernel.step),
+    )
     return GoodnessOfFit(
-        pdf_area=distance(losses.pdf_area),
+        pdf_area=measure(losses.pdf_area, level),
         cdf_area=area,
         relative_cdf_area=None if area is None or moments[0] is None else area / moments[0],
-        kolmogorov=distance(losses.kolmogorov),
+        kolmogorov=measure(losses.kolmogorov, level),
         cross_entropy=cross,
         relative_entropy=None if cross is None or entropy is None else cross - entropy,
         moment_errors=errors,
     )
 
 
-def _if_defined(measure: Callable[[], Any]) -> float | None:
+def _if_defined(measure: Callable[[], Scalar]) -> float | None:
     """Targets refuse with a ValueError what censoring or a heavy tail leaves undefined."""
     try:
         return float(measure())
-    except ValueError:
+    except ValueError as error:
+        if passed_through_user_code(error):
+            raise
         return None
 
 

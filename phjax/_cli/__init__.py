@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import os
 import warnings
-from typing import Any
 
 import click
 
 from phjax._cli import fitting, saved, tools
 from phjax._cli.output import warn
-from phjax._fitting.result import FitWarning
+from phjax._results.warnings import FitWarning
 from phjax._version import __version__
 
 
 class _Command(click.Group):
     """Turns errors of the user's making into one message, without a traceback."""
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         try:
             with warnings.catch_warnings():
                 # Results carry their own warnings, and are printed with them.

@@ -6,7 +6,6 @@ import contextlib
 import os
 import warnings
 from pathlib import Path
-from typing import Any
 
 import jax
 import platformdirs
@@ -29,9 +28,9 @@ def use_disk_cache(wanted: bool) -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     show = warnings.showwarning
 
-    def mend_or_show(message: Any, *details: Any, **named: Any) -> None:
+    def mend_or_show(message: object, *details: object, **named: object) -> None:
         if "persistent compilation cache" not in str(message):
-            show(message, *details, **named)
+            show(message, *details, **named)  # type: ignore[arg-type]
         elif "reading" in str(message):
             # JAX never overwrites an entry, so a damaged one would stay for good.
             with contextlib.suppress(OSError):

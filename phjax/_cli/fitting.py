@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,11 @@ from phjax._cli.output import check_outputs, deliver, warn, write_plot
 from phjax._files.disk import printable
 from phjax._files.reading import read_groups
 from phjax._files.saved import FORMAT_VERSION, as_record
-from phjax._fitting.result import remarks
-from phjax._fitting.table import text_table
+from phjax._results.groups import problems_of_groups
+from phjax._results.result import figures, remarks
+from phjax._results.table import judged_by, problems_of, text_table
+from phjax._targets.base import AbstractTarget
+from phjax._targets.sample import describe_rows, is_observed
 
 # The results were written, but some are missing or did not converge.
 _INCOMPLETE = 3
@@ -52,7 +56,7 @@ def fit(source: str, order: int | None, model: str, by: str | None, **flags: Any
     family = options.parse_model(model, options.is_discrete(flags, target))
     result = ph.fit(target, family, order=order, progress=None, **_settings(flags, target))
     measures = ph.goodness_of_fit(result, target)
-    summary = [f"{printable(source, 200)}: {_about(original)}", *result._figures(), str(measures)]
+    summary = [f"{printable(source, 200)}: {_about(original)}", *figures(result), str(measures)]
     summary += remarks(result.notes, result.warnings)
     record = as_record(result) | {"measures": dataclasses.asdict(measures)}
     _finish(
@@ -118,7 +122,7 @@ def sweep(
         lengths = None if steps == "auto" else [click.FLOAT(step) for step in steps.split(",")]
         settings = {name: flags[name] for name in ("tail", "effort", "seed", "time_limit")}
         table = ph.sweep_steps(target, chosen[0], lengths, **settings)
-    table = table._judged_by(criterion)
+    table = judged_by(table, criterion)
     best = table.best()
     record = as_record(best) | {
         "table": table.records(),
@@ -129,7 +133,7 @@ def sweep(
     _finish(
         record,
         str(table),
-        [*best.warnings, *table._problems()],
+        [*best.warnings, *problems_of(table)],
         complete,
         flags,
         (table, target, source),
@@ -160,14 +164,15 @@ def _fit_groups(source: str, by: str, order: int | None, model: str, flags: dict
     problems = [
         f"Group {name!r}: {warning}" for name, result in fits.items() for warning in result.warnings
     ]
-    problems += fits._problems()
+    problems += problems_of_groups(fits)
     record = {
         "format_version": FORMAT_VERSION,
         "results": {name: as_record(r) for name, r in fits.items()},
     }
     record |= {"failures": fits.failures, "unfinished": fits.unfinished}
-    complete = all(result.converged for result in fits.values()) and not fits._problems()
-    notes = ["Each group's order was chosen by BIC."] * (order is None and isinstance(family, type))
+    complete = all(result.converged for result in fits.values()) and not problems_of_groups(fits)
+    chosen = order is None and isinstance(family, type)
+    notes = ["Each group's order was chosen by BIC."] if chosen else []
     _finish(
         record,
         "\n".join(text_table(rows) + remarks(notes, problems)),
@@ -183,7 +188,7 @@ def _prepare(source: str, flags: dict[str, Any]) -> None:
     use_disk_cache(not flags["no_cache"])
 
 
-def _settings(flags: dict[str, Any], target: Any) -> dict[str, Any]:
+def _settings(flags: dict[str, Any], target: AbstractTarget | None) -> dict[str, Any]:
     """With no target, the loss and constraints stay functions of one, as `fit_many` takes them."""
     loss, constraints = (
         options.parse_loss(flags["loss"]),
@@ -198,21 +203,26 @@ def _settings(flags: dict[str, Any], target: Any) -> dict[str, Any]:
     }
 
 
-def _about(target: Any) -> str:
+def _about(target: AbstractTarget) -> str:
     return (
-        target._describe()
-        if isinstance(target, ph.Sample) and target._observed
+        describe_rows(target)
+        if isinstance(target, ph.Sample) and is_observed(target)
         else "a known distribution"
     )
 
 
 def _finish(
-    record: Any, summary: str, problems: Any, complete: bool, flags: dict[str, Any], plotted: Any
+    record: object,
+    summary: str,
+    problems: Iterable[str],
+    complete: bool,
+    flags: dict[str, Any],
+    plotted: tuple[ph.Result | ph.Table, AbstractTarget, str] | None,
 ) -> None:
     deliver(record, summary, flags["as_json"], flags["output"])
     for problem in problems if flags["as_json"] else ():
         warn(problem)
-    if flags["plot"] is not None:
+    if flags["plot"] is not None and plotted is not None:
         write_plot(flags["plot"], plotted[0], plotted[1], Path(plotted[2]).name)
     if not complete:
         raise click.exceptions.Exit(_INCOMPLETE)

@@ -4,23 +4,33 @@ from __future__ import annotations
 
 import ast
 import dataclasses
+import functools
+import operator
 import os
 import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
 import phjax as ph
+from phjax._checks import checked_order
 from phjax._cli.output import warn
-from phjax._distributions.checks import checked_order
 from phjax._files.empht import LAYOUTS
 from phjax._files.reading import Options
+from phjax._representations.spaces import Model
+from phjax._search.candidate import ModelLike
+from phjax._targets.base import AbstractTarget
 from phjax._targets.coerce import as_target
+from phjax.solvers._choice import SolverLike
 
-MODELS: dict[str, Any] = {
+Target = TypeVar("Target", bound=AbstractTarget)
+Command = Callable[..., None]
+Decorator = Callable[[Command], Command]
+
+MODELS: dict[str, type[Model]] = {
     "cf1": ph.CF1,
     "coxian": ph.Coxian,
     "generalized-coxian": ph.GeneralizedCoxian,
@@ -32,8 +42,8 @@ MODELS: dict[str, Any] = {
     "unicyclic": ph.Unicyclic,
     "general": ph.General,
 }
-_DISCRETE_MODELS = {"cf1": ph.DiscreteCF1, "general": ph.DiscreteGeneral}
-_LOSSES: dict[str, Any] = {
+_DISCRETE_MODELS: dict[str, type[Model]] = {"cf1": ph.DiscreteCF1, "general": ph.DiscreteGeneral}
+_LOSSES: dict[str, Callable[[AbstractTarget], ph.AbstractLoss]] = {
     "nll": ph.losses.nll,
     "moments": ph.losses.moments,
     "pdf-area": ph.losses.pdf_area,
@@ -42,7 +52,7 @@ _LOSSES: dict[str, Any] = {
     "tail": ph.losses.tail,
     "orthogonal": ph.losses.orthogonal,
 }
-_SOLVERS = {
+_SOLVERS: dict[str, type[ph.AbstractSolver]] = {
     "bfgs": ph.solvers.BFGS,
     "lbfgs": ph.solvers.LBFGS,
     "em": ph.solvers.EM,
@@ -50,8 +60,8 @@ _SOLVERS = {
 }
 
 
-def _group(*options: Any) -> Callable[[Any], Any]:
-    def apply(command: Any) -> Any:
+def _group(*options: Decorator) -> Decorator:
+    def apply(command: Command) -> Command:
         for option in reversed(options):
             command = option(command)
         return command
@@ -59,7 +69,7 @@ def _group(*options: Any) -> Callable[[Any], Any]:
     return apply
 
 
-def _column(name: str, meaning: str) -> Any:
+def _column(name: str, meaning: str) -> Decorator:
     return click.option(f"--{name}", metavar="COLUMN", help=meaning)
 
 
@@ -137,7 +147,7 @@ def reader_warnings() -> Iterator[None]:
         warn(str(warning.message))
 
 
-def load_target(source: str, flags: dict[str, Any]) -> Any:
+def load_target(source: str, flags: dict[str, Any]) -> AbstractTarget:
     """A file, or a scipy distribution written as a call."""
     if os.path.exists(source) or not re.fullmatch(r"\w+\(.*\)", source.strip()):
         with reader_warnings():
@@ -159,7 +169,7 @@ def load_target(source: str, flags: dict[str, Any]) -> Any:
     return as_target(frozen)
 
 
-def parse_model(text: str, discrete: bool) -> Any:
+def parse_model(text: str, discrete: bool) -> ModelLike:
     """A class, or for hyper-erlang:2,3,10 an instance."""
     name, _, shapes = text.lower().partition(":")
     models = _DISCRETE_MODELS if discrete else MODELS
@@ -167,9 +177,9 @@ def parse_model(text: str, discrete: bool) -> Any:
         (m for key, m in models.items() if key.replace("-", "") == re.sub("[-_]", "", name)), None
     )
     if model is None or (shapes and model is not ph.HyperErlang):
-        kind = " for a discrete fit" * discrete
+        kind = " for a discrete fit" if discrete else ""
         raise ValueError(f"--model must be one of {', '.join(models)}{kind}, not '{text}'.")
-    return model(parse_orders(shapes, "hyper-erlang:")) if shapes else model
+    return ph.HyperErlang(parse_orders(shapes, "hyper-erlang:")) if shapes else model
 
 
 def parse_orders(text: str, flag: str) -> list[int]:
@@ -182,7 +192,7 @@ def parse_orders(text: str, flag: str) -> list[int]:
     return orders
 
 
-def parse_loss(text: str | None) -> Callable[[Any], Any] | None:
+def parse_loss(text: str | None) -> Callable[[AbstractTarget], ph.AbstractLoss] | None:
     """A function from the target to the loss."""
     if text is None:
         return None
@@ -194,28 +204,30 @@ def parse_loss(text: str | None) -> Callable[[Any], Any] | None:
                 f"--loss takes {', '.join(_LOSSES)}, or a sum such as nll+10*moments; not '{text}'."
             )
         terms.append((float(match[1] or 1), _LOSSES[match[2]]))
-    return lambda target: sum(weight * loss(target) for weight, loss in terms)
+    return lambda target: functools.reduce(operator.add, (w * loss(target) for w, loss in terms))
 
 
-def parse_solver(name: str | None) -> Any:
+def parse_solver(name: str | None) -> SolverLike | None:
     if name != "adam":
-        return name and _SOLVERS[name]()
+        return None if name is None else _SOLVERS[name]
     import optax
 
     return optax.adam(optax.cosine_decay_schedule(0.05, 2500, alpha=0.01))
 
 
-def moment_constraints(count: int | None) -> Callable[[Any], Any]:
+def moment_constraints(
+    count: int | None,
+) -> Callable[[AbstractTarget], list[ph.AbstractConstraint]]:
     return lambda target: [ph.constraints.moments(target, count, rtol=1e-6)] if count else []
 
 
-def is_discrete(flags: dict[str, Any], target: Any = None) -> bool:
+def is_discrete(flags: dict[str, Any], target: AbstractTarget | None = None) -> bool:
     return (
-        flags["discrete"] or flags["step"] is not None or getattr(target, "_step", None) is not None
+        flags["discrete"] or flags["step"] is not None or getattr(target, "step", None) is not None
     )
 
 
-def discretized(target: Any, flags: dict[str, Any], order: int | None) -> Any:
+def discretized(target: Target, flags: dict[str, Any], order: int | None) -> Target | ph.Sample:
     step = flags["step"]
     if step is None:
         if flags["tail"] is not None:

@@ -6,22 +6,23 @@ import io
 import os
 import sys
 from pathlib import Path
-from typing import Any
 
 import click
 
 from phjax import plots
 from phjax._files.disk import write_atomically
 from phjax._files.saved import to_json
+from phjax._results.table import Table
+from phjax._targets.base import AbstractTarget
 from phjax.plots._axes import pyplot
+from phjax.plots._evidence import Fit
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
 
 
-def say(text: Any, err: bool = False) -> None:
+def say(text: str, err: bool = False) -> None:
     """In whatever letters the terminal has."""
     encoding = getattr(sys.stderr if err else sys.stdout, "encoding", None) or "ascii"
-    text = str(text)
     try:
         text.encode(encoding)
     except UnicodeError:
@@ -33,7 +34,7 @@ def warn(text: str) -> None:
     say(f"Warning: {text}", err=True)
 
 
-def check_outputs(source: str | None, *outputs: Any, plot: str | None = None) -> None:
+def check_outputs(source: str | None, *outputs: str | Path | None, plot: str | None = None) -> None:
     """Before any work is done, so that none is lost."""
     paths = [Path(path) for path in (*outputs, plot) if path is not None]
     for path in paths:
@@ -55,7 +56,7 @@ def check_outputs(source: str | None, *outputs: Any, plot: str | None = None) ->
         pyplot().switch_backend("agg")
 
 
-def deliver(record: Any, summary: str, as_json: bool, output: str | None) -> None:
+def deliver(record: object, summary: str, as_json: bool, output: str | None) -> None:
     """The screen comes first, so that a failed write loses nothing."""
     text = to_json(record)
     say(text.rstrip() if as_json else summary)
@@ -63,7 +64,7 @@ def deliver(record: Any, summary: str, as_json: bool, output: str | None) -> Non
         write_atomically(output, text)
 
 
-def write_plot(path: str, fit: Any, target: Any, title: str) -> None:
+def write_plot(path: str, fit: Fit | Table, target: AbstractTarget | None, title: str) -> None:
     figure, picture = plots.diagnostics(fit, target, title=title), io.BytesIO()
     figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=100)
     pyplot().close(figure)

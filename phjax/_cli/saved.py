@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import Any
 
 import click
 import numpy as np
 
 from phjax import export as exporters
 from phjax._cli.output import check_outputs, say, write_plot
+from phjax._distributions.phase_type import DPH, PH, matrix_kernel
 from phjax._files.disk import printable, write_atomically
 from phjax._files.saved import load_record
-from phjax._fitting.result import aligned, describe, remarks
+from phjax._files.tools import empht_text, prism_paths
+from phjax._numerics.backend import Tensor
+from phjax._results.result import aligned, describe, remarks
 
 _MOST_DRAWS = 10_000_000
 _saved_fit = click.argument("source", metavar="FIT")
@@ -36,7 +38,7 @@ def show(source: str, group: str | None, plot: str | None) -> None:
         for key in ("model", "status", "loglik")
         if record.get(key) is not None
     }
-    texts: list[Any] = [
+    texts: list[list[object]] = [
         record[key] if isinstance(record.get(key), list) else [] for key in ("notes", "warnings")
     ]
     say(
@@ -84,25 +86,30 @@ def export(source: str, group: str | None, tool: str, output: str | None) -> Non
     if tool == "prism":
         if output is None:
             raise ValueError("PRISM takes three files: give their common name with --output.")
-        check_outputs(source, *exporters._prism_paths(output))
+        check_outputs(source, *prism_paths(output))
         say("\n".join(map(str, exporters.to_prism(dist, output))))
         return
     check_outputs(source, output)
-    writers: dict[str, Any] = {"r": exporters.to_r, "empht": exporters._empht_text}
-    _emit(
-        json.dumps(exporters.to_ciw(dist)) + "\n" if tool == "ciw" else writers[tool](dist), output
-    )
+    writers = {
+        "r": lambda: exporters.to_r(dist),
+        "ciw": lambda: json.dumps(exporters.to_ciw(dist)) + "\n",
+        "empht": lambda: empht_text(matrix_kernel(dist, "An export")),
+    }
+    _emit(writers[tool](), output)
 
 
-def summary(dist: Any, figures: dict[str, str]) -> str:
-    def shown(array: Any) -> str:
+def summary(dist: PH | DPH, figures: dict[str, str]) -> str:
+    def shown(array: Tensor) -> str:
         return np.array2string(
             np.asarray(array), max_line_width=200, formatter={"float": "{:10.5g}".format}
         )
 
-    title = f"{'Discrete p' if dist._discrete else 'P'}hase-type distribution of order {dist.order}"
+    kernel = matrix_kernel(dist, "A summary")
+    title = (
+        f"{'Discrete p' if kernel.discrete else 'P'}hase-type distribution of order {dist.order}"
+    )
     atom = {"atom at zero": f"{float(dist.atom):.6g}"} if dist.atom > 0 else {}
-    parameters = ["alpha", shown(dist.alpha), "B" if dist._discrete else "T", shown(dist._matrix)]
+    parameters = ["alpha", shown(dist.alpha), "B" if kernel.discrete else "T", shown(kernel.matrix)]
     return "\n".join([title, *aligned(figures | describe(dist) | atom), *parameters])
 
 

@@ -12,7 +12,7 @@ from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs, deliver
 from phjax._cli.saved import summary
 from phjax._files.saved import as_record
-from phjax._fitting.table import text_table
+from phjax._results.table import text_table
 
 _COLUMNS = {
     "case": "case",

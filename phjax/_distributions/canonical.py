@@ -5,13 +5,15 @@ With T = B - I the two cases have the same algebra: a rate stands for a chance t
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 from jaxtyping import Float
 
-from phjax._distributions.base import AbstractPhaseType
-from phjax._numerics.backend import on_host
+from phjax._distributions.base import for_each_member
+from phjax._distributions.phase_type import AbstractPhaseType, as_phase_type, matrix_kernel
+from phjax._kernels.matrix import MatrixKernel
+from phjax._numerics.backend import is_traced
 
 Dist = TypeVar("Dist", bound=AbstractPhaseType)
 
@@ -50,6 +52,14 @@ class Chain(NamedTuple):
         )
 
 
+def is_acyclic(kernel: MatrixKernel) -> bool:
+    try:
+        topological_order(np.asarray(kernel.generator))
+    except ValueError:
+        return False
+    return True
+
+
 def topological_order(generator: Float[np.ndarray, "n n"]) -> list[int]:
     """The phases, each before all that it leads to."""
     jumps = generator > 0
@@ -67,16 +77,15 @@ def topological_order(generator: Float[np.ndarray, "n n"]) -> list[int]:
     return order
 
 
-def to_chain(dist: AbstractPhaseType) -> Chain:
+def to_chain(kernel: MatrixKernel) -> Chain:
     """The first canonical form, without a subtraction that could cancel."""
-    dist = on_host(dist)
-    generator, exits = dist._generator(), dist._exits()
-    rates, alpha = -np.diagonal(generator), np.asarray(dist.alpha)
+    generator, exits = np.asarray(kernel.generator), kernel.exits
+    rates, alpha = -np.diagonal(generator), np.asarray(kernel.alpha)
     if np.array_equal(generator, Chain(alpha, rates).generator()):
         return Chain(alpha, rates).sorted()
     # Row i of `entries` is the time from phase i, as weights on a sorted chain of the phases
     # taken so far and, last, on absorption itself.
-    entries = np.zeros((dist.order, 1))
+    entries = np.zeros((kernel.order, 1))
     chain_rates: list[float] = []
     for phase in reversed(topological_order(generator)):
         onward = np.maximum(generator[phase], 0) @ entries
@@ -134,16 +143,30 @@ def canonical(dist: Dist, form: int = 1) -> Dist:
     """
     if form not in (1, 2, 3):
         raise ValueError(f"form must be 1, 2 or 3, not {form!r}.")
-    chain = to_chain(dist)
+    if is_traced(dist):
+        raise ValueError(
+            "canonical sorts the phases by their rates, which it cannot do under jit, vmap or grad. "
+            "Convert the distribution outside."
+        )
+
+    def converted(member: AbstractPhaseType) -> AbstractPhaseType:
+        return as_phase_type(canonical_form(matrix_kernel(member, "A canonical form"), form))
+
+    return cast(Dist, for_each_member(converted, dist))
+
+
+def canonical_form(kernel: MatrixKernel, form: int) -> MatrixKernel:
+    chain = to_chain(kernel)
     mass = chain.alpha.sum()
     alpha, generator = chain.alpha, chain.generator()
     if form > 1:
-        alpha = mass * np.eye(dist.order)[0]
+        alpha = mass * np.eye(kernel.order)[0]
     if form == 2:
         generator = np.zeros_like(generator)
         generator[1:, 1:] = chain.generator()[:-1, :-1]
         generator[0] = chain.rates[-1] * np.append(-1, chain.alpha[:-1] / (mass or 1.0))
     if form == 3:
         generator = coxian_generator(chain)
-    matrix = generator + dist._discrete * np.eye(dist.order)
-    return dist._unchecked(alpha, matrix, _known_step=dist._known_step)._published()
+    return kernel.with_matrix(
+        alpha, generator + np.eye(kernel.order) if kernel.discrete else generator
+    )

@@ -10,14 +10,14 @@ import math
 import numpy as np
 from jaxtyping import Bool, Float
 
-from phjax._distributions.continuous import PH
-from phjax._numerics.backend import Tensor, namespace, quiet, stop_gradient
+from phjax._kernels.continuous import ContinuousKernel
+from phjax._numerics.backend import Scalar, Tensor, namespace, quiet, stop_gradient
 
 ROUNDING = 1e-11
 _NEWTON_STEPS = 6
 
 
-def johnson_order(second: float, third: float | None) -> int:
+def johnson_order(second: Tensor, third: Tensor | None) -> int:
     """n*, the least common order of two Erlangs whose mixture has the moments (Johnson 1993)."""
     if third is None:
         return math.ceil(1 / (second - 1) * (1 - ROUNDING))
@@ -25,26 +25,71 @@ def johnson_order(second: float, third: float | None) -> int:
     return math.floor(bound * (1 + ROUNDING)) + 1
 
 
-def erlang_order(second: float | None, third: float | None) -> int | None:
+def erlang_order(second: Tensor | None, third: Tensor | None) -> int | None:
     """The order of the Erlang distribution that has these moments, if one does."""
     if second is None:
         return 1
     order = max(round(1 / (second - 1)), 1)
-    own = (1 + 1 / order, (1 + 1 / order) * (1 + 2 / order))
-    same = all(
-        m is None or abs(m / e - 1) < ROUNDING for m, e in zip((second, third), own, strict=True)
-    )
-    return order if same else None
-
-
-def exponential_rate(second: Tensor, third: Tensor | None) -> Tensor:
-    """1 if these are the exponential's moments, and otherwise NaN."""
-    gap = abs(second / 2 - 1) + (0 if third is None else abs(third / 6 - 1))
-    return namespace(gap).where(gap < 2 * ROUNDING, 1.0, np.nan)
+    return order if _has_erlang_moments(second, third, order) else None
 
 
 @quiet
-def two_erlangs(second: Tensor, third: Tensor | None, shape: int) -> PH:
+def acyclic(second: Tensor | None, third: Tensor | None, order: int) -> ContinuousKernel:
+    """NaN if the order is too low."""
+    if second is None:
+        return _erlang(np.ones(()), order)
+    xp = namespace(second, third)
+    shape = xp.maximum(xp.round(1 / stop_gradient(second - 1)), 1.0)
+    is_erlang = _has_erlang_moments(second, third, shape) & (shape <= order)
+    if order == 1:
+        return _erlang(xp.where(is_erlang, 1.0, np.nan), 1)
+    if third is None:
+        return _acyclic_for_two(second, order)
+    # At an Erlang's own moments the general solution is a double root, and has no derivative.
+    general = _acyclic_for_three(second, third, order)
+    return _either(
+        is_erlang, _erlang(xp.where(is_erlang, shape, 1.0), order), general, second + third
+    )
+
+
+@quiet
+def erlang_mixture(second: Tensor | None, third: Tensor | None, order: int) -> ContinuousKernel:
+    """Two Erlangs of half the order each; NaN if that is too low."""
+    shape = order // 2
+    second = np.array(1 + 1 / shape) if second is None else second
+    general = _two_erlangs(second, third, shape)
+    if third is None:
+        return general
+    # At the Erlang's own order the two branches coincide, and the third moment comes free.
+    coinciding = _two_erlangs(np.array(1 + 1 / shape), None, shape)
+    return _either(_has_erlang_moments(second, third, shape), coinciding, general, second + third)
+
+
+def _has_erlang_moments(second: Tensor, third: Tensor | None, shape: Scalar) -> Tensor:
+    same = abs(second / (1 + 1 / shape) - 1) < ROUNDING
+    if third is None:
+        return same
+    return same & (abs(third / ((1 + 1 / shape) * (1 + 2 / shape)) - 1) < ROUNDING)
+
+
+def _erlang(shape: Tensor, order: int) -> ContinuousKernel:
+    """With mean 1, behind idle phases."""
+    alpha = namespace(shape).where(np.arange(order, 0, -1) == shape, 1.0, 0 * shape)
+    return ContinuousKernel.of(alpha, shape * (np.eye(order, k=1) - np.eye(order)))
+
+
+def _either(
+    special: Tensor, at_point: ContinuousKernel, elsewhere: ContinuousKernel, moved: Tensor
+) -> ContinuousKernel:
+    """At the special point, derivatives in `moved` are NaN."""
+    xp = namespace(special)
+    kink = 0 * xp.sqrt(xp.where(special, moved - stop_gradient(moved), 1.0))
+    alpha = xp.where(special, at_point.alpha + kink, elsewhere.alpha)
+    return ContinuousKernel.of(alpha, xp.where(special, at_point.matrix, elsewhere.matrix))
+
+
+@quiet
+def _two_erlangs(second: Tensor, third: Tensor | None, shape: int) -> ContinuousKernel:
     """The mixture is one Erlang times a two-point variable, whose moments follow by division."""
     xp = namespace(second, third)
     square = second * shape / (shape + 1)
@@ -60,37 +105,40 @@ def two_erlangs(second: Tensor, third: Tensor | None, shape: int) -> PH:
         above = xp.where(lean > 0, wide, variance / wide)
         high, rare = 1 + above, variance / (variance + above**2)
         low = (cube - square**2) / variance / high
-    rates = xp.repeat(shape / xp.stack([xp.where(low > 0, low, np.nan), high]), shape)
+    validity = xp.where((low > 0) & (variance >= 0), 1.0, np.nan)
+    rates, rare = xp.repeat(shape / xp.stack([low * validity, high]), shape), rare * validity
     onward = np.eye(2 * shape, k=1) * (np.arange(2 * shape) != shape)
     alpha = xp.stack([1 - rare, rare]) @ np.eye(2 * shape)[[0, shape]]
-    return PH._unchecked(alpha, rates[:, None] * (onward - np.eye(2 * shape)))
+    return ContinuousKernel.of(alpha, rates[:, None] * (onward - np.eye(2 * shape)))
 
 
-def acyclic_for_two(second: Tensor, order: int) -> PH:
+def _acyclic_for_two(second: Tensor, order: int) -> ContinuousKernel:
     """An Erlang of order - 1, preceded at times by one slower phase."""
     xp = namespace(second)
     chance = 2 / (order**2 * (second - 1) - order + 2)
-    chance = xp.where(chance > 1 + order**2 * ROUNDING, np.nan, xp.minimum(chance, 1.0))
+    chance = xp.where(
+        (chance > 1 + order**2 * ROUNDING) | (chance < 0), np.nan, xp.minimum(chance, 1.0)
+    )
     return _optional_then_sure(order, 1, order - 1, chance, 1 / order)
 
 
 @quiet
-def acyclic_for_three(second: Tensor, third: Tensor, order: int) -> PH:
+def _acyclic_for_three(second: Tensor, third: Tensor, order: int) -> ContinuousKernel:
     """In the fewest phases, behind idle ones up to `order`. NaN if `order` is too low."""
     xp = namespace(second, third)
     optional, sure, shares, valid = _solutions(stop_gradient(second), stop_gradient(third), order)
     first = valid.argmax()
     optional, sure, share = (xp.asarray(part)[first] for part in (optional, sure, shares))
-    for _ in range(2 * (xp is not np)):
+    for _ in range(0 if xp is np else 2):
         gap, slope, _ = _mismatch(second, third, optional, sure, share)
         share = share - (gap - stop_gradient(gap)) / slope
     chance = xp.minimum(_mismatch(second, third, optional, sure, share)[2], 1.0)
-    share = xp.where(valid[first], share, np.nan)
+    share, chance = (xp.where(valid[first], part, np.nan) for part in (share, chance))
     return _optional_then_sure(order, optional, sure, chance, share)
 
 
 @quiet
-def least_acyclic_order(second: float, third: float, most: int) -> int | None:
+def least_acyclic_order(second: Tensor, third: Tensor, most: int) -> int | None:
     optional, sure, _, valid = _solutions(second, third, most)
     return int((optional + sure)[valid.argmax()]) if valid.any() else None
 
@@ -160,8 +208,8 @@ def _condition(second: Tensor, third: Tensor, optional: Tensor, sure: Tensor) ->
 
 def _optional_then_sure(
     order: int, optional: Tensor, sure: Tensor, chance: Tensor, share: Tensor
-) -> PH:
+) -> ContinuousKernel:
     xp, from_end = namespace(optional, sure, chance, share), np.arange(order, 0, -1)
     rates = xp.where(from_end <= sure, sure / (1 - share), optional * chance / share)
     alpha = chance * (from_end == optional + sure) + (1 - chance) * (from_end == sure)
-    return PH._unchecked(alpha, rates[:, None] * (np.eye(order, k=1) - np.eye(order)))
+    return ContinuousKernel.of(alpha, rates[:, None] * (np.eye(order, k=1) - np.eye(order)))

@@ -6,10 +6,9 @@ import math
 
 import numpy as np
 
+from phjax._checks import checked_order, positive_number, whole_number
 from phjax._distributions.canonical import Chain
-from phjax._distributions.checks import checked_order, positive_number, whole_number
-from phjax._distributions.continuous import PH
-from phjax._distributions.discrete import DPH
+from phjax._distributions.phase_type import DPH, PH
 
 _ROUNDING = 1e-9
 

@@ -7,13 +7,16 @@ import itertools
 import math
 import warnings
 import zipfile
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from phjax._files.disk import printable
 from phjax._files.grid import Grid, Row, check_row_count
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 NPY_MAGIC, ZIP_MAGIC = b"\x93NUMPY", b"PK\x03\x04"
 _MOST_SHEET_ROWS = 2**20
@@ -52,7 +55,7 @@ def array_grid(array: np.ndarray, wanted: set[str]) -> Grid:
         body = enumerate(([str(cell) for cell in row] for row in zip(*columns, strict=True)), 1)
         return itertools.chain([(0, list(names))] if names else [], body)
 
-    def bulk(grid: Grid, chosen: Any) -> list[np.ndarray] | None:
+    def bulk(grid: Grid, chosen: Sequence[int]) -> list[np.ndarray] | None:
         plain = all(columns[i].dtype.kind in "biuf" and columns[i].ndim == 1 for i in chosen)
         return [columns[i].astype(float) for i in chosen] if plain else None
 
@@ -96,7 +99,7 @@ def workbook_grid(content: bytes, sheet: str | None, wanted: set[str]) -> Grid:
     )
 
 
-def _sheet_rows(page: Any) -> list[Row]:
+def _sheet_rows(page: ReadOnlyWorksheet) -> list[Row]:
     page.reset_dimensions()
     rows = []
     for line, values in enumerate(page.iter_rows(values_only=True), 1):

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from phjax._distributions.checks import EntryError
+from phjax._checks import EntryError
 from phjax._files.disk import printable
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", ".", "-", "?"}

@@ -7,12 +7,13 @@ import secrets
 import shutil
 import sys
 from pathlib import Path
-from typing import Any
+from typing import IO, cast
 
 PathLike = str | os.PathLike[str]
+Source = PathLike | IO[bytes] | IO[str]
 
 
-def read_bytes(source: Any, limit: int) -> bytes:
+def read_bytes(source: Source, limit: int) -> bytes:
     """From a path, an open file, or "-" for standard input."""
     if isinstance(source, str) and source == "-":
         source = getattr(sys.stdin, "buffer", sys.stdin)
@@ -21,7 +22,7 @@ def read_bytes(source: Any, limit: int) -> bytes:
             _check_size(os.fstat(file.fileno()).st_size, limit)
             return read_bytes(file, limit)
     chunks, size = [], 0
-    while chunk := source.read(2**24):
+    while chunk := cast(IO[bytes], source).read(2**24):
         chunks.append(chunk.encode() if isinstance(chunk, str) else chunk)
         _check_size(size := size + len(chunk), limit)
     return b"".join(chunks)
@@ -56,8 +57,8 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
             draft.unlink()
 
 
-def printable(text: Any, most: int = 60) -> str:
+def printable(text: object, most: int = 60) -> str:
     """A name from a user's file, safe for a terminal and of bounded length."""
     text = str(text)
     shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:most])
-    return shown + "..." * (len(text) > most)
+    return f"{shown}..." if len(text) > most else shown

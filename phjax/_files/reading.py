@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from phjax._distributions.checks import EntryError
+from phjax._checks import EntryError
 from phjax._files import binary, cells, empht, text
-from phjax._files.disk import read_bytes
+from phjax._files.disk import Source, read_bytes
 from phjax._files.grid import Grid
 from phjax._files.roles import assign_roles, normalised
-from phjax._fitting.result import FitWarning
+from phjax._results.warnings import announce
 from phjax._targets.sample import Sample
 
 MAX_FILE_BYTES = 1 << 30
 _SUBJECTS = {"times": "the time", "time": "the time", "weights": "the weight", "event": "the event"}
 
+Item = TypeVar("Item")
 Column = str | int | None
 
 
@@ -43,7 +43,7 @@ class Options:
 
 
 def read(
-    path: Any,
+    path: Source,
     *,
     time: Column = None,
     event: Column = None,
@@ -97,7 +97,7 @@ def read(
 
 
 def read_groups(
-    path: Any, by: str | int, options: Options
+    path: Source, by: str | int, options: Options
 ) -> tuple[dict[str, Sample], dict[str, str]]:
     """A sample for each value of a column, and the reason for each group that gives none."""
     source = _open(path, options, by)
@@ -119,7 +119,7 @@ def read_groups(
     return samples, failures
 
 
-def _open(path: Any, options: Options, by: Column) -> Grid | Sample:
+def _open(path: Source, options: Options, by: Column) -> Grid | Sample:
     if options.decimal not in (None, ".", ","):
         raise ValueError(f"--decimal must be . or , and not {options.decimal!r}.")
     content = read_bytes(path, MAX_FILE_BYTES)
@@ -169,9 +169,9 @@ def _parsed(
         observed = None if options.event_value is None else str(options.event_value)
         flags = None if events is None else cells.parse_events(events, observed)
 
-    def build(rows: Any = None) -> Sample:
-        def chosen(values: Any) -> Any:
-            return values if rows is None else [values[row] for row in rows]
+    def build(rows: list[int] | None = None) -> Sample:
+        def chosen(values: Sequence[Item] | np.ndarray) -> Sequence[Item]:
+            return list(values) if rows is None else [values[row] for row in rows]
 
         numbers = np.array(chosen(lines))
         with _naming_lines(numbers):
@@ -187,23 +187,19 @@ def _parsed(
     return build
 
 
-def _complete_rows(columns: dict[str, np.ndarray], lines: np.ndarray, drop: bool) -> Any:
+def _complete_rows(columns: dict[str, np.ndarray], lines: np.ndarray, drop: bool) -> np.ndarray:
     if "upper" in columns:
         columns["upper"][np.isnan(columns["upper"])] = np.inf
     missing = np.isnan(list(columns.values()))
     incomplete = np.flatnonzero(missing.any(0))
     if len(incomplete) and not drop:
         role = list(columns)[missing[:, incomplete[0]].argmax()]
-        hint = " (with 0, if it is left-censored)" * (role == "lower")
+        hint = " (with 0, if it is left-censored)" if role == "lower" else ""
         problem = f"is missing (empty, NA or NaN). Fill it in{hint}, or use --drop-missing."
         raise EntryError(role, (incomplete[0],), problem)
     if len(incomplete):
-        warnings.warn(
-            f"Rows with missing values were left out: {len(incomplete):,}, "
-            f"the first on line {lines[incomplete[0]]}.",
-            FitWarning,
-            stacklevel=4,
-        )
+        count, first = len(incomplete), lines[incomplete[0]]
+        announce([f"Rows with missing values were left out: {count:,}, the first on line {first}."])
     return ~np.any(missing, axis=0)
 
 

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import re
-import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from phjax._files.cells import is_missing, is_number
 from phjax._files.disk import printable
-from phjax._fitting.result import FitWarning
+from phjax._results.warnings import announce
 
 _NAMES = {
     "time": ("time", "times", "duration", "durations"),
@@ -32,7 +30,10 @@ def normalised(name: str) -> str:
 
 
 def assign_roles(
-    names: Sequence[str] | None, head: Sequence[Sequence[str]], asked: dict[str, Any], line: int
+    names: Sequence[str] | None,
+    head: Sequence[Sequence[str]],
+    asked: dict[str, str | int | None],
+    line: int,
 ) -> dict[str, int]:
     """The column for each role. `asked` holds names or positions, or "none" to leave a role out."""
     width = len(names or head[0])
@@ -125,17 +126,22 @@ def assign_roles(
                 f"--event {labels[i]} --event-value 0; to ignore it, --event none."
             )
         if set(columns[i]) <= _FLAGS and len(set(columns[i])) == 2:
-            warnings.warn(
-                f"Column {labels[i]} was ignored, and all times taken as exact. If it marks "
-                "censoring, name it with --event; if not, say --event none.",
-                FitWarning,
-                stacklevel=5,
+            announce(
+                [
+                    f"Column {labels[i]} was ignored, and all times taken as exact. If it marks "
+                    "censoring, name it with --event; if not, say --event none."
+                ]
             )
     return roles
 
 
 def _chosen(
-    choice: Any, role: str, names: Any, keys: list[str], labels: list[str], refuse: Any
+    choice: str | int,
+    role: str,
+    names: Sequence[str] | None,
+    keys: list[str],
+    labels: list[str],
+    refuse: Callable[[str], ValueError],
 ) -> int:
     text = str(choice)
     if not isinstance(choice, int):

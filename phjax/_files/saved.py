@@ -8,23 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from phjax._distributions.checks import MAX_BUILT_ORDER, require_x64
-from phjax._distributions.continuous import PH
-from phjax._distributions.discrete import DPH
+from phjax._checks import MAX_BUILT_ORDER, require_x64
+from phjax._distributions.base import AbstractDistribution
+from phjax._distributions.phase_type import DPH, PH, matrix_kernel
 from phjax._files.disk import PathLike, printable, read_bytes, write_atomically
-from phjax._fitting.result import Result, distribution_of, model_label
+from phjax._results.result import Result, distribution_of, model_label
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 128 << 20
 _FIGURES = ("loglik", "aic", "bic", "loss", "terms", "n_parameters", "n_observations", "violations")
 
 
-def save(fit: Any, path: PathLike) -> None:
+def save(fit: Result | AbstractDistribution, path: PathLike) -> None:
     """Write a result or a distribution as JSON, atomically and in full precision."""
     write_atomically(path, to_json(as_record(fit)))
 
 
-def load(path: PathLike, *, group: str | None = None) -> Any:
+def load(path: PathLike, *, group: str | None = None) -> PH | DPH:
     """The `PH` or `DPH` in a file written by `save` or by the command.
 
     For a file written by `phjax fit --by`, name the `group`.
@@ -32,16 +32,18 @@ def load(path: PathLike, *, group: str | None = None) -> Any:
     return load_record(path, group)[0]
 
 
-def as_record(fit: Any) -> dict[str, Any]:
-    dist = distribution_of(fit)
-    alpha, matrix = np.asarray(dist.alpha), np.asarray(dist._matrix)
+def as_record(fit: Result | AbstractDistribution) -> dict[str, Any]:
+    dist = matrix_kernel(distribution_of(fit), "A saved fit")
+    alpha, matrix = np.asarray(dist.alpha), np.asarray(dist.matrix)
     # What cannot be loaded must not replace a good file.
-    type(dist)(alpha, matrix)
+    (DPH if dist.discrete else PH)(alpha, matrix)
     _check_order(len(alpha))
-    record = {"format_version": FORMAT_VERSION, "order": dist.order, "alpha": alpha.tolist()}
-    record |= (
-        {"B": matrix.tolist(), "step": dist.step} if dist._discrete else {"T": matrix.tolist()}
-    )
+    record: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "order": dist.order,
+        "alpha": alpha.tolist(),
+    }
+    record |= {"B": matrix.tolist(), "step": dist.step} if dist.discrete else {"T": matrix.tolist()}
     if not isinstance(fit, Result):
         return record | {"loglik": None}
     record |= {
@@ -52,11 +54,11 @@ def as_record(fit: Any) -> dict[str, Any]:
     return record | {name: getattr(fit, name) for name in (*_FIGURES, "notes", "warnings")}
 
 
-def to_json(record: Any) -> str:
+def to_json(record: object) -> str:
     return json.dumps(_finite(record), allow_nan=False) + "\n"
 
 
-def load_record(path: Any, group: str | None) -> tuple[Any, dict[str, Any]]:
+def load_record(path: PathLike, group: str | None) -> tuple[PH | DPH, dict[str, Any]]:
     require_x64()
     content = read_bytes(path, _MAX_BYTES)
     try:
@@ -71,9 +73,9 @@ def load_record(path: Any, group: str | None) -> tuple[Any, dict[str, Any]]:
     raise ValueError(f"Cannot load {printable(path, 200)}: {reason}")
 
 
-def _one_fit(record: Any, group: str | None) -> dict[str, Any]:
+def _one_fit(record: object, group: str | None) -> dict[str, Any]:
     version = record.get("format_version") if isinstance(record, dict) else None
-    if type(version) is not int or version < 1:
+    if not isinstance(record, dict) or type(version) is not int or version < 1:
         raise ValueError("it has no valid format_version, so it is not a saved fit.")
     if version > FORMAT_VERSION:
         raise ValueError(
@@ -103,7 +105,7 @@ def _distribution(record: dict[str, Any]) -> PH | DPH:
     return DPH(alpha, matrix, _numbers([record.get("step")], "step")[0])
 
 
-def _numbers(values: Any, name: str) -> np.ndarray:
+def _numbers(values: object, name: str) -> np.ndarray:
     if not isinstance(values, list) or not set(map(type, values)) <= {int, float}:
         raise ValueError(f"{name} is missing, or holds something other than numbers.")
     _check_order(len(values))
@@ -115,7 +117,7 @@ def _check_order(order: int) -> None:
         raise ValueError(f"its order, {order:,}, is above the limit of {MAX_BUILT_ORDER:,}.")
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     """JSON has no infinity; a figure that is infinite is written as null."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}

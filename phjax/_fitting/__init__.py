@@ -1,1 +1,1 @@
-"""The search: starts, growth, fits, sweeps and their results."""
+"""The entry points that fit: each checks its arguments, runs searches, and announces warnings."""

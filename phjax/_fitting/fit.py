@@ -2,41 +2,53 @@
 
 from __future__ import annotations
 
-import warnings
-from typing import Any
+from typing import TypeAlias, cast
 
-from phjax._distributions.base import AbstractPhaseType
-from phjax._distributions.canonical import topological_order
-from phjax._fitting import starts
-from phjax._fitting.candidate import Candidate, fit_candidate
-from phjax._fitting.problem import Problem, Request
-from phjax._fitting.result import FitWarning, Result
-from phjax._fitting.search import Search
-from phjax._fitting.sweep import DEFAULT_ORDERS, run_sweep
-from phjax._fitting.watch import Stopped, Watch, progress_bar
-from phjax._numerics.backend import on_host
-from phjax._numerics.threads import serial_blas
-from phjax._representations import structures
-from phjax._representations.base import to_vector, unfrozen
-from phjax._representations.mixtures import HyperErlang
-from phjax._targets.sample import Sample
+from phjax._distributions.base import AbstractDistribution
+from phjax._distributions.canonical import is_acyclic
+from phjax._distributions.phase_type import matrix_kernel
+from phjax._fitting.sweep import DEFAULT_ORDERS, default_model, run_sweep
+from phjax._jobs.deadline import Deadline, Stopped
+from phjax._jobs.progress import progress_bar
+from phjax._jobs.threads import serial_blas
+from phjax._kernels.matrix import MatrixKernel
+from phjax._representations import named
+from phjax._representations.base import point_of
+from phjax._representations.spaces import Model
+from phjax._representations.structure import Point
+from phjax._results.report import report
+from phjax._results.result import Result
+from phjax._results.warnings import announce
+from phjax._search.candidate import ModelLike, as_candidate, descend_from
+from phjax._search.problem import Problem
+from phjax._search.request import Request, require_concrete
+from phjax._search.search import Search
+from phjax._targets.coerce import TargetLike
+from phjax._targets.sample import is_observed
+from phjax.constraints._base import ConstraintsLike
+from phjax.losses._base import LossLike
+from phjax.solvers._choice import SolverLike
+
+InitLike: TypeAlias = Result | AbstractDistribution | Model
 
 
 @serial_blas
 def fit(
-    target: Any,
-    model: Any = None,
+    target: TargetLike | None,
+    model: ModelLike | None = None,
     *,
     order: int | None = None,
-    loss: Any = None,
-    constraints: Any = (),
-    solver: Any = None,
-    init: Any = None,
+    loss: LossLike | None = None,
+    constraints: ConstraintsLike = (),
+    solver: SolverLike | None = None,
+    init: InitLike | None = None,
     effort: str = "normal",
     seed: int = 0,
     progress: bool | None = False,
 ) -> Result:
     """Fit a phase-type distribution; by default, an acyclic one by maximum likelihood.
+
+    It searches over many starts, from the host. Under `jit`, `vmap` or `grad`, use `solve`.
 
     Args:
         target: Durations, a `Sample`, a `Density`, a frozen scipy distribution, a `PH` or `DPH`,
@@ -47,9 +59,9 @@ def fit(
             chooses one from 1 to 16.
         loss: Any function of a distribution that JAX can differentiate. The default is
             `losses.nll`, or `losses.moments` for `Moments`.
-        constraints: From `phjax.constraints`.
-        solver: From `phjax.solvers`, or an optax transformation. It makes the last descent,
-            from the starts that the search finds.
+        constraints: From `phjax.constraints`, or your own.
+        solver: From `phjax.solvers`, your own, or an optax transformation. It makes the last
+            descent, from the starts that the search finds.
         init: A result, distribution or representation to continue from, instead of searching.
         effort: "quick", "normal" or "thorough".
         seed: The same seed gives the same fit.
@@ -62,80 +74,78 @@ def fit(
         (True, 1.0)
     """
     request = Request.checked(target, loss, constraints, solver, effort, seed)
-    result = run_fit(request, model, order, init, Watch(), progress)
-    for warning in result.warnings:
-        warnings.warn(warning, FitWarning, stacklevel=3)
+    if init is None:
+        result = run_fit(request, model, order, Deadline(), progress)
+    else:
+        result = _continue(request, model, order, init)
+    announce(result.warnings)
     return result
 
 
 def run_fit(
-    request: Request, model: Any, order: int | None, init: Any, watch: Watch, progress: bool | None
+    request: Request,
+    model: ModelLike | None,
+    order: int | None,
+    deadline: Deadline,
+    progress: bool | None = False,
 ) -> Result:
-    if init is not None:
-        return _continue(request, model, order, init, watch)
-    if model is None:
-        model = structures.DiscreteCF1 if request.on_lattice else structures.CF1
+    model = default_model(request) if model is None else model
     if order is None and isinstance(model, type):
-        return _choose_order(request, model, watch, progress)
-    candidate = Candidate.checked(model, order)
-    with progress_bar(progress, candidate.order + 1, "order") as bar:
-        search = Search(
-            Problem(request, candidate.discrete), watch, lambda n: bar.update(n - bar.n)
-        )
-        return fit_candidate(search, candidate)
+        return _choose_order(request, model, deadline, progress)
+    candidate = as_candidate(model, order)
+    candidate.check(request)
+    problem = Problem(request, candidate.discrete)
+    with progress_bar(progress, candidate.order + 1, "order") as show:
+        return report(problem, candidate.search(Search(problem, deadline.check, show)))
 
 
-def _choose_order(request: Request, model: type, watch: Watch, progress: bool | None) -> Result:
-    if not (isinstance(request.target, Sample) and request.target._observed):
+def _choose_order(
+    request: Request, model: type[Model], deadline: Deadline, progress: bool | None
+) -> Result:
+    if not is_observed(request.target):
         raise ValueError(
             "Give an order: BIC can choose one only for a sample. "
             "(ph.match_moments finds the least order for up to three moments.)"
         )
-    table = run_sweep(request, DEFAULT_ORDERS, [model], None, None, Watch(watch.deadline), progress)
+    table = run_sweep(
+        request, DEFAULT_ORDERS, [model], Deadline(deadline.moment), progress=progress
+    )
     if table.unfinished:
-        watch.check()
-        raise KeyboardInterrupt if watch.deadline == float("inf") else Stopped
+        deadline.check()
+        raise KeyboardInterrupt if deadline.remaining() is None else Stopped
     if len(table) == 0:
         raise ValueError(next(iter(table.failures.values())))
     return table.best("bic")
 
 
-def _continue(request: Request, model: Any, order: int | None, init: Any, watch: Watch) -> Result:
-    earlier = init.model if isinstance(init, Result) else init
-    if isinstance(earlier, AbstractPhaseType):
-        dist, earlier = on_host(earlier), None
-    elif callable(getattr(earlier, "dist", None)):
-        dist = starts.host_dist(earlier)
+def _continue(
+    request: Request, model: ModelLike | None, order: int | None, init: InitLike
+) -> Result:
+    require_concrete(init)
+    given = init.model if isinstance(init, Result) else init
+    earlier: Point | None = None
+    if callable(getattr(given, "dist", None)):
+        earlier, dist = point_of(cast(Model, given)), cast(Model, given).dist()
+    elif isinstance(given, AbstractDistribution):
+        dist = given
     else:
         raise TypeError(
             f"init must be a result, a distribution or a model, not {type(init).__name__}."
         )
-    if model is None:
-        model = earlier if earlier is not None and order in (None, dist.order) else _family_of(dist)
-    if model is HyperErlang:
-        model = HyperErlang.from_dist(starts.lengthened(dist, order or dist.order))
-    candidate = Candidate.checked(model, order or (dist.order if isinstance(model, type) else None))
-    problem = Problem(request, candidate.discrete)
-    same = earlier is not None and _kind(earlier) == _kind(candidate.model)
-    given = [
-        starts.like(candidate.model, to_vector(earlier))
-        if same
-        else starts.holding(candidate.model, dist)
-    ]
-    if request.solver is None or not same:
+    if model is None and earlier is not None and order in (None, dist.order):
+        model = cast(Model, given)
+    model = _family_of(matrix_kernel(dist, "A start with no model")) if model is None else model
+    candidate = as_candidate(model, order or (dist.order if isinstance(model, type) else None))
+    candidate.check(request)
+    problem, point = Problem(request, candidate.discrete), candidate.start_from(earlier, dist)
+    starts = [point]
+    if request.solver is None or earlier is None or not earlier.structure.is_same(point.structure):
         # Zero weights would stay zero, though this loss or structure may want them.
-        given.append(starts.softened(given[0], 0.01, 0.0, problem.rng()))
-    return fit_candidate(Search(problem, watch), candidate, given)
+        starts.append(point.softened(0.01, 0.0, problem.rng()))
+    return report(problem, descend_from(Search(problem), starts))
 
 
-def _kind(model: Any) -> tuple[type, Any]:
-    inner = unfrozen(model)[0]
-    return type(inner), getattr(inner, "_structure", None)
-
-
-def _family_of(dist: AbstractPhaseType) -> type:
-    try:
-        topological_order(dist._generator())
-    except ValueError:
-        return structures.DiscreteGeneral if dist._discrete else structures.General
-    return structures.DiscreteCF1 if dist._discrete else structures.CF1
+def _family_of(kernel: MatrixKernel) -> type[Model]:
+    if is_acyclic(kernel):
+        return named.DiscreteCF1 if kernel.discrete else named.CF1
+    return named.DiscreteGeneral if kernel.discrete else named.General

@@ -3,70 +3,51 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, final
+from concurrent.futures import Executor
+from typing import TypeVar
 
-from phjax._distributions.checks import checked_order, require_x64
-from phjax._fitting.candidate import Candidate
-from phjax._fitting.effort import effort_level
+from phjax._checks import checked_order, require_x64
 from phjax._fitting.fit import run_fit
-from phjax._fitting.problem import Request
-from phjax._fitting.result import FitWarning, Result
-from phjax._fitting.tasks import Report, run_jobs, start_watch
-from phjax._fitting.watch import Watch
-from phjax._numerics import threads
-from phjax._numerics.threads import serial_blas
-from phjax._targets.coerce import as_target
+from phjax._jobs import threads
+from phjax._jobs.blame import is_refusal
+from phjax._jobs.deadline import Deadline
+from phjax._jobs.running import DaskClient, run_jobs
+from phjax._jobs.threads import serial_blas
+from phjax._results.groups import Fits, as_fits, problems_of_groups
+from phjax._results.result import Result
+from phjax._results.warnings import announce
+from phjax._search.candidate import ModelLike, as_candidate
+from phjax._search.effort import effort_level
+from phjax._search.request import Request, require_concrete
+from phjax._targets.base import AbstractTarget
+from phjax._targets.coerce import TargetLike, as_target
+from phjax.constraints._base import ConstraintsLike
+from phjax.losses._base import AbstractLoss, LossLike
+from phjax.solvers._choice import SolverLike, checked_solver
 
-
-@final
-class Fits(dict[Any, Result]):
-    """A dict of results by group.
-
-    Attributes:
-        failures: The reason for each group that could not be fitted.
-        unfinished: The groups that a time limit or an interruption left out.
-    """
-
-    failures: dict[Any, str]
-    unfinished: tuple[Hashable, ...]
-    _stopped: str | None
-
-    def __missing__(self, group: Hashable) -> Result:
-        if group in self.failures:
-            raise KeyError(f"Group {group!r} could not be fitted: {self.failures[group]}")
-        raise KeyError(group)
-
-    def _problems(self) -> list[str]:
-        problems = [
-            f"Group {name!r} could not be fitted: {why}" for name, why in self.failures.items()
-        ]
-        if self.unfinished:
-            problems.append(
-                f"{len(self.unfinished)} groups were not fitted, because {self._stopped}."
-            )
-        return problems
+Name = TypeVar("Name", bound=Hashable)
 
 
 @serial_blas
 def fit_many(
-    groups: Mapping[Any, Any],
-    model: Any = None,
+    groups: Mapping[Name, TargetLike],
+    model: ModelLike | None = None,
     *,
     order: int | None = None,
-    loss: Callable[[Any], Any] | None = None,
-    constraints: Callable[[Any], Any] | None = None,
-    solver: Any = None,
+    loss: Callable[[AbstractTarget], LossLike] | None = None,
+    constraints: Callable[[AbstractTarget], ConstraintsLike] | None = None,
+    solver: SolverLike | None = None,
     effort: str = "normal",
     seed: int = 0,
-    executor: Any = None,
+    executor: Executor | DaskClient | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Fits:
     """`fit` for each group, on all cores. Arguments not listed here are as for `fit` and `sweep`.
 
-    A group that cannot be fitted is named in a warning and in `failures`; the others go on.
+    A group that cannot be fitted is named in a warning and in `failures`; the others go on. An
+    exception from your own code is raised as it is.
 
     Args:
         groups: A target for each name.
@@ -83,50 +64,53 @@ def fit_many(
     if not hasattr(groups, "items"):
         raise TypeError("groups must be a dict from each group's name to its data.")
     for name, maker in (("loss", loss), ("constraints", constraints)):
-        if maker is not None and (not callable(maker) or hasattr(maker, "_parts")):
+        if maker is not None and (not callable(maker) or isinstance(maker, AbstractLoss)):
             raise TypeError(
                 f"Each group needs its own {name}: pass a function of the group's target."
             )
+    require_concrete(*groups.values())
+    solver = None if solver is None else checked_solver(solver)
     if order is not None:
         checked_order(order)
     if model is not None and (order is not None or not isinstance(model, type)):
-        Candidate.checked(model, order)
-    watch = start_watch(time_limit)
-    shared = watch if executor is None else Watch(watch.deadline)
+        as_candidate(model, order)
+    deadline = Deadline.after(time_limit)
+    shared = deadline if executor is None else Deadline(deadline.moment)
     job = functools.partial(
         _fit_group, model, order, loss, constraints, solver, effort, seed, shared
     )
-    jobs = {name: functools.partial(job, target) for name, target in groups.items()}
+    jobs: dict[Hashable, Callable[[], Result]] = {
+        name: functools.partial(job, target) for name, target in groups.items()
+    }
     with threads.job_pool(splitting=len(groups) < threads.width()) as local:
-        fits = _collected(run_jobs(jobs, executor or local, watch, progress, "group"))
-    for problem in fits._problems():
-        warnings.warn(problem, FitWarning, stacklevel=3)
+        fits = as_fits(run_jobs(jobs, executor or local, deadline, progress, "group"))
+    announce(problems_of_groups(fits))
     return fits
 
 
 def _fit_group(
-    model: Any,
+    model: ModelLike | None,
     order: int | None,
-    loss: Any,
-    constraints: Any,
-    solver: Any,
+    loss: Callable[[AbstractTarget], LossLike] | None,
+    constraints: Callable[[AbstractTarget], ConstraintsLike] | None,
+    solver: SolverLike | None,
     effort: str,
     seed: int,
-    watch: Watch,
-    target: Any,
+    deadline: Deadline,
+    given: TargetLike,
 ) -> Result:
-    target = as_target(target)
-    made = (loss and loss(target), constraints(target) if constraints else ())
+    target = as_target(given)
+    try:
+        own_loss = None if loss is None else loss(target)
+        own_constraints = () if constraints is None else constraints(target)
+    except ValueError as error:
+        if is_refusal(error):
+            # It is the group that cannot have this loss, and no fault of the user's function.
+            raise ValueError(str(error)) from None
+        raise
     return run_fit(
-        Request.checked(target, *made, solver, effort, seed), model, order, None, watch, False
+        Request.checked(target, own_loss, own_constraints, solver, effort, seed),
+        model,
+        order,
+        deadline,
     )
-
-
-def _collected(report: Report) -> Fits:
-    fits = Fits(report.done)
-    fits.failures, fits.unfinished, fits._stopped = (
-        report.failures,
-        tuple(report.unfinished),
-        report.stopped,
-    )
-    return fits

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 
+from phjax._checks import MAX_BUILT_ORDER, MAX_ORDER, require_x64, whole_number
 from phjax._distributions import closed_moments as closed
-from phjax._distributions.checks import MAX_BUILT_ORDER, MAX_ORDER, require_x64, whole_number
-from phjax._distributions.continuous import PH
+from phjax._distributions.base import kernel_of
+from phjax._distributions.phase_type import PH, as_phase_type
 from phjax._fitting.fit import run_fit
-from phjax._fitting.problem import Request
-from phjax._fitting.starts import lengthened
-from phjax._fitting.watch import Watch
-from phjax._numerics.backend import as_floats, is_traced, on_host
+from phjax._jobs.deadline import Deadline
+from phjax._numerics.backend import Tensor, is_traced, on_host
+from phjax._search.request import Request
+from phjax._targets.columns import Column
 from phjax._targets.moments import Moments
 
 _FORMS = ("acyclic", "erlang-mixture")
 _OPTIMISER_TOLERANCE = 1e-6
 
 
-def match_moments(moments: Any, order: int | None = None, *, form: str = "acyclic") -> PH:
+def match_moments(
+    moments: Moments | Column, order: int | None = None, *, form: str = "acyclic"
+) -> PH:
     """A distribution with exactly these raw moments.
 
     Up to three are matched in closed form; with a fixed order, that works under `jit` and `grad`,
@@ -46,35 +49,29 @@ def match_moments(moments: Any, order: int | None = None, *, form: str = "acycli
         order = whole_number(order, "The order", most=MAX_BUILT_ORDER)
         if mixture and order % 2:
             raise ValueError(f"Two Erlangs of one order make an even total order, not {order}.")
-    if is_traced(moments):
-        raw = as_floats(moments)
+    raw = on_host((moments if isinstance(moments, Moments) else Moments(moments)).raw)
+    if is_traced(raw):
         if order is None or len(raw) > 3:
             raise ValueError("Under jit, vmap or grad, give an order and at most three moments.")
         return _closed_form(raw, order, mixture)
-    raw = (moments if isinstance(moments, Moments) else Moments(moments)).raw
     if len(raw) > 3 and mixture:
         raise ValueError("Two Erlangs match at most three moments: use ph.fit with ph.HyperErlang.")
-    least, erlang = _least_order(raw, mixture)
+    least = _least_order(raw, mixture)
     if least > (order or MAX_BUILT_ORDER):
         asked = f"Order {order}" if order else f"The limit of {MAX_BUILT_ORDER} phases"
         enough = "would do" if len(raw) <= 3 else "is the least for the first three"
         raise ValueError(f"{asked} cannot reach these moments; order {least} {enough}.")
     if len(raw) > 3:
         return _optimised(raw, order, least)
-    order = order or least
-    if erlang and not mixture:
-        return lengthened(_closed_form(raw[:1], least, False), order)._published()  # type: ignore[return-value]
-    # At the Erlang's own order the two branches coincide, and the third moment comes free.
-    return _closed_form(raw[:2] if erlang and order == least else raw, order, mixture)
+    return _closed_form(raw, order or least, mixture)
 
 
-def _normalised(raw: Any) -> tuple[Any, Any]:
+def _normalised(raw: Tensor) -> tuple[Tensor | None, Tensor | None]:
     second, third = (raw[k] / raw[0] ** (k + 1) if len(raw) > k else None for k in (1, 2))
     return second, third
 
 
-def _least_order(raw: np.ndarray, mixture: bool) -> tuple[int, bool]:
-    """The least total order, and whether a single Erlang has the moments."""
+def _least_order(raw: Tensor, mixture: bool) -> int:
     second, third = _normalised(raw)
     constant = second is not None and second <= 1 + closed.ROUNDING
     if constant or (third is not None and third <= second**2 * (1 + closed.ROUNDING)):
@@ -86,39 +83,28 @@ def _least_order(raw: np.ndarray, mixture: bool) -> tuple[int, bool]:
     erlang = closed.erlang_order(second, third)
     shape = erlang or closed.johnson_order(second, third)
     if mixture or erlang:
-        return shape * (1 + mixture), bool(erlang)
+        return 2 * shape if mixture else shape
     if third is None:
-        return max(shape, 2), False
-    return closed.least_acyclic_order(
-        second, third, min(shape + 2, MAX_BUILT_ORDER)
-    ) or shape + 1, False
+        return max(shape, 2)
+    return closed.least_acyclic_order(second, third, min(shape + 2, MAX_BUILT_ORDER)) or shape + 1
 
 
-def _closed_form(raw: Any, order: int, mixture: bool) -> PH:
-    second, third = _normalised(raw)
-    if mixture:
-        dist = closed.two_erlangs(1 + 2 / order if second is None else second, third, order // 2)
-    elif second is None or order == 1:
-        rate = order if second is None else closed.exponential_rate(second, third)
-        dist = PH._unchecked(np.eye(order)[0], rate * (np.eye(order, k=1) - np.eye(order)))
-    elif third is None:
-        dist = closed.acyclic_for_two(second, order)
-    else:
-        dist = closed.acyclic_for_three(second, third, order)
-    return dist._scaled(raw[0])._published()
+def _closed_form(raw: Tensor, order: int, mixture: bool) -> PH:
+    form = closed.erlang_mixture if mixture else closed.acyclic
+    return cast(PH, as_phase_type(form(*_normalised(raw), order).scaled(raw[0])))
 
 
-def _optimised(raw: np.ndarray, order: int | None, least: int) -> PH:
-    request = Request.checked(Moments(raw), None, (), None, "normal", 0)
+def _optimised(raw: Tensor, order: int | None, least: int) -> PH:
+    request = Request.checked(Moments(raw))
     first = order or least
     tried = sorted(
         {min(n, MAX_ORDER) for n in (*range(first, first + len(raw)), 2 * first + 2 * len(raw))}
     )
     for candidate in tried:
-        dist = run_fit(request, None, candidate, None, Watch(), False).dist
-        miss = np.abs(on_host(dist)._moments(len(raw)) / raw - 1).max()
+        dist = run_fit(request, None, candidate, Deadline()).dist
+        miss = np.abs(kernel_of(dist).moments(len(raw)) / raw - 1).max()
         if miss <= _OPTIMISER_TOLERANCE and order in (None, candidate):
-            return dist
+            return cast(PH, dist)
         if miss <= _OPTIMISER_TOLERANCE:
             raise ValueError(
                 f"No fit of order {order} reached these moments; order {candidate} would do."

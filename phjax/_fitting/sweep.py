@@ -2,57 +2,61 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
-import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any
+from concurrent.futures import Executor
+from typing import cast
 
 import numpy as np
 
-from phjax._distributions.checks import checked_order
-from phjax._fitting import starts
-from phjax._fitting.candidate import Candidate, fit_candidate
-from phjax._fitting.outcome import Outcome
-from phjax._fitting.problem import Problem, Request
-from phjax._fitting.result import FitWarning, Result, Status
-from phjax._fitting.search import Search
-from phjax._fitting.table import Table
-from phjax._fitting.tasks import run_jobs, start_watch
-from phjax._fitting.verdict import conclude, score
-from phjax._fitting.watch import Watch
-from phjax._numerics.backend import on_host
-from phjax._numerics.threads import job_pool, serial_blas
-from phjax._representations.mixtures import HyperErlang
-from phjax._representations.structures import CF1, DiscreteCF1
-from phjax._targets.coerce import as_distribution, as_target
-from phjax._targets.sample import Sample
+from phjax._checks import checked_order
+from phjax._distributions.base import kernel_of
+from phjax._jobs.deadline import Deadline
+from phjax._jobs.running import DaskClient, run_jobs
+from phjax._jobs.threads import job_pool, serial_blas
+from phjax._kernels.matrix import PhaseKernel
+from phjax._representations.named import CF1, DiscreteCF1
+from phjax._representations.spaces import Model
+from phjax._results.report import report, report_embedded
+from phjax._results.result import Result
+from phjax._results.table import Table, problems_of
+from phjax._results.warnings import announce
+from phjax._search.candidate import Candidate, ModelLike, as_candidate
+from phjax._search.problem import Problem
+from phjax._search.request import Request, require_concrete
+from phjax._search.search import Search
+from phjax._targets.base import DistributionView
+from phjax._targets.coerce import TargetLike, as_target, distribution_view
+from phjax._targets.resampling import split
+from phjax.constraints._base import ConstraintsLike
+from phjax.losses._base import LossLike
 from phjax.losses._likelihood import total_loglik
-from phjax.solvers._base import Progress
+from phjax.solvers._choice import SolverLike
 
 DEFAULT_ORDERS = range(1, 17)
 
 
 @serial_blas
 def sweep(
-    target: Any,
+    target: TargetLike | None,
     orders: Iterable[int] = DEFAULT_ORDERS,
-    models: Sequence[Any] | None = None,
+    models: Sequence[ModelLike] | None = None,
     *,
-    loss: Any = None,
-    constraints: Any = (),
-    solver: Any = None,
+    loss: LossLike | None = None,
+    constraints: ConstraintsLike = (),
+    solver: SolverLike | None = None,
     effort: str = "normal",
     seed: int = 0,
-    holdout: Any = None,
-    executor: Any = None,
+    holdout: TargetLike | float | None = None,
+    executor: Executor | DaskClient | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Table:
     """Fit every model at every order. Arguments not listed here are those of `fit`.
 
-    Within a family that contains its lower orders, a higher order is never worse. A candidate
-    that fails is listed in the table and warned about, and spoils no other.
+    Within a family that contains its lower orders, a higher order is never worse, but for
+    rounding. A candidate that fails is listed in the table and warned about, and spoils no other.
+    An exception from your own code is raised as it is.
 
     Args:
         orders: The orders to try.
@@ -70,107 +74,112 @@ def sweep(
         >>> ph.sweep(times, orders=range(1, 6)).best("bic").order
         3
     """
-    watch = start_watch(time_limit)
+    deadline = Deadline.after(time_limit)
+    require_concrete(target, holdout)
     if isinstance(holdout, float | int):
         if loss is not None or constraints:
             raise ValueError(
                 "The loss or constraints were built from all the rows, so none can be set aside. "
                 "Split the data yourself, and pass the second part as holdout."
             )
-        target, holdout = _split(as_target(target), holdout, seed)
+        target, holdout = split(
+            as_target(cast(TargetLike, target)), holdout, np.random.default_rng(seed)
+        )
     request = Request.checked(target, loss, constraints, solver, effort, seed)
-    holdout = None if holdout is None else as_distribution(holdout, "A held-out likelihood")
-    table = run_sweep(request, orders, models, holdout, executor, watch, progress)
-    for problem in table._problems():
-        warnings.warn(problem, FitWarning, stacklevel=3)
+    held = None if holdout is None else distribution_view(holdout, "A held-out likelihood")
+    table = run_sweep(request, orders, models, deadline, held, executor, progress)
+    announce(problems_of(table))
     return table
+
+
+def default_model(request: Request) -> type[Model]:
+    return DiscreteCF1 if request.on_lattice else CF1
 
 
 def run_sweep(
     request: Request,
     orders: Iterable[int],
-    models: Any,
-    holdout: Any,
-    executor: Any,
-    watch: Watch,
-    progress: bool | None,
+    models: Sequence[ModelLike] | None,
+    deadline: Deadline,
+    holdout: DistributionView | None = None,
+    executor: Executor | DaskClient | None = None,
+    progress: bool | None = False,
 ) -> Table:
-    if not isinstance(orders, Iterable):
-        raise TypeError(f"orders must be several, such as range(1, {orders} + 1).")
-    orders = sorted({checked_order(order) for order in orders})
-    if models is None:
-        models = [DiscreteCF1 if request.on_lattice else CF1]
-    models = list(models) if isinstance(models, list | tuple) else [models]
-    candidates = {
-        (family, order): Candidate.checked(model, order)
-        for family, model in enumerate(models)
-        for order in (orders if isinstance(model, type) else [None])
-    }
+    candidates = _candidates(orders, [default_model(request)] if models is None else models)
     kinds = {candidate.discrete for candidate in candidates.values()}
     if len(kinds) != 1:
         raise ValueError(
             "Give at least one order and one model, and not both continuous and discrete ones, "
             "whose likelihoods cannot be compared; ph.sweep_steps compares those."
         )
-    problem = Problem(request, kinds.pop())
+    tried = {candidate.order for candidate in candidates.values()}
+    problem = Problem(request, kinds.pop(), tried)
+    if executor is None:
+        fit = functools.partial(_fit_in, Search(problem, deadline.check))
+    else:
+        fit = functools.partial(fit_alone, request, tried, deadline.moment)
     # Low orders first, so that a time limit leaves something of every family.
     queue = sorted(candidates, key=lambda key: candidates[key].order)
-    if executor is None:
-        fit = functools.partial(fit_candidate, Search(problem, watch))
-    else:
-        fit = functools.partial(fit_alone, request, watch.deadline)
-    jobs: dict[Any, Any] = {key: functools.partial(fit, candidates[key]) for key in queue}
+    jobs = {key: functools.partial(fit, candidates[key]) for key in queue}
     with job_pool(splitting=True) as local:
-        report = run_jobs(jobs, executor or local, watch, progress, "fit")
+        ended = run_jobs(jobs, executor or local, deadline, progress, "fit")
 
     results: list[Result] = []
     lower: dict[int, Result] = {}
-    for key in filter(report.done.__contains__, candidates):
-        result = report.done[key]
-        if key[0] in lower:
-            result = _no_worse(problem, candidates[key], result, lower[key[0]])
-        lower[key[0]] = result
+    for key in filter(ended.done.__contains__, candidates):
+        (family, _), result = key, ended.done[key]
+        if family in lower:
+            result = _no_worse(problem, candidates[key], result, lower[family])
+        lower[family] = result
         results.append(result)
-    held = None if holdout is None else holdout._nodes(None, problem.step)
+    held = None if holdout is None else holdout.nodes(None, problem.step)
     columns = [
-        {} if held is None else {"heldout": total_loglik(held, on_host(r.dist))} for r in results
+        {} if held is None else {"heldout": float(total_loglik(held, kernel_of(r.dist)))}
+        for r in results
     ]
-    failures = {candidates[key].label: reason for key, reason in report.failures.items()}
-    unfinished = [candidates[key].label for key in report.unfinished]
-    return Table(results, columns, failures, unfinished, report.stopped)
+    failures = {candidates[key].label: reason for key, reason in ended.failures.items()}
+    unfinished = [candidates[key].label for key in ended.unfinished]
+    return Table(results, columns, failures, unfinished, ended.stopped)
 
 
-def fit_alone(request: Request, deadline: float, candidate: Candidate) -> Result:
-    return fit_candidate(Search(Problem(request, candidate.discrete), Watch(deadline)), candidate)
+def fit_alone(request: Request, orders: set[int], moment: float, candidate: Candidate) -> Result:
+    """One candidate, sharing nothing, by a deadline at this moment."""
+    return _fit_in(
+        Search(Problem(request, candidate.discrete, orders), Deadline(moment).check), candidate
+    )
+
+
+@serial_blas
+def _fit_in(search: Search, candidate: Candidate) -> Result:
+    candidate.check(search.problem.request)
+    return report(search.problem, candidate.search(search))
+
+
+def _candidates(
+    orders: Iterable[int], models: Sequence[ModelLike]
+) -> dict[tuple[int, int | None], Candidate]:
+    """By the model's place in the list, and the order asked of it."""
+    if not isinstance(orders, Iterable):
+        raise TypeError(f"orders must be several, such as range(1, {orders} + 1).")
+    orders = sorted({checked_order(order) for order in orders})
+    listed = models if isinstance(models, list | tuple) else [cast(ModelLike, models)]
+    return {
+        (family, order): as_candidate(model, order)
+        for family, model in enumerate(listed)
+        for order in (orders if isinstance(model, type) else [None])
+    }
 
 
 def _no_worse(problem: Problem, candidate: Candidate, result: Result, lower: Result) -> Result:
-    """The lower order's fit with idle phases added, if that is better and the family allows it."""
+    """The lower order's fit with idle phases added, if the family holds it and it scores better."""
 
     def standing(result: Result) -> tuple[float, float]:
         return sum(result.violations.values()), result.loss
 
-    if standing(result) <= standing(lower) or not problem.blind:
+    kernel = kernel_of(lower.dist)
+    if standing(result) <= standing(lower) or not isinstance(kernel, PhaseKernel):
         return result
-    longer = starts.lengthened(lower.dist, candidate.order)
-    try:
-        model = starts.holding(candidate.model or HyperErlang.from_dist(longer), longer)
-    except ValueError:
+    point = candidate.embedding(kernel.dense().lengthened(candidate.order))
+    if point is None or not problem.is_phase_invariant(candidate.order):
         return result
-    progress = Progress.RUNNING if lower.status is Status.MAX_STEPS else Progress.CONVERGED
-    progress = Progress.BLOCKED if lower.status is Status.BLOCKED else progress
-    verdict = score(problem, model, 0)._replace(faithful=lower.status is not Status.INEXACT)
-    embedded = conclude(problem, Outcome(model, lower.loss, progress, lower.history), verdict)
-    return dataclasses.replace(embedded, loss=lower.loss, terms=lower.terms, loglik=lower.loglik)
-
-
-def _split(sample: Any, share: float, seed: int) -> tuple[Sample, Sample]:
-    if not (isinstance(sample, Sample) and sample._observed and 0 < share < 1):
-        raise ValueError("holdout must be a sample, or a share between 0 and 1 of a sample's rows.")
-    weights = np.ones(len(sample)) if sample._weights is None else sample._weights
-    # A count is split observation by observation; any other weight goes whole.
-    counts = np.where(weights % 1 == 0, weights, 1).astype(np.int64)
-    held = np.random.default_rng(seed).binomial(counts, share) * weights / np.maximum(counts, 1)
-    if not held.any():
-        raise ValueError(f"A share of {share:g} sets aside no rows of so small a sample.")
-    return sample._reweighted(weights - held), sample._reweighted(held)
+    return min(result, report_embedded(problem, point, lower), key=standing)

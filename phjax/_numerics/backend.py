@@ -7,25 +7,27 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar, cast
+from types import ModuleType
+from typing import ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-# A NumPy array, a JAX array or a tracer.
-Tensor: TypeAlias = Any
+Tensor: TypeAlias = np.ndarray | jax.Array
+Scalar: TypeAlias = Tensor | float
 
 Carry = TypeVar("Carry")
-Function = TypeVar("Function", bound=Callable[..., Any])
+Output = TypeVar("Output")
+Arguments = ParamSpec("Arguments")
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: object) -> ModuleType:
     return jnp if is_traced(*trees) else np
 
 
@@ -41,33 +43,41 @@ def on_host(tree: Carry) -> Carry:
     )
 
 
-def on_device(value: Tensor) -> jax.Array:
+def on_device(value: Scalar) -> jax.Array:
     # Unlike jnp.asarray, this never compiles.
     return value if isinstance(value, jax.Array) else jax.device_put(np.asarray(value))
 
 
-def as_floats(value: Any) -> Tensor:
+def as_floats(value: object) -> Tensor:
     return namespace(value).asarray(value, dtype=float)
+
+
+def own_copy(value: object) -> Tensor | None:
+    """An optional argument as an array of floats, which its owner cannot change afterwards."""
+    return None if value is None else as_floats(value).copy()
 
 
 def stop_gradient(tree: Carry) -> Carry:
     return lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
-def quiet(function: Function) -> Function:
+def quiet(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
     """Silence NumPy about infinities that the function handles, as JAX is silent about them."""
 
     @functools.wraps(function)
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
         with np.errstate(all="ignore"):
             return function(*args, **kwargs)
 
-    return cast(Function, wrapper)
+    return wrapper
 
 
 def scan(
-    xp: Any, step: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, items: Tensor
-) -> tuple[Carry, Any]:
+    xp: ModuleType,
+    step: Callable[[Carry, Tensor], tuple[Carry, Output]],
+    carry: Carry,
+    items: Tensor,
+) -> tuple[Carry, Output]:
     if xp is jnp:
         return lax.scan(step, carry, items)
     outputs = []
@@ -78,7 +88,10 @@ def scan(
 
 
 def while_loop(
-    xp: Any, going: Callable[[Carry], Any], step: Callable[[Carry], Carry], carry: Carry
+    xp: ModuleType,
+    going: Callable[[Carry], Tensor | np.bool_],
+    step: Callable[[Carry], Carry],
+    carry: Carry,
 ) -> Carry:
     if xp is jnp:
         return lax.while_loop(going, step, carry)
@@ -94,7 +107,7 @@ def batch_max(value: Tensor) -> Tensor:
 
 
 @batch_max.def_vmap
-def _batch_max_rule(size: int, batched: Any, value: Tensor) -> tuple[Tensor, bool]:
+def _batch_max_rule(size: int, batched: object, value: Tensor) -> tuple[Tensor, bool]:
     return batch_max(value.max(0)), False
 
 
@@ -106,10 +119,25 @@ def log_sum_exp(values: Tensor, axis: int = -1) -> Tensor:
     return safe_log(xp.exp(values - top).sum(axis)) + top.squeeze(axis)
 
 
-def safe_log(values: Tensor) -> Tensor:
+def safe_log(values: Scalar) -> Tensor:
     """The logarithm, with a zero gradient rather than NaN at zero."""
     xp = namespace(values)
     return xp.where(values == 0, -np.inf, xp.log(xp.where(values == 0, 1.0, values)))
+
+
+def at_most(values: Tensor, limit: float) -> Tensor:
+    """Trims rounding error and leaves derivatives alone."""
+    return values - stop_gradient(namespace(values).maximum(values - limit, 0.0))
+
+
+def sorted_grid(points: Tensor) -> Tensor:
+    """Sorted, and without repeats where shapes may depend on values."""
+    return jnp.sort(points) if is_traced(points) else np.unique(points)
+
+
+def choose(condition: Tensor, if_true: Carry, if_false: Carry) -> Carry:
+    """`where`, over two traced pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def softmax(logits: Tensor) -> Tensor:
@@ -118,7 +146,7 @@ def softmax(logits: Tensor) -> Tensor:
     return weights / weights.sum(-1, keepdims=True)
 
 
-def special(xp: Any) -> Any:
+def special(xp: ModuleType) -> ModuleType:
     """The special functions that go with a namespace; scipy's are slow to import."""
     if xp is jnp:
         return jax.scipy.special

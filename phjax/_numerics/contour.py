@@ -18,9 +18,12 @@ from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
 from phjax._numerics.backend import Tensor
-from phjax._numerics.padding import bucket
+from phjax._numerics.padding import bucket, rounded
 
 _BLOCK_SIZE, _BLOCK_RATIO, _LEAST_BLOCKS = 32, 8.0, 8
+# Below this relative width, an interval is integrated rather than taken as a difference.
+_NARROW = 0.02
+_GAUSS_PAIR = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
 
 class _Hyperbola(NamedTuple):
@@ -54,12 +57,52 @@ class Contour(NamedTuple):
     matrix: Float[Tensor, "blocks slots two_points"]
 
 
+class Partners(NamedTuple):
+    """An interval's probability comes from two values: this is the second, and both factors."""
+
+    index: Int[Tensor, " terms"]
+    gaps: Float[Tensor, " terms"]
+    factors: Float[Tensor, "2 terms"]
+
+
+class Layout(NamedTuple):
+    """Each term's time, and its place in [densities, survivals, density at 0, survival at 0]."""
+
+    contour: Contour
+    index: Int[Tensor, " terms"]
+    times: Float[Tensor, " terms"]
+    partners: Partners | None
+
+
 def capacity(order: int) -> int:
     """The padded order that chains of this order share."""
     return bucket(order, min(_HYPERBOLAS))
 
 
-def lay_out(times: Float[np.ndarray, " t"], phases: int) -> tuple[Contour, Int[np.ndarray, " t"]]:
+def lay_out(
+    density: np.ndarray, survival: np.ndarray, lower: np.ndarray, width: np.ndarray, phases: int
+) -> Layout:
+    """For the columns of a query. Rounded, they are the same in whichever unit they came."""
+    density, survival, lower, width = map(rounded, (density, survival, lower, width))
+    narrow = width < _NARROW * lower
+    ends = np.where(narrow, lower + width * _GAUSS_PAIR[:, None], [lower, lower + width])
+    times = np.concatenate([[density] * 2, [survival] * 2, ends], axis=1)
+    positive = np.unique(times[times > 0]) if times.any() else np.ones(1)
+    contour, slots = _in_blocks(positive, capacity(phases))
+    index = slots[np.searchsorted(positive, times)]
+    if len(density) == times.shape[1] and density.all():
+        return Layout(contour, index[0], times[0], None)
+    of_survival = np.concatenate([np.zeros(len(density)), np.ones(len(survival)), ~narrow]) > 0
+    size = contour.times.size
+    index = np.where(times > 0, index + size * of_survival, 2 * size + of_survival)
+    single = np.tile([[1.0], [0.0]], len(density) + len(survival))
+    factors = np.append(single, np.where(narrow, width / 2, [[1.0], [-1.0]]), axis=1)
+    return Layout(contour, index[0], times[0], Partners(index[1], times[1] - times[0], factors))
+
+
+def _in_blocks(
+    times: Float[np.ndarray, " t"], phases: int
+) -> tuple[Contour, Int[np.ndarray, " t"]]:
     """The contour for sorted positive times, and each time's index among its slots."""
     bounds = [0]
     while bounds[-1] < len(times):
@@ -83,11 +126,18 @@ def lay_out(times: Float[np.ndarray, " t"], phases: int) -> tuple[Contour, Int[n
 
 
 def invert(
-    contour: Contour, alpha: Float[Array, " n"], log_rates: Float[Array, " n"], survival: bool
-) -> tuple[Float[Array, "curves blocks slots"], Float[Array, ""]]:
-    """The density, and the survival function if asked, each times exp(decay t); and decay."""
-    decay = jnp.exp(lax.stop_gradient(log_rates).min()) * (len(alpha) <= _MOST_PHASES_SHIFTED)
-    return _curves(survival, contour, decay, alpha, log_rates), decay
+    layout: Layout, alpha: Float[Array, " n"], log_rates: Float[Array, " n"]
+) -> tuple[Float[Array, " terms"], Float[Array, " terms"]]:
+    """Each term as a number, and the logarithm of a factor on it that might underflow."""
+    shifted = len(alpha) <= _MOST_PHASES_SHIFTED
+    decay = jnp.exp(lax.stop_gradient(log_rates).min()) if shifted else jnp.zeros(())
+    partners = layout.partners
+    values = _curves(partners is not None, layout.contour, decay, alpha, log_rates).ravel()
+    if partners is None:
+        return values[layout.index], -decay * layout.times
+    values = jnp.append(values, jnp.stack([alpha[-1] * jnp.exp(log_rates[-1]), alpha.sum()]))
+    first, second = values[jnp.stack([layout.index, partners.index])] * partners.factors
+    return first + second * jnp.exp(-decay * partners.gaps), -decay * layout.times
 
 
 def _scale(number: Array, factor: Array) -> Array:

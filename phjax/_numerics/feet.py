@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 
@@ -28,7 +26,7 @@ def nearest_points(
     x, y, grid = map(xp.asarray, (x, y, grid))
     run, rise = xp.diff(grid), xp.diff(values)
 
-    def to_chords(x: Tensor, y: Tensor, chords: Any) -> tuple[Tensor, Tensor]:
+    def to_chords(x: Tensor, y: Tensor, chords: Tensor | slice) -> tuple[Tensor, Tensor]:
         right, up = x - grid[:-1][chords], y - values[:-1][chords]
         along = (right * run[chords] + up * rise[chords]) / (run**2 + rise**2)[chords]
         along = xp.clip(along, 0, 1)
@@ -60,7 +58,7 @@ def nearest_points(
         height = values[cell] + width * u * (first + u * (square + u * cube))
         return height, first + u * (2 * square + 3 * u * cube), (2 * square + 6 * u * cube) / width
 
-    def refine(t: Tensor, _: Any) -> tuple[Tensor, None]:
+    def refine(t: Tensor, _: Tensor) -> tuple[Tensor, None]:
         height, slope, bend = graph(t)
         straight = 1 + slope**2
         curvature = xp.maximum(straight + (height - y) * bend, 0.1 * straight)

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +73,9 @@ def halvings(states: int) -> int:
     return max(2, math.ceil(math.log2(states - 1)))
 
 
-def climb(xp: Any, level: Callable[[Carry, Tensor], Carry], carry: Carry, steps: Tensor) -> Carry:
+def climb(
+    xp: ModuleType, level: Callable[[Carry, Tensor], Carry], carry: Carry, steps: Tensor
+) -> Carry:
     """Call `level` with each bit of `steps`, lowest first, until all bits are used."""
 
     def use_bit(state: tuple[Carry, Tensor], _: None = None) -> tuple[tuple[Carry, Tensor], None]:
@@ -140,7 +143,7 @@ def _square(matrix: Tensor) -> Tensor:
     return square / stop_gradient(square.sum(1, keepdims=True))
 
 
-def _orbit(xp: Any, rows: Tensor, jumps: Tensor, terms: int) -> Tensor:
+def _orbit(xp: ModuleType, rows: Tensor, jumps: Tensor, terms: int) -> Tensor:
     """rows, rows P, rows P^2, ... stacked, by doubling."""
     wanted = terms * len(rows)
     while len(rows) < wanted:
@@ -149,7 +152,7 @@ def _orbit(xp: Any, rows: Tensor, jumps: Tensor, terms: int) -> Tensor:
     return rows
 
 
-def _one_step(xp: Any, jumps: Tensor) -> Tensor:
+def _one_step(xp: ModuleType, jumps: Tensor) -> Tensor:
     states = len(jumps)
     short = 0.5 ** halvings(states)
     weights = np.exp(-short) * short ** np.arange(MATRIX_TERMS) * _INVERSE_FACTORIALS[:MATRIX_TERMS]
@@ -160,7 +163,7 @@ def _one_step(xp: Any, jumps: Tensor) -> Tensor:
     return matrix
 
 
-def _series(xp: Any, start: Tensor, jumps: Tensor, fractions: Tensor) -> Tensor:
+def _series(xp: ModuleType, start: Tensor, jumps: Tensor, fractions: Tensor) -> Tensor:
     if len(fractions) == 0:
         return np.zeros((0, len(start)))
     terms = min(len(start) + EXTRA_TERMS, len(_INVERSE_FACTORIALS))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 
@@ -28,7 +26,7 @@ def first_passages(
         # One of the two moves is certain; rounding that says otherwise would double each time.
         return steps / steps.sum((0, 2))[:, None]
 
-    def double(carry: tuple[Tensor, ...], _: Any) -> tuple[tuple[Tensor, ...], None]:
+    def double(carry: tuple[Tensor, ...], _: Tensor) -> tuple[tuple[Tensor, ...], None]:
         steps, passages, detours = carry
         if xp is np and (detours @ steps).max() < 1e-18 and steps[1].max() < 1e-18:
             return carry, None

@@ -3,29 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
-from phjax._numerics.backend import Tensor, namespace, stop_gradient, while_loop
+from phjax._numerics.backend import Tensor, stop_gradient, while_loop
 
 _MAX_STEPS = 120
 
 
 def increasing_root(
-    value_and_slope: Callable[[Any, Tensor], tuple[Tensor, Tensor]],
-    arguments: Any,
+    value_and_slope: Callable[[Tensor], tuple[Tensor, Tensor]],
+    xp: ModuleType,
     low: Tensor,
     high: Tensor,
     guess: Tensor,
 ) -> Tensor:
     """Newton's method, kept inside [low, high] by bisection. The root should be of order 1."""
-    xp = namespace(arguments, low, high, guess)
-    fixed = stop_gradient(arguments)
 
     def step(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         x, low, high, moved, count = state
-        value, slope = value_and_slope(fixed, x)
+        value, slope = stop_gradient(value_and_slope(x))
         low, high = xp.where(value < 0, x, low), xp.where(value < 0, high, x)
         newton = x - value / slope
         closing = abs(newton - x) <= xp.maximum(moved / 2, 1e-7)
@@ -41,6 +39,8 @@ def increasing_root(
         # Two Newton steps from the root leave it in place and give it exact derivatives
         # up to the third.
         for _ in range(2):
-            value, slope = value_and_slope(arguments, root)
-            root = root - (value - stop_gradient(value)) / slope
+            value, slope = value_and_slope(root)
+            usable = xp.isfinite(value) & xp.isfinite(slope) & (slope > 0)
+            change = xp.where(usable, value - stop_gradient(value), 0.0)
+            root = root - change / xp.where(usable, slope, 1.0)
     return root

@@ -1,8 +1,9 @@
-"""The three kinds of likelihood term, in logarithms, from the plain or the wide ladder."""
+"""The three kinds of likelihood term, in logarithms, from the plain or the wide ladder.
+
+In discrete time, the query counts steps.
+"""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,34 +11,11 @@ from jaxtyping import Float
 
 from phjax._numerics import ladder, wide
 from phjax._numerics.backend import Tensor, log_sum_exp, namespace, safe_log, stop_gradient
+from phjax._numerics.query import Query
 
-NONE = np.zeros(0)
 # A derivative this much larger than its neighbours would cancel their digits away.
 _SWAMPING_RATIO = 1e7
 _FILL = 1e-100
-
-
-class Query(NamedTuple):
-    """Where to take the density, the survival function and P(lower < X <= lower + width).
-
-    Answers are concatenated in that order. In discrete time, all are counted in steps.
-    """
-
-    density: Float[Tensor, " d"] = NONE
-    survival: Float[Tensor, " s"] = NONE
-    lower: Float[Tensor, " w"] = NONE
-    width: Float[Tensor, " w"] = NONE
-
-    def split(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        first, second = len(self.density), len(self.density) + len(self.survival)
-        return values[:first], values[first:second], values[second:]
-
-    def select(self, chosen: Tensor) -> Query:
-        """The part of a concrete query that a mask over its answers picks."""
-        density, survival, window = self.split(chosen)
-        return Query(
-            self.density[density], self.survival[survival], self.lower[window], self.width[window]
-        )
 
 
 def plain_log_terms(walk: ladder.Walk, query: Query) -> Float[Tensor, " terms"]:

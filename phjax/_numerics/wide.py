@@ -5,7 +5,8 @@ Far slower than the plain ladder, so it runs only where that one comes out too s
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -97,12 +98,14 @@ def _product(left: Wide, right: Wide) -> Wide:
     )
 
 
-def _series(xp: Any, start: Wide, jumps: Wide, fractions: Tensor, fill: Tensor, terms: int) -> Wide:
+def _series(
+    xp: ModuleType, start: Wide, jumps: Wide, fractions: Tensor, fill: Tensor, terms: int
+) -> Wide:
     """Poisson-weighted sums of start P^m, for one row and many fractions or the reverse."""
     fraction = lift(fractions, fill)
     decay = lift(xp.exp(-fractions))
 
-    def advance(carry: tuple[Wide, Wide], m: Tensor) -> tuple[tuple[Wide, Wide], Any]:
+    def advance(carry: tuple[Wide, Wide], m: Tensor) -> tuple[tuple[Wide, Wide], tuple[Wide, Wide]]:
         weight, rows = carry
         following = Wide(weight.unit * fraction.unit, weight.log + fraction.log - xp.log(m))
         return (following, _product(rows, jumps)), carry

@@ -3,28 +3,52 @@
 from __future__ import annotations
 
 import abc
-from typing import Any, final
+from collections.abc import Sequence
+from typing import final
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import ArrayLike
 
-from phjax._numerics.backend import Tensor, is_traced, namespace, stop_gradient
-from phjax._numerics.module import Module
+from phjax._distributions.base import AbstractDistribution
+from phjax._numerics.backend import Tensor, is_traced
+from phjax._numerics.records import assemble
+from phjax._representations.module_structure import ModuleStructure
+from phjax._representations.spaces import Model
+from phjax._representations.structure import Point
+from phjax._representations.vectors import from_vector, parameter_arrays, to_vector
 
 
-class AbstractRepresentation(Module):
-    """A family of distributions, with unconstrained real parameters as its floating-point leaves.
+class AbstractRepresentation(eqx.Module):
+    """A family of distributions, with unconstrained real parameters as its floating-point arrays.
 
-    A subclass needs only fields and `dist`. A field called `log_rates` is shifted to the
-    target's unit of time when starts are drawn. A `from_dist` class method lets `init=` take a
-    distribution, and an `n_parameters` attribute corrects the count used for AIC and BIC.
+    A subclass needs only fields and `dist`, which must give a valid distribution for any finite
+    values. It may add:
+
+    - a field called `log_rates`, which is shifted to the target's unit of time when starts are
+      drawn;
+    - a class method `from_dist(dist)`, which lets `init=` take a distribution and the search try
+      its best acyclic fits. It raises `ValueError` for one that it cannot hold;
+    - an attribute `n_parameters`, which corrects the count used for AIC and BIC.
+
+    Examples:
+        >>> class Doubling(ph.AbstractRepresentation):
+        ...     log_rates: jax.Array
+        ...
+        ...     def dist(self):
+        ...         return ph.PH([1, 0], jnp.exp(self.log_rates) * jnp.array([[-1, 1], [0, -2]]))
+        >>> round(float(ph.fit([1.0, 2.0, 6.0], Doubling(jnp.zeros(()))).dist.mean()), 1)
+        3.0
     """
 
     @abc.abstractmethod
-    def dist(self) -> Any:
-        """The `PH` or `DPH` that the current parameters stand for."""
+    def dist(self) -> AbstractDistribution:
+        """The distribution that the current parameters stand for."""
+
+    def _point(self) -> Point:
+        return Point(ModuleStructure(self), to_vector(self))
 
 
 @final
@@ -42,62 +66,80 @@ class Frozen(AbstractRepresentation):
         [1.0, 5.0]
     """
 
-    model: Any
-    _held: tuple[bool, ...] = eqx.field(static=True)
+    model: Model
+    # For each array of parameters, its shape and the flat indices that are held.
+    _held: tuple[tuple[tuple[int, ...], tuple[int, ...]], ...] = eqx.field(static=True)
 
-    def __init__(self, model: Any, **fields: Any) -> None:
-        model, held = unfrozen(model)
-        masks = from_vector(model, held.copy())
+    def __init__(self, model: Model, **fields: ArrayLike | Sequence[int]) -> None:
+        point = point_of(model)
+        model, held = unfrozen(model), ~point.free
+        masks = from_vector(model, held)
         for name, which in fields.items():
             mask = getattr(masks, name, None)
-            if not isinstance(mask, np.ndarray):
-                known = [key for key, value in vars(masks).items() if isinstance(value, np.ndarray)]
+            if not (isinstance(mask, np.ndarray) and mask.base is held):
+                known = [
+                    key
+                    for key, value in vars(masks).items()
+                    if getattr(value, "base", None) is held
+                ]
                 raise ValueError(f"{type(model).__name__} has no parameter {name!r}, only {known}.")
             try:
                 mask[list(which) if isinstance(which, tuple) else which] = True
             except IndexError as error:
                 raise ValueError(f"{name} has shape {mask.shape}: {error}") from None
-        self.model = model
-        self._held = tuple(np.concatenate([m.ravel() for m in _leaves(masks, bool)]).tolist())
+        self.model, self._held = model, _held_indices(model, held)
 
-    def dist(self) -> Any:
+    def dist(self) -> AbstractDistribution:
         """The distribution, with no gradient through the frozen parameters."""
-        vector = to_vector(self.model)
-        if is_traced(vector):
-            vector = namespace(vector).where(np.array(self._held), stop_gradient(vector), vector)
-        return from_vector(self.model, vector).dist()
+        if not is_traced(self.model):
+            return self.model.dist()
+        masks = iter(self._masks())
+
+        def hold(leaf: Tensor) -> Tensor:
+            if not eqx.is_inexact_array(leaf):
+                return leaf
+            return jnp.where(next(masks), jax.lax.stop_gradient(leaf), leaf)
+
+        return jax.tree.map(hold, self.model).dist()
+
+    def _masks(self) -> list[np.ndarray]:
+        return [
+            np.isin(np.arange(np.prod(shape, dtype=int)), indices).reshape(shape)
+            for shape, indices in self._held
+        ]
+
+    def _point(self) -> Point:
+        inner = point_of(self.model)
+        return Point(inner.structure, inner.vector, np.concatenate(self._masks(), axis=None))
 
 
-def unfrozen(model: Any) -> tuple[Any, Bool[np.ndarray, " p"]]:
-    """The model inside, and which of its parameters are held."""
-    if isinstance(model, Frozen):
-        return model.model, np.array(model._held, bool)
-    return model, np.zeros(sum(leaf.size for leaf in _leaves(model)), bool)
+def point_of(model: Model) -> Point:
+    if isinstance(model, AbstractRepresentation):
+        return model._point()
+    if isinstance(model, type) or not callable(getattr(model, "dist", None)):
+        hint = f" For an order, write order={model}." if isinstance(model, int) else ""
+        kind = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
+        raise TypeError(f"The model must be a representation, such as ph.CF1(4), not {kind}.{hint}")
+    return Point(ModuleStructure(model), to_vector(model))
 
 
-def to_vector(model: Any) -> Float[Tensor, " p"]:
-    xp = namespace(model)
-    return xp.concatenate([np.zeros(0), *(xp.asarray(leaf).reshape(-1) for leaf in _leaves(model))])
+def model_at(point: Point) -> Model:
+    model = point.structure.model(point.vector)
+    if point.held is None:
+        return model
+    return assemble(Frozen, model=model, _held=_held_indices(model, point.held))
 
 
-def from_vector(model: Any, vector: Float[Tensor, " at_least_p"]) -> Any:
-    leaves, structure = jax.tree.flatten(model)
-    start = 0
-    for index, leaf in enumerate(leaves):
-        if eqx.is_inexact_array(leaf):
-            leaves[index] = vector[start : start + leaf.size].reshape(leaf.shape)
-            start += leaf.size
-    return jax.tree.unflatten(structure, leaves)
+def unfrozen(model: Model) -> Model:
+    return model.model if isinstance(model, Frozen) else model
 
 
-def count_parameters(model: Any, order: int) -> int:
-    """The dimension of the family, which at order n is never above 2n - 1."""
-    model, held = unfrozen(model)
-    if held.any() and hasattr(model, "_free_dimension"):
-        return min(model._free_dimension(held), model.n_parameters)
-    return min(getattr(model, "n_parameters", 2 * order - 1), int((~held).sum()), 2 * order - 1)
-
-
-def _leaves(model: Any, kind: type = np.inexact) -> list[Tensor]:
-    leaves = filter(eqx.is_array, jax.tree.leaves(model))
-    return [leaf for leaf in leaves if jax.numpy.issubdtype(leaf.dtype, kind)]
+def _held_indices(
+    model: Model, held: np.ndarray
+) -> tuple[tuple[tuple[int, ...], tuple[int, ...]], ...]:
+    arrays = parameter_arrays(model)
+    parts = np.split(held, np.cumsum([array.size for array in arrays])[:-1])
+    return tuple(
+        (array.shape, tuple(np.flatnonzero(part).tolist()))
+        for array, part in zip(arrays, parts, strict=True)
+    )

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, final
+from collections.abc import Hashable
+from typing import cast, final
 
 import numpy as np
 from jaxtyping import ArrayLike, Bool, PRNGKeyArray
 
-from phjax._distributions.base import AbstractPhaseType
-from phjax._distributions.checks import check_absorbing, checked_order, reject
+from phjax._checks import checked_order, reject
+from phjax._distributions.validity import check_absorbing
+from phjax._kernels.matrix import MatrixKernel
+from phjax._numerics.backend import Tensor
 from phjax._representations.pattern import Pattern
 from phjax._representations.patterned import AbstractPatterned
-from phjax._representations.spaces import PatternSpace
 
 
 @final
@@ -30,8 +32,6 @@ class Masked(AbstractPatterned):
         2
     """
 
-    _discrete: ClassVar[bool] = False
-
     def __init__(
         self,
         starts: Bool[ArrayLike, " n"],
@@ -48,21 +48,18 @@ class Masked(AbstractPatterned):
         check_absorbing(moves, ending, "This pattern cannot be absorbed")
         self._initialise(_packed(entered, moves, ending), key)
 
-    @staticmethod
-    def _make_pattern(structure: tuple[bytes, bytes]) -> Pattern:
-        starts, routes = (np.frombuffer(part, bool) for part in structure)
+    @classmethod
+    def _make_pattern(cls, shape: Hashable) -> Pattern:
+        starts, routes = (np.frombuffer(part, bool) for part in cast(tuple[bytes, bytes], shape))
         return Pattern(starts, routes.reshape(len(starts), -1), np.arange(len(starts)))
 
-    @staticmethod
-    def _structure_of(dist: AbstractPhaseType) -> tuple[bytes, bytes]:
-        exits = dist._exits() > -1e-14 * np.diagonal(dist._matrix)
-        return _packed(dist.alpha > 0, dist._matrix > 0, exits)
-
-    def _space(self, order: int | None = None) -> PatternSpace:
-        return self._pattern_space(order)
+    @classmethod
+    def _shape_of(cls, kernel: MatrixKernel) -> tuple[bytes, bytes]:
+        exits = kernel.exits > -1e-14 * np.diagonal(kernel.matrix)
+        return _packed(kernel.alpha > 0, kernel.matrix > 0, exits)
 
 
-def _flags(given: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+def _flags(given: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
     flags = np.asarray(given, float)
     if flags.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, not {flags.shape}.")
@@ -70,5 +67,5 @@ def _flags(given: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     return flags == 1
 
 
-def _packed(starts: Any, jumps: Any, exits: Any) -> tuple[bytes, bytes]:
+def _packed(starts: Tensor, jumps: Tensor, exits: Tensor) -> tuple[bytes, bytes]:
     return starts.tobytes(), np.column_stack([jumps, exits]).tobytes()

@@ -1,58 +1,83 @@
-"""Mixtures of Erlang distributions, which are evaluated in closed form."""
+"""Mixtures of Erlang distributions, which a solver evaluates in closed form."""
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Sequence
-from typing import ClassVar, final
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import ClassVar, cast, final
 
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from phjax._distributions.base import AbstractPhaseType
-from phjax._distributions.checks import checked_order, reject, whole_number
-from phjax._numerics.backend import as_floats, is_traced, namespace, on_device, quiet
-from phjax._numerics.erlang import Branches
+from phjax._checks import checked_order, reject, whole_number
+from phjax._kernels.matrix import MatrixKernel
+from phjax._numerics.backend import Tensor, as_floats, namespace, on_device, quiet
 from phjax._numerics.padding import bucket
-from phjax._representations.base import to_vector
 from phjax._representations.pattern import Pattern, branch_pattern, branch_space
-from phjax._representations.patterned import AbstractPatterned
-from phjax._representations.spaces import BranchSpace, log_shares
+from phjax._representations.pattern_structure import PatternStructure
+from phjax._representations.patterned import AbstractPatterned, structure_for
+from phjax._representations.spaces import BranchSpace, Space, log_shares
+from phjax._representations.structure import Point, Structure, Traits
+from phjax._targets.summary import TargetSummary
 
 _PADDED_BRANCHES = 16
+
+
+class MixtureStructure(PatternStructure):
+    @cached_property
+    def shapes(self) -> tuple[int, ...]:
+        return tuple(np.bincount(self.pattern.groups).tolist())
+
+    def _make_space(self, order: int | None) -> BranchSpace:
+        count = len(self.shapes)
+        if order is None:
+            return branch_space(self.shapes, count, self.order)
+        return branch_space(self.shapes, bucket(count, min(order, _PADDED_BRANCHES)), order)
+
+    def common_spaces(self, structures: Sequence[Structure], order: int) -> list[Space]:
+        spaces = [cast(BranchSpace, structure.space(order)) for structure in structures]
+        most = max(len(space.shapes) for space in spaces)
+        return [
+            space
+            if len(space.shapes) == most
+            else branch_space(cast(MixtureStructure, structure).shapes, most, order)
+            for space, structure in zip(spaces, structures, strict=True)
+        ]
+
+    def random_vector(
+        self, vector: np.ndarray, summary: TargetSummary, rng: np.random.Generator
+    ) -> np.ndarray:
+        return random_mixture(np.array(self.shapes), summary, rng).values
 
 
 class AbstractErlangMixture(AbstractPatterned):
     """Erlang branches side by side; `log_rates` has one entry for each branch."""
 
-    _discrete: ClassVar[bool] = False
+    _traits: ClassVar[Traits] = Traits(may_hold_chains=False, random_starts=6)
+    _structure_type: ClassVar[type[PatternStructure]] = MixtureStructure
 
     @property
     def shapes(self) -> tuple[int, ...]:
         """The number of phases in each branch."""
-        return self._structure
+        return cast(tuple[int, ...], self._shape)
 
     @property
-    def weights(self) -> Float[Array, " branches"]:
+    def weights(self) -> Float[Array, "*batch branches"]:
         """The probability of each branch."""
-        return on_device(self._branches().weights)
+        space = self._structure.space()
+        return on_device(self._for_each_member(lambda v: space.kernel(v).branches().weights))
 
     @property
-    def means(self) -> Float[Array, " branches"]:
+    def means(self) -> Float[Array, "*batch branches"]:
         """The mean of each branch."""
-        branches = self._branches()
-        return on_device(branches.shapes / branches.rates)
+        space = self._structure.space()
+        rates = as_floats(self._for_each_member(lambda v: space.kernel(v).branches().rates))
+        return on_device(np.array(self.shapes) / rates)
 
-    @staticmethod
-    def _make_pattern(shapes: tuple[int, ...]) -> Pattern:
-        return branch_pattern(shapes)
-
-    def _space(self, order: int | None = None) -> BranchSpace:
-        return _cached_space(self.shapes, order)
-
-    def _branches(self) -> Branches:
-        return self._space().dist(to_vector(self))._branches  # type: ignore[return-value]
+    @classmethod
+    def _make_pattern(cls, shape: Hashable) -> Pattern:
+        return branch_pattern(cast(tuple[int, ...], shape))
 
 
 @final
@@ -62,9 +87,9 @@ class Erlang(AbstractErlangMixture):
     def __init__(self, order: int, *, key: PRNGKeyArray | None = None) -> None:
         self._initialise((checked_order(order),), key)
 
-    @staticmethod
-    def _structure_of(dist: AbstractPhaseType) -> tuple[int, ...]:
-        return (dist.order,)
+    @classmethod
+    def _shape_of(cls, kernel: MatrixKernel) -> tuple[int, ...]:
+        return (kernel.order,)
 
 
 @final
@@ -74,9 +99,9 @@ class HyperExponential(AbstractErlangMixture):
     def __init__(self, order: int, *, key: PRNGKeyArray | None = None) -> None:
         self._initialise((1,) * checked_order(order), key)
 
-    @staticmethod
-    def _structure_of(dist: AbstractPhaseType) -> tuple[int, ...]:
-        return (1,) * dist.order
+    @classmethod
+    def _shape_of(cls, kernel: MatrixKernel) -> tuple[int, ...]:
+        return (1,) * kernel.order
 
 
 @final
@@ -109,31 +134,53 @@ class HyperErlang(AbstractErlangMixture):
         shapes = tuple(whole_number(shape, "A branch's order") for shape in shapes)
         checked_order(sum(shapes))
         self._initialise(shapes, key)
-        if weights is not None:
-            logits = log_shares(_per_branch(weights, "weights", len(shapes)))
-            self.start_logits = on_device(logits[: len(self.start_logits)])
         if means is not None:
-            means = _per_branch(means, "means", len(shapes))
+            means = _per_branch(means, "means", len(shapes), zero_allowed=False)
             self.log_rates = on_device(namespace(means).log(np.array(shapes) / means))
+        if weights is not None:
+            weights = _per_branch(weights, "weights", len(shapes), zero_allowed=True)
+            self.start_logits = on_device(log_shares(weights)[: len(self.start_logits)])
+            # One branch has no logit to carry the NaN of bad traced weights.
+            self.log_rates = on_device(as_floats(self.log_rates) + 0 * weights)
 
-    @staticmethod
-    def _structure_of(dist: AbstractPhaseType) -> tuple[int, ...]:
-        ends = np.flatnonzero(np.append(np.diagonal(dist._matrix, 1) == 0, True))
-        return tuple(np.diff(ends, prepend=-1).tolist())
+    @classmethod
+    def _shape_of(cls, kernel: MatrixKernel) -> tuple[int, ...]:
+        return branch_orders(kernel)
+
+    @classmethod
+    def _label(cls, shape: Hashable) -> str:
+        return f"HyperErlang({', '.join(map(str, cast(tuple[int, ...], shape)))})"
 
 
-def _per_branch(values: ArrayLike, name: str, count: int) -> Float[Array, " branches"]:
+def branch_orders(kernel: MatrixKernel) -> tuple[int, ...]:
+    """The lengths of the runs of phases in series."""
+    ends = np.flatnonzero(np.append(np.diagonal(kernel.matrix, 1) == 0, True))
+    return tuple(np.diff(ends, prepend=-1).tolist())
+
+
+def mixture_point(shapes: Tensor, weights: Tensor, means: Tensor) -> Point:
+    logits = log_shares(weights) if len(shapes) > 1 else np.zeros(0)
+    structure = structure_for(HyperErlang, tuple(int(shape) for shape in shapes))
+    return Point(structure, np.append(logits, np.log(shapes / means)))
+
+
+def random_mixture(shapes: np.ndarray, summary: TargetSummary, rng: np.random.Generator) -> Point:
+    """Each branch takes a slice of the target. Sharp branches tend to serve late times."""
+    weights = rng.dirichlet(np.full(len(shapes), rng.choice([0.6, 4.0]))) + 1e-3
+    weights /= weights.sum()
+    order = np.argsort(rng.choice([0.0, 1.0]) * np.log(shapes) + 0.3 * rng.normal(size=len(shapes)))
+    levels = np.empty(len(shapes))
+    levels[order] = np.cumsum(weights[order]) - weights[order] / 2
+    means = summary.quantile(levels) * np.exp(0.1 * rng.normal(size=len(shapes)))
+    means = means if len(shapes) > 1 else np.array([summary.mean])
+    return mixture_point(shapes, weights, summary.unit * means)
+
+
+def _per_branch(values: ArrayLike, name: str, count: int, zero_allowed: bool) -> Tensor:
     array = as_floats(values)
     if array.shape != (count,):
         raise ValueError(f"{name} needs one entry for each of the {count} branches.")
-    if not is_traced(array):
-        allowed = ((array > 0) | ((array == 0) & (name == "weights"))) & (array < np.inf)
-        reject(~allowed | (array.sum() == 0), array, name, "it must be positive and finite.")
-    return array
-
-
-@functools.lru_cache(maxsize=4096)
-def _cached_space(shapes: tuple[int, ...], order: int | None) -> BranchSpace:
-    if order is None:
-        return branch_space(shapes, len(shapes), sum(shapes))
-    return branch_space(shapes, bucket(len(shapes), min(order, _PADDED_BRANCHES)), order)
+    allowed = (array >= 0 if zero_allowed else array > 0) & (array < np.inf)
+    return array * reject(
+        ~allowed | (array.sum() == 0), array, name, "it must be positive and finite."
+    )

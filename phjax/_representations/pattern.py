@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from phjax._distributions.checks import steps_to_exit
+from phjax._distributions.validity import steps_to_exit
 from phjax._representations.spaces import ABSENT, CONSTANT, FIRST_SLOT, BranchSpace, PatternSpace
 
 _CRACK = 1e-12

@@ -1,30 +1,35 @@
-"""The base of all built-in representations: a pattern, with weights and rates on it."""
+"""The base of all built-in representations."""
 
 from __future__ import annotations
 
 import abc
 import functools
-from collections.abc import Hashable, Iterator
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Hashable
+from typing import ClassVar, Self, TypeVar, cast
 
 import equinox as eqx
 import jax
-import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
-from phjax._distributions.base import AbstractPhaseType
-from phjax._distributions.canonical import canonical, topological_order
-from phjax._numerics.backend import Tensor, on_device, on_host, quiet, safe_log
-from phjax._representations.base import AbstractRepresentation, to_vector
+from phjax._distributions.base import AbstractDistribution, for_each_member
+from phjax._distributions.phase_type import DPH, PH, as_phase_type, matrix_kernel
+from phjax._kernels.matrix import MatrixKernel
+from phjax._numerics import stacks
+from phjax._numerics.backend import Tensor, is_traced, namespace, on_device, on_host
+from phjax._numerics.records import assemble
+from phjax._representations.base import AbstractRepresentation
 from phjax._representations.pattern import Pattern
-from phjax._representations.spaces import FIRST_SLOT, LOG_ZERO, PatternSpace, log_shares
+from phjax._representations.pattern_structure import ROUNDING, PatternStructure
+from phjax._representations.structure import Point, Traits
 
-_ROUNDING = 1e-12
+Output = TypeVar("Output")
 
 
 class AbstractPatterned(AbstractRepresentation):
     """A representation given by the starts, jumps and exits that it allows.
+
+    Leading axes on its arrays make a stack, whose `dist` is a stack of distributions.
 
     Attributes:
         start_logits: Their softmax is the chance to start in each allowed phase.
@@ -34,155 +39,122 @@ class AbstractPatterned(AbstractRepresentation):
             of the exit. A phase with one way out has none.
     """
 
-    start_logits: Float[Array, " starts"]
-    log_rates: Float[Array, " rates"]
-    route_logits: Float[Array, " routes"]
-    _structure: Any = eqx.field(static=True)
+    start_logits: Float[Array, "*batch starts"]
+    log_rates: Float[Array, "*batch rates"]
+    route_logits: Float[Array, "*batch routes"]
+    # What picks one pattern among the class's: the order, the branches' orders or the masks.
+    _shape: Hashable = eqx.field(static=True)
 
-    _discrete: ClassVar[bool]
+    _discrete: ClassVar[bool] = False
+    _traits: ClassVar[Traits] = Traits()
+    _structure_type: ClassVar[type[PatternStructure]] = PatternStructure
 
-    @staticmethod
+    @classmethod
     @abc.abstractmethod
-    def _make_pattern(structure: Any) -> Pattern: ...
+    def _make_pattern(cls, shape: Hashable) -> Pattern: ...
 
-    @staticmethod
+    @classmethod
     @abc.abstractmethod
-    def _structure_of(dist: AbstractPhaseType) -> Hashable: ...
+    def _shape_of(cls, kernel: MatrixKernel) -> Hashable: ...
 
-    @abc.abstractmethod
-    def _space(self, order: int | None = None) -> Any:
-        """The map from parameters to the distribution; with an order, padded to it."""
+    @classmethod
+    def _label(cls, shape: Hashable) -> str:
+        return cls.__name__
+
+    @classmethod
+    def _narrower(cls, shape: Hashable) -> Point | None:
+        return None
 
     @property
     def order(self) -> int:
         """The number of phases."""
-        return len(self._pattern.starts)
+        return self._structure.order
 
     @property
     def n_parameters(self) -> int:
         """The dimension of the family of distributions, as AIC and BIC count it."""
-        pattern = self._pattern
-        # The transform's denominator has degree n, and its numerator n less the shortest path.
-        rational = 2 * pattern.reached().sum() - pattern.steps_to_exit()[pattern.starts].min()
-        return int(min(self._free_dimension(np.zeros(sum(pattern.sizes()), bool)), rational))
+        return Point(self._structure, self._structure.default_vector()).n_parameters
 
-    def dist(self) -> Any:
+    def dist(self) -> PH | DPH:
         """The distribution that the current parameters stand for."""
-        return jax.tree.map(on_device, self._space().dist(to_vector(self)))
+        space = self._structure.space()
+        return self._for_each_member(lambda vector: as_phase_type(space.kernel(vector)))
 
     @classmethod
-    def from_dist(cls, dist: AbstractPhaseType) -> Self:
+    def from_dist(cls, dist: AbstractDistribution) -> Self:
         """The same distribution at the same order, by way of a canonical form if need be."""
-        if not isinstance(dist, AbstractPhaseType) or dist._discrete != cls._discrete:
-            raise TypeError(f"{cls.__name__}.from_dist takes a {'D' * cls._discrete}PH.")
-        if dist.atom > _ROUNDING:
+        if not isinstance(dist, DPH if cls._discrete else PH):
+            raise TypeError(f"{cls.__name__}.from_dist takes a {'DPH' if cls._discrete else 'PH'}.")
+        if is_traced(dist):
             raise ValueError(
-                "A representation has no atom at zero: divide alpha by its sum first. "
-                "(A fit adds the atom that the data shows.)"
+                "from_dist looks for the distribution's structure, which it cannot do under jit, "
+                "vmap or grad. Convert the distribution outside."
             )
-        blank = cls._blank(cls._structure_of(on_host(dist)))
-        return jax.tree.map(on_device, blank._holding(dist))
+
+        def converted(member: AbstractDistribution) -> Self:
+            kernel = matrix_kernel(member, "from_dist")
+            if kernel.atom > ROUNDING:
+                raise ValueError(
+                    "A representation has no atom at zero: divide alpha by its sum first. "
+                    "(A fit adds the atom that the data shows.)"
+                )
+            structure = structure_for(cls, cls._shape_of(kernel))
+            vector = structure.embed(kernel)
+            if isinstance(vector, str):
+                raise ValueError(vector)
+            return cast(Self, structure.model(vector))
+
+        return for_each_member(converted, dist)
 
     @property
-    def _pattern(self) -> Pattern:
-        return _cached_pattern(type(self), self._structure)
+    def _structure(self) -> PatternStructure:
+        return structure_for(type(self), self._shape)
 
-    def _pattern_space(self, order: int | None) -> PatternSpace:
-        return _cached_space(type(self), self._structure, order or self.order)
-
-    def _initialise(self, structure: Hashable, key: PRNGKeyArray | None) -> None:
-        object.__setattr__(self, "_structure", structure)
-        starts, rates, routes = self._pattern.sizes()
-        centre = 0.0 if self._discrete else np.log(self._pattern.steps_to_exit().mean())
-        # Unequal rates, so that gradient descent can tell the phases apart.
-        spread = centre + (np.arange(rates) - (rates - 1) / 2) / rates
-        vector = np.concatenate([np.zeros(starts), spread, np.zeros(routes)])
+    def _initialise(self, shape: Hashable, key: PRNGKeyArray | None) -> None:
+        structure = structure_for(type(self), shape)
+        vector: Tensor = structure.default_vector()
         if key is not None:
             vector = vector + 0.5 * jax.random.normal(key, vector.shape)
-        self._fill(vector, on_device)
+        self.start_logits, self.log_rates, self.route_logits = map(
+            on_device, structure.parts(vector)
+        )
+        self._shape = shape
 
-    def _fill(self, vector: Tensor, convert: Any = lambda part: part) -> None:
-        start = 0
-        names = ("start_logits", "log_rates", "route_logits")
-        for name, size in zip(names, self._pattern.sizes(), strict=True):
-            object.__setattr__(self, name, convert(vector[start : start + size]))
-            start += size
+    def _vectors(self) -> Float[Tensor, "*batch p"]:
+        parts = on_host((self.start_logits, self.log_rates, self.route_logits))
+        xp, batch = namespace(parts), stacks.common_shape(*(part.shape[:-1] for part in parts))
+        parts = [xp.broadcast_to(part, batch + part.shape[-1:]) for part in parts]  # type: ignore[assignment]
+        return xp.concatenate(parts, axis=-1, dtype=float)
 
-    @classmethod
-    def _blank(cls, structure: Hashable) -> Self:
-        model = object.__new__(cls)
-        object.__setattr__(model, "_structure", structure)
-        model._fill(np.zeros(sum(model._pattern.sizes())))
-        return model
+    def _for_each_member(self, function: Callable[[Tensor], Output]) -> Output:
+        vectors = self._vectors()
+        if vectors.ndim == 1:
+            return function(vectors)
+        batch = vectors.shape[:-1]
+        return stacks.map_members(function, batch, stacks.flattened(vectors, 1, batch))
 
-    def _with_vector(self, vector: Tensor) -> Self:
-        model = object.__new__(type(self))
-        object.__setattr__(model, "_structure", self._structure)
-        model._fill(vector)
-        return model
+    def _point(self) -> Point:
+        vectors = self._vectors()
+        if vectors.ndim != 1:
+            raise ValueError(
+                f"The model is a stack of shape {vectors.shape[:-1]}, and one is needed. For a "
+                "descent from each member, use jax.vmap(lambda model: ph.solve(loss, model))."
+            )
+        return Point(self._structure, vectors)
 
-    @quiet
-    def _with_values(self, alpha: np.ndarray, rates: np.ndarray, routes: np.ndarray) -> Self:
-        """From starting weights, each phase's rate, and weights on its routes."""
-        pattern = self._pattern
-        rates = rates[np.unique(pattern.groups, return_index=True)[1]]
-        log_rates = np.log(rates)
-        if self._discrete:
-            log_rates -= np.maximum(safe_log(np.maximum(1 - rates, 0)), LOG_ZERO)
-        starts, routes = log_shares(alpha)[pattern.free_starts()], log_shares(routes)
-        return self._with_vector(np.concatenate([starts, log_rates, routes[pattern.free_routes()]]))
 
-    def _holding(self, dist: AbstractPhaseType) -> Self:
-        """This structure with the positive part of `dist` in it."""
-        pattern = self._pattern
-        if dist.order != self.order:
-            raise ValueError(f"The distribution has order {dist.order}, the model {self.order}.")
-        for alpha, generator, exits in _equivalents(on_host(dist)):
-            rates = -np.diagonal(generator)
-            routes = np.column_stack([np.maximum(generator, 0), exits]) / rates[:, None]
-            first_of_group = np.searchsorted(pattern.groups, pattern.groups)
-            if (
-                alpha[~pattern.starts].sum() <= _ROUNDING
-                and routes[~pattern.routes].max(initial=0) <= _ROUNDING
-                and np.allclose(rates, rates[first_of_group], rtol=_ROUNDING, atol=0)
-            ):
-                return self._with_values(alpha, rates, routes * pattern.routes)
-        raise ValueError(
-            f"This distribution does not have the structure of {type(self).__name__}. "
-            "Fit that structure to it instead, with ph.fit(dist, model)."
+@functools.lru_cache(maxsize=4096)
+def structure_for(kind: type[AbstractPatterned], shape: Hashable) -> PatternStructure:
+    def build(start_logits: Tensor, log_rates: Tensor, route_logits: Tensor) -> AbstractPatterned:
+        return assemble(
+            kind,
+            start_logits=on_device(start_logits),
+            log_rates=on_device(log_rates),
+            route_logits=on_device(route_logits),
+            _shape=shape,
         )
 
-    def _free_dimension(self, held: Bool[np.ndarray, " p"]) -> int:
-        """Parameters that are not held, less one for each softmax that is wholly free."""
-        space, reached = self._pattern_space(None), self._pattern.reached()
-        free = np.concatenate([np.zeros(FIRST_SLOT, bool), ~held])
-        count = free[np.unique(space.rate_slots[reached])].sum()
-        for slots in (space.start_slots, *space.route_slots[reached]):
-            count += min(free[slots].sum(), max((slots >= FIRST_SLOT).sum() - 1, 0))
-        return int(count)
-
-
-def _equivalents(dist: AbstractPhaseType) -> Iterator[tuple[np.ndarray, ...]]:
-    """The same distribution with its phases as they are, then rearranged."""
-
-    def permuted(dist: AbstractPhaseType, order: Any) -> tuple[Tensor, ...]:
-        return dist.alpha[order], dist._generator()[order][:, order], dist._exits()[order]
-
-    phases = np.arange(dist.order)
-    yield permuted(dist, phases)
-    try:
-        yield permuted(dist, topological_order(dist._generator()))
-    except ValueError:
-        yield from (permuted(dist, np.roll(phases, shift)) for shift in phases[1:])
-    else:
-        yield from (permuted(on_host(canonical(dist, form)), phases) for form in (1, 3))
-
-
-@functools.lru_cache(maxsize=2048)
-def _cached_pattern(kind: type[AbstractPatterned], structure: Hashable) -> Pattern:
-    return kind._make_pattern(structure)
-
-
-@functools.lru_cache(maxsize=256)
-def _cached_space(kind: type[AbstractPatterned], structure: Hashable, order: int) -> PatternSpace:
-    return _cached_pattern(kind, structure).space(order, kind._discrete)
+    narrower = functools.partial(kind._narrower, shape)
+    return kind._structure_type(
+        kind._label(shape), kind._make_pattern(shape), kind._discrete, kind._traits, build, narrower
+    )

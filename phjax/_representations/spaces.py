@@ -1,4 +1,4 @@
-"""Maps from a flat parameter vector to a distribution.
+"""A space maps a flat vector of parameters to a kernel.
 
 The structure is data here, not code, so one compiled program serves every structure and order
 that pads to the same shapes. A slot is an index into [absent, constant, *parameters].
@@ -6,19 +6,35 @@ that pads to the same shapes. A slot is an index into [absent, constant, *parame
 
 from __future__ import annotations
 
+import abc
 import math
-from typing import Any, final
+from types import ModuleType
+from typing import Protocol, final
 
-import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from phjax._distributions.continuous import PH
-from phjax._distributions.discrete import DPH
-from phjax._numerics.backend import Tensor, namespace, quiet, safe_log, softmax, stop_gradient
-from phjax._numerics.erlang import Branches, phase_layout
-from phjax._numerics.module import Module
-from phjax._representations.base import from_vector
+from phjax._distributions.base import AbstractDistribution, kernel_of
+from phjax._kernels.base import Kernel
+from phjax._kernels.chain import ChainKernel
+from phjax._kernels.continuous import ContinuousKernel
+from phjax._kernels.discrete import DiscreteKernel
+from phjax._kernels.erlang import ErlangKernel
+from phjax._kernels.matrix import Counts, MatrixKernel, PhaseKernel
+from phjax._numerics.backend import (
+    Scalar,
+    Tensor,
+    namespace,
+    on_device,
+    quiet,
+    safe_log,
+    softmax,
+    stop_gradient,
+)
+from phjax._numerics.records import Record, static
+from phjax._numerics.sealing import sealed
+from phjax._representations.vectors import from_vector
 
 ABSENT, CONSTANT, FIRST_SLOT = 0, 1, 2
 # exp of this is exactly 0.
@@ -30,18 +46,44 @@ _LEAST_CHANCE = 1e-15
 _LEAST_ESCAPE = 1e-12
 
 
+class Model(Protocol):
+    """Any pytree with a `dist` method serves as a representation."""
+
+    def dist(self) -> AbstractDistribution: ...
+
+
+class Space(Record):
+    @abc.abstractmethod
+    def kernel(self, vector: Float[Tensor, " p"]) -> Kernel: ...
+
+
+class SlotSpace(Space):
+    """A space of softmax weights and log-rates, in which EM's M-step has a closed form."""
+
+    @abc.abstractmethod
+    def kernel(self, vector: Float[Tensor, " p"]) -> PhaseKernel: ...
+
+    @abc.abstractmethod
+    def from_counts(self, vector: Float[Tensor, " p"], counts: Counts) -> Float[Tensor, " p"]:
+        """The parameters that best explain the expected counts."""
+
+    @abc.abstractmethod
+    def softmax_slots(self) -> list[Int[Tensor, "groups slots"]]: ...
+
+
 @final
-class PatternSpace(Module):
+class PatternSpace(SlotSpace):
     """`escapes` marks each phase's way towards absorption, and is None without a cycle."""
 
     start_slots: Int[Tensor, " n"]
     rate_slots: Int[Tensor, " n"]
     route_slots: Int[Tensor, "n n+1"]
     escapes: Float[Tensor, "n n+1"] | None
-    discrete: bool = eqx.field(static=True)
+    discrete: bool = static()
 
     @quiet
-    def dist(self, vector: Float[Tensor, " p"]) -> PH | DPH:
+    @sealed
+    def kernel(self, vector: Float[Tensor, " p"]) -> MatrixKernel:
         xp, order = namespace(self, vector), len(self.start_slots)
         values = _slot_values(xp, vector)
         alpha, routes = softmax(values[self.start_slots]), softmax(values[self.route_slots])
@@ -49,43 +91,29 @@ class PatternSpace(Module):
         if self.discrete:
             log_odds = xp.clip(log_rates, _LEAST_LOG_ODDS, -LOG_ZERO)
             staying, rates = softmax(xp.stack([xp.zeros(order), log_odds], axis=1)).T
+            faintest = _LEAST_CHANCE / rates
         else:
             rates = _rates(xp, log_rates)
-            staying = -rates
+            staying, faintest = -rates, xp.zeros(order)
         if self.escapes is not None:
-            routes = self._untrapped(xp, routes, self.discrete * _LEAST_CHANCE / rates)
+            routes = _untrapped(xp, routes, self.escapes, faintest)
         moves = rates[:, None] * routes
-        return (DPH if self.discrete else PH)._unchecked(
-            alpha,
-            moves[:, :-1] + np.eye(order) * staying,
-            _known_exits=moves[:, -1],
-            _known_atom=np.zeros(()),
-        )
+        matrix, exits = moves[:, :-1] + np.eye(order) * staying, moves[:, -1]
+        if self.discrete:
+            return DiscreteKernel(alpha, matrix, exits, 0.0, 1.0, True)
+        return ContinuousKernel(alpha, matrix, exits, 0.0, None, True)
 
-    def _untrapped(self, xp: Any, routes: Tensor, faintest: Tensor) -> Tensor:
-        """Extreme parameters can close a cycle to working precision; this opens it a crack.
-
-        An exit below `faintest` would be lost in rounding beside the chance to stay.
-        """
-        jumps, ending, faintest = stop_gradient((routes[:, :-1], routes[:, -1], faintest))
-        ending = ending * (ending >= faintest)
-        for _ in range(math.ceil(math.log2(len(ending)))):
-            jumps, ending = jumps @ jumps, ending + jumps @ ending
-        escapes = xp.sign(self.escapes) * xp.maximum(self.escapes, faintest[:, None])
-        escapes = escapes * (ending < _LEAST_ESCAPE)[:, None]
-        return routes * xp.maximum(1 - escapes.sum(1, keepdims=True), 0) + escapes
-
-    def from_counts(self, vector: Tensor, starts: Tensor, times: Tensor, moves: Tensor) -> Tensor:
-        """The parameters that best explain expected starts, times in phase and moves."""
-        xp = namespace(self, vector, starts)
+    def from_counts(self, vector: Float[Tensor, " p"], counts: Counts) -> Float[Tensor, " p"]:
+        xp, (starts, times, moves) = namespace(self, vector, counts), counts
+        assert moves is not None
         # Phases that share a rate pool their counts; an unvisited one keeps what it has.
         tied = (self.rate_slots[:, None] == self.rate_slots) * 1.0
-        leaving, times = tied @ moves.sum(1), tied @ times
+        leaving, staying = tied @ moves.sum(1), tied @ times
         values = _slot_values(xp, vector)
         visited = leaving > 0
         log_rates = xp.where(
             visited,
-            safe_log(leaving) - xp.maximum(safe_log(times), LOG_ZERO),
+            safe_log(leaving) - xp.maximum(safe_log(staying), LOG_ZERO),
             values[self.rate_slots],
         )
         routes = xp.where(visited[:, None], log_shares(moves), values[self.route_slots])
@@ -94,24 +122,27 @@ class PatternSpace(Module):
             vector, slots, xp.concatenate([log_shares(starts), log_rates, routes.ravel()])
         )
 
+    def softmax_slots(self) -> list[Int[Tensor, "groups slots"]]:
+        return [self.start_slots[None], self.route_slots]
+
 
 @final
-class BranchSpace(Module):
+class BranchSpace(SlotSpace):
     start_slots: Int[Tensor, " branches"]
     rate_slots: Int[Tensor, " branches"]
     shapes: Int[Tensor, " branches"]
-    order: int = eqx.field(static=True)
+    order: int = static()
 
     @quiet
-    def dist(self, vector: Float[Tensor, " p"]) -> PH:
+    @sealed
+    def kernel(self, vector: Float[Tensor, " p"]) -> ErlangKernel:
         xp = namespace(self, vector)
         values = _slot_values(xp, vector)
         weights, rates = softmax(values[self.start_slots]), _rates(xp, values[self.rate_slots])
-        return erlang_mixture(Branches(weights, self.shapes, rates), self.order)
+        return ErlangKernel(weights, self.shapes, rates, 0.0, self.order, True)
 
-    def from_counts(self, vector: Tensor, starts: Tensor, times: Tensor) -> Tensor:
-        """The parameters that best explain expected starts and times in each branch."""
-        xp = namespace(self, vector, starts)
+    def from_counts(self, vector: Float[Tensor, " p"], counts: Counts) -> Float[Tensor, " p"]:
+        xp, (starts, times, _) = namespace(self, vector, counts), counts
         kept = _slot_values(xp, vector)[self.rate_slots]
         log_rates = xp.where(times > 0, safe_log(self.shapes * starts) - safe_log(times), kept)
         slots = xp.concatenate(
@@ -119,35 +150,37 @@ class BranchSpace(Module):
         )
         return _assigned(vector, slots, xp.concatenate([log_shares(starts), log_rates]))
 
+    def softmax_slots(self) -> list[Int[Tensor, "groups slots"]]:
+        return [self.start_slots[None]]
+
 
 @final
-class TreeSpace(Module):
-    """Any module with a `dist` method, at the price of one program for each shape."""
+class ChainSpace(Space):
+    """The vector holds roots of a chain's starting weights, then its log-rates in `unit`.
 
-    arrays: Any
-    rest: Any = eqx.field(static=True)
+    Good fits have many zero weights. A root passes through zero, where a logit can only creep
+    towards it, and cannot come back. Padding phases lie in front, and are never entered.
+    """
 
-    def __init__(self, model: Any) -> None:
-        self.arrays, self.rest = eqx.partition(model, eqx.is_array)
+    real: Bool[Tensor, " n"]
+    unit: Scalar
 
-    def model(self, vector: Float[Tensor, " p"]) -> Any:
-        return from_vector(eqx.combine(self.arrays, self.rest), vector)
+    @sealed
+    def kernel(self, vector: Float[Tensor, " p"]) -> ChainKernel:
+        xp = namespace(self, vector)
+        roots, log_rates = xp.split(vector, 2)
+        log_rates = xp.where(self.real, log_rates, stop_gradient(log_rates[-1]))
+        return ChainKernel(roots**2 / (roots @ roots), log_rates, self.unit, 0.0)
 
-    def dist(self, vector: Float[Tensor, " p"]) -> PH | DPH:
-        return self.model(vector).dist()
 
+@final
+class ModuleSpace(Space):
+    """A user's model, which is traced again for every fit."""
 
-def erlang_mixture(branches: Branches, order: int) -> PH:
-    """Under jit, the matrix is built only if something other than the closed forms asks for it."""
-    branch, before, left = phase_layout(branches.shapes, order)
-    rates = branches.rates[branch]
-    return PH._unchecked(
-        branches.weights[branch] * ((before == 0) & (left > 0)),
-        rates[:, None] * (np.eye(order, k=1) * (left > 1)[:, None] - np.eye(order)),
-        _known_exits=rates * (left <= 1),
-        _known_atom=np.zeros(()),
-        _branches=branches,
-    )
+    model: Model
+
+    def kernel(self, vector: Float[Tensor, " p"]) -> Kernel:
+        return kernel_of(from_vector(self.model, on_device(vector)).dist())
 
 
 def log_shares(amounts: Tensor) -> Tensor:
@@ -156,18 +189,27 @@ def log_shares(amounts: Tensor) -> Tensor:
     return xp.maximum(safe_log(amounts / xp.where(totals > 0, totals, 1.0)), LOG_ZERO)
 
 
-def _slot_values(xp: Any, vector: Tensor) -> Tensor:
+def _untrapped(xp: ModuleType, routes: Tensor, escapes: Tensor, faintest: Tensor) -> Tensor:
+    """Extreme parameters can close a cycle to working precision; this opens it a crack.
+
+    An exit below `faintest` would be lost in rounding beside the chance to stay.
+    """
+    jumps, ending, faintest = stop_gradient((routes[:, :-1], routes[:, -1], faintest))
+    ending = xp.where(ending >= faintest, ending, 0.0)
+    for _ in range(math.ceil(math.log2(len(ending)))):
+        jumps, ending = jumps @ jumps, ending + jumps @ ending
+    escapes = xp.sign(escapes) * xp.maximum(escapes, faintest[:, None])
+    escapes = xp.where((ending < _LEAST_ESCAPE)[:, None], escapes, 0.0)
+    return routes * xp.maximum(1 - escapes.sum(1, keepdims=True), 0) + escapes
+
+
+def _slot_values(xp: ModuleType, vector: Tensor) -> Tensor:
     return xp.concatenate([np.array([-np.inf, 0.0]), vector])
 
 
-def _rates(xp: Any, log_rates: Tensor) -> Tensor:
+def _rates(xp: ModuleType, log_rates: Tensor) -> Tensor:
     return xp.exp(xp.clip(log_rates, -_LOG_RATE_LIMIT, _LOG_RATE_LIMIT))
 
 
 def _assigned(vector: Tensor, slots: Tensor, values: Tensor) -> Tensor:
-    xp = namespace(vector, slots, values)
-    extended = _slot_values(xp, vector)
-    if xp is not np:
-        return extended.at[slots].set(values)[FIRST_SLOT:]
-    extended[slots] = values
-    return extended[FIRST_SLOT:]
+    return jnp.asarray(_slot_values(jnp, vector)).at[slots].set(values)[FIRST_SLOT:]

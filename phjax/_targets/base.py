@@ -1,15 +1,17 @@
-"""What every target offers to the losses, the search and the measures of fit."""
+"""A target is a pytree that the user holds. Its view answers the questions of losses and search."""
 
 from __future__ import annotations
 
 import abc
+import weakref
 from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from phjax._numerics.backend import Tensor
-from phjax._numerics.terms import NONE, Query
+from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, sorted_grid
+from phjax._numerics.query import Query
 
 
 class Nodes(NamedTuple):
@@ -20,8 +22,8 @@ class Nodes(NamedTuple):
 
     query: Query
     weights: Float[Tensor, " terms"]
-    zeros: Float[Tensor, ""]
-    total: Float[Tensor, ""]
+    zeros: Scalar
+    total: Scalar
 
 
 class Curve(NamedTuple):
@@ -33,57 +35,121 @@ class Curve(NamedTuple):
     x: Float[Tensor, " points"]
     sf: Float[Tensor, " points"]
     sf_before_next: Float[Tensor, " points-1"]
-    mean: Float[Tensor, ""]
+    mean: Scalar
+
+    def refined(self, extra: Float[Tensor, " extra"]) -> Curve:
+        """The same curve, straight within each cell, on a grid with these points too."""
+        xp = namespace(self, extra)
+        old, sf, before_next = map(xp.asarray, self[:3])
+        x = sorted_grid(xp.concatenate([old, xp.minimum(extra, old[-1])]))
+        cell = xp.clip(xp.searchsorted(old, x * (1 + 1e-14), "right") - 1, 0, len(old) - 2)
+        width = xp.diff(old)[cell]
+        slope = (before_next - sf[:-1])[cell] / xp.where(width > 0, width, 1.0)
+        values = xp.where(x * (1 + 1e-14) >= old[-1], sf[-1], sf[cell] + slope * (x - old[cell]))
+        return Curve(x, values, values[:-1] + slope[:-1] * xp.diff(x), self.mean)
 
 
-class AbstractTarget(abc.ABC):
-    """`level` counts refinements; `step` is None for a continuous model."""
+class TargetView(abc.ABC):
+    """What every target can say. A view of traced arrays gives NaN for what it would refuse."""
 
-    # The lattice that the target lives on, if it was made by discretising.
-    _step: float | None = None
+    # The spacing of the lattice that the target lives on, if it has one.
+    step: float | None = None
+    # The unit that timedeltas were counted in.
+    unit: str | None = None
 
     @abc.abstractmethod
-    def _moments(self, count: int) -> Float[np.ndarray, " count"]: ...
+    def moments(self, count: int) -> Float[Tensor, " count"]: ...
 
     @abc.abstractmethod
-    def _scale(self) -> float:
+    def scale(self) -> Scalar:
         """A typical duration, proportional to the unit of time: the mean, where that serves."""
 
     @abc.abstractmethod
-    def _atom(self) -> float: ...
+    def atom(self) -> Scalar: ...
 
     @abc.abstractmethod
-    def _cv2(self) -> float:
+    def cv2(self) -> float:
         """The squared coefficient of variation of the positive part, or NaN if it is unknown."""
 
+    def n_observations(self) -> Scalar | None:
+        """None unless the target is a sample of observations."""
+        return None
 
-class AbstractDistributionTarget(AbstractTarget):
-    """A target that describes a whole distribution."""
+    def usual_moment_count(self) -> int:
+        return 3
+
+    def as_distribution(self, purpose: str) -> DistributionView:
+        raise ValueError(
+            f"{purpose} needs a sample or a density, and moments alone do not give one. "
+            "Use ph.losses.moments or ph.match_moments."
+        )
+
+
+class DistributionView(TargetView):
+    """The view of a target that describes a whole distribution.
+
+    A `level` counts how often a compression has been refined; None means no compression.
+    `step` is that of the model, and None for a continuous one.
+    """
+
+    def as_distribution(self, purpose: str) -> DistributionView:
+        return self
 
     @abc.abstractmethod
-    def _nodes(self, level: int | None, step: float | None = None) -> Nodes:
-        """Compressed nodes, or with level None the terms as they are."""
+    def nodes(self, level: int | None, step: Scalar | None = None) -> Nodes: ...
 
     @abc.abstractmethod
-    def _curve(self, level: int | None, extra: Float[np.ndarray, " e"] = NONE) -> Curve:
-        """The survival function, on a grid that includes those `extra` points in its range."""
+    def curve(self, level: int | None) -> Curve: ...
 
     @abc.abstractmethod
-    def _sf(self, x: Float[np.ndarray, " x"]) -> Float[np.ndarray, " x"]: ...
+    def density_curve(self, level: int | None) -> tuple[Curve, bool]:
+        """A curve whose slopes are the density, and whether that is smooth within the cells."""
 
     @abc.abstractmethod
-    def _pdf(self, x: Float[np.ndarray, " x"]) -> Float[np.ndarray, " x"]: ...
+    def density_points(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Times, the density at them, and their weights."""
 
     @abc.abstractmethod
-    def _ppf(self, q: Float[np.ndarray, " q"]) -> Float[np.ndarray, " q"]: ...
+    def sf(self, x: Float[Tensor, " x"]) -> Float[Tensor, " x"]: ...
 
     @abc.abstractmethod
-    def _points(self) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
+    def pdf(self, x: Float[Tensor, " x"]) -> Float[Tensor, " x"]: ...
+
+    @abc.abstractmethod
+    def ppf(self, q: Float[Tensor, " q"]) -> Float[Tensor, " q"]: ...
+
+    @abc.abstractmethod
+    def points(self) -> tuple[Float[Tensor, " p"], Float[Tensor, " p"]]:
         """Times and probabilities that give expectations of smooth functions."""
 
-    def _lst(self, s: Float[np.ndarray, " s"]) -> Float[np.ndarray, " s"]:
-        times, masses = self._points()
-        return np.array([np.exp(-point * times) @ masses for point in s])
+    @abc.abstractmethod
+    def entropy(self, step: Scalar | None) -> float | None: ...
+
+    def lst(self, s: Float[Tensor, " s"]) -> Float[Tensor, " s"]:
+        times, masses = self.points()
+        xp = namespace(times, masses, s)
+        return xp.stack([xp.exp(-point * times) @ masses for point in s])
+
+
+class AbstractTarget(eqx.Module):
+    """Equal only to itself, so that it can be a key, and its view be kept while it lives."""
+
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__
+
+    @abc.abstractmethod
+    def _view(self) -> TargetView: ...
+
+
+_views: weakref.WeakKeyDictionary[AbstractTarget, TargetView] = weakref.WeakKeyDictionary()
+
+
+def view_of(target: AbstractTarget) -> TargetView:
+    if is_traced(target):
+        return target._view()
+    if target not in _views:
+        _views[target] = target._view()
+    return _views[target]
 
 
 def spread_grid(

@@ -3,52 +3,65 @@
 from __future__ import annotations
 
 import os
-from typing import Any
+from collections.abc import Callable
+from typing import Protocol, TypeAlias, cast
 
 import numpy as np
 
-from phjax._distributions.base import AbstractPhaseType
-from phjax._distributions.discrete import DPH
-from phjax._targets.base import AbstractDistributionTarget, AbstractTarget
-from phjax._targets.columns import MAX_ROWS
-from phjax._targets.density import Density, is_discrete
-from phjax._targets.sample import Sample
+from phjax._distributions.base import AbstractDistribution
+from phjax._distributions.phase_type import DPH, single
+from phjax._numerics.backend import Tensor, is_traced
+from phjax._targets.base import AbstractTarget, DistributionView, view_of
+from phjax._targets.columns import MAX_ROWS, Column
+from phjax._targets.density import Density, DensityLike, is_discrete
+from phjax._targets.sample import ProbabilityTable, Sample
 
 NEGLIGIBLE_TAIL = 1e-12
 
+# Durations, or anything that `Density` takes, or a target itself.
+TargetLike: TypeAlias = AbstractTarget | DensityLike | Column
 
-def is_target(given: Any) -> bool:
+
+class _ScipyDiscrete(Protocol):
+    pmf: Callable[[np.ndarray], np.ndarray]
+    iccdf: Callable[[float], float]
+
+
+def is_target(given: object) -> bool:
     """Whether this is a target that could not also be a plain array of values."""
     return (
-        isinstance(given, AbstractTarget | AbstractPhaseType)
+        isinstance(given, AbstractTarget | AbstractDistribution)
         or hasattr(given, "support")
         or callable(given)
     )
 
 
-def as_target(given: Any) -> AbstractTarget:
+def as_target(given: TargetLike) -> AbstractTarget:
     if isinstance(given, AbstractTarget):
         return given
     if isinstance(given, str | os.PathLike):
         raise TypeError(f"To fit a file, read it first: ph.read({os.fspath(given)!r}).")
-    if isinstance(given, DPH):
-        counts = lattice_counts(float(given.ppf(1 - NEGLIGIBLE_TAIL)) / given.step)
-        return probability_table(counts, np.asarray(given.pmf(counts * given.step)), given.step)
+    if isinstance(given, DPH) and not is_traced(given):
+        step = float(single(given, "A target").step)
+        counts = lattice_counts(float(given.ppf(1 - NEGLIGIBLE_TAIL)) / step)
+        return lattice_table(counts, np.asarray(given.pmf(counts * step)), step)
     if is_discrete(given):
-        counts = lattice_counts((getattr(given, "isf", None) or given.iccdf)(NEGLIGIBLE_TAIL))
-        if abs(given.pmf(counts).sum() - 1) > 1e-6:
+        known = cast(_ScipyDiscrete, given)
+        counts = lattice_counts((getattr(known, "isf", None) or known.iccdf)(NEGLIGIBLE_TAIL))
+        if abs(known.pmf(counts).sum() - 1) > 1e-6:
             raise ValueError("A discrete target must live on the whole numbers 0, 1, 2, ...")
-        return probability_table(counts, given.pmf(counts), 1.0)
-    return Density(given) if is_target(given) else Sample(given)
+        return lattice_table(counts, known.pmf(counts), 1.0)
+    return Density(cast(DensityLike, given)) if is_target(given) else Sample(cast(Column, given))
 
 
-def as_distribution(given: Any, purpose: str) -> AbstractDistributionTarget:
+def distribution_view(given: TargetLike, purpose: str) -> DistributionView:
+    return view_of(as_target(given)).as_distribution(purpose)
+
+
+def as_distribution_target(given: TargetLike, purpose: str) -> AbstractTarget:
+    """A target that describes a whole distribution."""
     target = as_target(given)
-    if not isinstance(target, AbstractDistributionTarget):
-        raise ValueError(
-            f"{purpose} needs a sample or a density, and moments alone do not give one. "
-            "Use ph.losses.moments or ph.match_moments."
-        )
+    view_of(target).as_distribution(purpose)
     return target
 
 
@@ -61,7 +74,5 @@ def lattice_counts(last: float) -> np.ndarray:
     return np.arange(round(last) + 1.0)
 
 
-def probability_table(counts: np.ndarray, masses: np.ndarray, step: float) -> Sample:
-    table = Sample(counts * step, np.maximum(masses, 0) / masses.sum())
-    table._step, table._observed = step, False
-    return table
+def lattice_table(counts: np.ndarray, masses: Tensor, step: float) -> ProbabilityTable:
+    return ProbabilityTable(counts * step, np.maximum(masses, 0), step=step)

@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import datetime
-from typing import Any
+from collections.abc import Sequence, Sized
+from typing import SupportsFloat, TypeAlias, cast
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from phjax._numerics.backend import is_traced
+from phjax._numerics.backend import Tensor, is_traced, namespace
+
+# A list, an array, or a pandas or polars series, of numbers or of timedeltas.
+Column: TypeAlias = ArrayLike | Sequence[datetime.timedelta]
 
 MAX_ROWS = 50_000_000
 SECONDS = {
@@ -32,21 +38,17 @@ class Columns:
         self.unit = unit
         self._first: tuple[str, int] | None = None
 
-    def __call__(self, values: Any, name: str, broadcast: bool = False) -> Float[np.ndarray, " n"]:
-        if is_traced(values):
-            raise ValueError(
-                f"{name} is being traced by JAX. Build the sample outside jit, vmap and grad."
-            )
+    def __call__(self, values: Column, name: str, broadcast: bool = False) -> Float[Tensor, " n"]:
         if _length(values) > MAX_ROWS:
             raise ValueError(
-                f"{name} has {len(values):,} rows; the limit is {MAX_ROWS:,}. "
+                f"{name} has {_length(values):,} rows; the limit is {MAX_ROWS:,}. "
                 "Count equal values and pass the counts as weights."
             )
         column = self._numbers(values, name)
         if column.ndim == 2 and column.shape[1] == 1:
             column = column[:, 0]
         if broadcast and column.ndim == 0 and self._first:
-            return np.broadcast_to(column, self._first[1])
+            return namespace(column).broadcast_to(column, self._first[1])
         if column.ndim != 1:
             raise ValueError(f"{name} must be one column of values, but has shape {column.shape}.")
         self._first = self._first or (name, len(column))
@@ -57,7 +59,9 @@ class Columns:
             )
         return column
 
-    def _numbers(self, values: Any, name: str) -> np.ndarray:
+    def _numbers(self, values: Column, name: str) -> Tensor:
+        if is_traced(values):
+            return jnp.asarray(values, float)
         if np.ma.is_masked(values):
             raise ValueError(f"{name} has masked entries: remove or fill them first.")
         try:
@@ -75,11 +79,11 @@ class Columns:
             raise ValueError(f"{name} must hold real numbers, not values of type {array.dtype}.")
         return array.astype(float)
 
-    def _cell(self, cell: Any, name: str, row: int) -> float:
+    def _cell(self, cell: object, name: str, row: int) -> float:
         if isinstance(cell, datetime.timedelta):
             return cell.total_seconds() / self._seconds_per_unit()
         try:
-            return float(cell)
+            return float(cast(SupportsFloat, cell))
         except (TypeError, ValueError):
             raise ValueError(
                 f"{name}[{row}] is {cell!r:.40}: every entry must be a number."
@@ -90,8 +94,8 @@ class Columns:
         return SECONDS[self.unit]
 
 
-def _length(values: Any) -> int:
+def _length(values: object) -> int:
     try:
-        return len(values)
+        return len(cast(Sized, values))
     except TypeError:
         return 0

@@ -3,31 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, final
+from typing import Protocol, TypeAlias, final
 
+import equinox as eqx
 import numpy as np
-from jaxtyping import Float
 
-from phjax._distributions.checks import reject
-from phjax._distributions.continuous import PH
-from phjax._distributions.discrete import DPH
+from phjax._checks import reject
+from phjax._distributions.base import AbstractDistribution, kernel_of
+from phjax._distributions.phase_type import DPH, PH, single
+from phjax._kernels.base import Kernel
 from phjax._numerics import quadrature
-from phjax._numerics.backend import on_host, quiet
-from phjax._numerics.terms import NONE
-from phjax._targets.base import AbstractDistributionTarget, Curve, Nodes, spread_grid
-from phjax._targets.rows import Rows, Tally, tally
+from phjax._numerics.backend import Scalar, Tensor, is_traced, quiet
+from phjax._numerics.query import NONE
+from phjax._targets.base import AbstractTarget, Curve, DistributionView, Nodes, spread_grid
+from phjax._targets.rows import NO_TALLY, NO_WINDOWS, Rows, tally
 
 _OCTAVES = 200
 _MASS_TOLERANCE = 1e-5
 _CURVE_POINTS = 240
+_DENSITY_POINTS = 128
 _SEED_LEVELS = np.concatenate([np.geomspace(1e-12, 0.5, 25), 1 - np.geomspace(1e-12, 0.5, 25)])
 
 
+class ScipyDistribution(Protocol):
+    def support(self) -> tuple[float, float]: ...
+
+
+Pdf: TypeAlias = Callable[[np.ndarray], Scalar] | Callable[[float], float]
+DensityLike: TypeAlias = ScipyDistribution | AbstractDistribution | Pdf
+
+
 @final
-class Density(AbstractDistributionTarget):
+class Density(AbstractTarget):
     """A distribution on the non-negative reals: a frozen scipy one, a `PH`, or a pdf.
 
-    Adaptive quadrature copes with a pole at zero, jumps, bounded support and heavy tails.
+    Adaptive quadrature copes with a pole at zero, jumps, bounded support and heavy tails. A
+    density is a function, not data: it is a pytree with no leaves, and cannot be traced.
 
     Args:
         distribution: The distribution, or a function that gives its density.
@@ -40,34 +51,55 @@ class Density(AbstractDistributionTarget):
         0.666667
     """
 
-    @quiet
+    _integrated: DensityView = eqx.field(static=True)
+
     def __init__(
         self,
-        distribution: Any,
+        distribution: DensityLike,
         *,
         support: tuple[float, float] | None = None,
         breakpoints: Sequence[float] = (),
     ) -> None:
+        _require_concrete(distribution, support)
+        self._integrated = DensityView(distribution, support, breakpoints)
+
+    def __repr__(self) -> str:
+        return "Density(support=({:g}, {:g}))".format(*self._integrated.support)
+
+    def _view(self) -> DensityView:
+        return self._integrated
+
+
+class DensityView(DistributionView):
+    """The density, integrated once over adaptive panels."""
+
+    @quiet
+    def __init__(
+        self,
+        distribution: DensityLike,
+        support: tuple[float, float] | None,
+        breakpoints: Sequence[float],
+    ) -> None:
         self._zeros = 0.0
-        self._ph: PH | None = None
+        self._exact: Kernel | None = None
         self._function, natural, seeds = self._unpack(distribution)
-        low, high = self._support = tuple(map(float, support or natural))
+        low, high = self.support = tuple(map(float, support or natural))
         if not 0 <= low < high:
             raise ValueError(
                 f"The support is ({low:g}, {high:g}), but durations cannot be negative. "
                 "Shift or truncate the distribution, so that 0 <= lower end < upper end."
             )
         grid = np.exp2(np.arange(-_OCTAVES, _OCTAVES, 1 / 8))
-        if self._ph is not None:
+        if self._exact is not None:
             # A PH is smooth and may be dear to evaluate, so its quantiles alone set the range.
             grid = grid[(grid > seeds.min() / 1e3) & (grid < 2 * natural[1])][::4]
         ends = np.array([max(low, grid[0]), min(high, grid[-1])])
         edges = np.concatenate([grid, seeds, np.asarray(breakpoints, float), ends])
         edges = np.unique(edges[(edges >= ends[0]) & (edges <= ends[1])])
         self._norm = 1.0
-        edges, self._jumps = quadrature.adapt(self._pdf, edges)
-        times, masses = quadrature.rule(self._pdf, edges[:-1], edges[1:])
-        if low == 0 and hasattr(distribution, "cdf") and self._ph is None:
+        edges, self._jumps = quadrature.adapt(self.pdf, edges)
+        times, masses = quadrature.rule(self.pdf, edges[:-1], edges[1:])
+        if low == 0 and hasattr(distribution, "cdf") and self._exact is None:
             masses[0, 0] += float(distribution.cdf(edges[0]))
         total = masses.sum() + self._zeros
         if not abs(total - 1) <= _MASS_TOLERANCE or masses.sum() == 0:
@@ -83,21 +115,24 @@ class Density(AbstractDistributionTarget):
         self._edge_sf = np.append(np.cumsum(panels[::-1])[::-1], 0.0)
         self._edge_cdf = np.append(0.0, np.cumsum(panels))
 
-    def __repr__(self) -> str:
-        return f"Density(support=({self._support[0]:g}, {self._support[1]:g}))"
-
-    def _unpack(self, given: Any) -> tuple[Callable[[Any], Any], Any, np.ndarray]:
-        if isinstance(given, PH):
-            self._ph, self._zeros = on_host(given), float(given.atom)
-            seeds = np.asarray(given.ppf(self._zeros + (1 - self._zeros) * _SEED_LEVELS))
-            return given.pdf, (0, 8 * seeds.max()), seeds
+    def _unpack(
+        self, given: DensityLike
+    ) -> tuple[Callable[..., Scalar], Sequence[float], np.ndarray]:
+        """The density, its support, and times that show where its mass is."""
         if isinstance(given, DPH) or is_discrete(given):
             raise ValueError(
                 "A discrete distribution has no density. Use ph.discretize(distribution, 1), or "
-                "a Sample of its values with their probabilities as weights."
+                "a ProbabilityTable of its values."
             )
+        if isinstance(given, AbstractDistribution):
+            self._zeros = float(single(given, "A target").atom)
+            seeds = np.asarray(given.ppf(self._zeros + (1 - self._zeros) * _SEED_LEVELS))
+            if not isinstance(given, PH):
+                return lambda x: np.exp(given.logpdf(x)), (0, np.inf), seeds
+            self._exact = kernel_of(given)
+            return self._exact.pdf, (0, 8 * seeds.max()), seeds
         if hasattr(given, "pdf") and hasattr(given, "support"):
-            quantile = getattr(given, "ppf", None) or given.icdf
+            quantile = getattr(given, "ppf", None) or getattr(given, "icdf")  # noqa: B009
             try:
                 support, seeds = given.support(), np.asarray(quantile(_SEED_LEVELS))
             except (TypeError, ValueError):
@@ -116,8 +151,9 @@ class Density(AbstractDistributionTarget):
         )
 
     @quiet
-    def _pdf(self, x: np.ndarray) -> np.ndarray:
-        inside = (x >= self._support[0]) & (x <= self._support[1])
+    def pdf(self, x: Tensor) -> np.ndarray:
+        _require_concrete(x)
+        inside = (x >= self.support[0]) & (x <= self.support[1])
         values = np.zeros(x.shape)
         try:
             values[inside] = self._function(x[inside])
@@ -130,43 +166,45 @@ class Density(AbstractDistributionTarget):
 
     def _scalar_pdf(self, point: float) -> float:
         try:
-            return self._function(point)
+            return float(self._function(point))
         except (OverflowError, ZeroDivisionError):
             return 0.0
 
-    def _sf(self, x: np.ndarray) -> np.ndarray:
-        if self._ph is not None:
-            return np.asarray(self._ph.sf(x))
+    def sf(self, x: Tensor) -> Tensor:
+        if self._exact is not None:
+            return self._exact.sf(x)
+        _require_concrete(x)
         inner = np.clip(x, self._edges[0], self._edges[-1])
         following = np.searchsorted(self._edges, inner)
-        rest = quadrature.rule(self._pdf, inner, self._edges[following])[1].sum(1)
+        rest = quadrature.rule(self.pdf, inner, self._edges[following])[1].sum(1)
         return np.where(x < 0, 1.0, self._edge_sf[following] + rest)
 
-    def _ppf(self, q: np.ndarray) -> np.ndarray:
+    def ppf(self, q: Tensor) -> Tensor:
+        _require_concrete(q)
         reject(q >= 1, q, "q", "it must be below 1.")
-        if self._ph is not None:
-            return np.asarray(self._ph.ppf(q))
+        if self._exact is not None:
+            return self._exact.ppf(q)
         panel = np.searchsorted(-self._edge_sf, q - 1).clip(1, len(self._edges) - 1)
         low, high = self._edges[panel - 1], self._edges[panel]
         for _ in range(50):
             middle = (low + high) / 2
-            early = self._sf(middle) > 1 - q
+            early = self.sf(middle) > 1 - q
             low, high = np.where(early, middle, low), np.where(early, high, middle)
         return np.where(q <= self._zeros, 0.0, high)
 
-    def _points(self) -> tuple[np.ndarray, np.ndarray]:
+    def points(self) -> tuple[np.ndarray, np.ndarray]:
         return np.append(0.0, self._times), np.append(self._zeros, self._masses)
 
     @quiet
     def _moment_or_infinity(self, k: int) -> float:
-        if self._ph is not None:
-            return float(self._ph._moments(k)[-1])
+        if self._exact is not None:
+            return float(self._exact.moments(k)[-1])
         parts = np.exp(k * np.log(self._times) + np.log(self._masses)).sum(1)
         # A tail still contributing where floats give out has no moment that can be trusted.
         unfinished = self._edge_sf[-9:][0] < 1e-40 and parts[-8:].sum() > 1e-9 * parts.sum()
         return np.inf if unfinished else float(parts.sum())
 
-    def _moments(self, count: int) -> np.ndarray:
+    def moments(self, count: int) -> np.ndarray:
         moments = np.array([self._moment_or_infinity(k) for k in range(1, count + 1)])
         for k in np.flatnonzero(np.isinf(moments))[:1]:
             raise ValueError(
@@ -175,19 +213,19 @@ class Density(AbstractDistributionTarget):
             )
         return moments
 
-    def _scale(self) -> float:
+    def scale(self) -> float:
         """The mean, but for the far tail, so that it is always finite."""
         cap = self._edges[np.searchsorted(-self._edge_sf, -1e-4 * self._edge_sf[0])]
         return float((np.minimum(self._times, cap) * self._masses).sum() / self._edge_sf[0])
 
-    def _atom(self) -> float:
+    def atom(self) -> float:
         return self._zeros
 
-    def _cv2(self) -> float:
+    def cv2(self) -> float:
         first, second = self._moment_or_infinity(1), self._moment_or_infinity(2)
         return np.nan if np.isinf(second) else second * (1 - self._zeros) / first**2 - 1
 
-    def _nodes(self, level: int | None, step: float | None = None) -> Nodes:
+    def nodes(self, level: int | None, step: Scalar | None = None) -> Nodes:
         if step is not None:
             raise ValueError(
                 "A discrete model cannot be fitted to a density by likelihood. "
@@ -195,37 +233,46 @@ class Density(AbstractDistributionTarget):
             )
         # Tails with no weight to speak of would only make the fit stiff.
         kept = (self._edge_sf[:-1] > 1e-13) & (self._edge_cdf[1:] > 1e-13)
-        times = np.clip(self._times[kept].ravel(), 1e-11 * self._scale(), 1e9 * self._scale())
-        empty = Tally(NONE, NONE)
-        rows = Rows(tally(times, self._masses[kept].ravel()), empty, empty, empty, self._zeros, 1.0)
+        times = np.clip(self._times[kept].ravel(), 1e-11 * self.scale(), 1e9 * self.scale())
+        exact = tally(times, self._masses[kept].ravel())
+        rows = Rows(exact, NO_TALLY, NO_WINDOWS, NO_TALLY, self._zeros, 1.0)
         return (rows if level is None else rows.compressed(level, whole=False)).nodes()
 
-    def _entropy(self) -> float:
-        times, masses = self._points()
-        values = np.append(self._zeros, self._pdf(times[1:]))
+    def entropy(self, step: Scalar | None) -> float:
+        times, masses = self.points()
+        values = np.append(self._zeros, self.pdf(times[1:]))
         return float(-masses[masses > 0] @ np.log(np.maximum(values[masses > 0], 1e-300)))
 
-    def _curve(self, level: int | None, extra: np.ndarray = NONE) -> Curve:
+    def curve(self, level: int | None) -> Curve:
         size = _CURVE_POINTS * 2 ** (5 if level is None else level)
         end = min(int(np.searchsorted(-self._edge_sf, -1e-10)), len(self._edges) - 1) + 1
         edges = np.append(0.0, self._edges[:end])
         cdf, sf = (np.append(part[0], part[:end]) for part in (self._edge_cdf, self._edge_sf))
         x = np.interp(np.arange(size + 1), spread_grid(edges, cdf, sf, size), edges)
-        extra = np.concatenate([extra, self._jumps[:8], [self._support[0]]])
+        extra = np.concatenate([self._jumps[:8], [self.support[0]]])
         x = np.unique(np.concatenate([x, extra[extra < x[-1]]]))
-        values = self._sf(x)
+        values = self.sf(x)
         return Curve(x, values, values[1:], np.float64(self._moment_or_infinity(1)))
 
-    def _density_points(
-        self, count: int
-    ) -> tuple[Float[np.ndarray, " c"], Float[np.ndarray, " c"]]:
-        end = self._ppf(np.array([1 - 1e-3 * self._edge_sf[0]]))[0]
-        even = (np.arange(count // 2) + 0.5) / (count // 2)
-        x = np.sort(np.append(end * even, self._ppf(1 - self._edge_sf[0] * even)))
-        return x, self._pdf(x)
+    def density_curve(self, level: int | None) -> tuple[Curve, bool]:
+        return self.curve(level), True
+
+    def density_points(self) -> tuple[Tensor, Tensor, Tensor]:
+        end, half = self.ppf(np.array([1 - 1e-3 * self._edge_sf[0]]))[0], _DENSITY_POINTS // 2
+        even = (np.arange(half) + 0.5) / half
+        x = np.sort(np.append(end * even, self.ppf(1 - self._edge_sf[0] * even)))
+        return x, self.pdf(x), np.ones(len(x))
 
 
-def is_discrete(distribution: Any) -> bool:
+def _require_concrete(*given: object) -> None:
+    if is_traced(given):
+        raise ValueError(
+            "A density is integrated in NumPy, so neither it nor the points taken from it can be "
+            "traced by jit, vmap or grad. Build the loss outside, or use a ProbabilityTable."
+        )
+
+
+def is_discrete(distribution: object) -> bool:
     """Whether this is a discrete scipy distribution; the newer ones all have a `pmf`."""
     kinds = {kind.__name__ for kind in type(distribution).__mro__}
     return bool(kinds & {"rv_discrete_frozen", "rv_discrete", "DiscreteDistribution"})

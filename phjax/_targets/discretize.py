@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from phjax._distributions.checks import checked_order, positive_number
+from phjax._checks import checked_order, positive_number
+from phjax._numerics.backend import Tensor, namespace
+from phjax._targets.base import view_of
 from phjax._targets.coerce import (
     NEGLIGIBLE_TAIL,
-    as_distribution,
+    TargetLike,
     as_target,
     lattice_counts,
-    probability_table,
+    lattice_table,
 )
-from phjax._targets.sample import Sample
+from phjax._targets.sample import Sample, bounds, edited
 
 
-def discretize(target: Any, step: float, *, tail: float | None = None) -> Sample:
+def discretize(target: TargetLike, step: float, *, tail: float | None = None) -> Sample:
     """Round a sample or a density to the nearest positive multiple of `step` (their rule 36).
 
-    A discrete model fitted to the result keeps the step, and answers in the original unit.
+    A discrete model fitted to the result keeps the step, and answers in the original unit. A
+    density, or a sample with its tail cut, becomes a `ProbabilityTable`.
 
     Args:
         target: A sample or a density.
@@ -36,33 +37,35 @@ def discretize(target: Any, step: float, *, tail: float | None = None) -> Sample
     step = positive_number(step, "step")
     if tail is not None and not 0 < tail < 1:
         raise ValueError(f"tail must lie between 0 and 1, not {tail!r}.")
-    target = as_distribution(target, "Discretising")
+    target = as_target(target)
     if isinstance(target, Sample) and tail is None:
         return _rounded(target, step)
-    end = target._ppf(np.array([1 - (tail or NEGLIGIBLE_TAIL)]))[0]
+    view = view_of(target).as_distribution("Discretising")
+    end = float(view.ppf(np.array([1 - (tail or NEGLIGIBLE_TAIL)]))[0])
     counts = lattice_counts(max(end / step, 1))[1:]
-    sf = target._sf((counts + 0.5) * step)
-    return probability_table(counts, -np.diff(sf, prepend=1.0), step)
+    return lattice_table(counts, -np.diff(view.sf((counts + 0.5) * step), prepend=1.0), step)
 
 
 def _rounded(sample: Sample, step: float) -> Sample:
-    def nearest(times: np.ndarray) -> np.ndarray:
-        return np.maximum(np.ceil(times / step - 0.5 - 1e-9), 1)
+    xp = namespace(sample)
 
-    def passed(times: np.ndarray) -> np.ndarray:
+    def nearest(times: Tensor) -> Tensor:
+        return xp.maximum(xp.ceil(times / step - 0.5 - 1e-9), 1)
+
+    def passed(times: Tensor) -> Tensor:
         """The last count that a duration longer than this cannot be rounded to."""
-        return np.maximum(np.floor(times / step - 0.5 + 1e-9), 0)
+        return xp.maximum(xp.floor(times / step - 0.5 + 1e-9), 0)
 
-    upper = nearest(sample._upper)
-    lower = np.where(sample._lower == sample._upper, upper, passed(sample._lower))
-    entry = None if sample._entry is None else np.minimum(passed(sample._entry), upper - 1) * step
-    lower = np.where(upper - lower <= 1, upper, lower)
-    rounded = Sample.intervals(lower * step, upper * step, sample._weights, entry=entry)
-    rounded._step, rounded._observed, rounded._unit = step, sample._observed, sample._unit
-    return rounded
+    start, end = bounds(sample)
+    upper = nearest(end)
+    lower = xp.where(start == end, upper, passed(start))
+    lower = xp.where(upper - lower <= 1, upper, lower)
+    entry = None if sample.entry is None else xp.minimum(passed(sample.entry), upper - 1) * step
+    upper = None if sample.upper is None else upper * step
+    return edited(sample, times=lower * step, upper=upper, entry=entry, step=step)
 
 
-def step_bounds(target: Any, order: int) -> tuple[float, float]:
+def step_bounds(target: TargetLike, order: int) -> tuple[float, float]:
     """The range of useful steps at this order (their bounds 39 and 38).
 
     Below `(1 / order - cv²) mean`, the order cannot reach the target's variability. Above
@@ -73,11 +76,11 @@ def step_bounds(target: Any, order: int) -> tuple[float, float]:
         [0.21, 0.333]
     """
     order = checked_order(order)
-    mean, second = map(float, as_target(target)._moments(2))
+    mean, second = map(float, view_of(as_target(target)).moments(2))
     return max(1 / order - (second / mean**2 - 1), 0.0) * mean, mean / max(order - 1, 1)
 
 
-def suggest_step(target: Any, order: int) -> float:
+def suggest_step(target: TargetLike, order: int) -> float:
     """A step a quarter of the way up `step_bounds`: fine, yet able to reach the target's cv²."""
     low, high = step_bounds(target, order)
     return float(f"{low + (high - low) / 4:.3g}")

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any, final
+import functools
+from typing import final
 
 import numpy as np
 from jaxtyping import Float
 
-from phjax._distributions.checks import reject
-from phjax._targets.base import AbstractTarget
-from phjax._targets.columns import Columns
+from phjax._checks import refuse, reject
+from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, on_host, stop_gradient
+from phjax._targets.base import AbstractTarget, TargetView
+from phjax._targets.columns import Column, Columns
 
 _HANKEL_SLACK = 1e-9
 
@@ -18,77 +20,100 @@ _HANKEL_SLACK = 1e-9
 class Moments(AbstractTarget):
     """The raw moments E[X], E[X^2], ... of a duration.
 
+    Attributes:
+        raw: The moments, from the mean up.
+
     Examples:
         >>> ph.Moments.standardized(mean=1.0, cv=1.0, skewness=2.0)
         Moments([1.0, 2.0, 6.0])
     """
 
-    def __init__(self, raw: Any) -> None:
-        self._raw = Columns(None)(raw, "moments")
-        if len(self._raw) == 0:
+    raw: Float[Tensor, " count"]
+
+    def __init__(self, raw: Column) -> None:
+        moments = Columns(None)(raw, "moments")
+        if len(moments) == 0:
             raise ValueError("Give at least one moment, the mean.")
-        bad = ~((self._raw > 0) & (self._raw < np.inf))
-        reject(bad, self._raw, "moments", "raw moments of a duration are positive and finite.")
-        _check_feasible(self._raw)
+        bad = ~((moments > 0) & (moments < np.inf))
+        validity = reject(
+            bad, moments, "moments", "raw moments of a duration are positive and finite."
+        )
+        self.raw = moments * validity * _check_feasible(stop_gradient(moments))
 
     @classmethod
     def standardized(
-        cls, mean: float, cv: float | None = None, skewness: float | None = None
+        cls, mean: Scalar, cv: Scalar | None = None, skewness: Scalar | None = None
     ) -> Moments:
         """From the mean, the coefficient of variation (sd / mean) and the skewness."""
         if cv is None:
             if skewness is not None:
                 raise ValueError("A skewness needs a cv as well.")
             return cls([mean])
-        if not cv >= 0:
-            raise ValueError(f"cv must not be negative, but is {cv!r}.")
+        xp = namespace(mean, cv, skewness)
+        mean = mean * refuse(
+            xp.logical_not(cv >= 0), lambda: f"cv must not be negative, but is {cv!r}."
+        )
         raw = [mean, mean**2 * (1 + cv**2)]
         if skewness is None:
             return cls(raw)
-        if cv > 0 and not skewness >= cv - 1 / cv:
-            raise ValueError(
+        validity = refuse(
+            xp.logical_not(skewness * cv >= cv**2 - 1),
+            lambda: (
                 f"No distribution of durations has cv {cv:g} and skewness {skewness:g}: "
-                f"the skewness must be at least cv - 1/cv = {cv - 1 / cv:g}."
-            )
-        return cls([*raw, mean**3 * (1 + 3 * cv**2 + skewness * cv**3)])
-
-    @property
-    def raw(self) -> Float[np.ndarray, " count"]:
-        """The raw moments, from the mean up."""
-        return self._raw.copy()
+                f"the skewness must be at least cv - 1/cv = {cv - 1 / (cv or np.nan):g}."
+            ),
+        )
+        return cls([*raw, validity * mean**3 * (1 + 3 * cv**2 + skewness * cv**3)])
 
     def __repr__(self) -> str:
-        return f"Moments({self._raw.tolist()})"
+        return f"Moments({self.raw if is_traced(self) else self.raw.tolist()})"
 
-    def _moments(self, count: int) -> np.ndarray:
-        if count > len(self._raw):
-            raise ValueError(f"{count} moments are needed, but only {len(self._raw)} were given.")
-        return self._raw[:count]
+    def _view(self) -> MomentsView:
+        return MomentsView(on_host(self.raw))
 
-    def _scale(self) -> float:
-        return float(self._raw[0])
 
-    def _atom(self) -> float:
+class MomentsView(TargetView):
+    def __init__(self, raw: Float[Tensor, " count"]) -> None:
+        self.raw = raw
+
+    def moments(self, count: int) -> Tensor:
+        if count > len(self.raw):
+            raise ValueError(f"{count} moments are needed, but only {len(self.raw)} were given.")
+        return self.raw[:count]
+
+    def usual_moment_count(self) -> int:
+        return len(self.raw)
+
+    def scale(self) -> Scalar:
+        return self.raw[0]
+
+    def atom(self) -> Scalar:
         return 0.0
 
-    def _cv2(self) -> float:
-        return float(self._raw[1] / self._raw[0] ** 2 - 1) if len(self._raw) > 1 else np.nan
+    def cv2(self) -> float:
+        return float(self.raw[1] / self.raw[0] ** 2 - 1) if len(self.raw) > 1 else np.nan
 
 
-def _check_feasible(raw: np.ndarray) -> None:
+def _check_feasible(raw: Tensor) -> Scalar:
     """Stieltjes: both Hankel matrices of the moments must be positive semidefinite."""
-    logs = np.append(0.0, np.log(raw))
+    xp = namespace(raw)
+    logs, validity = xp.append(0.0, xp.log(raw)), xp.ones(())
     for k in range(2, len(logs)):
         index = np.add.outer(np.arange(k // 2 + 1), np.arange(k // 2 + 1)) + k % 2
-        halves = np.diagonal(logs[index]) / 2
-        scaled = np.exp(np.minimum(logs[index] - np.add.outer(halves, halves), 100))
-        if np.linalg.eigvalsh(scaled)[0] < -_HANKEL_SLACK:
-            reasons = {
-                2: f"m1^2 = {raw[0] ** 2:g}, or the variance would be negative",
-                3: f"m2^2 / m1 = {raw[1] ** 2 / raw[0]:g}",
-            }
-            need = f"must be at least {reasons[k]}" if k in reasons else "is too small"
-            raise ValueError(
-                f"No distribution has these moments: m{k} = {raw[k - 1]:g} {need}. "
-                "Are they raw moments? For a mean, cv and skewness use Moments.standardized."
-            )
+        halves = xp.diagonal(logs[index]) / 2
+        scaled = xp.exp(xp.minimum(logs[index] - halves[:, None] - halves, 100))
+        infeasible = xp.linalg.eigvalsh(scaled)[0] < -_HANKEL_SLACK
+        validity *= refuse(infeasible, functools.partial(_why_infeasible, raw, k))
+    return validity
+
+
+def _why_infeasible(raw: Tensor, k: int) -> str:
+    reasons = {
+        2: f"m1^2 = {raw[0] ** 2:g}, or the variance would be negative",
+        3: f"m2^2 / m1 = {raw[1] ** 2 / raw[0]:g}",
+    }
+    need = f"must be at least {reasons[k]}" if k in reasons else "is too small"
+    return (
+        f"No distribution has these moments: m{k} = {raw[k - 1]:g} {need}. "
+        "Are they raw moments? For a mean, cv and skewness use Moments.standardized."
+    )

@@ -4,50 +4,65 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace
 from phjax._targets.rows import Rows, Tally
 
 _TURNBULL_STEPS, _TURNBULL_TOLERANCE = 5000, 1e-9
 
 
 class Steps(NamedTuple):
-    """The survival function after each time. It stays above zero if the last row is censored."""
+    """The survival function after each time. It stays above zero if the last row is censored.
 
-    times: Float[np.ndarray, " n"]
-    sf: Float[np.ndarray, " n"]
+    Traced times may repeat; the last of a run holds the value.
+    """
 
-    def at(self, x: np.ndarray, side: str = "right") -> np.ndarray:
-        return np.append(1.0, self.sf)[np.searchsorted(self.times, x, side)]  # type: ignore[call-overload]
+    times: Float[Tensor, " n"]
+    sf: Float[Tensor, " n"]
 
-    def masses(self) -> np.ndarray:
-        return -np.diff(self.sf, prepend=1.0)
+    def at(self, x: Tensor) -> Tensor:
+        xp = namespace(self, x)
+        return xp.append(1.0, self.sf)[xp.searchsorted(self.times, x, "right")]
+
+    def masses(self) -> Tensor:
+        return -namespace(self).diff(self.sf, prepend=1.0)
 
 
-def atom_share(rows: Rows) -> float:
+def atom_share(rows: Rows) -> Scalar:
     """Rows that entered late could not have been zeros, so they say nothing of the atom."""
-    return rows.zeros and rows.zeros / (rows.total - float(rows.entries.weights.sum()))
+    watched = rows.total - rows.entries.weights.sum()
+    return rows.zeros / namespace(rows).where(rows.zeros > 0, watched, 1.0)
 
 
 def kaplan_meier(rows: Rows) -> Steps:
-    times, deaths = rows.exact
-    at_risk = _weight_from(rows.exact, times) + _weight_from(rows.censored, times)
+    xp = namespace(rows)
+    times, deaths = _sorted(rows.exact)
+    at_risk = xp.cumsum(deaths[::-1])[::-1] + _weight_from(rows.censored, times)
     at_risk -= _weight_from(rows.entries, times)
     # Rounding aside, the last to die with no one else at risk leaves exactly nothing.
-    surviving = np.where(
-        at_risk > deaths * (1 + 1e-12), 1 - deaths / np.maximum(at_risk, deaths), 0
-    )
-    sf = np.cumprod(np.append(1 - atom_share(rows), surviving))
-    return Steps(np.append(0.0, times), sf)
+    others = at_risk > deaths * (1 + 1e-12)
+    surviving = xp.where(others, 1 - deaths / xp.where(others, at_risk, 1.0), deaths == 0)
+    return Steps(xp.append(0.0, times), xp.cumprod(xp.append(1 - atom_share(rows), surviving)))
+
+
+def _sorted(rows: Tally) -> Tally:
+    if not is_traced(rows):
+        return rows
+    values, weights = map(jnp.asarray, rows)
+    values = jnp.where(weights > 0, values, jnp.where(weights > 0, values, 0.0).max())
+    order = jnp.lexsort((weights, values))
+    return Tally(values[order], weights[order])
 
 
 def turnbull(rows: Rows) -> Steps:
     """Turnbull's (1976) estimate, with each innermost interval's mass placed at its end."""
     before = np.nextafter(rows.exact.values, 0)
-    lower = np.concatenate([before, rows.censored.values, rows.windows.values.real])
+    lower = np.concatenate([before, rows.censored.values, rows.windows.lower])
     upper = np.concatenate(
-        [rows.exact.values, np.full(len(rows.censored.values), np.inf), rows.windows.values.imag]
+        [rows.exact.values, np.full(len(rows.censored.values), np.inf), rows.windows.upper]
     )
     weights = np.concatenate([rows.exact.weights, rows.censored.weights, rows.windows.weights])
     edges = np.unique(np.concatenate([lower, upper, rows.entries.values]))
@@ -76,7 +91,9 @@ def turnbull(rows: Rows) -> Steps:
     return Steps(np.append(0.0, ends)[known], sf[known])
 
 
-def _weight_from(rows: Tally, times: np.ndarray) -> np.ndarray:
+def _weight_from(rows: Tally, times: Tensor) -> Scalar:
     """The weight at or after each time."""
-    later = np.append(np.cumsum(rows.weights[::-1])[::-1], 0.0)
-    return later[np.searchsorted(rows.values, times)]
+    if len(rows.values) == 0:
+        return 0.0
+    xp, (values, weights) = namespace(rows, times), _sorted(rows)
+    return xp.append(xp.cumsum(weights[::-1])[::-1], 0.0)[xp.searchsorted(values, times)]

@@ -1,14 +1,16 @@
-"""A sample's rows, sorted by kind with ties merged, and their compression into nodes."""
+"""A sample's rows, sorted by kind, and their compression into nodes."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from phjax._numerics import gauss
-from phjax._numerics.terms import NONE, Query
+from phjax._numerics.backend import Scalar, Tensor, namespace
+from phjax._numerics.query import NONE, Query
 from phjax._targets.base import Nodes
 
 _FEW_WINDOWS = 96
@@ -16,32 +18,43 @@ _FEW_COUNTS = 256
 
 
 class Tally(NamedTuple):
-    """Sorted distinct values with positive weights."""
+    """Sorted distinct values with positive weights.
 
-    values: Float[np.ndarray, " n"]
-    weights: Float[np.ndarray, " n"]
+    Traced rows can be neither merged nor dropped. They keep their order, and those of another
+    kind stay as weightless copies of the largest value.
+    """
+
+    values: Float[Tensor, " n"]
+    weights: Float[Tensor, " n"]
+
+
+class Windows(NamedTuple):
+    """Rows known only to lie in (lower, upper]."""
+
+    lower: Float[Tensor, " n"]
+    upper: Float[Tensor, " n"]
+    weights: Float[Tensor, " n"]
+
+
+NO_TALLY, NO_WINDOWS = Tally(NONE, NONE), Windows(NONE, NONE, NONE)
 
 
 class Rows(NamedTuple):
-    """`windows` holds lower + i upper, which sorts and merges as pairs should."""
+    """`zeros` is the weight of the rows that are exactly zero, and `total` that of all."""
 
     exact: Tally
     censored: Tally
-    windows: Tally
+    windows: Windows
     entries: Tally
-    zeros: float
-    total: float
+    zeros: Scalar
+    total: Scalar
 
     def nodes(self) -> Nodes:
-        lower, upper = self.windows.values.real, self.windows.values.imag
-        survival = np.concatenate([self.censored.values, self.entries.values])
-        weights = [self.exact.weights, self.censored.weights, -self.entries.weights]
-        return Nodes(
-            Query(self.exact.values, survival, lower, upper - lower),
-            np.concatenate([*weights, self.windows.weights]),
-            np.float64(self.zeros),
-            np.float64(self.total),
-        )
+        xp, (lower, upper, within) = namespace(self), self.windows
+        survival = xp.concatenate([self.censored.values, self.entries.values])
+        weights = [self.exact.weights, self.censored.weights, -self.entries.weights, within]
+        query = Query(self.exact.values, survival, lower, upper - lower)
+        return Nodes(query, xp.concatenate(weights), xp.asarray(self.zeros), xp.asarray(self.total))
 
     def compressed(self, level: int, whole: bool) -> Rows:
         """With `whole`, the values are counts and the nodes stay whole numbers."""
@@ -54,7 +67,7 @@ class Rows(NamedTuple):
         )
 
 
-def tally(values: np.ndarray, weights: np.ndarray | None) -> Tally:
+def tally(values: Tensor, weights: Tensor | None) -> Tally:
     if len(values) == 0:
         return Tally(values, NONE)
     if weights is None:
@@ -69,27 +82,61 @@ def tally(values: np.ndarray, weights: np.ndarray | None) -> Tally:
     return Tally(values[starts], np.add.reduceat(weights, starts))
 
 
-def sort_rows(
-    lower: np.ndarray, upper: np.ndarray, weights: np.ndarray | None, entry: np.ndarray | None
-) -> Rows:
-    def part(values: np.ndarray, chosen: np.ndarray) -> Tally:
+def _merged_windows(lower: Tensor, upper: Tensor, weights: Tensor | None) -> Windows:
+    # Complex numbers sort and merge as pairs should.
+    pairs, weights = tally(lower + 1j * upper, weights)
+    return Windows(pairs.real, pairs.imag, weights)
+
+
+def sort_rows(lower: Tensor, upper: Tensor, weights: Tensor | None, entry: Tensor | None) -> Rows:
+    def part(values: Tensor, chosen: Tensor) -> Tally:
         return tally(values[chosen], None if weights is None else weights[chosen])
 
     exact, open_ended = lower == upper, upper == np.inf
     window = ~exact & ~open_ended
-    pairs = lower[window] + 1j * upper[window]
     return Rows(
         exact=part(lower, exact & (lower > 0)),
         censored=part(lower, open_ended),
-        windows=tally(pairs, None if weights is None else weights[window]),
-        entries=Tally(NONE, NONE) if entry is None else part(entry, entry > 0),
+        windows=_merged_windows(
+            lower[window], upper[window], None if weights is None else weights[window]
+        ),
+        entries=NO_TALLY if entry is None else part(entry, entry > 0),
         zeros=float(part(lower, upper == 0).weights.sum()),
         total=float(len(lower) if weights is None else weights.sum()),
     )
 
 
-def _joined(parts: list[Tally]) -> Tally:
-    return tally(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+def mask_rows(
+    times: Tensor,
+    upper: Tensor | None,
+    event: Tensor | None,
+    weights: Tensor | None,
+    entry: Tensor | None,
+) -> Rows:
+    """`sort_rows` for traced columns. A kind that the columns cannot hold stays empty."""
+    # NaN times mark a sample that failed its checks, which no mask may hide.
+    shares = (1.0 if weights is None else weights) + 0 * times
+    ended = np.ones(len(times), bool) if event is None else event != 0
+    ended = ended if upper is None else ended & (upper < np.inf)
+    exact = ended if upper is None else ended & (upper == times)
+    fallback = jnp.where(times.max() > 0, times.max(), 1.0)
+
+    def part(values: Tensor, chosen: Tensor) -> Tally:
+        largest = jnp.where(chosen, values, 0.0).max()
+        stand_in = jnp.where(largest > 0, largest, fallback)
+        return Tally(jnp.where(chosen, values, stand_in), shares * chosen)
+
+    windows = NO_WINDOWS
+    if upper is not None:
+        windows = Windows(jnp.where(ended & ~exact, times, 0.0), *part(upper, ended & ~exact))
+    return Rows(
+        exact=part(times, exact & (times > 0)),
+        censored=NO_TALLY if event is None and upper is None else part(times, ~ended),
+        windows=windows,
+        entries=NO_TALLY if entry is None else part(entry, entry > 0),
+        zeros=shares @ (exact & (times == 0)),
+        total=shares.sum(),
+    )
 
 
 def _compress(rows: Tally, level: int) -> Tally:
@@ -106,25 +153,26 @@ def _compress_counts(rows: Tally, level: int) -> Tally:
     kept = few // 4
     nodes, weights = gauss.compress(rows.values[kept:], rows.weights[kept:], level)
     below, share = np.divmod(nodes, 1)
-    low = Tally(rows.values[:kept], rows.weights[:kept])
-    return _joined([low, Tally(below, weights * (1 - share)), Tally(below + 1, weights * share)])
+    return tally(
+        np.concatenate([rows.values[:kept], below, below + 1]),
+        np.concatenate([rows.weights[:kept], weights * (1 - share), weights * share]),
+    )
 
 
-def _compress_windows(rows: Tally, level: int) -> Tally:
+def _compress_windows(rows: Windows, level: int) -> Windows:
     """Windows of about one width are a function of one time, and compress as exact times do."""
-    if len(rows.values) <= _FEW_WINDOWS * 2**level:
+    if len(rows.lower) <= _FEW_WINDOWS * 2**level:
         return rows
-    lower, upper = rows.values.real, rows.values.imag
-    from_zero = lower == 0
-    ends = _compress(Tally(upper[from_zero], rows.weights[from_zero]), level)
-    parts = [Tally(1j * ends.values, ends.weights)]
-    lower, weights = lower[~from_zero], rows.weights[~from_zero]
-    log_widths = np.log2(upper[~from_zero] - lower)
+    from_zero = rows.lower == 0
+    ends = _compress(Tally(rows.upper[from_zero], rows.weights[from_zero]), level)
+    parts = [Windows(0 * ends.values, *ends)]
+    lower, upper, weights = (column[~from_zero] for column in rows)
+    log_widths = np.log2(upper - lower)
     bands = np.floor((log_widths - log_widths.max(initial=-np.inf) + 0.01) * 2 * 4**level)
     for band in np.unique(bands):
         chosen = bands == band
         width = np.exp2(np.average(log_widths[chosen], weights=weights[chosen]))
         starts = _compress(tally(lower[chosen], weights[chosen]), level)
-        parts.append(Tally(starts.values + 1j * (starts.values + width), starts.weights))
-    compressed = _joined(parts)
-    return compressed if len(compressed.values) < 0.5 * len(rows.values) else rows
+        parts.append(Windows(starts.values, starts.values + width, starts.weights))
+    compressed = _merged_windows(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+    return compressed if len(compressed.lower) < 0.5 * len(rows.lower) else rows

@@ -1,33 +1,32 @@
-"""Observed durations."""
+"""Observed durations, and tables of probabilities."""
 
 from __future__ import annotations
 
-import copy
-from functools import cached_property
-from typing import Any, final
+from typing import ClassVar, TypeVar, cast
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from phjax._distributions.checks import reject
-from phjax._numerics.terms import NONE
-from phjax._targets.base import AbstractDistributionTarget, Curve, Nodes, spread_grid
-from phjax._targets.columns import Columns
-from phjax._targets.nonparametric import Steps, atom_share, kaplan_meier
-from phjax._targets.rows import Rows, Tally, sort_rows
+from phjax._checks import positive_number, refuse, reject
+from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, on_host
+from phjax._numerics.records import assemble
+from phjax._targets.base import AbstractTarget, view_of
+from phjax._targets.columns import Column, Columns
+from phjax._targets.rows import mask_rows, sort_rows
+from phjax._targets.sample_view import SampleView, TableView
 
-_CURVE_POINTS = 500
-# Of the mean: with no one watched that early, Kaplan-Meier misses a real share of the ends.
-_LATE_ENTRY = 0.02
 _LONGEST_TIME, _SHORTEST_TIME = 1e150, 1e-150
 
 
-@final
-class Sample(AbstractDistributionTarget):
+class Sample(AbstractTarget):
     """Durations, perhaps weighted, censored, truncated or rounded.
 
     Columns may be lists, NumPy or JAX arrays, pandas or polars series, or timedeltas. `times`
     may also be a `scipy.stats.CensoredData`. Exact zeros are an atom at zero.
+
+    A sample is a pytree of its columns, and may be built from traced arrays. Bad rows then make
+    every loss on it NaN.
 
     Args:
         times: The durations.
@@ -38,299 +37,272 @@ class Sample(AbstractDistributionTarget):
             from `t - resolution / 2` to `t + resolution / 2`.
         unit: The unit to count timedeltas in, such as "hours"; "seconds" if not given.
 
+    Attributes:
+        times: Each row's time or, for an interval, its lower end.
+        upper: Each row's upper end, or None if the sample has no intervals.
+        event: As given, or None. With intervals, an infinite `upper` marks censoring instead.
+        weights: As given, or None.
+        entry: As given, or None.
+        unit: The unit that timedeltas were counted in.
+        step: The spacing of the lattice that `discretize` put the rows on, or None.
+
     Examples:
         >>> ph.Sample([2.0, 3.5, 8.0], event=[1, 1, 0])
         Sample(3 rows, 1 right-censored)
     """
 
-    _lower: Float[np.ndarray, " rows"]
-    _upper: Float[np.ndarray, " rows"]
-    _weights: Float[np.ndarray, " rows"] | None
-    _entry: Float[np.ndarray, " rows"] | None
-    _rows: Rows
-    _unit: str | None
-    # False for a discretised density, whose weights are probabilities.
-    _observed = True
+    times: Float[Tensor, " rows"]
+    upper: Float[Tensor, " rows"] | None
+    event: Float[Tensor, " rows"] | None
+    weights: Float[Tensor, " rows"] | None
+    entry: Float[Tensor, " rows"] | None
+    unit: str | None = eqx.field(static=True, default=None)
+    step: float | None = eqx.field(static=True, default=None)
+
+    _view_type: ClassVar[type[SampleView]] = SampleView
 
     def __init__(
         self,
-        times: Any,
-        weights: Any = None,
-        event: Any = None,
-        entry: Any = None,
-        resolution: Any = None,
+        times: Column,
+        weights: Column | None = None,
+        event: Column | None = None,
+        entry: Column | None = None,
+        resolution: Column | None = None,
         *,
         unit: str | None = None,
     ) -> None:
-        columns = Columns(unit)
-        if type(times).__name__ == "CensoredData":
-            if any(given is not None for given in (weights, event, entry, resolution)):
-                raise ValueError(
-                    "CensoredData does not keep its rows in order, so it takes no other columns. "
-                    "Use Sample.intervals instead."
-                )
-            self._set_intervals(columns, *_bounds_of_censored_data(times), None, None)
-            return
-        lower = upper = times = _checked_times(columns(times, "times"), "times")
-        if entry is not None:
-            entry = _checked_entry(columns, entry, times)
-        if resolution is not None:
-            half = columns(resolution, "resolution", broadcast=True) / 2
-            bad = ~((half >= 0) & (half < np.inf))
-            reject(bad, 2 * half, "resolution", "it must be finite and not negative.")
-            lower, upper = np.maximum(times - half, 0 if entry is None else entry), times + half
-        if event is not None:
-            event = columns(event, "event")
-            reject(~np.isin(event, (0, 1)), event, "event", "use 1 for observed, 0 for censored.")
-            lower, upper = np.where(event, lower, times), np.where(event, upper, np.inf)
-        self._set(columns, lower, upper, weights, entry)
+        builder = _Builder(unit)
+        if type(times).__name__ != "CensoredData":
+            builder.read_times(times, event, entry, resolution)
+        elif all(given is None for given in (weights, event, entry, resolution)):
+            builder.read_intervals(*_bounds_of_censored_data(times), None)
+        else:
+            raise ValueError(
+                "CensoredData does not keep its rows in order, so it takes no other columns. "
+                "Use Sample.intervals instead."
+            )
+        vars(self).update(builder.fields(weights))
 
     @classmethod
     def intervals(
         cls,
-        lower: Any,
-        upper: Any,
-        weights: Any = None,
+        lower: Column,
+        upper: Column,
+        weights: Column | None = None,
         *,
-        entry: Any = None,
+        entry: Column | None = None,
         unit: str | None = None,
     ) -> Sample:
         """Durations known only to lie in (lower, upper]; with weights, grouped counts.
 
         `lower == upper` is exact, `upper == inf` right-censored, and `lower == 0` left-censored.
         """
-        sample = cls.__new__(cls)
-        sample._set_intervals(Columns(unit), lower, upper, weights, entry)
-        return sample
-
-    @property
-    def unit(self) -> str | None:
-        """The unit that timedeltas were counted in."""
-        return self._unit
+        builder = _Builder(unit)
+        builder.read_intervals(lower, upper, entry)
+        return assemble(cls, **builder.fields(weights))
 
     def __len__(self) -> int:
-        return len(self._lower)
+        return len(self.times)
 
     def __repr__(self) -> str:
-        return f"Sample({self._describe()})"
+        return f"{type(self).__name__}({describe_rows(self)})"
 
-    def _describe(self) -> str:
-        open_ended = self._upper == np.inf
-        counts = {
-            "right-censored": np.count_nonzero(open_ended),
-            "in intervals": np.count_nonzero((self._lower < self._upper) & ~open_ended),
-            "left-truncated": 0 if self._entry is None else np.count_nonzero(self._entry),
-        }
-        parts = [f"{len(self):,} row{'s' * (len(self) != 1)}"]
-        parts += [f"{count:,} {kind}" for kind, count in counts.items() if count]
-        parts += [f"total weight {self._rows.total:.6g}"] * (self._weights is not None)
-        return ", ".join(parts + [f"in {self._unit}"] * (self._unit is not None))
-
-    def _set_intervals(
-        self, columns: Columns, lower: Any, upper: Any, weights: Any, entry: Any
-    ) -> None:
-        lower, upper = _checked_times(columns(lower, "lower"), "lower"), columns(upper, "upper")
-        reject(np.isnan(upper), upper, "upper", "NaN is no bound; use inf for an open one.")
-        reject(upper < lower, upper, "upper", "it is less than lower; are the columns swapped?")
-        _checked_times(np.where(upper == np.inf, 0.0, upper), "upper")
-        entry = None if entry is None else _checked_entry(columns, entry, lower)
-        self._set(columns, lower, upper, weights, entry)
-
-    def _set(
-        self,
-        columns: Columns,
-        lower: np.ndarray,
-        upper: np.ndarray,
-        weights: Any,
-        entry: np.ndarray | None,
-    ) -> None:
-        if len(lower) == 0:
-            raise ValueError("The sample is empty: it has no rows, and needs at least one time.")
-        if weights is not None:
-            weights = columns(weights, "weights")
-            bad = ~((weights >= 0) & (weights < np.inf))
-            reject(bad, weights, "weights", "a weight must be finite and not negative.")
-            if not 0 < weights.max() < 1e290:
-                raise ValueError("The weights are all zero, or too large to add up: rescale them.")
-        self._lower, self._upper, self._weights, self._entry = lower, upper, weights, entry
-        self._rows, self._unit = sort_rows(lower, upper, weights, entry), columns.unit
-
-    def _reweighted(self, weights: Float[np.ndarray, " rows"]) -> Sample:
-        sample = copy.copy(self)
-        sample.__dict__.pop("_steps", None)
-        sample._weights = weights
-        sample._rows = sort_rows(self._lower, self._upper, weights, self._entry)
-        return sample
-
-    def _require_information(self) -> None:
-        rows = self._rows
-        if self._entry is not None and np.array_equal(self._entry, self._upper):
-            raise ValueError("Every row ends as it enters, so no time at all was observed.")
-        if len(rows.exact.values) or len(rows.windows.values):
-            return
-        kind = "zero or right-censored" if rows.zeros else "right-censored"
-        raise ValueError(
-            f"All rows are {kind if len(rows.censored.values) else 'zero'}, so nothing says how "
-            "long a duration lasts. A fit needs at least one positive time that was seen to end."
-        )
-
-    def _first_entry(self) -> float:
-        return 0.0 if self._entry is None else float(self._entry.min())
-
-    def _is_complete(self) -> bool:
-        rows = self._rows
-        return not any(len(part.values) for part in (rows.censored, rows.windows, rows.entries))
-
-    def _rough_times(self) -> Tally:
-        """One positive time for each row that ended, in no order."""
-        exact, windows = self._rows.exact, self._rows.windows
-        middles = (windows.values.real + windows.values.imag) / 2
-        return Tally(np.append(exact.values, middles), np.append(exact.weights, windows.weights))
-
-    def _scale(self) -> float:
-        self._require_information()
-        ended, censored = self._rough_times(), self._rows.censored
-        exposure = ended.values @ ended.weights + censored.values @ censored.weights
-        return float(exposure / ended.weights.sum())
-
-    def _atom(self) -> float:
-        return atom_share(self._rows)
-
-    def _cv2(self) -> float:
-        rows = self._rows
-        if len(rows.entries.values):
-            return np.nan
-        if len(rows.windows.values):
-            if len(rows.censored.values):
-                return np.nan
-            # As if spread evenly over each interval.
-            widths = (rows.windows.values.imag - rows.windows.values.real) / self._scale()
-            (times, masses), within = self._rough_times(), widths**2 @ rows.windows.weights / 12
-        elif self._is_complete():
-            (times, masses), within = rows.exact, 0.0
-        elif self._steps.sf[-1] == 0:
-            times, masses, within = self._steps.times[1:], self._steps.masses()[1:], 0.0
+    def _view(self) -> SampleView:
+        sample = on_host(self)
+        times, entry = sample.times, sample.entry
+        if times.ndim != 1:
+            raise ValueError(
+                f"This is a stack of samples, of shape {times.shape[:-1]}: map over it with jax.vmap."
+            )
+        lower, upper = bounds(sample)
+        if is_traced(sample):
+            rows = mask_rows(times, sample.upper, sample.event, sample.weights, entry)
         else:
-            return np.nan
-        mean = np.average(times, weights=masses)
-        return float(((times / mean - 1) ** 2 @ masses + within) / masses.sum())
+            rows = sort_rows(lower, upper, sample.weights, entry)
+        if entry is None:
+            return self._view_type(rows, 0.0, False, self.step, self.unit)
+        return self._view_type(rows, entry.min(), (entry == upper).all(), self.step, self.unit)
 
-    def _nodes(self, level: int | None, step: float | None = None) -> Nodes:
-        rows = self._rows if step is None else self._counts(step)
-        return (rows if level is None else rows.compressed(level, step is not None)).nodes()
 
-    def _counts(self, step: float) -> Rows:
-        def in_steps(part: Tally) -> Tally:
-            counts = np.round(part.values / step)
-            off = np.abs(part.values / step - counts) > 1e-12 * np.abs(counts)
-            for value in part.values[off][:1]:
-                shown = f"{value.real:g} to {value.imag:g}" if value.imag else f"{value.real:g}"
-                raise ValueError(
-                    f"A discrete model needs integer counts of steps, but the data has {shown}. "
-                    "Discretise it first, with ph.discretize(data, step) or --step."
-                )
-            return Tally(counts, part.weights)
+class ProbabilityTable(Sample):
+    """A known distribution on finitely many values.
 
-        rows = self._rows
-        exact, censored, windows, entries = map(in_steps, rows[:4])
-        return Rows(exact, censored, windows, entries, rows.zeros, rows.total)
+    It serves wherever a sample does, but has no sampling noise: a fit to it has no AIC or BIC, and
+    no intervals.
 
-    @cached_property
-    def _steps(self) -> Steps:
-        if len(self._rows.windows.values):
-            raise ValueError(
-                "This sample has interval-censored or rounded rows, so its distribution function "
-                "and moments are not known. Fit it by likelihood (ph.losses.nll)."
+    Args:
+        values: The durations.
+        probabilities: One for each value. They are divided by their sum.
+        step: The spacing of a lattice that holds the values. With it, the default model is
+            discrete.
+
+    Examples:
+        >>> die = ph.ProbabilityTable([1, 2, 3, 4, 5, 6], np.full(6, 1 / 6), step=1)
+        >>> round(float(ph.fit(die, order=6).dist.pmf(3)), 6)
+        0.166667
+    """
+
+    _view_type: ClassVar[type[SampleView]] = TableView
+
+    def __init__(self, values: Column, probabilities: Column, *, step: float | None = None) -> None:
+        table = Sample(values, probabilities)
+        shares = cast(Tensor, table.weights)
+        step = None if step is None else positive_number(step, "step")
+        vars(self).update(_fields(table), weights=shares / shares.sum(), step=step)
+
+
+AnySample = TypeVar("AnySample", bound=Sample)
+
+
+def sample_view(sample: Sample) -> SampleView:
+    return cast(SampleView, view_of(sample))
+
+
+def is_observed(target: object) -> bool:
+    """Whether this is a sample of observations."""
+    return isinstance(target, AbstractTarget) and view_of(target).n_observations() is not None
+
+
+def edited(sample: AnySample, **changes: object) -> AnySample:
+    return assemble(type(sample), **(_fields(sample) | changes))
+
+
+def bounds(sample: Sample) -> tuple[Tensor, Tensor]:
+    """Each row as an interval: with equal ends if it is exact, and no upper one if censored."""
+    upper = sample.times if sample.upper is None else sample.upper
+    if sample.event is None:
+        return sample.times, upper
+    return sample.times, namespace(sample).where(sample.event != 0, upper, np.inf)
+
+
+def describe_rows(sample: Sample) -> str:
+    if is_traced(sample) or np.ndim(sample.times) != 1:
+        return f"times of shape {np.shape(sample.times)}"
+    sample = on_host(sample)
+    lower, upper = bounds(sample)
+    counts = {
+        "right-censored": np.count_nonzero(upper == np.inf),
+        "in intervals": np.count_nonzero((lower < upper) & (upper < np.inf)),
+        "left-truncated": 0 if sample.entry is None else np.count_nonzero(sample.entry),
+    }
+    parts = ["1 row" if len(sample) == 1 else f"{len(sample):,} rows"]
+    parts += [f"{count:,} {kind}" for kind, count in counts.items() if count]
+    if sample.weights is not None:
+        parts.append(f"total weight {sample.weights.sum():.6g}")
+    if sample.unit is not None:
+        parts.append(f"in {sample.unit}")
+    return ", ".join(parts)
+
+
+def _fields(sample: Sample) -> dict[str, object]:
+    return {name: getattr(sample, name) for name in Sample.__dataclass_fields__ if name[0] != "_"}
+
+
+class _Builder:
+    """Converts and checks the columns of one sample."""
+
+    def __init__(self, unit: str | None) -> None:
+        self.columns = Columns(unit)
+        self.validity: Scalar = 1.0
+        self.times: Tensor = np.zeros(0)
+        self.upper: Tensor | None = None
+        self.event: Tensor | None = None
+        self.entry: Tensor | None = None
+
+    def read_times(
+        self, given: Column, event: Column | None, entry: Column | None, resolution: Column | None
+    ) -> None:
+        self.times = times = self._checked_times(self.columns(given, "times"), "times")
+        self._read_entry(entry)
+        if event is not None:
+            self.event = flags = self.columns(event, "event")
+            self._reject(
+                (flags != 0) & (flags != 1), flags, "event", "use 1 for observed, 0 for censored."
             )
-        if self._first_entry() > _LATE_ENTRY * self._scale():
-            raise ValueError(
-                f"No row was watched before {self._first_entry():g}, so this sample's distribution "
-                "function and moments are not known. Fit it by likelihood (ph.losses.nll)."
+        if resolution is None:
+            return
+        width = self.columns(resolution, "resolution", broadcast=True)
+        self._reject(
+            ~((width >= 0) & (width < np.inf)),
+            width,
+            "resolution",
+            "it must be finite and not negative.",
+        )
+        xp = namespace(times, width, self.entry, self.event)
+        ended = True if self.event is None else self.event != 0
+        lower = xp.maximum(times - width / 2, 0.0 if self.entry is None else self.entry)
+        self.times, self.upper = (
+            xp.where(ended, lower, times),
+            xp.where(ended, times + width / 2, np.inf),
+        )
+        self.event = None
+
+    def read_intervals(self, lower: Column, upper: Column, entry: Column | None) -> None:
+        self.times = self._checked_times(self.columns(lower, "lower"), "lower")
+        self.upper = ends = self.columns(upper, "upper")
+        self._reject(ends != ends, ends, "upper", "NaN is no bound; use inf for an open one.")
+        self._reject(
+            ends < self.times, ends, "upper", "it is less than lower; are the columns swapped?"
+        )
+        self._checked_times(namespace(ends).where(ends == np.inf, 0.0, ends), "upper")
+        self._read_entry(entry)
+
+    def fields(self, given_weights: Column | None) -> dict[str, object]:
+        if len(self.times) == 0:
+            raise ValueError("The sample is empty: it has no rows, and needs at least one time.")
+        weights = None if given_weights is None else self.columns(given_weights, "weights")
+        if weights is not None:
+            self._reject(
+                ~((weights >= 0) & (weights < np.inf)),
+                weights,
+                "weights",
+                "a weight must be finite and not negative.",
             )
-        return kaplan_meier(self._rows)
-
-    def _points(self) -> tuple[np.ndarray, np.ndarray]:
-        if self._is_complete():
-            rows = self._rows
-            masses = np.append(rows.zeros, rows.exact.weights) / rows.total
-            return np.append(0.0, rows.exact.values), masses
-        if self._steps.sf[-1] > 0:
-            raise ValueError(
-                "The longest time in this sample is censored, so its tail and moments are not "
-                "known. Fit by likelihood, or give the moments yourself as ph.Moments."
+            self.validity *= refuse(
+                (weights.max() <= 0) | (weights.max() >= 1e290),
+                "The weights are all zero, or too large to add up: rescale them.",
             )
-        return self._steps.times, self._steps.masses()
+        times = self.times * self.validity if is_traced(self.validity) else self.times
+        columns = {
+            "times": times,
+            "upper": self.upper,
+            "event": self.event,
+            "weights": weights,
+            "entry": self.entry,
+        }
+        for column in columns.values():
+            if isinstance(column, np.ndarray):
+                # The view of a sample is kept, so its rows must not change under it.
+                column.flags.writeable = False
+        return {**columns, "unit": self.columns.unit, "step": None}
 
-    def _moments(self, count: int) -> np.ndarray:
-        times, masses = self._points()
-        return np.array([times**k @ masses for k in range(1, count + 1)])
+    def _read_entry(self, entry: Column | None) -> None:
+        if entry is not None:
+            self.entry = ages = self._checked_times(
+                self.columns(entry, "entry", broadcast=True), "entry"
+            )
+            self._reject(ages > self.times, ages, "entry", "it is later than that row's time.")
 
-    def _sf(self, x: np.ndarray) -> np.ndarray:
-        if self._steps.sf[-1] > 0:
-            known = max(self._rows.censored.values[-1], self._steps.times[-1])
-            reject(x > known, x, "x", f"the sample is censored, and unknown beyond {known:g}.")
-        return self._steps.at(x * (1 + 1e-14))
+    def _checked_times(self, times: Tensor, name: str) -> Tensor:
+        self._reject(times != times, times, name, "NaN is no time; remove or fill in missing rows.")
+        self._reject(times < 0, times, name, "a duration cannot be negative.")
+        self._reject(
+            times == np.inf, times, name, "an infinite time must be given as a censored finite one."
+        )
+        extreme = (times > _LONGEST_TIME) | ((times > 0) & (times < _SHORTEST_TIME))
+        self._reject(
+            extreme, times, name, "it is too extreme to compute with; change the unit of time."
+        )
+        return times
 
-    def _ppf(self, q: np.ndarray) -> np.ndarray:
-        times, sf = self._steps
-        problem = f"the sample is censored, and its quantiles are unknown beyond {1 - sf[-1]:.3g}."
-        reject(1 - q < sf[-1] - 1e-12, q, "q", problem)
-        return times[np.searchsorted(-sf, q - 1 - 1e-12)]
-
-    def _histogram(self) -> Curve:
-        """Bins of about equal probability, with edges midway between observed times."""
-        times, sf = self._steps
-        bins = int(np.clip(2 * self._rows.total ** (1 / 3), 2, 200)) if self._observed else 200
-        last = np.unique(np.searchsorted(-sf, -np.linspace(sf[0], sf[-1], bins + 1)[1:-1]))
-        last = last[(last > 0) & (last < len(times) - 1)]
-        # An empty first bin, unless the times reach down to zero.
-        first = times[1] - (times[min(2, len(times) - 1)] - times[1]) / 2
-        first = min(first, times[1] * (1 - 1e-3))
-        inner = (times[last] + times[last + 1]) / 2
-        gap = first > (np.append(inner, times[-1])[0] - first) / 4
-        x = np.concatenate([[0.0], [first] * int(gap), inner, times[-1:]])
-        values = self._steps.at(x)
-        return Curve(x, values, values[1:], np.float64(np.nan))
-
-    def _pdf(self, x: np.ndarray) -> np.ndarray:
-        edges, sf, _, _ = self._histogram()
-        heights = np.concatenate([[0.0], -np.diff(sf) / np.diff(edges), [0.0]])
-        return heights[np.searchsorted(edges, x, "right")]
-
-    def _curve(self, level: int | None, extra: np.ndarray = NONE) -> Curve:
-        times, sf = steps = self._steps
-        size = _CURVE_POINTS * 2 ** (3 if level is None else level)
-        thinned = level is not None and len(times) > size * 0.6
-        if thinned:
-            position = np.floor(spread_grid(times, 1 - sf, sf, int(size * 0.6)))
-            times = times[np.append(True, np.diff(position) > 0) | (times == times[-1])]
-        # Wide gaps are cut up, so that the model is nearly straight across every cell.
-        even = np.linspace(0, times[-1], size // 5)
-        doubling = np.geomspace(times[1] / 8, times[-1], size // 5)
-        x = np.unique(np.concatenate([times, even, doubling[:-1], extra[extra < times[-1]]]))
-        values, before_next = steps.at(x * (1 + 1e-14)), steps.at(x[1:] * (1 - 1e-14))
-        before_next = np.minimum(before_next, values[:-1]) if thinned else values[:-1]
-        mean = self._moments(1)[0] if sf[-1] == 0 else np.nan
-        return Curve(x, values, before_next, np.float64(mean))
+    def _reject(self, bad: Tensor, values: Tensor, name: str, problem: str) -> None:
+        self.validity *= reject(bad, values, name, problem)
 
 
-def _checked_times(times: np.ndarray, name: str) -> np.ndarray:
-    reject(np.isnan(times), times, name, "NaN is no time; remove or fill in missing rows.")
-    reject(times < 0, times, name, "a duration cannot be negative.")
-    reject(np.isinf(times), times, name, "an infinite time must be given as a censored finite one.")
-    extreme = (times > _LONGEST_TIME) | ((times > 0) & (times < _SHORTEST_TIME))
-    reject(extreme, times, name, "it is too extreme to compute with; change the unit of time.")
-    return times
-
-
-def _checked_entry(columns: Columns, entry: Any, times: np.ndarray) -> np.ndarray:
-    entry = _checked_times(columns(entry, "entry", broadcast=True), "entry")
-    reject(entry > times, entry, "entry", "it is later than that row's time.")
-    return entry
-
-
-def _bounds_of_censored_data(data: Any) -> tuple[np.ndarray, np.ndarray]:
+def _bounds_of_censored_data(data: object) -> tuple[np.ndarray, np.ndarray]:
     # scipy offers no public way to read these back.
-    exact, left, right, pairs = data._uncensored, data._left, data._right, data._interval
+    exact, left, right, pairs = (
+        getattr(data, name) for name in ("_uncensored", "_left", "_right", "_interval")
+    )
     lower = np.concatenate([exact, 0 * left, right, pairs[:, 0]])
     return lower, np.concatenate([exact, left, right + np.inf, pairs[:, 1]])

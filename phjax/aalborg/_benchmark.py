@@ -6,17 +6,20 @@ import csv
 import functools
 import importlib.resources
 from collections.abc import Iterable
-from typing import Any
 
 from phjax import losses
 from phjax._analysis.measures import goodness_of_fit
-from phjax._fitting.problem import Request
-from phjax._fitting.result import Result
 from phjax._fitting.sweep import run_sweep
-from phjax._fitting.watch import Watch, progress_bar
+from phjax._jobs.deadline import Deadline
+from phjax._jobs.progress import progress_bar
 from phjax._representations.mixtures import HyperErlang
-from phjax._representations.structures import CF1
+from phjax._representations.named import CF1
+from phjax._results.result import Result
+from phjax._results.table import Record, problems_of
+from phjax._search.request import Request
+from phjax._targets.base import AbstractTarget
 from phjax.aalborg._cases import NAMES, density, sample
+from phjax.losses._base import AbstractLoss
 
 _MEASURES = {"pdf_area": losses.pdf_area, "relative_cdf_area": losses.cdf_area}
 # Above this order, areas are minimised over Erlang mixtures, whose closed forms stay cheap.
@@ -24,7 +27,7 @@ _LONGEST_CHAIN = 16
 _EXPONENTIAL_ORDERS = (2, 4, 8, 16)
 
 
-def published() -> list[dict[str, Any]]:
+def published() -> list[Record]:
     """The figures of Lang's Tables 5.2, 5.5, 5.9, 5.13, 5.20 and 5.22, one record for each fit."""
     text = importlib.resources.files(__package__).joinpath("lang1994.csv").read_text()
     return [
@@ -42,7 +45,7 @@ def benchmark(
     effort: str = "normal",
     seed: int = 0,
     progress: bool | None = None,
-) -> list[dict[str, Any]]:
+) -> list[Record]:
     """The `published` records, each with our figures for no more phases than it used.
 
     Keys that start with `likelihood_` are for `CF1` fitted by likelihood to the sample. Those that
@@ -50,8 +53,8 @@ def benchmark(
     which Lang did not fit, gets records with no program.
     """
     names, records = list(names), []
-    with progress_bar(progress, len(names), "case") as bar:
-        for name in names:
+    with progress_bar(progress, len(names), "case") as show:
+        for done, name in enumerate(names, 1):
             truth = density(name)
             blank = dict.fromkeys(("program", *_MEASURES, "loglik")) | {"case": name}
             rows = [row for row in published() if row["case"] == name]
@@ -67,12 +70,12 @@ def benchmark(
                 for row, result in _paired(rows, fits(truth, loss(truth))):
                     row[f"direct_{key}"] = getattr(goodness_of_fit(result, truth), key)
             records += rows
-            bar.update()
+            show(done)
     return records
 
 
 def _best_by_order(
-    orders: list[int], effort: str, seed: int, target: Any, loss: Any
+    orders: list[int], effort: str, seed: int, target: AbstractTarget, loss: AbstractLoss | None
 ) -> list[Result]:
     request = Request.checked(target, loss, (), None, effort, seed)
     long = [order for order in orders if loss is not None and order > _LONGEST_CHAIN]
@@ -82,18 +85,16 @@ def _best_by_order(
         (HyperErlang, long),
     ):
         if chosen:
-            table = run_sweep(request, chosen, [model], None, None, Watch(), False)
+            table = run_sweep(request, chosen, [model], Deadline())
             if table.unfinished:
                 raise KeyboardInterrupt
             if table.failures:
-                raise ValueError(table._problems()[0])
+                raise ValueError(problems_of(table)[0])
             results += table
     return results
 
 
-def _paired(
-    rows: list[dict[str, Any]], results: list[Result]
-) -> list[tuple[dict[str, Any], Result]]:
+def _paired(rows: list[Record], results: list[Result]) -> list[tuple[Record, Result]]:
     return [
         (row, min((r for r in results if r.order <= row["order"]), key=lambda r: r.loss))
         for row in rows

@@ -6,6 +6,7 @@ import functools
 
 import numpy as np
 
+from phjax._targets.coerce import distribution_view
 from phjax._targets.density import Density
 from phjax._targets.sample import Sample
 
@@ -38,4 +39,4 @@ def density(name: str) -> Density:
 
 def sample(name: str) -> Sample:
     """Lang's sample from a distribution: the quantiles at the midpoints of 200 equal shares."""
-    return Sample(density(name)._ppf((np.arange(200) + 0.5) / 200))
+    return Sample(distribution_view(density(name), "A sample").ppf((np.arange(200) + 0.5) / 200))

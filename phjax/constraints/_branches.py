@@ -2,42 +2,76 @@
 
 from __future__ import annotations
 
-from typing import final
+from typing import ClassVar, final
 
 import equinox as eqx
 from jaxtyping import ArrayLike
 
-from phjax._distributions.base import AbstractPhaseType
-from phjax._numerics.backend import Tensor
-from phjax._numerics.module import Module
-from phjax.constraints._bounds import Constraint, bounded
+from phjax._kernels.base import Kernel
+from phjax._numerics.backend import Scalar, Tensor, own_copy
+from phjax.constraints._band import Limits, limits_between
+from phjax.constraints._base import AbstractBuiltInConstraint, AbstractConstraint
+from phjax.losses._terms import Term
+
+
+class BranchTerm(Term):
+    reads_branches: ClassVar[bool] = True
 
 
 @final
-class OfBranches(Module):
-    quantity: str = eqx.field(static=True)
-
-    def __call__(self, dist: AbstractPhaseType) -> Tensor:
-        if dist._branches is None:
-            raise ValueError(
-                f"Bounds on branch {self.quantity} need an Erlang mixture as the model, "
-                "such as ph.HyperErlang((2, 3, 10))."
-            )
-        weights, shapes, rates = dist._branches
-        means = shapes / rates
-        return {"weights": weights, "means": means, "gaps": means[1:] - means[:-1]}[self.quantity]
+class WeightsTerm(BranchTerm):
+    def value(self, kernel: Kernel) -> Tensor:
+        return kernel.branches().weights
 
 
-def branch_weights(lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> Constraint:
+@final
+class MeansTerm(BranchTerm):
+    def value(self, kernel: Kernel) -> Tensor:
+        _, shapes, rates = kernel.branches()
+        return shapes / rates
+
+
+@final
+class GapsTerm(BranchTerm):
+    def value(self, kernel: Kernel) -> Tensor:
+        means = MeansTerm().value(kernel)
+        return means[1:] - means[:-1]
+
+
+@final
+class BranchBounds(AbstractBuiltInConstraint):
+    term: BranchTerm
+    lower: ArrayLike | None
+    upper: ArrayLike | None
+    label: str = eqx.field(static=True)
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    def _term(self, level: int | None, step: Scalar | None) -> Term:
+        return self.term
+
+    def _limits(self) -> Limits:
+        return limits_between(self.lower, self.upper)
+
+
+def branch_weights(
+    lower: ArrayLike | None = None, upper: ArrayLike | None = None
+) -> AbstractConstraint:
     """Bounds on the probability of each branch: one number for all, or one for each."""
-    return bounded(OfBranches("weights"), lower, upper, "branch_weights")
+    return BranchBounds(WeightsTerm(), own_copy(lower), own_copy(upper), "branch_weights")
 
 
-def branch_means(lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> Constraint:
+def branch_means(
+    lower: ArrayLike | None = None, upper: ArrayLike | None = None
+) -> AbstractConstraint:
     """Bounds on the mean of each branch: one number for all, or one for each."""
-    return bounded(OfBranches("means"), lower, upper, "branch_means")
+    return BranchBounds(MeansTerm(), own_copy(lower), own_copy(upper), "branch_means")
 
 
-def branch_gaps(lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> Constraint:
+def branch_gaps(
+    lower: ArrayLike | None = None, upper: ArrayLike | None = None
+) -> AbstractConstraint:
     """Bounds on each branch's mean less the one before. A positive `lower` keeps them in order."""
-    return bounded(OfBranches("gaps"), lower, upper, "branch_gaps")
+    return BranchBounds(GapsTerm(), own_copy(lower), own_copy(upper), "branch_gaps")

@@ -2,35 +2,86 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, final
+from typing import cast, final
 
+import numpy as np
 from jaxtyping import ArrayLike
 
 from phjax import losses
-from phjax._distributions.base import AbstractPhaseType
-from phjax._numerics.backend import Tensor
-from phjax._numerics.module import Module
-from phjax.constraints._bounds import Constraint, bounded, near
-from phjax.losses._function import Wrapped
-from phjax.losses._matching import Matching
+from phjax._numerics.backend import Scalar, own_copy
+from phjax._targets.coerce import TargetLike
+from phjax.constraints._band import Limits, limits_between, limits_near
+from phjax.constraints._base import AbstractBuiltInConstraint, AbstractConstraint
+from phjax.losses._base import AbstractLoss, LossLike, function_name, term_of, weighted_terms
+from phjax.losses._matching import AbstractMatching, MatchingTerm
+from phjax.losses._terms import FunctionTerm, Term
+
+
+class AbstractOnFunction(AbstractBuiltInConstraint):
+    """The function may be a loss, which a fit then compresses as it does its own."""
+
+    function: LossLike
+
+    def __check_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError(
+                f"A constraint needs a function of the distribution, not {self.function!r:.60}."
+            )
+
+    @property
+    def name(self) -> str:
+        function = self.function
+        return function.name if isinstance(function, AbstractLoss) else function_name(function)
+
+    def _term(self, level: int | None, step: Scalar | None) -> Term:
+        if isinstance(self.function, AbstractLoss):
+            return weighted_terms(self.function, level, step)
+        return FunctionTerm(self.function, self.name)
 
 
 @final
-class Matched(Module):
-    loss: Matching
+class Between(AbstractOnFunction):
+    lower: ArrayLike | None
+    upper: ArrayLike | None
 
-    def __call__(self, dist: AbstractPhaseType) -> Tensor:
-        return self.loss._observe(dist)
+    def _limits(self) -> Limits:
+        return limits_between(self.lower, self.upper)
+
+
+@final
+class Near(AbstractOnFunction):
+    value: ArrayLike | None
+    rtol: Scalar | None
+    atol: Scalar | None
+
+    def _limits(self) -> Limits:
+        return limits_near(np.nan if self.value is None else self.value, self.rtol, self.atol)
+
+
+@final
+class Match(AbstractBuiltInConstraint):
+    loss: AbstractMatching
+    rtol: Scalar | None
+    atol: Scalar | None
+
+    @property
+    def name(self) -> str:
+        return self.loss.name
+
+    def _term(self, level: int | None, step: Scalar | None) -> MatchingTerm:
+        return cast(MatchingTerm, term_of(self.loss, level, step))
+
+    def _limits(self) -> Limits:
+        return limits_near(self._term(None, None).values, self.rtol, self.atol)
 
 
 def equal(
-    function: Callable[[Any], Any],
+    function: LossLike,
     value: ArrayLike,
     *,
     rtol: float | None = None,
     atol: float | None = None,
-) -> Constraint:
+) -> AbstractConstraint:
     """`|function(dist) - value| <= atol + rtol |value|`; with neither given, rtol is 1e-6.
 
     Examples:
@@ -39,29 +90,29 @@ def equal(
         >>> round(float(result.dist.ppf(0.5)), 4)
         1.0
     """
-    wrapped = _wrapped(function)
-    return near(wrapped, value, rtol, atol, wrapped.name)
+    return Near(function, own_copy(value), rtol, atol)
 
 
 def between(
-    function: Callable[[Any], Any], lower: ArrayLike | None, upper: ArrayLike | None
-) -> Constraint:
+    function: LossLike, lower: ArrayLike | None, upper: ArrayLike | None
+) -> AbstractConstraint:
     """`lower <= function(dist) <= upper`, elementwise; None leaves a side open."""
-    wrapped = _wrapped(function)
-    return bounded(wrapped, lower, upper, wrapped.name)
+    return Between(function, own_copy(lower), own_copy(upper))
 
 
-def at_most(function: Callable[[Any], Any], bound: ArrayLike) -> Constraint:
+def at_most(function: LossLike, bound: ArrayLike) -> AbstractConstraint:
     """`function(dist) <= bound`, elementwise."""
     return between(function, None, bound)
 
 
-def at_least(function: Callable[[Any], Any], bound: ArrayLike) -> Constraint:
+def at_least(function: LossLike, bound: ArrayLike) -> AbstractConstraint:
     """`function(dist) >= bound`, elementwise."""
     return between(function, bound, None)
 
 
-def match(loss: Any, *, rtol: float | None = None, atol: float | None = None) -> Constraint:
+def match(
+    loss: AbstractLoss, *, rtol: float | None = None, atol: float | None = None
+) -> AbstractConstraint:
     """Hold to a tolerance every value that a matching loss would only approach.
 
     Args:
@@ -69,27 +120,21 @@ def match(loss: Any, *, rtol: float | None = None, atol: float | None = None) ->
         rtol: The relative tolerance; 1e-6 if neither is given.
         atol: The absolute tolerance. Moments are taken in units of the target's mean.
     """
-    if not isinstance(loss, Matching):
+    if not isinstance(loss, AbstractMatching):
         raise TypeError(
             "match takes one unscaled loss from moments, pdf_at, cdf_at, quantiles, lst_at or "
             "tail. To bound any other loss, use at_most."
         )
-    return near(Matched(loss), loss.values, rtol, atol, loss._name)
+    return Match(loss, rtol, atol)
 
 
 def moments(
-    target: Any,
+    target: TargetLike,
     count: int | None = None,
     *,
     rtol: float | None = None,
     atol: float | None = None,
     standardized: bool = False,
-) -> Constraint:
+) -> AbstractConstraint:
     """Hold the first `count` moments to the target's: `match(losses.moments(...))`."""
     return match(losses.moments(target, count, standardized=standardized), rtol=rtol, atol=atol)
-
-
-def _wrapped(function: Any) -> Wrapped:
-    if not callable(function):
-        raise TypeError(f"A constraint needs a function of the distribution, not {function!r:.60}.")
-    return Wrapped(function)

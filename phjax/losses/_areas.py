@@ -2,71 +2,192 @@
 
 from __future__ import annotations
 
-import functools
-from typing import Any, final
+import abc
+from types import ModuleType
+from typing import ClassVar, Self, final
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from phjax._distributions.base import AbstractPhaseType
-from phjax._numerics.backend import Tensor, namespace
-from phjax._numerics.padding import pad_to
-from phjax._targets.base import AbstractDistributionTarget, Curve
-from phjax._targets.coerce import as_distribution, lattice_counts
-from phjax._targets.sample import Sample
-from phjax.losses._base import AbstractLoss, AbstractTerm, Aside, Recipe, made
+from phjax._checks import refuse
+from phjax._kernels.base import Kernel
+from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, sorted_grid
+from phjax._numerics.padding import pad_to, padded_size
+from phjax._numerics.query import Query
+from phjax._numerics.sealing import sealed
+from phjax._targets.base import AbstractTarget, Curve, DistributionView, view_of
+from phjax._targets.coerce import TargetLike, as_distribution_target
+from phjax.losses._base import AbstractCompressible, AbstractLoss, term_of
+from phjax.losses._terms import Term
 
 _PAD_MULTIPLE = 128
-_LATTICE_POINTS = 2048
+# So many of a discrete model's steps get a cell each. Beyond, it is nearly straight across cells.
+_LATTICE_POINTS = 4096
+
+
+class CurveTerm(Term):
+    """`query` asks for the model's survival function on the curve's grid."""
+
+    curve: Curve
+    query: Query
+
+    def padded(self) -> Self:
+        if is_traced(self):
+            return self
+        x, sf, before_next, mean = self.curve
+        size = -(-len(x) // _PAD_MULTIPLE) * _PAD_MULTIPLE if len(x) < 1024 else padded_size(len(x))
+        curve = Curve(
+            pad_to(x, size), pad_to(sf, size), pad_to(before_next, size - 1, float(sf[-1])), mean
+        )
+        return self.replace(curve=curve, query=Query(survival=curve.x))
+
+    def on_contour(self, unit: float, phases: int) -> tuple[Term, float]:
+        return self.replace(query=self.query.on_contour(unit, phases)), 0.0
+
+    def gaps(self, kernel: Kernel) -> tuple[Tensor, Tensor]:
+        """The target less the model: at each point, and just before the next."""
+        before, at = kernel.survival_around(self.query)
+        return self.curve.sf - at, self.curve.sf_before_next - before[1:]
 
 
 @final
-class Distance(AbstractTerm):
+class KolmogorovTerm(CurveTerm):
+    @sealed
+    def value(self, kernel: Kernel) -> Float[Tensor, ""]:
+        xp, (at, before_next) = namespace(self, kernel), self.gaps(kernel)
+        real = xp.diff(self.curve.x) > 0
+        return xp.maximum(abs(at).max(), xp.where(real, abs(before_next), 0.0).max())
+
+
+@final
+class CdfAreaTerm(CurveTerm):
+    scale: Scalar
+
+    @sealed
+    def value(self, kernel: Kernel) -> Float[Tensor, ""]:
+        xp, (at, right) = namespace(self, kernel), self.gaps(kernel)
+        widths, middle = xp.diff(self.curve.x), (at[:-1] + right) / 2
+        # The means give the signed area over all time; the rest of it lies beyond the grid.
+        known = xp.isfinite(self.curve.mean)
+        beyond = xp.where(known, self.curve.mean, 0.0) - kernel.moments(1)[0] - widths @ middle
+        return widths @ _mean_size(xp, middle, right - at[:-1]) + xp.where(known, abs(beyond), 0.0)
+
+    def negligible(self) -> Scalar:
+        return 1e-5 * self.scale
+
+    def compression_slack(self, value: float) -> float:
+        return 1e-2 * abs(value) + 1e-6 * float(self.scale)
+
+
+@final
+class PdfAreaTerm(CurveTerm):
     """`smooth` is 1 if the target's density is known inside the cells, 0 for a histogram."""
 
-    curve: Curve
-    smooth: Float[Tensor, ""]
-    _name: str = eqx.field(static=True)
+    smooth: Scalar
 
-    def _value(self, dist: AbstractPhaseType) -> Float[Tensor, ""]:
-        x, sf, sf_before_next, mean = self.curve
-        xp = namespace(self, dist)
-        model = dist._curves(x)[2] if xp is not np else np.asarray(dist.sf(x))
-        gaps = sf - model
-        if self._name == "pdf_area":
-            return self._pdf_area(xp, gaps)
-        left, right = gaps[:-1], sf_before_next - (model[:-1] if dist._discrete else model[1:])
-        widths = xp.diff(x)
-        if self._name == "kolmogorov":
-            return xp.maximum(abs(gaps).max(), (abs(right) * (widths > 0)).max())
-        middle = (left + right) / 2
-        # The means give the signed area over all time; the rest of it lies beyond the grid.
-        known = xp.isfinite(mean)
-        beyond = xp.where(known, mean, 0.0) - dist._moments(1)[0] - widths @ middle
-        return widths @ _mean_size(xp, middle, right - left) + known * abs(beyond)
-
-    def _pdf_area(self, xp: Any, gaps: Tensor) -> Tensor:
+    @sealed
+    def value(self, kernel: Kernel) -> Float[Tensor, ""]:
         # Each cell's signed area is exact, poles and jumps included. Its slope matters only
         # where the densities cross, and is taken from the calmer neighbour.
-        x = self.curve.x
-        widths, areas = xp.diff(x), -xp.diff(gaps)
+        xp, gaps = namespace(self, kernel), self.gaps(kernel)[0]
+        widths, areas = xp.diff(self.curve.x), -xp.diff(gaps)
         widths = xp.where(widths > 0, widths, 1.0)
         slopes = 2 * xp.diff(areas / widths) / (widths[1:] + widths[:-1])
         before, after = xp.append(0.0, slopes), xp.append(slopes, 0.0)
-        calmer = xp.minimum(abs(before), abs(after)) * (xp.sign(before) == xp.sign(after))
+        calmer = xp.where(
+            xp.sign(before) == xp.sign(after), xp.minimum(abs(before), abs(after)), 0.0
+        )
         inside = _mean_size(xp, areas, self.smooth * calmer * widths**2).sum()
         return inside + abs(gaps[0]) + abs(gaps[-1])
 
 
-def _mean_size(xp: Any, middle: Tensor, change: Tensor) -> Tensor:
+class AbstractDistance(AbstractCompressible):
+    target: AbstractTarget
+
+    _label: ClassVar[str]
+
+    @property
+    def name(self) -> str:
+        return self._label
+
+    @classmethod
+    def to(cls, target: TargetLike) -> Self:
+        """Refuses at once a target whose curve is not known."""
+        loss = cls(as_distribution_target(target, f"The loss {cls._label}"))
+        if not is_traced(loss):
+            term_of(loss, 0, view_of(loss.target).step)
+        return loss
+
+    def _term(self, level: int | None, step: Scalar | None) -> Term:
+        return self._curve_term(view_of(self.target).as_distribution(self.name), level, step)
+
+    @abc.abstractmethod
+    def _curve_term(
+        self, view: DistributionView, level: int | None, step: Scalar | None
+    ) -> Term: ...
+
+
+@final
+class Kolmogorov(AbstractDistance):
+    _label: ClassVar[str] = "kolmogorov"
+
+    def _curve_term(self, view: DistributionView, level: int | None, step: Scalar | None) -> Term:
+        curve = _survival_curve(view, level, step)
+        return KolmogorovTerm(curve, Query(survival=curve.x))
+
+
+@final
+class CdfArea(AbstractDistance):
+    _label: ClassVar[str] = "cdf_area"
+
+    def _curve_term(self, view: DistributionView, level: int | None, step: Scalar | None) -> Term:
+        curve = _survival_curve(view, level, step)
+        refuse(
+            curve.mean == np.inf,
+            "This target's mean is infinite, and so is its cdf area to any fit.",
+        )
+        return CdfAreaTerm(curve, Query(survival=curve.x), view.scale())
+
+
+@final
+class PdfArea(AbstractDistance):
+    _label: ClassVar[str] = "pdf_area"
+
+    def _curve_term(self, view: DistributionView, level: int | None, step: Scalar | None) -> Term:
+        curve, smooth = (
+            view.density_curve(level) if step is None else (_on_lattice(view, step), False)
+        )
+        return PdfAreaTerm(curve, Query(survival=curve.x), np.float64(smooth))
+
+
+def _survival_curve(view: DistributionView, level: int | None, step: Scalar | None) -> Curve:
+    curve = view.curve(level)
+    if step is None:
+        return curve
+    count = _LATTICE_POINTS if level is None else min(_LATTICE_POINTS, 2048 * 2**level)
+    return curve.refined(step * np.arange(count))
+
+
+def _on_lattice(view: DistributionView, step: Scalar) -> Curve:
+    """Each cell holds one value of the target, or a run of those that it lacks."""
+    nodes = view.nodes(None, step)
+    xp = namespace(nodes)
+    counts = xp.round(nodes.query.density / step)
+    # A weightless traced row stands in for none.
+    counts = xp.where(nodes.query.split(nodes.weights)[0] > 0, counts, 0.0)
+    x = sorted_grid(xp.concatenate([np.zeros(1), xp.maximum(counts - 1, 0), counts])) * step
+    sf = view.sf(x) + 0 * nodes.total
+    return Curve(x, sf, sf[:-1], np.float64(np.nan))
+
+
+def _mean_size(xp: ModuleType, middle: Tensor, change: Tensor) -> Tensor:
     """The mean absolute value of a straight line. Unlike abs, it is smooth at zero."""
     crossing = 2 * abs(middle) < abs(change)
     span = xp.where(crossing, abs(change), 1.0)
     return xp.where(crossing, middle * (middle / span) + span / 4, abs(middle))
 
 
-def pdf_area(target: Any) -> AbstractLoss:
+def pdf_area(target: TargetLike) -> AbstractLoss:
     """The area between the densities, `integral of |f - g|`, from 0 to 2.
 
     For a sample, f is a histogram with bins of equal probability. For a discrete model, this is
@@ -77,51 +198,20 @@ def pdf_area(target: Any) -> AbstractLoss:
         >>> round(float(ph.losses.pdf_area(target)(model)), 4)
         0.5
     """
-    return _distance("pdf_area", target)
+    return PdfArea.to(target)
 
 
-def cdf_area(target: Any) -> AbstractLoss:
+def cdf_area(target: TargetLike) -> AbstractLoss:
     """The area between the distribution functions, `integral of |F - G|`, in units of time.
 
     For a censored sample, F is the Kaplan-Meier estimate, as far as it reaches.
     """
-    return _distance("cdf_area", target)
+    return CdfArea.to(target)
 
 
-def kolmogorov(target: Any) -> AbstractLoss:
+def kolmogorov(target: TargetLike) -> AbstractLoss:
     """The largest gap between the distribution functions, `max |F - G|`.
 
     For a censored sample, F is the Kaplan-Meier estimate, as far as it reaches.
     """
-    return _distance("kolmogorov", target)
-
-
-def _distance(name: str, target: Any) -> AbstractLoss:
-    return made(functools.partial(_build, name), as_distribution(target, f"The loss {name}"))
-
-
-def _build(name: str, recipe: Recipe) -> Distance:
-    target, level, step = recipe.target, recipe.level, recipe.step
-    binned = name == "pdf_area" and (isinstance(target, Sample) or step is not None)
-    if not binned:
-        curve = target._curve(level)
-        if step is not None:
-            points = min(curve.x[-1] / step, _LATTICE_POINTS * 2 ** (8 if level is None else level))
-            curve = target._curve(level, lattice_counts(points) * step)
-    else:
-        curve = target._histogram() if step is None else _on_lattice(target, step)
-    if name == "cdf_area" and np.isinf(curve.mean):
-        raise ValueError("This target's mean is infinite, and so is its cdf area to any fit.")
-    if level is not None:
-        size = -(-len(curve.x) // _PAD_MULTIPLE) * _PAD_MULTIPLE
-        before_next = pad_to(curve.sf_before_next, size - 1, curve.sf[-1])
-        curve = Curve(pad_to(curve.x, size), pad_to(curve.sf, size), before_next, curve.mean)
-    return Distance(Aside(recipe), curve, np.float64(not binned), name)
-
-
-def _on_lattice(target: AbstractDistributionTarget, step: float) -> Curve:
-    """Each cell holds one value of the target, or a run of those that it lacks."""
-    counts = target._nodes(None, step).query.density
-    x = np.unique(np.concatenate([[0.0], counts - 1, counts])) * step
-    sf = target._sf(x)
-    return Curve(x, sf, sf[:-1], np.float64(np.nan))
+    return Kolmogorov.to(target)

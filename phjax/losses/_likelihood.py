@@ -2,104 +2,159 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, final
+from collections.abc import Sequence
+from typing import Self, final
 
-import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
-from phjax._distributions.base import AbstractPhaseType
-from phjax._numerics.backend import Tensor, namespace, quiet
-from phjax._numerics.padding import bucket, pad_to
-from phjax._numerics.terms import Query
-from phjax._targets.base import Nodes
-from phjax._targets.coerce import as_distribution
-from phjax.losses._base import AbstractLoss, AbstractTerm, Aside, Recipe, made
+from phjax._kernels.base import Kernel
+from phjax._kernels.chain import ChainKernel
+from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, quiet, safe_log
+from phjax._numerics.padding import pad_to, padded_size, rounded
+from phjax._numerics.query import Query
+from phjax._numerics.records import static
+from phjax._numerics.sealing import sealed
+from phjax._targets.base import AbstractTarget, Nodes, view_of
+from phjax._targets.coerce import TargetLike, as_distribution_target
+from phjax.losses._base import AbstractCompressible, AbstractLoss, Compressed, parts_of
+from phjax.losses._terms import Term
 
-_LEAST_NODES = 64
+
+class LikelihoodTerm(Term):
+    """`truncated` says that some nodes may be late entries."""
+
+    nodes: Nodes
+    truncated: bool = static()
+
+    @sealed
+    def value(self, kernel: Kernel) -> Float[Tensor, ""]:
+        return -total_loglik(self.nodes, kernel) / self.nodes.total
+
+    def likelihood_weight(self) -> Scalar:
+        return 1.0
+
+    def compression_slack(self, value: float) -> float:
+        """A thousandth of a nat over the whole sample, or 1e-7 a row if that is more."""
+        return 1e-7 + 1e-3 / max(float(self.nodes.total), 100)
+
+    def kernel_slack(self, value: float) -> float:
+        return self.compression_slack(value) + 1e-7 * abs(value)
+
+    def padded(self) -> Self:
+        return self if is_traced(self) else self.padded_to(self.nodes.query.sizes)
+
+    def padded_to(self, least: Sequence[int]) -> Self:
+        """With room for so many terms of each kind."""
+        query, sizes = self.nodes.query, [padded_size(size) for size in least]
+        filler = max(float(column.max(initial=0)) for column in query.columns)
+        columns = zip(query.columns, [*sizes, sizes[2]], strict=True)
+        kinds = zip(query.split(self.nodes.weights), sizes, strict=True)
+        nodes = self.nodes._replace(
+            query=Query(
+                *(pad_to(column, size, None if len(column) else filler) for column, size in columns)
+            ),
+            weights=np.concatenate([pad_to(weights, size, 0.0) for weights, size in kinds]),
+        )
+        return self.replace(nodes=nodes)
+
+    def on_contour(self, unit: float, phases: int) -> tuple[Term, float]:
+        query, weights, zeros, total = self.nodes
+        scaled = Query(*(column / unit for column in query.columns)).on_contour(1.0, phases)
+        nodes = Nodes(scaled, rounded(weights / total), zeros / total, np.ones(()))
+        constant = query.split(weights)[0].sum() / total * np.log(unit)
+        return UnitFreeLikelihoodTerm(nodes, self.truncated), float(constant)
+
+    def minibatch(self, key: PRNGKeyArray, size: int) -> Self:
+        """`size` draws of each kind of row."""
+        query, picks, weights = self.nodes.query, [], []
+        for kind, kind_key in zip(
+            query.split(self.nodes.weights), jax.random.split(key, 3), strict=True
+        ):
+            total, pick = abs(kind).sum(), jnp.zeros(0, int)
+            if len(kind):
+                pick = jax.random.choice(kind_key, len(kind), (size,), p=abs(kind) / total)
+            picks.append(pick)
+            weights.append(jnp.sign(jnp.asarray(kind)[pick]) * total / size)
+        query = jax.tree.map(jnp.asarray, query).select(*picks)
+        return self.replace(
+            nodes=self.nodes._replace(query=query, weights=jnp.concatenate(weights))
+        )
 
 
 @final
-class Likelihood(AbstractTerm):
-    nodes: Nodes
-    discrete: bool = eqx.field(static=True)
-    truncated: bool = eqx.field(static=True)
+class UnitFreeLikelihoodTerm(LikelihoodTerm):
+    """In the chain's own unit. Its numbers, and so the whole search, are the same in every unit."""
 
-    _name: ClassVar[str] = "nll"
-
-    def _value(self, dist: AbstractPhaseType) -> Float[Tensor, ""]:
-        if dist._discrete != self.discrete:
-            raise ValueError(
-                "This likelihood was compressed for the other kind of time, and has lost its data "
-                "by being passed into jit. Close over it instead, or use ph.discretize."
-            )
-        return -weighted_sum(self.nodes, dist, dist._log_terms(self.nodes.query)) / self.nodes.total
+    def value(self, kernel: Kernel) -> Float[Tensor, ""]:
+        assert isinstance(kernel, ChainKernel)
+        return super().value(kernel.replace(unit=1.0))
 
 
-def nll(target: Any) -> AbstractLoss:
+@final
+class Likelihood(AbstractCompressible):
+    target: AbstractTarget
+
+    @property
+    def name(self) -> str:
+        return "nll"
+
+    def _term(self, level: int | None, step: Scalar | None) -> LikelihoodTerm:
+        return likelihood_term(self.target, level, step)
+
+
+def nll(target: TargetLike) -> AbstractLoss:
     """The mean negative log-likelihood, `-sum(w log p(row)) / sum(w)`.
 
     p is the density for an exact time, the survival function for a censored one, the probability
-    of an interval, or the atom for a zero, and is divided by the survival to `entry`. The rows are
-    compressed to a few hundred Gauss nodes, so the cost does not grow with the sample.
+    of an interval, or the atom for a zero, and is divided by the survival to `entry`. It is exact;
+    `.compressed()` stands a few hundred Gauss nodes in for the rows.
 
     Examples:
         >>> round(float(ph.losses.nll([1.0, 3.0])(ph.PH([1.0], [[-1.0]]))), 9)
         2.0
     """
-    return made(_build, as_distribution(target, "The likelihood"))
+    return Likelihood(as_distribution_target(target, "The likelihood"))
 
 
-def cross_entropy(target: Any) -> AbstractLoss:
+def cross_entropy(target: TargetLike) -> AbstractLoss:
     """`-integral of f log g`, for a target density f: the same loss as `nll`."""
     return nll(target)
 
 
-def _build(recipe: Recipe) -> Likelihood:
-    nodes = recipe.target._nodes(recipe.level, recipe.step)
-    if recipe.level is not None:
-        nodes = padded(nodes, [padded_size(len(part)) for part in nodes.query[:3]])
-    return Likelihood(
-        Aside(recipe), nodes, recipe.step is not None, bool((nodes.weights < 0).any())
+def is_likelihood(loss: AbstractLoss) -> bool:
+    """Whether this is `nll`, compressed or not."""
+    compressed = isinstance(loss, Compressed) and isinstance(loss.term, LikelihoodTerm)
+    return compressed or isinstance(loss, Likelihood)
+
+
+def is_likelihood_alone(loss: AbstractLoss) -> bool:
+    """Whether this is a positive multiple of `nll`. A traced weight is taken to be positive."""
+    (weight, first), *others = parts_of(loss)
+    return not others and is_likelihood(first) and (is_traced(weight) or bool(weight > 0))
+
+
+def likelihood_term(
+    target: AbstractTarget, level: int | None, step: Scalar | None
+) -> LikelihoodTerm:
+    nodes = view_of(target).as_distribution("The likelihood").nodes(level, step)
+    late = (
+        getattr(target, "entry", None) is not None
+        if is_traced(nodes.weights)
+        else (nodes.weights < 0).any()
     )
-
-
-def padded_size(size: int) -> int:
-    full = bucket(size, _LEAST_NODES)
-    return size and (192 if 64 < size <= 192 else full)
-
-
-def padded(nodes: Nodes, sizes: list[int]) -> Nodes:
-    """Each kind of node padded to its size, with weightless copies."""
-    query = Query(
-        *(
-            pad_to(part, size, None if len(part) else 1.0)
-            for part, size in zip(nodes.query, [*sizes, sizes[2]], strict=True)
-        )
-    )
-    parts = zip(nodes.query.split(nodes.weights), sizes, strict=True)
-    weights = np.concatenate([pad_to(part, size, 0.0) for part, size in parts])
-    return nodes._replace(query=query, weights=weights)
-
-
-def weighted_sum(nodes: Nodes, dist: AbstractPhaseType, logs: Tensor) -> Float[Tensor, ""]:
-    xp = namespace(nodes, logs, dist)
-    atom = nodes.zeros * xp.where(nodes.zeros > 0, dist._log_atom(), 0.0)
-    return (nodes.weights * xp.where(nodes.weights == 0, 0.0, logs)).sum() + atom
+    return LikelihoodTerm(nodes, bool(late))
 
 
 @quiet
-def total_loglik(nodes: Nodes, dist: AbstractPhaseType) -> float:
-    """For a concrete distribution and any number of terms, in bounded memory."""
+def total_loglik(nodes: Nodes, kernel: Kernel) -> Float[Tensor, ""]:
+    return weighted_sum(nodes, kernel.log_terms(nodes.query), kernel.atom)
 
-    def answers(kind: tuple[str, ...]) -> np.ndarray:
-        columns = {name: getattr(nodes.query, name) for name in kind}
-        if len(columns[kind[0]]) == 0:
-            return np.zeros(0)
-        return dist._in_chunks(
-            lambda part: dist._log_terms(Query(**{name: columns[name][part] for name in kind})),
-            len(columns[kind[0]]),
-        )
 
-    kinds = [("density",), ("survival",), ("lower", "width")]
-    return float(weighted_sum(nodes, dist, np.concatenate([answers(kind) for kind in kinds])))
+def weighted_sum(nodes: Nodes, logs: Tensor, atom: Scalar) -> Float[Tensor, ""]:
+    xp = namespace(nodes, logs, atom)
+    # A weightless row may be impossible; any other keeps its derivative in the weight.
+    logs = xp.where((nodes.weights == 0) & ~xp.isfinite(logs), 0.0, logs)
+    return nodes.weights @ logs + nodes.zeros * xp.where(nodes.zeros > 0, safe_log(atom), 0.0)

@@ -2,67 +2,331 @@
 
 from __future__ import annotations
 
+import abc
 import math
-from typing import Any, final
+from typing import ClassVar, Self, cast, final
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from phjax._distributions.base import AbstractPhaseType
-from phjax._distributions.checks import reject, whole_number
-from phjax._numerics.backend import Tensor, namespace
-from phjax._targets.coerce import as_distribution, as_target, is_target
-from phjax._targets.moments import Moments
-from phjax._targets.sample import Sample
-from phjax.losses._base import AbstractLoss, AbstractSquares, Aside, Recipe
+from phjax._checks import refuse, reject, whole_number
+from phjax._kernels.base import Kernel
+from phjax._numerics.backend import (
+    Scalar,
+    Tensor,
+    as_floats,
+    is_traced,
+    namespace,
+    on_host,
+    own_copy,
+)
+from phjax._numerics.query import Query
+from phjax._numerics.records import static
+from phjax._numerics.sealing import sealed
+from phjax._targets.base import AbstractTarget, DistributionView, view_of
+from phjax._targets.coerce import TargetLike, as_distribution_target, as_target, is_target
+from phjax._targets.summary import TimeScale
+from phjax.losses._base import AbstractBuiltInSquares, AbstractLoss, term_of
+from phjax.losses._terms import SquaresTerm, Term
 
 _TAIL_POINTS = 32
 _MOST_MOMENTS = 100
 
 
-@final
-class Matching(AbstractSquares):
-    """For moments, `points` holds their orders and `unit` the time that scales them."""
+class MatchingTerm(SquaresTerm):
+    """The weighted errors of what it observes, from `values`."""
 
-    points: Float[Tensor, " p"]
     values: Float[Tensor, " p"]
     weights: Float[Tensor, " p"]
-    unit: Float[Tensor, ""]
-    _name: str = eqx.field(static=True)
 
-    def _observe(self, dist: Any) -> Float[Tensor, " p"]:
-        if self._name.endswith("moments"):
-            raw = dist._scaled(1 / self.unit)._moments(len(self.points))
-            return raw if self._name == "moments" else standardize(raw)
-        if self._name == "quantiles" and dist._discrete:
+    has_cheap_jacobian: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def observe(self, kernel: Kernel) -> Float[Tensor, " p"]: ...
+
+    def errors(self, observed: Tensor) -> Tensor:
+        return observed - self.values
+
+    @sealed
+    def residuals(self, kernel: Kernel) -> Float[Tensor, " p"]:
+        return weight_roots(self.weights) * self.errors(self.observe(kernel))
+
+    @sealed
+    def value(self, kernel: Kernel) -> Float[Tensor, ""]:
+        return self.weights @ self.errors(self.observe(kernel)) ** 2
+
+
+class RelativeTerm(MatchingTerm):
+    def errors(self, observed: Tensor) -> Tensor:
+        return namespace(self, observed).log(observed / self.values)
+
+
+@final
+class MomentsTerm(RelativeTerm):
+    """The moments are those of X / unit."""
+
+    unit: Scalar
+
+    def observe(self, kernel: Kernel) -> Float[Tensor, " p"]:
+        return kernel.moments(len(self.values), self.unit)
+
+
+@final
+class StandardizedMomentsTerm(MatchingTerm):
+    unit: Scalar
+
+    def observe(self, kernel: Kernel) -> Float[Tensor, " p"]:
+        return _standardize(kernel.moments(len(self.values), self.unit))
+
+
+@final
+class QuantilesTerm(RelativeTerm):
+    levels: Float[Tensor, " p"]
+
+    def observe(self, kernel: Kernel) -> Float[Tensor, " p"]:
+        if kernel.step is not None:
             raise ValueError("A discrete model's quantiles have no gradient: use cdf_at instead.")
-        density = "pmf" if dist._discrete else "pdf"
-        method = {"pdf_at": density, "cdf_at": "cdf", "lst_at": "lst", "quantiles": "ppf"}
-        return getattr(dist, method.get(self._name, "logsf"))(self.points)
-
-    def _residuals(self, dist: AbstractPhaseType) -> Float[Tensor, " p"]:
-        xp = namespace(self, dist)
-        observed = xp.asarray(self._observe(dist))
-        relative = self._name in ("moments", "quantiles")
-        errors = xp.log(observed / self.values) if relative else observed - self.values
-        return xp.sqrt(self.weights) * errors
+        return kernel.ppf(self.levels)
 
 
-def standardize(raw: Float[Tensor, " k"]) -> Float[Tensor, " k"]:
-    """The mean, the cv, then central moments over powers of the standard deviation."""
-    xp, count = namespace(raw), len(raw)
-    if count == 1:
-        return raw
-    orders = np.arange(count + 1)
-    signed = np.array([[math.comb(k, j) * (-1.0) ** (k - j) for j in orders] for k in orders])
-    central = signed @ (xp.append(1.0, raw) / raw[0] ** orders)
-    cv = xp.sqrt(central[2])
-    return xp.concatenate([xp.stack([raw[0], cv]), central[3:] / cv ** orders[3:]])
+class PointsTerm(MatchingTerm):
+    def negligible(self) -> Scalar:
+        return 1e-5 * self.weights @ self.values**2 + 1e-300
+
+
+@final
+class TransformTerm(PointsTerm):
+    s: Float[Tensor, " p"]
+
+    def observe(self, kernel: Kernel) -> Float[Tensor, " p"]:
+        return kernel.lst(self.s)
+
+
+@final
+class CurvePointsTerm(PointsTerm):
+    """The density or, with `complement`, one less the survival function."""
+
+    query: Query
+    complement: bool = static()
+
+    def observe(self, kernel: Kernel) -> Float[Tensor, " p"]:
+        if self.complement and self.query.layout is None:
+            return kernel.cdf(self.query.survival)
+        return 1 - kernel.terms(self.query) if self.complement else kernel.terms(self.query)
+
+    def on_contour(self, unit: float, phases: int) -> tuple[Term, float]:
+        return self.replace(query=self.query.on_contour(unit, phases)), 0.0
+
+
+@final
+class TailTerm(MatchingTerm):
+    query: Query
+
+    def observe(self, kernel: Kernel) -> Float[Tensor, " p"]:
+        return kernel.log_terms(self.query)
+
+    def on_contour(self, unit: float, phases: int) -> tuple[Term, float]:
+        return self.replace(query=self.query.on_contour(unit, phases)), 0.0
+
+
+class AbstractMatching(AbstractBuiltInSquares):
+    @abc.abstractmethod
+    def _term(self, level: int | None, step: Scalar | None) -> MatchingTerm: ...
+
+    def checked(self) -> Self:
+        """Refuses at once what it could not match."""
+        if not is_traced(self):
+            term_of(self, None, None)
+        return self
+
+
+@final
+class MomentErrors(AbstractMatching):
+    target: AbstractTarget
+    weights: Float[Tensor, "..."] | None
+    count: int = eqx.field(static=True)
+    standardized: bool = eqx.field(static=True)
+
+    @property
+    def name(self) -> str:
+        return "standardized_moments" if self.standardized else "moments"
+
+    def _term(self, level: int | None, step: Scalar | None) -> MatchingTerm:
+        raw = view_of(self.target).moments(self.count)
+        xp = namespace(raw)
+        values = xp.exp(xp.log(raw) - np.arange(1, self.count + 1) * xp.log(raw[0]))
+        values = _standardize(values) if self.standardized else values
+        values = values * refuse(
+            ~xp.isfinite(values),
+            f"The target's first {self.count} moments cannot be matched: it does not vary, or they "
+            "overflow. Use fewer moments, or another unit of time.",
+        )
+        kind = StandardizedMomentsTerm if self.standardized else MomentsTerm
+        return kind(values, checked_weights(self.weights, self.count), raw[0])
+
+
+@final
+class TailErrors(AbstractMatching):
+    target: AbstractTarget
+    depth: Scalar | None
+
+    @property
+    def name(self) -> str:
+        return "tail"
+
+    def _term(self, level: int | None, step: Scalar | None) -> MatchingTerm:
+        view = view_of(self.target).as_distribution("The tail loss")
+        sf, depth = (
+            view.curve(None if view.n_observations() is not None else 0).sf,
+            on_host(self.depth),
+        )
+        xp = namespace(sf, depth)
+        if depth is None:
+            least = 1e-6 if view.n_observations() is None else 0.0
+            depth = xp.maximum(xp.where(sf > 0, sf, 1.0).min(), least)
+        depth = depth * refuse(
+            xp.logical_not((depth > 0) & (depth < 1)),
+            lambda: f"depth must lie between 0 and 1, not {depth:g}; is the sample too small?",
+        )
+        top = xp.maximum(0.9 * sf[0], depth)
+        x = view.ppf(1 - top * (depth / top) ** np.linspace(0, 1, _TAIL_POINTS))
+        values = view.sf(x)
+        validity = refuse(
+            values[-1] <= 0,
+            lambda: f"The target's tail does not reach down to a depth of {depth:g}.",
+        )
+        weights = np.full(_TAIL_POINTS, 1 / _TAIL_POINTS)
+        return TailTerm(xp.log(values) * validity + 0 * depth, weights, Query(survival=x))
+
+
+class AbstractAtPoints(AbstractMatching):
+    """`source` is one value for each point, or the target to take them from."""
+
+    points: Float[Tensor, " p"]
+    source: AbstractTarget | Float[Tensor, " p"]
+    weights: Float[Tensor, "..."] | None
+
+    _label: ClassVar[str]
+
+    @property
+    def name(self) -> str:
+        return self._label
+
+    @classmethod
+    def of(cls, points: ArrayLike, values: TargetLike, weights: ArrayLike | None) -> Self:
+        at = as_floats(points).flatten()
+        if len(at) == 0:
+            raise ValueError(f"{cls._label} needs at least one point.")
+        source: AbstractTarget | Tensor
+        if is_target(values):
+            source = as_distribution_target(values, f"The loss {cls._label}")
+        else:
+            source = namespace(values).atleast_1d(as_floats(values)).copy()
+            if source.shape != at.shape:
+                raise ValueError(
+                    f"{cls._label} has {len(at)} points but values of shape {source.shape}. "
+                    "To take them from data, pass ph.Sample(data)."
+                )
+        return cls(at, source, own_copy(weights)).checked()
+
+    @abc.abstractmethod
+    def _read(self, view: DistributionView, points: Tensor) -> Tensor: ...
+
+    @abc.abstractmethod
+    def _points_term(self, points: Tensor, values: Tensor, weights: Tensor) -> MatchingTerm: ...
+
+    def _times(self) -> Tensor:
+        return on_host(self.points)
+
+    def _check_points(self, points: Tensor) -> Scalar:
+        return reject(
+            ~((points >= 0) & (points < np.inf)), points, "points", "it must be finite and >= 0."
+        )
+
+    def _term(self, level: int | None, step: Scalar | None) -> MatchingTerm:
+        points, source = on_host(self.points), self.source
+        validity = self._check_points(points)
+        if isinstance(source, AbstractTarget):
+            values = self._read(view_of(source).as_distribution(self.name), points)
+        else:
+            values = on_host(source)
+        validity *= reject(~(abs(values) < np.inf), values, "values", "it must be finite.")
+        return self._points_term(
+            points, values * validity, checked_weights(self.weights, len(points))
+        )
+
+    def _reference_target(self) -> AbstractTarget:
+        """With no target, the points stand in, so that the search starts at their scale."""
+        if isinstance(self.source, AbstractTarget):
+            return self.source
+        with np.errstate(divide="ignore"):
+            times = self._times()
+        xp, usable = namespace(times), (times > 0) & (times < np.inf)
+        mean = xp.where(usable, times, 0.0).sum() / xp.maximum(usable.sum(), 1)
+        return TimeScale(xp.where(usable.any(), mean, 1.0))
+
+
+@final
+class PdfAt(AbstractAtPoints):
+    _label: ClassVar[str] = "pdf_at"
+
+    def _read(self, view: DistributionView, points: Tensor) -> Tensor:
+        if view.step is None:
+            return view.pdf(points)
+        return view.sf(points - view.step / 2) - view.sf(points)
+
+    def _points_term(self, points: Tensor, values: Tensor, weights: Tensor) -> MatchingTerm:
+        return CurvePointsTerm(values, weights, Query(density=points), complement=False)
+
+
+@final
+class CdfAt(AbstractAtPoints):
+    _label: ClassVar[str] = "cdf_at"
+
+    def _read(self, view: DistributionView, points: Tensor) -> Tensor:
+        return 1 - view.sf(points)
+
+    def _points_term(self, points: Tensor, values: Tensor, weights: Tensor) -> MatchingTerm:
+        return CurvePointsTerm(values, weights, Query(survival=points), complement=True)
+
+
+@final
+class LstAt(AbstractAtPoints):
+    _label: ClassVar[str] = "lst_at"
+
+    def _read(self, view: DistributionView, points: Tensor) -> Tensor:
+        return view.lst(points)
+
+    def _points_term(self, points: Tensor, values: Tensor, weights: Tensor) -> MatchingTerm:
+        return TransformTerm(values, weights, points)
+
+    def _times(self) -> Tensor:
+        return 1 / on_host(self.points)
+
+
+@final
+class Quantiles(AbstractAtPoints):
+    _label: ClassVar[str] = "quantiles"
+
+    def _check_points(self, points: Tensor) -> Scalar:
+        return reject(
+            ~((points > 0) & (points < 1)), points, "q", "it must lie strictly between 0 and 1."
+        )
+
+    def _read(self, view: DistributionView, points: Tensor) -> Tensor:
+        return view.ppf(points)
+
+    def _points_term(self, points: Tensor, values: Tensor, weights: Tensor) -> MatchingTerm:
+        validity = reject(values <= 0, values, "values", "a quantile to match must be positive.")
+        return QuantilesTerm(values * validity, weights, points)
+
+    def _times(self) -> Tensor:
+        return cast(Tensor, on_host(self.source))
 
 
 def moments(
-    target: Any,
+    target: TargetLike,
     count: int | None = None,
     *,
     standardized: bool = False,
@@ -83,33 +347,21 @@ def moments(
         0.0
     """
     target = as_target(target)
-    if count is None:
-        count = len(target.raw) if isinstance(target, Moments) else 3
+    count = view_of(target).usual_moment_count() if count is None else count
     count = whole_number(count, "The number of moments", most=_MOST_MOMENTS)
-    orders = np.arange(1.0, count + 1)
-    with np.errstate(all="ignore"):
-        raw = target._moments(count)
-        values = np.exp(np.log(raw) - orders * np.log(raw[0]))
-        values = standardize(values) if standardized else values
-    if not np.isfinite(values).all():
-        raise ValueError(
-            f"The target's first {count} moments cannot be matched: it does not vary, or they "
-            "overflow. Use fewer moments, or another unit of time."
-        )
-    name = "standardized_moments" if standardized else "moments"
-    return _matching(name, orders, values, weights, target, raw[0])
+    return MomentErrors(target, own_copy(weights), count, bool(standardized)).checked()
 
 
-def pdf_at(x: ArrayLike, values: Any, *, weights: ArrayLike | None = None) -> AbstractLoss:
+def pdf_at(x: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None) -> AbstractLoss:
     """`sum(w (pdf(x) - values)^2)`, with the pmf for a discrete model.
 
     Here and in `cdf_at`, `quantiles` and `lst_at`, `values` is one number for each point, or a
     `Sample`, `Density` or distribution to take them from.
     """
-    return _at_points("pdf_at", x, values, weights, _density)
+    return PdfAt.of(x, values, weights)
 
 
-def cdf_at(x: ArrayLike, values: Any, *, weights: ArrayLike | None = None) -> AbstractLoss:
+def cdf_at(x: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None) -> AbstractLoss:
     """`sum(w (cdf(x) - values)^2)`.
 
     Examples:
@@ -117,24 +369,22 @@ def cdf_at(x: ArrayLike, values: Any, *, weights: ArrayLike | None = None) -> Ab
         >>> round(float(result.dist.ppf(0.5)), 6)
         2.0
     """
-    return _at_points("cdf_at", x, values, weights, lambda target, x: 1 - target._sf(x))
+    return CdfAt.of(x, values, weights)
 
 
-def quantiles(q: ArrayLike, values: Any, *, weights: ArrayLike | None = None) -> AbstractLoss:
+def quantiles(
+    q: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None
+) -> AbstractLoss:
     """The squared relative errors of quantiles: `sum(w log(ppf(q) / values)^2)`."""
-    levels = np.asarray(q, float)
-    reject(~((levels > 0) & (levels < 1)), levels, "q", "it must lie strictly between 0 and 1.")
-    loss = _at_points("quantiles", q, values, weights, lambda target, q: target._ppf(q))
-    reject(loss.values <= 0, loss.values, "values", "a quantile to match must be positive.")
-    return loss
+    return Quantiles.of(q, values, weights)
 
 
-def lst_at(s: ArrayLike, values: Any, *, weights: ArrayLike | None = None) -> AbstractLoss:
+def lst_at(s: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None) -> AbstractLoss:
     """`sum(w (lst(s) - values)^2)`, on the Laplace-Stieltjes transform."""
-    return _at_points("lst_at", s, values, weights, lambda target, s: target._lst(s))
+    return LstAt.of(s, values, weights)
 
 
-def tail(target: Any, *, depth: float | None = None) -> AbstractLoss:
+def tail(target: TargetLike, *, depth: float | None = None) -> AbstractLoss:
     """The mean squared error of `log sf`, with equal weight on each decade of the tail.
 
     Args:
@@ -142,61 +392,33 @@ def tail(target: Any, *, depth: float | None = None) -> AbstractLoss:
         depth: The least survival probability to match. By default it is 1e-6 for a density,
             and for a sample that of its second largest time.
     """
-    target = as_distribution(target, "The tail loss")
-    sf = target._curve(0).sf
-    if depth is None:
-        depth = max(sf[sf > 0][-1], 0 if isinstance(target, Sample) and target._observed else 1e-6)
-    if not 0 < depth < 1:
-        raise ValueError(f"depth must lie between 0 and 1, not {depth:g}; is the sample too small?")
-    x = target._ppf(1 - np.geomspace(max(0.9 * sf[0], depth), depth, _TAIL_POINTS))
-    values = target._sf(x)
-    if values[-1] <= 0:
-        raise ValueError(f"The target's tail does not reach down to a depth of {depth:g}.")
-    return _matching("tail", x, np.log(values), 1 / _TAIL_POINTS, target, x[0])
+    return TailErrors(as_distribution_target(target, "The tail loss"), depth).checked()
 
 
-def _density(target: Any, x: np.ndarray) -> np.ndarray:
-    if target._step is None:
-        return target._pdf(x)
-    return target._sf(x - target._step / 2) - target._sf(x)
-
-
-def _at_points(name: str, points: Any, values: Any, weights: Any, read: Any) -> Matching:
-    points = np.asarray(points, float).ravel()
-    target: Any = None
-    if len(points) == 0:
-        raise ValueError(f"{name} needs at least one point.")
-    reject(~((points >= 0) & (points < np.inf)), points, "points", "it must be finite and >= 0.")
-    if is_target(values):
-        target = as_distribution(values, f"The loss {name}")
-        values = read(target, points)
-    values = np.atleast_1d(np.asarray(values, float))
-    if values.shape != points.shape:
-        raise ValueError(
-            f"{name} has {len(points)} points but values of shape {values.shape}. "
-            "To take them from data, pass ph.Sample(data)."
-        )
-    reject(~np.isfinite(values), values, "values", "it must be finite.")
-    if target is None:
-        # The points stand in for a target, so that the search starts at their scale.
-        with np.errstate(divide="ignore"):
-            times = {"quantiles": values, "lst_at": 1 / points}.get(name, points)
-        times = times[(times > 0) & (times < np.inf)]
-        target = Moments([times.mean()]) if len(times) else None
-    return _matching(name, points, values, weights, target, 1.0)
-
-
-def checked_weights(weights: Any, count: int) -> Float[np.ndarray, " count"]:
-    weights = np.asarray(1.0 if weights is None else weights, float)
+def checked_weights(given: ArrayLike | None, count: int) -> Float[Tensor, " count"]:
+    weights = as_floats(1.0 if given is None else given)
     if weights.shape not in ((), (count,)):
         raise ValueError(f"weights must be one number or {count}, not of shape {weights.shape}.")
     bad = ~((weights >= 0) & (weights < np.inf)) | (weights.sum() == 0)
-    reject(bad, weights, "weights", "weights must be finite, not negative, and not all zero.")
-    return np.full(count, weights)
+    validity = reject(
+        bad, weights, "weights", "weights must be finite, not negative, and not all zero."
+    )
+    return weights * validity * np.ones(count)
 
 
-def _matching(
-    name: str, points: Any, values: Any, weights: Any, target: Any, unit: Any
-) -> Matching:
-    arrays = (points, values, checked_weights(weights, len(points)), np.float64(unit))
-    return Matching(Aside(Recipe(None, target)), *arrays, name)
+def weight_roots(weights: Tensor) -> Tensor:
+    """With no infinite derivative at a weight of zero."""
+    xp = namespace(weights)
+    return xp.where(weights == 0, 0.0, xp.sqrt(xp.where(weights == 0, 1.0, weights)))
+
+
+def _standardize(raw: Float[Tensor, " k"]) -> Float[Tensor, " k"]:
+    """The mean, the cv, then central moments over powers of the standard deviation."""
+    xp, count = namespace(raw), len(raw)
+    if count == 1:
+        return raw
+    orders = np.arange(count + 1)
+    signed = np.array([[math.comb(k, j) * (-1.0) ** (k - j) for j in orders] for k in orders])
+    central = signed @ (xp.append(1.0, raw) / raw[0] ** orders)
+    cv = xp.sqrt(central[2])
+    return xp.concatenate([xp.stack([raw[0], cv]), central[3:] / cv ** orders[3:]])

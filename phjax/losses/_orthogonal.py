@@ -2,29 +2,39 @@
 
 from __future__ import annotations
 
-import functools
-from typing import Any, ClassVar, final
+from typing import Self, final
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from phjax._distributions.base import AbstractPhaseType
-from phjax._distributions.checks import positive_number, reject
-from phjax._numerics.backend import Tensor, namespace, stop_gradient
+from phjax._checks import positive_scalar, refuse, reject
+from phjax._kernels.base import Kernel
+from phjax._numerics.backend import (
+    Scalar,
+    Tensor,
+    as_floats,
+    is_traced,
+    namespace,
+    on_host,
+    own_copy,
+    stop_gradient,
+)
 from phjax._numerics.feet import nearest_points
-from phjax._numerics.padding import bucket, pad_to
-from phjax._targets.coerce import as_distribution, probability_table
-from phjax._targets.sample import Sample
-from phjax.losses._base import AbstractLoss, AbstractSquares, Aside, Recipe
-from phjax.losses._matching import checked_weights
+from phjax._numerics.padding import pad_to, padded_size
+from phjax._numerics.sealing import sealed
+from phjax._targets.base import AbstractTarget, view_of
+from phjax._targets.coerce import TargetLike, as_distribution_target
+from phjax._targets.sample import ProbabilityTable
+from phjax.losses._base import AbstractBuiltInSquares, AbstractCompressible, AbstractLoss, term_of
+from phjax.losses._matching import checked_weights, weight_roots
+from phjax.losses._terms import SquaresTerm
 
 _GRID_POINTS = 256
 _SEARCH_POINTS = 128
-_DENSITY_POINTS = 128
 
 
 @final
-class Orthogonal(AbstractSquares):
+class OrthogonalTerm(SquaresTerm):
     """Everything but `scales` is in scaled coordinates."""
 
     x: Float[Tensor, " p"]
@@ -33,28 +43,97 @@ class Orthogonal(AbstractSquares):
     grid: Float[Tensor, " g"]
     scales: Float[Tensor, " 2"]
 
-    _name: ClassVar[str] = "orthogonal"
+    @sealed
+    def residuals(self, kernel: Kernel) -> Float[Tensor, " p"]:
+        width, height = self.scales
+        density, slope = stop_gradient(kernel.density_and_slope(stop_gradient(self.grid * width)))
+        graph = stop_gradient((self.x, self.y, self.grid, density / height, slope * width / height))
+        feet, across, up = nearest_points(*graph)
+        # At a nearest point the distance does not change with the foot, so holding the foot and
+        # the direction fixed leaves the gradient exact.
+        heights = kernel.pdf(feet * width) / height
+        return weight_roots(self.weights) * (across * (self.x - feet) + up * (self.y - heights))
 
-    def _residuals(self, dist: AbstractPhaseType) -> Float[Tensor, " p"]:
-        if dist._discrete:
+    def compression_slack(self, value: float) -> float:
+        return 1e-4 * abs(value) + 1e-10
+
+    def padded(self) -> Self:
+        if is_traced(self):
+            return self
+        size = padded_size(len(self.x))
+        return self.replace(
+            x=pad_to(self.x, size), y=pad_to(self.y, size), weights=pad_to(self.weights, size, 0.0)
+        )
+
+
+@final
+class Orthogonal(AbstractCompressible, AbstractBuiltInSquares):
+    """`source` is a target, or times and the density at them."""
+
+    source: AbstractTarget | tuple[Tensor, Tensor]
+    weights: Float[Tensor, "..."] | None
+    scale: Float[Tensor, " one_or_two"] | None
+
+    @property
+    def name(self) -> str:
+        return "orthogonal"
+
+    def _points(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Sorted by time."""
+        if isinstance(self.source, AbstractTarget):
+            x, y, present = view_of(self.source).as_distribution(self.name).density_points()
+        else:
+            (x, y), present = on_host(self.source), np.ones(len(self.source[0]))
+        validity = reject(
+            ~((x >= 0) & (x < np.inf)), x, "x", "times must be finite and not negative."
+        )
+        validity *= reject(
+            ~(abs(y) < np.inf), y, "density_values", "it must be finite; leave out a pole."
+        )
+        weights = validity * present * checked_weights(self.weights, len(x))
+        xp = namespace(x, y, weights)
+        order = xp.argsort(x, stable=True)
+        return xp.asarray(x)[order], xp.asarray(y)[order], xp.asarray(weights)[order]
+
+    def _reference_target(self) -> AbstractTarget:
+        """Bare points serve as a rough table, for the scale and for starts."""
+        if isinstance(self.source, AbstractTarget):
+            return self.source
+        x, y, _ = self._points()
+        xp = namespace(x, y)
+        masses = xp.diff(x) * xp.maximum(y[1:] + y[:-1], 0)
+        refuse(
+            ~(masses.sum() > 0),
+            "The points enclose no area: give two or more times, with a positive value.",
+        )
+        return ProbabilityTable((x[1:] + x[:-1]) / 2, masses)
+
+    def _term(self, level: int | None, step: Scalar | None) -> OrthogonalTerm:
+        if step is not None:
             raise ValueError(
                 "Orthogonal distance needs a density: use pdf_area for a discrete model."
             )
-        xp = namespace(self, dist)
-        scaled, height = dist._scaled(1 / self.scales[0]), self.scales[0] * self.scales[1]
-        fixed = stop_gradient(scaled)
-        rows, exits = fixed._occupancy(self.grid)[:, :-1], fixed._exits() / height
-        feet, across, up = nearest_points(
-            self.x, self.y, self.grid, rows @ exits, rows @ (fixed._matrix @ exits)
+        x, y, weights = self._points()
+        given = (
+            [view_of(self._reference_target()).scale()]
+            if self.scale is None
+            else on_host(self.scale)
         )
-        # At a nearest point the distance does not change with the foot, so holding the foot and
-        # the direction fixed leaves the gradient exact.
-        heights = scaled._curves(feet)[0] / height
-        return xp.sqrt(self.weights) * (across * (self.x - feet) + up * (self.y - heights))
+        scales = [positive_scalar(value, "scale") for value in given]
+        xp = namespace(x, y, weights, scales)
+        width, height = (*scales, 1 / scales[0])[:2]
+        x, y, weights = x / width, y / height, weights / weights.sum()
+        first = xp.maximum(xp.where(x > 0, x, np.inf).min(), 1e-6 * x[-1]) / 10
+        grid = xp.append(
+            0.0, first * ((2 * x[-1] + 1) / first) ** np.linspace(0, 1, _GRID_POINTS - 1)
+        )
+        if level == 0 and xp is np and len(x) > 2 * _SEARCH_POINTS:
+            x, y, weights = _summarised(x, y, weights)
+        return OrthogonalTerm(x, y, weights, grid, xp.asarray([width, height]))
 
 
 def orthogonal(
-    x: Any,
+    x: TargetLike,
     density_values: Float[ArrayLike, " points"] | None = None,
     *,
     weights: Float[ArrayLike, " points"] | None = None,
@@ -76,37 +155,23 @@ def orthogonal(
         >>> round(float(result.dist.mean()), 6)
         0.5
     """
-    target: Any = None
+    source: AbstractTarget | tuple[Tensor, Tensor]
     if density_values is None:
-        target = as_distribution(x, "Orthogonal distance")
-        x, density_values = _points_of(target)
-    x, y = np.asarray(x, float), np.asarray(density_values, float)
-    if x.ndim != 1 or x.shape != y.shape:
-        raise ValueError(f"Give one density value for each time, not {y.shape} for {x.shape}.")
-    reject(~((x >= 0) & (x < np.inf)), x, "x", "times must be finite and not negative.")
-    reject(~np.isfinite(y), y, "density_values", "it must be finite; leave out a pole.")
-    order = np.argsort(x, kind="stable")
-    x, y, weights = x[order], y[order], checked_weights(weights, len(x))[order]
-    target = target or _mass_under(x, y)
-    scales = np.atleast_1d(target._scale() if scale is None else scale)
-    scales = np.array([positive_number(value, "scale") for value in scales])
-    scales = np.append(scales, 1 / scales[0])[:2]
-    points = (x / scales[0], y / scales[1], weights / weights.sum())
-    return _build(points, scales, Recipe(functools.partial(_build, points, scales), target, None))
+        source = as_distribution_target(x, "Orthogonal distance")
+    else:
+        source = times, values = as_floats(x).copy(), as_floats(density_values).copy()
+        if times.ndim != 1 or times.shape != values.shape:
+            raise ValueError(
+                f"Give one density value for each time, not {values.shape} for {times.shape}."
+            )
+    scales = None if scale is None else as_floats(scale).reshape(-1)
+    loss = Orthogonal(source, own_copy(weights), scales)
+    if not is_traced(loss):
+        term_of(loss, None, None)
+    return loss
 
 
-def _build(points: tuple[np.ndarray, ...], scales: np.ndarray, recipe: Recipe) -> Orthogonal:
-    x, y, weights = points
-    first = max(x[x > 0][0], 1e-6 * x[-1]) / 10
-    grid = np.append(0.0, np.geomspace(first, 2 * x[-1] + 1, _GRID_POINTS - 1))
-    if recipe.level == 0 and len(x) > 2 * _SEARCH_POINTS:
-        x, y, weights = _summarised(x, y, weights)
-    size = bucket(len(x), 64) if len(x) <= 1024 else len(x)
-    x, y, weights = pad_to(x, size), pad_to(y, size), pad_to(weights, size, 0.0)
-    return Orthogonal(Aside(recipe), x, y, weights, grid, scales)
-
-
-def _summarised(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _summarised(x: Tensor, y: Tensor, weights: Tensor) -> np.ndarray:
     """For the search, each run of neighbours becomes one point on a cubic fitted to them, which
     averages their noise without flattening the curve."""
     summary = []
@@ -116,23 +181,3 @@ def _summarised(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray
         height = np.linalg.lstsq(powers * roots[:, None], y[run] * roots)[0][-1]
         summary.append((middle, height, weights[run].sum()))
     return np.array(summary).T
-
-
-def _points_of(target: Any) -> tuple[np.ndarray, np.ndarray]:
-    if not isinstance(target, Sample):
-        return target._density_points(_DENSITY_POINTS)
-    edges = target._histogram().x
-    centres = (edges[1:] + edges[:-1]) / 2
-    return centres, target._pdf(centres)
-
-
-def _mass_under(x: np.ndarray, y: np.ndarray) -> Sample:
-    """The points as a rough sample, for the scale and for starts."""
-    masses = np.diff(x) * np.maximum(y[1:] + y[:-1], 0)
-    if not masses.sum() > 0:
-        raise ValueError(
-            "The points enclose no area: give two or more times, with a positive value."
-        )
-    table = probability_table((x[1:] + x[:-1]) / 2, masses, 1.0)
-    table._step = None
-    return table

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 FIT, DATA = "#c2410c", "#334155"
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     try:
         from matplotlib import pyplot
     except ImportError:
@@ -15,14 +19,14 @@ def pyplot() -> Any:
     return pyplot
 
 
-def axes(ax: Any, title: str, x: str, y: str) -> Any:
+def axes(ax: Axes | None, title: str, x: str, y: str) -> Axes:
     ax = ax or pyplot().subplots(layout="constrained")[1]
     ax.set(title=title, xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def with_legend(ax: Any) -> Any:
+def with_legend(ax: Axes) -> Axes:
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize="small")
     return ax

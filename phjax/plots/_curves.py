@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from phjax._numerics.backend import Tensor
+from phjax._targets.coerce import TargetLike
 from phjax.plots._axes import DATA, FIT, axes, with_legend
-from phjax.plots._evidence import Evidence
+from phjax.plots._evidence import Evidence, Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _BARS = {"color": "#cbd5e1", "fill": True}
 
 
-def density(fit: Any, target: Any = None, ax: Any = None) -> Any:
+def density(fit: Fit, target: TargetLike | None = None, ax: Axes | None = None) -> Axes:
     """The density, or the probabilities, over a histogram or the target's density.
 
     With a heavy tail, time is on a log scale and the density is that of log time.
@@ -21,22 +26,22 @@ def density(fit: Any, target: Any = None, ax: Any = None) -> Any:
     return draw_density(Evidence(fit, target), ax)
 
 
-def cdf(fit: Any, target: Any = None, ax: Any = None) -> Any:
+def cdf(fit: Fit, target: TargetLike | None = None, ax: Axes | None = None) -> Axes:
     """The distribution function, over the empirical, Kaplan-Meier or Turnbull estimate."""
     return draw_cdf(Evidence(fit, target), ax)
 
 
-def survival(fit: Any, target: Any = None, ax: Any = None) -> Any:
+def survival(fit: Fit, target: TargetLike | None = None, ax: Axes | None = None) -> Axes:
     """The survival function on a log scale, which shows the tail."""
     return draw_survival(Evidence(fit, target), ax)
 
 
-def hazard(fit: Any, target: Any = None, ax: Any = None) -> Any:
+def hazard(fit: Fit, target: TargetLike | None = None, ax: Axes | None = None) -> Axes:
     """The hazard, over the target's mean hazard in each bin."""
     return draw_hazard(Evidence(fit, target), ax)
 
 
-def qq(fit: Any, target: Any, ax: Any = None) -> Any:
+def qq(fit: Fit, target: TargetLike, ax: Axes | None = None) -> Axes:
     """The target's quantiles against the fit's."""
     evidence = Evidence(fit, target)
     if evidence.steps is None:
@@ -44,33 +49,33 @@ def qq(fit: Any, target: Any, ax: Any = None) -> Any:
     return draw_qq(evidence, ax)
 
 
-def draw_density(evidence: Evidence, ax: Any) -> Any:
+def draw_density(evidence: Evidence, ax: Axes | None) -> Axes:
     dist, x, logarithmic = evidence.dist, evidence.grid(), evidence.logarithmic
-    unit = dist.step if dist._discrete and not logarithmic else 1.0
+    unit = 1.0 if logarithmic else evidence.step or 1.0
     quantity = (
-        "density of log time" if logarithmic else "probability" if dist._discrete else "density"
+        "density of log time" if logarithmic else "probability" if evidence.step else "density"
     )
     ax = _time_axes(evidence, ax, "Density", quantity)
     stretch = x if logarithmic else 1.0
     if evidence.truth is not None:
-        ax.plot(x, unit * stretch * evidence.truth._pdf(x), color=DATA, label=evidence.label)
+        ax.plot(x, unit * stretch * evidence.truth.pdf(x), color=DATA, label=evidence.label)
     elif evidence.steps is not None:
         edges, sf = evidence.bins()
         widths = np.diff(np.log(edges) if logarithmic else edges)
         ax.stairs(-unit * np.diff(sf) / widths, edges, label=evidence.label, **_BARS)
-    heights = dist.pmf(x) / dist.step if dist._discrete else dist.pdf(x)
-    ax.plot(x, unit * stretch * heights, "." if dist._discrete else "-", color=FIT, label="fit")
+    heights = dist.pdf(x) / (evidence.step or 1.0)
+    ax.plot(x, unit * stretch * heights, "." if evidence.step else "-", color=FIT, label="fit")
     ax.set_ylim(bottom=0)
     return with_legend(ax)
 
 
-def draw_cdf(evidence: Evidence, ax: Any) -> Any:
+def draw_cdf(evidence: Evidence, ax: Axes | None) -> Axes:
     return _draw_steps(
         evidence, _time_axes(evidence, ax, "Distribution function", "P(X ≤ t)"), lambda sf: 1 - sf
     )
 
 
-def draw_survival(evidence: Evidence, ax: Any) -> Any:
+def draw_survival(evidence: Evidence, ax: Axes | None) -> Axes:
     ax = _time_axes(evidence, ax, "Tail", "P(X > t)")
     _draw_steps(evidence, ax, lambda sf: np.where(sf > 0, sf, 1e-300))
     ax.set(
@@ -79,14 +84,14 @@ def draw_survival(evidence: Evidence, ax: Any) -> Any:
     return ax
 
 
-def draw_hazard(evidence: Evidence, ax: Any) -> Any:
+def draw_hazard(evidence: Evidence, ax: Axes | None) -> Axes:
     dist, x = evidence.dist, evidence.grid()
     ax = _time_axes(evidence, ax, "Hazard", "hazard")
     if evidence.truth is not None:
-        sf = evidence.truth._sf(x)
+        sf = evidence.truth.sf(x)
         ax.plot(
             x,
-            evidence.truth._pdf(x) / np.where(sf > 1e-4, sf, np.nan),
+            evidence.truth.pdf(x) / np.where(sf > 1e-4, sf, np.nan),
             color=DATA,
             label=evidence.label,
         )
@@ -96,14 +101,14 @@ def draw_hazard(evidence: Evidence, ax: Any) -> Any:
         kept = sf > max(3 / evidence.rows, 1e-9)
         if kept.sum() > 1:
             rates = -np.diff(np.log(sf[kept])) / np.diff(edges[kept])
-            rates = -np.expm1(-rates * dist.step) if dist._discrete else rates
+            rates = -np.expm1(-rates * evidence.step) if evidence.step else rates
             ax.stairs(rates, edges[kept], label=evidence.label, **_BARS)
-    ax.plot(x, dist.hazard(x), "." if dist._discrete else "-", color=FIT, label="fit")
+    ax.plot(x, dist.hazard(x), "." if evidence.step else "-", color=FIT, label="fit")
     ax.set_yscale("log") if evidence.logarithmic else ax.set_ylim(bottom=0)
     return with_legend(ax)
 
 
-def draw_qq(evidence: Evidence, ax: Any) -> Any:
+def draw_qq(evidence: Evidence, ax: Axes | None) -> Axes:
     assert evidence.steps is not None
     ax = axes(ax, "Quantiles", "fit", evidence.label)
     times, sf = evidence.thinned()
@@ -123,21 +128,21 @@ def draw_qq(evidence: Evidence, ax: Any) -> Any:
     return ax
 
 
-def _time_axes(evidence: Evidence, ax: Any, title: str, quantity: str) -> Any:
+def _time_axes(evidence: Evidence, ax: Axes | None, title: str, quantity: str) -> Axes:
     ax = axes(ax, title, "time", quantity)
     ax.set_xscale("log" if evidence.logarithmic else "linear")
     ax.set_xlim(evidence.start if evidence.logarithmic else 0, evidence.end)
     return ax
 
 
-def _draw_steps(evidence: Evidence, ax: Any, transform: Callable[[Any], Any]) -> Any:
+def _draw_steps(evidence: Evidence, ax: Axes, transform: Callable[[Tensor], Tensor]) -> Axes:
     if evidence.steps is not None:
         times, sf = evidence.thinned()
         style = {"Turnbull": {"marker": "."}, "target": {}}.get(
             evidence.label, {"drawstyle": "steps-post"}
         )
         ax.plot(times, transform(sf), color=DATA, linewidth=1.2, label=evidence.label, **style)
-    x, drawstyle = evidence.grid(), "steps-post" if evidence.dist._discrete else "default"
+    x, drawstyle = evidence.grid(), "steps-post" if evidence.step else "default"
     ax.plot(
         x, transform(np.asarray(evidence.dist.sf(x))), color=FIT, drawstyle=drawstyle, label="fit"
     )

@@ -2,36 +2,40 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from phjax._fitting.result import distribution_of
-from phjax._numerics.backend import on_host
+from phjax._distributions.phase_type import matrix_kernel
+from phjax._results.result import distribution_of
 from phjax.plots._axes import DATA, FIT, axes
+from phjax.plots._evidence import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _FAINT = 1e-3
 _MOST_DRAWN = 20
 
 
-def phases(fit: Any, ax: Any = None) -> Any:
+def phases(fit: Fit, ax: Axes | None = None) -> Axes:
     """The phases in a row, each with its rate, and arrows as heavy as their probability.
 
     Starts come from above and exits leave below. Arrows under 0.001 are left out. Above order 20,
     the probabilities are drawn as a matrix instead.
     """
-    dist = on_host(distribution_of(fit))
-    order, rates = dist.order, -np.diagonal(dist._generator())
-    routes = np.column_stack([np.maximum(dist._generator(), 0), dist._exits()]) / rates[:, None]
+    dist = matrix_kernel(distribution_of(fit), "A phase diagram")
+    order, rates = dist.order, -np.diagonal(dist.generator)
+    routes = dist.moves / rates[:, None]
     if order > _MOST_DRAWN:
         ax = axes(ax, "Phases", "to phase (last: exit)", "from phase (0: start)")
-        table = np.vstack([np.append(dist.alpha, dist._atom()), routes])
+        table = np.vstack([np.append(dist.alpha, dist.atom), routes])
         ax.imshow(
             table, cmap="Oranges", aspect="auto", extent=(0.5, order + 1.5, order + 0.5, -0.5)
         )
         return ax
     ax = axes(
-        ax, "Phases, with their " + ("chances to move on" if dist._discrete else "rates"), "", ""
+        ax, "Phases, with their " + ("chances to move on" if dist.discrete else "rates"), "", ""
     )
     width = ax.get_position().width * ax.figure.get_figwidth() * 72
     diameter = min(38, 0.68 * width / order)

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
-from phjax._fitting.result import distribution_of
-from phjax._targets.base import AbstractDistributionTarget, spread_grid
-from phjax._targets.coerce import as_target
+from phjax._distributions.base import AbstractDistribution, kernel_of
+from phjax._distributions.phase_type import single
+from phjax._results.result import Result, distribution_of
+from phjax._targets.base import DistributionView, spread_grid, view_of
+from phjax._targets.coerce import TargetLike, as_target
 from phjax._targets.nonparametric import Steps, kaplan_meier, turnbull
-from phjax._targets.sample import Sample
+from phjax._targets.sample_view import SampleView
+
+Fit: TypeAlias = Result | AbstractDistribution
 
 _POINTS = 500
 _MOST_TURNBULL_ROWS = 2000
@@ -21,40 +25,43 @@ _HEAVY = 20
 class Evidence:
     """`steps` is the target's survival function; `truth` is the target if that is a density."""
 
-    def __init__(self, fit: Any, target: Any) -> None:
-        self.dist = dist = distribution_of(fit)
-        target = None if target is None else as_target(target)
+    def __init__(self, fit: Fit, target: TargetLike | None) -> None:
+        self.dist = dist = single(distribution_of(fit), "A plot")
+        step = kernel_of(dist).step
+        self.step = None if step is None else float(step)
+        view = None if target is None else view_of(as_target(target))
         self.steps: Steps | None = None
-        self.truth, self.label, self.rows = None, "", 1000.0
-        if isinstance(target, Sample):
-            self._estimate(target)
-        elif isinstance(target, AbstractDistributionTarget):
-            self.truth, self.label = target, "target"
-            self.steps = Steps(*target._curve(1)[:2])
+        self.truth: DistributionView | None = None
+        self.label, self.rows = "", 1000.0
+        if isinstance(view, SampleView):
+            self._estimate(view)
+        elif isinstance(view, DistributionView):
+            self.truth, self.label = view, "target"
+            self.steps = Steps(*view.curve(1)[:2])
         levels = float(dist.atom) + (1 - float(dist.atom)) * np.array([0.002, 0.5, 0.999])
         self.start, median, self.end = np.asarray(dist.ppf(levels))
-        if isinstance(target, Sample) and target._observed and self.steps is not None:
+        if isinstance(view, SampleView) and self.rows < np.inf and self.steps is not None:
             self.start = max(self.start, self.steps.times[1] / 2)
-            self.end = 1.05 * max(self.steps.times[-1], target._rows.censored.values.max(initial=0))
+            self.end = 1.05 * max(self.steps.times[-1], view.rows.censored.values.max(initial=0))
         self.logarithmic = self.end > _HEAVY * median
 
-    def _estimate(self, sample: Sample) -> None:
-        sample._require_information()
-        rows = sample._rows
-        self.rows = rows.total if sample._observed else np.inf
-        if len(rows.windows.values) == 0:
+    def _estimate(self, sample: SampleView) -> None:
+        sample.require_information()
+        rows = sample.rows
+        self.rows = np.inf if sample.n_observations() is None else float(rows.total)
+        if len(rows.windows.weights) == 0:
             self.steps, self.label = (
                 kaplan_meier(rows),
-                "data" if sample._is_complete() else "Kaplan-Meier",
+                "data" if sample.is_complete() else "Kaplan-Meier",
             )
         else:
-            many = sum(len(part.values) for part in rows[:3]) > _MOST_TURNBULL_ROWS
+            many = sum(len(part.weights) for part in rows[:3]) > _MOST_TURNBULL_ROWS
             self.steps, self.label = (
                 turnbull(rows.compressed(2, False) if many else rows),
                 "Turnbull",
             )
 
-        if first_entry := sample._first_entry():
+        if first_entry := float(sample.first_entry):
             # The data says nothing of who ended before anyone was watched; the fit fills that in.
             times, sf = self.steps
             self.steps = Steps(
@@ -66,9 +73,7 @@ class Evidence:
             x = np.geomspace(self.start, self.end, _POINTS)
         else:
             x = np.linspace(0, self.end, _POINTS)
-        return (
-            np.unique(np.round(x / self.dist.step)) * self.dist.step if self.dist._discrete else x
-        )
+        return x if self.step is None else np.unique(np.round(x / self.step)) * self.step
 
     def thinned(self) -> Steps:
         assert self.steps is not None
@@ -88,9 +93,7 @@ class Evidence:
             edges = times[np.searchsorted(times, edges).clip(0, len(times) - 1)]
         else:
             # Rounded data must not fall into the bins unevenly.
-            spacing = (
-                self.dist.step if self.dist._discrete else np.diff(times[1:]).min(initial=np.inf)
-            )
+            spacing = self.step or np.diff(times[1:]).min(initial=np.inf)
             if np.isfinite(spacing) and np.allclose(
                 times / spacing, np.round(times / spacing), rtol=0, atol=1e-3
             ):

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from phjax._files.disk import printable
-from phjax._fitting.result import Result, model_label
-from phjax._fitting.table import Table
+from phjax._results.result import Result, model_label
+from phjax._results.table import Table
+from phjax._targets.coerce import TargetLike
 from phjax.plots import _curves
 from phjax.plots._axes import DATA, axes, pyplot, with_legend
 from phjax.plots._diagram import phases
-from phjax.plots._evidence import Evidence
+from phjax.plots._evidence import Evidence, Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-def history(result: Result, ax: Any = None) -> Any:
+def history(result: Result, ax: Axes | None = None) -> Axes:
     """How far the solver's objective was above its least value, after each step."""
     ax = axes(ax, "Loss history", "step", "above the least value")
     above = result.history - result.history.min()
@@ -24,7 +30,7 @@ def history(result: Result, ax: Any = None) -> Any:
     return ax
 
 
-def criteria(table: Table, ax: Any = None) -> Any:
+def criteria(table: Table, ax: Axes | None = None) -> Axes:
     """AIC, BIC and -2 times any held-out log-likelihood against the order; else the loss."""
     records = table.records()
     factors = {"aic": 1, "bic": 1, "heldout": -2}
@@ -33,7 +39,7 @@ def criteria(table: Table, ax: Any = None) -> Any:
     ax = axes(ax, "Choosing the order", "order", "above the least value" if shown else other)
     for name in shown or [other]:
         values = np.array([record[name] for record in records]) * factors.get(name, 1)
-        values = values - values.min() * bool(shown)
+        values = values - values.min() if shown else values
         families = np.array([record["model"].split("(")[0] for record in records])
         for family in dict.fromkeys(families):
             orders = np.array([record["order"] for record in records])[families == family]
@@ -46,18 +52,21 @@ def criteria(table: Table, ax: Any = None) -> Any:
     return with_legend(ax)
 
 
-def diagnostics(fit: Any, target: Any = None, *, title: str | None = None) -> Any:
+def diagnostics(
+    fit: Fit | Table, target: TargetLike | None = None, *, title: str | None = None
+) -> Figure:
     """A matplotlib figure with every plot that applies. `fit` may also be a sweep's table."""
     table = fit if isinstance(fit, Table) else None
-    fit = fit if table is None else table.best()
+    fit = fit.best() if isinstance(fit, Table) else fit
     evidence = Evidence(fit, target)
-    panels: list[Any] = [
+    panels: list[Callable[[Evidence, Axes], Axes]] = [
         _curves.draw_density,
         _curves.draw_cdf,
         _curves.draw_survival,
         _curves.draw_hazard,
     ]
-    panels += [_curves.draw_qq] * (evidence.steps is not None)
+    if evidence.steps is not None:
+        panels.append(_curves.draw_qq)
     if table is not None:
         panels.append(lambda _, ax: criteria(table, ax))
     elif isinstance(fit, Result):
@@ -66,12 +75,13 @@ def diagnostics(fit: Any, target: Any = None, *, title: str | None = None) -> An
     grid = figure.add_gridspec(3, 3, height_ratios=(1, 1, 0.6))
     for index, panel in enumerate(panels):
         panel(evidence, figure.add_subplot(grid[divmod(index, 3)]))
-    phases(fit, figure.add_subplot(grid[2, :]))
-    heading = f"order {evidence.dist.order}"
-    if isinstance(fit, Result):
-        heading = f"{model_label(fit.model)} of {heading}" + f" ({fit.status})" * (
-            not fit.converged
-        )
+    names = [model_label(fit.model)] if isinstance(fit, Result) else []
+    if evidence.dist.order:
+        phases(fit, figure.add_subplot(grid[2, :]))
+        names.append(f"order {evidence.dist.order}")
+    heading = " of ".join(names) or type(evidence.dist).__name__
+    if isinstance(fit, Result) and not fit.converged:
+        heading += f" ({fit.status})"
     figure.suptitle(
         heading if title is None else f"{printable(title)}: {heading}", parse_math=False
     )

@@ -1,59 +1,110 @@
-"""The interface of a solver, and the one compiled loop that runs them all."""
+"""The interface of a solver."""
 
 from __future__ import annotations
 
 import abc
-import enum
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
+import equinox as eqx
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Float, Int
+from jax import Array
+from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from phjax._numerics.backend import Tensor
-from phjax._numerics.module import Module
-from phjax.solvers._objective import Lane, Objective
+from phjax._representations.spaces import Model
+from phjax.constraints._base import AbstractConstraint
+from phjax.losses._base import AbstractLoss
 
-ROUND_STEPS = 128
-
-
-class Progress(enum.IntEnum):
-    RUNNING = 0
-    CONVERGED = 1
-    BLOCKED = 2
-    INVALID = 3
+SolverState = TypeVar("SolverState")
 
 
-class Step(NamedTuple):
-    """The best point so far. `blocked` says that this step's trial had no finite value.
+class Objective(abc.ABC):
+    """What a solver minimises: a function of one flat vector of unconstrained parameters.
 
-    `settled` ends the descent at once, and `stationary` allows it to end for lack of progress.
+    It is the loss plus, with constraints, the current round's penalty. It does not depend on
+    frozen parameters, whatever a solver does to them.
     """
 
-    vector: Float[Tensor, " p"]
-    value: Float[Tensor, ""]
-    memory: Any
-    blocked: Tensor
-    settled: Tensor = False
-    stationary: Tensor = True
+    @abc.abstractmethod
+    def __call__(self, parameters: Float[Array, " p"]) -> Float[Array, ""]:
+        """The value, which JAX can differentiate. It is NaN or infinite where it cannot be had."""
+
+    @abc.abstractmethod
+    def value_and_gradient(
+        self, parameters: Float[Array, " p"]
+    ) -> tuple[Float[Array, ""], Float[Array, " p"]]:
+        """The value and its gradient."""
+
+    @abc.abstractmethod
+    def residuals(self, parameters: Float[Array, " p"]) -> Float[Array, " r"]:
+        """For a sum of squares, the numbers whose squares add up to the value."""
+
+    @abc.abstractmethod
+    def magnitude(self, value: Float[ArrayLike, ""]) -> Float[Array, ""]:
+        """What counts as a large change near this value; tolerances are relative to it."""
+
+    @abc.abstractmethod
+    def unflatten(self, parameters: Float[Array, " p"]) -> PyTree[Array]:
+        """The vector in the shape of the model's floating-point arrays."""
+
+    @abc.abstractmethod
+    def minibatch(self, key: PRNGKeyArray, size: int) -> Objective:
+        """An unbiased estimate, with each likelihood taken on `size` random rows of each kind."""
 
 
-class State(NamedTuple):
-    """`idle` counts the steps since the value last fell a tolerance below `anchor`."""
+class Step(NamedTuple, Generic[SolverState]):
+    """What one step of a solver returns.
 
-    vector: Float[Tensor, " p"]
-    value: Float[Tensor, ""]
-    memory: Any
-    anchor: Float[Tensor, ""]
-    idle: Int[Tensor, ""]
-    blocks: Int[Tensor, ""]
-    progress: Int[Tensor, ""]
+    Attributes:
+        parameters: The best point so far.
+        value: The objective there.
+        state: The solver's own state, for the next step.
+        blocked: Whether this step's trial had no finite value or gradient.
+        stationary: False keeps a lack of progress from counting as convergence, as where the
+            gradient is still large.
+        expected_gain: How much more the solver expects the value to fall. If that is far below the
+            tolerance, the descent ends at once.
+    """
+
+    parameters: Float[Array, " p"]
+    value: Float[Array, ""]
+    state: SolverState
+    blocked: Bool[ArrayLike, ""] = False
+    stationary: Bool[ArrayLike, ""] = True
+    expected_gain: Float[ArrayLike, ""] = np.inf
 
 
-class AbstractSolver(Module):
-    """A solver evaluates the objective once a step; its first step evaluates the start."""
+class AbstractSolver(eqx.Module, Generic[SolverState]):
+    """A rule for taking one step downhill: the base of every solver, and of your own.
+
+    A subclass needs the fields `max_steps` and `tolerance`, and the methods `init` and `step`,
+    which are traced. phjax runs the loop, meets the constraints and judges convergence: a descent
+    has converged once `patience` steps together gain less than `tolerance`, in nats a row for a
+    likelihood and relative to the value for other losses.
+
+    Attributes:
+        patience: A class attribute, 20 unless you set it.
+        accepts_padding: A class attribute. If true, the vector may hold extra entries, on which
+            nothing depends, and `Objective.unflatten` is not available; many orders then share one
+            compiled program.
+
+    Examples:
+        >>> class Halving(ph.AbstractSolver):
+        ...     max_steps: int = 500
+        ...     tolerance: float = 1e-9
+        ...
+        ...     def init(self, objective, parameters):
+        ...         return jnp.array(1.0)
+        ...
+        ...     def step(self, objective, parameters, value, rate):
+        ...         value, gradient = objective.value_and_gradient(parameters)
+        ...         trial = parameters - rate * gradient
+        ...         better = objective(trial) < value
+        ...         best = jnp.where(better, trial, parameters)
+        ...         return ph.solvers.Step(best, objective(best), jnp.where(better, rate, rate / 2))
+        >>> solution = ph.solve(ph.losses.nll([1.0, 2.0, 6.0]), ph.Erlang(1), Halving())
+        >>> round(float(solution.dist.mean()), 4)
+        3.0
+    """
 
     if TYPE_CHECKING:
 
@@ -63,53 +114,33 @@ class AbstractSolver(Module):
         @property
         def tolerance(self) -> float: ...
 
-    _patience: ClassVar[int]
+    patience: ClassVar[int] = 20
+    accepts_padding: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def _init(self, lane: Lane, vector: Float[np.ndarray, " p"]) -> Any:
-        """The solver's memory, built on the host."""
+    def init(self, objective: Objective, parameters: Float[Array, " p"]) -> SolverState:
+        """The state before the first step: any pytree, whose arrays keep their shapes."""
 
     @abc.abstractmethod
-    def _step(self, objective: Objective, state: State, tolerance: Tensor) -> Step: ...
+    def step(
+        self,
+        objective: Objective,
+        parameters: Float[Array, " p"],
+        value: Float[Array, ""],
+        state: SolverState,
+    ) -> Step[SolverState]:
+        """One step, from the best `parameters` so far and their `value`.
 
-    def _start(self, lane: Lane, vector: Float[np.ndarray, " p"]) -> State:
-        unknown, zero = np.float64(np.inf), np.int64(0)
-        return State(vector, unknown, self._init(lane, vector), unknown, zero, zero, zero)
+        On the first step the value is infinite, and the step must return a finite one.
+        """
 
+    def resume(
+        self, objective: Objective, parameters: Float[Array, " p"], state: SolverState
+    ) -> SolverState:
+        """The state to go on with once the constraints' penalty has changed; by default, `init`'s."""
+        return self.init(objective, parameters)
 
-def advance(
-    solver: AbstractSolver, goal: Any, lane: Lane, state: State, limit: Array, tolerance: Array
-) -> tuple[State, Int[Array, ""], Float[Array, " round"]]:
-    """Take up to `limit` steps. Also gives the steps taken, and the value after each."""
-
-    def going(carry: tuple[State, Array, Array]) -> Array:
-        return (carry[0].progress == Progress.RUNNING.value) & (carry[1] < limit)
-
-    def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        state, count, values = carry
-        state = _judged_step(solver, Objective(goal, lane), state, tolerance)
-        return state, count + 1, lax.dynamic_update_index_in_dim(values, state.value, count, 0)
-
-    return lax.while_loop(going, step, (state, limit * 0, jnp.zeros(ROUND_STEPS)))
-
-
-def _judged_step(
-    solver: AbstractSolver, objective: Objective, state: State, tolerance: Array
-) -> State:
-    step = solver._step(objective, state, tolerance)
-    gained = step.value < state.anchor - tolerance * objective.goal.magnitude(step.value)
-    idle = jnp.where(gained, 0, state.idle + 1)
-    blocks = jnp.where(gained, 0, state.blocks + step.blocked)
-    stalled = idle >= solver._patience
-    progress = jnp.where(
-        stalled & step.stationary, Progress.CONVERGED.value, Progress.RUNNING.value
-    )
-    progress = jnp.where(stalled & (4 * blocks > idle), Progress.BLOCKED.value, progress)
-    progress = jnp.where(step.settled, Progress.CONVERGED.value, progress)
-    progress = jnp.where(jnp.isfinite(step.value), progress, Progress.INVALID.value)
-    anchor = jnp.where(gained, step.value, state.anchor)
-    return State(step.vector, step.value, step.memory, anchor, idle, blocks, progress)
-
-
-def choose(condition: Tensor, if_true: Any, if_false: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    def check(
+        self, loss: AbstractLoss, model: Model, constraints: tuple[AbstractConstraint, ...]
+    ) -> None:
+        """Raise a `ValueError` if this solver cannot serve the problem."""

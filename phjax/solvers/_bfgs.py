@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import final
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -13,7 +12,7 @@ from phjax.solvers._quasi_newton import AbstractQuasiNewton
 
 
 @final
-class BFGS(AbstractQuasiNewton):
+class BFGS(AbstractQuasiNewton[Array]):
     """The quasi-Newton method, with a dense inverse Hessian. The default for up to 512 parameters.
 
     Attributes:
@@ -25,8 +24,8 @@ class BFGS(AbstractQuasiNewton):
     max_steps: int = 5000
     tolerance: float = 1e-9
 
-    def _no_curvature(self, size: int) -> np.ndarray:
-        return np.zeros((size, size))
+    def _no_curvature(self, size: int) -> Array:
+        return jnp.zeros((size, size))
 
     def _learn(
         self,

@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, NamedTuple, final
+from typing import ClassVar, NamedTuple, TypeVar, cast, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from phjax._numerics.backend import Tensor
-from phjax._representations.base import from_vector, to_vector, unfrozen
+from phjax._numerics.backend import choose, is_traced, on_host
+from phjax._numerics.sealing import sealed
+from phjax._representations.base import model_at, point_of, unfrozen
 from phjax._representations.patterned import AbstractPatterned
-from phjax.losses._base import AbstractLoss
-from phjax.losses._likelihood import Likelihood, nll
-from phjax.solvers._base import AbstractSolver, State, Step, choose
+from phjax._representations.spaces import Model
+from phjax._targets.base import AbstractTarget, view_of
+from phjax._targets.coerce import TargetLike
+from phjax.constraints._base import AbstractConstraint
+from phjax.losses._base import AbstractLoss, reference_target
+from phjax.losses._likelihood import is_likelihood_alone, nll
+from phjax.solvers._base import AbstractSolver, Objective, Step
 from phjax.solvers._bfgs import secant_correction
+from phjax.solvers._criterion import Criterion, ModelObjective, Start
 from phjax.solvers._expectation import em_update
-from phjax.solvers._objective import Lane, Objective
-from phjax.solvers._programs import call_compiled
+from phjax.solvers._programs import Program
 from phjax.solvers._quasi_newton import backtrack
+
+AnyModel = TypeVar("AnyModel", bound=Model)
 
 _MOST_ACCELERATED = 2048
 _LONGEST_MOVE = 2.0
@@ -31,16 +36,16 @@ _PLAIN_STEPS_FIRST = 4
 class Acceleration(NamedTuple):
     """`plain_left` counts down the plain steps to take before leaping again."""
 
-    move: Float[Tensor, " p"]
-    gradient: Float[Tensor, " p"]
-    em_move: Float[Tensor, " p"]
-    correction: Float[Tensor, "p p"]
-    plain_left: Int[Tensor, ""]
-    rejections: Int[Tensor, ""]
+    move: Float[Array, " p"]
+    gradient: Float[Array, " p"]
+    em_move: Float[Array, " p"]
+    correction: Float[Array, "p p"]
+    plain_left: Int[Array, ""]
+    rejections: Int[Array, ""]
 
 
 @final
-class EM(AbstractSolver):
+class EM(AbstractSolver[Acceleration | Array]):
     """Expectation-maximisation, for the likelihood of any built-in representation.
 
     Acceleration follows Jamshidian and Jennrich's QN2: a BFGS correction is added to the EM step,
@@ -56,32 +61,59 @@ class EM(AbstractSolver):
     tolerance: float = 1e-9
     accelerate: bool = eqx.field(static=True, default=True)
 
-    _patience: ClassVar[int] = 20
+    accepts_padding: ClassVar[bool] = True
 
-    def _init(self, lane: Lane, vector: np.ndarray) -> Any:
+    def check(
+        self, loss: AbstractLoss, model: Model, constraints: tuple[AbstractConstraint, ...]
+    ) -> None:
+        if constraints or not is_likelihood_alone(loss):
+            raise ValueError(
+                "EM maximises the likelihood alone, with no other loss and no constraints. "
+                "Use the default solver for those."
+            )
+        if not isinstance(unfrozen(model), AbstractPatterned):
+            raise ValueError(
+                f"EM has no M-step for {type(unfrozen(model)).__name__}. Write the structure as "
+                "ph.Masked, or use the default solver."
+            )
+
+    def init(self, objective: Objective, parameters: Array) -> Acceleration | Array:
+        """Plain EM keeps only the point that it will try next."""
         if not self.accelerate:
-            return vector
-        if len(vector) > _MOST_ACCELERATED:
+            return parameters
+        if len(parameters) > _MOST_ACCELERATED:
             raise ValueError(
                 f"Accelerated EM takes at most {_MOST_ACCELERATED} parameters: "
                 "use EM(accelerate=False) or LBFGS."
             )
-        zeros = np.zeros(len(vector))
-        counters = np.int64(_PLAIN_STEPS_FIRST), np.int64(0)
-        return Acceleration(zeros, zeros, zeros, np.outer(zeros, zeros), *counters)
+        zeros = jnp.zeros_like(parameters)
+        counters = jnp.full((), _PLAIN_STEPS_FIRST, int), jnp.zeros((), int)
+        return Acceleration(zeros, zeros, zeros, jnp.outer(zeros, zeros), *counters)
 
-    def _step(self, objective: Objective, state: State, tolerance: Tensor) -> Step:
-        goal, lane, old = objective.goal, objective.lane, state.memory
-        ((weight, likelihood),) = goal.parts(lane)
-        trial = state.vector + old.move if self.accelerate else old
-        value, gradient, following = em_update(lane.space, trial, lane.free, likelihood, goal.dress)
-        value, gradient = weight * value, weight * gradient
-        finite = jnp.isfinite(value + gradient @ gradient + following.sum())
-        if not self.accelerate:
-            kept = choose(finite, (trial, value, following), (state.vector, state.value, trial))
-            return Step(kept[0], kept[1], memory=kept[2], blocked=~finite)
+    def step(
+        self, objective: Objective, parameters: Array, value: Array, state: Acceleration | Array
+    ) -> Step[Acceleration | Array]:
+        trial = parameters + state.move if isinstance(state, Acceleration) else state
+        trial_value, gradient, following = em_update(cast(ModelObjective, objective), trial)
+        finite = jnp.isfinite(trial_value + gradient @ gradient + following.sum())
+        if isinstance(state, Acceleration):
+            return self._accelerated(
+                parameters, value, state, trial_value, gradient, following, finite
+            )
+        kept = choose(finite, (trial, trial_value, following), (parameters, value, trial))
+        return Step(*kept, blocked=~finite)
 
-        accepted = finite & (value <= state.value)
+    def _accelerated(
+        self,
+        parameters: Array,
+        best: Array,
+        old: Acceleration,
+        value: Array,
+        gradient: Array,
+        following: Array,
+        finite: Array,
+    ) -> Step[Acceleration | Array]:
+        trial, accepted = parameters + old.move, finite & (value <= best)
         gradient, em_move = choose(accepted, (gradient, following - trial), old[1:3])
         rejections = jnp.where(accepted, 0, old.rejections + 1)
         change = gradient - old.gradient
@@ -96,7 +128,7 @@ class EM(AbstractSolver):
         leap = jnp.where(gradient @ _tamed(leap) < 0.1 * gradient @ leap, _tamed(leap), shrunk)
         failed = (rejections >= 4) | ~(gradient @ leap < 0)
         plain_left = jnp.where(failed, 1, jnp.maximum(old.plain_left - 1, 0))
-        move = jnp.where(accepted, leap, backtrack(value - state.value, slope, finite) * old.move)
+        move = jnp.where(accepted, leap, backtrack(value - best, slope, finite) * old.move)
         memory = Acceleration(
             jnp.where(plain_left > 0, em_move, move),
             gradient,
@@ -105,7 +137,7 @@ class EM(AbstractSolver):
             plain_left,
             rejections,
         )
-        vector, value = choose(accepted, (trial, value), (state.vector, state.value))
+        vector, value = choose(accepted, (trial, value), (parameters, best))
         return Step(vector, value, memory, blocked=~finite)
 
 
@@ -114,52 +146,34 @@ def _tamed(move: Array) -> Array:
     return jnp.clip(move, -_LONGEST_MOVE, _LONGEST_MOVE)
 
 
-def em_step(model: Any, target: Any) -> tuple[Any, Float[Array, ""]]:
+def em_step(
+    model: AnyModel, target: TargetLike | AbstractLoss
+) -> tuple[AnyModel, Float[Array, ""]]:
     """One plain EM step: the next model, and the `nll` of the one given.
 
     It is pure JAX, so it runs under `jit`, `vmap` and `scan`.
 
     Args:
         model: A built-in representation, perhaps `Frozen`.
-        target: A sample or a density, or its `losses.nll`, which saves compressing it each time.
+        target: A sample or a density, or its `losses.nll`; for many rows, `.compressed()`.
 
     Examples:
         >>> model, _ = ph.solvers.em_step(ph.Coxian(2), [1.0, 2.0, 6.0])
         >>> round(float(model.dist().mean()), 9)
         3.0
     """
-    inner = unfrozen(model)[0]
     loss = target if isinstance(target, AbstractLoss) else nll(target)
-    check_em(inner, loss, constrained=False)
-    likelihood: Any = loss._parts()[0][1]
-    if likelihood.discrete != inner._discrete:
-        likelihood = likelihood._remade(step=1.0 if inner._discrete else None)
-    return call_compiled(_plain_step, model, likelihood)
+    EM().check(loss, model, ())
+    point, view = point_of(model), view_of(cast(AbstractTarget, reference_target(loss)))
+    step = (view.step or 1.0) if point.structure.discrete else None
+    criterion = Criterion.of(loss, (), None, view.atom(), step).padded()
+    fixed = criterion, Start(point.structure.space(), point.vector, point.free)
+    # Unlike a program, the step itself can be differentiated.
+    vector, value = _plain_step(fixed) if is_traced(fixed) else Program(_plain_step, fixed)()
+    return cast(AnyModel, model_at(point.with_parameters(on_host(vector)))), value
 
 
-@jax.jit
-def _plain_step(model: Any, loss: Likelihood) -> tuple[Any, Array]:
-    inner, held = unfrozen(model)
-    entered = -jnp.minimum(loss.nodes.weights, 0).sum()
-    atom = jnp.where(loss.nodes.zeros > 0, loss.nodes.zeros / (loss.nodes.total - entered), 0.0)
-
-    def dress(dist: Any) -> Any:
-        return dist._with_atom(atom)._replace(_plain=True)
-
-    space = jax.tree.map(jnp.asarray, inner._space())
-    value, _, vector = em_update(space, to_vector(inner), jnp.asarray(1.0 - held), loss, dress)
-    return from_vector(model, vector), value
-
-
-def check_em(model: Any, loss: AbstractLoss, constrained: bool) -> None:
-    parts = loss._parts()
-    if constrained or len(parts) > 1 or not isinstance(parts[0][1], Likelihood):
-        raise ValueError(
-            "EM maximises the likelihood alone, with no other loss and no constraints. "
-            "Use the default solver for those."
-        )
-    if not isinstance(model, AbstractPatterned):
-        raise ValueError(
-            f"EM has no M-step for {type(model).__name__}. Write the structure as ph.Masked, "
-            "or use the default solver."
-        )
+@sealed
+def _plain_step(fixed: tuple[Criterion, Start]) -> tuple[Array, Array]:
+    value, _, vector = em_update(ModelObjective(*fixed, None, None), jnp.asarray(fixed[1].vector))
+    return vector, value

@@ -6,24 +6,22 @@ from typing import NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from phjax._numerics.backend import Tensor
-from phjax.solvers._base import choose
+from phjax._numerics.backend import choose
 from phjax.solvers._quasi_newton import AbstractQuasiNewton
 
 
 class Pairs(NamedTuple):
-    moves: Float[Tensor, "memory p"]
-    changes: Float[Tensor, "memory p"]
-    inverses: Float[Tensor, " memory"]
-    scale: Float[Tensor, ""]
+    moves: Float[Array, "memory p"]
+    changes: Float[Array, "memory p"]
+    inverses: Float[Array, " memory"]
+    scale: Float[Array, ""]
 
 
 @final
-class LBFGS(AbstractQuasiNewton):
+class LBFGS(AbstractQuasiNewton[Pairs]):
     """BFGS that keeps only its last `memory` moves. The default above 512 parameters.
 
     `max_steps` and `tolerance` are as for `BFGS`.
@@ -34,8 +32,8 @@ class LBFGS(AbstractQuasiNewton):
     memory: int = eqx.field(static=True, default=24)
 
     def _no_curvature(self, size: int) -> Pairs:
-        rows = np.zeros((self.memory, size))
-        return Pairs(rows, rows, np.zeros(self.memory), np.float64(1))
+        rows = jnp.zeros((self.memory, size))
+        return Pairs(rows, rows, jnp.zeros(self.memory), jnp.ones(()))
 
     def _learn(
         self,

@@ -6,25 +6,28 @@ from typing import ClassVar, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax import Array
 from jaxtyping import Float
 
-from phjax._numerics.backend import Tensor
-from phjax.solvers._base import AbstractSolver, State, Step, choose
-from phjax.solvers._objective import Lane, Objective
+from phjax._numerics.backend import choose
+from phjax._numerics.sealing import sealed
+from phjax._representations.spaces import Model
+from phjax.constraints._base import AbstractConstraint
+from phjax.losses._base import AbstractLoss, is_squares
+from phjax.solvers._base import AbstractSolver, Objective, Step
 from phjax.solvers._quasi_newton import LONGEST_MOVE
 
 
 class Linearised(NamedTuple):
-    gram: Float[Tensor, "p p"]
-    half_gradient: Float[Tensor, " p"]
-    move: Float[Tensor, " p"]
-    damping: Float[Tensor, ""]
+    gram: Float[Array, "p p"]
+    half_gradient: Float[Array, " p"]
+    move: Float[Array, " p"]
+    damping: Float[Array, ""]
 
 
 @final
-class LevenbergMarquardt(AbstractSolver):
-    """For sums of squares: `moments`, the losses at chosen points, `tail` and `orthogonal`.
+class LevenbergMarquardt(AbstractSolver[Linearised]):
+    """For sums of squares: `moments`, the losses at chosen points, `tail`, `orthogonal`, your own.
 
     `max_steps` and `tolerance` are as for `BFGS`, but each step takes a whole Jacobian.
     """
@@ -32,28 +35,42 @@ class LevenbergMarquardt(AbstractSolver):
     max_steps: int = 500
     tolerance: float = 1e-7
 
-    _patience: ClassVar[int] = 8
+    patience: ClassVar[int] = 8
+    accepts_padding: ClassVar[bool] = True
 
-    def _init(self, lane: Lane, vector: np.ndarray) -> Linearised:
-        zeros = np.zeros(len(vector))
-        return Linearised(np.outer(zeros, zeros), zeros, zeros, np.float64(1e-3))
+    def check(
+        self, loss: AbstractLoss, model: Model, constraints: tuple[AbstractConstraint, ...]
+    ) -> None:
+        if not is_squares(loss):
+            raise ValueError(
+                "Levenberg-Marquardt needs a sum of squares: moments, the losses at chosen points, "
+                "tail, orthogonal or an AbstractSquares. Use the default solver for any other loss."
+            )
 
-    def _step(self, objective: Objective, state: State, tolerance: Tensor) -> Step:
-        old: Linearised = state.memory
-        trial = state.vector + old.move
-        jacobian, residuals = jax.jacfwd(
-            lambda vector: (objective.goal.residuals(vector, objective.lane),) * 2, has_aux=True
-        )(trial)
-        jacobian = jnp.where(objective.lane.free > 0, jacobian, 0.0)
+    def init(self, objective: Objective, parameters: Array) -> Linearised:
+        zeros = jnp.zeros_like(parameters)
+        return Linearised(jnp.outer(zeros, zeros), zeros, zeros, jnp.full((), 1e-3))
+
+    def step(
+        self, objective: Objective, parameters: Array, value: Array, state: Linearised
+    ) -> Step[Linearised]:
+        linearise = jax.jacfwd(lambda vector: (objective.residuals(vector),) * 2, has_aux=True)
+        return self._after_trial(parameters, value, state, *linearise(parameters + state.move))
+
+    @sealed
+    def _after_trial(
+        self, parameters: Array, best: Array, old: Linearised, jacobian: Array, residuals: Array
+    ) -> Step[Linearised]:
+        trial = parameters + old.move
         value, gram = residuals @ residuals, jacobian.T @ jacobian
         finite = jnp.isfinite(value + jnp.trace(gram))
-        accepted = finite & (value < state.value)
+        accepted = finite & (value < best)
         promised = -old.move @ (2 * old.half_gradient + old.gram @ old.move)
-        easing = jnp.where(state.value - value > promised / 4, 1 / 4, 1.5)
+        easing = jnp.where(best - value > promised / 4, 1 / 4, 1.5)
         damping = jnp.clip(old.damping * jnp.where(accepted, easing, 8.0), 1e-15, 1e15)
         gram, half_gradient = choose(accepted, (gram, residuals @ jacobian), old[:2])
         ridge = damping * jnp.diagonal(gram).max() + 1e-300
         move = -jnp.linalg.solve(gram + ridge * jnp.eye(len(trial)), half_gradient)
         move *= jnp.minimum(1, LONGEST_MOVE / abs(move).max())
-        vector, value = choose(accepted, (trial, value), (state.vector, state.value))
+        vector, value = choose(accepted, (trial, value), (parameters, best))
         return Step(vector, value, Linearised(gram, half_gradient, move, damping), blocked=~finite)

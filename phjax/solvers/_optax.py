@@ -2,138 +2,118 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, NamedTuple, final
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Protocol, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PyTree
 
-from phjax._numerics.backend import Tensor
-from phjax._numerics.terms import Query
-from phjax._representations.base import to_vector
-from phjax.losses._base import Sum
-from phjax.losses._likelihood import Likelihood
-from phjax.solvers._base import AbstractSolver, State, Step, choose
-from phjax.solvers._objective import Lane, Objective
+from phjax._checks import whole_number
+from phjax._numerics.backend import choose
+from phjax._representations.spaces import Model
+from phjax._representations.vectors import to_vector
+from phjax.constraints._base import AbstractConstraint
+from phjax.losses._base import AbstractLoss, parts_of
+from phjax.losses._likelihood import is_likelihood
+from phjax.solvers._base import AbstractSolver, Objective, Step
 
 _FLAT = 1e-3
 
 
+class Transformation(Protocol):
+    """An `optax.GradientTransformation`."""
+
+    @property
+    def init(self) -> Callable[..., PyTree]: ...
+
+    @property
+    def update(self) -> Callable[..., tuple[PyTree, PyTree]]: ...
+
+
 class Training(NamedTuple):
-    current: Float[Tensor, " p"]
-    inner: Any
-    count: Int[Tensor, ""]
-    steepness: Float[Tensor, ""]
+    """`steepness` is the gradient's size at the best point, which `current` may have left."""
+
+    current: Float[Array, " p"]
+    inner: PyTree
+    steps: Int[Array, ""]
+    steepness: Float[Array, ""]
 
 
 @final
-class Optax(AbstractSolver):
+class Optax(AbstractSolver[Training]):
     """An optax transformation, which sees the representation's own pytree of parameters.
 
-    `fit` also takes a bare transformation, with these defaults. The best point visited is the
-    result, and it counts as converged only where the gradient is small.
+    `fit` and `solve` also take a bare transformation, with these defaults. The best point visited
+    is the result, and it counts as converged only where the gradient is small.
 
     Attributes:
         transformation: Such as `optax.adam(schedule)`.
         max_steps: The most steps for one start.
         tolerance: Stop once 100 steps gain less than this, as for `BFGS`.
-        batch_size: Take each gradient of the likelihood on this many random draws from the
-            compressed sample.
+        batch_size: Take each gradient of the likelihood on this many random rows; in `fit`, those
+            of the compressed sample.
         seed: For those draws.
     """
 
-    transformation: Any = eqx.field(static=True)
+    transformation: Transformation = eqx.field(static=True)
     max_steps: int = 3000
     tolerance: float = 1e-6
     batch_size: int | None = eqx.field(static=True, default=None)
     seed: int = 0
 
-    _patience: ClassVar[int] = 100
+    patience: ClassVar[int] = 100
 
-    def _init(self, lane: Lane, vector: np.ndarray) -> Training:
-        inner = self.transformation.init(_parameters(lane, jnp.asarray(vector)))
-        return Training(vector, _without_keys(inner), np.int64(0), np.float64(np.inf))
+    def check(
+        self, loss: AbstractLoss, model: Model, constraints: tuple[AbstractConstraint, ...]
+    ) -> None:
+        if self.batch_size is not None:
+            whole_number(self.batch_size, "batch_size")
+            if not any(is_likelihood(part) for _, part in parts_of(loss)):
+                raise ValueError(
+                    "Mini-batches are drawn from a likelihood, and this loss has none."
+                )
 
-    def _step(self, objective: Objective, state: State, tolerance: Tensor) -> Step:
+    def init(self, objective: Objective, parameters: Array) -> Training:
+        inner = self.transformation.init(objective.unflatten(parameters))
+        return Training(parameters, inner, jnp.zeros((), int), jnp.full((), jnp.inf))
+
+    def step(
+        self, objective: Objective, parameters: Array, value: Array, state: Training
+    ) -> Step[Training]:
         import optax
 
-        training: Training = state.memory
-        lane, current, drawn = objective.lane, training.current, objective
-        value, gradient = objective.value_and_gradient(current)
-        finite = jnp.isfinite(value + gradient @ gradient)
-        vector, best, steepness = choose(
-            finite & (value < state.value),
-            (current, value, abs(gradient).max()),
-            (state.vector, state.value, training.steepness),
+        current, drawn = state.current, objective
+        trial_value, gradient = objective.value_and_gradient(current)
+        finite = jnp.isfinite(trial_value + gradient @ gradient)
+        parameters, value, steepness = choose(
+            finite & (trial_value < value),
+            (current, trial_value, abs(gradient).max()),
+            (parameters, value, state.steepness),
         )
         if self.batch_size is not None:
-            key = jax.random.fold_in(jax.random.key(self.seed), training.count)
-            parts = objective.goal.parts(lane)
-            batch = Sum(
-                tuple((weight, _drawn(term, key, self.batch_size)) for weight, term in parts)
-            )
-            drawn = Objective(objective.goal, lane._replace(loss=batch))
-            value, gradient = drawn.value_and_gradient(current)
-        slopes = _parameters(lane, gradient)
+            key = jax.random.fold_in(jax.random.key(self.seed), state.steps)
+            drawn = objective.minibatch(key, self.batch_size)
+            trial_value, gradient = drawn.value_and_gradient(current)
+        slopes = objective.unflatten(gradient)
         updates, inner = optax.with_extra_args_support(self.transformation).update(
             slopes,
-            _with_keys(training.inner, self.transformation.init(slopes)),
-            _parameters(lane, current),
-            value=value,
+            state.inner,
+            objective.unflatten(current),
+            value=trial_value,
             grad=slopes,
-            value_fn=lambda parameters: drawn.value(to_vector(parameters)),
+            value_fn=lambda tree: drawn(jnp.asarray(to_vector(tree))),
         )
-        inner = _without_keys(inner)
-        inner = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), inner, training.inner)
-        moved = current + lane.free * to_vector(updates)
-        current, inner = choose(finite, (moved, inner), ((current + vector) / 2, training.inner))
+        retreat = (current + parameters) / 2
+        current, inner = choose(
+            finite, (current + to_vector(updates), inner), (retreat, state.inner)
+        )
         return Step(
-            vector,
-            best,
-            Training(current, inner, training.count + 1, steepness),
+            parameters,
+            value,
+            Training(current, inner, state.steps + 1, steepness),
             blocked=~finite,
-            stationary=steepness <= _FLAT * objective.goal.magnitude(best),
+            stationary=steepness <= _FLAT * objective.magnitude(value),
         )
-
-
-def _parameters(lane: Lane, vector: Array) -> Any:
-    return eqx.filter(lane.space.model(vector), eqx.is_inexact_array)
-
-
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _without_keys(state: Any) -> Any:
-    """Between rounds the state is kept as plain numbers, which a typed random key is not."""
-    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, state)
-
-
-def _with_keys(state: Any, like: Any) -> Any:
-    return jax.tree.map(
-        lambda leaf, model: jax.random.wrap_key_data(leaf) if _is_key(model) else leaf, state, like
-    )
-
-
-def _drawn(term: Any, key: PRNGKeyArray, size: int) -> Any:
-    """An unbiased estimate of a likelihood, from `size` draws of each kind of row."""
-    if not isinstance(term, Likelihood):
-        return term
-    query, picks, weights = term.nodes.query, [], []
-    for part, part_key in zip(
-        query.split(term.nodes.weights), jax.random.split(key, 3), strict=True
-    ):
-        total = abs(part).sum()
-        pick = (
-            jax.random.choice(part_key, len(part), (size,), p=abs(part) / total)
-            if len(part)
-            else slice(0)
-        )
-        picks.append(pick)
-        weights.append(jnp.sign(part[pick]) * total / size)
-    query = Query(*(part[pick] for part, pick in zip(query, [*picks, picks[2]], strict=True)))
-    nodes = term.nodes._replace(query=query, weights=jnp.concatenate(weights))
-    return eqx.tree_at(lambda term: term.nodes, term, nodes)

@@ -1,22 +1,27 @@
-"""Compiles the solver loop once for each shape of problem, however many threads ask."""
+"""Compiles a function once for each piece of code and shape of input, however many threads ask."""
 
 from __future__ import annotations
 
 import functools
 import math
 import threading
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
-from phjax._numerics.backend import Tensor, is_traced
-from phjax.solvers._base import advance
+from phjax._numerics.backend import Tensor, is_traced, stop_gradient
+from phjax._numerics.sealing import is_built_in
+from phjax.solvers._lifting import Block, lift
 
-_XLA_OPTIONS: dict[str, Any] = {
+Output = TypeVar("Output")
+
+_KEPT_PROGRAMS = 96
+XLA_OPTIONS: dict[str, bool | str] = {
     # The older loop emitters compile these many small loops in about two thirds of the time.
     "xla_cpu_use_fusion_emitters": False,
     # The default schedule spreads tiny operations over threads, which doubles their cost.
@@ -24,86 +29,109 @@ _XLA_OPTIONS: dict[str, Any] = {
 }
 _lock = threading.Lock()
 
-
-class Packing(NamedTuple):
-    """How a pytree lies in one row of floats. Each array passed to a program has a fixed cost."""
-
-    structure: Any
-    leaves: tuple[tuple[tuple[int, ...], Any], ...]
-
-    @classmethod
-    def of(cls, tree: Any) -> Packing:
-        leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple((a.shape, a.dtype) for a in map(np.asarray, leaves)))
-
-    @property
-    def size(self) -> int:
-        return sum(math.prod(shape) for shape, _ in self.leaves)
-
-    def shapes(self) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct(*leaf) for leaf in self.leaves]
-
-    def unpack(self, rows: Float[Tensor, "*batch size"], cast: bool = True) -> Any:
-        """Without `cast`, the leaves are views of the rows."""
-        leaves, start = [], 0
-        for shape, dtype in self.leaves:
-            leaf = rows[..., start : start + math.prod(shape)].reshape(rows.shape[:-1] + shape)
-            leaves.append(leaf.astype(dtype) if cast else leaf)
-            start += math.prod(shape)
-        return self.structure.unflatten(leaves)
+ArrayTypes = tuple[tuple[tuple[int, ...], np.dtype], ...]
 
 
-def pack(trees: Sequence[Any]) -> Float[np.ndarray, "trees size"]:
-    return np.array([np.concatenate(jax.tree.leaves(tree), axis=None) for tree in trees], float)
+class Code(Hashable, Protocol):
+    """A function of numbers and arguments, equal to another just if it computes the same."""
+
+    def __call__(self, numbers: Sequence[Tensor], *arguments: Tensor) -> PyTree: ...
 
 
-def solver_program(shared: Packing, lane: Packing, state: Packing, width: int) -> Any:
-    """A function of the leaves of (solver, goal) and of `width` rows, each holding a lane, its
-    state, a step count and a tolerance. For each row it returns the new state, the steps taken
-    and the value after each.
+class _OwnCode(NamedTuple):
+    function: Callable[..., PyTree]
+    structure: PyTreeDef
 
-    The rows run in turn inside the program: under vmap all would wait for the slowest, and every
-    branch in the kernel would be taken.
+    def __call__(self, numbers: Sequence[Tensor], *arguments: Tensor) -> PyTree:
+        return self.function(self.structure.unflatten(numbers), *arguments)
+
+
+class _TracedCode(NamedTuple):
+    block: Block
+    outputs: PyTreeDef
+
+    def __call__(self, numbers: Sequence[Tensor], *arguments: Tensor) -> PyTree:
+        return self.outputs.unflatten(self.block(numbers, *arguments))
+
+
+class Program(Generic[Output]):
+    """`function(fixed, *arguments)`, compiled for arguments of the examples' types.
+
+    phjax's own code is known by the structure of `fixed`. If that holds a user's code, it is traced
+    here, and known by its trace. No derivative passes through a program.
     """
-    with _lock:
-        return _compile(shared, lane, state, width)
+
+    def __init__(
+        self, function: Callable[..., Output], fixed: PyTree, *examples: jax.ShapeDtypeStruct
+    ) -> None:
+        self._code: Code
+        if is_built_in(fixed):
+            numbers, structure = jax.tree.flatten(fixed)
+            self._code = _OwnCode(function, structure)
+        else:
+            trace, shapes = jax.make_jaxpr(lambda *xs: function(fixed, *xs), return_shape=True)(
+                *examples
+            )
+            numbers = []
+            self._code = _TracedCode(lift(trace, numbers), jax.tree.structure(shapes))
+        self._numbers = [
+            n if isinstance(n, jax.Array) else np.asarray(n) for n in stop_gradient(numbers)
+        ]
+        self.is_traced = is_traced(self._numbers) or is_traced(jax.device_put(0.0))
+        if not self.is_traced:
+            self._packed = jax.device_put(_packed(self._numbers))
+            with _lock:
+                self._compiled = _compile(
+                    self._code, array_types(self._numbers), array_types(examples)
+                )
+
+    def __call__(self, *arguments: Tensor) -> Output:
+        if self.is_traced:
+            return _inlined(self._code, self._numbers, arguments)
+        return self._compiled(self._packed, *arguments)
 
 
-@functools.lru_cache(maxsize=96)
-def _compile(shared: Packing, lane: Packing, state: Packing, width: int) -> Any:
-    def solver_loop(leaves: list[Tensor], rows: Tensor) -> Tensor:
-        solver, goal = shared.structure.unflatten(leaves)
+def array_types(leaves: Sequence[Tensor | jax.ShapeDtypeStruct]) -> ArrayTypes:
+    return tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
-        def run_row(row: Tensor) -> Tensor:
-            start = lane.unpack(row), state.unpack(row[lane.size :])
-            ended = advance(solver, goal, *start, row[-2].astype(int), row[-1])
-            return jnp.concatenate([leaf.ravel().astype(float) for leaf in jax.tree.leaves(ended)])
 
-        return jax.lax.map(run_row, rows)
+@functools.partial(jax.jit, static_argnums=0)
+def _inlined(code: Code, numbers: list[Tensor], arguments: tuple[Tensor, ...]) -> PyTree:
+    return code(numbers, *arguments)
 
-    return _compiled(
-        solver_loop,
-        shared.shapes(),
-        jax.ShapeDtypeStruct((width, lane.size + state.size + 2), float),
+
+def _packed(numbers: list[Tensor]) -> list[Tensor]:
+    """Each array passed to a program has a fixed cost, so all the floats travel as one."""
+    floating = [dtype == np.float64 for _, dtype in array_types(numbers)]
+    floats = [number for number, packs in zip(numbers, floating, strict=True) if packs]
+    others = [number for number, packs in zip(numbers, floating, strict=True) if not packs]
+    return [np.concatenate([np.zeros(0), *floats], axis=None), *others]
+
+
+@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
+def _compile(code: Code, numbers: ArrayTypes, arguments: ArrayTypes) -> Callable[..., PyTree]:
+    def solver_loop(packed: list[Tensor], *given: Tensor) -> PyTree:
+        floats, others, start, unpacked = packed[0], iter(packed[1:]), 0, []
+        for shape, dtype in numbers:
+            if dtype == np.float64:
+                unpacked.append(jnp.reshape(floats[start : start + math.prod(shape)], shape))
+                start += math.prod(shape)
+            else:
+                unpacked.append(next(others))
+        return code(unpacked, *given)
+
+    size = sum(math.prod(shape) for shape, dtype in numbers if dtype == np.float64)
+    types = [((size,), np.dtype(float)), *(kind for kind in numbers if kind[1] != np.float64)]
+    lowered = jax.jit(solver_loop).lower(
+        [jax.ShapeDtypeStruct(*kind) for kind in types],
+        *(jax.ShapeDtypeStruct(*kind) for kind in arguments),
     )
-
-
-def call_compiled(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Like a call through `jax.jit`, but with our options, which nested calls cannot have."""
-    if is_traced(arguments):
-        return function(*arguments)
-    return _compile_for(function, Packing.of(arguments))(*arguments)
-
-
-@functools.lru_cache(maxsize=96)
-def _compile_for(function: Callable[..., Any], arguments: Packing) -> Any:
-    return _compiled(function, *arguments.structure.unflatten(arguments.shapes()))
-
-
-def _compiled(function: Callable[..., Any], *shapes: Any) -> Any:
-    lowered = jax.jit(function).lower(*shapes)
     try:
-        return lowered.compile(_XLA_OPTIONS)
+        return lowered.compile(XLA_OPTIONS)
     except jax.errors.JaxRuntimeError:
         # This version of XLA may not know the options.
         return lowered.compile()
+
+
+def programs_compiled() -> int:
+    return _compile.cache_info().misses

@@ -3,67 +3,92 @@
 from __future__ import annotations
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from phjax._numerics.backend import Tensor
-from phjax.solvers._base import AbstractSolver, State, Step
-from phjax.solvers._objective import Lane, Objective
+from phjax._numerics.sealing import sealed
+from phjax.solvers._base import AbstractSolver, Objective, Step
+
+Curvature = TypeVar("Curvature")
 
 # Parameters are logarithms, or of order 1, so a longer move is a leap in the dark.
 LONGEST_MOVE = 1.0
 _RESTART_AFTER = 6
 
 
-class Search(NamedTuple):
-    gradient: Float[Tensor, " p"]
-    move: Float[Tensor, " p"]
-    stretch: Float[Tensor, ""]
-    rejections: Int[Tensor, ""]
-    curvature: Any
+class LineSearch(NamedTuple, Generic[Curvature]):
+    """`move` is the next one to try. `blank` says that no curvature is known yet."""
+
+    gradient: Float[Array, " p"]
+    move: Float[Array, " p"]
+    stretch: Float[Array, ""]
+    rejections: Int[Array, ""]
+    blank: Bool[Array, ""]
+    curvature: Curvature
 
 
-class AbstractQuasiNewton(AbstractSolver):
-    _patience: ClassVar[int] = 20
+class AbstractQuasiNewton(AbstractSolver[LineSearch[Curvature]]):
+    accepts_padding: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _no_curvature(self, size: int) -> Any: ...
+    def _no_curvature(self, size: int) -> Curvature: ...
 
     @abc.abstractmethod
     def _learn(
         self,
-        curvature: Any,
+        curvature: Curvature,
         move: Array,
         change: Array,
         inverse: Array,
         restart: Array,
         scale: Array,
-    ) -> Any:
+    ) -> Curvature:
         """Take in one move and the gradient's change over it. `inverse` is 1 / (move . change),
         or 0 to learn nothing. On `restart`, forget all and take `scale` as the inverse Hessian."""
 
     @abc.abstractmethod
-    def _newton_move(self, curvature: Any, gradient: Array) -> Array: ...
+    def _newton_move(self, curvature: Curvature, gradient: Array) -> Array: ...
 
-    def _init(self, lane: Lane, vector: np.ndarray) -> Search:
-        zeros = np.zeros(len(vector))
-        return Search(zeros, zeros, np.float64(1), np.int64(0), self._no_curvature(len(vector)))
+    def init(self, objective: Objective, parameters: Array) -> LineSearch[Curvature]:
+        return self._blank(parameters)
 
-    def _step(self, objective: Objective, state: State, tolerance: Tensor) -> Step:
-        search: Search = state.memory
-        trial = state.vector + search.move
-        value, gradient = objective.value_and_gradient(trial)
+    def resume(
+        self, objective: Objective, parameters: Array, state: LineSearch[Curvature]
+    ) -> LineSearch[Curvature]:
+        return self._blank(parameters)._replace(blank=state.blank, curvature=state.curvature)
+
+    def step(
+        self, objective: Objective, parameters: Array, value: Array, state: LineSearch[Curvature]
+    ) -> Step[LineSearch[Curvature]]:
+        trial_value, gradient = objective.value_and_gradient(parameters + state.move)
+        magnitude = objective.magnitude(jnp.fmin(trial_value, value))
+        return self._after_trial(parameters, value, state, trial_value, gradient, magnitude)
+
+    @sealed
+    def _blank(self, parameters: Array) -> LineSearch[Curvature]:
+        zeros, curvature = jnp.zeros_like(parameters), self._no_curvature(len(parameters))
+        return LineSearch(
+            zeros, zeros, jnp.ones(()), jnp.zeros((), int), jnp.ones((), bool), curvature
+        )
+
+    @sealed
+    def _after_trial(
+        self,
+        parameters: Array,
+        best: Array,
+        search: LineSearch[Curvature],
+        value: Array,
+        gradient: Array,
+        magnitude: Array,
+    ) -> Step[LineSearch[Curvature]]:
         slope, new_slope = search.gradient @ search.move, gradient @ search.move
         finite = jnp.isfinite(value + gradient @ gradient)
-        accepted = finite & (value <= state.value + 1e-4 * slope)
+        accepted = finite & (value <= best + 1e-4 * slope)
         rejections = jnp.where(accepted, 0, search.rejections + 1)
-        restart = jnp.isinf(state.value) | (rejections == _RESTART_AFTER)
-        best = jnp.where(accepted, value, state.value)
-        magnitude = objective.goal.magnitude(best)
+        restart = search.blank | (rejections == _RESTART_AFTER)
 
         bent = accepted & (new_slope - slope > -1e-6 * slope) & (slope < 0)
         gradient = jnp.where(accepted, gradient, search.gradient)
@@ -79,15 +104,21 @@ class AbstractQuasiNewton(AbstractSolver):
         # Where the slope has hardly eased, the next move reaches further.
         stretch = jnp.where(accepted & (new_slope < 0.9 * slope), 3 * search.stretch, 1.0)
         stretch = jnp.minimum(stretch, LONGEST_MOVE / jnp.maximum(abs(newton).max(), 1e-100))
-        shorter = backtrack(value - state.value, slope, finite) * search.move
+        shorter = backtrack(value - best, slope, finite) * search.move
         move = jnp.where(accepted | restart, stretch * newton, shorter)
-        promised = -(gradient @ newton)
         return Step(
-            jnp.where(accepted, trial, state.vector),
-            best,
-            Search(gradient, move, jnp.maximum(stretch, 1.0), rejections, curvature),
+            jnp.where(accepted, parameters + search.move, parameters),
+            jnp.where(accepted, value, best),
+            LineSearch(
+                gradient,
+                move,
+                jnp.maximum(stretch, 1.0),
+                rejections,
+                jnp.zeros((), bool),
+                curvature,
+            ),
             blocked=~finite,
-            settled=(state.idle >= 3) & (promised >= 0) & (promised < 0.01 * tolerance * magnitude),
+            expected_gain=-(gradient @ newton),
         )
 
 

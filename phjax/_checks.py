@@ -1,0 +1,99 @@
+"""Checks on input, with messages that name the entry at fault.
+
+Traced code cannot raise. There, `reject` and `refuse` return NaN for bad input and 1 for good,
+and the caller multiplies its answer by that.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import SupportsIndex, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Bool
+
+from phjax._numerics.backend import Scalar, Tensor, is_traced
+
+MAX_ORDER = 256
+# For distributions that are built rather than fitted.
+MAX_BUILT_ORDER = 2048
+
+
+class EntryError(ValueError):
+    """One entry of an array is wrong. A reader turns the index into a line of its file."""
+
+    def __init__(self, name: str, index: tuple[int, ...], problem: str) -> None:
+        super().__init__(name, index, problem)
+        self.name, self.index, self.problem = name, index, problem
+
+    def __str__(self) -> str:
+        index = f"[{', '.join(map(str, self.index))}]" if self.index else ""
+        return f"{self.name}{index} {self.problem}"
+
+
+def reject(bad: Bool[Tensor, "..."], values: Tensor, name: str, problem: str) -> Scalar:
+    """Raise if any entry is bad, naming the first."""
+    if is_traced(bad):
+        return _validity(bad)
+    if bad.any():
+        where = tuple(np.argwhere(bad)[0].tolist())
+        raise EntryError(name, where, f"is {values[where]:.12g}: {problem}")
+    return 1.0
+
+
+def refuse(bad: ArrayLike, message: str | Callable[[], str]) -> Scalar:
+    """Raise if `bad` holds. A message that quotes numbers is a function, since tracers have none."""
+    if is_traced(bad):
+        return _validity(bad)
+    if np.any(bad):
+        raise ValueError(message if isinstance(message, str) else message())
+    return 1.0
+
+
+def _validity(bad: ArrayLike) -> Scalar:
+    return jnp.where(jnp.any(bad), np.nan, 1.0)
+
+
+def require_x64() -> None:
+    if not jax.config.read("jax_enable_x64"):
+        raise RuntimeError(
+            "phjax needs 64-bit floats, but JAX's 64-bit mode is off. "
+            'Turn it back on with jax.config.update("jax_enable_x64", True).'
+        )
+
+
+def whole_number(value: object, name: str, least: int = 1, most: int | None = None) -> int:
+    try:
+        number = operator.index(cast(SupportsIndex, value))
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool):
+        raise ValueError(f"{name} must be a whole number, not {value!r}.")
+    if number < least or (most is not None and number > most):
+        allowed = f"at least {least}" if most is None else f"at least {least} and at most {most:,}"
+        raise ValueError(f"{name} must be {allowed}, not {number:,}.")
+    return number
+
+
+def checked_order(order: object) -> int:
+    return whole_number(order, "The order", most=MAX_ORDER)
+
+
+def positive_number(value: object, name: str) -> float:
+    number = np.asarray(value)
+    if number.ndim != 0 or isinstance(value, str | None) or not 0 < number < np.inf:
+        raise ValueError(f"{name} must be a positive, finite number, not {value!r}.")
+    return float(number)
+
+
+def positive_scalar(value: ArrayLike, name: str) -> Scalar:
+    """`positive_number`, for a value that may be traced."""
+    if not is_traced(value):
+        return positive_number(value, name)
+    number = jnp.asarray(value, float)
+    if number.ndim != 0:
+        raise ValueError(f"{name} must be one number, but has shape {number.shape}.")
+    return number * _validity(~((number > 0) & (number < np.inf)))

@@ -1,0 +1,208 @@
+"""The continuous and the discrete phase-type distribution."""
+
+from __future__ import annotations
+
+import abc
+from typing import Self, TypeVar, cast, final
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from phjax._checks import positive_scalar, reject
+from phjax._distributions.base import AbstractDistribution, for_each_member
+from phjax._distributions.derived import DerivedKernel
+from phjax._distributions.validity import checked_parameters
+from phjax._kernels.base import Kernel
+from phjax._kernels.continuous import ContinuousKernel
+from phjax._kernels.discrete import DiscreteKernel
+from phjax._kernels.matrix import MatrixKernel, PhaseKernel
+from phjax._numerics import stacks
+from phjax._numerics.backend import Scalar, Tensor, as_floats, is_traced, on_device, on_host, quiet
+from phjax._numerics.records import assemble
+
+Dist = TypeVar("Dist", bound=AbstractDistribution)
+
+
+class AbstractPhaseType(AbstractDistribution):
+    """The time until a finite Markov chain is absorbed."""
+
+    alpha: Float[Array, "*batch n"]
+
+    @property
+    def order(self) -> int:
+        """The number of phases."""
+        return self.alpha.shape[-1]
+
+    @property
+    def atom(self) -> Float[Array, "*batch"]:
+        """The probability of exactly zero, `1 - sum(alpha)`."""
+        return on_device(for_each_member(lambda dist: dist._kernel().atom, self))
+
+    def logpdf(self, x: ArrayLike) -> Float[Array, "..."]:
+        """The logarithm of `pdf`, accurate however small that is."""
+        return self._elementwise(lambda kernel, x: kernel.logpdf(x), x=x)
+
+    def logsf(self, x: ArrayLike) -> Float[Array, "..."]:
+        """log P(X > x), accurate however small the probability."""
+        return self._elementwise(lambda kernel, x: kernel.logsf(x), x=x)
+
+    @abc.abstractmethod
+    def _kernel(self) -> MatrixKernel: ...
+
+    def _kernel_for_losses(self) -> MatrixKernel:
+        return self._kernel()
+
+
+@final
+class PH(AbstractPhaseType):
+    """The time to absorption of a Markov chain that starts by `alpha` and moves by `T`.
+
+    P(X > x) = alpha exp(T x) 1. The distribution is these two arrays and nothing else, so editing
+    or differentiating them does what it says. The methods are those of `AbstractDistribution`.
+
+    Attributes:
+        alpha: The chance to start in each phase. `1 - sum(alpha)` is an atom at zero.
+        T: The rates between phases; the diagonal is minus each phase's total rate. Leading axes,
+            here or on `alpha`, make a stack.
+
+    Examples:
+        >>> erlang = ph.PH([1.0, 0.0], [[-2.0, 2.0], [0.0, -2.0]])
+        >>> float(erlang.mean()), round(float(erlang.sf(1.0)), 4)
+        (1.0, 0.406)
+    """
+
+    T: Float[Array, "*batch n n"]
+
+    def __init__(
+        self, alpha: Float[ArrayLike, "*batch n"], T: Float[ArrayLike, "*batch n n"]
+    ) -> None:
+        self.alpha, self.T = checked_parameters(alpha, T, discrete=False)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape of a stack, and () for a single distribution."""
+        return stacks.common_shape(self.alpha.shape[:-1], self.T.shape[:-2])
+
+    def __repr__(self) -> str:
+        host = on_host(self)
+        return f"PH(alpha={host.alpha!r},\n   T={host.T!r})"
+
+    @quiet
+    def _kernel(self) -> ContinuousKernel:
+        return ContinuousKernel.of(as_floats(self.alpha), as_floats(self.T))
+
+    def _flattened(self, shape: stacks.Shape) -> Self:
+        alpha, T = _flat(self.alpha, 1, shape), _flat(self.T, 2, shape)
+        return assemble(type(self), alpha=alpha, T=T)
+
+
+@final
+class DPH(AbstractPhaseType):
+    """`step` times the number of moves that a chain makes, by `B`, until it is absorbed.
+
+    P(X = k step) = alpha B^(k-1) b, where b holds what the rows of B lack of 1. Methods take and
+    return times in the unit of `step`. `pdf` and `logpdf` are other names for `pmf` and `logpmf`.
+
+    Attributes:
+        alpha: The chance to start in each phase. `1 - sum(alpha)` is an atom at zero.
+        B: The probabilities of moving between phases in one step.
+        step: The time that one move takes.
+
+    Examples:
+        >>> geometric = ph.DPH([1.0], [[0.5]])
+        >>> float(geometric.pmf(3)), float(geometric.mean())
+        (0.125, 2.0)
+    """
+
+    B: Float[Array, "*batch n n"]
+    step: Scalar
+
+    def __init__(
+        self,
+        alpha: Float[ArrayLike, "*batch n"],
+        B: Float[ArrayLike, "*batch n n"],
+        step: ArrayLike = 1.0,
+    ) -> None:
+        alpha, self.B = checked_parameters(alpha, B, discrete=True)
+        if np.ndim(step) == 0:
+            self.step = positive_scalar(step, "step")
+        else:
+            steps = as_floats(step)
+            bad = ~((steps > 0) & (steps < np.inf))
+            reject(bad, steps, "step", "it must be positive and finite.")
+            self.step = jax.numpy.where(bad, np.nan, steps) if is_traced(bad) else on_device(steps)
+        self.alpha = alpha + 0 * self.step[..., None] if is_traced(self.step) else alpha  # type: ignore[index]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape of a stack, and () for a single distribution."""
+        return stacks.common_shape(self.alpha.shape[:-1], self.B.shape[:-2], np.shape(self.step))
+
+    def pmf(self, k: ArrayLike) -> Float[Array, "..."]:
+        """P(X = k), which is 0 unless k is a multiple of the step."""
+        return self._elementwise(DiscreteKernel.pdf, k=k)
+
+    def logpmf(self, k: ArrayLike) -> Float[Array, "..."]:
+        """log P(X = k), accurate however small the probability."""
+        return self._elementwise(DiscreteKernel.logpdf, k=k)
+
+    def hazard(self, k: ArrayLike) -> Float[Array, "..."]:  # type: ignore[override]
+        """P(X = k | X >= k), and 1 once the support has ended."""
+        return self._elementwise(DiscreteKernel.hazard, k=k)
+
+    def pgf(self, z: ArrayLike) -> Array:
+        """The generating function E[z^K] of the number of moves K, for real or complex z."""
+        return self._elementwise(DiscreteKernel.pgf, z=z)
+
+    def __repr__(self) -> str:
+        host = on_host(self)
+        return f"DPH(alpha={host.alpha!r},\n    B={host.B!r},\n    step={host.step!r})"
+
+    @quiet
+    def _kernel(self) -> DiscreteKernel:
+        step = self.step if is_traced(self.step) else float(self.step)
+        return DiscreteKernel.of(as_floats(self.alpha), as_floats(self.B), step)
+
+    def _flattened(self, shape: stacks.Shape) -> Self:
+        alpha, B = _flat(self.alpha, 1, shape), _flat(self.B, 2, shape)
+        return assemble(type(self), alpha=alpha, B=B, step=_flat(self.step, 0, shape))
+
+
+def _flat(array: Scalar, core_ndim: int, shape: stacks.Shape) -> Tensor:
+    return stacks.flattened(as_floats(array), core_ndim, shape)
+
+
+def matrix_kernel(dist: AbstractDistribution, purpose: str) -> MatrixKernel:
+    """The kernel of one `PH` or `DPH`, for what cannot do without a matrix."""
+    if not isinstance(dist, AbstractPhaseType):
+        raise TypeError(
+            f"{purpose} needs a PH or a DPH, not {type(dist).__name__}. "
+            "Fit one to it first: ph.fit(dist, order=...)."
+        )
+    return single(dist, purpose)._kernel()
+
+
+def single(dist: Dist, purpose: str) -> Dist:
+    if dist.batch_shape:
+        raise ValueError(
+            f"{purpose} takes one distribution, not a stack of shape {dist.batch_shape}. "
+            "Take a member with jax.tree.map(lambda leaf: leaf[i], stack)."
+        )
+    return dist
+
+
+def as_phase_type(kernel: PhaseKernel) -> PH | DPH:
+    """The distribution as a user would build it, from alpha and the matrix alone."""
+    dense = kernel.dense()
+    alpha, matrix, step = on_device(dense.alpha), on_device(dense.matrix), dense.step
+    if step is None:
+        return assemble(PH, alpha=alpha, T=matrix)
+    return assemble(DPH, alpha=alpha, B=matrix, step=step if is_traced(step) else float(step))
+
+
+def as_distribution(kernel: Kernel) -> AbstractDistribution:
+    if isinstance(kernel, PhaseKernel):
+        return as_phase_type(kernel)
+    return cast(AbstractDistribution, cast(DerivedKernel, kernel).dist)

@@ -1,0 +1,1 @@
+"""Threads, executors, deadlines and progress bars, which know nothing of fitting."""

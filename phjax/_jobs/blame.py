@@ -1,0 +1,25 @@
+"""Tells phjax's own refusals, which a batch records and survives, from a user's exceptions."""
+
+from __future__ import annotations
+
+import sys
+import traceback
+from types import FrameType
+
+_LIBRARIES = {"phjax", "jax", "jaxlib", "equinox", "optax", "numpy", "scipy"}
+
+
+def package_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__", "")).partition(".")[0]
+
+
+def passed_through_user_code(error: BaseException) -> bool:
+    """Whether a user's function lies between the `except` that caught this and its `raise`."""
+    packages = {package_of(frame) for frame, _ in traceback.walk_tb(error.__traceback__)}
+    return bool(packages - _LIBRARIES - sys.stdlib_module_names)
+
+
+def is_refusal(error: BaseException) -> bool:
+    """Whether phjax itself raised this about its input, whoever passed that in."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return isinstance(error, ValueError) and package_of(frames[-1]) == "phjax"

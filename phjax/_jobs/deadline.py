@@ -1,0 +1,36 @@
+"""Time limits and interruption of long work."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import time
+
+
+class Stopped(Exception):
+    """The time is up, or the user has interrupted."""
+
+
+class Deadline:
+    """In wall-clock time, so that it means the same in another process."""
+
+    def __init__(self, moment: float = math.inf) -> None:
+        self.moment = moment
+
+    @classmethod
+    def after(cls, time_limit: float | None) -> Deadline:
+        if time_limit is None:
+            return cls()
+        if not (isinstance(time_limit, numbers.Real) and 0 < time_limit < math.inf):
+            raise ValueError(f"time_limit must be a positive, finite number, not {time_limit!r}.")
+        return cls(time.time() + time_limit)
+
+    def remaining(self) -> float | None:
+        return None if self.moment == math.inf else self.moment - time.time()
+
+    def check(self) -> None:
+        if time.time() >= self.moment:
+            raise Stopped
+
+    def expire(self) -> None:
+        self.moment = 0.0

@@ -1,0 +1,117 @@
+"""One shared pool of host threads. Compiled code and large NumPy calls release the GIL."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from phjax._jobs.settings import current_settings, using_settings
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+_thread = threading.local()
+
+
+def core_count() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def width() -> int:
+    """How many jobs this thread may run at once: inside the pool, work is not split again."""
+    return 1 if getattr(_thread, "pooled", False) else core_count()
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return _executor(core_count(), splitting=False)
+
+
+@contextlib.contextmanager
+def job_pool(splitting: bool) -> Iterator[ThreadPoolExecutor | None]:
+    """Threads for whole fits, or None where there is one core to use. They outnumber the cores,
+    so that compiled code keeps all busy while some fit holds the GIL."""
+    if width() == 1:
+        yield None
+        return
+    executor = _executor(core_count() + 1, splitting)
+    try:
+        yield executor
+    finally:
+        executor.shutdown(wait=False, cancel_futures=True)
+
+
+def _executor(count: int, splitting: bool) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(
+        count, "phjax", initializer=lambda: setattr(_thread, "pooled", not splitting)
+    )
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+class _SerialBlas(contextlib.ContextDecorator):
+    """Holds BLAS to one thread while any caller is inside. After each small product its idle
+    threads would spin, and take the cores that the solver needs."""
+
+    def __init__(self) -> None:
+        self._lock, self._callers = threading.Lock(), 0
+
+    @functools.cached_property
+    def _controller(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._callers == 0:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._callers += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if self._callers == 0:
+                self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+
+
+def parallel_map(function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
+    if len(items) < 2 or width() == 1:
+        return [function(item) for item in items]
+    # This thread takes a share of the work, which saves a hand-over on each side.
+    outputs: dict[int, Output] = {}
+    queue, settings = iter(range(len(items))), current_settings()
+
+    def work() -> None:
+        try:
+            for index in queue:
+                outputs[index] = function(items[index])
+        finally:
+            collections.deque(queue, maxlen=0)
+
+    def help_out() -> None:
+        with using_settings(settings):
+            work()
+
+    with serial_blas:
+        helpers = [_pool().submit(help_out) for _ in range(min(width(), len(items)) - 1)]
+        try:
+            work()
+        finally:
+            started = [helper for helper in helpers if not helper.cancel()]
+        for helper in started:
+            helper.result()
+    return [outputs[index] for index in range(len(items))]

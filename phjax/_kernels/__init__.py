@@ -1,0 +1,1 @@
+"""Ways to evaluate a distribution. Every loss works through any of them."""

@@ -1,0 +1,72 @@
+"""The matrix kernel in continuous time."""
+
+from __future__ import annotations
+
+from typing import ClassVar, Self, final
+
+import numpy as np
+from jaxtyping import Float
+
+from phjax._kernels.base import Branches
+from phjax._kernels.matrix import MatrixKernel
+from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, scan, stop_gradient
+from phjax._numerics.sealing import sealed
+
+
+@final
+class ContinuousKernel(MatrixKernel):
+    discrete: ClassVar[bool] = False
+
+    def clock(self, x: Tensor) -> Tensor:
+        return x
+
+    def scaled(self, factor: Scalar) -> Self:
+        return self.replace(matrix=self.matrix / factor, exits=self.exits / factor)
+
+    def moments(self, count: int, unit: Scalar = 1.0) -> Float[Tensor, " count"]:
+        return self._sojourn_moments(np.arange(1.0, count + 1), unit, np.inf)
+
+    def _moments_up_to(self, count: int, needed: Tensor) -> Float[Tensor, " count"]:
+        return self._sojourn_moments(np.arange(1.0, count + 1), 1.0, needed)
+
+    @sealed
+    def _sojourn_moments(self, orders: Tensor, unit: Scalar, needed: Scalar) -> Tensor:
+        xp = namespace(self, unit, needed)
+        sojourns = xp.linalg.inv(-self.matrix * unit)
+
+        def next_moment(column: Tensor, k: Tensor) -> tuple[Tensor, Tensor]:
+            column = xp.where(k <= needed, k, 0.0) * (sojourns @ column)
+            return column, column
+
+        return scan(xp, next_moment, xp.ones(self.order), orders)[1] @ self.alpha
+
+    def lst(self, s: Tensor) -> Tensor:
+        return self.atom + self._resolvent(s, np.ones(len(s)))
+
+    def density_and_slope(self, times: Float[Tensor, " t"]) -> tuple[Tensor, Tensor]:
+        rows = self.occupancy(times)[:, :-1]
+        return rows @ self.exits, rows @ (self.matrix @ self.exits)
+
+    def branches(self) -> Branches:
+        """Read from a concrete matrix, if it is an Erlang mixture's."""
+        if is_traced(self):
+            return super().branches()
+        rates, onward = -np.diagonal(self.matrix), np.diagonal(self.matrix, 1)
+        first = np.append(True, onward == 0)
+        bidiagonal = np.array_equal(self.matrix, np.diag(-rates) + np.diag(onward, 1))
+        alike = (onward == rates[:-1]) & (onward == rates[1:])
+        if not (bidiagonal and (first[1:] | alike).all() and not self.alpha[~first].any()):
+            return super().branches()
+        shapes = np.diff(np.flatnonzero(first), append=self.order)
+        return Branches(self.alpha[first], shapes, rates[first])
+
+    def _typical_time(self) -> Scalar:
+        return -1 / stop_gradient(self.matrix[0, 0])
+
+    def _log_quantile_bracket(self, below: Tensor, above: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        # The density never exceeds the largest exit rate; Markov's inequality gives the other end.
+        xp, mean = namespace(self, below), self.moments(1)[0]
+        low = xp.log((below - self.atom) / self.exits.max()) - 1
+        high = xp.minimum(xp.log(mean) - xp.log(above), 700.0)
+        exponent = xp.where(below < 0.5, -xp.log1p(-below), -xp.log(above))
+        return low, high, xp.clip(xp.log(mean * exponent), low, high)

@@ -1,0 +1,224 @@
+"""The exact kernel for any phase-type distribution, from the ladder of its matrix."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from phjax._kernels.base import Curves, Kernel, counted
+from phjax._numerics import ladder, terms, wide
+from phjax._numerics.backend import (
+    Scalar,
+    Tensor,
+    batch_max,
+    is_traced,
+    namespace,
+    softmax,
+    stop_gradient,
+)
+from phjax._numerics.query import NONE, Query
+from phjax._numerics.records import static
+from phjax._numerics.sealing import sealed
+
+_WIDE_ENTRIES = 2**20
+
+
+class Counts(NamedTuple):
+    """Expectations for one row. In discrete time, `times` counts the steps that stay put."""
+
+    starts: Float[Array, " n"]
+    times: Float[Array, " n"]
+    moves: Float[Array, "n n+1"] | None
+
+
+# From a kernel to a function whose gradient holds the expected counts, and to the loss.
+Score = Callable[[Kernel], tuple[Tensor, Tensor]]
+
+
+class PhaseKernel(Kernel):
+    """A kernel of a phase-type distribution, which therefore has a matrix."""
+
+    @abc.abstractmethod
+    def dense(self) -> MatrixKernel: ...
+
+    def expected_counts(self, score: Score) -> tuple[Array, Counts]:
+        """The loss, and EM's E-step."""
+        return self.dense().expected_counts(score)
+
+    def complete_loglik(self, counts: Counts) -> Tensor:
+        return self.dense().complete_loglik(counts)
+
+
+class MatrixKernel(PhaseKernel):
+    """Whoever builds the chain knows its exits and atom, without the cancellation of deriving
+    them. With `underflow_fallback`, the wide ladder takes over where the plain one underflows."""
+
+    alpha: Float[Tensor, " n"]
+    matrix: Float[Tensor, "n n"]
+    exits: Float[Tensor, " n"]
+    atom: Scalar
+    step: Scalar | None
+    underflow_fallback: bool = static()
+
+    discrete: ClassVar[bool]
+
+    @classmethod
+    def of(cls, alpha: Tensor, matrix: Tensor, step: Scalar | None = None) -> Self:
+        rest = 1 - alpha.sum()
+        atom = rest - stop_gradient(namespace(rest).where(rest < 1e-14, rest, 0.0))
+        return cls(alpha, matrix, exit_rates(matrix, cls.discrete), atom, step, True)
+
+    @property
+    def order(self) -> int:
+        return len(self.alpha)
+
+    @property
+    def generator(self) -> Float[Tensor, "n n"]:
+        """T, or B - I."""
+        return self.matrix - np.eye(self.order) if self.discrete else self.matrix
+
+    @property
+    def moves(self) -> Float[Tensor, "n n+1"]:
+        """The rate or chance of each jump to another phase and, last, of the exit."""
+        return namespace(self).column_stack([self.matrix * (1 - np.eye(self.order)), self.exits])
+
+    @abc.abstractmethod
+    def clock(self, x: Tensor) -> Tensor:
+        """The chain's own time at x: x itself, or the steps taken by then."""
+
+    @abc.abstractmethod
+    def scaled(self, factor: Scalar) -> Self: ...
+
+    def dense(self) -> Self:
+        return self
+
+    def with_matrix(self, alpha: Tensor, matrix: Tensor) -> Self:
+        """Another chain in the same kind of time."""
+        return self.of(alpha, matrix, self.step)
+
+    def with_atom(self, atom: Scalar) -> Self:
+        return self.replace(alpha=self.alpha * (1 - atom), atom=atom + (1 - atom) * self.atom)
+
+    def without_underflow_fallback(self) -> Self:
+        return self.replace(underflow_fallback=False)
+
+    def as_reported(self) -> Self:
+        return self.replace(exits=exit_rates(self.matrix, self.discrete), underflow_fallback=True)
+
+    def lengthened(self, order: int) -> Self:
+        """The positive part of a concrete chain, with unused phases in front up to the order."""
+        extra = max(order - self.order, 0)
+        matrix = np.diag(np.full(extra + self.order, np.diagonal(self.matrix).max()))
+        matrix[extra:, extra:] = self.matrix
+        return self.with_matrix(np.append(np.zeros(extra), self.alpha / self.alpha.sum()), matrix)
+
+    def walk(self) -> ladder.Walk:
+        return ladder.make_walk(self.alpha, self.matrix, self.exits, self.discrete)
+
+    @sealed
+    def occupancy(self, clock: Float[Tensor, " t"]) -> Float[Tensor, "t n+1"]:
+        """The chance to be in each phase and, last, to have left them."""
+        return ladder.transient(self.walk(), clock, NONE)[0]
+
+    @sealed
+    def phase_given_alive(self, clock: Float[Tensor, " 1"]) -> Float[Tensor, " n"]:
+        """The chance to be in each phase, for a duration that has lasted so long."""
+        xp, alive = namespace(self, clock), self.occupancy(clock)[0, :-1]
+        trusted = alive.sum() > ladder.SMALLEST
+
+        def plain() -> Tensor:
+            return alive / xp.where(trusted, alive.sum(), 1.0)
+
+        def far() -> Tensor:
+            return softmax(wide.logarithm(wide.transient(self.walk(), clock, 0.0))[0, :-1])
+
+        if xp is np:
+            return plain() if trusted else far()
+        return jnp.where(trusted, plain(), jax.lax.cond(batch_max(~trusted), far, plain))
+
+    def expected_counts(self, score: Score) -> tuple[Array, Counts]:
+        def of_parameters(alpha: Array, matrix: Array, exits: Array) -> tuple[Tensor, Tensor]:
+            return score(self.replace(alpha=alpha, matrix=matrix, exits=exits))
+
+        parameters = (self.alpha, self.matrix, self.exits)
+        slopes, value = jax.grad(of_parameters, (0, 1, 2), has_aux=True)(*parameters)
+        starts, jumps, exits = (p * slope for p, slope in zip(parameters, slopes, strict=True))
+        times = jnp.diagonal(jumps if self.discrete else slopes[1])
+        return value, Counts(starts, times, self.replace(matrix=jumps, exits=exits).moves)
+
+    def complete_loglik(self, counts: Counts) -> Tensor:
+        assert counts.moves is not None
+        diagonal = jnp.diagonal(self.matrix)
+        staying = counted(jnp, counts.times, diagonal) if self.discrete else counts.times @ diagonal
+        return (
+            counted(jnp, counts.starts, self.alpha)
+            + counted(jnp, counts.moves, self.moves)
+            + staying
+        )
+
+    def _curves(self, times: Float[Tensor, " t"]) -> Curves:
+        rows = self.occupancy(self.clock(times))
+        return Curves(rows[:, :-1] @ self.exits, self.atom + rows[:, -1], rows[:, :-1].sum(1))
+
+    @sealed
+    def _log_terms(self, query: Query) -> Float[Tensor, " terms"]:
+        """For a query on the chain's own clock."""
+        walk, query = self.walk(), Query(*query.columns)
+        logs = terms.plain_log_terms(walk, query)
+        untrusted = terms.untrusted(walk, query, logs)
+        if not self.underflow_fallback:
+            return namespace(logs).where(untrusted, -np.inf, logs)
+        return with_wide_terms(walk, query, logs, untrusted)
+
+    def _resolvent(self, shift: Tensor, factor: Tensor) -> Tensor:
+        """alpha (shift I - factor matrix)^-1 exits, for each shift and factor."""
+        xp = namespace(self, shift, factor)
+        systems = shift[:, None, None] * np.eye(self.order) - factor[:, None, None] * self.matrix
+        exits = xp.broadcast_to(self.exits[:, None], (len(systems), self.order, 1))
+        try:
+            return xp.linalg.solve(systems, exits)[..., 0] @ self.alpha
+        except np.linalg.LinAlgError:
+            raise ValueError("The transform has a pole at one of these points.") from None
+
+
+def with_wide_terms(walk: ladder.Walk, query: Query, logs: Tensor, untrusted: Tensor) -> Tensor:
+    """The logarithms, with the untrusted ones taken from the wide ladder."""
+    if is_traced(logs):
+        # Gradients of a zero are cut off before they can meet an overflow.
+        logs = jnp.where(untrusted, 0.0, logs)
+        redone = jax.checkpoint(terms.wide_log_terms)
+        return jax.lax.cond(
+            batch_max(untrusted.any()),
+            lambda: jnp.where(untrusted, redone(walk, query), logs),
+            lambda: logs,
+        )
+    logs, indices, order = np.array(logs), np.flatnonzero(untrusted), len(walk.start)
+    size = max(_WIDE_ENTRIES // order**2, 2 * order)
+    for start in range(0, len(indices), size):
+        chosen = np.zeros(len(logs), bool)
+        chosen[indices[start : start + size]] = True
+        logs[chosen] = terms.wide_log_terms(walk, query.select(*query.split(chosen)))
+    return logs
+
+
+@sealed
+def _row_deficits(matrix: Float[Tensor, "n n"], total: Scalar) -> Float[Tensor, " n"]:
+    xp = namespace(matrix)
+    # The leading 26 bits of a row add up exactly, so a slow exit survives beside fast jumps.
+    grid = stop_gradient(abs(matrix).max(1, keepdims=True)) + total
+    grid = (grid.view(np.int64) & np.int64(0x7FF << 52)).view(np.float64) * 2.0**-26
+    leading = stop_gradient(xp.round(matrix / grid) * grid)
+    exits = (total - leading.sum(1)) - (matrix - leading).sum(1)
+    return exits - stop_gradient(xp.minimum(exits, 0.0))
+
+
+def exit_rates(matrix: Float[Tensor, "n n"], discrete: bool) -> Float[Tensor, " n"]:
+    """What each row lacks of 0, or in discrete time of 1."""
+    return _row_deficits(matrix, 1.0 if discrete else 0.0)

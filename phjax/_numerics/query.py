@@ -1,0 +1,55 @@
+"""The points at which a likelihood, or another loss, evaluates a distribution."""
+
+from __future__ import annotations
+
+from dataclasses import field
+
+import numpy as np
+from jaxtyping import Float
+
+from phjax._numerics import contour
+from phjax._numerics.backend import Tensor
+from phjax._numerics.records import Record
+
+NONE = np.zeros(0)
+
+
+def _none() -> Tensor:
+    return NONE
+
+
+class Query(Record):
+    """Where to take the density, the survival function and P(lower < X <= lower + width).
+
+    Each answer is a term, and the terms are concatenated in that order. No time is negative or
+    infinite, and the atom at zero is in no term. `layout` lets a chain answer by its contour.
+    """
+
+    density: Float[Tensor, " d"] = field(default_factory=_none)
+    survival: Float[Tensor, " s"] = field(default_factory=_none)
+    lower: Float[Tensor, " w"] = field(default_factory=_none)
+    width: Float[Tensor, " w"] = field(default_factory=_none)
+    layout: contour.Layout | None = None
+
+    @property
+    def columns(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        return self.density, self.survival, self.lower, self.width
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        return len(self.density), len(self.survival), len(self.lower)
+
+    def split(self, terms: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        first, second = len(self.density), len(self.density) + len(self.survival)
+        return terms[:first], terms[first:second], terms[second:]
+
+    def select(self, density: Tensor, survival: Tensor, window: Tensor) -> Query:
+        """The terms that these indices or masks pick."""
+        return Query(
+            self.density[density], self.survival[survival], self.lower[window], self.width[window]
+        )
+
+    def on_contour(self, unit: float, phases: int) -> Query:
+        """With a layout for chains of this many phases, whose rates count in `unit`."""
+        density, survival, lower, width = (np.asarray(part) / unit for part in self.columns)
+        return self.replace(layout=contour.lay_out(density, survival, lower, width, phases))

@@ -1,0 +1,40 @@
+"""The two kinds of pytree: Equinox modules for users, and lighter records inside."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import equinox as eqx
+import jax
+
+Module = TypeVar("Module", bound=eqx.Module)
+
+
+def static() -> Any:
+    """Marks a record's field as part of its structure, rather than a leaf."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class Record(abc.ABC):  # noqa: B024
+    """A frozen dataclass that is a pytree.
+
+    Equinox turns each method that is looked up into a pytree. That costs some 50 microseconds,
+    which would be most of the host's time in a search.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        jax.tree_util.register_dataclass(cls)
+
+    def replace(self, **changes: object) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def assemble(kind: type[Module], **fields: object) -> Module:
+    """A module with these fields, without the checks of its constructor."""
+    module = object.__new__(kind)
+    vars(module).update(fields)
+    return module

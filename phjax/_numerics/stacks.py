@@ -1,0 +1,60 @@
+"""A stack is a pytree whose leaves share leading axes, as `jax.vmap` returns them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from phjax._numerics.backend import Tensor, is_traced, namespace, on_device, on_host
+
+Tree = TypeVar("Tree")
+Output = TypeVar("Output")
+Shape = tuple[int, ...]
+
+
+def flattened(array: Tensor, core_ndim: int, shape: Shape) -> Tensor:
+    """Broadcast to a stack of this shape, with the stack's axes merged into one."""
+    core = array.shape[array.ndim - core_ndim :]
+    return namespace(array).broadcast_to(array, shape + core).reshape(math.prod(shape), *core)
+
+
+def flattened_tree(tree: Tree, own_shape: Shape, shape: Shape) -> Tree:
+    """`flattened`, for each array of a stack."""
+    return jax.tree.map(
+        lambda leaf: (
+            flattened(leaf, max(leaf.ndim - len(own_shape), 0), shape)
+            if eqx.is_array(leaf)
+            else leaf
+        ),
+        on_host(tree),
+    )
+
+
+def map_members(function: Callable[..., Output], shape: Shape, *stacks: object) -> Output:
+    """Call the function on each member of flattened stacks, and stack its outputs in `shape`."""
+    if math.prod(shape) == 0:
+        raise ValueError(f"A stack of shape {shape} is empty: it needs at least one member.")
+    arrays, rest = eqx.partition(stacks, eqx.is_array)
+    if is_traced(arrays):
+        outputs = jax.vmap(lambda member: function(*eqx.combine(member, rest)))(arrays)
+    else:
+        members = (jax.tree.map(lambda a, i=i: a[i], arrays) for i in range(math.prod(shape)))
+        each = [on_host(function(*eqx.combine(member, rest))) for member in members]
+        outputs = jax.tree.map(lambda *parts: namespace(parts).stack(parts), *each)
+    return jax.tree.map(lambda part: on_device(part.reshape(shape + part.shape[1:])), outputs)
+
+
+def common_shape(*shapes: Shape) -> Shape:
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        listed = " and ".join(str(shape) for shape in shapes if shape)
+        raise ValueError(
+            f"The shapes {listed} do not broadcast. A stack's axes line up with an argument's "
+            "last ones: for every member at every time, pass times[:, None]."
+        ) from None

@@ -1,0 +1,141 @@
+"""A model as the solver and the search see it: a structure, and a point in it."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from phjax._kernels.base import Kernel
+from phjax._kernels.matrix import MatrixKernel
+from phjax._numerics.backend import Tensor, namespace
+from phjax._representations.spaces import Model, Space
+from phjax._targets.summary import TargetSummary
+
+
+class Traits(NamedTuple):
+    """What a search can use about a structure.
+
+    Attributes:
+        is_chain: It is the series that the search grows.
+        spans_acyclic: It holds exactly the acyclic distributions, so its best fit is the best
+            chain, converted.
+        may_hold_chains: Good chains are worth trying as its starts.
+        random_starts: How many it needs, for each start that the effort allows.
+    """
+
+    is_chain: bool = False
+    spans_acyclic: bool = False
+    may_hold_chains: bool = True
+    random_starts: int = 3
+
+
+class Structure(abc.ABC):
+    """A family of distributions, without the values of its parameters."""
+
+    label: str
+    traits: Traits
+
+    if TYPE_CHECKING:
+
+        @property
+        def order(self) -> int: ...
+
+        @property
+        def discrete(self) -> bool: ...
+
+    @abc.abstractmethod
+    def space(self, order: int | None = None) -> Space:
+        """With an order, padded to it where the structure can be, so as to share programs."""
+
+    @abc.abstractmethod
+    def model(self, vector: Float[Tensor, " p"]) -> Model: ...
+
+    @abc.abstractmethod
+    def embed(self, kernel: MatrixKernel) -> Float[np.ndarray, " p"] | str:
+        """The parameters that give a distribution's positive part, or why there are none."""
+
+    @abc.abstractmethod
+    def random_vector(
+        self, vector: Float[np.ndarray, " p"], summary: TargetSummary, rng: np.random.Generator
+    ) -> Float[np.ndarray, " p"]: ...
+
+    @abc.abstractmethod
+    def dimension(self, held: Bool[np.ndarray, " p"]) -> int:
+        """Of the family of distributions, with these parameters held."""
+
+    def is_same(self, other: Structure) -> bool:
+        """Whether the other's vectors mean the same here."""
+        return self is other
+
+    def common_spaces(self, structures: Sequence[Structure], order: int) -> list[Space]:
+        """Spaces of one shape, for structures of this one's kind."""
+        return [structure.space(order) for structure in structures]
+
+    def padded_size(self, size: int, order: int) -> int:
+        """The length of vector that structures of this padded order share."""
+        return size
+
+    def softened(
+        self, vector: Float[np.ndarray, " p"], floor: float, jitter: float, rng: np.random.Generator
+    ) -> Float[np.ndarray, " p"]:
+        """With no weight below the floor, where a solver could not move it, and rates shaken."""
+        return vector
+
+    def made_certain(self, vector: Float[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:
+        """With discrete probabilities that are all but 0 or 1 set there."""
+        return vector
+
+    def simpler(self) -> Point | None:
+        """A point in a narrower structure, beyond the chains, whose fit makes a good start."""
+        return None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Point:
+    """Values for a structure's parameters. `held` marks the frozen ones, if the model has any."""
+
+    structure: Structure
+    vector: Float[Tensor, " p"]
+    held: Bool[np.ndarray, " p"] | None = None
+
+    @property
+    def free(self) -> Bool[np.ndarray, " p"]:
+        return np.ones(len(self.vector), bool) if self.held is None else ~self.held
+
+    @property
+    def n_parameters(self) -> int:
+        return self.structure.dimension(~self.free)
+
+    def kernel(self) -> Kernel:
+        return self.structure.space().kernel(self.vector)
+
+    def with_parameters(self, vector: Tensor) -> Point:
+        """Frozen parameters keep their values."""
+        if len(vector) != len(self.vector):
+            raise ValueError(
+                f"The start has {len(vector)} parameters, but the model {len(self.vector)}."
+            )
+        if self.held is not None:
+            vector = namespace(self.vector, vector).where(self.held, self.vector, vector)
+        return Point(self.structure, vector, self.held)
+
+    def embedding(self, kernel: MatrixKernel) -> Point | None:
+        """The point that gives this distribution, if the structure holds it."""
+        vector = self.structure.embed(kernel)
+        return None if isinstance(vector, str) else self.with_parameters(vector)
+
+    def softened(self, floor: float, jitter: float, rng: np.random.Generator) -> Point:
+        return self.with_parameters(self.structure.softened(self.values, floor, jitter, rng))
+
+    def at_random(self, summary: TargetSummary, rng: np.random.Generator) -> Point:
+        return self.with_parameters(self.structure.random_vector(self.values, summary, rng))
+
+    @property
+    def values(self) -> Float[np.ndarray, " p"]:
+        """The vector of a concrete point."""
+        return np.asarray(self.vector)

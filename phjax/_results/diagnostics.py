@@ -1,0 +1,134 @@
+"""Plain-word remarks on a finished fit."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from phjax._checks import MAX_ORDER
+from phjax._distributions.variability import least_order
+from phjax._kernels.base import Kernel
+from phjax._results.result import Status
+from phjax._targets.base import TargetView
+from phjax._targets.moments import MomentsView
+from phjax._targets.sample_view import SampleView
+
+_ISOLATED = 15.0
+_STATUS_WARNINGS = {
+    Status.MAX_STEPS: "The solver ran out of steps before it converged. "
+    "Continue with init=result, or give the solver a larger max_steps.",
+    Status.BLOCKED: "The solver did not converge: it stopped where the loss or its gradient is "
+    "no longer finite. Check the loss, or lower the learning rate.",
+    Status.INEXACT: "The compressed target still disagrees with the original at this fit, which "
+    "may therefore not be an optimum. The reported figures are the original's.",
+}
+UNCONFIRMED = (
+    "The loss that the solver minimised is not what the loss gives when called at this fit, which "
+    "may therefore not be an optimum. A function must give the same value each time, traced or not; "
+    "or the rates may be too far apart to compute with. The reported figures are from the call."
+)
+
+
+def status_warnings(status: Status, violations: dict[str, float]) -> Iterator[str]:
+    if status is Status.INFEASIBLE:
+        misses = ", ".join(f"{name} by {miss:.3g}" for name, miss in violations.items() if miss)
+        yield (
+            f"The constraints could not be met; the fit misses {misses}, relative to the bounds. "
+            "Raise the order, or loosen them."
+        )
+    elif status in _STATUS_WARNINGS:
+        yield _STATUS_WARNINGS[status]
+
+
+def notes(view: TargetView, kernel: Kernel) -> Iterator[str]:
+    if view.atom() > 0 and kernel.order:
+        note = f"Exact zeros are fitted as an atom at zero, of probability {view.atom():.4g}."
+        if view.n_observations() is not None and kernel.step is None:
+            note += " If they are short times rounded down, give the resolution."
+        yield note
+    if view.unit:
+        yield f"Times are in {view.unit}."
+
+
+def fit_warnings(view: TargetView, kernel: Kernel) -> Iterator[str]:
+    if kernel.order:
+        yield from _variability(view, kernel)
+    yield from _target_warnings(view, kernel)
+
+
+@functools.singledispatch
+def _target_warnings(view: TargetView, kernel: Kernel) -> Iterator[str]:
+    return iter(())
+
+
+@_target_warnings.register
+def _missed_moments(view: MomentsView, kernel: Kernel) -> Iterator[str]:
+    errors = np.abs(kernel.moments(len(view.raw)) / view.raw - 1)
+    if errors.max() > 1e-3:
+        yield (
+            f"Moment {errors.argmax() + 1} is off by {errors.max():.2%}. "
+            "A higher order or a freer structure may match it."
+        )
+
+
+@_target_warnings.register
+def _collapse(view: SampleView, kernel: Kernel) -> Iterator[str]:
+    if view.n_observations() is not None and kernel.order and kernel.step is None:
+        for time in _lone_times(view, kernel):
+            yield (
+                f"A phase has collapsed onto the single point {time:.6g}, and describes nothing else. "
+                "If that time is rounded or wrong, give the resolution or mend it; or lower the order."
+            )
+
+
+def _lone_times(view: SampleView, kernel: Kernel) -> Iterator[float]:
+    """Times far from the rest, to which the fit gives a bump of their own."""
+    rows = view.rows
+    times, shares = np.asarray(rows.exact.values), rows.exact.weights / rows.total
+    if len(times) > 1 and times[1] > _ISOLATED * times[0]:
+        spike = np.diff(kernel.cdf(np.array([0, 3.0, 10.0]) * times[0]))
+        if spike[0] > max(0.3 * shares[0], spike[1]):
+            yield times[0]
+    if len(times) > 2 and times[-1] > _ISOLATED * times[-2] and kernel.order > 1:
+        later = kernel.sf(np.array([0.1, 0.5]) * times[-1])
+        if later[1] > max(0.3 * shares[-1], 0.4 * later[0]):
+            yield times[-1]
+    if len(rows.windows.upper):
+        earliest = min(rows.windows.upper.min(), times.min(initial=np.inf))
+        if kernel.cdf(np.array([earliest / 1000]))[0] - kernel.atom > max(1 / rows.total, 0.01):
+            yield 0.0
+
+
+def _variability(view: TargetView, kernel: Kernel) -> Iterator[str]:
+    cv2, order, step = view.cv2(), kernel.order, kernel.step
+    if np.isnan(cv2):
+        first, second = kernel.moments(2, view.scale())
+        if step is None and order > 1 and second - first**2 < 1.001 / order * first**2:
+            yield (
+                f"The fit varies as little as order {order} allows (cv² = 1/{order}), so that "
+                "order is probably too low."
+            )
+        return
+    if cv2 < 1e-20 and step is None:
+        yield (
+            "There is only one distinct time (one row, or all rows equal). A constant has cv² = 0, "
+            f"which no order reaches: the least at order {order} is {1 / order:.3g}."
+        )
+        return
+    needed = least_order(cv2) if step is None else _discrete_order(cv2, float(view.scale() / step))
+    if needed > order:
+        beyond = f", above the limit of {MAX_ORDER}" if needed > MAX_ORDER else ""
+        yield (
+            f"Order {order} is too low for the target's variability: its cv² is {cv2:.3g}, "
+            f"which needs order {needed} or more{beyond}."
+        )
+
+
+def _discrete_order(cv2: float, mean_steps: float) -> int:
+    try:
+        return least_order(cv2, max(mean_steps, 1.0), discrete=True)
+    except ValueError:
+        # Censoring has left the mean and the variance too rough to agree.
+        return 1

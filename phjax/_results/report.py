@@ -1,0 +1,101 @@
+"""Writes up a finished search as a result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import equinox as eqx
+import numpy as np
+
+from phjax._distributions.phase_type import as_distribution
+from phjax._numerics.backend import quiet
+from phjax._representations.base import model_at
+from phjax._representations.structure import Point
+from phjax._results import diagnostics
+from phjax._results.result import Result, Status
+from phjax._search.problem import Problem
+from phjax._search.refinement import Finish
+from phjax._search.scoring import Score, score
+from phjax._targets.base import DistributionView, view_of
+from phjax.losses._base import parts_of
+from phjax.losses._likelihood import Likelihood, total_loglik
+from phjax.solvers._descent import SolverStatus
+
+_STATUSES = {SolverStatus.CONVERGED: Status.CONVERGED, SolverStatus.MAX_STEPS: Status.MAX_STEPS}
+
+
+@quiet
+def report(problem: Problem, finish: Finish) -> Result:
+    request, scored, kernel = problem.request, finish.score, finish.score.kernel
+    parts = parts_of(request.loss)
+    weighted = [
+        float(weight * value) for (weight, _), value in zip(parts, scored.values, strict=True)
+    ]
+    if not np.isfinite(weighted).all():
+        raise ValueError(
+            f"The loss is {sum(weighted)} at the best fit found: this model cannot produce the "
+            "data, or the data spans too many orders of magnitude."
+        )
+    violations = _named((constraint.name for constraint in request.constraints), scored.violations)
+    status = _status(finish)
+    if status is Status.INEXACT and not finish.confirmed:
+        warnings = [diagnostics.UNCONFIRMED]
+    else:
+        warnings = list(diagnostics.status_warnings(status, violations))
+    notes, observations = [], None
+    if request.target is not None:
+        view = view_of(request.target)
+        warnings += diagnostics.fit_warnings(view, kernel)
+        notes, observations = list(diagnostics.notes(view, kernel)), view.n_observations()
+    return Result(
+        dist=as_distribution(kernel),
+        model=model_at(finish.point),
+        loss=sum(weighted),
+        terms=_named((loss.name for _, loss in parts), weighted),
+        loglik=_loglik(problem, scored),
+        n_parameters=finish.point.n_parameters + (1 if problem.atom > 0 and kernel.order else 0),
+        n_observations=None if observations is None else float(observations),
+        status=status,
+        violations=violations,
+        warnings=tuple(warnings),
+        notes=tuple(notes),
+        history=finish.history,
+        _by_likelihood=problem.is_likelihood,
+    )
+
+
+def report_embedded(problem: Problem, point: Point, lower: Result) -> Result:
+    """For a point that gives a lower order's distribution, scored afresh."""
+    scored = score(problem, point, None)._replace(compression_error=lower.status is Status.INEXACT)
+    statuses = {status: own for own, status in _STATUSES.items()}
+    status = statuses.get(lower.status, SolverStatus.BLOCKED)
+    return report(problem, Finish(point, status, lower.history, scored, confirmed=True))
+
+
+def _status(finish: Finish) -> Status:
+    if any(finish.score.violations):
+        return Status.INFEASIBLE
+    if finish.score.compression_error or not finish.confirmed:
+        return Status.INEXACT
+    return _STATUSES.get(finish.status, Status.BLOCKED)
+
+
+def _loglik(problem: Problem, scored: Score) -> float | None:
+    target, view = problem.request.target, problem.request.reference
+    if target is None or not isinstance(view, DistributionView) or problem.seed_likelihood is None:
+        return None
+    nodes = view.nodes(None, problem.step)
+    for (_, loss), value in zip(parts_of(problem.request.loss), scored.values, strict=True):
+        if isinstance(loss, Likelihood) and (
+            loss.target is target or eqx.tree_equal(loss.target, target)
+        ):
+            return -value * float(nodes.total)
+    return float(total_loglik(nodes, scored.kernel))
+
+
+def _named(names: Iterable[str], values: Iterable[float]) -> dict[str, float]:
+    named: dict[str, float] = {}
+    for name, value in zip(names, values, strict=True):
+        numbered = (f"{name}_{count}" for count in range(2, len(named) + 3))
+        named[next(key for key in (name, *numbered) if key not in named)] = value
+    return named

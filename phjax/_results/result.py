@@ -1,0 +1,150 @@
+"""What a fit returns."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+import math
+import textwrap
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Float
+
+from phjax._distributions.base import AbstractDistribution
+from phjax._distributions.phase_type import DPH
+from phjax._representations.base import point_of
+from phjax._representations.spaces import Model
+
+
+class Status(enum.StrEnum):
+    """How a fit ended. Members compare equal to their strings."""
+
+    CONVERGED = "converged"
+    MAX_STEPS = "max_steps"
+    BLOCKED = "blocked"
+    INFEASIBLE = "infeasible"
+    INEXACT = "inexact"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """A fitted distribution, and how far to trust it. Printing it gives a summary.
+
+    Attributes:
+        dist: The fitted `PH` or `DPH`, or whatever your own model gives, in the target's own unit.
+        model: The representation that holds it, without any atom or step.
+        loss: The loss, on the original rows rather than the compressed ones.
+        terms: Each term of the loss by name, times its weight.
+        loglik: The log-likelihood summed over all rows; for a density, minus the cross entropy;
+            None if the target gives none.
+        n_parameters: The dimension of the family, plus one for an atom.
+        n_observations: The total weight of a sample, and None for other targets.
+        status: How the last descent ended.
+        violations: For each constraint, how far outside its bounds the fit lies, relative to
+            their size; 0 if it is met.
+        warnings: What may be wrong with the fit.
+        notes: What was decided on the user's behalf.
+        history: The solver's objective after each step of the winning start.
+    """
+
+    dist: AbstractDistribution
+    model: Model
+    loss: float
+    terms: dict[str, float]
+    loglik: float | None
+    n_parameters: int
+    n_observations: float | None
+    status: Status
+    violations: dict[str, float]
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    history: Float[np.ndarray, " steps"]
+    _by_likelihood: bool = False
+
+    @property
+    def order(self) -> int:
+        """The number of phases; 0 for a distribution that has none."""
+        return self.dist.order
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver came to rest with all constraints met."""
+        return self.status is Status.CONVERGED
+
+    @property
+    def aic(self) -> float | None:
+        """`2 n_parameters - 2 loglik`, for a sample."""
+        if self.loglik is None or self.n_observations is None:
+            return None
+        return 2 * self.n_parameters - 2 * self.loglik
+
+    @property
+    def bic(self) -> float | None:
+        """`log(n_observations) n_parameters - 2 loglik`, for a sample."""
+        if self.loglik is None or self.n_observations is None:
+            return None
+        return math.log(max(self.n_observations, 1)) * self.n_parameters - 2 * self.loglik
+
+    def __repr__(self) -> str:
+        return "\n".join(figures(self) + remarks(self.notes, self.warnings))
+
+
+def is_by_likelihood(result: Result) -> bool:
+    """Whether its loss was the likelihood alone, with no constraints."""
+    return result._by_likelihood
+
+
+def figures(result: Result) -> list[str]:
+    """A result's summary, without its remarks."""
+    rows = {"status": str(result.status)}
+    if result.aic is not None:
+        rows["log-likelihood"] = (
+            f"{result.loglik:.4f}   (AIC {result.aic:.2f}, BIC {result.bic:.2f})"
+        )
+    if result.aic is None or not is_by_likelihood(result):
+        terms = [f"{name} {value:.6g}" for name, value in result.terms.items()]
+        rows["loss"] = (
+            f"{result.loss:.6g}   ({', '.join(terms if len(terms) > 1 else result.terms)})"
+        )
+    if result.violations:
+        rows["constraints"] = ", ".join(
+            f"{name} {f'missed by {miss:.3g}' if miss else 'met'}"
+            for name, miss in result.violations.items()
+        )
+    order = f" of order {result.order}" if result.order else ""
+    count = "1 parameter" if result.n_parameters == 1 else f"{result.n_parameters} parameters"
+    return [
+        f"{model_label(result.model)} fit{order}, {count}",
+        *aligned(rows | describe(result.dist)),
+    ]
+
+
+def distribution_of(fit: Result | AbstractDistribution) -> AbstractDistribution:
+    """A result's distribution, or the distribution itself."""
+    dist = fit.dist if isinstance(fit, Result) else fit
+    if not isinstance(dist, AbstractDistribution):
+        raise TypeError(f"Expected a result, a PH or a DPH, not {type(fit).__name__}.")
+    return dist
+
+
+def model_label(model: Model) -> str:
+    return point_of(model).structure.label
+
+
+def describe(dist: AbstractDistribution) -> dict[str, str]:
+    mean, quantiles = float(dist.mean()), np.asarray(dist.ppf(np.array([0.5, 0.9, 0.99])))
+    rows = {"mean": f"{mean:.6g}"}
+    if 0 < mean < np.inf:
+        rows["mean"] += f"   (cv² {float(dist.var()) / mean / mean:.4g})"
+    rows["quantiles"] = "50%: {:.5g}   90%: {:.5g}   99%: {:.5g}".format(*quantiles)
+    return rows | ({"step": f"{dist.step:g}"} if isinstance(dist, DPH) else {})
+
+
+def aligned(rows: dict[str, str]) -> list[str]:
+    return [f"  {name:<17}{value}" for name, value in rows.items()]
+
+
+def remarks(notes: Iterable[str], warnings: Iterable[str]) -> list[str]:
+    texts = [f"Note: {note}" for note in notes] + [f"Warning: {warning}" for warning in warnings]
+    return [textwrap.fill(text, 100, subsequent_indent="  ") for text in texts]

@@ -1,0 +1,22 @@
+"""The one place where messages become warnings."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Iterable
+
+from phjax._jobs.blame import package_of
+
+
+class FitWarning(UserWarning):
+    """Something about a fit that its user should know. `Result.warnings` keeps the same text."""
+
+
+def announce(messages: Iterable[str]) -> None:
+    """Each warning points at the line that called phjax."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and package_of(frame) in ("phjax", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=level)

@@ -1,0 +1,179 @@
+"""Takes one candidate, a structure at an order, from the search to a checked finish."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import TypeAlias, cast, final
+
+from phjax._checks import checked_order
+from phjax._distributions.base import AbstractDistribution
+from phjax._distributions.canonical import Chain
+from phjax._distributions.phase_type import matrix_kernel
+from phjax._kernels.matrix import MatrixKernel, PhaseKernel
+from phjax._representations.base import model_at, point_of
+from phjax._representations.masked import Masked
+from phjax._representations.mixtures import HyperErlang, branch_orders
+from phjax._representations.spaces import Model
+from phjax._representations.structure import Point
+from phjax._search.outcome import Outcome
+from phjax._search.refinement import Finish, refine
+from phjax._search.request import Request, require_concrete
+from phjax._search.search import ChainSearch, Search
+from phjax.solvers._descent import SolverStatus
+
+# A representation, or a class of them that an order completes.
+ModelLike: TypeAlias = Model | type[Model]
+
+_FINALISTS = 2
+
+
+class Candidate(abc.ABC):
+    """`order` is 0 for a model whose distribution has no phases."""
+
+    name: str
+    order: int
+    discrete: bool
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} of order {self.order}" if self.order else self.name
+
+    @abc.abstractmethod
+    def example(self) -> Model: ...
+
+    @abc.abstractmethod
+    def shaped_for(self, kernel: MatrixKernel) -> Point:
+        """A point in the structure that has the best chance to hold this distribution."""
+
+    @abc.abstractmethod
+    def search(self, search: Search) -> Finish: ...
+
+    def embedding(self, kernel: MatrixKernel) -> Point | None:
+        return self.shaped_for(kernel).embedding(kernel)
+
+    def start_from(self, earlier: Point | None, dist: AbstractDistribution) -> Point:
+        """The point that gives an earlier fit's distribution."""
+        kernel = matrix_kernel(dist, "A start for another model")
+        point = self.shaped_for(kernel)
+        vector = point.structure.embed(kernel)
+        if isinstance(vector, str):
+            raise ValueError(vector)
+        return point.with_parameters(vector)
+
+    def check(self, request: Request) -> None:
+        if request.solver is not None:
+            request.solver.check(request.loss, self.example(), request.constraints)
+
+
+@final
+@dataclasses.dataclass
+class BranchCandidate(Candidate):
+    """Every way to divide the order among Erlang branches."""
+
+    order: int
+    name: str = "HyperErlang"
+    discrete: bool = False
+
+    def example(self) -> Model:
+        return HyperErlang((self.order,))
+
+    def shaped_for(self, kernel: MatrixKernel) -> Point:
+        return point_of(HyperErlang(branch_orders(kernel.lengthened(self.order))))
+
+    def search(self, search: Search) -> Finish:
+        found = search.mixtures(self.order)
+        # A solver that is given the model's own arrays can take only one structure.
+        return _finish(search, found, _FINALISTS if search.problem.request.solver is None else 1)
+
+
+@final
+class ModelCandidate(Candidate):
+    def __init__(self, model: Model) -> None:
+        self.point = point_of(model)
+        structure = self.point.structure
+        self.name, self.order, self.discrete = structure.label, structure.order, structure.discrete
+
+    def __reduce__(self) -> tuple[type, tuple[Model]]:
+        return ModelCandidate, (self.example(),)
+
+    def example(self) -> Model:
+        return model_at(self.point)
+
+    def shaped_for(self, kernel: MatrixKernel) -> Point:
+        return self.point
+
+    def start_from(self, earlier: Point | None, dist: AbstractDistribution) -> Point:
+        if earlier is not None and earlier.structure.is_same(self.point.structure):
+            return self.point.with_parameters(earlier.vector)
+        return super().start_from(earlier, dist)
+
+    def search(self, search: Search) -> Finish:
+        problem, point = search.problem, self.point
+        acyclic = point.structure.traits.spans_acyclic and point.held is None
+        if acyclic and problem.is_phase_invariant(self.order):
+            for chains in search.chain_searches:
+                finish = self._by_chains(search, chains)
+                if finish is not None and finish.confirmed:
+                    return finish
+            if finish is not None and not problem.has_user_functions:
+                return finish
+        return _finish(search, search.points(point), _FINALISTS)
+
+    def _by_chains(self, search: Search, chains: ChainSearch) -> Finish | None:
+        """None if this kernel has no finite value at any start."""
+
+        def as_point(chain: Chain) -> Point:
+            point = chains.descents.as_point(chain)
+            if self.point.structure.traits.is_chain:
+                return point
+            return cast(Point, self.embedding(cast(PhaseKernel, point.kernel()).dense()))
+
+        found = chains.best(self.order)
+        if found[0].status is SolverStatus.INVALID:
+            return None
+        if search.problem.request.solver is not None:
+            return _finish(search, [o.at(as_point(o.point)) for o in found], _FINALISTS)
+        finish = refine(chains.descents, [o.point for o in found[:_FINALISTS]], as_point, found)
+        missed = any(finish.score.compressed_violations)
+        if finish.confirmed and missed and max(finish.score.compressed_violations) < 1e-3:
+            # The kernel's own error has left a constraint just outside its bounds.
+            return descend_from(search, [finish.point])
+        return finish
+
+
+def as_candidate(model: ModelLike, order: int | None) -> Candidate:
+    if model is HyperErlang:
+        return BranchCandidate(checked_order(order))
+    if isinstance(model, type):
+        if model is Masked or not hasattr(model, "dist"):
+            raise TypeError(
+                f"{model.__name__} is not a structure that an order defines: pass an instance."
+            )
+        model = model(checked_order(order))  # type: ignore[call-arg]
+    require_concrete(model)
+    candidate = ModelCandidate(model)
+    if order is not None and checked_order(order) != candidate.order:
+        raise ValueError(
+            f"The model has order {candidate.order}, but order={order}: give only one."
+        )
+    if not candidate.point.free.any():
+        raise ValueError("The model has no free floating-point arrays, so there is nothing to fit.")
+    if candidate.order:
+        checked_order(candidate.order)
+    return candidate
+
+
+def descend_from(search: Search, points: Sequence[Point]) -> Finish:
+    """With no search."""
+    return refine(search.model_descents, points, lambda point: point)
+
+
+def _finish(search: Search, found: list[Outcome[Point]], count: int) -> Finish:
+    problem = search.problem
+    finalists = [outcome.point for outcome in found[:count]]
+    if problem.request.solver is not None:
+        # The chosen solver makes the last descent in earnest, and needs room to move.
+        finalists = [p.softened(0.01, 0.05, problem.rng(p.structure.order, 4)) for p in finalists]
+    return refine(search.model_descents, finalists, lambda point: point, found)

@@ -1,0 +1,80 @@
+"""A checked statement of what to fit."""
+
+from __future__ import annotations
+
+import dataclasses
+from functools import cached_property
+
+import jax
+
+from phjax._checks import require_x64, whole_number
+from phjax._numerics.backend import is_traced
+from phjax._search.effort import effort_level
+from phjax._targets.base import AbstractTarget, DistributionView, TargetView, view_of
+from phjax._targets.coerce import TargetLike, as_target
+from phjax.constraints._base import AbstractConstraint, ConstraintsLike, as_constraints
+from phjax.losses import as_loss, moments, nll
+from phjax.losses._base import AbstractLoss, LossLike, reference_target
+from phjax.solvers._base import AbstractSolver
+from phjax.solvers._batch import UNDER_TRANSFORMATION
+from phjax.solvers._choice import SolverLike, checked_solver
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request:
+    """The arguments of a fit, but for the model."""
+
+    target: AbstractTarget | None
+    loss: AbstractLoss
+    constraints: tuple[AbstractConstraint, ...] = ()
+    solver: AbstractSolver | None = None
+    effort: str = "normal"
+    seed: int = 0
+
+    @classmethod
+    def checked(
+        cls,
+        target: TargetLike | AbstractLoss | None,
+        loss: LossLike | None = None,
+        constraints: ConstraintsLike = (),
+        solver: SolverLike | None = None,
+        effort: str = "normal",
+        seed: int = 0,
+    ) -> Request:
+        require_x64()
+        effort_level(effort)
+        constraints = as_constraints(constraints)
+        require_concrete(target, loss, constraints, solver, seed)
+        if loss is None and isinstance(target, AbstractLoss):
+            target, loss = None, target
+        if target is not None:
+            target = as_target(target)
+            # This refuses a sample in which nothing was seen to end.
+            view_of(target).scale()
+        if loss is None:
+            if target is None:
+                raise ValueError("There is nothing to fit: give a target, a loss or both.")
+            loss = nll(target) if isinstance(view_of(target), DistributionView) else moments(target)
+        solver = None if solver is None else checked_solver(solver)
+        return cls(
+            target, as_loss(loss), constraints, solver, effort, whole_number(seed, "seed", least=0)
+        )
+
+    @cached_property
+    def reference_target(self) -> AbstractTarget | None:
+        """The target that gives the starts, the atom and the step: the one given, or the loss's."""
+        return reference_target(self.loss) if self.target is None else self.target
+
+    @property
+    def reference(self) -> TargetView | None:
+        return None if self.reference_target is None else view_of(self.reference_target)
+
+    @property
+    def on_lattice(self) -> bool:
+        return self.reference is not None and self.reference.step is not None
+
+
+def require_concrete(*arguments: object) -> None:
+    # Under jit, even a constant becomes a tracer.
+    if is_traced(arguments) or is_traced(jax.device_put(0.0)):
+        raise ValueError(UNDER_TRANSFORMATION)

@@ -1,0 +1,190 @@
+"""What one descent minimises: a criterion that many starts share, and each start's own space."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+
+from phjax._kernels.base import Kernel
+from phjax._numerics.backend import Scalar, Tensor, as_floats, namespace, stop_gradient
+from phjax._numerics.records import Record, static
+from phjax._numerics.sealing import sealed
+from phjax._representations.spaces import Model, Space
+from phjax._representations.vectors import from_vector
+from phjax.constraints._band import Band, Standing
+from phjax.constraints._base import AbstractConstraint, band_of
+from phjax.losses._base import AbstractLoss, weighted_terms
+from phjax.losses._terms import WeightedSum
+from phjax.solvers._base import Objective
+
+_FIRST_PENALTY = 1e3
+
+
+class DataSet(NamedTuple):
+    """A loss and an atom that take the place of the criterion's own."""
+
+    loss: WeightedSum
+    atom: Scalar
+
+
+class Start(NamedTuple):
+    """Where one descent begins.
+
+    Attributes:
+        free: False for frozen and padding parameters, which keep their values in `vector`.
+        typical_loss: The size of loss against which violated constraints are priced.
+        data: For starts that are different problems, rather than rivals in one.
+    """
+
+    space: Space
+    vector: Float[Tensor, " p"]
+    free: Bool[Tensor, " p"]
+    typical_loss: Scalar = np.float64(1)
+    data: DataSet | None = None
+
+
+class Penalty(NamedTuple):
+    """One round of the augmented Lagrangian adds `weight / 2` times the squared, shifted excess."""
+
+    multipliers: Float[Array, " c"]
+    weight: Float[Array, ""]
+
+    @sealed
+    def residuals(self, standing: Standing) -> Float[Array, " c"]:
+        return jnp.sqrt(self.weight / 2) * standing.excess(self.multipliers / self.weight)
+
+
+@final
+class Criterion(Record):
+    """A loss and constraints, with the atom and the step that every distribution is given.
+
+    The magnitude near a value is `floor + relative * |value|`.
+    """
+
+    loss: WeightedSum
+    bands: tuple[Band, ...]
+    atom: Scalar
+    step: Scalar | None
+    floor: Scalar
+    relative: Scalar
+    underflow_fallback: bool = static()
+
+    @classmethod
+    def of(
+        cls,
+        loss: AbstractLoss,
+        constraints: tuple[AbstractConstraint, ...],
+        level: int | None,
+        atom: Scalar,
+        step: Scalar | None,
+    ) -> Criterion:
+        terms = weighted_terms(loss, level, step)
+        bands = tuple(band_of(constraint, level, step) for constraint in constraints)
+        likelihood, negligible = stop_gradient((terms.likelihood_weight(), terms.negligible()))
+        xp = namespace(likelihood, negligible)
+        floor, relative = (
+            xp.where(likelihood > 0, likelihood, negligible),
+            xp.where(likelihood > 0, 0.0, 1.0),
+        )
+        return cls(terms, bands, as_floats(atom), step, floor, relative, True)
+
+    def padded(self) -> Criterion:
+        bands = tuple(band.replace(term=band.term.padded()) for band in self.bands)
+        return self.replace(loss=self.loss.padded(), bands=bands)
+
+    def on_contour(self, unit: float, phases: int) -> tuple[Criterion, float]:
+        """For chains whose rates count in `unit`; and the constant that the loss then lacks."""
+        loss, constant = self.loss.on_contour(unit, phases)
+        bands = []
+        for band in self.bands:
+            term, left_out = band.term.on_contour(unit, phases)
+            bands.append(band.replace(term=term, limits=band.limits.shifted(-left_out)))
+        return self.replace(loss=loss, bands=tuple(bands)), constant
+
+    def first_penalty(self, typical_loss: Scalar) -> Float[Array, ""]:
+        size = jnp.where(jnp.isfinite(typical_loss), abs(typical_loss), 1.0)
+        size = jnp.where(self.relative > 0, jnp.maximum(size, 10 * self.floor), self.floor / 10)
+        return _FIRST_PENALTY * size
+
+    def with_atom_and_step(self, kernel: Kernel) -> Kernel:
+        kernel = _with_atom(kernel, self.atom).with_step(self.step)
+        return kernel if self.underflow_fallback else kernel.without_underflow_fallback()
+
+    def standing(self, kernel: Kernel) -> Standing:
+        each = [band.standing(kernel) for band in self.bands]
+        xp = namespace(each)
+        return Standing(*(xp.concatenate(rows) for rows in zip(*each, strict=True)))
+
+    def magnitude(self, value: Scalar) -> Scalar:
+        return self.floor + self.relative * abs(value)
+
+
+@sealed
+def _with_atom(kernel: Kernel, atom: Scalar) -> Kernel:
+    return kernel.with_atom(atom)
+
+
+@final
+class ModelObjective(Objective):
+    """`template` is a model with the start's structure, unless the start is padded."""
+
+    def __init__(
+        self, criterion: Criterion, start: Start, penalty: Penalty | None, template: Model | None
+    ) -> None:
+        if start.data is not None:
+            criterion = criterion.replace(loss=start.data.loss, atom=start.data.atom)
+        self.criterion, self.start, self.penalty, self.template = (
+            criterion,
+            start,
+            penalty,
+            template,
+        )
+
+    def with_penalty(self, penalty: Penalty) -> ModelObjective:
+        return ModelObjective(self.criterion, self.start, penalty, self.template)
+
+    def unfrozen(self, parameters: Tensor) -> Float[Array, " p"]:
+        """With frozen and padding parameters at the values that they must keep."""
+        return jnp.where(self.start.free, parameters, self.start.vector)
+
+    def kernel(self, parameters: Tensor) -> Kernel:
+        return self.criterion.with_atom_and_step(self.start.space.kernel(self.unfrozen(parameters)))
+
+    def __call__(self, parameters: Float[Array, " p"]) -> Float[Array, ""]:
+        kernel = self.kernel(parameters)
+        value = jnp.asarray(self.criterion.loss.value(kernel))
+        if self.penalty is None:
+            return value
+        return value + (self.penalty.residuals(self.criterion.standing(kernel)) ** 2).sum()
+
+    def value_and_gradient(
+        self, parameters: Float[Array, " p"]
+    ) -> tuple[Float[Array, ""], Float[Array, " p"]]:
+        return jax.value_and_grad(self)(parameters)
+
+    def residuals(self, parameters: Float[Array, " p"]) -> Float[Array, " r"]:
+        kernel = self.kernel(parameters)
+        rows = [self.criterion.loss.residuals(kernel)]
+        if self.penalty is not None:
+            rows.append(self.penalty.residuals(self.criterion.standing(kernel)))
+        return jnp.concatenate(rows)
+
+    def magnitude(self, value: Float[ArrayLike, ""]) -> Float[Array, ""]:
+        return jnp.asarray(self.criterion.magnitude(jnp.asarray(value)))
+
+    def unflatten(self, parameters: Float[Array, " p"]) -> PyTree[Array]:
+        if self.template is None:
+            raise ValueError("A solver that sets accepts_padding cannot unflatten its parameters.")
+        return eqx.filter(from_vector(self.template, parameters), eqx.is_inexact_array)
+
+    def minibatch(self, key: PRNGKeyArray, size: int) -> Objective:
+        criterion = self.criterion.replace(loss=self.criterion.loss.minibatch(key, size))
+        return ModelObjective(
+            criterion, self.start._replace(data=None), self.penalty, self.template
+        )

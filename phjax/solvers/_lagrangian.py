@@ -1,0 +1,143 @@
+"""The augmented Lagrangian method: what happens between two rounds of a constrained descent."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from phjax._numerics.backend import choose
+from phjax._numerics.sealing import sealed
+from phjax.constraints._band import Standing
+from phjax.solvers._criterion import ModelObjective, Penalty
+
+MOST_ROUNDS = 30
+# In units of a constraint's scale: a round that ends this near where it aimed has settled.
+SETTLED = 1e-5
+_GREATEST_RISE = 1e11
+_PROJECTION_STEPS = 6
+
+
+class Lagrangian(NamedTuple):
+    """`gap` is how far the last round ended from where its multipliers aimed."""
+
+    penalty: Penalty
+    gap: Float[Array, ""]
+
+
+class RoundEnd(NamedTuple):
+    """`loss` is the objective without its penalty. `finished` says that no round would help."""
+
+    parameters: Float[Array, " p"]
+    lagrangian: Lagrangian
+    loss: Float[Array, ""]
+    violation: Float[Array, ""]
+    finished: Bool[Array, ""]
+
+
+def first_round(objective: ModelObjective) -> Lagrangian:
+    criterion = objective.criterion
+    shapes = jax.eval_shape(
+        lambda v: criterion.standing(objective.kernel(v)), objective.start.vector
+    )
+    penalty = Penalty(
+        jnp.zeros(shapes.values.shape), criterion.first_penalty(objective.start.typical_loss)
+    )
+    return Lagrangian(penalty, jnp.asarray(jnp.inf))
+
+
+def lower_bound(value: Array, penalty: Penalty) -> Array:
+    """The penalised value, as an estimate of the constrained minimum that starts can be ranked by."""
+    return value - penalty.multipliers @ penalty.multipliers / (2 * penalty.weight)
+
+
+def end_round(
+    objective: ModelObjective, parameters: Array, value: Array, old: Lagrangian
+) -> RoundEnd:
+    reached, nearer, nearer_violation = _project(objective, parameters, old.penalty)
+    ceiling = _GREATEST_RISE * objective.criterion.first_penalty(objective.start.typical_loss)
+    return _updated(parameters, value, old, reached, nearer, nearer_violation, ceiling)
+
+
+@sealed
+def _updated(
+    parameters: Array,
+    value: Array,
+    old: Lagrangian,
+    reached: Standing,
+    nearer: Array,
+    nearer_violation: Array,
+    ceiling: Array,
+) -> RoundEnd:
+    penalty, gap = old.penalty, _gap(reached, old.penalty)
+    parameters, violation = choose(
+        nearer_violation == 0, (nearer, 0.0), (parameters, reached.violations.max(initial=0.0))
+    )
+    multipliers = penalty.weight * reached.excess(penalty.multipliers / penalty.weight)
+    weight = penalty.weight * jnp.where(gap > old.gap / 8, 10, 2)
+    return RoundEnd(
+        parameters,
+        Lagrangian(Penalty(multipliers, weight), gap),
+        value - (penalty.residuals(reached) ** 2).sum(),
+        violation,
+        ((violation == 0) & (gap < SETTLED)) | (penalty.weight > ceiling),
+    )
+
+
+def _gap(standing: Standing, penalty: Penalty) -> Array:
+    shift = penalty.multipliers / penalty.weight
+    return abs(jnp.asarray(standing.excess(shift)) - shift).max(initial=0.0)
+
+
+def _project(
+    objective: ModelObjective, parameters: Array, penalty: Penalty
+) -> tuple[Standing, Array, Array]:
+    """The standing at the parameters; and where Newton steps onto the constraints lead, with the
+    violation there. A penalty alone closes the last digits slowly, since what they cost is below
+    the solver's tolerance."""
+
+    def values(vector: Array) -> tuple[Array, Standing]:
+        standing = objective.criterion.standing(objective.kernel(vector))
+        return jnp.asarray(standing.values), standing
+
+    def newton(carry: _Projection) -> _Projection:
+        slopes, standing = jax.jacrev(values, has_aux=True)(carry.following)
+        return _newton_step(carry, slopes, standing, penalty)
+
+    zeros = jnp.zeros_like(penalty.multipliers)
+    unknown = Standing(zeros, zeros, zeros, zeros)
+    start = _Projection(
+        unknown, parameters, jnp.asarray(jnp.inf), parameters, jnp.asarray(0), jnp.asarray(True)
+    )
+    ended = lax.while_loop(lambda carry: carry.going, newton, start)
+    return ended.first, ended.vector, ended.violation
+
+
+class _Projection(NamedTuple):
+    first: Standing
+    vector: Array
+    violation: Array
+    following: Array
+    steps: Array
+    going: Array
+
+
+@sealed
+def _newton_step(
+    old: _Projection, slopes: Array, standing: Standing, penalty: Penalty
+) -> _Projection:
+    first, violation = (
+        choose(old.steps == 0, standing, old.first),
+        standing.violations.max(initial=0.0),
+    )
+    values, low, high, _ = standing
+    binding = (values < low + SETTLED) | (values > high - SETTLED)
+    move = jnp.zeros_like(old.vector)
+    if len(values):
+        slopes = jnp.where(binding[:, None] & jnp.isfinite(slopes), slopes, 0.0)
+        move = jnp.linalg.lstsq(slopes, standing.excess(0.0), rcond=1e-7)[0]
+    going = (violation > 0) & (_gap(first, penalty) < SETTLED) & (old.steps < _PROJECTION_STEPS)
+    return _Projection(first, old.following, violation, old.following - move, old.steps + 1, going)

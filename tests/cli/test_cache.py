@@ -1,0 +1,42 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from reference import DATA
+
+VETERAN = str(DATA / "veteran.csv")
+
+
+def command(*arguments, cache, **streams):
+    line = [sys.executable, "-m", "phjax", "fit", VETERAN, "-n", "2", *arguments]
+    streams = streams or {"capture_output": True}
+    return subprocess.run(
+        line, env=os.environ | {"PHJAX_CACHE_DIR": str(cache)}, check=True, **streams
+    )
+
+
+def test_the_disk_cache_does_no_harm(tmp_path):
+    expected = command("--json", "--no-cache", cache=tmp_path / "c").stdout
+    assert not (tmp_path / "c").exists()
+    command(cache=tmp_path / "c")
+    (entry,) = (tmp_path / "c").rglob("*solver_loop*-cache")
+    (tmp_path / "file").touch()
+    for cache in (tmp_path / "c", tmp_path / "c", tmp_path / "file"):
+        result = command("--json", cache=cache)
+        assert (result.stdout, result.stderr) == (expected, b"")
+        assert entry.read_bytes() != b"damaged" or cache.name == "file"
+        entry.write_bytes(b"damaged")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_a_progress_bar_on_a_terminal(tmp_path):
+    import termios
+
+    screen, terminal = os.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    result = command("--json", cache=tmp_path, stdout=subprocess.PIPE, stderr=terminal)
+    assert b"fitting" in os.read(screen, 10000) and json.loads(result.stdout)["order"] == 2
+    os.close(screen)
+    os.close(terminal)

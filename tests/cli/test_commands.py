@@ -1,0 +1,139 @@
+import json
+import os
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from reference import DATA, gamma_times
+
+import phjax as ph
+from phjax import _cli
+
+VETERAN = str(DATA / "veteran.csv")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # The disk cache is a setting of the whole process, so only subprocesses here turn it on.
+    for module in (_cli.fitting, _cli.tools):
+        monkeypatch.setattr(module, "use_disk_cache", lambda wanted: None)
+    np.savetxt("times.txt", gamma_times())
+
+    def invoke(*arguments, code=0, **options):
+        result = CliRunner().invoke(_cli.main, arguments, catch_exceptions=False, **options)
+        assert result.exit_code == code, result.output
+        return result
+
+    return invoke
+
+
+def test_fit_show_sample_and_export(run):
+    summary = run("fit", VETERAN, "--order", "4", "-o", "fit.json", "--plot", "fit.png").stdout
+    assert (
+        "137 rows, 9 right-censored" in summary
+        and "-745.695" in summary
+        and "Kolmogorov" in summary
+    )
+    record = json.loads(run("fit", VETERAN, "--order", "4", "--json").stdout)
+    assert record["format_version"] == 1 and record["T"] == ph.load("fit.json").T.tolist()
+    assert os.path.getsize("fit.png") > 10000
+    assert "order 4" in run("show", "fit.json", "--plot", "fit.svg").stdout
+    draws = np.array(run("sample", "fit.json", "-n", "5000").stdout.split(), float)
+    assert draws.mean() == pytest.approx(float(ph.load("fit.json").mean()), rel=0.06)
+    assert len(json.loads(run("export", "fit.json", "--to", "ciw").stdout)["initial_state"]) == 5
+    assert run("export", "fit.json", "--to", "prism", "-o", "m").stdout.split() == [
+        "m.tra",
+        "m.sta",
+        "m.lab",
+    ]
+    run("export", "fit.json", "--to", "empht", "-o", "phases")
+    assert ph.export.from_empht("phases").order == 4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "wanted"),
+    [
+        ("times.txt", {"order": 2}),
+        ("times.txt -n 5 --model hyper-erlang", {"order": 5}),
+        ("times.txt --model hyper-erlang:1,2 --solver em", {"model": "HyperErlang(1, 2)"}),
+        ("times.txt -n 2 --model erlang --solver adam", {"model": "Erlang"}),
+        ("times.txt -n 4 --match-moments", {"violations": {"moments": 0.0}}),
+        ("times.txt -n 2 --model erlang --loss nll+1e-1*moments", {"n_parameters": 1}),
+        ("times.txt -n 2 --step 0.5", {"step": 0.5, "model": "DiscreteCF1"}),
+        ("expon(scale=2) -n 1", {"T": [[pytest.approx(-0.5)]], "aic": None}),
+        ("geom(0.25) -n 1", {"B": [[pytest.approx(0.75)]]}),
+    ],
+)
+def test_flags_of_fit(run, arguments, wanted):
+    record = json.loads(run("fit", *arguments.split(), "--json").stdout)
+    assert record["converged"] and {key: record[key] for key in wanted} == wanted
+
+
+def test_an_unconverged_fit_is_written_but_signalled(run):
+    result = run("fit", "times.txt", "-n", "1", "--match-moments", "2", "--json", code=3)
+    assert (
+        json.loads(result.stdout)["status"] == "infeasible" and "could not be met" in result.stderr
+    )
+
+
+def test_sweep(run):
+    text = run(
+        "sweep",
+        "times.txt",
+        "--orders",
+        "1-3",
+        "--model",
+        "cf1",
+        "--model",
+        "erlang",
+        "--criterion",
+        "aic",
+        "-o",
+        "s.json",
+    ).stdout
+    assert "chosen by AIC, from 6 fits" in text
+    assert ph.load("s.json").order == int(
+        next(line for line in text.splitlines() if line[0] == "*").split()[2]
+    )
+    assert "cdf_area" in run("sweep", "times.txt", "--orders", "2", "--steps", "0.5,1").stdout
+
+
+def test_groups_with_a_bad_one_and_a_hostile_name(run):
+    rows = "ward,time\na,1\n\x1b[2Jb,4\na,3\nc,-1\n"
+    result = run(
+        "fit", "-", "--by", "ward", "-n", "1", "-o", "g.json", input=rows, code=3, color=True
+    )
+    assert "\x1b" not in result.output and "Group 'c' could not be fitted: Line 5" in result.output
+    assert ph.load("g.json", group="a").mean() == pytest.approx(2)
+
+
+def test_moments_and_benchmark(run):
+    record = json.loads(run("moments", "2", "0.5", "1", "--standardized", "--json").stdout)
+    np.testing.assert_allclose(np.diagonal(record["T"]), [-2] * 4)
+    assert "MLAPH" in run("benchmark", "U1", "--max-order", "2", "--effort", "quick").stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "rows", "message"),
+    [
+        ("fit - -n 2", "time\n1\n-2\n", "Line 3"),
+        ("fit - -n 2", "time,event\n1,0\n", "All rows are right-censored"),
+        ("fit times.txt -n 0", "", "at least 1"),
+        ("fit times.txt -n 2 --discrete", "", "--step"),
+        ("fit times.txt --model spline", "", "--model must be"),
+        ("fit times.txt --loss best", "", "--loss takes"),
+        ("fit times.txt -n 2 --solver em --loss tail", "", "EM maximises"),
+        ("fit absent.csv", "", "absent.csv: No such file"),
+        ("fit .", "", "directory"),
+        ("fit exit(3)", "", "neither a file nor"),
+        ("fit times.txt -o ./times.txt", "", "never overwritten"),
+        ("fit times.txt -o absent/fit.json", "", "Cannot write"),
+        ("sweep times.txt --orders 1-999999999", "", "at most 256"),
+        ("show times.txt", "", "not JSON"),
+        ("moments 1 -2", "", "positive"),
+    ],
+)
+def test_errors_are_one_message(run, arguments, rows, message):
+    result = run(*arguments.split(), input=rows, code=1)
+    assert result.stdout == "" and message in result.stderr
