@@ -5,6 +5,8 @@ nav:
   - tutorial.md
   - choosing.md
   - losses.md
+  - jax.md
+  - extending.md
   - sweeps.md
   - shapes.md
   - discrete.md

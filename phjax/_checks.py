@@ -45,7 +45,7 @@ def reject(bad: Bool[Tensor, "..."], values: Tensor, name: str, problem: str) ->
 
 
 def refuse(bad: ArrayLike, message: str | Callable[[], str]) -> Scalar:
-    """Raise if `bad` holds. A message that quotes numbers is a function, since tracers have none."""
+    """Raise if `bad` holds. A message that quotes numbers is a function: tracers have none."""
     if is_traced(bad):
         return _validity(bad)
     if np.any(bad):

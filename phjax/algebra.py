@@ -25,7 +25,7 @@ from phjax._distributions.base import AbstractDistribution, for_each_member
 from phjax._distributions.phase_type import DPH, PH, as_phase_type, matrix_kernel
 from phjax._fitting.fit import fit
 from phjax._kernels.matrix import MatrixKernel
-from phjax._numerics.backend import Scalar, Tensor, as_floats, namespace, quiet
+from phjax._numerics.backend import Scalar, Tensor, absolute, as_floats, namespace, quiet
 from phjax._results.result import Result, distribution_of
 from phjax._targets.coerce import as_target
 
@@ -154,7 +154,7 @@ def _operation(
             raise ValueError("Give one or more distributions, all continuous or all discrete.")
         steps = [1.0 if part.step is None else part.step for part in parts]
         validity = refuse(
-            abs(as_floats(steps) / steps[0] - 1) > 1e-12,
+            absolute(as_floats(steps) / steps[0] - 1) > 1e-12,
             lambda: f"Discrete distributions must share one step, not {steps}.",
         )
         return as_phase_type(_valid(function(parts, *members[len(given) :]), validity))
@@ -191,7 +191,7 @@ def _elapsed(kernel: MatrixKernel, time: Tensor) -> tuple[Float[Tensor, " 1"], S
     clock = kernel.clock(namespace(time).where(finite, time, 0.0))
     if kernel.step is not None:
         validity *= refuse(
-            abs(clock * kernel.step - time) > 1e-9 * time,
+            absolute(clock * kernel.step - time) > 1e-9 * time,
             lambda: f"The time {time} must be a multiple of the step, {kernel.step:g}.",
         )
     return namespace(clock).reshape(clock, 1), validity

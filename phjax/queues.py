@@ -148,8 +148,8 @@ def ph_ph_1(arrival: PH | Result, service: PH | Result) -> Queue:
         gaps, work = _times(arrival, "arrival"), _times(service, "service")
         if gaps.order * work.order > _MOST_JOINT_PHASES:
             raise ValueError(
-                f"Orders {gaps.order} and {work.order} make {gaps.order * work.order:,} joint phases; "
-                f"the limit is {_MOST_JOINT_PHASES:,}. Shrink one with ph.algebra.reduce."
+                f"Orders {gaps.order} and {work.order} make {gaps.order * work.order:,} joint "
+                f"phases; the limit is {_MOST_JOINT_PHASES:,}. Shrink one with ph.algebra.reduce."
             )
         load = _stable(work.moments(1)[0] / gaps.moments(1)[0])
         return _queue(gaps, work, load, _ladder_heights(gaps, work))
@@ -179,11 +179,11 @@ def renewal_function(dist: PH | Result, t: ArrayLike) -> Float[Array, "..."]:
         counts = (times + residual) / (gaps.alpha @ remaining) - 1
         return xp.where(times < 0, np.nan, counts).reshape(t.shape)
 
-    dist, times = distribution_of(dist), as_floats(t)  # type: ignore[assignment]
+    given, times = distribution_of(dist), as_floats(t)
     if not is_traced(times):
         reject(~(times >= 0), times, "t", "it must be a number that is not negative.")
     counts = as_floats(
-        for_each_member(count, dist, times) if dist.batch_shape else count(dist, times)
+        for_each_member(count, given, times) if given.batch_shape else count(given, times)
     )
     if not is_traced(counts):
         reject(

@@ -89,3 +89,34 @@ def test_renewal_function_of_erlang_2():
     np.testing.assert_allclose(
         queues.renewal_function(erlang(2), t), wanted, rtol=1e-12, atol=1e-14
     )
+
+
+def test_zero_services_against_pollaczek_and_khinchine():
+    service = random_ph(0, 3, mass=0.6)
+    rate, k = 0.7 / float(service.mean()), np.arange(400)
+    for queue in (queues.m_ph_1(rate, service), queues.ph_ph_1(erlang(1, rate), service)):
+        assert queue.mean_wait == pytest.approx(rate * float(service.moment(2)) / 0.6)
+        transform = float(service.lst(rate * 0.5))
+        assert queue.pmf(k) @ 0.5**k == pytest.approx(0.3 * 0.5 * transform / (transform - 0.5))
+
+
+def test_atoms_on_both_sides_against_lindleys_recursion():
+    arrival, service = algebra.scale(erlang(2), 3.0), erlang(2)
+    arrival, service = ph.PH([0.6, 0], arrival.T), ph.PH([0.8, 0], service.T)
+    rng, count = np.random.default_rng(0), 2_000_000
+    gaps = rng.gamma(2, 3, count) * (rng.random(count) < 0.6)
+    work = rng.gamma(2, 1, count) * (rng.random(count) < 0.8)
+    walk = np.append(0.0, np.cumsum(work[:-1] - gaps[1:]))
+    waits, arrivals = walk - np.minimum.accumulate(walk), np.cumsum(gaps)
+    moments = np.linspace(0, arrivals[-1], 500_000)
+    present = np.searchsorted(arrivals, moments) - np.searchsorted(
+        np.sort(arrivals + waits + work), moments
+    )
+    queue = queues.ph_ph_1(arrival, service)
+    assert queue.mean_wait == pytest.approx(waits.mean(), rel=0.02)
+    assert queue.waiting_time.atom == pytest.approx(np.mean(waits < 1e-6), abs=0.003)
+    np.testing.assert_allclose(
+        queue.pmf(np.arange(5)), np.bincount(present)[:5] / len(present), atol=0.003
+    )
+    batches, general = queues.gi_m_1(arrival, 1.0), queues.ph_ph_1(arrival, erlang(1))
+    np.testing.assert_allclose(batches.pmf(np.arange(5)), general.pmf(np.arange(5)))

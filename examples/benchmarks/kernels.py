@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 from common import lognormal, row, timed
-
-import phjax as ph
 from phjax._fitting.descent import as_lanes
 from phjax._fitting.problem import Problem, Request
 from phjax._fitting.scout import Scout
+
+import phjax as ph
 from phjax.solvers._programs import _XLA_OPTIONS
 
 LANES, ROUNDS = 8, 100

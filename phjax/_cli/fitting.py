@@ -155,9 +155,9 @@ def _fit_groups(source: str, by: str, order: int | None, model: str, flags: dict
     fits = ph.fit_many(
         groups, family, order=order, time_limit=flags["time_limit"], **_settings(flags, None)
     )
-    fits.failures |= failures
+    fits.failures.update(failures.items())
     rows = [
-        {"group": printable(name), "rows": len(groups[name]), "order": result.order}
+        {"group": printable(name), "rows": len(groups[str(name)]), "order": result.order}
         | {"mean": float(result.dist.mean()), "loglik": result.loglik, "status": str(result.status)}
         for name, result in fits.items()
     ]

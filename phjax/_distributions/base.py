@@ -174,8 +174,10 @@ class AbstractDistribution(eqx.Module):
 
         def of_one(dist: AbstractDistribution, *flat: Tensor) -> Tensor:
             kernel = dist._kernel()
-            # A distribution that was built from bad traced numbers has no answers at all.
-            return function(kernel, *flat) + 0 * kernel.atom
+            # Bad traced numbers, in the distribution or the argument, have no answer at all.
+            xp = namespace(flat)
+            unknown = xp.isnan(xp.stack(flat)).any(0)
+            return function(kernel, *flat) + 0 * kernel.atom + xp.where(unknown, np.nan, 0.0)
 
         if batch:
             batch = (1,) * (len(shape) - len(batch)) + batch

@@ -145,8 +145,8 @@ def canonical(dist: Dist, form: int = 1) -> Dist:
         raise ValueError(f"form must be 1, 2 or 3, not {form!r}.")
     if is_traced(dist):
         raise ValueError(
-            "canonical sorts the phases by their rates, which it cannot do under jit, vmap or grad. "
-            "Convert the distribution outside."
+            "canonical sorts the phases by their rates, which it cannot do under jit, vmap or "
+            "grad. Convert the distribution outside."
         )
 
     def converted(member: AbstractPhaseType) -> AbstractPhaseType:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from phjax._kernels.continuous import ContinuousKernel
-from phjax._numerics.backend import Scalar, Tensor, namespace, quiet, stop_gradient
+from phjax._numerics.backend import Scalar, Tensor, absolute, namespace, quiet, stop_gradient
 
 ROUNDING = 1e-11
 _NEWTON_STEPS = 6
@@ -29,7 +29,7 @@ def erlang_order(second: Tensor | None, third: Tensor | None) -> int | None:
     """The order of the Erlang distribution that has these moments, if one does."""
     if second is None:
         return 1
-    order = max(round(1 / (second - 1)), 1)
+    order = max(round(1 / float(second - 1)), 1)
     return order if _has_erlang_moments(second, third, order) else None
 
 
@@ -66,10 +66,10 @@ def erlang_mixture(second: Tensor | None, third: Tensor | None, order: int) -> C
 
 
 def _has_erlang_moments(second: Tensor, third: Tensor | None, shape: Scalar) -> Tensor:
-    same = abs(second / (1 + 1 / shape) - 1) < ROUNDING
+    same = absolute(second / (1 + 1 / shape) - 1) < ROUNDING
     if third is None:
         return same
-    return same & (abs(third / ((1 + 1 / shape) * (1 + 2 / shape)) - 1) < ROUNDING)
+    return same & (absolute(third / ((1 + 1 / shape) * (1 + 2 / shape)) - 1) < ROUNDING)
 
 
 def _erlang(shape: Tensor, order: int) -> ContinuousKernel:
@@ -166,7 +166,7 @@ def _solutions(
     for _ in range(_NEWTON_STEPS):
         gap, slope, _ = _mismatch(second, third, optional, sure, shares)
         following = shares - gap / slope
-        closer = abs(_mismatch(second, third, optional, sure, following)[0]) < abs(gap)
+        closer = absolute(_mismatch(second, third, optional, sure, following)[0]) < absolute(gap)
         shares = xp.where(closer, following, shares)
     gap, _, chance = _mismatch(second, third, optional, sure, shares)
     exact = abs(gap) <= 10 * ROUNDING * third * shares
@@ -207,7 +207,7 @@ def _condition(second: Tensor, third: Tensor, optional: Tensor, sure: Tensor) ->
 
 
 def _optional_then_sure(
-    order: int, optional: Tensor, sure: Tensor, chance: Tensor, share: Tensor
+    order: int, optional: Scalar, sure: Scalar, chance: Tensor, share: Scalar
 ) -> ContinuousKernel:
     xp, from_end = namespace(optional, sure, chance, share), np.arange(order, 0, -1)
     rates = xp.where(from_end <= sure, sure / (1 - share), optional * chance / share)

@@ -64,7 +64,8 @@ class DerivedKernel(Kernel):
         return 1.0
 
     def _log_terms(self, query: Query) -> Float[Tensor, " terms"]:
-        xp, parts = namespace(self, query), [np.zeros(0)]
+        xp = namespace(self, query)
+        parts: list[Tensor] = [np.zeros(0)]
         if len(query.density):
             parts.append(self.dist.logpdf(on_device(query.density)))
         if len(query.survival):

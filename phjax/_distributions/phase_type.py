@@ -148,7 +148,7 @@ class DPH(AbstractPhaseType):
         """log P(X = k), accurate however small the probability."""
         return self._elementwise(DiscreteKernel.logpdf, k=k)
 
-    def hazard(self, k: ArrayLike) -> Float[Array, "..."]:  # type: ignore[override]
+    def hazard(self, k: ArrayLike) -> Float[Array, "..."]:
         """P(X = k | X >= k), and 1 once the support has ended."""
         return self._elementwise(DiscreteKernel.hazard, k=k)
 

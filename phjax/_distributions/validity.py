@@ -30,8 +30,8 @@ def checked_parameters(
         raise ValueError(f"alpha and {name} must be rectangular arrays of numbers.") from error
     batch = _batch_shape(start, moves, name)
     if is_traced(start, moves):
-        start = start * _validity(*stop_gradient((start, moves)), discrete)[..., None]
-        return start, jnp.broadcast_to(moves, batch + moves.shape[-2:])
+        start = start * _validity(stop_gradient(start), stop_gradient(moves), discrete)[..., None]
+        return on_device(start), jnp.broadcast_to(moves, batch + moves.shape[-2:])
     start = np.broadcast_to(start, batch + start.shape[-1:]).copy()
     moves = np.broadcast_to(moves, batch + moves.shape[-2:]).copy()
     _check_signs(start, moves, discrete)
@@ -78,13 +78,13 @@ def _check_sums(alpha: np.ndarray, matrix: np.ndarray, discrete: bool) -> None:
 
 
 @sealed
-def _validity(alpha: Array, matrix: Array, discrete: bool | Array) -> Float[Array, "*batch"]:
+def _validity(alpha: Tensor, matrix: Tensor, discrete: bool) -> Float[Array, "*batch"]:
     """1 for each member that passes the checks above, and NaN for any other."""
     order = alpha.shape[-1]
     diagonal = np.eye(order, dtype=bool)
-    scale, exits = abs(matrix).max(-1), jnp.where(discrete, 1.0, 0.0) - matrix.sum(-1)
+    scale, exits = jnp.abs(matrix).max(-1), jnp.where(discrete, 1.0, 0.0) - matrix.sum(-1)
     signs = jnp.where(diagonal & jnp.logical_not(discrete), matrix < 0, matrix >= 0)
-    reach = (diagonal | (matrix > 0)).astype(np.float32)
+    reach = jnp.asarray(diagonal | (matrix > 0), np.float32)
     for _ in range(math.ceil(math.log2(order))):
         reach = jnp.minimum(reach @ reach, 1)
     ending = ((reach > 0) & (exits > _FAINTEST_EXIT * scale)[..., None, :]).any(-1)

@@ -21,7 +21,7 @@ from phjax._results.result import Result
 from phjax._results.warnings import announce
 from phjax._search.candidate import ModelLike, as_candidate, descend_from
 from phjax._search.problem import Problem
-from phjax._search.request import Request, require_concrete
+from phjax._search.request import Request
 from phjax._search.search import Search
 from phjax._targets.coerce import TargetLike
 from phjax._targets.sample import is_observed
@@ -121,7 +121,6 @@ def _choose_order(
 def _continue(
     request: Request, model: ModelLike | None, order: int | None, init: InitLike
 ) -> Result:
-    require_concrete(init)
     given = init.model if isinstance(init, Result) else init
     earlier: Point | None = None
     if callable(getattr(given, "dist", None)):

@@ -19,7 +19,7 @@ from phjax._results.result import Result
 from phjax._results.warnings import announce
 from phjax._search.candidate import ModelLike, as_candidate
 from phjax._search.effort import effort_level
-from phjax._search.request import Request, require_concrete
+from phjax._search.request import Request, require_untraced
 from phjax._targets.base import AbstractTarget
 from phjax._targets.coerce import TargetLike, as_target
 from phjax.constraints._base import ConstraintsLike
@@ -68,7 +68,7 @@ def fit_many(
             raise TypeError(
                 f"Each group needs its own {name}: pass a function of the group's target."
             )
-    require_concrete(*groups.values())
+    require_untraced()
     solver = None if solver is None else checked_solver(solver)
     if order is not None:
         checked_order(order)

@@ -21,7 +21,7 @@ from phjax._search.candidate import descend_from
 from phjax._search.gamma_mixture import GammaMixture, gamma_starts
 from phjax._search.outcome import Outcome
 from phjax._search.problem import Problem
-from phjax._search.request import Request, require_concrete
+from phjax._search.request import Request, require_untraced
 from phjax._search.search import Search
 from phjax._targets.base import TargetView, view_of
 from phjax._targets.coerce import TargetLike, as_distribution_target
@@ -54,7 +54,7 @@ def meda(
         effort: As for `fit`.
         seed: As for `fit`.
     """
-    require_concrete(target)
+    require_untraced()
     target, cap = as_distribution_target(target, "MEDA"), checked_order(max_order)
     width = whole_number(max_branches, "max_branches", least=2, most=16)
     held = constraints.moments(target, 3, rtol=_MOMENT_TOLERANCE)

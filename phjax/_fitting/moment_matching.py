@@ -73,7 +73,9 @@ def _normalised(raw: Tensor) -> tuple[Tensor | None, Tensor | None]:
 
 def _least_order(raw: Tensor, mixture: bool) -> int:
     second, third = _normalised(raw)
-    constant = second is not None and second <= 1 + closed.ROUNDING
+    if second is None:
+        return 2 if mixture else 1
+    constant = second <= 1 + closed.ROUNDING
     if constant or (third is not None and third <= second**2 * (1 + closed.ROUNDING)):
         raise ValueError(
             "No phase-type distribution of any order has these moments: they belong to "

@@ -17,7 +17,7 @@ from phjax._results.result import Result
 from phjax._results.table import Record, Table, problems_of
 from phjax._results.warnings import announce
 from phjax._search.candidate import as_candidate
-from phjax._search.request import Request, require_concrete
+from phjax._search.request import Request, require_untraced
 from phjax._targets.coerce import TargetLike, as_distribution_target
 from phjax._targets.discretize import discretize, step_bounds
 from phjax.losses import cdf_area
@@ -43,7 +43,7 @@ def sweep_steps(
     Args:
         steps: By default, six steps up to the upper end of `step_bounds`.
     """
-    require_concrete(target)
+    require_untraced()
     deadline, target = (
         Deadline.after(time_limit),
         as_distribution_target(target, "A sweep over steps"),

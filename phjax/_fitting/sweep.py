@@ -23,7 +23,7 @@ from phjax._results.table import Table, problems_of
 from phjax._results.warnings import announce
 from phjax._search.candidate import Candidate, ModelLike, as_candidate
 from phjax._search.problem import Problem
-from phjax._search.request import Request, require_concrete
+from phjax._search.request import Request, require_untraced
 from phjax._search.search import Search
 from phjax._targets.base import DistributionView
 from phjax._targets.coerce import TargetLike, as_target, distribution_view
@@ -75,7 +75,7 @@ def sweep(
         3
     """
     deadline = Deadline.after(time_limit)
-    require_concrete(target, holdout)
+    require_untraced()
     if isinstance(holdout, float | int):
         if loss is not None or constraints:
             raise ValueError(

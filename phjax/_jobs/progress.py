@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def progress_bar(wanted: bool | None, total: int, unit: str) -> Iterator[Callable[[int], object]]:
-    """Gives a function to call with the count done. With `wanted` None, only a terminal shows it."""
+    """Gives a function to call with the count done. With `wanted` None, a terminal shows it."""
     if wanted is None:
         wanted = sys.stderr is not None and sys.stderr.isatty()
     if not wanted:

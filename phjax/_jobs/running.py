@@ -34,7 +34,7 @@ class Report(Generic[Key, Output]):
 
 
 class _Ending(NamedTuple):
-    """A job's output, or why phjax failed at it, or the user's exception; none if it was stopped."""
+    """A job's output, or why phjax failed at it, or a user's exception; none if it stopped."""
 
     output: object = None
     failure: str | None = None
@@ -51,7 +51,7 @@ def run_jobs(
     """A job that fails spoils no other, unless a user's function raised: that is raised here."""
     pool, settings = _as_executor(executor), current_settings()
     endings: dict[Key, _Ending] = {}
-    futures: dict[Future[_Ending] | Future[bytes], Key] = {}
+    futures: dict[Future[_Ending | bytes], Key] = {}
     stopped = "the time limit was reached"
     try:
         with progress_bar(progress, len(jobs), unit) as show:
@@ -67,7 +67,7 @@ def run_jobs(
                     futures[_submit(pool, job, settings)] = key
                 elif not record(key, _attempt(job, settings)):
                     break
-            for future in concurrent.futures.as_completed(futures, deadline.remaining()):  # type: ignore[arg-type]
+            for future in concurrent.futures.as_completed(futures, deadline.remaining()):
                 if not record(futures[future], _ending_of(future)):
                     break
     except (Stopped, TimeoutError):
@@ -107,7 +107,7 @@ def _as_executor(executor: Executor | DaskClient | None) -> Executor | None:
 
 def _submit(
     pool: Executor, job: Callable[[], object], settings: Settings
-) -> Future[_Ending] | Future[bytes]:
+) -> Future[_Ending | bytes]:
     if isinstance(pool, ThreadPoolExecutor):
         return pool.submit(_attempt, job, settings)
     # A device belongs to its own process.
@@ -149,7 +149,7 @@ def _attempt(job: Callable[[], object], settings: Settings) -> _Ending:
         return _Ending(error=error) if passed_through_user_code(error) else _failed(error)
 
 
-def _ending_of(future: Future[_Ending] | Future[bytes]) -> _Ending:
+def _ending_of(future: Future[_Ending | bytes]) -> _Ending:
     """What a future raises is the executor's own trouble, such as a worker that died."""
     try:
         ending = future.result()

@@ -286,7 +286,7 @@ class Kernel(Record):
         return xp.full(len(below), -700.0), xp.full(len(below), 700.0), xp.zeros(len(below))
 
     def _log_tail(self, x: Tensor, early: Tensor) -> tuple[Tensor, Tensor]:
-        """The logarithm of the cdf where `early`, else of the sf; and its size of slope in log x."""
+        """The logarithm of the cdf where `early`, else of the sf; and its steepness in log x."""
         xp, (density, cdf, sf) = namespace(self, x), self.curves(x)
         tail = xp.where(early, cdf, sf)
         return xp.log(tail), x * density / tail

@@ -12,6 +12,7 @@ from phjax._kernels.matrix import MatrixKernel
 from phjax._numerics.backend import (
     Scalar,
     Tensor,
+    absolute,
     namespace,
     safe_log,
     scan,
@@ -45,7 +46,7 @@ class DiscreteKernel(MatrixKernel):
         return self if step is None else self.replace(step=step)
 
     def is_on_lattice(self, x: Tensor) -> Tensor:
-        return abs(x / self.step - self.clock(x)) <= _slack(x / self.step)
+        return absolute(x / self.step - self.clock(x)) <= _slack(x / self.step)
 
     @sealed
     def pdf(self, x: Tensor) -> Tensor:
@@ -162,4 +163,4 @@ class DiscreteKernel(MatrixKernel):
 
 
 def _slack(steps: Tensor) -> Tensor:
-    return namespace(steps).minimum(_LATTICE_SLACK * abs(steps), 0.25)
+    return namespace(steps).minimum(_LATTICE_SLACK * absolute(steps), 0.25)

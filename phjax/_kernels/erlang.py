@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from phjax._kernels.base import Branches, Curves, counted
 from phjax._kernels.continuous import ContinuousKernel
-from phjax._kernels.matrix import Counts, PhaseKernel, Score, with_wide_terms
+from phjax._kernels.matrix import Counts, PhaseKernel, Score
 from phjax._numerics.backend import (
     Scalar,
     Tensor,
@@ -27,6 +27,7 @@ from phjax._numerics.ladder import SMALLEST
 from phjax._numerics.query import Query
 from phjax._numerics.records import static
 from phjax._numerics.sealing import sealed
+from phjax._numerics.terms import with_wide_terms
 
 
 @final
@@ -106,7 +107,8 @@ class ErlangKernel(PhaseKernel):
         if self.shapes.dtype.kind == "f":
             return _gamma_log_terms(self.branches(), query)
         xp = namespace(self, query)
-        log_weights, rates, parts = safe_log(self.weights), self.rates, [np.zeros(0)]
+        log_weights, rates = safe_log(self.weights), self.rates
+        parts: list[Tensor] = [np.zeros(0)]
         if len(query.density):
             exiting = self._log_poisson(xp.maximum(self.shapes - 1, 0), rates, query.density)
             parts.append(log_sum_exp((log_weights + xp.log(rates))[:, None] + exiting, axis=0))

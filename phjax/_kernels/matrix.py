@@ -13,12 +13,11 @@ from jax import Array
 from jaxtyping import Float
 
 from phjax._kernels.base import Curves, Kernel, counted
-from phjax._numerics import ladder, terms, wide
+from phjax._numerics import far, ladder, terms, wide
 from phjax._numerics.backend import (
     Scalar,
     Tensor,
-    batch_max,
-    is_traced,
+    absolute,
     namespace,
     softmax,
     stop_gradient,
@@ -27,15 +26,13 @@ from phjax._numerics.query import NONE, Query
 from phjax._numerics.records import static
 from phjax._numerics.sealing import sealed
 
-_WIDE_ENTRIES = 2**20
-
 
 class Counts(NamedTuple):
     """Expectations for one row. In discrete time, `times` counts the steps that stay put."""
 
     starts: Float[Array, " n"]
     times: Float[Array, " n"]
-    moves: Float[Array, "n n+1"] | None
+    moves: Float[Tensor, "n n+1"] | None
 
 
 # From a kernel to a function whose gradient holds the expected counts, and to the loss.
@@ -71,7 +68,8 @@ class MatrixKernel(PhaseKernel):
 
     @classmethod
     def of(cls, alpha: Tensor, matrix: Tensor, step: Scalar | None = None) -> Self:
-        rest = 1 - alpha.sum()
+        # Every answer takes in the atom, which so carries a NaN from anywhere in the chain.
+        rest = 1 - alpha.sum() + 0 * stop_gradient(matrix).sum()
         atom = rest - stop_gradient(namespace(rest).where(rest < 1e-14, rest, 0.0))
         return cls(alpha, matrix, exit_rates(matrix, cls.discrete), atom, step, True)
 
@@ -133,15 +131,16 @@ class MatrixKernel(PhaseKernel):
         xp, alive = namespace(self, clock), self.occupancy(clock)[0, :-1]
         trusted = alive.sum() > ladder.SMALLEST
 
-        def plain() -> Tensor:
-            return alive / xp.where(trusted, alive.sum(), 1.0)
-
-        def far() -> Tensor:
-            return softmax(wide.logarithm(wide.transient(self.walk(), clock, 0.0))[0, :-1])
-
+        shares, walk = alive / xp.where(trusted, alive.sum(), 1.0), self.walk()
         if xp is np:
-            return plain() if trusted else far()
-        return jnp.where(trusted, plain(), jax.lax.cond(batch_max(~trusted), far, plain))
+            logs = alive if trusted else wide.transient(walk, clock)[0, :-1]
+            return shares if trusted else softmax(np.where(logs > wide.NOTHING / 2, logs, -np.inf))
+        steps = jnp.broadcast_to(clock if walk.rate is None else clock * walk.rate, self.order)
+        each = far.Terms(walk.start, walk.jumps, jnp.eye(self.order, self.order + 1), steps, None)
+        logs = far.log_terms(self.discrete, each, jnp.broadcast_to(~trusted, self.order))
+        return jnp.where(
+            trusted, shares, softmax(jnp.where(steps <= ladder.MAX_STEPS, logs, np.nan))
+        )
 
     def expected_counts(self, score: Score) -> tuple[Array, Counts]:
         def of_parameters(alpha: Array, matrix: Array, exits: Array) -> tuple[Tensor, Tensor]:
@@ -175,7 +174,7 @@ class MatrixKernel(PhaseKernel):
         untrusted = terms.untrusted(walk, query, logs)
         if not self.underflow_fallback:
             return namespace(logs).where(untrusted, -np.inf, logs)
-        return with_wide_terms(walk, query, logs, untrusted)
+        return terms.with_wide_terms(walk, query, logs, untrusted)
 
     def _resolvent(self, shift: Tensor, factor: Tensor) -> Tensor:
         """alpha (shift I - factor matrix)^-1 exits, for each shift and factor."""
@@ -188,31 +187,11 @@ class MatrixKernel(PhaseKernel):
             raise ValueError("The transform has a pole at one of these points.") from None
 
 
-def with_wide_terms(walk: ladder.Walk, query: Query, logs: Tensor, untrusted: Tensor) -> Tensor:
-    """The logarithms, with the untrusted ones taken from the wide ladder."""
-    if is_traced(logs):
-        # Gradients of a zero are cut off before they can meet an overflow.
-        logs = jnp.where(untrusted, 0.0, logs)
-        redone = jax.checkpoint(terms.wide_log_terms)
-        return jax.lax.cond(
-            batch_max(untrusted.any()),
-            lambda: jnp.where(untrusted, redone(walk, query), logs),
-            lambda: logs,
-        )
-    logs, indices, order = np.array(logs), np.flatnonzero(untrusted), len(walk.start)
-    size = max(_WIDE_ENTRIES // order**2, 2 * order)
-    for start in range(0, len(indices), size):
-        chosen = np.zeros(len(logs), bool)
-        chosen[indices[start : start + size]] = True
-        logs[chosen] = terms.wide_log_terms(walk, query.select(*query.split(chosen)))
-    return logs
-
-
 @sealed
 def _row_deficits(matrix: Float[Tensor, "n n"], total: Scalar) -> Float[Tensor, " n"]:
     xp = namespace(matrix)
     # The leading 26 bits of a row add up exactly, so a slow exit survives beside fast jumps.
-    grid = stop_gradient(abs(matrix).max(1, keepdims=True)) + total
+    grid = stop_gradient(absolute(matrix).max(1, keepdims=True)) + total
     grid = (grid.view(np.int64) & np.int64(0x7FF << 52)).view(np.float64) * 2.0**-26
     leading = stop_gradient(xp.round(matrix / grid) * grid)
     exits = (total - leading.sum(1)) - (matrix - leading).sum(1)

@@ -125,6 +125,11 @@ def safe_log(values: Scalar) -> Tensor:
     return xp.where(values == 0, -np.inf, xp.log(xp.where(values == 0, 1.0, values)))
 
 
+def absolute(values: Scalar) -> Tensor:
+    """`abs`, whose own type says nothing about an array of either kind."""
+    return namespace(values).abs(values)
+
+
 def at_most(values: Tensor, limit: float) -> Tensor:
     """Trims rounding error and leaves derivatives alone."""
     return values - stop_gradient(namespace(values).maximum(values - limit, 0.0))

@@ -60,7 +60,7 @@ class Contour(NamedTuple):
 class Partners(NamedTuple):
     """An interval's probability comes from two values: this is the second, and both factors."""
 
-    index: Int[Tensor, " terms"]
+    places: Int[Tensor, " terms"]
     gaps: Float[Tensor, " terms"]
     factors: Float[Tensor, "2 terms"]
 
@@ -69,7 +69,7 @@ class Layout(NamedTuple):
     """Each term's time, and its place in [densities, survivals, density at 0, survival at 0]."""
 
     contour: Contour
-    index: Int[Tensor, " terms"]
+    places: Int[Tensor, " terms"]
     times: Float[Tensor, " terms"]
     partners: Partners | None
 
@@ -126,7 +126,7 @@ def _in_blocks(
 
 
 def invert(
-    layout: Layout, alpha: Float[Array, " n"], log_rates: Float[Array, " n"]
+    layout: Layout, alpha: Float[Tensor, " n"], log_rates: Float[Tensor, " n"]
 ) -> tuple[Float[Array, " terms"], Float[Array, " terms"]]:
     """Each term as a number, and the logarithm of a factor on it that might underflow."""
     shifted = len(alpha) <= _MOST_PHASES_SHIFTED
@@ -134,25 +134,25 @@ def invert(
     partners = layout.partners
     values = _curves(partners is not None, layout.contour, decay, alpha, log_rates).ravel()
     if partners is None:
-        return values[layout.index], -decay * layout.times
+        return values[layout.places], -decay * layout.times
     values = jnp.append(values, jnp.stack([alpha[-1] * jnp.exp(log_rates[-1]), alpha.sum()]))
-    first, second = values[jnp.stack([layout.index, partners.index])] * partners.factors
+    first, second = values[jnp.stack([layout.places, partners.places])] * partners.factors
     return first + second * jnp.exp(-decay * partners.gaps), -decay * layout.times
 
 
-def _scale(number: Array, factor: Array) -> Array:
+def _scale(number: Array, factor: Tensor) -> Array:
     return lax.complex(number.real * factor, number.imag * factor)
 
 
 def _curves_forward(
-    survival: bool, contour: Contour, decay: Array, alpha: Array, log_rates: Array
+    survival: bool, contour: Contour, decay: Array, alpha: Tensor, log_rates: Tensor
 ) -> tuple[Array, tuple[Array, ...]]:
     rates = jnp.exp(log_rates)
     real, imaginary = contour.points.real + (rates - decay)[:, None], contour.points.imag
     size = rates[:, None] / (real**2 + imaginary**2)
     passing = lax.complex(real * size, -imaginary * size)
 
-    def leave(flow: Array, phase: tuple[Array, Array]) -> tuple[Array, Array]:
+    def leave(flow: Array, phase: tuple[Tensor, Array]) -> tuple[Array, Array]:
         flow = (flow + phase[0]) * phase[1]
         return flow, flow
 
@@ -161,7 +161,7 @@ def _curves_forward(
     blocks = jnp.stack(transforms).reshape(len(transforms), len(contour.matrix), -1)
     parts = jnp.concatenate([blocks.real, blocks.imag], axis=2)
     values = jnp.stack([jnp.einsum("bsp,bp->bs", contour.matrix, part) for part in parts])
-    return values, (contour.matrix, rates, passing, flows)
+    return values, (jnp.asarray(contour.matrix), rates, passing, flows)
 
 
 def _curves_backward(
@@ -173,7 +173,7 @@ def _curves_backward(
     parts = [jnp.einsum("bsp,bs->bp", matrix, curve) for curve in cotangent]
     weights = [lax.complex(part[:, :half], -part[:, half:]).ravel() for part in parts]
 
-    def enter(later: Array, phase: tuple[Array, Array]) -> tuple[Array, Array]:
+    def enter(later: Array, phase: tuple[Tensor, Array]) -> tuple[Array, Array]:
         worth = (later + _scale(weights[1], 1 / phase[0]) if survival else later) * phase[1]
         return worth, worth
 
@@ -185,7 +185,7 @@ def _curves_backward(
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _curves(
-    survival: bool, contour: Contour, decay: Array, alpha: Array, log_rates: Array
+    survival: bool, contour: Contour, decay: Array, alpha: Tensor, log_rates: Tensor
 ) -> Array:
     return _curves_forward(survival, contour, decay, alpha, log_rates)[0]
 

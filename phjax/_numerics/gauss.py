@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float, Int
 
+from phjax._numerics.backend import Tensor
+
 NODES_PER_PANEL = 6
 _QUANTILE_PANELS = 10
 _LIGHT_SHARE = 1e-7
@@ -13,12 +15,13 @@ _OFFSET = 0.3819660112501051
 
 
 def compress(
-    points: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"], level: int = 0
+    points: Float[Tensor, " n"], weights: Float[Tensor, " n"], level: int = 0
 ) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
     """Nodes and positive weights that keep the first 11 moments of every panel.
 
     The points are positive, sorted and distinct. Each level halves the panels.
     """
+    points, weights = np.asarray(points), np.asarray(weights)
     if len(points) <= NODES_PER_PANEL:
         return points, weights
     bounds = _panel_bounds(points, weights, level)

@@ -26,6 +26,8 @@ _BLOCKS, _LEVELS_PER_BLOCK = 16, 5
 MAX_STEPS = 2.0 ** (_BLOCKS * _LEVELS_PER_BLOCK - 2)
 # Underflow on the way cannot have touched a result above this.
 SMALLEST = 1e-270
+# A derivative this much larger than its neighbours would cancel their digits away.
+_SWAMPING_RATIO = 1e7
 MATRIX_TERMS = 16
 EXTRA_TERMS = 18
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(m) for m in range(170)])
@@ -66,6 +68,13 @@ def split_steps(walk: Walk, times: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     steps = xp.where(too_far, MAX_STEPS, steps)
     whole = xp.floor(stop_gradient(steps))
     return whole, steps - whole, too_far
+
+
+def pace(jumps: Float[Tensor, "states states"], steps: Tensor) -> Float[Tensor, "... states"]:
+    """Early on, a density's derivative in a zero exit can dwarf all others. It is left out for a
+    phase whose probability times this exceeds the density per step."""
+    leaving = 1 - namespace(jumps).diagonal(jumps)
+    return stop_gradient(leaving / (1 + leaving * steps)) / _SWAMPING_RATIO
 
 
 def halvings(states: int) -> int:
@@ -114,7 +123,7 @@ def transient(
     if walk.rate is None:
         matrix = walk.jumps
         rows = xp.broadcast_to(walk.start, (count, states))
-        columns = np.broadcast_to(ended, (len(spans), states))
+        columns: Tensor = np.broadcast_to(ended, (len(spans), states))
     else:
         matrix = _one_step(xp, walk.jumps)
         rows = _series(xp, walk.start, walk.jumps, rest[:count])

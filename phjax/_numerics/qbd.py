@@ -35,6 +35,6 @@ def first_passages(
         return (steps, passages + detours @ steps, detours), None
 
     steps = both(-local, down, up)
-    start = (steps, steps, xp.broadcast_to(np.eye(size), steps.shape))
+    start: tuple[Tensor, ...] = (steps, steps, xp.broadcast_to(np.eye(size), steps.shape))
     falling, rising = scan(xp, double, start, np.arange(_DOUBLINGS))[0][1]
     return falling, rising

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from phjax._numerics import contour
-from phjax._numerics.backend import Tensor
+from phjax._numerics.backend import Scalar, Tensor
 from phjax._numerics.records import Record
 
 NONE = np.zeros(0)
@@ -48,6 +48,10 @@ class Query(Record):
         return Query(
             self.density[density], self.survival[survival], self.lower[window], self.width[window]
         )
+
+    def scaled(self, factor: Scalar) -> Query:
+        density, survival, lower, width = (column * factor for column in self.columns)
+        return Query(density, survival, lower, width)
 
     def on_contour(self, unit: float, phases: int) -> Query:
         """With a layout for chains of this many phases, whose rates count in `unit`."""

@@ -10,6 +10,8 @@ import numpy as np
 from phjax._numerics.backend import Tensor, stop_gradient, while_loop
 
 _MAX_STEPS = 120
+# The estimate, its bracket, its last move, and the steps taken.
+_State = tuple[Tensor, Tensor, Tensor, Tensor, int]
 
 
 def increasing_root(
@@ -21,7 +23,7 @@ def increasing_root(
 ) -> Tensor:
     """Newton's method, kept inside [low, high] by bisection. The root should be of order 1."""
 
-    def step(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    def step(state: _State) -> _State:
         x, low, high, moved, count = state
         value, slope = stop_gradient(value_and_slope(x))
         low, high = xp.where(value < 0, x, low), xp.where(value < 0, high, x)
@@ -33,7 +35,7 @@ def increasing_root(
         moved = abs(following - x)
         return following, low, high, xp.where(trusted & (moved < 1e-8), 0.0, moved), count + 1
 
-    start = stop_gradient((guess, low, high, 4 * (high - low), 0))
+    start: _State = stop_gradient((guess, low, high, 4 * (high - low), 0))
     root = while_loop(xp, lambda s: (s[3] > 1e-14).any() & (s[4] < _MAX_STEPS), step, start)[0]
     if xp is not np:
         # Two Newton steps from the root leave it in place and give it exact derivatives

@@ -6,16 +6,24 @@ In discrete time, the query counts steps.
 from __future__ import annotations
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from phjax._numerics import ladder, wide
-from phjax._numerics.backend import Tensor, log_sum_exp, namespace, safe_log, stop_gradient
+from phjax._numerics import far, ladder, wide
+from phjax._numerics.backend import (
+    Scalar,
+    Tensor,
+    batch_max,
+    is_traced,
+    log_sum_exp,
+    namespace,
+    safe_log,
+    stop_gradient,
+)
 from phjax._numerics.query import Query
 
-# A derivative this much larger than its neighbours would cancel their digits away.
-_SWAMPING_RATIO = 1e7
-_FILL = 1e-100
+_WIDE_ENTRIES = 2**20
 
 
 def plain_log_terms(walk: ladder.Walk, query: Query) -> Float[Tensor, " terms"]:
@@ -27,39 +35,62 @@ def plain_log_terms(walk: ladder.Walk, query: Query) -> Float[Tensor, " terms"]:
         density = exact @ exits
     else:
         flow = stop_gradient(exact @ exits)[:, None]
-        swamping = (exits == 0) & (exact * _pace(walk, query) > flow)
+        steps = query.density if walk.rate is None else query.density * walk.rate
+        swamping = (exits == 0) & (exact * ladder.pace(walk.jumps, steps[:, None])[:, :-1] > flow)
         density = (xp.where(swamping, 0.0, exact) * exits).sum(1)
     values = xp.concatenate([density, alive.sum(1), (entering * columns[:, :-1]).sum(1)])
     return safe_log(values) + _log_unit(walk, query)
 
 
-def wide_log_terms(walk: ladder.Walk, query: Query) -> Float[Tensor, " terms"]:
-    xp = namespace(walk, query)
-    if xp is np:
-        return _wide_log_terms(walk, query, 0.0)
-    # A zero has no logarithm to differentiate, so derivatives come from a twin whose zeros are
-    # merely tiny. Where that shows in the value, they would overflow, and zeros stay fixed.
-    exact, twin = jax.vmap(lambda fill: _wide_log_terms(walk, query, fill))(np.array([0, _FILL]))
-    gap = stop_gradient(exact - twin)
-    agree = abs(gap) < 1e-11 * abs(stop_gradient(twin))
-    return xp.where(agree, twin + xp.where(agree, gap, 0.0), exact)
+def with_wide_terms(walk: ladder.Walk, query: Query, logs: Tensor, untrusted: Tensor) -> Tensor:
+    """The logarithms, with the untrusted ones computed again without underflow."""
+    if is_traced(walk, query, logs):
+        # Gradients of a zero are cut off before they can meet an overflow.
+        logs = jnp.where(untrusted, 0.0, logs)
+        redone = jax.checkpoint(_traced_wide_terms)
+        return logs + jax.lax.cond(
+            batch_max(untrusted.any()),
+            lambda: jnp.where(untrusted, redone(walk, query, untrusted), 0.0),
+            lambda: jnp.zeros(len(logs)),
+        )
+    logs, indices, states = np.array(logs), np.flatnonzero(untrusted), len(walk.start)
+    size = max(_WIDE_ENTRIES // states**2, 2 * states)
+    for start in range(0, len(indices), size):
+        chosen = np.zeros(len(logs), bool)
+        chosen[indices[start : start + size]] = True
+        logs[chosen] = _concrete_wide_terms(walk, query.select(*query.split(chosen)))
+    return logs
 
 
-def _wide_log_terms(walk: ladder.Walk, query: Query, fill: Tensor) -> Float[Tensor, " terms"]:
-    xp = namespace(walk, query, fill)
-    rows = jax.tree.map(lambda part: part[:, :-1], wide.transient(walk, _times(walk, query), fill))
-    exits = walk.jumps[:-1, -1]
-    exact, alive, _ = query.split(rows.log)
-    flow = log_sum_exp(exact + wide.lift(exits).log)[:, None]
-    ends = [
-        wide.lift(exits, xp.where(exact + xp.log(_pace(walk, query)) > flow, 0.0, fill)),
-        wide.lift(np.ones(alive.shape)),
-    ]
+def _concrete_wide_terms(walk: ladder.Walk, query: Query) -> Float[Tensor, " terms"]:
+    ends = [wide.logarithm(_ends(walk, query))[:, :-1]]
     if len(query.width):
-        columns = wide.transient(walk, query.width, fill, backwards=True)
-        ends.append(jax.tree.map(lambda part: part[:, :-1], columns))
-    end = jax.tree.map(lambda *parts: xp.concatenate(parts), *ends)
-    return wide.logarithm(wide.inner(rows, end)) + _log_unit(walk, query)
+        ends.append(wide.transient(walk, query.width, backwards=True)[:, :-1])
+    logs = log_sum_exp(wide.transient(walk, _times(walk, query))[:, :-1] + np.concatenate(ends))
+    return np.where(logs < wide.NOTHING / 2, -np.inf, logs) + _log_unit(walk, query)
+
+
+def _traced_wide_terms(walk: ladder.Walk, query: Query, needed: Tensor) -> Float[Tensor, " terms"]:
+    discrete, rate = walk.rate is None, 1.0 if walk.rate is None else walk.rate
+    steps, spans, ends = _times(walk, query) * rate, query.width * rate, _ends(walk, query)
+    points, parts = len(ends), []
+    if points:
+        terms = far.Terms(walk.start, walk.jumps, ends, steps[:points], None)
+        parts.append(far.log_terms(discrete, terms, needed[:points]))
+    if len(spans):
+        unused = jnp.zeros((len(spans), len(walk.start)))
+        terms = far.Terms(walk.start, walk.jumps, unused, steps[points:], spans)
+        parts.append(far.log_terms(discrete, terms, needed[points:]))
+    too_far = jnp.maximum(steps, jnp.pad(spans, (points, 0))) > ladder.MAX_STEPS
+    return jnp.where(too_far, np.nan, jnp.concatenate(parts)) + _log_unit(walk, query)
+
+
+def _ends(walk: ladder.Walk, query: Query) -> Float[Tensor, "d+s states"]:
+    """What each state is worth to a density, which is its exit, and to a survival."""
+    xp, alive = namespace(walk), 1 - np.eye(len(walk.start))[-1]
+    return xp.repeat(
+        xp.stack([walk.jumps[:, -1] * alive, alive]), np.array(query.sizes[:2]), axis=0
+    )
 
 
 def untrusted(walk: ladder.Walk, query: Query, log_terms: Tensor) -> Tensor:
@@ -67,20 +98,12 @@ def untrusted(walk: ladder.Walk, query: Query, log_terms: Tensor) -> Tensor:
     return log_terms - _log_unit(walk, query) < np.log(ladder.SMALLEST)
 
 
-def _pace(walk: ladder.Walk, query: Query) -> Float[Tensor, "d n"]:
-    """Early on, the derivative in a zero exit can dwarf all others. It is left out for a phase
-    whose probability times this exceeds the density per step."""
-    steps = query.density if walk.rate is None else query.density * walk.rate
-    leaving = 1 - namespace(walk).diagonal(walk.jumps)[:-1]
-    return stop_gradient(leaving / (1 + leaving * steps[:, None])) / _SWAMPING_RATIO
-
-
 def _times(walk: ladder.Walk, query: Query) -> Tensor:
     before_exit = query.density - 1 if walk.rate is None else query.density
     return namespace(query).concatenate([before_exit, query.survival, query.lower])
 
 
-def _log_unit(walk: ladder.Walk, query: Query) -> Tensor:
+def _log_unit(walk: ladder.Walk, query: Query) -> Scalar:
     """The ladder counts time in steps, so densities are per step."""
     if walk.rate is None:
         return 0.0

@@ -70,7 +70,7 @@ class Frozen(AbstractRepresentation):
     # For each array of parameters, its shape and the flat indices that are held.
     _held: tuple[tuple[tuple[int, ...], tuple[int, ...]], ...] = eqx.field(static=True)
 
-    def __init__(self, model: Model, **fields: ArrayLike | Sequence[int]) -> None:
+    def __init__(self, model: Model, **fields: ArrayLike | Sequence[int] | slice) -> None:
         point = point_of(model)
         model, held = unfrozen(model), ~point.free
         masks = from_vector(model, held)
@@ -84,7 +84,7 @@ class Frozen(AbstractRepresentation):
                 ]
                 raise ValueError(f"{type(model).__name__} has no parameter {name!r}, only {known}.")
             try:
-                mask[list(which) if isinstance(which, tuple) else which] = True
+                mask[which if isinstance(which, slice) else _as_index(which)] = True
             except IndexError as error:
                 raise ValueError(f"{name} has shape {mask.shape}: {error}") from None
         self.model, self._held = model, _held_indices(model, held)
@@ -132,6 +132,10 @@ def model_at(point: Point) -> Model:
 
 def unfrozen(model: Model) -> Model:
     return model.model if isinstance(model, Frozen) else model
+
+
+def _as_index(which: ArrayLike | Sequence[int]) -> np.ndarray:
+    return np.asarray(which) if np.size(which) else np.zeros(0, int)
 
 
 def _held_indices(

@@ -21,6 +21,7 @@ from phjax._numerics.records import assemble
 from phjax._representations.base import AbstractRepresentation
 from phjax._representations.pattern import Pattern
 from phjax._representations.pattern_structure import ROUNDING, PatternStructure
+from phjax._representations.spaces import Model
 from phjax._representations.structure import Point, Traits
 
 Output = TypeVar("Output")
@@ -91,7 +92,7 @@ class AbstractPatterned(AbstractRepresentation):
                 "vmap or grad. Convert the distribution outside."
             )
 
-        def converted(member: AbstractDistribution) -> Self:
+        def converted(member: AbstractDistribution) -> Model:
             kernel = matrix_kernel(member, "from_dist")
             if kernel.atom > ROUNDING:
                 raise ValueError(
@@ -102,9 +103,9 @@ class AbstractPatterned(AbstractRepresentation):
             vector = structure.embed(kernel)
             if isinstance(vector, str):
                 raise ValueError(vector)
-            return cast(Self, structure.model(vector))
+            return structure.model(vector)
 
-        return for_each_member(converted, dist)
+        return cast(Self, for_each_member(converted, dist))
 
     @property
     def _structure(self) -> PatternStructure:

@@ -26,8 +26,8 @@ _STATUS_WARNINGS = {
 }
 UNCONFIRMED = (
     "The loss that the solver minimised is not what the loss gives when called at this fit, which "
-    "may therefore not be an optimum. A function must give the same value each time, traced or not; "
-    "or the rates may be too far apart to compute with. The reported figures are from the call."
+    "may therefore not be an optimum. A function must give the same value each time, traced or "
+    "not; or the rates may be too far apart to compute with. The figures are from the call."
 )
 
 
@@ -78,8 +78,9 @@ def _collapse(view: SampleView, kernel: Kernel) -> Iterator[str]:
     if view.n_observations() is not None and kernel.order and kernel.step is None:
         for time in _lone_times(view, kernel):
             yield (
-                f"A phase has collapsed onto the single point {time:.6g}, and describes nothing else. "
-                "If that time is rounded or wrong, give the resolution or mend it; or lower the order."
+                f"A phase has collapsed onto the single point {time:.6g}, and describes nothing "
+                "else. If that time is rounded or wrong, give the resolution or mend it; or lower "
+                "the order."
             )
 
 

@@ -19,7 +19,7 @@ from phjax._representations.spaces import Model
 from phjax._representations.structure import Point
 from phjax._search.outcome import Outcome
 from phjax._search.refinement import Finish, refine
-from phjax._search.request import Request, require_concrete
+from phjax._search.request import Request
 from phjax._search.search import ChainSearch, Search
 from phjax.solvers._descent import SolverStatus
 
@@ -152,7 +152,6 @@ def as_candidate(model: ModelLike, order: int | None) -> Candidate:
                 f"{model.__name__} is not a structure that an order defines: pass an instance."
             )
         model = model(checked_order(order))  # type: ignore[call-arg]
-    require_concrete(model)
     candidate = ModelCandidate(model)
     if order is not None and checked_order(order) != candidate.order:
         raise ValueError(

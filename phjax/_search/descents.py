@@ -116,7 +116,8 @@ class ModelDescents(Descents[Point]):
 
         def make(underflow_fallback: bool) -> tuple[Descent, float]:
             criterion = self.problem.criterion(level).replace(underflow_fallback=underflow_fallback)
-            return Descent(solver, criterion, unpadded and unpadded.model(points[0].vector)), 0.0
+            template = None if unpadded is None else unpadded.model(points[0].vector)
+            return Descent(solver, criterion, template), 0.0
 
         for fallback in (False, True):
             key = (id(solver), level, fallback, unpadded)

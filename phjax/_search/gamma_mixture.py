@@ -75,7 +75,8 @@ class GammaMixture(AbstractDistribution):
                 shapes[spare.argmax()] -= 1
             choices.add(tuple(shapes))
         nearest = sorted(
-            choices, key=lambda shapes: (np.abs(np.log(shapes / real)) @ np.sqrt(weights), shapes)
+            choices,
+            key=lambda shapes: (np.abs(np.log(np.array(shapes) / real)) @ np.sqrt(weights), shapes),
         )
         return [
             mixture_point(np.array(s), weights + 1e-6, means) for s in nearest[:_MOST_ROUNDINGS]

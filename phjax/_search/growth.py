@@ -86,7 +86,7 @@ def improve(
     effort: Effort,
     rng: np.random.Generator,
 ) -> list[Outcome[Chain]]:
-    """Descend from the starts, and from those `kept` just as they are; then move the winners' phases about."""
+    """Descend from the starts, and from those `kept` as they are; then shuffle the winners."""
     order = len(starts[0].rates)
     best: list[Outcome[Chain]] = []
     for _ in range(1 + effort.shuffles if order > 2 else 1):

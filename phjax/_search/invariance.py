@@ -16,9 +16,8 @@ from phjax._jobs.blame import is_refusal
 from phjax._kernels.continuous import ContinuousKernel
 from phjax._kernels.discrete import DiscreteKernel
 from phjax._kernels.matrix import MatrixKernel
-from phjax._numerics.backend import is_traced, quiet
+from phjax._numerics.backend import quiet
 from phjax.losses._terms import FunctionTerm
-from phjax.solvers._batch import UNDER_TRANSFORMATION
 from phjax.solvers._criterion import Criterion
 
 # Means to try, over the target's: at some, a queue is unstable or a penalty is flat.
@@ -69,12 +68,10 @@ class Invariance:
             if is_refusal(error):
                 return None
             raise
-        if is_traced(values):
-            raise ValueError(UNDER_TRANSFORMATION)
         return np.concatenate(values, axis=None)
 
     def _rearranged(self, order: int, mean: float) -> list[list[MatrixKernel]]:
-        """One distribution in three forms; and a shorter one beside a slow and a fast idle phase."""
+        """One distribution in three forms; and a shorter one with a slow or a fast idle phase."""
         full, (alpha, rates) = self._kernel(self._chain(order, mean)), self._chain(order - 1, mean)
         backwards = full.with_matrix(full.alpha[::-1], full.matrix[::-1, ::-1])
         fastest = 1.0 if self._criterion.step else 1e3 * rates.max()

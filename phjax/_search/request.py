@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 from functools import cached_property
+from typing import cast
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 from phjax._checks import require_x64, whole_number
-from phjax._numerics.backend import is_traced
 from phjax._search.effort import effort_level
 from phjax._targets.base import AbstractTarget, DistributionView, TargetView, view_of
 from phjax._targets.coerce import TargetLike, as_target
@@ -16,7 +17,6 @@ from phjax.constraints._base import AbstractConstraint, ConstraintsLike, as_cons
 from phjax.losses import as_loss, moments, nll
 from phjax.losses._base import AbstractLoss, LossLike, reference_target
 from phjax.solvers._base import AbstractSolver
-from phjax.solvers._batch import UNDER_TRANSFORMATION
 from phjax.solvers._choice import SolverLike, checked_solver
 
 
@@ -42,13 +42,13 @@ class Request:
         seed: int = 0,
     ) -> Request:
         require_x64()
+        require_untraced()
         effort_level(effort)
         constraints = as_constraints(constraints)
-        require_concrete(target, loss, constraints, solver, seed)
         if loss is None and isinstance(target, AbstractLoss):
             target, loss = None, target
         if target is not None:
-            target = as_target(target)
+            target = as_target(cast(TargetLike, target))
             # This refuses a sample in which nothing was seen to end.
             view_of(target).scale()
         if loss is None:
@@ -74,7 +74,11 @@ class Request:
         return self.reference is not None and self.reference.step is not None
 
 
-def require_concrete(*arguments: object) -> None:
-    # Under jit, even a constant becomes a tracer.
-    if is_traced(arguments) or is_traced(jax.device_put(0.0)):
-        raise ValueError(UNDER_TRANSFORMATION)
+def require_untraced() -> None:
+    with jax.core.eval_context():
+        untraced = get_opaque_trace_state()
+    if get_opaque_trace_state() != untraced:
+        raise ValueError(
+            "A fit searches on the host, so it cannot run under jit, vmap or grad. "
+            "Use ph.solve(loss, model), which is one pure descent."
+        )

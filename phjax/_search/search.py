@@ -68,7 +68,9 @@ class Search:
             [] if problem.discrete else [ContourDescents(problem, between_calls)]
         )
         kernels.append(ExactChainDescents(self.model_descents, between_calls))
-        self.chain_searches = [ChainSearch(descents, self._seeds, on_order) for descents in kernels]
+        self.chain_searches: list[ChainSearch] = [
+            ChainSearch(descents, self._seeds, on_order) for descents in kernels
+        ]
 
     def mixtures(self, order: int) -> list[Outcome[Point]]:
         """The best Erlang mixtures, whatever their branches."""

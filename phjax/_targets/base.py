@@ -153,10 +153,10 @@ def view_of(target: AbstractTarget) -> TargetView:
 
 
 def spread_grid(
-    x: Float[np.ndarray, " n"], cdf: Float[np.ndarray, " n"], sf: Float[np.ndarray, " n"], size: int
+    x: Float[Tensor, " n"], cdf: Float[Tensor, " n"], sf: Float[Tensor, " n"], size: int
 ) -> Float[np.ndarray, " n"]:
     """Positions from 0 to `size` that share grid points among probability, time and the tails."""
-    body_end = x[min(np.searchsorted(cdf, 0.995 * cdf[-1]), len(x) - 1)]
+    body_end = x[min(int(np.searchsorted(cdf, 0.995 * cdf[-1])), len(x) - 1)]
     parts = (
         cdf,
         np.minimum(x, body_end),

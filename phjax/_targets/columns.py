@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from phjax._numerics.backend import Tensor, is_traced, namespace
+from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace
 
 # A list, an array, or a pandas or polars series, of numbers or of timedeltas.
-Column: TypeAlias = ArrayLike | Sequence[datetime.timedelta]
+Column: TypeAlias = ArrayLike | Sequence[Scalar] | Sequence[datetime.timedelta]
 
 MAX_ROWS = 50_000_000
 SECONDS = {

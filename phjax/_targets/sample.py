@@ -112,7 +112,7 @@ class Sample(AbstractTarget):
         times, entry = sample.times, sample.entry
         if times.ndim != 1:
             raise ValueError(
-                f"This is a stack of samples, of shape {times.shape[:-1]}: map over it with jax.vmap."
+                f"This is a stack of samples, of shape {times.shape[:-1]}: use jax.vmap."
             )
         lower, upper = bounds(sample)
         if is_traced(sample):

@@ -43,8 +43,9 @@ class SampleView(DistributionView):
         def nothing_ended() -> str:
             kind = "zero or right-censored" if rows.zeros else "right-censored"
             return (
-                f"All rows are {kind if len(rows.censored.values) else 'zero'}, so nothing says how "
-                "long a duration lasts. A fit needs at least one positive time that was seen to end."
+                f"All rows are {kind if len(rows.censored.values) else 'zero'}, so nothing says "
+                "how long a duration lasts. A fit needs at least one positive time that was seen "
+                "to end."
             )
 
         unobserved = "Every row ends as it enters, so no time at all was observed."
@@ -113,8 +114,7 @@ class SampleView(DistributionView):
         nodes = (rows if level is None else rows.compressed(level, step is not None)).nodes()
         if step is None:
             return nodes
-        query = type(nodes.query)(*(column * step for column in nodes.query.columns))
-        return nodes._replace(query=query)
+        return nodes._replace(query=nodes.query.scaled(step))
 
     def _counts(self, step: Scalar) -> Rows:
         xp, rows, validities = namespace(self.rows, step), self.rows, []
@@ -127,7 +127,8 @@ class SampleView(DistributionView):
                     off,
                     lambda: (
                         "A discrete model needs integer counts of steps, but the data has "
-                        f"{values[off][0]:g}. Discretise it first, with ph.discretize(data, step) or --step."
+                        f"{values[off][0]:g}. Discretise it first, with "
+                        "ph.discretize(data, step) or --step."
                     ),
                 )
             )

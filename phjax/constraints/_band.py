@@ -9,7 +9,15 @@ from jaxtyping import ArrayLike, Float
 
 from phjax._checks import reject
 from phjax._kernels.base import Kernel
-from phjax._numerics.backend import Scalar, Tensor, as_floats, namespace, quiet, stop_gradient
+from phjax._numerics.backend import (
+    Scalar,
+    Tensor,
+    absolute,
+    as_floats,
+    namespace,
+    quiet,
+    stop_gradient,
+)
 from phjax._numerics.records import Record, static
 from phjax._numerics.sealing import sealed
 from phjax.losses._terms import Term
@@ -21,7 +29,7 @@ DEFAULT_TOLERANCE = 1e-6
 class Standing(NamedTuple):
     """Constrained values and the two bounds to aim for, and how far outside the true ones each is.
 
-    Far from the bounds the first three are logarithmic, so that a bad start is not hopelessly steep.
+    Far from the bounds the first three are logarithmic, so a bad start is not hopelessly steep.
     """
 
     values: Float[Tensor, " c"]
@@ -103,17 +111,17 @@ def limits_between(lower: ArrayLike | None, upper: ArrayLike | None) -> Limits:
 def limits_near(given: ArrayLike, rtol: Scalar | None, atol: Scalar | None) -> Limits:
     value = as_floats(given)
     xp = namespace(value, rtol, atol)
-    validity = reject(~(abs(value) < np.inf), value, "value", "it must be finite.")
+    validity = reject(~(absolute(value) < np.inf), value, "value", "it must be finite.")
     if rtol is None and atol is None:
         tolerance = DEFAULT_TOLERANCE * xp.where(value == 0, 1.0, abs(value))
     else:
         tolerance = xp.asarray(
-            (0.0 if rtol is None else rtol) * abs(value) + (0.0 if atol is None else atol)
+            (0.0 if rtol is None else rtol) * absolute(value) + (0.0 if atol is None else atol)
         )
     problem = "it must be positive, and above rounding error; a value of 0 needs atol."
-    validity *= reject(~(tolerance > 1e-13 * abs(value)), tolerance, "The tolerance", problem)
+    validity *= reject(~(tolerance > 1e-13 * absolute(value)), tolerance, "The tolerance", problem)
     limits = limits_between(validity * (value - tolerance), value + tolerance)
     # A tight tolerance around zero says nothing about the function's scale.
     scale = xp.where(abs(value) <= tolerance, xp.maximum(tolerance, 1.0), limits.scale)
     margin = xp.minimum(tolerance / scale / 2, 5 * _MARGIN)
-    return limits.replace(scale=stop_gradient(scale), margin=stop_gradient(margin))
+    return limits.replace(scale=stop_gradient(scale * validity), margin=stop_gradient(margin))

@@ -60,7 +60,7 @@ class AbstractConstraint(eqx.Module):
         return type(self).__name__
 
     def violation(self, dist: AbstractDistribution) -> Float[Array, "*batch"]:
-        """The most that any value lies outside its bounds, relative to their size; 0 if none does."""
+        """The most that any value lies outside its bounds, relative to their size; or 0."""
 
         def worst(one: AbstractDistribution) -> Tensor:
             kernel = kernel_of(one)

@@ -1,4 +1,4 @@
-"""Losses: functions from a distribution to a scalar that add, subtract, scale and mix with your own.
+"""Losses: functions from a distribution to a scalar that add, scale and mix with your own.
 
 Examples:
     >>> data = [0.5, 1.0, 2.5]

@@ -11,7 +11,15 @@ from jaxtyping import Float
 
 from phjax._checks import refuse
 from phjax._kernels.base import Kernel
-from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, sorted_grid
+from phjax._numerics.backend import (
+    Scalar,
+    Tensor,
+    absolute,
+    is_traced,
+    namespace,
+    sorted_grid,
+    stop_gradient,
+)
 from phjax._numerics.padding import pad_to, padded_size
 from phjax._numerics.query import Query
 from phjax._numerics.sealing import sealed
@@ -56,7 +64,9 @@ class KolmogorovTerm(CurveTerm):
     def value(self, kernel: Kernel) -> Float[Tensor, ""]:
         xp, (at, before_next) = namespace(self, kernel), self.gaps(kernel)
         real = xp.diff(self.curve.x) > 0
-        return xp.maximum(abs(at).max(), xp.where(real, abs(before_next), 0.0).max())
+        gaps = absolute(xp.concatenate([at, xp.where(real, before_next, 0.0)]))
+        # A compiled maximum may pass over a NaN.
+        return gaps.max() + 0 * stop_gradient(gaps).sum()
 
 
 @final
@@ -182,8 +192,8 @@ def _on_lattice(view: DistributionView, step: Scalar) -> Curve:
 
 def _mean_size(xp: ModuleType, middle: Tensor, change: Tensor) -> Tensor:
     """The mean absolute value of a straight line. Unlike abs, it is smooth at zero."""
-    crossing = 2 * abs(middle) < abs(change)
-    span = xp.where(crossing, abs(change), 1.0)
+    crossing = 2 * absolute(middle) < absolute(change)
+    span = xp.where(crossing, absolute(change), 1.0)
     return xp.where(crossing, middle * (middle / span) + span / 4, abs(middle))
 
 

@@ -18,6 +18,7 @@ from phjax._checks import positive_number, refuse
 from phjax._distributions.base import AbstractDistribution, for_each_member, kernel_of
 from phjax._numerics.backend import (
     Scalar,
+    absolute,
     as_floats,
     is_traced,
     namespace,
@@ -220,7 +221,8 @@ class Compressed(AbstractBuiltIn):
         if step is None or own is None:
             raise ValueError(f"This loss was compressed for the other kind of time: use {advice}")
         validity = refuse(
-            abs(step / own - 1) > 1e-12, f"This loss was compressed for another step: use {advice}"
+            absolute(step / own - 1) > 1e-12,
+            f"This loss was compressed for another step: use {advice}",
         )
         return jax.tree.map(
             lambda leaf: leaf * validity if eqx.is_inexact_array(leaf) else leaf, on_host(self.term)

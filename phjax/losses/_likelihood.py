@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from phjax._kernels.base import Kernel
 from phjax._kernels.chain import ChainKernel
-from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, quiet, safe_log
+from phjax._numerics.backend import Scalar, Tensor, absolute, is_traced, namespace, quiet, safe_log
 from phjax._numerics.padding import pad_to, padded_size, rounded
 from phjax._numerics.query import Query
 from phjax._numerics.records import static
@@ -50,19 +50,20 @@ class LikelihoodTerm(Term):
         """With room for so many terms of each kind."""
         query, sizes = self.nodes.query, [padded_size(size) for size in least]
         filler = max(float(column.max(initial=0)) for column in query.columns)
-        columns = zip(query.columns, [*sizes, sizes[2]], strict=True)
+        density, survival, lower, width = (
+            pad_to(column, size, None if len(column) else filler)
+            for column, size in zip(query.columns, [*sizes, sizes[2]], strict=True)
+        )
         kinds = zip(query.split(self.nodes.weights), sizes, strict=True)
         nodes = self.nodes._replace(
-            query=Query(
-                *(pad_to(column, size, None if len(column) else filler) for column, size in columns)
-            ),
+            query=Query(density, survival, lower, width),
             weights=np.concatenate([pad_to(weights, size, 0.0) for weights, size in kinds]),
         )
         return self.replace(nodes=nodes)
 
     def on_contour(self, unit: float, phases: int) -> tuple[Term, float]:
         query, weights, zeros, total = self.nodes
-        scaled = Query(*(column / unit for column in query.columns)).on_contour(1.0, phases)
+        scaled = query.scaled(1 / unit).on_contour(1.0, phases)
         nodes = Nodes(scaled, rounded(weights / total), zeros / total, np.ones(()))
         constant = query.split(weights)[0].sum() / total * np.log(unit)
         return UnitFreeLikelihoodTerm(nodes, self.truncated), float(constant)
@@ -73,9 +74,9 @@ class LikelihoodTerm(Term):
         for kind, kind_key in zip(
             query.split(self.nodes.weights), jax.random.split(key, 3), strict=True
         ):
-            total, pick = abs(kind).sum(), jnp.zeros(0, int)
+            total, pick = absolute(kind).sum(), jnp.zeros(0, int)
             if len(kind):
-                pick = jax.random.choice(kind_key, len(kind), (size,), p=abs(kind) / total)
+                pick = jax.random.choice(kind_key, len(kind), (size,), p=jnp.abs(kind) / total)
             picks.append(pick)
             weights.append(jnp.sign(jnp.asarray(kind)[pick]) * total / size)
         query = jax.tree.map(jnp.asarray, query).select(*picks)

@@ -15,6 +15,7 @@ from phjax._kernels.base import Kernel
 from phjax._numerics.backend import (
     Scalar,
     Tensor,
+    absolute,
     as_floats,
     is_traced,
     namespace,
@@ -251,7 +252,7 @@ class AbstractAtPoints(AbstractMatching):
             values = self._read(view_of(source).as_distribution(self.name), points)
         else:
             values = on_host(source)
-        validity *= reject(~(abs(values) < np.inf), values, "values", "it must be finite.")
+        validity *= reject(~(absolute(values) < np.inf), values, "values", "it must be finite.")
         return self._points_term(
             points, values * validity, checked_weights(self.weights, len(points))
         )

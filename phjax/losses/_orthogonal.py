@@ -12,6 +12,7 @@ from phjax._kernels.base import Kernel
 from phjax._numerics.backend import (
     Scalar,
     Tensor,
+    absolute,
     as_floats,
     is_traced,
     namespace,
@@ -88,7 +89,7 @@ class Orthogonal(AbstractCompressible, AbstractBuiltInSquares):
             ~((x >= 0) & (x < np.inf)), x, "x", "times must be finite and not negative."
         )
         validity *= reject(
-            ~(abs(y) < np.inf), y, "density_values", "it must be finite; leave out a pole."
+            ~(absolute(y) < np.inf), y, "density_values", "it must be finite; leave out a pole."
         )
         weights = validity * present * checked_weights(self.weights, len(x))
         xp = namespace(x, y, weights)

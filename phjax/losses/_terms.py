@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.phase_type import as_distribution
 from phjax._kernels.base import Kernel
-from phjax._numerics.backend import Scalar, Tensor, as_floats, namespace
+from phjax._numerics.backend import Scalar, Tensor, absolute, as_floats, namespace
 from phjax._numerics.records import Record, static
 
 Function: TypeAlias = Callable[..., ArrayLike]
@@ -131,10 +131,10 @@ class WeightedSum(Term):
         return all(term.has_cheap_jacobian for _, term in self.parts)
 
     def negligible(self) -> Scalar:
-        return sum(abs(weight) * term.negligible() for weight, term in self.parts)
+        return as_floats([absolute(w) * term.negligible() for w, term in self.parts]).sum()
 
     def likelihood_weight(self) -> Scalar:
-        return sum(abs(weight) * term.likelihood_weight() for weight, term in self.parts)
+        return as_floats([absolute(w) * term.likelihood_weight() for w, term in self.parts]).sum()
 
     def padded(self) -> Self:
         return self.replace(parts=tuple((weight, term.padded()) for weight, term in self.parts))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from phjax.plots._evidence import Evidence, Fit
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BARS = {"color": "#cbd5e1", "fill": True}
+_BARS: dict[str, Any] = {"color": "#cbd5e1", "fill": True}
 
 
 def density(fit: Fit, target: TargetLike | None = None, ax: Axes | None = None) -> Axes:
@@ -138,9 +138,8 @@ def _time_axes(evidence: Evidence, ax: Axes | None, title: str, quantity: str) -
 def _draw_steps(evidence: Evidence, ax: Axes, transform: Callable[[Tensor], Tensor]) -> Axes:
     if evidence.steps is not None:
         times, sf = evidence.thinned()
-        style = {"Turnbull": {"marker": "."}, "target": {}}.get(
-            evidence.label, {"drawstyle": "steps-post"}
-        )
+        styles: dict[str, dict[str, Any]] = {"Turnbull": {"marker": "."}, "target": {}}
+        style = styles.get(evidence.label, {"drawstyle": "steps-post"})
         ax.plot(times, transform(sf), color=DATA, linewidth=1.2, label=evidence.label, **style)
     x, drawstyle = evidence.grid(), "steps-post" if evidence.step else "default"
     ax.plot(

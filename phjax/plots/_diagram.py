@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -37,9 +37,9 @@ def phases(fit: Fit, ax: Axes | None = None) -> Axes:
     ax = axes(
         ax, "Phases, with their " + ("chances to move on" if dist.discrete else "rates"), "", ""
     )
-    width = ax.get_position().width * ax.figure.get_figwidth() * 72
+    width = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * 72
     diameter = min(38, 0.68 * width / order)
-    text = {"ha": "center", "va": "center", "fontsize": min(8, diameter / 4.6)}
+    text: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": min(8, diameter / 4.6)}
 
     def arrow(
         start: tuple[float, float], end: tuple[float, float], chance: float, bend: float = 0
@@ -67,7 +67,7 @@ def phases(fit: Fit, ax: Axes | None = None) -> Axes:
                 ax.text(phase, 1.05 * height, f"{chance:.2g}", **text)
         for other in np.flatnonzero(routes[phase, :-1] > _FAINT).tolist():
             bend = 0 if other == phase + 1 else -min(0.6, 70 * order / (width * abs(other - phase)))
-            arrow((phase, 0), (other, 0), routes[phase, other], bend)
+            arrow((phase, 0), (other, 0), float(routes[phase, other]), bend)
     ax.set(xlim=(-0.6, order - 0.4), ylim=(-1.3, 1.3))
     ax.set_axis_off()
     return ax

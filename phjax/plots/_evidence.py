@@ -86,7 +86,10 @@ class Evidence:
     def bins(self) -> tuple[np.ndarray, np.ndarray]:
         """Edges of a histogram, and the survival function at them."""
         assert self.steps is not None
-        times, count = self.steps.times, int(np.clip(3 * min(self.rows, 1e5) ** (1 / 3), 5, 60))
+        times, count = (
+            np.asarray(self.steps.times),
+            int(np.clip(3 * min(self.rows, 1e5) ** (1 / 3), 5, 60)),
+        )
         space = np.geomspace if self.logarithmic else np.linspace
         edges = space(self.start if self.logarithmic else 0, times[-1], count + 1)
         if self.label == "Turnbull":
@@ -105,4 +108,4 @@ class Evidence:
                 ) * spacing
                 edges = edges[: np.searchsorted(edges, times[-1]) + 1]
         edges = np.unique(edges[(edges > 0) | (not self.logarithmic)])
-        return edges, self.steps.at(edges)
+        return edges, np.asarray(self.steps.at(edges))

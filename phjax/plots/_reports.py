@@ -48,7 +48,7 @@ def criteria(table: Table, ax: Axes | None = None) -> Axes:
     if shown and ax.get_ylim()[1] > 100:
         ax.set_yscale("symlog", linthresh=10)
         ax.set_ylim(bottom=-1)
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("x", integer=True)
     return with_legend(ax)
 
 

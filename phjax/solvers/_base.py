@@ -137,7 +137,7 @@ class AbstractSolver(eqx.Module, Generic[SolverState]):
     def resume(
         self, objective: Objective, parameters: Float[Array, " p"], state: SolverState
     ) -> SolverState:
-        """The state to go on with once the constraints' penalty has changed; by default, `init`'s."""
+        """The state to go on with once the constraints' penalty has changed; `init`'s here."""
         return self.init(objective, parameters)
 
     def check(

@@ -22,14 +22,10 @@ from phjax.solvers._lagrangian import MOST_ROUNDS
 from phjax.solvers._packing import Packing, pack_on_host, pack_traced
 from phjax.solvers._programs import Program
 
-UNDER_TRANSFORMATION = (
-    "A fit searches on the host, so it cannot run under jit, vmap or grad. "
-    "Use ph.solve(loss, model), which is one pure descent."
-)
 _STEPS_PER_CALL = 128
 _ROWS_PER_CALL = 16
 _BYTES_PER_CALL = 2**19
-_BUDGET = Packing.of(Budget(np.int64(0), np.float64(0), np.int64(0), np.int64(0)))
+_BUDGET = Packing.of(Budget(np.array(0), np.array(0.0), np.array(0), np.array(0)))
 
 
 class _Rows(Record):
@@ -106,8 +102,6 @@ class Runner:
         program = Program(
             _advance, (rows, None if own else example), jax.ShapeDtypeStruct((width, size), float)
         )
-        if program.is_traced:
-            raise ValueError(UNDER_TRANSFORMATION)
         return _Compiled(program, state, width)
 
 

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from phjax._kernels.base import Kernel
-from phjax._numerics.backend import Scalar, Tensor, as_floats, namespace, stop_gradient
+from phjax._numerics.backend import Scalar, Tensor, absolute, as_floats, namespace, stop_gradient
 from phjax._numerics.records import Record, static
 from phjax._numerics.sealing import sealed
 from phjax._representations.spaces import Model, Space
@@ -108,7 +108,7 @@ class Criterion(Record):
         return self.replace(loss=loss, bands=tuple(bands)), constant
 
     def first_penalty(self, typical_loss: Scalar) -> Float[Array, ""]:
-        size = jnp.where(jnp.isfinite(typical_loss), abs(typical_loss), 1.0)
+        size = jnp.where(jnp.isfinite(typical_loss), absolute(typical_loss), 1.0)
         size = jnp.where(self.relative > 0, jnp.maximum(size, 10 * self.floor), self.floor / 10)
         return _FIRST_PENALTY * size
 
@@ -122,7 +122,7 @@ class Criterion(Record):
         return Standing(*(xp.concatenate(rows) for rows in zip(*each, strict=True)))
 
     def magnitude(self, value: Scalar) -> Scalar:
-        return self.floor + self.relative * abs(value)
+        return self.floor + self.relative * absolute(value)
 
 
 @sealed

@@ -91,29 +91,9 @@ class Descent(Record):
         if self.criterion.bands:
             lagrangian = _lagrangian.first_round(objective)
             objective = objective.with_penalty(lagrangian.penalty)
-        vector, unknown, zero = jnp.asarray(start.vector), np.float64(np.inf), np.int64(0)
-        progress = Progress(
-            vector,
-            unknown,
-            unknown,
-            unknown,
-            np.float64(0),
-            zero,
-            zero,
-            zero,
-            zero,
-            unknown,
-            zero,
-            zero,
-        )  # type: ignore[arg-type]
+        vector = jnp.asarray(start.vector)
         arrays, rest = eqx.partition(self.solver.init(objective, vector), eqx.is_array_like)
-        state = State(progress, lagrangian, arrays)
-        return jax.tree.map(
-            lambda leaf: (
-                jnp.asarray(leaf, jnp.result_type(leaf)) if not isinstance(leaf, Array) else leaf
-            ),
-            state,
-        ), rest
+        return State(_unstarted(vector), lagrangian, jax.tree.map(jnp.asarray, arrays)), rest
 
     def advance(
         self,
@@ -185,6 +165,25 @@ def _typed_like(new: Array, old: Array) -> Array:
 
 
 @sealed
+def _unstarted(parameters: Array) -> Progress:
+    unknown, zero = jnp.full((), jnp.inf, float), jnp.zeros((), int)
+    return Progress(
+        parameters,
+        value=unknown,
+        merit=unknown,
+        loss=unknown,
+        violation=jnp.zeros(()),
+        status=zero + _RUNNING,
+        steps=zero,
+        rounds=zero,
+        round_steps=zero,
+        anchor=unknown,
+        idle=zero,
+        blocks=zero,
+    )
+
+
+@sealed
 def _going(progress: Progress, budget: Budget) -> Array:
     within = (progress.steps < budget.pause_step) & (progress.rounds < budget.pause_round)
     return (progress.status == _RUNNING) & within
@@ -200,13 +199,14 @@ def _judged(
     lagrangian: Lagrangian | None,
 ) -> Progress:
     value, least_gain = jnp.asarray(step.value, float), budget.tolerance * magnitude
+    expected = jnp.asarray(step.expected_gain)
     gained = value < old.anchor - least_gain
     idle, blocks = (
         jnp.where(gained, 0, old.idle + 1),
         jnp.where(gained, 0, old.blocks + step.blocked),
     )
     stalled, round_steps = idle >= patience, old.round_steps + 1
-    settled = (old.idle >= 3) & (step.expected_gain >= 0) & (step.expected_gain < 0.01 * least_gain)
+    settled = (old.idle >= 3) & (expected >= 0) & (expected < 0.01 * least_gain)
     verdicts = {
         SolverStatus.INVALID: ~jnp.isfinite(value),
         SolverStatus.BLOCKED: stalled & (4 * blocks > idle) & ~settled,

@@ -45,7 +45,7 @@ def em_update(
         updated = _beside_frozen(vector, updated, free, slots)
     # The expected complete log-likelihood touches the true one, so they share a gradient.
     gradient = -jax.grad(lambda vector: space.kernel(vector).complete_loglik(counts))(vector)
-    return weight * value, weight * jnp.where(free, gradient, 0.0), jnp.where(free, updated, vector)
+    return value * weight, jnp.where(free, gradient, 0.0) * weight, jnp.where(free, updated, vector)
 
 
 def _score(likelihood: LikelihoodTerm, kernel: Kernel) -> tuple[Tensor, Tensor]:
@@ -81,4 +81,4 @@ def _beside_frozen(old: Tensor, new: Tensor, free: Tensor, slots: Tensor) -> Arr
     shifts = jnp.where(
         held.any(1)[:, None] & (slots != ABSENT), (totals[0] - totals[1])[:, None], 0.0
     )
-    return new + jnp.zeros(FIRST_SLOT + len(new)).at[slots].add(shifts)[FIRST_SLOT:]
+    return jnp.zeros(FIRST_SLOT + len(new)).at[slots].add(shifts)[FIRST_SLOT:] + new

@@ -50,7 +50,7 @@ def first_round(objective: ModelObjective) -> Lagrangian:
 
 
 def lower_bound(value: Array, penalty: Penalty) -> Array:
-    """The penalised value, as an estimate of the constrained minimum that starts can be ranked by."""
+    """The penalised value, as an estimate of the constrained minimum to rank starts by."""
     return value - penalty.multipliers @ penalty.multipliers / (2 * penalty.weight)
 
 
@@ -74,7 +74,9 @@ def _updated(
 ) -> RoundEnd:
     penalty, gap = old.penalty, _gap(reached, old.penalty)
     parameters, violation = choose(
-        nearer_violation == 0, (nearer, 0.0), (parameters, reached.violations.max(initial=0.0))
+        nearer_violation == 0,
+        (nearer, nearer_violation),
+        (parameters, jnp.max(reached.violations, initial=0.0)),
     )
     multipliers = penalty.weight * reached.excess(penalty.multipliers / penalty.weight)
     weight = penalty.weight * jnp.where(gap > old.gap / 8, 10, 2)

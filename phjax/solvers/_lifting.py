@@ -9,11 +9,12 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 
 from phjax._numerics.backend import Tensor
@@ -86,7 +87,7 @@ def lift(program: ClosedJaxpr | Jaxpr, numbers: list[Tensor]) -> Block:
     def place(atom: Var | Literal) -> int:
         if not isinstance(atom, Literal):
             return places[atom]
-        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        numbers.append(np.asarray(atom.val, cast(ShapedArray, atom.aval).dtype))
         return ~(len(numbers) - 1)
 
     equations, count = [], len(jaxpr.invars)
@@ -123,7 +124,8 @@ def _opened(equation: JaxprEqn) -> tuple[Sequence[ClosedJaxpr], dict[str, object
             zip(equation.outvars, body.out_avals, strict=True),
         )
         whole, carried = (
-            sum(outer.aval.ndim == inner.ndim for outer, inner in pair) for pair in pairs
+            sum(cast(ShapedArray, outer.aval).ndim == inner.ndim for outer, inner in pair)
+            for pair in pairs
         )
         options = {key: given[key] for key in ("length", "reverse", "unroll")}
         return [body], options | {"constants": whole - carried, "carried": carried}

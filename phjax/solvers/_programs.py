@@ -77,8 +77,8 @@ class Program(Generic[Output]):
         self._numbers = [
             n if isinstance(n, jax.Array) else np.asarray(n) for n in stop_gradient(numbers)
         ]
-        self.is_traced = is_traced(self._numbers) or is_traced(jax.device_put(0.0))
-        if not self.is_traced:
+        self._traced = is_traced(self._numbers) or is_traced(jax.device_put(0.0))
+        if not self._traced:
             self._packed = jax.device_put(_packed(self._numbers))
             with _lock:
                 self._compiled = _compile(
@@ -86,7 +86,7 @@ class Program(Generic[Output]):
                 )
 
     def __call__(self, *arguments: Tensor) -> Output:
-        if self.is_traced:
+        if self._traced:
             return _inlined(self._code, self._numbers, arguments)
         return self._compiled(self._packed, *arguments)
 
@@ -111,7 +111,8 @@ def _packed(numbers: list[Tensor]) -> list[Tensor]:
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
 def _compile(code: Code, numbers: ArrayTypes, arguments: ArrayTypes) -> Callable[..., PyTree]:
     def solver_loop(packed: list[Tensor], *given: Tensor) -> PyTree:
-        floats, others, start, unpacked = packed[0], iter(packed[1:]), 0, []
+        floats, others, start = packed[0], iter(packed[1:]), 0
+        unpacked: list[Tensor] = []
         for shape, dtype in numbers:
             if dtype == np.float64:
                 unpacked.append(jnp.reshape(floats[start : start + math.prod(shape)], shape))

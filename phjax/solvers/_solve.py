@@ -115,7 +115,8 @@ def solve(
     budget = Budget(solver.max_steps, solver.tolerance)
 
     state = on_host(Program(_descend, (Descent(solver, criterion, template), start, budget))())
-    progress, vector = state.progress, state.progress.parameters
+    progress = state.progress
+    vector: Tensor = progress.parameters
     if is_traced(criterion, start) or not is_built_in((criterion, start)):
         vector = _differentiable(ModelObjective(criterion, start, None, None), state)
     validity = refuse(progress.status == SolverStatus.INVALID.value, NO_FINITE_START)
@@ -152,7 +153,7 @@ def _differentiable(objective: ModelObjective, state: State) -> Tensor:
         values, low, high, _ = objective.criterion.standing(kernel)
         active = (multipliers != 0) | (high - low < _EQUALITY)
         bound = jnp.where(active, jnp.where(multipliers > 0, high, low), values)
-        return objective.criterion.loss.value(kernel) + both[count:] @ (values - bound)
+        return both[count:] @ (values - bound) + objective.criterion.loss.value(kernel)
 
     both = namespace(parameters).concatenate([parameters, multipliers])
     return stationary_point(lagrangian, both)[:count]

@@ -31,3 +31,12 @@ def test_uncertainty_says_what_it_left_out_and_what_it_cannot_do():
         )
     with pytest.raises(ValueError, match="not the data"):
         ph.bootstrap(lambda d: d.mean(), result, 2 * times)
+
+
+def test_a_function_that_is_only_named_nll_is_no_likelihood():
+    def nll(dist):
+        return (dist.mean() - 5.0) ** 2
+
+    times = gamma_times()
+    with pytest.raises(ValueError, match="by likelihood alone"):
+        ph.bootstrap(lambda d: d.mean(), ph.fit(times, ph.Erlang(2), loss=nll), times)

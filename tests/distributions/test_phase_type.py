@@ -1,5 +1,6 @@
 import pickle
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -160,3 +161,59 @@ def test_discrete_under_transformations():
     truth = stats.geom(p)
     np.testing.assert_allclose(values, truth.logpmf(5000) + 1 / p + truth.ppf(0.5), rtol=1e-11)
     np.testing.assert_allclose(slopes, 1 / p - 4999 / (1 - p) - 1 / p**2, rtol=1e-10)
+
+
+def returned_distributions():
+    mixture = ph.HyperErlang((1, 2)).dist()
+    yield from (mixture, ph.Coxian(3).dist(), ph.match_moments([1.0, 1.5, 3.5]))
+    yield from (ph.algebra.excess(mixture, 0.5), ph.queues.m_ph_1(0.3, mixture).waiting_time)
+    yield ph.fit([0.0, 1.0, 2.0, 9.0], ph.HyperExponential(2)).dist
+
+
+def test_every_distribution_returned_is_its_two_arrays():
+    for dist in returned_distributions():
+        assert len(jax.tree.leaves(dist)) == 2
+        faster = eqx.tree_at(lambda d: d.T, dist, 2 * dist.T)
+        rarer = eqx.tree_at(lambda d: d.alpha, dist, dist.alpha / 2)
+        np.testing.assert_allclose([faster.sf(0.5), 2 * rarer.sf(1.0)], dist.sf(1.0))
+        assert rarer.atom == pytest.approx(1 - dist.alpha.sum() / 2)
+        slopes, sojourns = jax.grad(lambda d: d.mean())(dist), np.linalg.inv(-dist.T)
+        np.testing.assert_allclose(slopes.alpha, sojourns.sum(1))
+        np.testing.assert_allclose(slopes.T, np.outer(dist.alpha @ sojourns, sojourns.sum(1)))
+
+
+def test_a_discrete_step_can_be_edited_and_differentiated():
+    dist = ph.DiscreteCF1(2).dist()
+    assert eqx.tree_at(lambda d: d.step, dist, 3.0).mean() == pytest.approx(3 * float(dist.mean()))
+    assert jax.grad(lambda d: d.mean())(dist).step == pytest.approx(float(dist.mean()))
+
+
+def test_a_bound_method_is_a_pytree():
+    method = ph.PH([1.0], [[-1.0]]).sf
+    assert jax.jit(lambda f: f(1.0))(method) == pytest.approx(np.exp(-1))
+    halved = jax.tree.map(lambda leaf: leaf / 2, method)
+    assert halved(1.0) == pytest.approx(np.exp(-0.5) / 2)
+
+
+def test_logcdf_isf_and_intervals_in_both_tails():
+    dist, truth = erlang(3, 2.0), stats.gamma(3, scale=0.5)
+    x, q = np.array([1e-30, 0.01, 1.5, 30.0]), np.array([1e-250, 1e-17, 0.3, 1 - 1e-9])
+    np.testing.assert_allclose(dist.logcdf(x[:3]), truth.logcdf(x[:3]), rtol=1e-11)
+    assert dist.logcdf(30.0) == pytest.approx(-truth.sf(30.0), rel=1e-11, abs=0)
+    assert dist.logcdf(1e-200) == pytest.approx(3 * np.log(2e-200) - np.log(6))
+    np.testing.assert_array_equal(dist.logcdf([-1, 0, np.inf]), [-np.inf, -np.inf, 0])
+    np.testing.assert_allclose(dist.isf(q), truth.isf(q), rtol=1e-9)
+    np.testing.assert_array_equal(dist.isf([0, 1]), [np.inf, 0])
+    np.testing.assert_allclose(
+        np.exp(dist.log_interval([0, 1, 1, 30], [1, 1, np.inf, 31])),
+        [truth.cdf(1), 0, truth.sf(1), truth.sf(30) - truth.sf(31)],
+    )
+    assert dist.std() == pytest.approx(truth.std())
+
+
+def test_discrete_logcdf_and_isf():
+    dist, truth = ph.DPH([1.0], [[0.75]], step=0.5), stats.geom(0.25)
+    q, k = np.array([1e-40, 1e-3, 0.3, 0.9]), np.array([0, 1, 2.5, 40])
+    np.testing.assert_array_equal(dist.isf(q), np.ceil(np.log(q) / np.log(0.75)) / 2)
+    np.testing.assert_allclose(dist.logcdf(k / 2), truth.logcdf(k))
+    assert np.exp(dist.log_interval(0.6, 1.7)) == pytest.approx(truth.pmf([2, 3]).sum())

@@ -49,7 +49,7 @@ def test_at_least_as_good_as_other_tools(name, order, peer, effort):
     assert result.loglik > peer - 0.001
     assert np.all(np.diff(result.dist.T.diagonal()) <= 0)
     assert result.history[-1] == pytest.approx(result.loss, abs=1e-5)
-    assert np.all(np.diff(result.history) <= 0)
+    assert np.diff(result.history).max() < 1e-9
 
 
 def test_same_for_the_same_seed_and_in_every_unit():

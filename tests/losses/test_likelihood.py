@@ -47,3 +47,19 @@ def test_many_intervals_of_one_width_compress():
     assert sum(np.size(leaf) for leaf in jax.tree.leaves(loss)) < 3 * 256
     exact = np.log(DIST.sf(times - 0.0005) - DIST.sf(times + 0.0005)).mean()
     assert loss(DIST) == pytest.approx(-exact, rel=1e-9)
+
+
+def test_called_directly_it_is_exact_where_compression_is_not():
+    times = np.random.default_rng(0).lognormal(0, 0.8, 2000)
+    spiked = ph.HyperErlang((1, 120), means=[1.0, 4.0]).dist()
+    densities = stats.expon.pdf(times) + stats.gamma(120, scale=4 / 120).pdf(times)
+    assert nll(times, spiked) == pytest.approx(-np.log(densities / 2).mean(), rel=1e-12)
+
+
+def test_gradients_in_the_rows():
+    sample = ph.Sample([1.0, 2.0, 4.0], [1.0, 0.0, 3.0], event=[1, 1, 0], entry=[0.5, 0.0, 0.0])
+    slopes = jax.grad(lambda sample: ph.losses.nll(sample)(erlang(1, 2.0)))(sample)
+    own = np.array([1 - np.log(2), 4 - np.log(2), 8])
+    np.testing.assert_allclose(slopes.times, [0.5, 0, 1.5])
+    np.testing.assert_allclose(slopes.entry[0], -0.5)
+    np.testing.assert_allclose(slopes.weights, (own - own @ [1, 0, 3] / 4) / 4)

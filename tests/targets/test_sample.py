@@ -36,3 +36,22 @@ def test_timedeltas_say_their_unit(kind):
 def test_scipy_censored_data():
     data = stats.CensoredData([1.0], left=[2.0], right=[3.0], interval=[[1.0, 4.0]])
     assert nll(data) == nll(ph.Sample.intervals([1, 0, 3, 1], [1, 2, np.inf, 4]))
+
+
+def test_a_probability_table_has_no_sampling_noise():
+    table = ph.ProbabilityTable([1.0, 3.0], [3, 1])
+    result = ph.fit(table, ph.Erlang(1))
+    assert result.dist.mean() == pytest.approx(1.5) and result.bic is None
+    assert isinstance(ph.discretize(stats.expon(), 0.5), ph.ProbabilityTable)
+    assert not isinstance(ph.discretize([1.0, 2.0], 0.5), ph.ProbabilityTable)
+    with pytest.raises(ValueError, match="Only a sample"):
+        ph.bootstrap(lambda d: d.mean(), result, table)
+
+
+def test_a_sample_keeps_its_own_rows():
+    times = np.array([1.0, 2.0])
+    sample = ph.Sample(times)
+    times[0] = 9.0
+    assert nll(sample) == nll([1.0, 2.0])
+    with pytest.raises(ValueError, match="read-only"):
+        sample.times[0] = 9.0

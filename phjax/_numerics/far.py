@@ -1,0 +1,226 @@
+"""Terms too small for the plain ladder, under a trace: in logarithms, and one at a time.
+
+Each term is start E end, for a transition matrix E that comes by scaling and squaring. Its slope
+in the one-step matrix is a convolution of E with itself, which squares along with E. First
+derivatives are thus explicit. That compiles far sooner than differentiating the loops, and lets a
+term that is not needed cost nothing, even under vmap.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from phjax._numerics import ladder
+from phjax._numerics.backend import Tensor, batch_max, choose, log_sum_exp
+from phjax._numerics.wide import NOTHING, logarithm, product
+
+# The slope in an entry that is exactly zero is left out above this logarithm.
+_STEEPEST = 200.0
+_MOST_BITS = int(np.log2(ladder.MAX_STEPS)) + 1
+
+
+class Terms(NamedTuple):
+    """With `spans`, each term is the chance to end within its span after `steps`, whatever `ends`.
+
+    Slopes in these come in the same shape, with one more axis for `start` and `jumps`.
+    """
+
+    start: Float[Tensor, " states"]
+    jumps: Float[Tensor, "states states"]
+    ends: Float[Tensor, "terms states"]
+    steps: Float[Tensor, " terms"]
+    spans: Float[Tensor, " terms"] | None
+
+
+class _Passage(NamedTuple):
+    """Logarithms of start E and of E end, and the slopes of log(start E end)."""
+
+    row: Array
+    column: Array
+    jump_slopes: Array
+    step_slope: Array
+
+
+_Loop = Callable[[Array, int, Callable[[Array, Array], Array], Array], Array]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def log_terms(
+    discrete: bool, terms: Terms, needed: Bool[Tensor, " terms"]
+) -> Float[Array, " terms"]:
+    """The logarithm of each term that is needed, and 0 for the others."""
+    return _in_turn(discrete, False)(terms, needed)[0]
+
+
+@log_terms.defjvp
+def _log_terms_jvp(
+    discrete: bool, primals: tuple[Terms, Array], tangents: tuple[Terms, Array]
+) -> tuple[Array, Array]:
+    (values, slopes), change = _with_slopes(discrete, *primals), tangents[0]
+    moved = slopes.start @ change.start + (slopes.jumps * change.jumps).sum((1, 2))
+    moved += (slopes.ends * change.ends).sum(1) + slopes.steps * change.steps
+    return values, moved if change.spans is None else moved + slopes.spans * change.spans
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_slopes(discrete: bool, terms: Terms, needed: Array) -> tuple[Array, Terms]:
+    return _in_turn(discrete, True)(terms, needed)
+
+
+@_with_slopes.defjvp
+def _with_slopes_jvp(
+    discrete: bool, primals: tuple[Terms, Array], tangents: tuple[Terms, Array]
+) -> tuple[tuple[Array, Terms], tuple[Array, Terms]]:
+    """Higher derivatives do differentiate the loops, which must then have a fixed length."""
+    evaluate = functools.partial(_evaluate, discrete, True, _fixed_loop, needed=primals[1])
+    return jax.jvp(evaluate, primals[:1], tangents[:1])
+
+
+@functools.cache
+def _in_turn(discrete: bool, with_slopes: bool) -> Callable[[Terms, Tensor], tuple[Array, Terms]]:
+    def evaluate(terms: Terms, needed: Array) -> tuple[Array, Terms | None]:
+        return _evaluate(discrete, with_slopes, _open_loop, terms, needed)
+
+    return jax.custom_batching.sequential_vmap(evaluate)
+
+
+def _evaluate(
+    discrete: bool, with_slopes: bool, loop: _Loop, terms: Terms, needed: Array
+) -> tuple[Array, Terms | None]:
+    passage = functools.partial(_passage, discrete, with_slopes, loop, terms.jumps)
+
+    @jax.checkpoint
+    def computed(end: Array, steps: Array, span: Array | None) -> tuple[Array, Terms | None]:
+        value, slopes = _term(passage, terms._replace(ends=end, steps=steps, spans=span))
+        return value, slopes if with_slopes else None
+
+    def one(term: tuple[Array, Array, Array | None, Array]) -> tuple[Array, Terms | None]:
+        *arguments, wanted = term
+        slopes = terms._replace(ends=term[0], steps=term[1], spans=term[2]) if with_slopes else None
+        zeros = jax.tree.map(jnp.zeros_like, (term[1], slopes))
+        return choose(
+            wanted, lax.cond(batch_max(wanted), computed, lambda *_: zeros, *arguments), zeros
+        )
+
+    return lax.map(one, (terms.ends, terms.steps, terms.spans, needed))
+
+
+def _term(passage: Callable[[Array, Array, Array], _Passage], term: Terms) -> tuple[Array, Terms]:
+    """One term's logarithm and its slopes."""
+    start, end = logarithm(term.start), logarithm(term.ends)
+    span_slope = None
+    if term.spans is None:
+        row, column, jump_slopes, step_slope = passage(start, end, jnp.asarray(term.steps))
+    else:
+        ended = logarithm(np.eye(len(start))[-1])
+
+        def stage(last: _Passage, index: Array) -> tuple[_Passage, _Passage]:
+            """The span backwards; the time before it; and the span again, from where that ends."""
+            row, column = (part.at[-1].set(NOTHING) for part in last[:2])
+            given = choose(index == 1, (start, column, term.steps), (row, ended, term.spans))
+            return (passage(*given),) * 2
+
+        blank = _Passage(
+            jnp.asarray(start), jnp.asarray(start), jnp.zeros_like(term.jumps), jnp.zeros(())
+        )
+        each = lax.scan(stage, blank, np.arange(3))[1]
+        row, column, end = each.row[1], each.column[1], each.column[0].at[-1].set(NOTHING)
+        jump_slopes, (step_slope, span_slope) = each.jump_slopes[1:].sum(0), each.step_slope[1:]
+    value = log_sum_exp(row + end)
+    start_slopes = _slopes(column, log_sum_exp(start + column), term.start)
+    end_slopes = _slopes(row, value, term.ends)
+    swamping = (term.ends == 0) & (end_slopes * ladder.pace(term.jumps, term.steps) > 1)
+    end_slopes = jnp.where(swamping | (term.spans is not None), 0.0, end_slopes)
+    slopes = Terms(start_slopes, jump_slopes, end_slopes, step_slope, span_slope)
+    possible = value > NOTHING / 2
+    slopes = jax.tree.map(lambda slope: jnp.where(possible, slope, 0.0), slopes)
+    return jnp.where(possible, value, -jnp.inf), slopes
+
+
+def _passage(
+    discrete: bool,
+    with_slopes: bool,
+    loop: _Loop,
+    jumps: Tensor,
+    start: Array,
+    end: Array,
+    steps: Array,
+) -> _Passage:
+    """The loop's state holds E and, beside it, the convolution of E with end start."""
+    states, log_jumps = len(jumps), logarithm(jumps)
+    one_step = jnp.stack([log_jumps, jnp.maximum(end[:, None] + start, NOTHING)][: 1 + with_slopes])
+    identity = logarithm(np.stack([np.eye(states), np.zeros((states, states))])[: len(one_step)])
+    bits = jnp.frexp(lax.stop_gradient(steps))[1]
+
+    def times(left: Array, right: Array) -> Array:
+        if not with_slopes:
+            return product(left, right)
+        parts = product(left[np.array([0, 0, 1])], right[np.array([0, 1, 0])])
+        return jnp.stack([parts[0], log_sum_exp(parts[1:], 0)])
+
+    def conserved(power: Array) -> Array:
+        return power.at[0].add(-lax.stop_gradient(log_sum_exp(power[0]))[:, None])
+
+    def by_bits(index: Array, power: Array) -> Array:
+        """Square, then take one step more if that bit of the count is set; highest bit first."""
+        bit = jnp.floor(steps / 2.0 ** (bits - 1 - index // 2)) % 2
+        following = conserved(times(power, jnp.where(index % 2 == 0, power, one_step)))
+        return jnp.where((index % 2 == 0) | (bit == 1), following, power)
+
+    terms, least = ladder.MATRIX_TERMS, ladder.halvings(2 * states)
+    squarings = jnp.maximum(bits, 0) + least
+    short = steps / 2.0**squarings
+
+    def by_series(index: Array, power: Array) -> Array:
+        """Horner's rule for a short time, and then squarings."""
+        summing = index < terms
+        following = times(power, jnp.where(summing, one_step, power))
+        summed = following + logarithm(short / jnp.maximum(terms - index, 1))
+        summed = log_sum_exp(jnp.stack([summed, identity]), 0) - jnp.where(
+            index == terms - 1, short, 0
+        )
+        return jnp.where(summing, summed, conserved(following))
+
+    if discrete:
+        power = loop(2 * bits, 2 * _MOST_BITS, by_bits, jnp.asarray(identity))
+    else:
+        power = loop(
+            terms + squarings, terms + _MOST_BITS + least, by_series, jnp.asarray(identity)
+        )
+    row, column = log_sum_exp(start[:, None] + power[0], 0), log_sum_exp(power[0] + end)
+    # Every step is spent somewhere. Scaling to that keeps the slopes right however large the logs.
+    logs = power[-1].T
+    spent = log_sum_exp((logs + log_jumps).ravel() if discrete else jnp.diagonal(logs))
+    shares = _slopes(logs, spent, jumps)
+    step_slope = jnp.zeros(()) if discrete else ((jumps - np.eye(states)) * shares).sum()
+    return _Passage(row, column, steps * shares, step_slope)
+
+
+def _slopes(logs: Tensor, total: Tensor, entries: Tensor) -> Array:
+    dropped = (total < NOTHING / 2) | ((entries == 0) & (logs - total > _STEEPEST))
+    return jnp.where(dropped, 0.0, jnp.exp(jnp.where(dropped, 0.0, logs - total)))
+
+
+def _open_loop(
+    count: Array, most: int, step: Callable[[Array, Array], Array], state: Array
+) -> Array:
+    return lax.fori_loop(0, jnp.minimum(count, most), step, state)
+
+
+def _fixed_loop(
+    count: Array, most: int, step: Callable[[Array, Array], Array], state: Array
+) -> Array:
+    @jax.checkpoint
+    def maybe(state: Array, index: Array) -> tuple[Array, None]:
+        moved = lax.cond(batch_max(index < count), step, lambda _, state: state, index, state)
+        return jnp.where(index < count, moved, state), None
+
+    return lax.scan(maybe, state, np.arange(most))[0]
