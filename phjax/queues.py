@@ -16,7 +16,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import cast, final
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
@@ -39,6 +38,7 @@ from phjax._numerics.backend import (
     stop_gradient,
 )
 from phjax._numerics.ladder import MAX_STEPS, climb
+from phjax._numerics.module import Module
 from phjax._numerics.qbd import first_passages
 from phjax._numerics.roots import increasing_root
 from phjax._numerics.sealing import sealed
@@ -51,7 +51,7 @@ _MOST_JOINT_PHASES = 1024
 
 
 @final
-class Queue(eqx.Module):
+class Queue(Module):
     """A queue's steady state.
 
     Attributes:
@@ -259,7 +259,8 @@ def _ladder_heights(gaps: MatrixKernel, work: MatrixKernel) -> Float[Tensor, " m
     # Customers who need no service delay no one, so the gaps around them merge.
     entering = gaps.alpha / (1 - work.atom * gaps.atom)
     arriving = gaps.matrix + work.atom * xp.outer(gaps.exits, entering)
-    arrivals, together = (1 - work.atom) * gaps.exits, 1 - entering.sum()
+    together = 1 - entering.sum()
+    arrivals = (1 - work.atom * (1 - together)) * gaps.exits
     # Those who arrive together are served as one.
     start, entering = work.alpha / work.alpha.sum(), entering / entering.sum()
     serving, ends = (

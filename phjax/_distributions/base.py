@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable
 from typing import Self, TypeVar
 
-import equinox as eqx
 import numpy as np
 from jax import Array, random
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
@@ -18,13 +17,14 @@ from phjax._kernels.base import Kernel
 from phjax._numerics import stacks
 from phjax._numerics.backend import Tensor, as_floats, is_traced, namespace, on_device, quiet
 from phjax._numerics.ladder import MAX_STEPS
+from phjax._numerics.module import Module
 
 Output = TypeVar("Output")
 
 _HIGHEST_MOMENT = 1000
 
 
-class AbstractDistribution(eqx.Module):
+class AbstractDistribution(Module):
     """A distribution of durations: the base of `PH` and `DPH`, and of your own.
 
     A subclass is a continuous distribution on the positive numbers. It needs fields, `logpdf` and

@@ -1,4 +1,4 @@
-"""The two kinds of pytree: Equinox modules for users, and lighter records inside."""
+"""Light pytrees for use inside phjax, and modules made without their constructors."""
 
 from __future__ import annotations
 
@@ -21,8 +21,8 @@ def static() -> Any:
 class Record(abc.ABC):  # noqa: B024
     """A frozen dataclass that is a pytree.
 
-    Equinox turns each method that is looked up into a pytree. That costs some 50 microseconds,
-    which would be most of the host's time in a search.
+    Making an Equinox module costs some 50 microseconds, which would be most of the host's time in
+    a search.
     """
 
     def __init_subclass__(cls) -> None:

@@ -14,6 +14,7 @@ from jaxtyping import ArrayLike
 
 from phjax._distributions.base import AbstractDistribution
 from phjax._numerics.backend import Tensor, is_traced
+from phjax._numerics.module import Module
 from phjax._numerics.records import assemble
 from phjax._representations.module_structure import ModuleStructure
 from phjax._representations.spaces import Model
@@ -21,7 +22,7 @@ from phjax._representations.structure import Point
 from phjax._representations.vectors import from_vector, parameter_arrays, to_vector
 
 
-class AbstractRepresentation(eqx.Module):
+class AbstractRepresentation(Module):
     """A family of distributions, with unconstrained real parameters as its floating-point arrays.
 
     A subclass needs only fields and `dist`, which must give a valid distribution for any finite

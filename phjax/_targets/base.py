@@ -6,11 +6,11 @@ import abc
 import weakref
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, sorted_grid
+from phjax._numerics.module import Module
 from phjax._numerics.query import Query
 
 
@@ -131,7 +131,7 @@ class DistributionView(TargetView):
         return xp.stack([xp.exp(-point * times) @ masses for point in s])
 
 
-class AbstractTarget(eqx.Module):
+class AbstractTarget(Module):
     """Equal only to itself, so that it can be a key, and its view be kept while it lives."""
 
     __hash__ = object.__hash__

@@ -6,7 +6,6 @@ import abc
 from collections.abc import Iterable
 from typing import TypeAlias
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
@@ -21,11 +20,12 @@ from phjax._numerics.backend import (
     on_device,
     quiet,
 )
+from phjax._numerics.module import Module
 from phjax.constraints._band import DEFAULT_TOLERANCE, Band, Limits, limits_between
 from phjax.losses._terms import FunctionTerm, Term
 
 
-class AbstractConstraint(eqx.Module):
+class AbstractConstraint(Module):
     """Bounds on differentiable functions of a distribution: the base of every constraint.
 
     A subclass needs fields, `values` and `bounds`.

@@ -26,6 +26,7 @@ from phjax._numerics.backend import (
     on_host,
     quiet,
 )
+from phjax._numerics.module import Module
 from phjax._targets.base import AbstractTarget, view_of
 from phjax._targets.summary import TimeScale
 from phjax.losses._terms import (
@@ -39,7 +40,7 @@ from phjax.losses._terms import (
 )
 
 
-class AbstractLoss(eqx.Module):
+class AbstractLoss(Module):
     """A function from a distribution to a scalar: the base of every loss, and of your own.
 
     Call it as `loss(dist)`. Losses add to and subtract from each other and plain functions, and

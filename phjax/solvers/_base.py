@@ -5,11 +5,11 @@ from __future__ import annotations
 import abc
 from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeVar
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from phjax._numerics.module import Module
 from phjax._representations.spaces import Model
 from phjax.constraints._base import AbstractConstraint
 from phjax.losses._base import AbstractLoss
@@ -73,7 +73,7 @@ class Step(NamedTuple, Generic[SolverState]):
     expected_gain: Float[ArrayLike, ""] = np.inf
 
 
-class AbstractSolver(eqx.Module, Generic[SolverState]):
+class AbstractSolver(Module, Generic[SolverState]):
     """A rule for taking one step downhill: the base of every solver, and of your own.
 
     A subclass needs the fields `max_steps` and `tolerance`, and the methods `init` and `step`,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import final
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
@@ -13,6 +12,7 @@ from phjax._checks import refuse, require_x64
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.phase_type import as_distribution
 from phjax._numerics.backend import Tensor, is_traced, namespace, on_device, on_host, quiet
+from phjax._numerics.module import Module
 from phjax._numerics.sealing import is_built_in
 from phjax._representations.base import model_at, point_of
 from phjax._representations.spaces import Model
@@ -40,7 +40,7 @@ class NoFiniteStart(ValueError):
 
 
 @final
-class Solution(eqx.Module):
+class Solution(Module):
     """Where one descent ended. It is a pytree, so it comes out of `jit` and `vmap` whole.
 
     Attributes:
