@@ -22,7 +22,7 @@ for model in (ph.CF1(8, key=jax.random.key(0)), ph.General(4, key=jax.random.key
     )
 
 times = lognormal(10_000)
-loss = ph.losses.nll(times)
+loss = ph.losses.nll(times).compressed()
 row("order", "step ms", "mapfit ms", "ratio")
 for order in (8, 16):
     model = ph.CF1(order)

@@ -43,10 +43,10 @@ class Terms(NamedTuple):
 class _Passage(NamedTuple):
     """Logarithms of start E and of E end, and the slopes of log(start E end)."""
 
-    row: Array
-    column: Array
-    jump_slopes: Array
-    step_slope: Array
+    row: Tensor
+    column: Tensor
+    jump_slopes: Tensor
+    step_slope: Tensor
 
 
 _Loop = Callable[[Array, int, Callable[[Array, Array], Array], Array], Array]
@@ -67,7 +67,9 @@ def _log_terms_jvp(
     (values, slopes), change = _with_slopes(discrete, *primals), tangents[0]
     moved = slopes.start @ change.start + (slopes.jumps * change.jumps).sum((1, 2))
     moved += (slopes.ends * change.ends).sum(1) + slopes.steps * change.steps
-    return values, moved if change.spans is None else moved + slopes.spans * change.spans
+    if slopes.spans is not None and change.spans is not None:
+        moved += slopes.spans * change.spans
+    return values, jnp.asarray(moved)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -113,7 +115,7 @@ def _evaluate(
     return lax.map(one, (terms.ends, terms.steps, terms.spans, needed))
 
 
-def _term(passage: Callable[[Array, Array, Array], _Passage], term: Terms) -> tuple[Array, Terms]:
+def _term(passage: Callable[..., _Passage], term: Terms) -> tuple[Array, Terms]:
     """One term's logarithm and its slopes."""
     start, end = logarithm(term.start), logarithm(term.ends)
     span_slope = None
@@ -124,15 +126,13 @@ def _term(passage: Callable[[Array, Array, Array], _Passage], term: Terms) -> tu
 
         def stage(last: _Passage, index: Array) -> tuple[_Passage, _Passage]:
             """The span backwards; the time before it; and the span again, from where that ends."""
-            row, column = (part.at[-1].set(NOTHING) for part in last[:2])
+            row, column = _while_alive(last.row), _while_alive(last.column)
             given = choose(index == 1, (start, column, term.steps), (row, ended, term.spans))
             return (passage(*given),) * 2
 
-        blank = _Passage(
-            jnp.asarray(start), jnp.asarray(start), jnp.zeros_like(term.jumps), jnp.zeros(())
-        )
-        each = lax.scan(stage, blank, np.arange(3))[1]
-        row, column, end = each.row[1], each.column[1], each.column[0].at[-1].set(NOTHING)
+        blank = _Passage(start, start, jnp.zeros_like(term.jumps), jnp.zeros(()))
+        each = lax.scan(stage, blank, jnp.arange(3))[1]
+        row, column, end = each.row[1], each.column[1], _while_alive(each.column[0])
         jump_slopes, (step_slope, span_slope) = each.jump_slopes[1:].sum(0), each.step_slope[1:]
     value = log_sum_exp(row + end)
     start_slopes = _slopes(column, log_sum_exp(start + column), term.start)
@@ -145,14 +145,18 @@ def _term(passage: Callable[[Array, Array, Array], _Passage], term: Terms) -> tu
     return jnp.where(possible, value, -jnp.inf), slopes
 
 
+def _while_alive(logs: Tensor) -> Array:
+    return jnp.asarray(logs).at[-1].set(NOTHING)
+
+
 def _passage(
     discrete: bool,
     with_slopes: bool,
     loop: _Loop,
     jumps: Tensor,
-    start: Array,
-    end: Array,
-    steps: Array,
+    start: Tensor,
+    end: Tensor,
+    steps: Tensor,
 ) -> _Passage:
     """The loop's state holds E and, beside it, the convolution of E with end start."""
     states, log_jumps = len(jumps), logarithm(jumps)
@@ -162,7 +166,7 @@ def _passage(
 
     def times(left: Array, right: Array) -> Array:
         if not with_slopes:
-            return product(left, right)
+            return jnp.asarray(product(left, right))
         parts = product(left[np.array([0, 0, 1])], right[np.array([0, 1, 0])])
         return jnp.stack([parts[0], log_sum_exp(parts[1:], 0)])
 
@@ -183,10 +187,9 @@ def _passage(
         """Horner's rule for a short time, and then squarings."""
         summing = index < terms
         following = times(power, jnp.where(summing, one_step, power))
-        summed = following + logarithm(short / jnp.maximum(terms - index, 1))
-        summed = log_sum_exp(jnp.stack([summed, identity]), 0) - jnp.where(
-            index == terms - 1, short, 0
-        )
+        later = following + logarithm(short / jnp.maximum(terms - index, 1))
+        decay = jnp.where(index == terms - 1, short, 0)
+        summed = log_sum_exp(jnp.stack([later, identity]), 0) - decay
         return jnp.where(summing, summed, conserved(following))
 
     if discrete:

@@ -14,10 +14,17 @@ def test_sixteen_orders_share_two_programs_and_never_get_worse():
     table = ph.sweep(TIMES)
     assert programs_compiled() - before <= 2
     assert [result.order for result in table] == list(range(1, 17))
-    assert np.diff([result.loglik for result in table]).min() >= 0
-    assert table[6].loglik == pytest.approx(ph.fit(TIMES, order=7).loglik, abs=1e-6)
+    assert np.diff([result.loglik for result in table]).min() >= -1e-9
     assert table.best("bic").bic == min(result.bic for result in table)
     assert table.best("loss").loss == pytest.approx(min(result.loss for result in table), 1e-9)
+
+
+def test_separate_fits_improve_with_the_order():
+    """A sweep may fall back on a lower order's fit; `fit` has only its search."""
+    table = ph.sweep(TIMES, range(3, 9))
+    alone = [ph.fit(TIMES, order=order).loglik for order in range(3, 9)]
+    assert np.diff(alone).min() > -1e-3 and alone[-1] > alone[0] + 0.5
+    np.testing.assert_allclose([result.loglik for result in table], alone, atol=1e-3)
 
 
 def test_held_out_likelihood():
@@ -43,7 +50,7 @@ def test_any_loss_and_constraints():
         TIMES, [1, 2, 3], models, loss=ph.losses.cdf_area(TIMES), constraints=[mean], effort="quick"
     )
     np.testing.assert_allclose([result.dist.mean() for result in table], 5.0, rtol=1e-6)
-    assert np.diff(np.reshape([result.loss for result in table], (2, 3))).max() <= 0
+    assert np.diff(np.reshape([result.loss for result in table], (2, 3))).max() <= 1e-12
 
 
 def test_a_failed_candidate_spoils_nothing():

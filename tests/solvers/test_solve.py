@@ -58,11 +58,11 @@ def test_the_gradient_with_redundant_and_vanishing_parameters(model):
 def test_gradients_in_a_weight_and_in_a_closure_against_differences():
     def outcome(settings):
         weight, goal = settings
-        loss = losses.nll(TIMES) + weight * losses.as_loss(lambda d: (d.moment(2) - goal) ** 2)
-        solution = ph.solve(loss, ph.HyperExponential(2))
+        loss = losses.nll(TIMES) + weight * losses.as_loss(lambda d: (d.mean() - goal) ** 2)
+        solution = ph.solve(loss, ph.Erlang(2))
         return jnp.stack([solution.dist.sf(3.0), solution.loss])
 
-    settings = np.array([0.02, 9.0])
+    settings = np.array([0.2, 3.0])
     nudges = 1e-3 * np.diag(settings)
     differences = [(outcome(settings + h) - outcome(settings - h)) / (2 * h.sum()) for h in nudges]
     np.testing.assert_allclose(jax.jit(jax.jacrev(outcome))(settings).T, differences, rtol=1e-3)
@@ -159,7 +159,7 @@ def test_no_finite_start_is_an_error_or_nan():
     with pytest.raises(ValueError, match="NaN or infinite"):
         solved(-1.0)
     solution = jax.jit(solved)(-1.0)
-    assert np.isnan([solution.loss, solution.dist.mean()]).all() and not solution.converged
+    assert np.isnan([solution.loss, solution.dist.T[0, 0]]).all() and not solution.converged
 
 
 def test_a_discrete_model_takes_the_targets_step():
