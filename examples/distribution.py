@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import xlogy
 
 import phjax as ph
 
@@ -12,7 +13,7 @@ class Weibull(ph.AbstractDistribution):
     scale: jax.Array
 
     def logpdf(self, x):
-        log_hazard = jnp.log(self.shape / x) + self.shape * jnp.log(x / self.scale)
+        log_hazard = jnp.log(self.shape / self.scale) + xlogy(self.shape - 1, x / self.scale)
         return log_hazard + self.logsf(x)
 
     def logsf(self, x):

@@ -2,6 +2,7 @@ import re
 import runpy
 import shlex
 import shutil
+import warnings
 
 import pytest
 from click.testing import CliRunner
@@ -13,7 +14,11 @@ from phjax import _cli
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
-
+SHOWN_WARNINGS = {
+    "choosing.md": "The solver ran out of steps",
+    "sweeps.md": "Group 'ward C' could not be fitted",
+    "using.md": "The data determines only",
+}
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -33,6 +38,8 @@ def test_code_on_the_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(_cli.fitting, "use_disk_cache", lambda wanted: None)
     names = {}
+    if page.name in SHOWN_WARNINGS:
+        warnings.filterwarnings("ignore", SHOWN_WARNINGS[page.name], ph.FitWarning)
     for language, code in BLOCK.findall(page.read_text()):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)

@@ -62,7 +62,9 @@ def likelihood_problem(result: Result, data: TargetLike, level: float) -> Proble
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     sample = as_target(data)
     if not is_observed(sample):
-        raise ValueError("Only a sample has sampling uncertainty; a density or moments have none.")
+        raise ValueError(
+            "Only a sample has sampling uncertainty; a density, a table or moments have none."
+        )
     if not (isinstance(result, Result) and is_by_likelihood(result)):
         raise ValueError(
             "Uncertainty needs the result of a fit by likelihood alone, with no constraints."

@@ -117,7 +117,10 @@ class AbstractDistribution(Module):
         return self._elementwise(lambda kernel, q: kernel.isf(q), q=_probabilities(q))
 
     def lst(self, s: ArrayLike) -> Array:
-        """The Laplace-Stieltjes transform E[exp(-s X)], for real or complex s."""
+        """The Laplace-Stieltjes transform E[exp(-s X)], for real or complex s.
+
+        Where that diverges, a `PH` or `DPH` gives the rational function that continues it.
+        """
         return self._elementwise(lambda kernel, s: kernel.lst(s), s=s)
 
     def moment(self, k: ArrayLike) -> Float[Array, "..."]:

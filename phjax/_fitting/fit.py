@@ -77,7 +77,7 @@ def fit(
     if init is None:
         result = run_fit(request, model, order, Deadline(), progress)
     else:
-        result = _continue(request, model, order, init)
+        result = continue_fit(request, model, order, init)
     announce(result.warnings)
     return result
 
@@ -118,7 +118,7 @@ def _choose_order(
     return table.best("bic")
 
 
-def _continue(
+def continue_fit(
     request: Request, model: ModelLike | None, order: int | None, init: InitLike
 ) -> Result:
     given = init.model if isinstance(init, Result) else init

@@ -55,9 +55,9 @@ def fit_many(
         constraints: A function from a group's target to its constraints.
 
     Examples:
-        >>> fits = ph.fit_many({"a": [1.0, 2.0, 6.0], "b": [4.0, -1.0]}, order=1)
-        >>> list(fits), list(fits.failures)
-        (['a'], ['b'])
+        >>> fits = ph.fit_many({"a": [0.5, 0.5, 8.0], "b": [0.1, 0.4, 5.5]}, order=1)
+        >>> {name: round(float(fit.dist.mean()), 6) for name, fit in fits.items()}
+        {'a': 3.0, 'b': 2.0}
     """
     require_x64()
     effort_level(effort)

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import cast
 
 import numpy as np
 
 from phjax._checks import MAX_BUILT_ORDER, MAX_ORDER, require_x64, whole_number
 from phjax._distributions import closed_moments as closed
-from phjax._distributions.base import kernel_of
+from phjax._distributions.base import AbstractDistribution, kernel_of
 from phjax._distributions.phase_type import PH, as_phase_type
-from phjax._fitting.fit import run_fit
+from phjax._fitting.fit import continue_fit, run_fit
 from phjax._jobs.deadline import Deadline
 from phjax._numerics.backend import Tensor, is_traced, on_host
 from phjax._search.request import Request
 from phjax._targets.columns import Column
 from phjax._targets.moments import Moments
+from phjax.solvers import LevenbergMarquardt
 
 _FORMS = ("acyclic", "erlang-mixture")
 _OPTIMISER_TOLERANCE = 1e-6
+# The last digits lie along a curved valley, where a fit's own tolerance stops too soon.
+_WITHIN_REACH, _PATIENT = 1e-3, LevenbergMarquardt(max_steps=20_000, tolerance=1e-12)
 
 
 def match_moments(
@@ -96,6 +100,10 @@ def _closed_form(raw: Tensor, order: int, mixture: bool) -> PH:
     return cast(PH, as_phase_type(form(*_normalised(raw), order).scaled(raw[0])))
 
 
+def _miss(dist: AbstractDistribution, raw: Tensor) -> float:
+    return np.abs(kernel_of(dist).moments(len(raw)) / raw - 1).max()
+
+
 def _optimised(raw: Tensor, order: int | None, least: int) -> PH:
     request = Request.checked(Moments(raw))
     first = order or least
@@ -104,7 +112,11 @@ def _optimised(raw: Tensor, order: int | None, least: int) -> PH:
     )
     for candidate in tried:
         dist = run_fit(request, None, candidate, Deadline()).dist
-        miss = np.abs(kernel_of(dist).moments(len(raw)) / raw - 1).max()
+        if _OPTIMISER_TOLERANCE < _miss(dist, raw) < _WITHIN_REACH:
+            dist = continue_fit(
+                dataclasses.replace(request, solver=_PATIENT), None, None, dist
+            ).dist
+        miss = _miss(dist, raw)
         if miss <= _OPTIMISER_TOLERANCE and order in (None, candidate):
             return cast(PH, dist)
         if miss <= _OPTIMISER_TOLERANCE:

@@ -10,6 +10,7 @@ import numpy as np
 from phjax._numerics.backend import Tensor, stop_gradient, while_loop
 
 _MAX_STEPS = 120
+_NEAR_ZERO = 1e-2
 # The estimate, its bracket, its last move, and the steps taken.
 _State = tuple[Tensor, Tensor, Tensor, Tensor, int]
 
@@ -28,7 +29,9 @@ def increasing_root(
         value, slope = stop_gradient(value_and_slope(x))
         low, high = xp.where(value < 0, x, low), xp.where(value < 0, high, x)
         newton = x - value / slope
-        closing = abs(newton - x) <= xp.maximum(moved / 2, 1e-7)
+        # Far from the root, a tiny step means a slope that rounding has ruined.
+        tiny = abs(newton - x) <= 1e-7
+        closing = xp.where(tiny, abs(value) < _NEAR_ZERO, abs(newton - x) <= moved / 2)
         trusted = (newton >= low) & (newton <= high) & closing
         following = xp.where(trusted, newton, (low + high) / 2)
         # A Newton step of 1e-8 leaves an error near 1e-16; a bisection must go all the way.

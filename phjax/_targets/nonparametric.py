@@ -34,7 +34,7 @@ class Steps(NamedTuple):
 def atom_share(rows: Rows) -> Scalar:
     """Rows that entered late could not have been zeros, so they say nothing of the atom."""
     watched = rows.total - rows.entries.weights.sum()
-    return rows.zeros / namespace(rows).where(rows.zeros > 0, watched, 1.0)
+    return rows.zeros / namespace(rows).where(watched > 0, watched, 1.0)
 
 
 def kaplan_meier(rows: Rows) -> Steps:

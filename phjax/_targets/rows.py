@@ -40,7 +40,11 @@ NO_TALLY, NO_WINDOWS = Tally(NONE, NONE), Windows(NONE, NONE, NONE)
 
 
 class Rows(NamedTuple):
-    """`zeros` is the weight of the rows that are exactly zero, and `total` that of all."""
+    """`zeros` is the weight of the rows that are exactly zero, and `total` that of all.
+
+    For traced entries, `zero_entries` holds the weighted sum of those that are zero. That is zero
+    too, and is kept for its derivative.
+    """
 
     exact: Tally
     censored: Tally
@@ -48,11 +52,22 @@ class Rows(NamedTuple):
     entries: Tally
     zeros: Scalar
     total: Scalar
+    zero_entries: Float[Tensor, " at_most_one"] = NONE
 
     def nodes(self) -> Nodes:
         xp, (lower, upper, within) = namespace(self), self.windows
-        survival = xp.concatenate([self.censored.values, self.entries.values])
-        weights = [self.exact.weights, self.censored.weights, -self.entries.weights, within]
+        zero, one = np.zeros(len(self.zero_entries)), np.ones(len(self.zero_entries))
+        survival = xp.concatenate(
+            [self.censored.values, self.entries.values, self.zero_entries, zero]
+        )
+        weights = [
+            self.exact.weights,
+            self.censored.weights,
+            -self.entries.weights,
+            -one,
+            one,
+            within,
+        ]
         query = Query(self.exact.values, survival, lower, upper - lower)
         return Nodes(query, xp.concatenate(weights), xp.asarray(self.zeros), xp.asarray(self.total))
 
@@ -136,6 +151,7 @@ def mask_rows(
         entries=NO_TALLY if entry is None else part(entry, entry > 0),
         zeros=shares @ (exact & (times == 0)),
         total=shares.sum(),
+        zero_entries=NONE if entry is None else (shares @ jnp.where(entry == 0, entry, 0.0))[None],
     )
 
 

@@ -145,7 +145,10 @@ class ProbabilityTable(Sample):
     _view_type: ClassVar[type[SampleView]] = TableView
 
     def __init__(self, values: Column, probabilities: Column, *, step: float | None = None) -> None:
-        table = Sample(values, probabilities)
+        given = Columns(None)(probabilities, "probabilities")
+        bad = ~((given >= 0) & (given < np.inf))
+        reject(bad, given, "probabilities", "they must be finite and not negative.")
+        table = Sample(values, given)
         shares = cast(Tensor, table.weights)
         step = None if step is None else positive_number(step, "step")
         vars(self).update(_fields(table), weights=shares / shares.sum(), step=step)

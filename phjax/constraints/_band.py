@@ -118,8 +118,9 @@ def limits_near(given: ArrayLike, rtol: Scalar | None, atol: Scalar | None) -> L
         tolerance = xp.asarray(
             (0.0 if rtol is None else rtol) * absolute(value) + (0.0 if atol is None else atol)
         )
-    problem = "it must be positive, and above rounding error; a value of 0 needs atol."
-    validity *= reject(~(tolerance > 1e-13 * absolute(value)), tolerance, "The tolerance", problem)
+    problem = "it must be finite, and above rounding error; a value of 0 needs atol."
+    usable = (tolerance > 1e-13 * absolute(value)) & (tolerance < np.inf)
+    validity *= reject(~usable, tolerance, "The tolerance", problem)
     limits = limits_between(validity * (value - tolerance), value + tolerance)
     # A tight tolerance around zero says nothing about the function's scale.
     scale = xp.where(abs(value) <= tolerance, xp.maximum(tolerance, 1.0), limits.scale)

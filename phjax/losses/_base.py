@@ -241,7 +241,7 @@ class Sum(AbstractLoss):
     parts: Parts
 
     def value(self, dist: AbstractDistribution) -> Float[ArrayLike, ""]:
-        return sum(weight * as_floats(loss(dist)) for weight, loss in on_host(self.parts))
+        return sum([weight * as_floats(loss(dist)) for weight, loss in on_host(self.parts)])
 
     @property
     def name(self) -> str:

@@ -117,7 +117,8 @@ class WeightedSum(Term):
     parts: tuple[tuple[Scalar, Term], ...]
 
     def value(self, kernel: Kernel) -> Float[Tensor, ""]:
-        return as_floats(sum(weight * term.value(kernel) for weight, term in self.parts))
+        # A list, because a generator would disguise a user's StopIteration.
+        return as_floats(sum([weight * term.value(kernel) for weight, term in self.parts]))
 
     def residuals(self, kernel: Kernel) -> Float[Tensor, " r"]:
         rows = []

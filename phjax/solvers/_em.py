@@ -95,7 +95,9 @@ class EM(AbstractSolver[Acceleration | Array]):
     ) -> Step[Acceleration | Array]:
         trial = parameters + state.move if isinstance(state, Acceleration) else state
         trial_value, gradient, following = em_update(cast(ModelObjective, objective), trial)
-        finite = jnp.isfinite(trial_value + gradient @ gradient + following.sum())
+        # A traced weight could not be checked beforehand.
+        ((weight, _),) = cast(ModelObjective, objective).criterion.loss.parts
+        finite = jnp.isfinite(trial_value + gradient @ gradient + following.sum()) & (weight > 0)
         if isinstance(state, Acceleration):
             return self._accelerated(
                 parameters, value, state, trial_value, gradient, following, finite

@@ -99,3 +99,16 @@ def test_what_needs_a_matrix_says_so(tmp_path):
     ):
         with pytest.raises(TypeError, match="needs a PH or a DPH, not Lomax"):
             call(dist)
+
+
+@pytest.mark.parametrize("shape", [0.7, 1.0])
+def test_quantiles_and_moments_at_every_scale(shape):
+    """Far right of a quantile, the hazard is a difference of huge logarithms, and is noise."""
+    for scale in np.linspace(0.5, 20, 12):
+        dist, truth = (
+            Weibull(jnp.array(shape), jnp.array(scale)),
+            stats.weibull_min(shape, 0, scale),
+        )
+        levels = 10.0 ** -np.arange(1, 200, 7)
+        np.testing.assert_allclose(dist.isf(levels), truth.isf(levels), rtol=1e-10)
+        assert dist.mean() == pytest.approx(truth.mean(), rel=1e-9)

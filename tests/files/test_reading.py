@@ -102,6 +102,7 @@ def test_any_way_of_saving_gives_the_same_sample(
         ("1.5\n2.5\n-1\n", {}, [1.5, 2.5]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Rows with missing values were left out")
 def test_times(content, options, times):
     assert_rows(read(content, **options), times)
 

@@ -72,6 +72,16 @@ def test_from_one_resample_of_a_bootstrap():
     assert_arrives(lambda: ph.bootstrap(mean, ph.fit(TIMES, order=1), TIMES))
 
 
+def test_even_stop_iteration():
+    def loss(dist):
+        return next(iter(()))
+
+    with pytest.raises(StopIteration):
+        ph.fit(TIMES, order=1, loss=loss)
+    with pytest.raises(StopIteration):
+        ph.fit_many({"a": TIMES}, order=1, loss=lambda target: loss)
+
+
 def test_a_refusal_inside_a_users_loss_is_theirs_too():
     with pytest.raises(ValueError, match="between 0 and 1"):
         ph.sweep(TIMES, [1, 2], loss=lambda dist: dist.ppf(1.5))

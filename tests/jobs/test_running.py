@@ -78,5 +78,7 @@ def test_a_dask_cluster_that_loses_a_worker():
             fits = ph.fit_many(groups, order=4, executor=client.get_executor())
         assert killed.result() and victim not in cluster.scheduler.workers
         table = ph.sweep(TIMES, [1, 2, 4], [ph.CF1, ph.HyperErlang], executor=client)
+        with pytest.raises(KeyError, match="mine"):
+            ph.sweep(TIMES, [2], loss=lambda dist: {}["mine"], executor=client)
     assert_same(fits.values(), ph.fit_many(groups, order=4).values())
     assert_same(table, ph.sweep(TIMES, [1, 2, 4], [ph.CF1, ph.HyperErlang]))

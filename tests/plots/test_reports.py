@@ -34,6 +34,7 @@ TIMES = gamma_times()
         (np.ceil(np.exp(TIMES / 2)), ph.DiscreteCF1(2), "data"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:There is only one distinct", "ignore:The fit varies as little")
 def test_the_sheet_draws_every_kind_of_target(target, model, label, close_figures):
     result = ph.fit(target, model, effort="quick")
     figure = plots.diagnostics(result, target, title=r"$\bad{ name")

@@ -44,6 +44,7 @@ def label(model):
     return type(model).__name__
 
 
+@pytest.mark.filterwarnings("ignore:Moment . is off")
 @pytest.mark.parametrize("loss_name", LOSSES)
 def test_every_model_with_every_loss_and_target(loss_name):
     for target_name, target in TARGETS.items():

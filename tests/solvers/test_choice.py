@@ -48,6 +48,7 @@ def label(model):
     return type(model).__name__
 
 
+@pytest.mark.filterwarnings("ignore:The solver ran out of steps")
 @pytest.mark.parametrize("solver_name", SOLVERS)
 @pytest.mark.parametrize("loss_name", ["nll", "moments", "cdf_area"])
 def test_every_solver_with_each_kind_of_model_and_loss(solver_name, loss_name):

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 from reference import random_ph
 from scipy import integrate, linalg
 
@@ -29,6 +30,7 @@ def test_e_step_against_the_papers_integrals():
     np.testing.assert_allclose(counts.moves[:, 3], exits * a / density)
 
 
+@pytest.mark.filterwarnings("ignore:The solver ran out of steps")
 def test_acceleration_takes_a_tenth_of_the_steps():
     sample, start = ph.aalborg.sample("W2"), ph.Coxian(4, key=KEY)
     plain = ph.fit(sample, init=start, solver=EM(2000, 0.0, accelerate=False))

@@ -10,7 +10,8 @@ TIMES = gamma_times(shape=1.6)
 
 
 def test_an_optimiser_that_does_not_move_has_not_converged():
-    assert not ph.fit(TIMES, init=ph.Erlang(2), solver=optax.sgd(1e-12)).converged
+    with pytest.warns(ph.FitWarning, match="ran out of steps"):
+        assert not ph.fit(TIMES, init=ph.Erlang(2), solver=optax.sgd(1e-12)).converged
 
 
 @pytest.mark.parametrize(

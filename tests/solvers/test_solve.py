@@ -193,3 +193,19 @@ def test_new_numbers_do_not_compile_again():
     before = programs_compiled()
     assert [mean(2), mean(3)] == pytest.approx([2, 3], rel=1e-5)
     assert programs_compiled() == before
+
+
+def test_gradients_at_an_entry_of_zero_and_a_weightless_zero():
+    def mean(settings):
+        weight, entry = settings
+        weights, entries = jnp.array([weight, 1, 1]), entry * np.array([0, 1, 1])
+        sample = ph.Sample([0.0, 1, 3], weights=weights, entry=entries)
+        return fitted_mean(losses.nll(sample), ph.Erlang(1))
+
+    # The mean is 4 / (2 + weight) with no late entry, and 2 - entry with no zero.
+    np.testing.assert_allclose(jax.jit(jax.grad(mean))(np.zeros(2)), [-1, -1], rtol=1e-5)
+
+
+def test_em_with_a_traced_negative_weight_is_nan():
+    solution = jax.jit(lambda w: ph.solve(w * losses.nll(TIMES), ph.Erlang(1), solvers.EM()))(-1.0)
+    assert np.isnan(solution.loss) and not solution.converged
