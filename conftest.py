@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 
 import phjax as ph
-from phjax.solvers._programs import XLA_OPTIONS
 
-# Most programs here run once, and compile in a third of the time unoptimised. The solvers' loops
-# run long, and are compiled as for a user.
-jax.config.update("jax_disable_most_optimizations", True)
-XLA_OPTIONS.update(xla_backend_optimization_level=3, xla_llvm_disable_expensive_passes=False)
-
+# Nearly all the tests' time would go to compiling programs that run once. The environment carries
+# this to other processes too. tests/solvers/test_programs.py runs fits without it.
+QUICK_COMPILATION = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+if jax.__version_info__ < (0, 11):
+    QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
 os.environ["MPLBACKEND"] = "agg"
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")

@@ -12,7 +12,7 @@ from phjax._search.request import Request
 from phjax.solvers._programs import XLA_OPTIONS
 
 STARTS, STEPS = 8, 100
-problem = Problem(Request.checked(lognormal(10_000)), discrete=False)
+problem = Problem(Request.checked(lognormal(10_000)), point_of(ph.CF1(16)))
 criterion = problem.criterion(0).replace(underflow_fallback=False)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from phjax._distributions.base import kernel_of
+from phjax._representations.base import point_of
 from phjax._results.result import Result, is_by_likelihood, remarks
 from phjax._results.warnings import announce
 from phjax._search.problem import Problem
@@ -70,7 +71,7 @@ def likelihood_problem(result: Result, data: TargetLike, level: float) -> Proble
             "Uncertainty needs the result of a fit by likelihood alone, with no constraints."
         )
     kernel = kernel_of(result.dist)
-    problem = Problem(Request.checked(sample), kernel.step is not None)
+    problem = Problem(Request.checked(sample), point_of(result.model))
     loglik = total_loglik(problem.likelihood_nodes(None), kernel)
     if result.loglik is None or not np.isclose(loglik, result.loglik, rtol=1e-6):
         raise ValueError(

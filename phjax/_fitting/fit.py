@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
+import math
+from collections.abc import Callable
 from typing import TypeAlias, cast
 
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.canonical import is_acyclic
 from phjax._distributions.phase_type import matrix_kernel
 from phjax._fitting.sweep import DEFAULT_ORDERS, default_model, run_sweep
-from phjax._jobs.deadline import Deadline, Stopped
+from phjax._jobs.deadline import Deadline
 from phjax._jobs.progress import progress_bar
 from phjax._jobs.threads import serial_blas
 from phjax._kernels.matrix import MatrixKernel
@@ -17,10 +20,14 @@ from phjax._representations.base import point_of
 from phjax._representations.spaces import Model
 from phjax._representations.structure import Point
 from phjax._results.report import report
-from phjax._results.result import Result
+from phjax._results.result import Result, Status
+from phjax._results.table import problems_of
 from phjax._results.warnings import announce
-from phjax._search.candidate import ModelLike, as_candidate, descend_from
+from phjax._search.candidate import Candidate, ModelLike, as_candidate, descend_from
+from phjax._search.constrained import best_fit, made_feasible
+from phjax._search.monitor import Monitor
 from phjax._search.problem import Problem
+from phjax._search.refinement import Finish, finish_at
 from phjax._search.request import Request
 from phjax._search.search import Search
 from phjax._targets.coerce import TargetLike
@@ -28,6 +35,7 @@ from phjax._targets.sample import is_observed
 from phjax.constraints._base import ConstraintsLike
 from phjax.losses._base import LossLike
 from phjax.solvers._choice import SolverLike
+from phjax.solvers._descent import SolverStatus
 
 InitLike: TypeAlias = Result | AbstractDistribution | Model
 
@@ -49,12 +57,13 @@ def fit(
     """Fit a phase-type distribution; by default, an acyclic one by maximum likelihood.
 
     It searches over many starts, from the host. Under `jit`, `vmap` or `grad`, use `solve`.
+    Ctrl-C returns the best fit so far, with the status "interrupted".
 
     Args:
         target: Durations, a `Sample`, a `Density`, a frozen scipy distribution, a `PH` or `DPH`,
             or `Moments`. It may be None if the loss says it all.
         model: A representation, or a class of them together with `order`. The default is `CF1`,
-            or `DiscreteCF1` for a discrete target.
+            or `DiscreteCF1` for a discrete target. An instance's own values are one of the starts.
         order: The number of phases, from 1 to 256. With no order and no model instance, BIC
             chooses one from 1 to 16.
         loss: Any function of a distribution that JAX can differentiate. The default is
@@ -63,6 +72,7 @@ def fit(
         solver: From `phjax.solvers`, your own, or an optax transformation. It makes the last
             descent, from the starts that the search finds.
         init: A result, distribution or representation to continue from, instead of searching.
+            With a named solver, it is the only start.
         effort: "quick", "normal" or "thorough".
         seed: The same seed gives the same fit.
         progress: Whether to show a progress bar; with None, on a terminal.
@@ -89,14 +99,35 @@ def run_fit(
     deadline: Deadline,
     progress: bool | None = False,
 ) -> Result:
+    """After Ctrl-C, the result is the best so far, and says so in its status."""
     model = default_model(request) if model is None else model
     if order is None and isinstance(model, type):
         return _choose_order(request, model, deadline, progress)
     candidate = as_candidate(model, order)
-    candidate.check(request)
-    problem = Problem(request, candidate.discrete)
     with progress_bar(progress, candidate.order + 1, "order") as show:
-        return report(problem, candidate.search(Search(problem, deadline.check, show)))
+        search = Search(Problem(request, candidate.example()), Monitor(deadline.check, show))
+        return _reported(candidate, search, lambda: best_fit(candidate, search))
+
+
+def uninterrupted(result: Result) -> Result:
+    """For a fit that is one step of longer work, which Ctrl-C must stop too."""
+    if result.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return result
+
+
+def _reported(candidate: Candidate, search: Search, run: Callable[[], Finish]) -> Result:
+    problem = search.problem
+    try:
+        finish = run()
+    except KeyboardInterrupt:
+        points = filter(None, map(candidate.holding, search.monitor.leaders()))
+        finishes = [finish_at(problem, point, SolverStatus.RUNNING) for point in points]
+        finishes = [finish for finish in finishes if finish.rank(problem)[1] < math.inf]
+        if not finishes:
+            raise
+        finish = min(finishes, key=lambda finish: finish.rank(problem))
+    return report(problem, finish)
 
 
 def _choose_order(
@@ -112,10 +143,18 @@ def _choose_order(
     )
     if table.unfinished:
         deadline.check()
-        raise KeyboardInterrupt if deadline.remaining() is None else Stopped
     if len(table) == 0:
-        raise ValueError(next(iter(table.failures.values())))
-    return table.best("bic")
+        raise (
+            KeyboardInterrupt
+            if table.unfinished
+            else ValueError(next(iter(table.failures.values())))
+        )
+    result = table.best("bic")
+    return dataclasses.replace(
+        result,
+        status=Status.INTERRUPTED if table.unfinished else result.status,
+        warnings=(*result.warnings, *problems_of(table)),
+    )
 
 
 def continue_fit(
@@ -135,13 +174,18 @@ def continue_fit(
         model = cast(Model, given)
     model = _family_of(matrix_kernel(dist, "A start with no model")) if model is None else model
     candidate = as_candidate(model, order or (dist.order if isinstance(model, type) else None))
-    candidate.check(request)
-    problem, point = Problem(request, candidate.discrete), candidate.start_from(earlier, dist)
-    starts = [point]
-    if request.solver is None or earlier is None or not earlier.structure.is_same(point.structure):
+    point = candidate.start_from(earlier, dist)
+    search = Search(Problem(request, point), Monitor())
+    candidate.check(search.problem)
+
+    def descend() -> Finish:
+        if request.solver is not None:
+            return descend_from(search, [point])
         # Zero weights would stay zero, though this loss or structure may want them.
-        starts.append(point.softened(0.01, 0.0, problem.rng()))
-    return report(problem, descend_from(Search(problem), starts))
+        finish = descend_from(search, [point, point.softened(0.01, 0.0, search.problem.rng())])
+        return made_feasible(candidate, search, finish)
+
+    return _reported(candidate, search, descend)
 
 
 def _family_of(kernel: MatrixKernel) -> type[Model]:

@@ -8,7 +8,7 @@ from concurrent.futures import Executor
 from typing import TypeVar
 
 from phjax._checks import checked_order, require_x64
-from phjax._fitting.fit import run_fit
+from phjax._fitting.fit import run_fit, uninterrupted
 from phjax._jobs import threads
 from phjax._jobs.blame import is_refusal
 from phjax._jobs.deadline import Deadline
@@ -108,9 +108,5 @@ def _fit_group(
             # It is the group that cannot have this loss, and no fault of the user's function.
             raise ValueError(str(error)) from None
         raise
-    return run_fit(
-        Request.checked(target, own_loss, own_constraints, solver, effort, seed),
-        model,
-        order,
-        deadline,
-    )
+    request = Request.checked(target, own_loss, own_constraints, solver, effort, seed)
+    return uninterrupted(run_fit(request, model, order, deadline))

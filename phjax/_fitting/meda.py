@@ -12,6 +12,7 @@ from phjax._checks import checked_order, whole_number
 from phjax._distributions.closed_moments import erlang_order, johnson_order
 from phjax._jobs.threads import serial_blas
 from phjax._representations.base import model_at, point_of
+from phjax._representations.mixtures import HyperErlang
 from phjax._representations.structure import Point
 from phjax._results.report import report
 from phjax._results.result import Result
@@ -19,6 +20,7 @@ from phjax._results.warnings import announce
 from phjax._search.branches import by_mean
 from phjax._search.candidate import descend_from
 from phjax._search.gamma_mixture import GammaMixture, gamma_starts
+from phjax._search.monitor import Monitor
 from phjax._search.outcome import Outcome
 from phjax._search.problem import Problem
 from phjax._search.request import Request, require_untraced
@@ -59,8 +61,9 @@ def meda(
     width = whole_number(max_branches, "max_branches", least=2, most=16)
     held = constraints.moments(target, 3, rtol=_MOMENT_TOLERANCE)
     request = Request.checked(target, losses.cdf_area(target), held, None, effort, seed)
-    sharpest, problem = _sharpest_branch(view_of(target), cap), Problem(request, discrete=False)
-    search, relaxed = Search(problem), None
+    sharpest = _sharpest_branch(view_of(target), cap)
+    problem = Problem(request, point_of(HyperErlang((sharpest,))))
+    search, relaxed = Search(problem, Monitor()), None
     best: list[Outcome[Point]] = []
     for count in range(2, min(width, cap - sharpest + 1) + 1):
         starts = gamma_starts(problem, relaxed, count, sharpest, cap, width)

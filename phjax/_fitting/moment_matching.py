@@ -11,12 +11,12 @@ from phjax._checks import MAX_BUILT_ORDER, MAX_ORDER, require_x64, whole_number
 from phjax._distributions import closed_moments as closed
 from phjax._distributions.base import AbstractDistribution, kernel_of
 from phjax._distributions.phase_type import PH, as_phase_type
-from phjax._fitting.fit import continue_fit, run_fit
+from phjax._fitting.fit import continue_fit, run_fit, uninterrupted
 from phjax._jobs.deadline import Deadline
-from phjax._numerics.backend import Tensor, is_traced, on_host
+from phjax._numerics.backend import Tensor, is_traced, on_host, stop_gradient
 from phjax._search.request import Request
 from phjax._targets.columns import Column
-from phjax._targets.moments import Moments
+from phjax._targets.moments import Moments, check_feasible
 from phjax.solvers import LevenbergMarquardt
 
 _FORMS = ("acyclic", "erlang-mixture")
@@ -33,6 +33,8 @@ def match_moments(
     Up to three are matched in closed form; with a fixed order, that works under `jit` and `grad`,
     and gives NaN there if the order is too low. More go to the optimiser, and are matched to a
     relative 1e-6.
+
+    Rounded moments may be those of no distribution. Take the nearest fit to them from `fit`.
 
     Args:
         moments: `[m1, m2, ...]`, or `Moments`.
@@ -54,6 +56,7 @@ def match_moments(
         if mixture and order % 2:
             raise ValueError(f"Two Erlangs of one order make an even total order, not {order}.")
     raw = on_host((moments if isinstance(moments, Moments) else Moments(moments)).raw)
+    raw = raw * check_feasible(stop_gradient(raw), 0.0)
     if is_traced(raw):
         if order is None or len(raw) > 3:
             raise ValueError("Under jit, vmap or grad, give an order and at most three moments.")
@@ -111,10 +114,10 @@ def _optimised(raw: Tensor, order: int | None, least: int) -> PH:
         {min(n, MAX_ORDER) for n in (*range(first, first + len(raw)), 2 * first + 2 * len(raw))}
     )
     for candidate in tried:
-        dist = run_fit(request, None, candidate, Deadline()).dist
+        dist = uninterrupted(run_fit(request, None, candidate, Deadline())).dist
         if _OPTIMISER_TOLERANCE < _miss(dist, raw) < _WITHIN_REACH:
-            dist = continue_fit(
-                dataclasses.replace(request, solver=_PATIENT), None, None, dist
+            dist = uninterrupted(
+                continue_fit(dataclasses.replace(request, solver=_PATIENT), None, None, dist)
             ).dist
         miss = _miss(dist, raw)
         if miss <= _OPTIMISER_TOLERANCE and order in (None, candidate):

@@ -58,7 +58,9 @@ def sweep_steps(
         fitted = target if step is None else discretize(target, step, tail=tail)
         request = Request.checked(fitted, None, (), None, effort, seed)
         candidate = as_candidate(CF1 if step is None else DiscreteCF1, order)
-        jobs[step] = functools.partial(fit_alone, request, {order}, deadline.moment, candidate)
+        jobs[step] = functools.partial(
+            fit_alone, request, candidate, {order}, deadline.moment, candidate
+        )
     report = run_jobs(jobs, executor, deadline, progress, "step")
 
     def columns(step: float | None, result: Result) -> Record:

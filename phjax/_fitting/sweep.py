@@ -22,6 +22,8 @@ from phjax._results.result import Result
 from phjax._results.table import Table, problems_of
 from phjax._results.warnings import announce
 from phjax._search.candidate import Candidate, ModelLike, as_candidate
+from phjax._search.constrained import best_fit
+from phjax._search.monitor import Monitor
 from phjax._search.problem import Problem
 from phjax._search.request import Request, require_untraced
 from phjax._search.search import Search
@@ -113,11 +115,12 @@ def run_sweep(
             "whose likelihoods cannot be compared; ph.sweep_steps compares those."
         )
     tried = {candidate.order for candidate in candidates.values()}
-    problem = Problem(request, kinds.pop(), tried)
+    largest = max(candidates.values(), key=lambda candidate: candidate.order)
+    problem = Problem(request, largest.example(), tried)
     if executor is None:
-        fit = functools.partial(_fit_in, Search(problem, deadline.check))
+        fit = functools.partial(_fit_in, Search(problem, Monitor(deadline.check)))
     else:
-        fit = functools.partial(fit_alone, request, tried, deadline.moment)
+        fit = functools.partial(fit_alone, request, largest, tried, deadline.moment)
     # Low orders first, so that a time limit leaves something of every family.
     queue = sorted(candidates, key=lambda key: candidates[key].order)
     jobs = {key: functools.partial(fit, candidates[key]) for key in queue}
@@ -142,17 +145,17 @@ def run_sweep(
     return Table(results, columns, failures, unfinished, ended.stopped)
 
 
-def fit_alone(request: Request, orders: set[int], moment: float, candidate: Candidate) -> Result:
-    """One candidate, sharing nothing, by a deadline at this moment."""
-    return _fit_in(
-        Search(Problem(request, candidate.discrete, orders), Deadline(moment).check), candidate
-    )
+def fit_alone(
+    request: Request, largest: Candidate, orders: set[int], moment: float, candidate: Candidate
+) -> Result:
+    """One candidate of several, sharing nothing, by a deadline at this moment."""
+    problem = Problem(request, largest.example(), orders)
+    return _fit_in(Search(problem, Monitor(Deadline(moment).check)), candidate)
 
 
 @serial_blas
 def _fit_in(search: Search, candidate: Candidate) -> Result:
-    candidate.check(search.problem.request)
-    return report(search.problem, candidate.search(search))
+    return report(search.problem, best_fit(candidate, search))
 
 
 def _candidates(

@@ -4,7 +4,11 @@ from __future__ import annotations
 
 import sys
 import traceback
+from collections.abc import Callable
 from types import FrameType
+from typing import TypeVar
+
+Output = TypeVar("Output")
 
 _LIBRARIES = {"phjax", "jax", "jaxlib", "equinox", "optax", "numpy", "scipy"}
 
@@ -23,3 +27,13 @@ def is_refusal(error: BaseException) -> bool:
     """Whether phjax itself raised this about its input, whoever passed that in."""
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
     return isinstance(error, ValueError) and package_of(frames[-1]) == "phjax"
+
+
+def unless_refused(compute: Callable[[], Output], otherwise: Output) -> Output:
+    """For trying a user's function on a distribution that phjax may refuse to do its part for."""
+    try:
+        return compute()
+    except ValueError as error:
+        if is_refusal(error):
+            return otherwise
+        raise

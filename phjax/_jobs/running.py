@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import concurrent.futures
 import dataclasses
 import functools
 import pickle
@@ -14,6 +13,7 @@ from phjax._jobs.blame import passed_through_user_code
 from phjax._jobs.deadline import Deadline, Stopped
 from phjax._jobs.progress import progress_bar
 from phjax._jobs.settings import Settings, current_settings, using_settings
+from phjax._jobs.waiting import as_completed
 
 Key = TypeVar("Key", bound=Hashable)
 Output = TypeVar("Output")
@@ -67,10 +67,10 @@ def run_jobs(
                     futures[_submit(pool, job, settings)] = key
                 elif not record(key, _attempt(job, settings)):
                     break
-            for future in concurrent.futures.as_completed(futures, deadline.remaining()):
+            for future in as_completed(futures, deadline):
                 if not record(futures[future], _ending_of(future)):
                     break
-    except (Stopped, TimeoutError):
+    except Stopped:
         pass
     except KeyboardInterrupt:
         stopped = "it was interrupted"

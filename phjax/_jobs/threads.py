@@ -13,7 +13,9 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from phjax._jobs.deadline import Deadline
 from phjax._jobs.settings import current_settings, using_settings
+from phjax._jobs.waiting import as_completed
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -112,6 +114,6 @@ def parallel_map(function: Callable[[Item], Output], items: Sequence[Item]) -> l
             work()
         finally:
             started = [helper for helper in helpers if not helper.cancel()]
-        for helper in started:
+        for helper in as_completed(started, Deadline()):
             helper.result()
     return [outputs[index] for index in range(len(items))]

@@ -9,21 +9,23 @@ import numpy as np
 from jaxtyping import Float
 
 from phjax._kernels.base import Curves
-from phjax._kernels.continuous import ContinuousKernel
+from phjax._kernels.continuous import ContinuousKernel, log_quantile_bracket
 from phjax._kernels.matrix import PhaseKernel
 from phjax._numerics import contour
 from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, scan
 from phjax._numerics.query import Query
 
 _MOST_UNROLLED = 4
+# Keeps logarithms finite where the contour's error exceeds a tail.
+_TINY = 1e-30
 
 
 @final
 class ChainKernel(PhaseKernel):
     """Entered by `alpha` and left from the last phase. The rates count in `unit`.
 
-    A traced query with a layout is answered approximately, by its contour. Moments and transforms
-    are exact recurrences, and all else goes to the ladder.
+    Traced curves and quantiles, and traced queries with a layout, are answered approximately, by
+    the contour. Moments and transforms are exact recurrences, and all else goes to the ladder.
     """
 
     alpha: Float[Tensor, " n"]
@@ -83,14 +85,16 @@ class ChainKernel(PhaseKernel):
         xp, later = namespace(self, s), np.tril(np.ones((self.order, self.order)))
         return self.atom + xp.exp(-xp.log1p(s[:, None] / self.rates) @ later) @ self.alpha
 
-    def density_and_slope(self, times: Float[Tensor, " t"]) -> tuple[Tensor, Tensor]:
-        return self.dense().density_and_slope(times)
-
     def _curves(self, times: Float[Tensor, " t"]) -> Curves:
-        return self.dense().curves(times)
+        if not is_traced(self):
+            return self.dense().curves(times)
+        scaled = jnp.maximum(times / self.unit, _TINY)
+        density, survival = contour.at_times(self.alpha, self.log_rates, scaled)
+        tails = (jnp.maximum(tail, _TINY) for tail in (1 - survival, survival))
+        return Curves(density / self.unit, *tails)
 
-    def ppf(self, q: Tensor) -> Tensor:
-        return self.dense().ppf(q)
+    def _log_quantile_bracket(self, below: Tensor, above: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return log_quantile_bracket(self, self.rates[-1], below, above)
 
     def _typical_time(self) -> Scalar:
         return self.unit

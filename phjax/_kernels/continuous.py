@@ -7,7 +7,7 @@ from typing import ClassVar, Self, final
 import numpy as np
 from jaxtyping import Float
 
-from phjax._kernels.base import Branches
+from phjax._kernels.base import Branches, Kernel
 from phjax._kernels.matrix import MatrixKernel
 from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, scan, stop_gradient
 from phjax._numerics.sealing import sealed
@@ -64,9 +64,15 @@ class ContinuousKernel(MatrixKernel):
         return -1 / stop_gradient(self.matrix[0, 0])
 
     def _log_quantile_bracket(self, below: Tensor, above: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        # The density never exceeds the largest exit rate; Markov's inequality gives the other end.
-        xp, mean = namespace(self, below), self.moments(1)[0]
-        low = xp.log((below - self.atom) / self.exits.max()) - 1
-        high = xp.minimum(xp.log(mean) - xp.log(above), 700.0)
-        exponent = xp.where(below < 0.5, -xp.log1p(-below), -xp.log(above))
-        return low, high, xp.clip(xp.log(mean * exponent), low, high)
+        return log_quantile_bracket(self, self.exits.max(), below, above)
+
+
+def log_quantile_bracket(
+    kernel: Kernel, fastest_exit: Scalar, below: Tensor, above: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    # The density never exceeds the largest exit rate; Markov's inequality gives the other end.
+    xp, mean = namespace(kernel, below), kernel.moments(1)[0]
+    low = xp.log((below - kernel.atom) / fastest_exit) - 1
+    high = xp.minimum(xp.log(mean) - xp.log(above), 700.0)
+    exponent = xp.where(below < 0.5, -xp.log1p(-below), -xp.log(above))
+    return low, high, xp.clip(xp.log(mean * exponent), low, high)

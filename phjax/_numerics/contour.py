@@ -117,21 +117,24 @@ def _in_blocks(
     grid = np.repeat(last[:, None], _BLOCK_SIZE, axis=1)
     grid.flat[slots] = times
 
-    shape = _HYPERBOLAS[phases]
+    return _through(grid, phases), slots
+
+
+def _through(grid: Float[np.ndarray, "blocks slots"], phases: int) -> Contour:
+    """Each block's latest time comes last."""
+    shape, last = _HYPERBOLAS[phases], grid[:, -1]
     turn = 1j * shape.spacing * (np.arange(shape.points) + 0.5) - shape.angle
     points = (shape.vertex + shape.size * (np.sin(shape.angle) + np.sin(turn))) / last[:, None]
     weights = shape.spacing / np.pi * shape.size * np.cos(turn) / last[:, None]
     terms = weights[:, None] * np.exp(grid[:, :, None] * points[:, None])
-    return Contour(grid, points.ravel(), np.concatenate([terms.real, -terms.imag], axis=2)), slots
+    return Contour(grid, points.ravel(), np.concatenate([terms.real, -terms.imag], axis=2))
 
 
 def invert(
     layout: Layout, alpha: Float[Tensor, " n"], log_rates: Float[Tensor, " n"]
 ) -> tuple[Float[Array, " terms"], Float[Array, " terms"]]:
     """Each term as a number, and the logarithm of a factor on it that might underflow."""
-    shifted = len(alpha) <= _MOST_PHASES_SHIFTED
-    decay = jnp.exp(lax.stop_gradient(log_rates).min()) if shifted else jnp.zeros(())
-    partners = layout.partners
+    decay, partners = _decay(log_rates), layout.partners
     values = _curves(partners is not None, layout.contour, decay, alpha, log_rates).ravel()
     if partners is None:
         return values[layout.places], -decay * layout.times
@@ -140,54 +143,90 @@ def invert(
     return first + second * jnp.exp(-decay * partners.gaps), -decay * layout.times
 
 
-def _scale(number: Array, factor: Tensor) -> Array:
-    return lax.complex(number.real * factor, number.imag * factor)
+def at_times(
+    alpha: Float[Tensor, " n"], log_rates: Float[Tensor, " n"], times: Float[Tensor, " t"]
+) -> tuple[Float[Array, " t"], Float[Array, " t"]]:
+    """The density and survival at positive times that may be traced. Each costs a whole block."""
+    contour = _through(np.ones((1, 1)), capacity(len(alpha)))
+
+    def at_one(log_rates: Tensor) -> Array:
+        decay = _decay(log_rates)
+        return _curves(True, contour, decay, alpha, log_rates).ravel() * jnp.exp(-decay)
+
+    density, survival = jax.vmap(at_one)(log_rates + jnp.log(times)[:, None]).T
+    return density / times, survival
 
 
-def _curves_forward(
+def _decay(log_rates: Tensor) -> Array:
+    if len(log_rates) > _MOST_PHASES_SHIFTED:
+        return jnp.zeros(())
+    return jnp.exp(lax.stop_gradient(log_rates).min())
+
+
+def _curves(
     survival: bool, contour: Contour, decay: Array, alpha: Tensor, log_rates: Tensor
-) -> tuple[Array, tuple[Array, ...]]:
-    rates = jnp.exp(log_rates)
-    real, imaginary = contour.points.real + (rates - decay)[:, None], contour.points.imag
-    size = rates[:, None] / (real**2 + imaginary**2)
+) -> Float[Array, "curves blocks slots"]:
+    transforms = _transforms(survival, contour.points - decay, alpha, log_rates)
+    blocks = [[part.reshape(len(contour.matrix), -1) for part in parts] for parts in transforms]
+    return jnp.stack(
+        [jnp.einsum("bsp,bp->bs", contour.matrix, jnp.concatenate(parts, 1)) for parts in blocks]
+    )
+
+
+# The real and the imaginary part of the density's transform, and perhaps of the survival's.
+_Transforms = list[tuple[Array, Array]]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _transforms(survival: bool, points: Array, alpha: Tensor, log_rates: Tensor) -> _Transforms:
+    return _through_phases(survival, points, alpha, log_rates)[0]
+
+
+def _through_phases(
+    survival: bool, points: Array, alpha: Tensor, log_rates: Tensor
+) -> tuple[_Transforms, Complex[Array, "n points"], Complex[Array, "n points"]]:
+    """With each phase's own transform, and that of the flow out of it."""
+    rates = jnp.exp(log_rates)[:, None]
+    real, imaginary = points.real + rates, points.imag
+    size = rates / (real**2 + imaginary**2)
     passing = lax.complex(real * size, -imaginary * size)
 
     def leave(flow: Array, phase: tuple[Tensor, Array]) -> tuple[Array, Array]:
         flow = (flow + phase[0]) * phase[1]
         return flow, flow
 
-    last, flows = lax.scan(leave, jnp.zeros_like(contour.points), (alpha, passing))
-    transforms = [last, _scale(flows, 1 / rates[:, None]).sum(0)] if survival else [last]
-    blocks = jnp.stack(transforms).reshape(len(transforms), len(contour.matrix), -1)
-    parts = jnp.concatenate([blocks.real, blocks.imag], axis=2)
-    values = jnp.stack([jnp.einsum("bsp,bp->bs", contour.matrix, part) for part in parts])
-    return values, (jnp.asarray(contour.matrix), rates, passing, flows)
+    last, flows = lax.scan(leave, jnp.zeros_like(points), (alpha, passing))
+    transforms = [(last.real, last.imag)]
+    if survival:
+        means = 1 / rates[:, 0]
+        transforms.append((means @ flows.real, means @ flows.imag))
+    return transforms, passing, flows
 
 
-def _curves_backward(
-    survival: bool, saved: tuple[Array, ...], cotangent: Array
-) -> tuple[None, None, Array, Array]:
+@_transforms.defjvp
+def _transforms_jvp(
+    survival: bool, primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+) -> tuple[_Transforms, _Transforms]:
     # By hand, because automatic differentiation of the scan runs several times slower.
-    matrix, rates, passing, flows = saved
-    half = matrix.shape[2] // 2
-    parts = [jnp.einsum("bsp,bs->bp", matrix, curve) for curve in cotangent]
-    weights = [lax.complex(part[:, :half], -part[:, half:]).ravel() for part in parts]
+    transforms, passing, flows = _through_phases(survival, *primals)
 
-    def enter(later: Array, phase: tuple[Tensor, Array]) -> tuple[Array, Array]:
-        worth = (later + _scale(weights[1], 1 / phase[0]) if survival else later) * phase[1]
-        return worth, worth
+    def enter(later: Array, phase: tuple[Array, Array]) -> tuple[Array, Array]:
+        onward = later * phase[0]
+        by_rate = phase[1] * (later - onward)
+        return onward, jnp.stack([onward.real, onward.imag, by_rate.real, by_rate.imag])
 
-    _, worths = lax.scan(enter, weights[0], (rates, passing), reverse=True)
-    gains = jnp.concatenate([worths[1:], weights[0][None]]) - worths
-    ones = jnp.ones(flows.shape[1])
-    return None, None, worths.real @ ones, (flows * gains).real @ ones
-
-
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _curves(
-    survival: bool, contour: Contour, decay: Array, alpha: Tensor, log_rates: Tensor
-) -> Array:
-    return _curves_forward(survival, contour, decay, alpha, log_rates)[0]
-
-
-_curves.defvjp(_curves_forward, _curves_backward)
+    points, (_, alpha, log_rates) = primals[0], tangents
+    slopes = lax.scan(enter, jnp.ones_like(points), (passing, flows), reverse=True)[1]
+    moves = jnp.stack([alpha, log_rates], 1).ravel()
+    real, imaginary = (moves @ slopes.reshape(len(moves), -1)).reshape(2, -1)
+    changes = [(real, imaginary)]
+    if survival:
+        # The survival's transform is what the density's lacks of the whole, over the point.
+        lack, inverse = alpha.sum() - real, 1 / points
+        changes.append(
+            (
+                lack * inverse.real + imaginary * inverse.imag,
+                lack * inverse.imag - imaginary * inverse.real,
+            )
+        )
+    return transforms, changes

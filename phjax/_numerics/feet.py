@@ -10,6 +10,17 @@ from phjax._numerics.backend import Tensor, namespace, scan
 _NEWTON_STEPS = 6
 
 
+def cubic_at(
+    grid: Tensor, values: Tensor, slopes: Tensor, cell: Tensor, t: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The height, slope and bend at t of the cubic through the ends of a cell of the grid."""
+    width, first, last = grid[cell + 1] - grid[cell], slopes[cell], slopes[cell + 1]
+    u, chord = (t - grid[cell]) / width, (values[cell + 1] - values[cell]) / width
+    square, cube = 3 * chord - 2 * first - last, first + last - 2 * chord
+    height = values[cell] + width * u * (first + u * (square + u * cube))
+    return height, first + u * (2 * square + 3 * u * cube), (2 * square + 6 * u * cube) / width
+
+
 def nearest_points(
     x: Float[Tensor, " p"],
     y: Float[Tensor, " p"],
@@ -52,11 +63,7 @@ def nearest_points(
 
     def graph(t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         cell = xp.clip(chords - (t < grid[chords]) + (t > grid[chords + 1]), 0, len(run) - 1)
-        width, first, last = run[cell], slopes[cell], slopes[cell + 1]
-        u, chord = (t - grid[cell]) / width, rise[cell] / width
-        square, cube = 3 * chord - 2 * first - last, first + last - 2 * chord
-        height = values[cell] + width * u * (first + u * (square + u * cube))
-        return height, first + u * (2 * square + 3 * u * cube), (2 * square + 6 * u * cube) / width
+        return cubic_at(grid, values, slopes, cell, t)
 
     def refine(t: Tensor, _: Tensor) -> tuple[Tensor, None]:
         height, slope, bend = graph(t)

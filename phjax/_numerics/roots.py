@@ -7,7 +7,7 @@ from types import ModuleType
 
 import numpy as np
 
-from phjax._numerics.backend import Tensor, stop_gradient, while_loop
+from phjax._numerics.backend import Tensor, absolute, stop_gradient, while_loop
 
 _MAX_STEPS = 120
 _NEAR_ZERO = 1e-2
@@ -30,8 +30,8 @@ def increasing_root(
         low, high = xp.where(value < 0, x, low), xp.where(value < 0, high, x)
         newton = x - value / slope
         # Far from the root, a tiny step means a slope that rounding has ruined.
-        tiny = abs(newton - x) <= 1e-7
-        closing = xp.where(tiny, abs(value) < _NEAR_ZERO, abs(newton - x) <= moved / 2)
+        tiny = absolute(newton - x) <= 1e-7
+        closing = xp.where(tiny, absolute(value) < _NEAR_ZERO, abs(newton - x) <= moved / 2)
         trusted = (newton >= low) & (newton <= high) & closing
         following = xp.where(trusted, newton, (low + high) / 2)
         # A Newton step of 1e-8 leaves an error near 1e-16; a bisection must go all the way.

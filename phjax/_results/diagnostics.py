@@ -12,7 +12,7 @@ from phjax._distributions.variability import least_order
 from phjax._kernels.base import Kernel
 from phjax._results.result import Status
 from phjax._targets.base import TargetView
-from phjax._targets.moments import MomentsView
+from phjax._targets.moments import PRINTING_ERROR, MomentsView
 from phjax._targets.sample_view import SampleView
 
 _ISOLATED = 15.0
@@ -21,6 +21,13 @@ _STATUS_WARNINGS = {
     "Continue with init=result, or give the solver a larger max_steps.",
     Status.BLOCKED: "The solver did not converge: it stopped where the loss or its gradient is "
     "no longer finite. Check the loss, or lower the learning rate.",
+    Status.FLAT: "The loss, or a term of it, does not change with the parameters here, so the "
+    "solver had nothing to follow. Smooth any steps in it, such as a discrete model's quantiles, "
+    "or start nearer with init.",
+    Status.UNBOUNDED: "The loss has no minimum: it kept falling as the parameters ran off. "
+    "Add a term or a constraint that holds them.",
+    Status.INTERRUPTED: "The fit was interrupted, and this is the best that it had found. "
+    "Continue with init=result.",
     Status.INEXACT: "The compressed target still disagrees with the original at this fit, which "
     "may therefore not be an optimum. The reported figures are the original's.",
 }
@@ -50,6 +57,16 @@ def notes(view: TargetView, kernel: Kernel) -> Iterator[str]:
         yield note
     if view.unit:
         yield f"Times are in {view.unit}."
+    if isinstance(view, MomentsView) and not view.is_feasible():
+        errors = ", ".join(f"{100 * error:+.2g}%" for error in _moment_errors(view, kernel))
+        yield (
+            "No distribution has exactly these moments, perhaps because they were rounded. "
+            f"This is the nearest fit; from the mean up, its moments are off by {errors}."
+        )
+
+
+def _moment_errors(view: MomentsView, kernel: Kernel) -> np.ndarray:
+    return np.asarray(kernel.moments(len(view.raw)) / view.raw - 1)
 
 
 def fit_warnings(view: TargetView, kernel: Kernel) -> Iterator[str]:
@@ -65,8 +82,8 @@ def _target_warnings(view: TargetView, kernel: Kernel) -> Iterator[str]:
 
 @_target_warnings.register
 def _missed_moments(view: MomentsView, kernel: Kernel) -> Iterator[str]:
-    errors = np.abs(kernel.moments(len(view.raw)) / view.raw - 1)
-    if errors.max() > 1e-3:
+    errors = np.abs(_moment_errors(view, kernel))
+    if errors.max() > (1e-3 if view.is_feasible() else PRINTING_ERROR):
         yield (
             f"Moment {errors.argmax() + 1} is off by {errors.max():.2%}. "
             "A higher order or a freer structure may match it."

@@ -21,7 +21,13 @@ from phjax.losses._base import parts_of
 from phjax.losses._likelihood import Likelihood, total_loglik
 from phjax.solvers._descent import SolverStatus
 
-_STATUSES = {SolverStatus.CONVERGED: Status.CONVERGED, SolverStatus.MAX_STEPS: Status.MAX_STEPS}
+_STATUSES = {
+    SolverStatus.CONVERGED: Status.CONVERGED,
+    SolverStatus.MAX_STEPS: Status.MAX_STEPS,
+    SolverStatus.FLAT: Status.FLAT,
+    SolverStatus.UNBOUNDED: Status.UNBOUNDED,
+    SolverStatus.RUNNING: Status.INTERRUPTED,
+}
 
 
 @quiet
@@ -73,9 +79,10 @@ def report_embedded(problem: Problem, point: Point, lower: Result) -> Result:
 
 
 def _status(finish: Finish) -> Status:
-    if any(finish.score.violations):
+    if any(finish.score.violations) and finish.status is not SolverStatus.RUNNING:
         return Status.INFEASIBLE
-    if finish.score.compression_error or not finish.confirmed:
+    doubtful = finish.score.compression_error or not finish.confirmed
+    if doubtful and finish.status is not SolverStatus.UNBOUNDED:
         return Status.INEXACT
     return _STATUSES.get(finish.status, Status.BLOCKED)
 

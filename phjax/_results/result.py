@@ -25,6 +25,9 @@ class Status(enum.StrEnum):
     BLOCKED = "blocked"
     INFEASIBLE = "infeasible"
     INEXACT = "inexact"
+    FLAT = "flat"
+    UNBOUNDED = "unbounded"
+    INTERRUPTED = "interrupted"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)

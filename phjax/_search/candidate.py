@@ -11,15 +11,16 @@ from phjax._checks import checked_order
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.canonical import Chain
 from phjax._distributions.phase_type import matrix_kernel
+from phjax._kernels.erlang import ErlangKernel
 from phjax._kernels.matrix import MatrixKernel, PhaseKernel
 from phjax._representations.base import model_at, point_of
 from phjax._representations.masked import Masked
 from phjax._representations.mixtures import HyperErlang, branch_orders
 from phjax._representations.spaces import Model
 from phjax._representations.structure import Point
-from phjax._search.outcome import Outcome
-from phjax._search.refinement import Finish, refine
-from phjax._search.request import Request
+from phjax._search.outcome import Outcome, distinct
+from phjax._search.problem import Problem
+from phjax._search.refinement import NARROW_MISS, Finish, refine
 from phjax._search.search import ChainSearch, Search
 from phjax.solvers._descent import SolverStatus
 
@@ -41,7 +42,7 @@ class Candidate(abc.ABC):
         return f"{self.name} of order {self.order}" if self.order else self.name
 
     @abc.abstractmethod
-    def example(self) -> Model: ...
+    def example(self) -> Point: ...
 
     @abc.abstractmethod
     def shaped_for(self, kernel: MatrixKernel) -> Point:
@@ -62,9 +63,19 @@ class Candidate(abc.ABC):
             raise ValueError(vector)
         return point.with_parameters(vector)
 
-    def check(self, request: Request) -> None:
+    def check(self, problem: Problem) -> None:
+        request = problem.request
         if request.solver is not None:
-            request.solver.check(request.loss, self.example(), request.constraints)
+            request.solver.check(request.loss, model_at(self.example()), request.constraints)
+
+    def holding(self, point: Point) -> Point | None:
+        """This candidate's point for one that a search met on its way, if it has one."""
+        if point.structure.is_same(self.example().structure):
+            return point
+        kernel = point.kernel()
+        if not isinstance(kernel, PhaseKernel) or not 0 < kernel.order <= self.order:
+            return None
+        return self.embedding(kernel.dense().lengthened(self.order))
 
 
 @final
@@ -76,8 +87,20 @@ class BranchCandidate(Candidate):
     name: str = "HyperErlang"
     discrete: bool = False
 
-    def example(self) -> Model:
-        return HyperErlang((self.order,))
+    def example(self) -> Point:
+        return point_of(HyperErlang((self.order,)))
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if problem.reads_branches:
+            raise ValueError(
+                "A constraint here bounds each branch, so it cannot compare branch structures. "
+                "Name one, as in ph.HyperErlang((2, 3))."
+            )
+
+    def holding(self, point: Point) -> Point | None:
+        is_mixture = isinstance(point.kernel(), ErlangKernel)
+        return point if is_mixture else None
 
     def shaped_for(self, kernel: MatrixKernel) -> Point:
         return point_of(HyperErlang(branch_orders(kernel.lengthened(self.order))))
@@ -90,16 +113,18 @@ class BranchCandidate(Candidate):
 
 @final
 class ModelCandidate(Candidate):
-    def __init__(self, model: Model) -> None:
-        self.point = point_of(model)
+    """`is_start` says that the model's values are the user's, rather than its class's defaults."""
+
+    def __init__(self, model: Model, is_start: bool) -> None:
+        self.point, self._is_start = point_of(model), is_start
         structure = self.point.structure
         self.name, self.order, self.discrete = structure.label, structure.order, structure.discrete
 
-    def __reduce__(self) -> tuple[type, tuple[Model]]:
-        return ModelCandidate, (self.example(),)
+    def __reduce__(self) -> tuple[type, tuple[Model, bool]]:
+        return ModelCandidate, (model_at(self.point), self._is_start)
 
-    def example(self) -> Model:
-        return model_at(self.point)
+    def example(self) -> Point:
+        return self.point
 
     def shaped_for(self, kernel: MatrixKernel) -> Point:
         return self.point
@@ -131,13 +156,15 @@ class ModelCandidate(Candidate):
             return cast(Point, self.embedding(cast(PhaseKernel, point.kernel()).dense()))
 
         found = chains.best(self.order)
+        if self._is_start:
+            found = distinct(found + chains.from_point(self.point))
         if found[0].status is SolverStatus.INVALID:
             return None
         if search.problem.request.solver is not None:
             return _finish(search, [o.at(as_point(o.point)) for o in found], _FINALISTS)
         finish = refine(chains.descents, [o.point for o in found[:_FINALISTS]], as_point, found)
         missed = any(finish.score.compressed_violations)
-        if finish.confirmed and missed and max(finish.score.compressed_violations) < 1e-3:
+        if finish.confirmed and missed and max(finish.score.compressed_violations) < NARROW_MISS:
             # The kernel's own error has left a constraint just outside its bounds.
             return descend_from(search, [finish.point])
         return finish
@@ -146,13 +173,14 @@ class ModelCandidate(Candidate):
 def as_candidate(model: ModelLike, order: int | None) -> Candidate:
     if model is HyperErlang:
         return BranchCandidate(checked_order(order))
+    is_start = not isinstance(model, type)
     if isinstance(model, type):
         if model is Masked or not hasattr(model, "dist"):
             raise TypeError(
                 f"{model.__name__} is not a structure that an order defines: pass an instance."
             )
         model = model(checked_order(order))  # type: ignore[call-arg]
-    candidate = ModelCandidate(model)
+    candidate = ModelCandidate(model, is_start)
     if order is not None and checked_order(order) != candidate.order:
         raise ValueError(
             f"The model has order {candidate.order}, but order={order}: give only one."

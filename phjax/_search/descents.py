@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple, cast, final
 import numpy as np
 
 from phjax._distributions.canonical import Chain, to_chain
-from phjax._jobs.blame import is_refusal
+from phjax._jobs.blame import unless_refused
 from phjax._kernels.matrix import PhaseKernel
 from phjax._numerics import contour
 from phjax._numerics.backend import quiet
@@ -19,6 +19,7 @@ from phjax._representations.named import chain_point
 from phjax._representations.spaces import ChainSpace
 from phjax._representations.structure import Point
 from phjax._search.halving import Schedule, successive_halving
+from phjax._search.monitor import Monitor
 from phjax._search.outcome import Outcome, Place
 from phjax._search.problem import Problem
 from phjax.losses._base import is_squares
@@ -34,11 +35,24 @@ DENSE, LIMITED, GAUSS_NEWTON = BFGS(), LBFGS(), LevenbergMarquardt()
 _MOST_JACOBIAN_COLUMNS = 128
 
 
+class Accuracy(NamedTuple):
+    """The level of compression, and how much further inside the constraints to aim."""
+
+    level: int = 0
+    margin: float = 0.0
+
+    def criterion(self, problem: Problem) -> Criterion:
+        return problem.criterion(self.level).tightened(self.margin)
+
+
+_FIRST = Accuracy()
+
+
 class Descents(abc.ABC, Generic[Place]):
     """It keeps its runners, so that a user's code is traced once for the whole search."""
 
-    def __init__(self, problem: Problem, between_calls: Callable[[], None]) -> None:
-        self.problem, self._between_calls = problem, between_calls
+    def __init__(self, problem: Problem, monitor: Monitor) -> None:
+        self.problem, self.monitor = problem, monitor
         self._runners: dict[Hashable, tuple[Runner, float]] = {}
 
     @abc.abstractmethod
@@ -47,13 +61,16 @@ class Descents(abc.ABC, Generic[Place]):
         points: Sequence[Place],
         schedule: Schedule,
         solver: AbstractSolver | None = None,
-        level: int = 0,
+        accuracy: Accuracy = _FIRST,
     ) -> list[Outcome[Place]]:
         """The survivors, best first."""
 
     @abc.abstractmethod
     def size(self, point: Place) -> int:
         """How many parameters it has."""
+
+    @abc.abstractmethod
+    def as_point(self, place: Place) -> Point: ...
 
     def default_solver(self, point: Place, last: bool) -> AbstractSolver:
         problem, size = self.problem, self.size(point)
@@ -74,7 +91,9 @@ class Descents(abc.ABC, Generic[Place]):
         make: Callable[[], tuple[Descent, float]],
         starts: list[Start],
         schedule: Schedule,
-    ) -> list[Outcome[_Ending]]:
+        place: Callable[[int, np.ndarray], Place],
+    ) -> list[Outcome[Place]]:
+        """`place` says what a vector means for the start with that index."""
         if key not in self._runners:
             descent, constant = make()
             self._runners[key] = Runner(descent), constant
@@ -83,16 +102,17 @@ class Descents(abc.ABC, Generic[Place]):
         if criterion.bands and criterion.relative:
             typical = _typical_loss(criterion, starts[:3])
             starts = [start._replace(typical_loss=typical) for start in starts]
-        batch = Batch(runner, starts, self._between_calls)
+        batch = Batch(runner, starts, self.monitor.between_calls)
+
+        def reached(row: int) -> Place:
+            begun = batch.progress.steps[row] > 0
+            return place(
+                row, np.array(batch.progress.parameters[row] if begun else starts[row].vector)
+            )
+
+        self.monitor.follow(lambda: self.as_point(reached(batch.leader())))
         outcomes = successive_halving(batch, schedule, criterion, constant)
-        return [
-            o.at(_Ending(o.point, np.array(batch.progress.parameters[o.point]))) for o in outcomes
-        ]
-
-
-class _Ending(NamedTuple):
-    start: int
-    vector: np.ndarray
+        return [outcome.at(reached(outcome.point)) for outcome in outcomes]
 
 
 @final
@@ -102,38 +122,44 @@ class ModelDescents(Descents[Point]):
     def size(self, point: Point) -> int:
         return len(point.vector)
 
+    def as_point(self, place: Point) -> Point:
+        return place
+
     def __call__(
         self,
         points: Sequence[Point],
         schedule: Schedule,
         solver: AbstractSolver | None = None,
-        level: int = 0,
+        accuracy: Accuracy = _FIRST,
     ) -> list[Outcome[Point]]:
         last = not schedule.stages
         solver = solver or self.default_solver(points[0], last)
-        starts = starts_at(self.problem, points, solver.accepts_padding)
         unpadded = None if solver.accepts_padding else points[0].structure
 
         def make(underflow_fallback: bool) -> tuple[Descent, float]:
-            criterion = self.problem.criterion(level).replace(underflow_fallback=underflow_fallback)
+            criterion = accuracy.criterion(self.problem).replace(
+                underflow_fallback=underflow_fallback
+            )
             template = None if unpadded is None else unpadded.model(points[0].vector)
             return Descent(solver, criterion, template), 0.0
 
-        for fallback in (False, True):
-            key = (id(solver), level, fallback, unpadded)
-            outcomes = self._run(key, functools.partial(make, fallback), starts, schedule)
-            status, (best, vector) = outcomes[0].status, outcomes[0].point
-            # Densities too small for the plain ladder look like a wall, so try the wide one.
-            if not (status is SolverStatus.INVALID or (last and status is SolverStatus.BLOCKED)):
-                break
-            if status is SolverStatus.BLOCKED:
-                starts[best] = starts[best]._replace(vector=vector)
-        if status is SolverStatus.INVALID:
+        def run(points: Sequence[Point], fallback: bool) -> list[Outcome[Point]]:
+            def point(row: int, vector: np.ndarray) -> Point:
+                return points[row].with_parameters(vector[: len(points[row].vector)])
+
+            starts = starts_at(self.problem, points, solver.accepts_padding)
+            key = (id(solver), accuracy, fallback, unpadded)
+            return self._run(key, functools.partial(make, fallback), starts, schedule, point)
+
+        outcomes = run(points, False)
+        # Densities too small for the plain ladder look like a wall, so try the wide one.
+        if outcomes[0].status is SolverStatus.INVALID:
+            outcomes = run(points, True)
+        elif last and outcomes[0].status is SolverStatus.BLOCKED:
+            outcomes = run([outcome.point for outcome in outcomes], True)
+        if outcomes[0].status is SolverStatus.INVALID:
             raise NoFiniteStart(NO_FINITE_START)
-        ends = [(outcome, points[outcome.point.start]) for outcome in outcomes]
-        return [
-            o.at(point.with_parameters(o.point.vector[: len(point.vector)])) for o, point in ends
-        ]
+        return outcomes
 
 
 class ChainDescents(Descents[Chain]):
@@ -142,16 +168,20 @@ class ChainDescents(Descents[Chain]):
     def size(self, point: Chain) -> int:
         return 2 * len(point.rates)
 
-    def as_point(self, chain: Chain) -> Point:
-        return chain_point(chain, self.problem.summary.unit, self.problem.discrete)
+    def as_point(self, place: Chain) -> Point:
+        return chain_point(place, self.problem.summary.unit, self.problem.discrete)
+
+    def as_chain(self, point: Point) -> Chain:
+        alpha, rates = to_chain(cast(PhaseKernel, point.kernel()).dense())
+        return Chain(alpha, np.maximum(rates * self.problem.summary.unit, 1e-300))
 
 
 @final
 class ExactChainDescents(ChainDescents):
     """As `CF1` or `DiscreteCF1`, through the ladder."""
 
-    def __init__(self, models: ModelDescents, between_calls: Callable[[], None]) -> None:
-        super().__init__(models.problem, between_calls)
+    def __init__(self, models: ModelDescents) -> None:
+        super().__init__(models.problem, models.monitor)
         self._models = models
 
     def __call__(
@@ -159,14 +189,10 @@ class ExactChainDescents(ChainDescents):
         points: Sequence[Chain],
         schedule: Schedule,
         solver: AbstractSolver | None = None,
-        level: int = 0,
+        accuracy: Accuracy = _FIRST,
     ) -> list[Outcome[Chain]]:
-        outcomes = self._models(list(map(self.as_point, points)), schedule, solver, level)
-        return [outcome.at(self._as_chain(outcome.point)) for outcome in outcomes]
-
-    def _as_chain(self, point: Point) -> Chain:
-        alpha, rates = to_chain(cast(PhaseKernel, point.kernel()).dense())
-        return Chain(alpha, np.maximum(rates * self.problem.summary.unit, 1e-300))
+        outcomes = self._models(list(map(self.as_point, points)), schedule, solver, accuracy)
+        return [outcome.at(self.as_chain(outcome.point)) for outcome in outcomes]
 
 
 @final
@@ -179,7 +205,7 @@ class ContourDescents(ChainDescents):
         points: Sequence[Chain],
         schedule: Schedule,
         solver: AbstractSolver | None = None,
-        level: int = 0,
+        accuracy: Accuracy = _FIRST,
     ) -> list[Outcome[Chain]]:
         problem, order = self.problem, len(points[0].rates)
         solver = solver or self.default_solver(points[0], not schedule.stages)
@@ -190,19 +216,15 @@ class ContourDescents(ChainDescents):
         vectors[:, free] = [np.append(np.sqrt(alpha), np.log(rates)) for alpha, rates in points]
 
         def make() -> tuple[Descent, float]:
-            criterion, constant = problem.criterion(level), 0.0
-            # The contour has no forward derivative, which a Jacobian of residuals would need.
-            if solver is not GAUSS_NEWTON:
-                criterion, constant = criterion.on_contour(problem.scale, phases)
+            criterion, constant = accuracy.criterion(problem).on_contour(problem.scale, phases)
             return Descent(solver, criterion.replace(underflow_fallback=False), None), constant
 
-        def chain(vector: np.ndarray) -> Chain:
+        def chain(row: int, vector: np.ndarray) -> Chain:
             roots, log_rates = vector[free].reshape(2, -1)
             return Chain(roots**2 / (roots @ roots), np.exp(np.clip(log_rates, -300, 300))).sorted()
 
         starts = [Start(space, vector, free) for vector in vectors]
-        outcomes = self._run((id(solver), level, phases), make, starts, schedule)
-        return [outcome.at(chain(outcome.point.vector)) for outcome in outcomes]
+        return self._run((id(solver), accuracy, phases), make, starts, schedule, chain)
 
 
 def starts_at(problem: Problem, points: Sequence[Point], padded: bool) -> list[Start]:
@@ -221,13 +243,10 @@ def starts_at(problem: Problem, points: Sequence[Point], padded: bool) -> list[S
 
 @quiet
 def _typical_loss(criterion: Criterion, starts: Sequence[Start]) -> np.float64:
-    values = []
-    for start in starts:
+    def size(start: Start) -> float:
         kernel = criterion.with_atom_and_step(start.space.kernel(start.vector))
-        try:
-            values.append(abs(float(criterion.loss.value(kernel))))
-        except ValueError as error:
-            if not is_refusal(error):
-                raise
+        return unless_refused(lambda: abs(float(criterion.loss.value(kernel))), np.nan)
+
+    values = [size(start) for start in starts]
     values = [value for value in values if np.isfinite(value)]
     return np.float64(np.median(values) if values else 1.0)

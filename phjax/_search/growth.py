@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from phjax._distributions.canonical import Chain
+from phjax._jobs.waiting import holding
 from phjax._search import moves
 from phjax._search.effort import Effort
 from phjax._search.halving import Schedule
@@ -46,7 +47,7 @@ class Growth:
     def best(self, order: int) -> list[Outcome[Chain]]:
         if order not in self.found:
             parents = [found.point for found in self.best(order_below(order))] if order > 1 else []
-            with self._locks.setdefault(order, threading.Lock()):
+            with holding(self._locks.setdefault(order, threading.Lock())):
                 if order not in self.found:
                     self.found[order] = self._grown(parents, order)
                     self.on_order(order)

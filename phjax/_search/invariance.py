@@ -8,11 +8,12 @@ phases, and every fit is scored on those.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 
 from phjax._distributions.canonical import Chain, canonical_form
-from phjax._jobs.blame import is_refusal
+from phjax._jobs.blame import unless_refused
 from phjax._kernels.continuous import ContinuousKernel
 from phjax._kernels.discrete import DiscreteKernel
 from phjax._kernels.matrix import MatrixKernel
@@ -60,15 +61,10 @@ class Invariance:
     @quiet
     def _values(self, kernel: MatrixKernel) -> np.ndarray | None:
         """None where phjax refuses what a function asks of this distribution."""
-        try:
-            values = [
-                f.observe(self._criterion.with_atom_and_step(kernel)) for f in self._functions
-            ]
-        except ValueError as error:
-            if is_refusal(error):
-                return None
-            raise
-        return np.concatenate(values, axis=None)
+        kernel = cast(MatrixKernel, self._criterion.with_atom_and_step(kernel))
+        return unless_refused(
+            lambda: np.concatenate([f.observe(kernel) for f in self._functions], axis=None), None
+        )
 
     def _rearranged(self, order: int, mean: float) -> list[list[MatrixKernel]]:
         """One distribution in three forms; and a shorter one with a slow or a fast idle phase."""

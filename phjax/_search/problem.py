@@ -2,30 +2,45 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
 
+from phjax._kernels.base import Kernel
+from phjax._numerics.backend import Scalar, Tensor
+from phjax._representations.structure import Point
+from phjax._search.continuation import lightened
 from phjax._search.effort import effort_level
 from phjax._search.invariance import Invariance
 from phjax._search.request import Request
+from phjax._search.time_scale import time_scale
 from phjax._targets.base import DistributionView, Nodes
-from phjax._targets.summary import TargetSummary
+from phjax._targets.summary import TargetSummary, TimeScale
+from phjax.constraints._base import typical_size
+from phjax.constraints._shortfall import Shortfall
 from phjax.losses import nll
+from phjax.losses._base import parts_of
 from phjax.losses._likelihood import LikelihoodTerm, is_likelihood_alone
-from phjax.solvers._criterion import Criterion
+from phjax.solvers._criterion import Criterion, with_atom_and_step
+
+_TRIALS = 5
 
 
 class Problem:
-    """`orders` are all that the same call will fit, and so all that a user's function must take."""
+    """`example` is a point of the largest model that the same call will fit. `orders` are all that
+    it will fit, and so all that a user's function must take."""
 
-    def __init__(self, request: Request, discrete: bool, orders: Collection[int] = ()) -> None:
-        self.request, self.discrete, self._orders = request, discrete, orders
+    def __init__(
+        self, request: Request, example: Point, orders: Collection[int] = (), stiffness: float = 1.0
+    ) -> None:
+        self.request, self.discrete = request, example.structure.discrete
+        self._example, self._orders, self._stiffness = example, orders, stiffness
         self.effort, view = effort_level(request.effort), request.reference
-        self.scale = 1.0 if view is None else float(view.scale())
         self.atom = 0.0 if view is None else float(view.atom())
-        self.step = (view and view.step) or 1.0 if discrete else None
+        self.step = (view and view.step) or 1.0 if self.discrete else None
+        self.scale = self._own_scale(request, 1.0) if view is None else float(view.scale())
         self.is_likelihood = is_likelihood_alone(request.loss) and not request.constraints
         self._criteria: dict[int | None, Criterion] = {}
         first = self.criterion(0)
@@ -35,13 +50,65 @@ class Problem:
         self.reads_branches = any(term.reads_branches for term in terms)
         self._invariance = Invariance(functions, first, self.scale)
 
+    def _own_scale(self, request: Request, usual: float) -> float:
+        sizes = [1.0] * len(request.constraints)
+        criterion = Criterion.of(request.loss, request.constraints, 0, self.atom, self.step, sizes)
+        return time_scale(criterion, self._example, usual)
+
     def criterion(self, level: int | None) -> Criterion:
         """With its targets compressed at this level, or with None not at all."""
         if level not in self._criteria:
             request = self.request
-            criterion = Criterion.of(request.loss, request.constraints, level, self.atom, self.step)
-            self._criteria[level] = criterion if level is None else criterion.padded()
+            criterion = Criterion.of(
+                request.loss, request.constraints, level, self.atom, self.step, self._sizes
+            )
+            criterion = criterion.replace(stiffness=criterion.stiffness * self._stiffness)
+            if level is not None:
+                bands = tuple(band.smoothed() for band in criterion.bands)
+                criterion = criterion.replace(bands=bands).padded()
+            self._criteria[level] = criterion
         return self._criteria[level]
+
+    @cached_property
+    def _sizes(self) -> list[Scalar]:
+        constraints = self.request.constraints
+        return [typical_size(each, self._kernel_at, self._trials) for each in constraints]
+
+    @cached_property
+    def _trials(self) -> list[Tensor]:
+        """Random parameters at the problem's scale, at which to see how large a function is."""
+        rng = self.rng(5)
+        return [self._example.at_random(self.summary, rng).vector for _ in range(_TRIALS)]
+
+    def _kernel_at(self, vector: Tensor) -> Kernel:
+        kernel = self._example.structure.space().kernel(vector)
+        return with_atom_and_step(kernel, self.atom, self.step)
+
+    def better_scaled(self) -> Problem | None:
+        """With the heavy terms of its loss made lighter, if it has any."""
+        if len(parts_of(self.request.loss)) == 1:
+            return None
+        kernels = [self._kernel_at(vector) for vector in self._trials]
+        loss = lightened(self.request.loss, self.criterion(0).loss, kernels)
+        return None if loss is None else self._with(dataclasses.replace(self.request, loss=loss))
+
+    def unconstrained(self) -> Problem:
+        return self._with(dataclasses.replace(self.request, constraints=()))
+
+    def feasibility(self) -> Problem:
+        """That of meeting the constraints, whatever the loss and at whatever scale of time."""
+        request = self.request
+        loss = Shortfall(request.constraints, tuple(self._sizes))
+        alone = Request(None, loss, (), None, request.effort, request.seed)
+        target = TimeScale(self._own_scale(alone, self.scale), self.atom, self.step)
+        return self._with(dataclasses.replace(alone, target=target))
+
+    def stiffened(self, factor: float) -> Problem:
+        """With a first penalty so many times greater."""
+        return Problem(self.request, self._example, self._orders, factor)
+
+    def _with(self, request: Request) -> Problem:
+        return Problem(request, self._example, self._orders)
 
     def rng(self, *keys: int) -> np.random.Generator:
         return np.random.default_rng([self.request.seed, *keys])
@@ -72,9 +139,7 @@ class Problem:
             return None
         target = request.reference_target
         try:
-            return Problem(
-                Request(target, nll(target), (), None, request.effort, request.seed), self.discrete
-            )
+            return self._with(Request(target, nll(target), (), None, request.effort, request.seed))
         except ValueError:
             # A discrete model is being fitted to a continuous target, by some other loss.
             return None

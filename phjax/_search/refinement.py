@@ -9,16 +9,19 @@ import numpy as np
 from jaxtyping import Float
 
 from phjax._representations.structure import Point
-from phjax._search.descents import DENSE, GAUSS_NEWTON, Descents
+from phjax._search.descents import DENSE, GAUSS_NEWTON, Accuracy, Descents
 from phjax._search.halving import Schedule
 from phjax._search.outcome import Outcome, Place
 from phjax._search.problem import Problem
 from phjax._search.scoring import Score, confirms, score
-from phjax.losses._likelihood import LikelihoodTerm
+from phjax.losses._likelihood import LikelihoodTerm, is_likelihood_alone
 from phjax.solvers._base import AbstractSolver
 from phjax.solvers._descent import SolverStatus
+from phjax.solvers._probes import probed_status
 
 _MOST_REFINEMENTS = 6
+_MOST_RETRIES = 2
+NARROW_MISS = 1e-3
 
 
 class Finish(NamedTuple):
@@ -30,6 +33,17 @@ class Finish(NamedTuple):
     score: Score
     confirmed: bool
 
+    def rank(self, problem: Problem) -> tuple[float, float]:
+        """Meeting the constraints comes before the loss."""
+        weights = np.array([weight for weight, _ in problem.criterion(None).loss.parts], float)
+        loss = float(weights @ self.score.values)
+        return (sum(self.score.violations), loss) if np.isfinite(loss) else (np.inf, np.inf)
+
+
+def finish_at(problem: Problem, point: Point, status: SolverStatus) -> Finish:
+    """With no descent."""
+    return Finish(point, status, np.zeros(0), score(problem, point, None), confirmed=True)
+
 
 def refine(
     descents: Descents[Place],
@@ -39,28 +53,39 @@ def refine(
 ) -> Finish:
     """`searched` holds the descents that led to the finalists."""
     problem, history = descents.problem, np.zeros(0)
-    for level in range(_MOST_REFINEMENTS + 1):
-        outcome = _last_descent(descents, finalists, level)
+    level, margin, retries = 0, 0.0, 0
+    while True:
+        outcome = _last_descent(descents, finalists, Accuracy(level, margin))
         history, finalists = np.append(history, outcome.history), [outcome.point]
         point = as_point(outcome.point)
         scored = score(problem, point, level)
         confirmed = confirms(problem, point, level, scored, outcome.loss)
-        if not (confirmed and scored.compression_error):
+        miss = max(scored.violations, default=0.0) if outcome.violation == 0 else 0.0
+        if confirmed and 0 < miss < NARROW_MISS and retries < _MOST_RETRIES:
+            # The solver met the constraints as it saw them, so aim inside by what it cannot see.
+            margin, retries = 2 * (margin + miss), retries + 1
+        elif confirmed and scored.compression_error and level < _MOST_REFINEMENTS:
+            level, margin, retries = level + 1, 0.0, 0
+        else:
             break
     if problem.request.solver is None and not problem.request.constraints:
         history = _whole_history(searched, history)
-    return _made_certain(problem, Finish(point, outcome.status, history, scored, confirmed))
+    status = outcome.status
+    if not is_likelihood_alone(problem.request.loss):
+        usual = point.at_random(problem.summary, problem.rng()).vector
+        status = SolverStatus(int(probed_status(problem.criterion(0), point, usual, status)))
+    return _made_certain(problem, Finish(point, status, history, scored, confirmed))
 
 
 def _last_descent(
-    descents: Descents[Place], finalists: Sequence[Place], level: int
+    descents: Descents[Place], finalists: Sequence[Place], accuracy: Accuracy
 ) -> Outcome[Place]:
     problem, named = descents.problem, descents.problem.request.solver
 
     def run(
         points: Sequence[Place], solver: AbstractSolver, max_steps: int, tolerance: float
     ) -> Outcome[Place]:
-        return descents(points, Schedule((), max_steps, tolerance), solver, level)[0]
+        return descents(points, Schedule((), max_steps, tolerance), solver, accuracy)[0]
 
     def continued(best: Outcome[Place], max_steps: int, tolerance: float) -> Outcome[Place]:
         last = run([best.point], DENSE, max_steps, tolerance)
@@ -105,6 +130,5 @@ def _made_certain(problem: Problem, finish: Finish) -> Finish:
         return finish
     point = point.with_parameters(vector)
     new = score(problem, point, None)._replace(compression_error=old.compression_error)
-    weights = np.array([weight for weight, _ in problem.criterion(None).loss.parts], float)
-    no_worse = weights @ new.values <= weights @ old.values + 1e-12
-    return finish._replace(point=point, score=new) if no_worse else finish
+    certain = finish._replace(point=point, score=new)
+    return certain if certain.rank(problem)[1] <= finish.rank(problem)[1] + 1e-12 else finish

@@ -49,7 +49,7 @@ def score(problem: Problem, point: Point, level: int | None) -> Score:
         rough.append(value if any(term.user_functions()) else float(term.value(kernel)))
         close &= abs(rough[-1] - value) <= original.compression_slack(value)
     rough_violations = _violations(compressed, kernel)
-    close &= any(rough_violations) or not any(violations)
+    close &= max(violations, default=0) <= 2 * max(rough_violations, default=0)
     return Score(kernel, values, violations, rough, rough_violations, not close)
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import cached_property
 from typing import cast
 
 from phjax._distributions.canonical import Chain
@@ -13,21 +14,27 @@ from phjax._search.branches import by_mean, search_branches
 from phjax._search.descents import ChainDescents, ContourDescents, ExactChainDescents, ModelDescents
 from phjax._search.growth import Growth, improve
 from phjax._search.halving import Schedule
+from phjax._search.monitor import Monitor
 from phjax._search.outcome import Outcome, distinct
 from phjax._search.problem import Problem
+from phjax._targets.summary import TargetSummary
 from phjax.solvers._solve import NoFiniteStart
+
+_STIFFER = 1e4
 
 
 class ChainSearch:
-    """The best acyclic fits by one kernel. A likelihood grows them; any other loss starts from the
-    likelihood's."""
+    """The best acyclic fits by one kernel. A likelihood grows them; any other problem starts from
+    the `seeds`, which are searches of easier ones."""
 
-    def __init__(
-        self, descents: ChainDescents, seeds: ChainSearch | None, on_order: Callable[[int], object]
-    ) -> None:
+    def __init__(self, descents: ChainDescents, seeds: Sequence[ChainSearch]) -> None:
         problem, self.descents, self._seeds = descents.problem, descents, seeds
         self._growth = Growth(
-            descents, problem.summary, problem.effort, problem.request.seed, on_order
+            descents,
+            problem.summary,
+            problem.effort,
+            problem.request.seed,
+            descents.monitor.on_order,
         )
         self._found: dict[int, list[Outcome[Chain]]] = {}
 
@@ -37,52 +44,89 @@ class ChainSearch:
             return self._growth.best(order)
         if order not in self._found:
             summary, effort, rng = problem.summary, problem.effort, problem.rng(order, 1)
-            starts = []
-            if self._seeds is not None:
-                starts += [outcome.point for outcome in self._seeds.best(order)]
+            starts = [chain for seeds in self._seeds for chain in seeds.as_starts(order, summary)]
+            if starts:
                 starts += [moves.relocated(starts[0], summary, rng) for _ in range(effort.starts)]
             starts.append(moves.erlang_chain(order, summary))
             starts += [moves.random_chain(order, summary, rng) for _ in range(effort.starts)]
             self._found[order] = improve(self.descents, [], starts, summary, effort, rng)
         return self._found[order]
 
+    def from_point(self, point: Point) -> list[Outcome[Chain]]:
+        """Descents from an acyclic model as it is, and with its zero weights set free."""
+        problem, chain = self.descents.problem, self.descents.as_chain(point)
+        schedule = problem.effort.schedule(2, len(chain.rates))
+        try:
+            return self.descents([chain, moves.loosened(chain, problem.summary)], schedule)
+        except NoFiniteStart:
+            return []
+
+    def as_starts(self, order: int, summary: TargetSummary) -> list[Chain]:
+        """Its best chains in the unit of that summary, if its own loss has any."""
+        try:
+            chains = [outcome.point for outcome in self.best(order)]
+        except NoFiniteStart:
+            return []
+        factor = summary.unit / self.descents.problem.summary.unit
+        return [Chain(alpha, rates * factor) for alpha, rates in chains]
+
 
 class Search:
     """Remembers what it has found, so that the orders and models of a sweep share the work.
 
-    `between_calls` may raise to stop it. `chain_searches` are in the order to try: each is slower
-    and more exact than the last.
+    `chain_searches` are in the order to try: each is slower and more exact than the last.
+    `likelihood` is the search of the problem's seed likelihood, if the caller has one.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        between_calls: Callable[[], None] = lambda: None,
-        on_order: Callable[[int], object] = lambda order: None,
+        self, problem: Problem, monitor: Monitor, likelihood: Search | None = None
     ) -> None:
-        self.problem, self.model_descents = problem, ModelDescents(problem, between_calls)
-        seed, self._seeds = problem.seed_likelihood, None
-        if seed is not None and seed is not problem:
-            self._seeds = Search(seed, between_calls, on_order).chain_searches[0]
+        self.problem, self.monitor = problem, monitor
+        self.model_descents = ModelDescents(problem, monitor)
+        self.unconstrained: Search | None = None
+        easier: list[Search] = []
+        if problem.request.constraints:
+            self.unconstrained = Search(problem.unconstrained(), monitor, likelihood)
+            likelihood = self.unconstrained.likelihood()
+            easier.append(self.unconstrained)
+        elif likelihood is None and problem.seed_likelihood not in (None, problem):
+            likelihood = Search(cast(Problem, problem.seed_likelihood), monitor)
+        milder = problem.better_scaled()
+        self._milder = None if milder is None else Search(milder, monitor, likelihood)
+        if self._milder is not None:
+            easier.insert(0, self._milder)
+        if likelihood is not None and likelihood not in easier:
+            easier.append(likelihood)
+        self._likelihood = likelihood
         kernels: list[ChainDescents] = (
-            [] if problem.discrete else [ContourDescents(problem, between_calls)]
+            [] if problem.discrete else [ContourDescents(problem, monitor)]
         )
-        kernels.append(ExactChainDescents(self.model_descents, between_calls))
-        self.chain_searches: list[ChainSearch] = [
-            ChainSearch(descents, self._seeds, on_order) for descents in kernels
-        ]
+        kernels.append(ExactChainDescents(self.model_descents))
+        seeds = [search.chain_searches[0] for search in easier]
+        self.chain_searches: list[ChainSearch] = [ChainSearch(kernel, seeds) for kernel in kernels]
+
+    def likelihood(self) -> Search | None:
+        return self if self.problem.is_likelihood else self._likelihood
+
+    @cached_property
+    def feasibility(self) -> Search:
+        return Search(self.problem.feasibility(), self.monitor, self._likelihood)
+
+    @cached_property
+    def stiff_descents(self) -> ModelDescents:
+        """They cannot stray far from a start that meets the constraints."""
+        return ModelDescents(self.problem.stiffened(_STIFFER), self.monitor)
 
     def mixtures(self, order: int) -> list[Outcome[Point]]:
         """The best Erlang mixtures, whatever their branches."""
         problem = self.problem
-        if problem.reads_branches:
-            raise ValueError(
-                "A constraint here bounds each branch, so it cannot compare branch structures. "
-                "Name one, as in ph.HyperErlang((2, 3))."
-            )
         found = search_branches(
             self.model_descents, order, problem.summary, problem.effort, problem.rng(order, 2)
         )
+        if self._milder is not None:
+            starts = [outcome.point for outcome in self._milder.mixtures(order)]
+            schedule = problem.effort.schedule(len(starts), order)
+            found = distinct(found + self.model_descents(starts, schedule))
         if not problem.is_phase_invariant(order):
             return found
         return [outcome.at(by_mean(outcome.point)) for outcome in found]
@@ -100,6 +144,8 @@ class Search:
         count = problem.effort.starts * given.structure.traits.random_starts
         starts += [given.at_random(problem.summary, rng) for _ in range(count)]
         starts.append(given)
+        if self._milder is not None:
+            starts += [outcome.point for outcome in self._milder.points(given)]
         schedule = problem.effort.schedule(
             len(known) + len(starts), max(2 * order, min(len(given.vector), 8))
         )
@@ -118,9 +164,10 @@ class Search:
         if not structure.traits.may_hold_chains or structure.order == 0:
             return []
         invariant = problem.is_phase_invariant(structure.order)
-        chains = self.chain_searches[0] if invariant else self._seeds
-        if chains is None:
+        search = self if invariant else self._likelihood
+        if search is None:
             return []
+        chains = search.chain_searches[0]
         found = [
             chains.descents.as_point(outcome.point) for outcome in chains.best(structure.order)[:2]
         ]

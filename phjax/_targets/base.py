@@ -101,6 +101,10 @@ class DistributionView(TargetView):
     @abc.abstractmethod
     def curve(self, level: int | None) -> Curve: ...
 
+    def extreme_curve(self, level: int | None) -> Curve:
+        """A curve that keeps the points at which the gap to a smooth one can be largest."""
+        return self.curve(level)
+
     @abc.abstractmethod
     def density_curve(self, level: int | None) -> tuple[Curve, bool]:
         """A curve whose slopes are the density, and whether that is smooth within the cells."""

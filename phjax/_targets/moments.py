@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterator
 from typing import final
 
 import numpy as np
@@ -14,11 +15,16 @@ from phjax._targets.base import AbstractTarget, TargetView
 from phjax._targets.columns import Column, Columns
 
 _HANKEL_SLACK = 1e-9
+# The most by which a number printed to three digits is off.
+PRINTING_ERROR = 5e-3
 
 
 @final
 class Moments(AbstractTarget):
     """The raw moments E[X], E[X^2], ... of a duration.
+
+    Moments that no distribution has are an error, unless rounding to three digits could explain it.
+    A fit to those is the nearest there is, and notes its errors.
 
     Attributes:
         raw: The moments, from the mean up.
@@ -38,7 +44,7 @@ class Moments(AbstractTarget):
         validity = reject(
             bad, moments, "moments", "raw moments of a duration are positive and finite."
         )
-        self.raw = moments * validity * _check_feasible(stop_gradient(moments))
+        self.raw = moments * validity * check_feasible(stop_gradient(moments), PRINTING_ERROR)
 
     @classmethod
     def standardized(
@@ -81,6 +87,10 @@ class MomentsView(TargetView):
             raise ValueError(f"{count} moments are needed, but only {len(self.raw)} were given.")
         return self.raw[:count]
 
+    def is_feasible(self) -> bool:
+        """Whether some distribution has exactly these moments."""
+        return not any(_infeasible(self.raw, 0.0))
+
     def usual_moment_count(self) -> int:
         return len(self.raw)
 
@@ -94,17 +104,27 @@ class MomentsView(TargetView):
         return float(self.raw[1] / self.raw[0] ** 2 - 1) if len(self.raw) > 1 else np.nan
 
 
-def _check_feasible(raw: Tensor) -> Scalar:
-    """Stieltjes: both Hankel matrices of the moments must be positive semidefinite."""
+def check_feasible(raw: Tensor, error: float) -> Scalar:
+    """Refuses moments that no distribution has, though each be off by this relative error."""
+    validity = namespace(raw).ones(())
+    for k, infeasible in enumerate(_infeasible(raw, error), 2):
+        validity *= refuse(infeasible, functools.partial(_why_infeasible, raw, k))
+    return validity
+
+
+def _infeasible(raw: Tensor, error: float) -> Iterator[Tensor]:
+    """For each moment from the second. Stieltjes: both Hankel matrices of the moments must be
+    positive semidefinite."""
     xp = namespace(raw)
-    logs, validity = xp.append(0.0, xp.log(raw)), xp.ones(())
+    logs = xp.append(0.0, xp.log(raw))
     for k in range(2, len(logs)):
         index = np.add.outer(np.arange(k // 2 + 1), np.arange(k // 2 + 1)) + k % 2
         halves = xp.diagonal(logs[index]) / 2
         scaled = xp.exp(xp.minimum(logs[index] - halves[:, None] - halves, 100))
-        infeasible = xp.linalg.eigvalsh(scaled)[0] < -_HANKEL_SLACK
-        validity *= refuse(infeasible, functools.partial(_why_infeasible, raw, k))
-    return validity
+        values, vectors = xp.linalg.eigh(scaled)
+        # The most that the errors can add to the quadratic form, where it is least.
+        reach = error * abs(vectors[:, 0]) @ scaled @ abs(vectors[:, 0])
+        yield values[0] + reach < -_HANKEL_SLACK
 
 
 def _why_infeasible(raw: Tensor, k: int) -> str:

@@ -249,6 +249,20 @@ class SampleView(DistributionView):
         mean = xp.where(sf[-1] == 0, steps.times @ steps.masses(), np.nan)
         return Curve(x, values, before_next, mean)
 
+    def extreme_curve(self, level: int | None) -> Curve:
+        """In each cell of a coarse curve, the steps that lie furthest above and below its chord."""
+        times, sf = self.steps
+        if level is None or is_traced(times) or len(times) <= _CURVE_POINTS * 2**level:
+            return Curve(times, sf, sf[:-1], np.float64(np.nan))
+        position = np.floor(spread_grid(times, 1 - sf, sf, _CURVE_POINTS * 2**level // 2 - 4))
+        firsts = np.flatnonzero(np.append(True, np.diff(position) > 0))
+        cells = np.searchsorted(firsts, np.arange(len(times)), "right")
+        ends, before = np.append(firsts, len(times) - 1), np.append(1.0, sf[:-1])
+        chords = np.interp(times, times[ends], sf[ends])
+        extremes = [np.lexsort((gaps, cells))[firsts] for gaps in (sf - chords, chords - before)]
+        kept = np.unique(np.concatenate([[0, len(times) - 1], *extremes]))
+        return Curve(times[kept], sf[kept], before[kept[1:]], np.float64(np.nan))
+
 
 class TableView(SampleView):
     """Rows whose weights are probabilities, and so have no sampling noise."""

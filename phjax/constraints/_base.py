@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -11,6 +11,8 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from phjax._distributions.base import AbstractDistribution, for_each_member, kernel_of
+from phjax._jobs.blame import unless_refused
+from phjax._kernels.base import Kernel
 from phjax._numerics.backend import (
     Scalar,
     Tensor,
@@ -19,10 +21,14 @@ from phjax._numerics.backend import (
     namespace,
     on_device,
     quiet,
+    stop_gradient,
 )
 from phjax._numerics.module import Module
-from phjax.constraints._band import DEFAULT_TOLERANCE, Band, Limits, limits_between
+from phjax.constraints._band import Band
+from phjax.constraints._bounds import TOLERANCE, Bounds, bounds_between
 from phjax.losses._terms import FunctionTerm, Term
+
+_ROUNDING = 1e-13
 
 
 class AbstractConstraint(Module):
@@ -60,11 +66,14 @@ class AbstractConstraint(Module):
         return type(self).__name__
 
     def violation(self, dist: AbstractDistribution) -> Float[Array, "*batch"]:
-        """The most that any value lies outside its bounds, relative to their size; or 0."""
+        """The most that any value lies outside its bounds, relative to their size; or 0.
+
+        A bound of zero has no size, so a miss of it is in the function's own unit.
+        """
 
         def worst(one: AbstractDistribution) -> Tensor:
             kernel = kernel_of(one)
-            band = band_of(self, None, kernel.step)
+            band = band_of(self, None, kernel.step, None)
             # Limits from bad traced numbers have a NaN scale.
             return (
                 band.standing(kernel).violations.max(initial=0.0)
@@ -77,15 +86,8 @@ class AbstractConstraint(Module):
     def _term(self, level: int | None, step: Scalar | None) -> Term:
         return FunctionTerm(self.values, self.name)
 
-    def _limits(self) -> Limits:
-        lower, upper = self.bounds()
-        if lower is None or upper is None:
-            return limits_between(lower, upper)
-        low, high = as_floats(lower), as_floats(upper)
-        xp = namespace(low, high)
-        slack = xp.where(low == high, DEFAULT_TOLERANCE * xp.where(low == 0, 1.0, abs(low)), 0.0)
-        limits = limits_between(low - slack, high + slack)
-        return limits.replace(scale=xp.where((low == 0) & (high == 0), 1.0, limits.scale))
+    def _bounds(self) -> Bounds:
+        return bounds_between(*self.bounds(), may_be_equal=True)
 
 
 class AbstractBuiltInConstraint(AbstractConstraint):
@@ -95,11 +97,11 @@ class AbstractBuiltInConstraint(AbstractConstraint):
     def _term(self, level: int | None, step: Scalar | None) -> Term: ...
 
     @abc.abstractmethod
-    def _limits(self) -> Limits: ...
+    def _bounds(self) -> Bounds: ...
 
     def __check_init__(self) -> None:
         if not is_traced(self):
-            self._limits()
+            self._bounds()
 
     @quiet
     def values(self, dist: AbstractDistribution) -> Float[Array, "..."]:
@@ -107,8 +109,7 @@ class AbstractBuiltInConstraint(AbstractConstraint):
         return on_device(self._term(None, kernel.step).observe(kernel))
 
     def bounds(self) -> tuple[ArrayLike | None, ArrayLike | None]:
-        limits = self._limits()
-        return limits.lower, limits.upper
+        return self._bounds()[:2]
 
 
 ConstraintsLike: TypeAlias = AbstractConstraint | Iterable[AbstractConstraint] | None
@@ -121,7 +122,36 @@ def as_constraints(given: ConstraintsLike) -> tuple[AbstractConstraint, ...]:
     return listed
 
 
-def band_of(constraint: AbstractConstraint, level: int | None, step: Scalar | None) -> Band:
+def band_of(
+    constraint: AbstractConstraint, level: int | None, step: Scalar | None, size: Scalar | None
+) -> Band:
     """Compressed at this level, or with None not at all, for a model with this step."""
     with np.errstate(all="ignore"):
-        return Band(constraint._term(level, step), constraint._limits(), constraint.name)
+        term, limits = constraint._term(level, step), constraint._bounds().limits(size)
+    return Band(term, limits, constraint.name)
+
+
+@quiet
+def typical_size(
+    constraint: AbstractConstraint,
+    kernel_at: Callable[[Tensor], Kernel],
+    vectors: Sequence[Tensor],
+) -> Scalar:
+    """How large the function's values are at these parameters, if its bounds do not say."""
+    unsized = constraint._bounds().unsized
+    if not is_traced(unsized) and not unsized.any():
+        return 1.0
+    term = constraint._term(0, kernel_at(vectors[0]).step)
+
+    def observed(vector: Tensor) -> Tensor:
+        values = unless_refused(lambda: term.observe(kernel_at(vector)), as_floats(np.nan))
+        xp = namespace(values)
+        return xp.where(xp.isfinite(values), stop_gradient(values), np.nan).ravel()
+
+    each = [observed(vector) for vector in (vectors[0] + _ROUNDING, *vectors)]
+    xp = namespace(each)
+    sizes = xp.sort(xp.stack([xp.nan_to_num(abs(values)).max(initial=0.0) for values in each[1:]]))
+    # A function that is zero throughout shows only its rounding error.
+    noise = xp.nan_to_num(abs(each[0] - each[1])).max(initial=0.0)
+    size = xp.maximum(sizes[len(sizes) // 2], 100 * noise / TOLERANCE)
+    return xp.where(size > 0, size, 1.0)

@@ -9,8 +9,8 @@ from jaxtyping import ArrayLike
 
 from phjax._kernels.base import Kernel
 from phjax._numerics.backend import Scalar, Tensor, own_copy
-from phjax.constraints._band import Limits, limits_between
 from phjax.constraints._base import AbstractBuiltInConstraint, AbstractConstraint
+from phjax.constraints._bounds import Bounds, bounds_between
 from phjax.losses._terms import Term
 
 
@@ -52,8 +52,8 @@ class BranchBounds(AbstractBuiltInConstraint):
     def _term(self, level: int | None, step: Scalar | None) -> Term:
         return self.term
 
-    def _limits(self) -> Limits:
-        return limits_between(self.lower, self.upper)
+    def _bounds(self) -> Bounds:
+        return bounds_between(self.lower, self.upper)
 
 
 def branch_weights(

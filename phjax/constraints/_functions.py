@@ -10,8 +10,8 @@ from jaxtyping import ArrayLike
 from phjax import losses
 from phjax._numerics.backend import Scalar, own_copy
 from phjax._targets.coerce import TargetLike
-from phjax.constraints._band import Limits, limits_between, limits_near
 from phjax.constraints._base import AbstractBuiltInConstraint, AbstractConstraint
+from phjax.constraints._bounds import Bounds, bounds_between, bounds_near
 from phjax.losses._base import AbstractLoss, LossLike, function_name, term_of, weighted_terms
 from phjax.losses._matching import AbstractMatching, MatchingTerm
 from phjax.losses._terms import FunctionTerm, Term
@@ -44,8 +44,8 @@ class Between(AbstractOnFunction):
     lower: ArrayLike | None
     upper: ArrayLike | None
 
-    def _limits(self) -> Limits:
-        return limits_between(self.lower, self.upper)
+    def _bounds(self) -> Bounds:
+        return bounds_between(self.lower, self.upper)
 
 
 @final
@@ -54,8 +54,8 @@ class Near(AbstractOnFunction):
     rtol: Scalar | None
     atol: Scalar | None
 
-    def _limits(self) -> Limits:
-        return limits_near(np.nan if self.value is None else self.value, self.rtol, self.atol)
+    def _bounds(self) -> Bounds:
+        return bounds_near(np.nan if self.value is None else self.value, self.rtol, self.atol)
 
 
 @final
@@ -71,8 +71,8 @@ class Match(AbstractBuiltInConstraint):
     def _term(self, level: int | None, step: Scalar | None) -> MatchingTerm:
         return cast(MatchingTerm, term_of(self.loss, level, step))
 
-    def _limits(self) -> Limits:
-        return limits_near(self._term(None, None).values, self.rtol, self.atol)
+    def _bounds(self) -> Bounds:
+        return bounds_near(self._term(None, None).values, self.rtol, self.atol)
 
 
 def equal(

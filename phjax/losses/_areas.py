@@ -26,7 +26,7 @@ from phjax._numerics.sealing import sealed
 from phjax._targets.base import AbstractTarget, Curve, DistributionView, view_of
 from phjax._targets.coerce import TargetLike, as_distribution_target
 from phjax.losses._base import AbstractCompressible, AbstractLoss, term_of
-from phjax.losses._terms import Term
+from phjax.losses._terms import PiecesTerm, Term
 
 _PAD_MULTIPLE = 128
 # So many of a discrete model's steps get a cell each. Beyond, it is nearly straight across cells.
@@ -58,15 +58,26 @@ class CurveTerm(Term):
         return self.curve.sf - at, self.curve.sf_before_next - before[1:]
 
 
-@final
 class KolmogorovTerm(CurveTerm):
     @sealed
-    def value(self, kernel: Kernel) -> Float[Tensor, ""]:
+    def sizes(self, kernel: Kernel) -> Float[Tensor, " gaps"]:
         xp, (at, before_next) = namespace(self, kernel), self.gaps(kernel)
         real = xp.diff(self.curve.x) > 0
-        gaps = absolute(xp.concatenate([at, xp.where(real, before_next, 0.0)]))
+        return absolute(xp.concatenate([at, xp.where(real, before_next, 0.0)]))
+
+    def value(self, kernel: Kernel) -> Float[Tensor, ""]:
+        sizes = self.sizes(kernel)
         # A compiled maximum may pass over a NaN.
-        return gaps.max() + 0 * stop_gradient(gaps).sum()
+        return sizes.max() + 0 * stop_gradient(sizes).sum()
+
+    def in_pieces(self) -> Term:
+        return GapsTerm(self.curve, self.query)
+
+
+@final
+class GapsTerm(KolmogorovTerm, PiecesTerm):
+    def observe(self, kernel: Kernel) -> Float[Tensor, " gaps"]:
+        return self.sizes(kernel)
 
 
 @final
@@ -142,7 +153,7 @@ class Kolmogorov(AbstractDistance):
     _label: ClassVar[str] = "kolmogorov"
 
     def _curve_term(self, view: DistributionView, level: int | None, step: Scalar | None) -> Term:
-        curve = _survival_curve(view, level, step)
+        curve = view.extreme_curve(level) if step is None else _survival_curve(view, level, step)
         return KolmogorovTerm(curve, Query(survival=curve.x))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Self, final
 
@@ -21,6 +22,9 @@ from phjax._targets.base import AbstractTarget, Nodes, view_of
 from phjax._targets.coerce import TargetLike, as_distribution_target
 from phjax.losses._base import AbstractCompressible, AbstractLoss, Compressed, parts_of
 from phjax.losses._terms import Term
+
+# Drawing in proportion to the weights varies less, but reads them all.
+_MOST_DRAWN_BY_WEIGHT = 1024
 
 
 class LikelihoodTerm(Term):
@@ -70,19 +74,26 @@ class LikelihoodTerm(Term):
 
     def minibatch(self, key: PRNGKeyArray, size: int) -> Self:
         """`size` draws of each kind of row."""
-        query, picks, weights = self.nodes.query, [], []
-        for kind, kind_key in zip(
-            query.split(self.nodes.weights), jax.random.split(key, 3), strict=True
-        ):
-            total, pick = absolute(kind).sum(), jnp.zeros(0, int)
-            if len(kind):
-                pick = jax.random.choice(kind_key, len(kind), (size,), p=jnp.abs(kind) / total)
-            picks.append(pick)
-            weights.append(jnp.sign(jnp.asarray(kind)[pick]) * total / size)
-        query = jax.tree.map(jnp.asarray, query).select(*picks)
-        return self.replace(
-            nodes=self.nodes._replace(query=query, weights=jnp.concatenate(weights))
-        )
+        query, keys = jax.tree.map(jnp.asarray, self.nodes.query), jax.random.split(key, 3)
+        kinds = query.split(jnp.asarray(self.nodes.weights))
+        picks, weights = zip(*map(functools.partial(_draw, size), keys, kinds), strict=True)
+        nodes = self.nodes._replace(query=query.select(*picks), weights=jnp.concatenate(weights))
+        return self.replace(nodes=nodes)
+
+    def row_count(self) -> int:
+        return len(self.nodes.weights)
+
+
+def _draw(size: int, key: PRNGKeyArray, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Indices, and weights for them that leave every weighted sum unbiased."""
+    if len(weights) == 0:
+        return np.zeros(0, int), weights
+    if len(weights) > _MOST_DRAWN_BY_WEIGHT:
+        picks = jax.random.randint(key, (size,), 0, len(weights))
+        return picks, weights[picks] * len(weights) / size
+    total = absolute(weights).sum()
+    picks = jax.random.choice(key, len(weights), (size,), p=absolute(weights) / total)
+    return picks, jnp.sign(weights[picks]) * total / size
 
 
 @final

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Self, final
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -20,23 +22,26 @@ from phjax._numerics.backend import (
     own_copy,
     stop_gradient,
 )
-from phjax._numerics.feet import nearest_points
+from phjax._numerics.feet import cubic_at, nearest_points
 from phjax._numerics.padding import pad_to, padded_size
+from phjax._numerics.query import Query
 from phjax._numerics.sealing import sealed
 from phjax._targets.base import AbstractTarget, view_of
 from phjax._targets.coerce import TargetLike, as_distribution_target
 from phjax._targets.sample import ProbabilityTable
 from phjax.losses._base import AbstractBuiltInSquares, AbstractCompressible, AbstractLoss, term_of
 from phjax.losses._matching import checked_weights, weight_roots
-from phjax.losses._terms import SquaresTerm
+from phjax.losses._terms import SquaresTerm, Term
 
 _GRID_POINTS = 256
 _SEARCH_POINTS = 128
 
+# The density and its slope on the grid, and the density anywhere.
+_Graph = tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]
 
-@final
+
 class OrthogonalTerm(SquaresTerm):
-    """Everything but `scales` is in scaled coordinates."""
+    """Everything but `scales` is in scaled coordinates. The grid is 0, and then geometric."""
 
     x: Float[Tensor, " p"]
     y: Float[Tensor, " p"]
@@ -46,14 +51,26 @@ class OrthogonalTerm(SquaresTerm):
 
     @sealed
     def residuals(self, kernel: Kernel) -> Float[Tensor, " p"]:
-        width, height = self.scales
-        density, slope = stop_gradient(kernel.density_and_slope(stop_gradient(self.grid * width)))
-        graph = stop_gradient((self.x, self.y, self.grid, density / height, slope * width / height))
-        feet, across, up = nearest_points(*graph)
+        values, slopes, height_at = self._graph(kernel)
+        feet, across, up = nearest_points(
+            *stop_gradient((self.x, self.y, self.grid, values, slopes))
+        )
         # At a nearest point the distance does not change with the foot, so holding the foot and
         # the direction fixed leaves the gradient exact.
-        heights = kernel.pdf(feet * width) / height
-        return weight_roots(self.weights) * (across * (self.x - feet) + up * (self.y - heights))
+        distances = across * (self.x - feet) + up * (self.y - height_at(feet))
+        return weight_roots(self.weights) * distances
+
+    def _graph(self, kernel: Kernel) -> _Graph:
+        width, height = self.scales
+        density, slope = kernel.density_and_slope(stop_gradient(self.grid * width))
+        return density / height, slope * width / height, lambda x: kernel.pdf(x * width) / height
+
+    def on_contour(self, unit: float, phases: int) -> tuple[Term, float]:
+        query = Query(self.grid * self.scales[0]).on_contour(unit, phases)
+        return InterpolatedTerm(self.x, self.y, self.weights, self.grid, self.scales, query), 0.0
+
+    def kernel_slack(self, value: float) -> float:
+        return 1e-3 * abs(value) + 1e-9
 
     def compression_slack(self, value: float) -> float:
         return 1e-4 * abs(value) + 1e-10
@@ -65,6 +82,26 @@ class OrthogonalTerm(SquaresTerm):
         return self.replace(
             x=pad_to(self.x, size), y=pad_to(self.y, size), weights=pad_to(self.weights, size, 0.0)
         )
+
+
+@final
+class InterpolatedTerm(OrthogonalTerm):
+    """It needs the density only on the grid, where `query` asks for it."""
+
+    query: Query
+
+    def _graph(self, kernel: Kernel) -> _Graph:
+        grid, values = jnp.asarray(self.grid), kernel.terms(self.query) / self.scales[1]
+        later, chords = values[1:], jnp.diff(values) / jnp.diff(grid)
+        differences = (8 * (later[3:-1] - later[1:-3]) - (later[4:] - later[:-4])) / 12
+        inner = differences / (jnp.log(grid[2] / grid[1]) * grid[3:-2])
+        slopes = jnp.concatenate([chords[:3], inner, chords[-2:]])
+
+        def height_at(x: Tensor) -> Tensor:
+            cell = jnp.clip(jnp.searchsorted(grid, x) - 1, 0, len(grid) - 2)
+            return cubic_at(grid, values, slopes, cell, x)[0]
+
+        return values, slopes, height_at
 
 
 @final

@@ -31,6 +31,10 @@ class Term(Record):
         """What a constraint on this term bounds."""
         return self.value(kernel)
 
+    def in_pieces(self) -> Term:
+        """If it is a maximum, a term that observes all that it is the maximum of."""
+        return self
+
     def negligible(self) -> Scalar:
         """A loss that can reach zero needs a size below which gains no longer count in full."""
         return 1e-5
@@ -62,8 +66,16 @@ class Term(Record):
         """An unbiased estimate from `size` draws, if the term is a sum over rows."""
         return self
 
+    def row_count(self) -> int:
+        """How many rows there are to draw from."""
+        return 0
+
     def user_functions(self) -> Iterator[FunctionTerm]:
         return iter(())
+
+
+class PiecesTerm(Term):
+    """Its value is the largest of what it observes."""
 
 
 class SquaresTerm(Term):
@@ -128,6 +140,18 @@ class WeightedSum(Term):
             rows.append(namespace(weight).sqrt(weight) * term.residuals(kernel))
         return namespace(rows).concatenate(rows)
 
+    @property
+    def reads_branches(self) -> bool:  # type: ignore[override]
+        return any(term.reads_branches for _, term in self.parts)
+
+    def observe(self, kernel: Kernel) -> Float[Tensor, "..."]:
+        weight, term = self.parts[0]
+        return weight * term.observe(kernel) if isinstance(term, PiecesTerm) else self.value(kernel)
+
+    def in_pieces(self) -> Term:
+        (weight, term), *others = self.parts
+        return self if others or weight <= 0 else WeightedSum(((weight, term.in_pieces()),))
+
     def has_cheap_jacobians(self) -> bool:
         return all(term.has_cheap_jacobian for _, term in self.parts)
 
@@ -147,6 +171,9 @@ class WeightedSum(Term):
 
     def minibatch(self, key: PRNGKeyArray, size: int) -> Self:
         return self.replace(parts=tuple((w, term.minibatch(key, size)) for w, term in self.parts))
+
+    def row_count(self) -> int:
+        return sum(term.row_count() for _, term in self.parts)
 
     def user_functions(self) -> Iterator[FunctionTerm]:
         for _, term in self.parts:

@@ -50,6 +50,10 @@ class Objective(abc.ABC):
     def minibatch(self, key: PRNGKeyArray, size: int) -> Objective:
         """An unbiased estimate, with each likelihood taken on `size` random rows of each kind."""
 
+    @abc.abstractmethod
+    def row_count(self) -> int:
+        """About how many rows its likelihoods hold, which is what the whole of it costs."""
+
 
 class Step(NamedTuple, Generic[SolverState]):
     """What one step of a solver returns.

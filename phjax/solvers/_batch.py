@@ -155,6 +155,11 @@ class Batch:
             count = min(-(-len(chosen) // (self._width * cores)) * cores, len(chosen))
             threads.parallel_map(self._call, [chosen[first::count] for first in range(count)])
 
+    def leader(self) -> int:
+        """The row that is best so far."""
+        merits = np.where(self.progress.steps > 0, self.progress.merit, np.inf)
+        return int(np.nan_to_num(merits, nan=np.inf).argmin())
+
     def history(self, row: int) -> Float[np.ndarray, " steps"]:
         return np.concatenate([np.zeros(0), *self._histories[row]])
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple, final
 
 import equinox as eqx
@@ -64,7 +65,8 @@ class Penalty(NamedTuple):
 class Criterion(Record):
     """A loss and constraints, with the atom and the step that every distribution is given.
 
-    The magnitude near a value is `floor + relative * |value|`.
+    The magnitude near a value is `floor + relative * |value|`. `stiffness` is the first round's
+    penalty weight, relative to the loss.
     """
 
     loss: WeightedSum
@@ -73,6 +75,7 @@ class Criterion(Record):
     step: Scalar | None
     floor: Scalar
     relative: Scalar
+    stiffness: Scalar
     underflow_fallback: bool = static()
 
     @classmethod
@@ -83,37 +86,45 @@ class Criterion(Record):
         level: int | None,
         atom: Scalar,
         step: Scalar | None,
+        sizes: Sequence[Scalar],
     ) -> Criterion:
+        """`sizes` holds the typical size of each constraint's function."""
         terms = weighted_terms(loss, level, step)
-        bands = tuple(band_of(constraint, level, step) for constraint in constraints)
+        bands = tuple(
+            band_of(constraint, level, step, size)
+            for constraint, size in zip(constraints, sizes, strict=True)
+        )
         likelihood, negligible = stop_gradient((terms.likelihood_weight(), terms.negligible()))
         xp = namespace(likelihood, negligible)
         floor, relative = (
             xp.where(likelihood > 0, likelihood, negligible),
             xp.where(likelihood > 0, 0.0, 1.0),
         )
-        return cls(terms, bands, as_floats(atom), step, floor, relative, True)
+        return cls(
+            terms, bands, as_floats(atom), step, floor, relative, np.float64(_FIRST_PENALTY), True
+        )
 
     def padded(self) -> Criterion:
-        bands = tuple(band.replace(term=band.term.padded()) for band in self.bands)
+        bands = tuple(band.padded() for band in self.bands)
         return self.replace(loss=self.loss.padded(), bands=bands)
+
+    def tightened(self, margin: float) -> Criterion:
+        bands = tuple(band.replace(limits=band.limits.tightened(margin)) for band in self.bands)
+        return self.replace(bands=bands)
 
     def on_contour(self, unit: float, phases: int) -> tuple[Criterion, float]:
         """For chains whose rates count in `unit`; and the constant that the loss then lacks."""
         loss, constant = self.loss.on_contour(unit, phases)
-        bands = []
-        for band in self.bands:
-            term, left_out = band.term.on_contour(unit, phases)
-            bands.append(band.replace(term=term, limits=band.limits.shifted(-left_out)))
-        return self.replace(loss=loss, bands=tuple(bands)), constant
+        bands = tuple(band.on_contour(unit, phases) for band in self.bands)
+        return self.replace(loss=loss, bands=bands), constant
 
     def first_penalty(self, typical_loss: Scalar) -> Float[Array, ""]:
         size = jnp.where(jnp.isfinite(typical_loss), absolute(typical_loss), 1.0)
         size = jnp.where(self.relative > 0, jnp.maximum(size, 10 * self.floor), self.floor / 10)
-        return _FIRST_PENALTY * size
+        return size * self.stiffness
 
     def with_atom_and_step(self, kernel: Kernel) -> Kernel:
-        kernel = _with_atom(kernel, self.atom).with_step(self.step)
+        kernel = with_atom_and_step(kernel, self.atom, self.step)
         return kernel if self.underflow_fallback else kernel.without_underflow_fallback()
 
     def standing(self, kernel: Kernel) -> Standing:
@@ -123,6 +134,10 @@ class Criterion(Record):
 
     def magnitude(self, value: Scalar) -> Scalar:
         return self.floor + self.relative * absolute(value)
+
+
+def with_atom_and_step(kernel: Kernel, atom: Scalar, step: Scalar | None) -> Kernel:
+    return _with_atom(kernel, atom).with_step(step)
 
 
 @sealed
@@ -188,3 +203,6 @@ class ModelObjective(Objective):
         return ModelObjective(
             criterion, self.start._replace(data=None), self.penalty, self.template
         )
+
+    def row_count(self) -> int:
+        return self.criterion.loss.row_count()

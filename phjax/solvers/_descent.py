@@ -23,13 +23,18 @@ from phjax.solvers._lagrangian import MOST_ROUNDS, Lagrangian
 
 
 class SolverStatus(enum.IntEnum):
-    """BLOCKED is stuck beside values that are not finite; INVALID, without a finite start."""
+    """BLOCKED is stuck beside values that are not finite; INVALID, without a finite start.
+
+    The loop cannot tell FLAT and UNBOUNDED from CONVERGED; `_probes` does, afterwards.
+    """
 
     RUNNING = 0
     CONVERGED = 1
     MAX_STEPS = 2
     BLOCKED = 3
     INVALID = 4
+    FLAT = 5
+    UNBOUNDED = 6
 
 
 _RUNNING = SolverStatus.RUNNING.value

@@ -168,7 +168,7 @@ def em_step(
     EM().check(loss, model, ())
     point, view = point_of(model), view_of(cast(AbstractTarget, reference_target(loss)))
     step = (view.step or 1.0) if point.structure.discrete else None
-    criterion = Criterion.of(loss, (), None, view.atom(), step).padded()
+    criterion = Criterion.of(loss, (), None, view.atom(), step, ()).padded()
     fixed = criterion, Start(point.structure.space(), point.vector, point.free)
     # Unlike a program, the step itself can be differentiated.
     vector, value = _plain_step(fixed) if is_traced(fixed) else Program(_plain_step, fixed)()

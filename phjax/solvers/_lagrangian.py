@@ -9,16 +9,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from phjax._numerics.backend import choose
+from phjax._numerics.backend import absolute, choose
 from phjax._numerics.sealing import sealed
 from phjax.constraints._band import Standing
+from phjax.constraints._bounds import MARGIN_AT_ZERO
 from phjax.solvers._criterion import ModelObjective, Penalty
 
 MOST_ROUNDS = 30
 # In units of a constraint's scale: a round that ends this near where it aimed has settled.
 SETTLED = 1e-5
 _GREATEST_RISE = 1e11
-_PROJECTION_STEPS = 6
+_PROJECTION_STEPS = 10
+# The projection is blind to the loss, so it may not take the parameters further than this.
+_REACH = 1e-2
 
 
 class Lagrangian(NamedTuple):
@@ -106,8 +109,9 @@ def _project(
         return jnp.asarray(standing.values), standing
 
     def newton(carry: _Projection) -> _Projection:
-        slopes, standing = jax.jacrev(values, has_aux=True)(carry.following)
-        return _newton_step(carry, slopes, standing, penalty)
+        jacobian = jax.jacfwd if len(penalty.multipliers) > 4 * len(parameters) else jax.jacrev
+        slopes, standing = jacobian(values, has_aux=True)(carry.following)
+        return _newton_step(carry, slopes, standing, penalty, parameters)
 
     zeros = jnp.zeros_like(penalty.multipliers)
     unknown = Standing(zeros, zeros, zeros, zeros)
@@ -129,7 +133,7 @@ class _Projection(NamedTuple):
 
 @sealed
 def _newton_step(
-    old: _Projection, slopes: Array, standing: Standing, penalty: Penalty
+    old: _Projection, slopes: Array, standing: Standing, penalty: Penalty, origin: Array
 ) -> _Projection:
     first, violation = (
         choose(old.steps == 0, standing, old.first),
@@ -140,6 +144,12 @@ def _newton_step(
     move = jnp.zeros_like(old.vector)
     if len(values):
         slopes = jnp.where(binding[:, None] & jnp.isfinite(slopes), slopes, 0.0)
-        move = jnp.linalg.lstsq(slopes, standing.excess(0.0), rcond=1e-7)[0]
-    going = (violation > 0) & (_gap(first, penalty) < SETTLED) & (old.steps < _PROJECTION_STEPS)
+        # Steps that only reach an open bound zigzag for ever at a kink; reflections get inside.
+        reflect = (old.steps >= 2) & (standing.violations > 0) & jnp.isinf(high - low)
+        wanted = jnp.where(reflect, 2, 1) * standing.excess(0.0)
+        move = jnp.linalg.lstsq(slopes, wanted, rcond=1e-7)[0]
+    # Within the tolerance of a bound of zero, a step may still bring the value to its side.
+    unmet = (violation > 0) | (absolute(standing.excess(0.0)).max(initial=0.0) > MARGIN_AT_ZERO)
+    close = (_gap(first, penalty) < SETTLED) & (abs(old.following - move - origin).max() < _REACH)
+    going = unmet & close & (old.steps < _PROJECTION_STEPS)
     return _Projection(first, old.following, violation, old.following - move, old.steps + 1, going)

@@ -8,11 +8,11 @@ from typing import ClassVar, NamedTuple, Protocol, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int, PyTree
 
 from phjax._checks import whole_number
-from phjax._numerics.backend import choose
+from phjax._numerics.backend import batch_max, choose
 from phjax._representations.spaces import Model
 from phjax._representations.vectors import to_vector
 from phjax.constraints._base import AbstractConstraint
@@ -54,7 +54,8 @@ class Optax(AbstractSolver[Training]):
         max_steps: The most steps for one start.
         tolerance: Stop once 100 steps gain less than this, as for `BFGS`.
         batch_size: Take each gradient of the likelihood on this many random rows; in `fit`, those
-            of the compressed sample.
+            of the compressed sample. The whole loss is then taken only once an epoch, to find the
+            best point.
         seed: For those draws.
     """
 
@@ -86,17 +87,19 @@ class Optax(AbstractSolver[Training]):
         import optax
 
         current, drawn = state.current, objective
-        trial_value, gradient = objective.value_and_gradient(current)
-        finite = jnp.isfinite(trial_value + gradient @ gradient)
-        parameters, value, steepness = choose(
-            finite & (trial_value < value),
-            (current, trial_value, abs(gradient).max()),
-            (parameters, value, state.steepness),
-        )
         if self.batch_size is not None:
             key = jax.random.fold_in(jax.random.key(self.seed), state.steps)
             drawn = objective.minibatch(key, self.batch_size)
-            trial_value, gradient = drawn.value_and_gradient(current)
+        trial_value, gradient = whole = drawn.value_and_gradient(current)
+        finite, judged = jnp.isfinite(trial_value + gradient @ gradient), jnp.asarray(True)
+        if self.batch_size is not None:
+            judged = self._ends_epoch(state.steps, objective.row_count() // self.batch_size)
+            whole = lax.cond(judged, objective.value_and_gradient, lambda _: whole, current)
+        parameters, value, steepness = choose(
+            judged & jnp.isfinite(whole[0] + whole[1] @ whole[1]) & (whole[0] < value),
+            (current, whole[0], abs(whole[1]).max()),
+            (parameters, value, state.steepness),
+        )
         slopes = objective.unflatten(gradient)
         updates, inner = optax.with_extra_args_support(self.transformation).update(
             slopes,
@@ -115,5 +118,9 @@ class Optax(AbstractSolver[Training]):
             value,
             Training(current, inner, state.steps + 1, steepness),
             blocked=~finite,
-            stationary=steepness <= _FLAT * objective.magnitude(value),
+            stationary=judged & (steepness <= _FLAT * objective.magnitude(value)),
         )
+
+    def _ends_epoch(self, steps: Array, length: int) -> Array:
+        """The first and the last step count too."""
+        return batch_max((steps % max(length, 1) == 0) | (steps + 1 == self.max_steps))

@@ -14,6 +14,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
+from phjax._jobs.waiting import holding
 from phjax._numerics.backend import Tensor, is_traced, stop_gradient
 from phjax._numerics.sealing import is_built_in
 from phjax.solvers._lifting import Block, lift
@@ -80,7 +81,7 @@ class Program(Generic[Output]):
         self._traced = is_traced(self._numbers) or is_traced(jax.device_put(0.0))
         if not self._traced:
             self._packed = jax.device_put(_packed(self._numbers))
-            with _lock:
+            with holding(_lock):
                 self._compiled = _compile(
                     self._code, array_types(self._numbers), array_types(examples)
                 )

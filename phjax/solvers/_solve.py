@@ -5,24 +5,28 @@ from __future__ import annotations
 from typing import final
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from phjax._checks import refuse, require_x64
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.phase_type import as_distribution
+from phjax._kernels.base import Kernel
 from phjax._numerics.backend import Tensor, is_traced, namespace, on_device, on_host, quiet
 from phjax._numerics.module import Module
 from phjax._numerics.sealing import is_built_in
 from phjax._representations.base import model_at, point_of
 from phjax._representations.spaces import Model
 from phjax._targets.base import view_of
-from phjax.constraints._base import ConstraintsLike, as_constraints
+from phjax.constraints._base import ConstraintsLike, as_constraints, typical_size
 from phjax.losses._base import LossLike, as_loss, reference_target
+from phjax.losses._likelihood import is_likelihood_alone
 from phjax.solvers._choice import SolverLike, checked_solver, quasi_newton
-from phjax.solvers._criterion import Criterion, ModelObjective, Start
+from phjax.solvers._criterion import Criterion, ModelObjective, Start, with_atom_and_step
 from phjax.solvers._descent import Budget, Descent, SolverStatus, State
 from phjax.solvers._implicit import stationary_point
+from phjax.solvers._probes import probed_status
 from phjax.solvers._programs import Program
 
 NO_FINITE_START = (
@@ -49,7 +53,8 @@ class Solution(Module):
         model: The representation at the optimum.
         dist: Its distribution, with the atom at zero and the step of the loss's target.
         loss: The loss of `dist`.
-        converged: Whether the solver came to rest with all constraints met.
+        converged: Whether the solver came to rest with all constraints met, where the loss is
+            neither flat nor unbounded.
         steps: The steps that it took.
         violation: How far outside its bounds the worst constraint is, relative to their size.
     """
@@ -109,10 +114,16 @@ def solve(
     target, own_step = reference_target(loss), point.kernel().step
     view = None if target is None else view_of(target)
     step = own_step if own_step is None or view is None or view.step is None else view.step
-    criterion = Criterion.of(
-        loss, constraints, None, 0.0 if view is None else view.atom(), step
-    ).padded()
+    atom = 0.0 if view is None else view.atom()
     start = Start(point.structure.space(), point.vector, point.free)
+
+    def kernel_at(vector: Tensor) -> Kernel:
+        return with_atom_and_step(start.space.kernel(vector), atom, step)
+
+    # A start may lie right on a bound, so the sizes come from beside it.
+    beside = [point.vector + np.cos(np.arange(len(point.vector))) / 2]
+    sizes = [typical_size(constraint, kernel_at, beside) for constraint in constraints]
+    criterion = Criterion.of(loss, constraints, None, atom, step, sizes).padded()
     template = None if solver.accepts_padding else point.structure.model(point.vector)
     budget = Budget(solver.max_steps, solver.tolerance)
 
@@ -124,11 +135,17 @@ def solve(
     validity = refuse(progress.status == SolverStatus.INVALID.value, NO_FINITE_START)
     ended = point.with_parameters(vector * validity)
     kernel = criterion.with_atom_and_step(ended.kernel())
+    status: Tensor = progress.status
+    if not is_likelihood_alone(loss):
+        probed = criterion.replace(underflow_fallback=False)
+        status = probed_status(
+            probed, point.with_parameters(progress.parameters), point.vector, status
+        )
     return Solution(
         model_at(ended),
         as_distribution(kernel),
         on_device(criterion.loss.value(kernel)),
-        on_device((progress.status == SolverStatus.CONVERGED.value) & (progress.violation == 0)),
+        on_device((status == SolverStatus.CONVERGED.value) & (progress.violation == 0)),
         on_device(progress.steps),
         on_device(progress.violation * validity),
     )

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import DATA, gamma_times, mixed_sample, plain_loglik, random_ph
@@ -114,3 +115,32 @@ def test_an_outlier_whose_density_underflows(model):
 def test_bad_arguments(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ph.fit(gamma_times(), **arguments)
+
+
+def test_an_instances_own_values_are_a_start():
+    """The loss has a narrow well that no search would find."""
+
+    def loss(dist):
+        place = jnp.log(dist.mean())
+        return 1e-3 * place**2 - jnp.exp(-100 * (place - 9) ** 2)
+
+    start = ph.CF1.from_dist(ph.PH([0.0, 1.0], np.array([[-1, 1], [0, -1]]) / np.exp(9.05)))
+    for model in (start, ph.Coxian(2).from_dist(start.dist())):
+        assert ph.fit([0.5, 1.0, 4.0], model, loss=loss).loss < -0.9
+
+
+def test_init_with_a_named_solver_is_the_only_start():
+    """EM keeps a zero weight, so an Erlang stays a series that is entered at its head."""
+    erlang_two = ph.PH([1.0, 0.0], [[-3.0, 3.0], [0.0, -3.0]])
+    times = np.random.default_rng(0).lognormal(size=100)
+    result = ph.fit(times, init=erlang_two, solver=ph.solvers.EM(accelerate=False))
+    assert result.dist.alpha.tolist() == [1, 0]
+
+
+def test_orders_that_failed_are_named_when_one_is_chosen(monkeypatch):
+    monkeypatch.setattr("phjax._fitting.fit.DEFAULT_ORDERS", range(2, 5))
+    times = np.random.default_rng(0).gamma(3.0, size=100)
+    loss = ph.losses.nll(times) + (lambda d: jnp.nan if d.order == 4 else 0.0)
+    with pytest.warns(ph.FitWarning) as caught:
+        assert ph.fit(times, ph.Erlang, loss=loss, effort="quick").order == 3
+    assert any("Erlang of order 4 failed" in str(warning.message) for warning in caught)

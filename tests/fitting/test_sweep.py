@@ -23,7 +23,7 @@ def test_separate_fits_improve_with_the_order():
     """A sweep may fall back on a lower order's fit; `fit` has only its search."""
     table = ph.sweep(TIMES, range(3, 9))
     alone = [ph.fit(TIMES, order=order).loglik for order in range(3, 9)]
-    assert np.diff(alone).min() > -1e-3 and alone[-1] > alone[0] + 0.5
+    assert np.diff(alone).min() > 0
     np.testing.assert_allclose([result.loglik for result in table], alone, atol=1e-3)
 
 

@@ -47,9 +47,30 @@ def test_the_likelihood_by_the_contour_agrees_with_the_ladder(order):
         losses.moments(TIMES, 6, standardized=True),
         losses.pdf_at([0.0, 1.0, 30.0], [0.1, 0.2, 0.0]),
         losses.cdf_at([0.0, 2.0], ph.Sample(TIMES)),
+        losses.quantiles([0.2, 0.5, 0.999], [1.0, 3.0, 20.0]),
+        losses.orthogonal(TIMES),
         losses.lst_at([0.0, 0.5], ph.Sample(TIMES)),
     ],
     ids=lambda loss: loss.name,
 )
 def test_other_losses_by_the_chain_agree_with_the_ladder(loss):
     assert_contour_agrees(loss, 5)
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_the_contours_derivatives_against_differences_of_the_ladder(derivative):
+    loss = losses.nll(mixed_sample(size=40)[0]) + losses.quantiles([0.3, 0.9], [1.0, 9.0])
+    term, kernel = term_of(loss, None, None), next(iter(chains(4)))
+    on_contour, _ = term.on_contour(UNIT, 4)
+
+    def moved(change):
+        shares = kernel.alpha * (1 + change[:4])
+        alpha = 0.9 * shares / shares.sum()
+        return kernel.replace(alpha=alpha, log_rates=kernel.log_rates + change[4:])
+
+    def exact(change):
+        return term.value(kernel_of(as_phase_type(moved(change))))
+
+    slopes = jax.jit(derivative(lambda change: on_contour.value(moved(change))))(np.zeros(8))
+    differences = [(exact(nudge) - exact(-nudge)) / 2e-5 for nudge in 1e-5 * np.eye(8)]
+    np.testing.assert_allclose(slopes, differences, atol=1e-6)

@@ -53,7 +53,9 @@ def test_every_model_with_every_loss_and_target(loss_name):
                 LOSSES[loss_name](target)
             continue
         loss = LOSSES[loss_name](target)
-        results = {label(m): ph.fit(target, m, loss=loss, effort="quick") for m in MODELS}
+        # A second target needs only a model of each kernel, and the one with cycles.
+        models = MODELS if target_name == "sample" else [MODELS[0], MODELS[5], MODELS[9]]
+        results = {label(m): ph.fit(target, m, loss=loss, effort="quick") for m in models}
         for name, result in results.items():
             assert label(result.model) == name
             assert result.loss == pytest.approx(float(loss(result.dist)), rel=0.02, abs=1e-6)

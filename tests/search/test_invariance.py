@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import phjax as ph
+from phjax._representations.base import point_of
 from phjax._search.problem import Problem
 from phjax._search.request import Request
 from phjax.solvers._programs import programs_compiled
@@ -19,7 +20,8 @@ TIMES = np.random.default_rng(0).lognormal(0, 0.8, 200)
 
 
 def is_invariant(function, order=3, discrete=False):
-    problem = Problem(Request.checked(np.ceil(TIMES), function), discrete)
+    example = point_of((ph.DiscreteCF1 if discrete else ph.CF1)(order))
+    problem = Problem(Request.checked(np.ceil(TIMES), function), example)
     return problem.is_phase_invariant(order)
 
 

@@ -1,4 +1,5 @@
 import jax
+import numpy as np
 import optax
 import pytest
 from reference import gamma_times
@@ -26,3 +27,31 @@ def test_an_optimiser_that_does_not_move_has_not_converged():
 def test_optax_transformations(solver):
     result = ph.fit(TIMES, init=ph.Erlang(2), solver=solver)
     assert result.dist.mean() == pytest.approx(TIMES.mean(), rel=5e-3)
+
+
+def test_mini_batches_take_the_whole_loss_once_an_epoch():
+    times = gamma_times(size=2000)
+    adam = optax.adam(optax.exponential_decay(0.1, 150, 0.3))
+    loss = ph.losses.nll(ph.Sample(times, weights=1 + (times > times.mean())))
+    rows = []
+
+    class Counting(ph.AbstractDistribution):
+        rate: jax.Array
+
+        def logpdf(self, x):
+            jax.debug.callback(lambda: rows.append(x.size))
+            return jax.numpy.log(self.rate) + self.logsf(x)
+
+        def logsf(self, x):
+            return -self.rate * x
+
+    class Model(ph.AbstractRepresentation):
+        log_rate: jax.Array
+
+        def dist(self):
+            return Counting(jax.numpy.exp(self.log_rate))
+
+    solution = ph.solve(loss, Model(jax.numpy.zeros(())), solvers.Optax(adam, 400, batch_size=20))
+    wanted = np.average(times, weights=1 + (times > times.mean()))
+    assert 1 / solution.dist.rate == pytest.approx(wanted, rel=0.03)
+    assert rows.count(20) == solution.steps and sum(rows) < 4 * 20 * solution.steps
