@@ -24,7 +24,7 @@ def lightened(
     loss: AbstractLoss, terms: WeightedSum, trials: Sequence[Kernel]
 ) -> AbstractLoss | None:
     """Terms are heavy beside the likelihood or, if there is none, beside the smallest."""
-    sizes = np.array([abs(weight) * _size(term, trials) for weight, term in terms.parts])
+    sizes = np.array([abs(float(weight)) * _size(term, trials) for weight, term in terms.parts])
     smallest = sizes[sizes > _NEGLIGIBLE * sizes.max()].min(initial=np.inf)
     least = float(terms.likelihood_weight() or smallest)
     heavy = sizes > _HEAVY * least
