@@ -209,16 +209,14 @@ def _transforms_jvp(
 ) -> tuple[_Transforms, _Transforms]:
     # By hand, because automatic differentiation of the scan runs several times slower.
     transforms, passing, flows = _through_phases(survival, *primals)
-
-    def enter(later: Array, phase: tuple[Array, Array]) -> tuple[Array, Array]:
-        onward = later * phase[0]
-        by_rate = phase[1] * (later - onward)
-        return onward, jnp.stack([onward.real, onward.imag, by_rate.real, by_rate.imag])
-
     points, (_, alpha, log_rates) = primals[0], tangents
-    slopes = lax.scan(enter, jnp.ones_like(points), (passing, flows), reverse=True)[1]
-    moves = jnp.stack([alpha, log_rates], 1).ravel()
-    real, imaginary = (moves @ slopes.reshape(len(moves), -1)).reshape(2, -1)
+    sources = alpha[:, None] * passing + log_rates[:, None] * (flows * (1 - passing))
+
+    def leave(change: Array, phase: tuple[Array, Array]) -> tuple[Array, None]:
+        return change * phase[0] + phase[1], None
+
+    change = lax.scan(leave, jnp.zeros_like(points), (passing, sources))[0]
+    real, imaginary = change.real, change.imag
     changes = [(real, imaginary)]
     if survival:
         # The survival's transform is what the density's lacks of the whole, over the point.
