@@ -11,6 +11,7 @@ import numpy as np
 
 from phjax._distributions.base import AbstractDistribution, kernel_of
 from phjax._distributions.phase_type import as_phase_type
+from phjax._jobs.blame import unless_refused
 from phjax._kernels.matrix import MatrixKernel
 from phjax._numerics.backend import Tensor, on_device, on_host
 from phjax._representations.spaces import Model, ModuleSpace
@@ -76,7 +77,8 @@ class ModuleStructure(Structure):
         if not hasattr(self._template, "log_rates") or summary.discrete:
             return vector
         model = self.model(vector)
-        shift = np.log(float(model.dist().mean()) / summary.unit)
+        mean = unless_refused(lambda: float(model.dist().mean()), summary.unit)
+        shift = np.log(mean / summary.unit)
         shifted = eqx.tree_at(lambda m: m.log_rates, model, replace_fn=lambda rates: rates + shift)
         return np.asarray(to_vector(shifted))
 

@@ -44,12 +44,12 @@ def made_feasible(candidate: Candidate, search: Search, finish: Finish) -> Finis
 
 
 def _rescored(candidate: Candidate, other: Search, search: Search) -> Finish | None:
-    """The best fit of the other search, with its score in this one."""
-    try:
+    """The best fit of the other search, with its score in this one, unless either has none."""
+
+    def found() -> Finish:
         finish = candidate.search(other)
-    except NoFiniteStart:
-        return None
-    scored = unless_refused(lambda: score(search.problem, finish.point, None), None)
-    if scored is None:
-        return None
-    return finish._replace(score=scored._replace(compression_error=finish.score.compression_error))
+        scored = score(search.problem, finish.point, None)
+        error = finish.score.compression_error
+        return finish._replace(score=scored._replace(compression_error=error))
+
+    return unless_refused(found, None)

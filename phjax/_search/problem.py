@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
 
+from phjax._jobs.blame import unless_refused
 from phjax._kernels.base import Kernel
 from phjax._numerics.backend import Scalar, Tensor
 from phjax._representations.structure import Point
@@ -72,7 +74,9 @@ class Problem:
     @cached_property
     def _sizes(self) -> list[Scalar]:
         constraints = self.request.constraints
-        return [typical_size(each, self._kernel_at, self._trials) for each in constraints]
+        return [
+            typical_size(each, self.step, self._kernel_at, self._trials) for each in constraints
+        ]
 
     @cached_property
     def _trials(self) -> list[Tensor]:
@@ -88,7 +92,8 @@ class Problem:
         """With the heavy terms of its loss made lighter, if it has any."""
         if len(parts_of(self.request.loss)) == 1:
             return None
-        kernels = [self._kernel_at(vector) for vector in self._trials]
+        made = (functools.partial(self._kernel_at, vector) for vector in self._trials)
+        kernels = [kernel for make in made if (kernel := unless_refused(make, None)) is not None]
         loss = lightened(self.request.loss, self.criterion(0).loss, kernels)
         return None if loss is None else self._with(dataclasses.replace(self.request, loss=loss))
 

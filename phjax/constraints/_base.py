@@ -134,6 +134,7 @@ def band_of(
 @quiet
 def typical_size(
     constraint: AbstractConstraint,
+    step: Scalar | None,
     kernel_at: Callable[[Tensor], Kernel],
     vectors: Sequence[Tensor],
 ) -> Scalar:
@@ -141,7 +142,7 @@ def typical_size(
     unsized = constraint._bounds().unsized
     if not is_traced(unsized) and not unsized.any():
         return 1.0
-    term = constraint._term(0, kernel_at(vectors[0]).step)
+    term = constraint._term(0, step)
 
     def observed(vector: Tensor) -> Tensor:
         values = unless_refused(lambda: term.observe(kernel_at(vector)), as_floats(np.nan))

@@ -122,7 +122,7 @@ def solve(
 
     # A start may lie right on a bound, so the sizes come from beside it.
     beside = [point.vector + np.cos(np.arange(len(point.vector))) / 2]
-    sizes = [typical_size(constraint, kernel_at, beside) for constraint in constraints]
+    sizes = [typical_size(constraint, step, kernel_at, beside) for constraint in constraints]
     criterion = Criterion.of(loss, constraints, None, atom, step, sizes).padded()
     template = None if solver.accepts_padding else point.structure.model(point.vector)
     budget = Budget(solver.max_steps, solver.tolerance)
