@@ -5,7 +5,7 @@ from common import CASES, DATA, mapfit, row, timed
 
 import phjax as ph
 
-samples = [ph.aalborg.sample(name)._lower for name in CASES]
+samples = [ph.aalborg.sample(name).times for name in CASES]
 samples.append(np.loadtxt(DATA / "faithful.csv", skiprows=1))
 row("order", "median s", "mapfit median s", "least ratio", "within 0.02 or better")
 for order in (2, 4, 8, 16):
