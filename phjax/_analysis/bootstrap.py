@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from typing import cast
 
@@ -11,26 +12,25 @@ from phjax._analysis.estimate import Estimand, Estimate, announced, likelihood_p
 from phjax._checks import whole_number
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.phase_type import as_distribution
-from phjax._jobs.blame import is_refusal
-from phjax._representations.base import point_of
-from phjax._representations.structure import Point
+from phjax._jobs.blame import is_refusal, suppressing_failure, unless_refused
+from phjax._jobs.threads import serial_blas
+from phjax._representations.spaces import Model
 from phjax._results.result import Result
-from phjax._search.descents import starts_at
+from phjax._search.candidate import ModelCandidate, descend_from
+from phjax._search.monitor import Monitor
 from phjax._search.problem import Problem
+from phjax._search.request import Request
+from phjax._search.search import Search
 from phjax._targets.coerce import TargetLike
 from phjax._targets.resampling import resample
-from phjax._targets.sample import Sample, sample_view
-from phjax.losses._likelihood import LikelihoodTerm
-from phjax.losses._terms import WeightedSum
-from phjax.solvers._batch import Batch, Runner
-from phjax.solvers._choice import quasi_newton
-from phjax.solvers._criterion import DataSet
-from phjax.solvers._descent import Descent, SolverStatus
+from phjax._targets.sample import Sample
+from phjax.solvers._descent import SolverStatus
 
-_BATCH = 200
+_MOST_TOGETHER, _ROWS_TOGETHER = 50, 1_000_000
 _TOLERATED_LOSSES = 0.02
 
 
+@serial_blas
 def bootstrap(
     function: Estimand,
     result: Result,
@@ -63,7 +63,7 @@ def bootstrap(
     replicates = whole_number(replicates, "replicates", least=20, most=1_000_000)
     value = np.asarray(function(result.dist), float)
     rng, values, reasons = np.random.default_rng(seed), [], []
-    for dist in _refits(problem, point_of(result.model), replicates, rng):
+    for dist in _refits(problem, result.model, replicates, rng):
         try:
             values.append(np.asarray(function(dist), float))
         except ValueError as error:
@@ -85,35 +85,26 @@ def bootstrap(
 
 
 def _refits(
-    problem: Problem, point: Point, count: int, rng: np.random.Generator
+    problem: Problem, model: Model, count: int, rng: np.random.Generator
 ) -> Iterator[AbstractDistribution]:
     """Those that converge."""
-    solver = quasi_newton(len(point.vector))
-    criterion = problem.criterion(0).replace(underflow_fallback=False)
-    runner = Runner(Descent(solver, criterion, None))
-    for first in range(0, count, _BATCH):
-        drawn = _data_sets(problem, min(_BATCH, count - first), rng)
-        if not drawn:
-            continue
-        (start,) = starts_at(problem, [point.softened(1e-3, 0.0, rng)], padded=True)
-        batch = Batch(runner, [start._replace(data=data) for data in drawn], lambda: None)
-        batch.run(np.arange(len(batch)), solver.max_steps, solver.tolerance)
-        for data, vector, status in zip(
-            drawn, batch.progress.parameters, batch.progress.status, strict=True
-        ):
-            if status == SolverStatus.CONVERGED:
-                kernel = point.with_parameters(vector[: len(point.vector)]).kernel()
-                yield as_distribution(kernel.with_atom(data.atom).with_step(problem.step))
+    candidate, sample = ModelCandidate(model, is_start=True), cast(Sample, problem.request.target)
+    start = candidate.point.softened(1e-3, 0.0, rng)
 
+    def search_of(drawn: Sample) -> Search:
+        return Search(Problem(Request.checked(drawn), start, (), problem.traces), Monitor())
 
-def _data_sets(problem: Problem, count: int, rng: np.random.Generator) -> list[DataSet]:
-    """Resamples of one shape, but for any in which nothing ends."""
-    sample = cast(Sample, problem.request.target)
-    views = (sample_view(resample(sample, rng)) for _ in range(count))
-    drawn = [(v.nodes(0, problem.step), v.atom()) for v in views if len(v.rough_times().values)]
-    sizes = np.max([(0, 0, 0), *(nodes.query.sizes for nodes, _ in drawn)], axis=0).tolist()
-    terms = (LikelihoodTerm(nodes, sample.entry is not None).padded_to(sizes) for nodes, _ in drawn)
-    return [
-        DataSet(WeightedSum(((np.float64(1), term),)), np.float64(atom))
-        for term, (_, atom) in zip(terms, drawn, strict=True)
-    ]
+    size = min(max(_ROWS_TOGETHER // len(sample), 1), _MOST_TOGETHER)
+    for first in range(0, count, size):
+        # A resample in which nothing ends is refused.
+        drawn = (resample(sample, rng) for _ in range(min(size, count - first)))
+        made = [unless_refused(functools.partial(search_of, each), None) for each in drawn]
+        searches = [search for search in made if search is not None]
+        finishes = {}
+        with suppressing_failure():
+            finishes = candidate.continue_together(searches, [start])
+        for search in searches:
+            alone = functools.partial(descend_from, search, [start])
+            finish = finishes.get(search) or unless_refused(alone, None)
+            if finish is not None and finish.confirmed and finish.status is SolverStatus.CONVERGED:
+                yield as_distribution(finish.score.kernel)

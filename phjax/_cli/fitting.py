@@ -196,7 +196,9 @@ def _settings(flags: dict[str, Any], target: AbstractTarget | None) -> dict[str,
     )
     return {
         "loss": loss if target is None or loss is None else loss(target),
-        "constraints": constraints if target is None else constraints(target),
+        "constraints": constraints
+        if target is None or constraints is None
+        else constraints(target),
         "solver": options.parse_solver(flags["solver"]),
         "effort": flags["effort"],
         "seed": flags["seed"],

@@ -217,8 +217,10 @@ def parse_solver(name: str | None) -> SolverLike | None:
 
 def moment_constraints(
     count: int | None,
-) -> Callable[[AbstractTarget], list[ph.AbstractConstraint]]:
-    return lambda target: [ph.constraints.moments(target, count, rtol=1e-6)] if count else []
+) -> Callable[[AbstractTarget], ph.AbstractConstraint] | None:
+    if count is None:
+        return None
+    return lambda target: ph.constraints.moments(target, count, rtol=1e-6)
 
 
 def is_discrete(flags: dict[str, Any], target: AbstractTarget | None = None) -> bool:

@@ -31,17 +31,12 @@ class Chain(NamedTuple):
         return np.diag(-self.rates) + np.diag(self.rates[:-1], 1)
 
     def sorted(self) -> Chain:
-        """Slowest phase first, by swaps that keep the distribution."""
-        alpha, rates = self.alpha.tolist(), self.rates.tolist()
-        for last in range(1, len(rates)):
-            i = last
-            while i and rates[i - 1] > rates[i]:
-                # A slow phase alone is the fast one, preceded at times by the slow one.
-                moved = alpha[i] * (1 - rates[i] / rates[i - 1])
-                alpha[i - 1], alpha[i] = alpha[i - 1] + moved, alpha[i] * rates[i] / rates[i - 1]
-                rates[i - 1], rates[i] = rates[i], rates[i - 1]
-                i -= 1
-        return Chain(np.array(alpha), np.array(rates))
+        """Slowest phase first, by swaps that keep the distribution. It may be a stack of chains."""
+        shape = self.rates.shape
+        alphas, rates = (part.reshape(-1, shape[-1]).tolist() for part in self)
+        for chain in zip(alphas, rates, strict=True):
+            _sort(*chain)
+        return Chain(np.array(alphas).reshape(shape), np.array(rates).reshape(shape))
 
     def lengthened(self, order: int) -> Chain:
         """The same distribution, with unused phases in front."""
@@ -50,6 +45,17 @@ class Chain(NamedTuple):
             np.concatenate([np.zeros(extra), self.alpha]),
             np.concatenate([np.full(extra, self.rates[0]), self.rates]),
         )
+
+
+def _sort(alpha: list[float], rates: list[float]) -> None:
+    for last in range(1, len(rates)):
+        i = last
+        while i and rates[i - 1] > rates[i]:
+            # A slow phase alone is the fast one, preceded at times by the slow one.
+            moved = alpha[i] * (1 - rates[i] / rates[i - 1])
+            alpha[i - 1], alpha[i] = alpha[i - 1] + moved, alpha[i] * rates[i] / rates[i - 1]
+            rates[i - 1], rates[i] = rates[i], rates[i - 1]
+            i -= 1
 
 
 def is_acyclic(kernel: MatrixKernel) -> bool:

@@ -182,8 +182,9 @@ def continue_fit(
         if request.solver is not None:
             return descend_from(search, [point])
         # Zero weights would stay zero, though this loss or structure may want them.
-        finish = descend_from(search, [point, point.softened(0.01, 0.0, search.problem.rng())])
-        return made_feasible(candidate, search, finish)
+        starts = [point, point.softened(0.01, 0.0, search.problem.rng())]
+        finish = candidate.continue_together([search], starts).get(search)
+        return made_feasible(candidate, search, finish or descend_from(search, starts))
 
     return _reported(candidate, search, descend)
 

@@ -2,31 +2,49 @@
 
 from __future__ import annotations
 
+import collections
+import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Executor
 from typing import TypeVar
 
-from phjax._checks import checked_order, require_x64
+from phjax._checks import require_x64
 from phjax._fitting.fit import run_fit, uninterrupted
+from phjax._fitting.sweep import default_model
 from phjax._jobs import threads
-from phjax._jobs.blame import is_refusal
+from phjax._jobs.blame import deferring_failure, is_refusal, suppressing_failure
 from phjax._jobs.deadline import Deadline
-from phjax._jobs.running import DaskClient, run_jobs
+from phjax._jobs.running import DaskClient, run_batches
 from phjax._jobs.threads import serial_blas
+from phjax._representations.named import CF1
+from phjax._representations.spaces import Model
 from phjax._results.groups import Fits, as_fits, problems_of_groups
+from phjax._results.report import report
 from phjax._results.result import Result
 from phjax._results.warnings import announce
-from phjax._search.candidate import ModelLike, as_candidate
+from phjax._search.candidate import Candidate, ModelLike, as_candidate
+from phjax._search.constrained import best_fit
 from phjax._search.effort import effort_level
+from phjax._search.monitor import Monitor
+from phjax._search.problem import Problem
+from phjax._search.refinement import Finish
 from phjax._search.request import Request, require_untraced
+from phjax._search.search import Search
 from phjax._targets.base import AbstractTarget
 from phjax._targets.coerce import TargetLike, as_target
 from phjax.constraints._base import ConstraintsLike
 from phjax.losses._base import AbstractLoss, LossLike
 from phjax.solvers._choice import SolverLike, checked_solver
+from phjax.solvers._runner import Traces
 
 Name = TypeVar("Name", bound=Hashable)
+
+# So that every worker has some, and a time limit loses little.
+_LEAST_BATCHES = 12
+# Beyond this, a group's time goes on its rows, and threads share that work better than a batch.
+_MOST_ROWS_TOGETHER = 50_000
 
 
 @serial_blas
@@ -70,43 +88,87 @@ def fit_many(
             )
     require_untraced()
     solver = None if solver is None else checked_solver(solver)
-    if order is not None:
-        checked_order(order)
-    if model is not None and (order is not None or not isinstance(model, type)):
-        as_candidate(model, order)
+    candidate = None
+    if order is not None or not (model is None or isinstance(model, type)):
+        candidate = as_candidate(CF1 if model is None else model, order)
+
     deadline = Deadline.after(time_limit)
     shared = deadline if executor is None else Deadline(deadline.moment)
-    job = functools.partial(
-        _fit_group, model, order, loss, constraints, solver, effort, seed, shared
-    )
-    jobs: dict[Hashable, Callable[[], Result]] = {
-        name: functools.partial(job, target) for name, target in groups.items()
+    fit = _GroupFit(model, order, loss, constraints, solver, effort, seed, shared, Traces())
+    targets: dict[Hashable, TargetLike] = dict(groups.items())
+    names, size = list(targets), 1
+    if candidate is not None and constraints is None and all(map(_is_small, targets.values())):
+        size = min(candidate.batch_size, max(len(names) // _LEAST_BATCHES, 1))
+    parts = [tuple(names[first : first + size]) for first in range(0, len(names), size)]
+    batches = {
+        part: functools.partial(fit.begin, [targets[name] for name in part]) for part in parts
     }
-    with threads.job_pool(splitting=len(groups) < threads.width()) as local:
-        fits = as_fits(run_jobs(jobs, executor or local, deadline, progress, "group"))
+    with threads.job_pool(splitting=len(names) < threads.width(), in_turns=size > 1) as local:
+        fits = as_fits(run_batches(batches, executor or local, deadline, progress, "group"))
     announce(problems_of_groups(fits))
     return fits
 
 
-def _fit_group(
-    model: ModelLike | None,
-    order: int | None,
-    loss: Callable[[AbstractTarget], LossLike] | None,
-    constraints: Callable[[AbstractTarget], ConstraintsLike] | None,
-    solver: SolverLike | None,
-    effort: str,
-    seed: int,
-    deadline: Deadline,
-    given: TargetLike,
-) -> Result:
-    target = as_target(given)
-    try:
-        own_loss = None if loss is None else loss(target)
-        own_constraints = () if constraints is None else constraints(target)
-    except ValueError as error:
-        if is_refusal(error):
-            # It is the group that cannot have this loss, and no fault of the user's function.
-            raise ValueError(str(error)) from None
-        raise
-    request = Request.checked(target, own_loss, own_constraints, solver, effort, seed)
-    return uninterrupted(run_fit(request, model, order, deadline))
+def _is_small(target: TargetLike) -> bool:
+    return operator.length_hint(target) <= _MOST_ROWS_TOGETHER
+
+
+@dataclasses.dataclass(frozen=True)
+class _GroupFit:
+    """The arguments of `fit_many`, which are the same for all groups."""
+
+    model: ModelLike | None
+    order: int | None
+    loss: Callable[[AbstractTarget], LossLike] | None
+    constraints: Callable[[AbstractTarget], ConstraintsLike] | None
+    solver: SolverLike | None
+    effort: str
+    seed: int
+    deadline: Deadline
+    traces: Traces
+
+    @serial_blas
+    def begin(self, targets: list[TargetLike]) -> list[Callable[[], Result]]:
+        """Does what these groups can do together, and gives what is left of each fit."""
+        if self.order is None and (self.model is None or isinstance(self.model, type)):
+            return [functools.partial(self._choose_order, target) for target in targets]
+        monitor, candidate_for = Monitor(self.deadline.check), functools.cache(self._candidate)
+        searches: dict[Candidate, list[Search]] = collections.defaultdict(list)
+        finishes: dict[Search, Finish] = {}
+
+        @serial_blas
+        def finish(candidate: Candidate, search: Search) -> Result:
+            return report(search.problem, finishes.get(search) or best_fit(candidate, search))
+
+        def prepare(target: TargetLike) -> Callable[[], Result]:
+            request = self._request(target)
+            candidate = candidate_for(default_model(request))
+            search = Search(Problem(request, candidate.example(), (), self.traces), monitor)
+            candidate.check(search.problem)
+            searches[candidate].append(search)
+            return functools.partial(finish, candidate, search)
+
+        rest = [deferring_failure(functools.partial(prepare, target)) for target in targets]
+        for candidate, own in searches.items():
+            # If one group fails, each goes on alone, and that one fails again.
+            with suppressing_failure():
+                finishes |= candidate.search_together(own)
+        return rest
+
+    def _candidate(self, default: type[Model]) -> Candidate:
+        return as_candidate(default if self.model is None else self.model, self.order)
+
+    def _choose_order(self, target: TargetLike) -> Result:
+        return uninterrupted(run_fit(self._request(target), self.model, None, self.deadline))
+
+    def _request(self, given: TargetLike) -> Request:
+        target = as_target(given)
+        try:
+            loss = None if self.loss is None else self.loss(target)
+            constraints = () if self.constraints is None else self.constraints(target)
+        except ValueError as error:
+            if is_refusal(error):
+                # It is the group that cannot have this loss, and no fault of the user's function.
+                raise ValueError(str(error)) from None
+            raise
+        return Request.checked(target, loss, constraints, self.solver, self.effort, self.seed)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import FrameType
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 Output = TypeVar("Output")
 
@@ -37,3 +39,27 @@ def unless_refused(compute: Callable[[], Output], otherwise: Output) -> Output:
         if is_refusal(error):
             return otherwise
         raise
+
+
+@contextlib.contextmanager
+def suppressing_failure() -> Iterator[None]:
+    """For a shortcut, which may fail for any reason but a user's exception."""
+    try:
+        yield
+    except Exception as error:
+        if passed_through_user_code(error):
+            raise
+
+
+def deferring_failure(prepare: Callable[[], Callable[[], Output]]) -> Callable[[], Output]:
+    """The job that `prepare` gives; or, if phjax fails to make it, one that fails in that way."""
+    try:
+        return prepare()
+    except Exception as error:
+        if passed_through_user_code(error):
+            raise
+        return functools.partial(_raise, error)
+
+
+def _raise(error: Exception) -> NoReturn:
+    raise error

@@ -25,9 +25,6 @@ class Deadline:
             raise ValueError(f"time_limit must be a positive, finite number, not {time_limit!r}.")
         return cls(time.time() + time_limit)
 
-    def remaining(self) -> float | None:
-        return None if self.moment == math.inf else self.moment - time.time()
-
     def check(self) -> None:
         if time.time() >= self.moment:
             raise Stopped

@@ -5,9 +5,9 @@ from __future__ import annotations
 import dataclasses
 import functools
 import pickle
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import Generic, NamedTuple, Protocol, TypeVar, cast
+from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar, cast
 
 from phjax._jobs.blame import passed_through_user_code
 from phjax._jobs.deadline import Deadline, Stopped
@@ -41,6 +41,10 @@ class _Ending(NamedTuple):
     error: Exception | None = None
 
 
+# It does what its jobs share, and gives the rest of each.
+JobBatch: TypeAlias = Callable[[], Sequence[Callable[[], Output]]]
+
+
 def run_jobs(
     jobs: Mapping[Key, Callable[[], Output]],
     executor: Executor | DaskClient | None,
@@ -49,26 +53,42 @@ def run_jobs(
     unit: str,
 ) -> Report[Key, Output]:
     """A job that fails spoils no other, unless a user's function raised: that is raised here."""
+    batches: dict[tuple[Key, ...], JobBatch[Output]] = {
+        (key,): functools.partial(list, [job]) for key, job in jobs.items()
+    }
+    return run_batches(batches, executor, deadline, progress, unit)
+
+
+def run_batches(
+    batches: Mapping[tuple[Key, ...], JobBatch[Output]],
+    executor: Executor | DaskClient | None,
+    deadline: Deadline,
+    progress: bool | None,
+    unit: str,
+) -> Report[Key, Output]:
+    """`run_jobs`, for jobs that go to a worker several at a time."""
     pool, settings = _as_executor(executor), current_settings()
+    every = [key for keys in batches for key in keys]
     endings: dict[Key, _Ending] = {}
-    futures: dict[Future[_Ending | bytes], Key] = {}
+    futures: dict[Future[list[_Ending] | bytes], tuple[Key, ...]] = {}
     stopped = "the time limit was reached"
     try:
-        with progress_bar(progress, len(jobs), unit) as show:
+        with progress_bar(progress, len(every), unit) as show:
 
-            def record(key: Key, ending: _Ending) -> bool:
-                endings[key] = ending
+            def record(keys: tuple[Key, ...], ended: list[_Ending]) -> bool:
+                endings.update(zip(keys, ended, strict=False))
                 show(len(endings))
-                return ending.error is None
+                return all(ending.error is None for ending in ended)
 
-            for key, job in jobs.items():
+            for keys, batch in batches.items():
                 deadline.check()
+                attempt = functools.partial(_attempt_batch, batch, len(keys))
                 if pool is not None:
-                    futures[_submit(pool, job, settings)] = key
-                elif not record(key, _attempt(job, settings)):
+                    futures[_submit(pool, attempt, settings)] = keys
+                elif not record(keys, attempt(settings)):
                     break
             for future in as_completed(futures, deadline):
-                if not record(futures[future], _ending_of(future)):
+                if not record(futures[future], _endings_of(future, len(futures[future]))):
                     break
     except Stopped:
         pass
@@ -76,10 +96,10 @@ def run_jobs(
         stopped = "it was interrupted"
     finally:
         deadline.expire()
-        for pending, key in futures.items():
-            if key not in endings and not pending.cancel() and pending.done():
-                endings[key] = _ending_of(pending)
-    return _report({key: endings.get(key, _Ending()) for key in jobs}, stopped)
+        for pending, keys in futures.items():
+            if keys[0] not in endings and not pending.cancel() and pending.done():
+                endings.update(zip(keys, _endings_of(pending, len(keys)), strict=False))
+    return _report({key: endings.get(key, _Ending()) for key in every}, stopped)
 
 
 def _report(endings: dict[Key, _Ending], stopped: str) -> Report[Key, Output]:
@@ -105,22 +125,23 @@ def _as_executor(executor: Executor | DaskClient | None) -> Executor | None:
     return cast(Executor | None, executor)
 
 
-def _submit(
-    pool: Executor, job: Callable[[], object], settings: Settings
-) -> Future[_Ending | bytes]:
+_Attempt: TypeAlias = Callable[[Settings], list[_Ending]]
+
+
+def _submit(pool: Executor, attempt: _Attempt, settings: Settings) -> Future[list[_Ending] | bytes]:
     if isinstance(pool, ThreadPoolExecutor):
-        return pool.submit(_attempt, job, settings)
+        return pool.submit(attempt, settings)
     # A device belongs to its own process.
-    return pool.submit(_RemoteJob(job, settings | {"default_device": None}))
+    return pool.submit(_RemoteJob(attempt, settings | {"default_device": None}))
 
 
 class _RemoteJob:
     """Travels by cloudpickle, which carries lambdas, and brings back tracebacks by tblib."""
 
-    def __init__(self, job: Callable[[], object], settings: Settings) -> None:
-        self.attempt = functools.partial(_attempt, job, settings)
+    def __init__(self, attempt: _Attempt, settings: Settings) -> None:
+        self.attempt = functools.partial(attempt, settings)
 
-    def __call__(self) -> _Ending:
+    def __call__(self) -> list[_Ending]:
         return self.attempt()
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -133,29 +154,42 @@ def _run_pickled(attempt: bytes) -> bytes:
     import cloudpickle
     from tblib import pickling_support
 
-    ending = pickle.loads(attempt)()
-    if ending.error is not None:
-        pickling_support.install(ending.error)
-    return cloudpickle.dumps(ending)
+    endings = pickle.loads(attempt)()
+    if endings[-1].error is not None:
+        pickling_support.install(endings[-1].error)
+    return cloudpickle.dumps(endings)
 
 
-def _attempt(job: Callable[[], object], settings: Settings) -> _Ending:
+def _attempt_batch(batch: JobBatch[object], count: int, settings: Settings) -> list[_Ending]:
+    """An ending for each of its `count` jobs, up to a user's exception."""
+    with using_settings(settings):
+        begun = _attempt(batch)
+        if begun.output is None:
+            return [begun] * count
+        endings = []
+        for job in cast(Sequence[Callable[[], object]], begun.output):
+            endings.append(_attempt(job))
+            if endings[-1].error is not None:
+                break
+        return endings
+
+
+def _attempt(job: Callable[[], object]) -> _Ending:
     try:
-        with using_settings(settings):
-            return _Ending(job())
+        return _Ending(job())
     except Stopped:
         return _Ending()
     except Exception as error:
         return _Ending(error=error) if passed_through_user_code(error) else _failed(error)
 
 
-def _ending_of(future: Future[_Ending | bytes]) -> _Ending:
+def _endings_of(future: Future[list[_Ending] | bytes], count: int) -> list[_Ending]:
     """What a future raises is the executor's own trouble, such as a worker that died."""
     try:
-        ending = future.result()
-        return pickle.loads(ending) if isinstance(ending, bytes) else ending
+        endings = future.result()
+        return pickle.loads(endings) if isinstance(endings, bytes) else endings
     except Exception as error:
-        return _failed(error)
+        return [_failed(error)] * count
 
 
 def _failed(error: Exception) -> _Ending:

@@ -8,8 +8,8 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import ParamSpec, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -17,6 +17,7 @@ from phjax._jobs.deadline import Deadline
 from phjax._jobs.settings import current_settings, using_settings
 from phjax._jobs.waiting import as_completed
 
+Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
@@ -36,27 +37,60 @@ def width() -> int:
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    return _executor(core_count(), splitting=False)
+    return _Pool(core_count(), splitting=False)
 
 
 @contextlib.contextmanager
-def job_pool(splitting: bool) -> Iterator[ThreadPoolExecutor | None]:
+def job_pool(splitting: bool, in_turns: bool = False) -> Iterator[ThreadPoolExecutor | None]:
     """Threads for whole fits, or None where there is one core to use. They outnumber the cores,
-    so that compiled code keeps all busy while some fit holds the GIL."""
+    so that compiled code keeps all busy while some fit holds the GIL.
+
+    With `in_turns`, one at a time runs on the host. Threads that make many small calls of NumPy
+    would otherwise spend a third of their time handing the GIL to each other.
+    """
     if width() == 1:
         yield None
         return
-    executor = _executor(core_count() + 1, splitting)
+    count = core_count() + 1
+    executor = _TurnTakers(count + 2, splitting) if in_turns else _Pool(count, splitting)
     try:
         yield executor
     finally:
         executor.shutdown(wait=False, cancel_futures=True)
 
 
-def _executor(count: int, splitting: bool) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(
-        count, "phjax", initializer=lambda: setattr(_thread, "pooled", not splitting)
-    )
+class _Pool(ThreadPoolExecutor):
+    def __init__(self, count: int, splitting: bool) -> None:
+        super().__init__(count, "phjax", lambda: setattr(_thread, "pooled", not splitting))
+
+
+class _TurnTakers(_Pool):
+    def __init__(self, count: int, splitting: bool) -> None:
+        super().__init__(count, splitting)
+        self._turn = threading.Lock()
+
+    def submit(
+        self, fn: Callable[Arguments, Output], /, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Future[Output]:
+        def in_turn() -> Output:
+            _thread.turn = self._turn
+            with self._turn:
+                return fn(*args, **kwargs)
+
+        return super().submit(in_turn)
+
+
+@contextlib.contextmanager
+def off_host() -> Iterator[None]:
+    """Around a wait for compiled code, during which another thread may have its turn."""
+    turn = getattr(_thread, "turn", None)
+    if turn is not None:
+        turn.release()
+    try:
+        yield
+    finally:
+        if turn is not None:
+            turn.acquire()
 
 
 if hasattr(os, "register_at_fork"):

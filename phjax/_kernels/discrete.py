@@ -106,11 +106,10 @@ class DiscreteKernel(MatrixKernel):
 
         return scan(xp, add_moment, xp.zeros((count, self.order)), orders)[0] @ self.alpha
 
-    def _log_terms(self, query: Query) -> Float[Tensor, " terms"]:
+    def on_clock(self, query: Query) -> Query:
         lower = self.clock(query.lower)
         width = self.clock(query.lower + query.width) - lower
-        counts = Query(self.clock(query.density), self.clock(query.survival), lower, width)
-        return super()._log_terms(counts)
+        return Query(self.clock(query.density), self.clock(query.survival), lower, width)
 
     def _typical_time(self) -> Scalar:
         return stop_gradient(self.step)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable
+import collections
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, Self
 
 import jax
@@ -25,6 +26,8 @@ from phjax._numerics.backend import (
 from phjax._numerics.query import NONE, Query
 from phjax._numerics.records import static
 from phjax._numerics.sealing import sealed
+
+_FEW_ENTRIES = 2**12
 
 
 class Counts(NamedTuple):
@@ -166,11 +169,17 @@ class MatrixKernel(PhaseKernel):
         rows = self.occupancy(self.clock(times))
         return Curves(rows[:, :-1] @ self.exits, self.atom + rows[:, -1], rows[:, :-1].sum(1))
 
+    def on_clock(self, query: Query) -> Query:
+        """The query in the chain's own time."""
+        return Query(*query.columns)
+
     @sealed
     def _log_terms(self, query: Query) -> Float[Tensor, " terms"]:
-        """For a query on the chain's own clock."""
-        walk, query = self.walk(), Query(*query.columns)
-        logs = terms.plain_log_terms(walk, query)
+        walk, query = self.walk(), self.on_clock(query)
+        return self.past_underflow(walk, query, terms.plain_log_terms(walk, query))
+
+    def past_underflow(self, walk: ladder.Walk, query: Query, logs: Tensor) -> Tensor:
+        """The plain ladder's answers, with those replaced that are too small to trust."""
         untrusted = terms.untrusted(walk, query, logs)
         if not self.underflow_fallback:
             return namespace(logs).where(untrusted, -np.inf, logs)
@@ -185,6 +194,25 @@ class MatrixKernel(PhaseKernel):
             return xp.linalg.solve(systems, exits)[..., 0] @ self.alpha
         except np.linalg.LinAlgError:
             raise ValueError("The transform has a pole at one of these points.") from None
+
+
+def log_terms_of_many(pairs: Sequence[tuple[Kernel, Query]]) -> list[Float[Tensor, " terms"]]:
+    """`kernel.log_terms(query)` for each concrete pair. Small ones cost little but their calls of
+    NumPy, so they share those."""
+    logs: dict[int, Tensor] = {}
+    alike: dict[tuple[int, bool], dict[int, MatrixKernel]] = collections.defaultdict(dict)
+    for i, (kernel, query) in enumerate(pairs):
+        if isinstance(kernel, MatrixKernel) and sum(query.sizes) * kernel.order <= _FEW_ENTRIES:
+            alike[kernel.order, kernel.discrete][i] = kernel
+        else:
+            logs[i] = kernel.log_terms(query)
+    for kernels in alike.values():
+        walks = [kernel.walk() for kernel in kernels.values()]
+        queries = [kernel.on_clock(pairs[i][1]) for i, kernel in kernels.items()]
+        plain = terms.plain_log_terms_of_many(walks, queries)
+        for i, walk, query, own in zip(kernels, walks, queries, plain, strict=True):
+            logs[i] = kernels[i].past_underflow(walk, query, own)
+    return [logs[i] for i in range(len(pairs))]
 
 
 @sealed

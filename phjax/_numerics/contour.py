@@ -20,7 +20,8 @@ from jaxtyping import Complex, Float, Int
 from phjax._numerics.backend import Tensor
 from phjax._numerics.padding import bucket, rounded
 
-_BLOCK_SIZE, _BLOCK_RATIO, _LEAST_BLOCKS = 32, 8.0, 8
+_BLOCK_SIZE, _BLOCK_RATIO = 32, 8.0
+_USUAL_CAPACITY = 8
 # Below this relative width, an interval is integrated rather than taken as a difference.
 _NARROW = 0.02
 _GAUSS_PAIR = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
@@ -37,6 +38,7 @@ class _Hyperbola(NamedTuple):
 # By the most phases each serves. Chosen to minimise the worst error on Erlang densities of
 # every rate, at times from 1/8 to 1.
 _HYPERBOLAS = {
+    4: _Hyperbola(24, 7.4135, 33.1821, 1.0128, 0.1111),
     8: _Hyperbola(32, 10.7538, 60.525, 1.0378, 0.0723),
     16: _Hyperbola(40, 13.6018, 23.0359, 0.6945, 0.0826),
     32: _Hyperbola(48, 6.8726, 33.3624, 0.7027, 0.0733),
@@ -53,7 +55,7 @@ class Contour(NamedTuple):
     """Times in blocks, each block with its own points on a hyperbola."""
 
     times: Float[Tensor, "blocks slots"]
-    points: Complex[Tensor, " all_points"]
+    points: Float[Tensor, "real_and_imaginary all_points"]
     matrix: Float[Tensor, "blocks slots two_points"]
 
 
@@ -66,17 +68,21 @@ class Partners(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Each term's time, and its place in [densities, survivals, density at 0, survival at 0]."""
+    """Each term's time, and its place in [densities, survivals, density at 0, survival at 0].
+
+    With no `places`, the terms are the densities at all of the contour's slots.
+    """
 
     contour: Contour
-    places: Int[Tensor, " terms"]
+    places: Int[Tensor, " terms"] | None
     times: Float[Tensor, " terms"]
     partners: Partners | None
 
 
-def capacity(order: int) -> int:
-    """The padded order that chains of this order share."""
-    return bucket(order, min(_HYPERBOLAS))
+def capacity(order: int, highest: int = 0) -> int:
+    """The padded order that chains of this order share. The very shortest have one of their own,
+    unless chains of the `highest` order need a longer program anyway."""
+    return bucket(max(order, min(highest, _USUAL_CAPACITY)), min(_HYPERBOLAS))
 
 
 def lay_out(
@@ -112,12 +118,18 @@ def _in_blocks(
     slots = np.arange(len(times)) + np.repeat(
         np.arange(len(sizes)) * _BLOCK_SIZE - bounds[:-1], sizes
     )
-    last = np.full(bucket(len(sizes), _LEAST_BLOCKS), times[-1])
+    last = np.full(_padded_blocks(len(sizes), phases), times[-1])
     last[: len(sizes)] = times[np.array(bounds[1:]) - 1]
     grid = np.repeat(last[:, None], _BLOCK_SIZE, axis=1)
     grid.flat[slots] = times
 
     return _through(grid, phases), slots
+
+
+def _padded_blocks(count: int, phases: int) -> int:
+    """One of 3, 4, 6, 8, 12, ...; for all but the shortest chains, at least 6."""
+    count = max(count, 6) if phases >= _USUAL_CAPACITY else count
+    return min(bucket(count, 3), bucket(count, 4))
 
 
 def _through(grid: Float[np.ndarray, "blocks slots"], phases: int) -> Contour:
@@ -127,7 +139,8 @@ def _through(grid: Float[np.ndarray, "blocks slots"], phases: int) -> Contour:
     points = (shape.vertex + shape.size * (np.sin(shape.angle) + np.sin(turn))) / last[:, None]
     weights = shape.spacing / np.pi * shape.size * np.cos(turn) / last[:, None]
     terms = weights[:, None] * np.exp(grid[:, :, None] * points[:, None])
-    return Contour(grid, points.ravel(), np.concatenate([terms.real, -terms.imag], axis=2))
+    parts = np.stack([points.real.ravel(), points.imag.ravel()])
+    return Contour(grid, parts, np.concatenate([terms.real, -terms.imag], axis=2))
 
 
 def invert(
@@ -136,6 +149,8 @@ def invert(
     """Each term as a number, and the logarithm of a factor on it that might underflow."""
     decay, partners = _decay(log_rates), layout.partners
     values = _curves(partners is not None, layout.contour, decay, alpha, log_rates).ravel()
+    if layout.places is None:
+        return values, -decay * layout.times
     if partners is None:
         return values[layout.places], -decay * layout.times
     values = jnp.append(values, jnp.stack([alpha[-1] * jnp.exp(log_rates[-1]), alpha.sum()]))
@@ -166,7 +181,8 @@ def _decay(log_rates: Tensor) -> Array:
 def _curves(
     survival: bool, contour: Contour, decay: Array, alpha: Tensor, log_rates: Tensor
 ) -> Float[Array, "curves blocks slots"]:
-    transforms = _transforms(survival, contour.points - decay, alpha, log_rates)
+    points = lax.complex(contour.points[0] - decay, contour.points[1])
+    transforms = _transforms(survival, points, alpha, log_rates)
     blocks = [[part.reshape(len(contour.matrix), -1) for part in parts] for parts in transforms]
     return jnp.stack(
         [jnp.einsum("bsp,bp->bs", contour.matrix, jnp.concatenate(parts, 1)) for parts in blocks]
@@ -177,6 +193,14 @@ def _curves(
 _Transforms = list[tuple[Array, Array]]
 
 
+class _Suffix(NamedTuple):
+    """For the density and perhaps the survival: the transform from one phase to the end, and the
+    sum of those of it and all later phases, times their weights."""
+
+    onward: list[Array]
+    sums: list[Array]
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _transforms(survival: bool, points: Array, alpha: Tensor, log_rates: Tensor) -> _Transforms:
     return _through_phases(survival, points, alpha, log_rates)[0]
@@ -185,22 +209,31 @@ def _transforms(survival: bool, points: Array, alpha: Tensor, log_rates: Tensor)
 def _through_phases(
     survival: bool, points: Array, alpha: Tensor, log_rates: Tensor
 ) -> tuple[_Transforms, Complex[Array, "n points"], Complex[Array, "n points"]]:
-    """With each phase's own transform, and that of the flow out of it."""
+    """With the density's slopes in each weight, and in each log-rate."""
     rates = jnp.exp(log_rates)[:, None]
     real, imaginary = points.real + rates, points.imag
     size = rates / (real**2 + imaginary**2)
     passing = lax.complex(real * size, -imaginary * size)
 
-    def leave(flow: Array, phase: tuple[Tensor, Array]) -> tuple[Array, Array]:
-        flow = (flow + phase[0]) * phase[1]
-        return flow, flow
+    def prepend(
+        later: _Suffix, phase: tuple[Array, Array, Array]
+    ) -> tuple[_Suffix, tuple[Array, Array]]:
+        weight, rate, own = phase
+        onward = [own * later.onward[0], *(own * (1 / rate + rest) for rest in later.onward[1:])]
+        sums = [total + _times(weight, new) for total, new in zip(later.sums, onward, strict=True)]
+        return _Suffix(onward, sums), (onward[0], later.sums[0])
 
-    last, flows = lax.scan(leave, jnp.zeros_like(points), (alpha, passing))
-    transforms = [(last.real, last.imag)]
-    if survival:
-        means = 1 / rates[:, 0]
-        transforms.append((means @ flows.real, means @ flows.imag))
-    return transforms, passing, flows
+    zeros = [jnp.zeros_like(points)] * (2 if survival else 1)
+    ended = _Suffix([zeros[0] + 1, *zeros[1:]], zeros)
+    phases = (jnp.asarray(alpha), rates, passing)
+    whole, each = lax.scan(prepend, ended, phases, reverse=True)
+    onward, after = each
+    transforms = [(total.real, total.imag) for total in whole.sums]
+    return transforms, onward, (1 - passing) * (whole.sums[0] - after)
+
+
+def _times(factor: Array, values: Array) -> Array:
+    return lax.complex(factor * values.real, factor * values.imag)
 
 
 @_transforms.defjvp
@@ -208,15 +241,10 @@ def _transforms_jvp(
     survival: bool, primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
 ) -> tuple[_Transforms, _Transforms]:
     # By hand, because automatic differentiation of the scan runs several times slower.
-    transforms, passing, flows = _through_phases(survival, *primals)
+    transforms, by_weight, by_rate = _through_phases(survival, *primals)
     points, (_, alpha, log_rates) = primals[0], tangents
-    sources = alpha[:, None] * passing + log_rates[:, None] * (flows * (1 - passing))
-
-    def leave(change: Array, phase: tuple[Array, Array]) -> tuple[Array, None]:
-        return change * phase[0] + phase[1], None
-
-    change = lax.scan(leave, jnp.zeros_like(points), (passing, sources))[0]
-    real, imaginary = change.real, change.imag
+    change, slopes = jnp.concatenate([alpha, log_rates]), jnp.concatenate([by_weight, by_rate])
+    real, imaginary = change @ slopes.real, change @ slopes.imag
     changes = [(real, imaginary)]
     if survival:
         # The survival's transform is what the density's lacks of the whole, over the point.

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from phjax._numerics.backend import Tensor, batch_max, namespace, stop_gradient
+from phjax._numerics.backend import Scalar, Tensor, batch_max, namespace, stop_gradient
 
 Carry = TypeVar("Carry")
 
@@ -34,7 +34,10 @@ _INVERSE_FACTORIALS = np.array([1 / math.factorial(m) for m in range(170)])
 
 
 class Walk(NamedTuple):
-    """A chain with its absorbing state last. `rate` is None in discrete time."""
+    """A chain with its absorbing state last. `rate` is None in discrete time.
+
+    `transient` also takes a stack of chains, with leading axes on these and on its times.
+    """
 
     start: Float[Tensor, " states"]
     jumps: Float[Tensor, "states states"]
@@ -52,7 +55,7 @@ def make_walk(
     rate = None
     if not discrete:
         # A power of two divides times and rates without rounding.
-        fastest = xp.asarray(stop_gradient(-xp.diagonal(matrix)).max())
+        fastest = xp.asarray(stop_gradient(-matrix).max())
         rate = 2 * (fastest.view(np.int64) & np.int64(0x7FF << 52)).view(np.float64)
         matrix, exits = np.eye(order) + matrix / rate, exits / rate
     transient = xp.concatenate([matrix, exits[:, None]], axis=1)
@@ -60,10 +63,15 @@ def make_walk(
     return Walk(xp.concatenate([start, np.zeros(1)]), jumps, rate)
 
 
+def diagonal(matrix: Float[Tensor, "n n"]) -> Float[Tensor, " n"]:
+    """By a slice, which compiles to less than the gather in `jnp.diagonal`."""
+    return matrix.ravel()[:: len(matrix) + 1]
+
+
 def split_steps(walk: Walk, times: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Whole steps, the remaining fraction of a step, and which times are out of range."""
     xp = namespace(walk, times)
-    steps = times if walk.rate is None else times * walk.rate
+    steps = times if walk.rate is None else times * walk.rate[..., None]
     too_far = steps > MAX_STEPS
     steps = xp.where(too_far, MAX_STEPS, steps)
     whole = xp.floor(stop_gradient(steps))
@@ -73,7 +81,7 @@ def split_steps(walk: Walk, times: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def pace(jumps: Float[Tensor, "states states"], steps: Tensor) -> Float[Tensor, "... states"]:
     """Early on, a density's derivative in a zero exit can dwarf all others. It is left out for a
     phase whose probability times this exceeds the density per step."""
-    leaving = 1 - namespace(jumps).diagonal(jumps)
+    leaving = 1 - diagonal(jumps)
     return stop_gradient(leaving / (1 + leaving * steps)) / _SWAMPING_RATIO
 
 
@@ -87,26 +95,26 @@ def climb(
 ) -> Carry:
     """Call `level` with each bit of `steps`, lowest first, until all bits are used."""
 
-    def use_bit(state: tuple[Carry, Tensor], _: None = None) -> tuple[tuple[Carry, Tensor], None]:
-        carry, steps = state
-        higher = xp.floor(steps / 2)
-        return (level(carry, (steps > 2 * higher)[:, None]), higher), None
+    def use_bit(carry: Carry, worth: Scalar) -> tuple[Carry, None]:
+        bits = xp.floor(steps / worth) > 2 * xp.floor(steps / worth / 2)
+        return level(carry, bits[..., None]), None
 
-    state = (carry, steps)
     if xp is np:
-        for _ in range(int(np.nanmax(steps, initial=0)).bit_length()):
-            state, _ = use_bit(state)
-        return state[0]
+        for bit in range(int(np.nanmax(steps, initial=0)).bit_length()):
+            carry, _ = use_bit(carry, 2.0**bit)
+        return carry
 
     # Reverse mode needs a fixed trip count, so unused blocks of levels are skipped instead.
     @jax.checkpoint
-    def block(state: tuple[Carry, Tensor]) -> tuple[Carry, Tensor]:
-        return lax.scan(use_bit, state, length=_LEVELS_PER_BLOCK)[0]
+    def block(carry: Carry, worths: Tensor) -> Carry:
+        return lax.scan(jax.checkpoint(use_bit, prevent_cse=False), carry, worths)[0]
+
+    def if_needed(carry: Carry, worths: Tensor) -> tuple[Carry, None]:
+        return lax.cond(most >= worths[0], block, lambda carry, _: carry, carry, worths), None
 
     most = batch_max(jnp.where(jnp.isnan(steps), 0, steps).max(initial=0))
-    needed = most >= 2.0 ** (_LEVELS_PER_BLOCK * np.arange(_BLOCKS))
-    state, _ = lax.scan(lambda s, on: (lax.cond(on, block, lambda s: s, s), None), state, needed)
-    return state[0]
+    worths = 2.0 ** np.arange(_BLOCKS * _LEVELS_PER_BLOCK).reshape(_BLOCKS, -1)
+    return lax.scan(jax.checkpoint(if_needed, prevent_cse=False), carry, worths)[0]
 
 
 def transient(
@@ -117,31 +125,31 @@ def transient(
     Beyond `MAX_STEPS` they are NaN, unless the chain has ended by then to working precision.
     """
     xp = namespace(walk, times, spans)
-    states, count = len(walk.start), len(times)
-    steps, rest, too_far = split_steps(walk, xp.concatenate([times, spans]))
-    ended = np.eye(1, states, states - 1)[0]
+    states, count = walk.start.shape[-1], times.shape[-1]
+    steps, rest, too_far = split_steps(walk, xp.concatenate([times, spans], -1))
+    start, ended = walk.start[..., None, :], np.eye(1, states, states - 1)
     if walk.rate is None:
         matrix = walk.jumps
-        rows = xp.broadcast_to(walk.start, (count, states))
-        columns: Tensor = np.broadcast_to(ended, (len(spans), states))
+        rows = xp.broadcast_to(start, (*times.shape, states))
+        columns: Tensor = np.broadcast_to(ended, (*spans.shape, states))
     else:
-        matrix = _one_step(xp, walk.jumps)
-        rows = _series(xp, walk.start, walk.jumps, rest[:count])
-        columns = _series(xp, ended, walk.jumps.T, rest[count:])
+        matrix = _one_step(walk.jumps)
+        rows = _series(xp, start, walk.jumps, rest[..., :count])
+        columns = _series(xp, np.broadcast_to(ended, start.shape), walk.jumps.mT, rest[..., count:])
 
     def level(carry: tuple[Tensor, Tensor, Tensor], bit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         rows, columns, matrix = carry
-        rows = xp.where(bit[:count], rows @ matrix, rows)
-        if len(spans):
-            columns = xp.where(bit[count:], columns @ matrix.T, columns)
+        rows = xp.where(bit[..., :count, :], rows @ matrix, rows)
+        if spans.size:
+            columns = xp.where(bit[..., count:, :], columns @ matrix.mT, columns)
         return rows, columns, _square(matrix)
 
     rows, columns, _ = climb(xp, level, (rows, columns, matrix), steps)
-    unknown_rows = too_far[:count] & (rows[:, :-1].sum(1) > 0)
-    unknown_columns = too_far[count:] & (columns.min(1) < 1 - 1e-14)
+    unknown_rows = too_far[..., :count] & (rows[..., :-1].sum(-1) > 0)
+    unknown_columns = too_far[..., count:] & (columns.min(-1) < 1 - 1e-14)
     return (
-        xp.where(unknown_rows[:, None], np.nan, rows),
-        xp.where(unknown_columns[:, None], np.nan, columns),
+        xp.where(unknown_rows[..., None], np.nan, rows),
+        xp.where(unknown_columns[..., None], np.nan, columns),
     )
 
 
@@ -149,36 +157,31 @@ def _square(matrix: Tensor) -> Tensor:
     # Rows sum to one in theory. Holding them to it keeps a slow phase's 1 - rate h from
     # doubling its rounding error at every level.
     square = matrix @ matrix
-    return square / stop_gradient(square.sum(1, keepdims=True))
+    return square / stop_gradient(square.sum(-1, keepdims=True))
 
 
-def _orbit(xp: ModuleType, rows: Tensor, jumps: Tensor, terms: int) -> Tensor:
-    """rows, rows P, rows P^2, ... stacked, by doubling."""
-    wanted = terms * len(rows)
-    while len(rows) < wanted:
-        rows = xp.concatenate([rows, rows[: wanted - len(rows)] @ jumps])
-        jumps = jumps @ jumps
-    return rows
-
-
-def _one_step(xp: ModuleType, jumps: Tensor) -> Tensor:
-    states = len(jumps)
+def _one_step(jumps: Tensor) -> Tensor:
+    """By Horner's rule over a short time, and then squaring."""
+    states = jumps.shape[-1]
     short = 0.5 ** halvings(states)
     weights = np.exp(-short) * short ** np.arange(MATRIX_TERMS) * _INVERSE_FACTORIALS[:MATRIX_TERMS]
-    powers = _orbit(xp, xp.concatenate([np.eye(states), jumps]), jumps @ jumps, MATRIX_TERMS // 2)
-    matrix = (weights @ powers.reshape(MATRIX_TERMS, -1)).reshape(states, states)
+    matrix = weights[-1] * jumps + weights[-2] * np.eye(states)
+    for weight in weights[-3::-1]:
+        matrix = matrix @ jumps + weight * np.eye(states)
     for _ in range(halvings(states)):
         matrix = _square(matrix)
     return matrix
 
 
 def _series(xp: ModuleType, start: Tensor, jumps: Tensor, fractions: Tensor) -> Tensor:
-    if len(fractions) == 0:
-        return np.zeros((0, len(start)))
-    terms = min(len(start) + EXTRA_TERMS, len(_INVERSE_FACTORIALS))
-    orbit = _orbit(xp, start[None], jumps, terms) * _INVERSE_FACTORIALS[:terms, None]
-    weights, power = xp.exp(-fractions)[None], fractions
-    while len(weights) < terms:
-        weights = xp.concatenate([weights, weights[: terms - len(weights)] * power])
-        power = power * power
-    return weights.T @ orbit
+    """The sum over m of start P^m, with the Poisson weights of each fraction."""
+    if fractions.size == 0:
+        return np.zeros((*fractions.shape, start.shape[-1]))
+    terms = min(start.shape[-1] + EXTRA_TERMS, len(_INVERSE_FACTORIALS))
+    orbit, power = start * _INVERSE_FACTORIALS[:terms, None], fractions[..., None, :]
+    weights = xp.exp(-power)
+    for bit in range((terms - 1).bit_length()):
+        taken = (np.arange(terms) >> bit & 1 == 1)[:, None]
+        orbit, jumps = xp.where(taken, orbit @ jumps, orbit), jumps @ jumps
+        weights, power = weights * xp.where(taken, power, 1.0), power * power
+    return weights.mT @ orbit

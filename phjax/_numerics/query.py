@@ -57,3 +57,12 @@ class Query(Record):
         """With a layout for chains of this many phases, whose rates count in `unit`."""
         density, survival, lower, width = (np.asarray(part) / unit for part in self.columns)
         return self.replace(layout=contour.lay_out(density, survival, lower, width, phases))
+
+    def in_slots(self, weights: Float[Tensor, " terms"]) -> tuple[Query, Float[Tensor, " new"]]:
+        """The same weighted sum of terms. For densities alone it runs over the contour's own slots,
+        which spares every step a gather and a scatter."""
+        if self.layout is None or self.layout.places is None or self.layout.partners is not None:
+            return self, weights
+        times = self.layout.contour.times.ravel()
+        layout = self.layout._replace(places=None, times=times)
+        return Query(times, layout=layout), np.bincount(self.layout.places, weights, len(times))

@@ -26,6 +26,12 @@ class Record(abc.ABC):  # noqa: B024
     """
 
     def __init_subclass__(cls) -> None:
+        # JAX takes two dataclasses with like fields for one structure, unless a field tells them
+        # apart. It could then run the program of one for the other.
+        name = f"{cls.__module__}.{cls.__qualname__}"
+        kind = dataclasses.field(default=name, repr=False, kw_only=True, metadata={"static": True})
+        cls.__annotations__["_kind"] = str
+        setattr(cls, "_kind", kind)  # noqa: B010
         dataclasses.dataclass(frozen=True, eq=False)(cls)
         jax.tree_util.register_dataclass(cls)
 

@@ -5,6 +5,9 @@ In discrete time, the query counts steps.
 
 from __future__ import annotations
 
+import collections
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,14 +24,40 @@ from phjax._numerics.backend import (
     safe_log,
     stop_gradient,
 )
+from phjax._numerics.padding import pad_to, padded_size
 from phjax._numerics.query import Query
 
 _WIDE_ENTRIES = 2**20
 
 
 def plain_log_terms(walk: ladder.Walk, query: Query) -> Float[Tensor, " terms"]:
+    return _read_off(walk, query, *ladder.transient(walk, _times(walk, query), query.width))
+
+
+def plain_log_terms_of_many(
+    walks: Sequence[ladder.Walk], queries: Sequence[Query]
+) -> list[Float[Tensor, " terms"]]:
+    """For concrete chains of one order and kind of time. Queries of like size climb together, and
+    are padded by their own size, so that no answer depends on the others."""
+    times = list(map(_times, walks, queries))
+    alike = collections.defaultdict(list)
+    for i, query in enumerate(queries):
+        alike[padded_size(len(times[i])), padded_size(len(query.width))].append(i)
+    logs = {}
+    for (count, spans), members in alike.items():
+        rows, columns = ladder.transient(
+            jax.tree.map(lambda *parts: np.stack(parts), *(walks[i] for i in members)),
+            np.stack([pad_to(times[i], count, 0.0) for i in members]),
+            np.stack([pad_to(queries[i].width, spans, 0.0) for i in members]),
+        )
+        for place, i in enumerate(members):
+            own = rows[place, : len(times[i])], columns[place, : len(queries[i].width)]
+            logs[i] = _read_off(walks[i], queries[i], *own)
+    return [logs[i] for i in range(len(walks))]
+
+
+def _read_off(walk: ladder.Walk, query: Query, rows: Tensor, columns: Tensor) -> Tensor:
     xp = namespace(walk, query)
-    rows, columns = ladder.transient(walk, _times(walk, query), query.width)
     exact, alive, entering = query.split(rows[:, :-1])
     exits = walk.jumps[:-1, -1]
     if xp is np:
@@ -88,9 +117,8 @@ def _traced_wide_terms(walk: ladder.Walk, query: Query, needed: Tensor) -> Float
 def _ends(walk: ladder.Walk, query: Query) -> Float[Tensor, "d+s states"]:
     """What each state is worth to a density, which is its exit, and to a survival."""
     xp, alive = namespace(walk), 1 - np.eye(len(walk.start))[-1]
-    return xp.repeat(
-        xp.stack([walk.jumps[:, -1] * alive, alive]), np.array(query.sizes[:2]), axis=0
-    )
+    dense = (np.arange(sum(query.sizes[:2])) < query.sizes[0])[:, None]
+    return xp.where(dense, walk.jumps[:, -1], 1.0) * alive
 
 
 def untrusted(walk: ladder.Walk, query: Query, log_terms: Tensor) -> Tensor:

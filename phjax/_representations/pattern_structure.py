@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -147,6 +148,13 @@ class PatternStructure(Structure):
         )
 
     def dimension(self, held: np.ndarray) -> int:
+        return self._dimension(held) if held.any() else self._whole_dimension
+
+    @cached_property
+    def _whole_dimension(self) -> int:
+        return self._dimension(np.zeros(self._ends[-1], bool))
+
+    def _dimension(self, held: np.ndarray) -> int:
         """Parameters that are not held, less one for each softmax that is wholly free."""
         pattern, reached = self.pattern, self.pattern.reached()
         space = pattern.space(self.order, self.discrete)

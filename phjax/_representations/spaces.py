@@ -85,9 +85,12 @@ class PatternSpace(SlotSpace):
     @sealed
     def kernel(self, vector: Float[Tensor, " p"]) -> MatrixKernel:
         xp, order = namespace(self, vector), len(self.start_slots)
-        values = _slot_values(xp, vector)
-        alpha, routes = softmax(values[self.start_slots]), softmax(values[self.route_slots])
-        log_rates = values[self.rate_slots]
+        # The starts go beside the routes, since one lookup and one softmax compile soonest.
+        starts = xp.append(self.start_slots, ABSENT)
+        rate_slots = xp.append(self.rate_slots, ABSENT)
+        values = _slot_values(xp, vector)[xp.vstack([self.route_slots, starts, rate_slots])]
+        shares, log_rates = softmax(values[:-1]), values[-1, :-1]
+        routes, alpha = shares[:-1], shares[-1, :-1]
         if self.discrete:
             log_odds = xp.clip(log_rates, _LEAST_LOG_ODDS, -LOG_ZERO)
             staying, rates = softmax(xp.stack([xp.zeros(order), log_odds], axis=1)).T

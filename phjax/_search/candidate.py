@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import TypeAlias, cast, final
 
@@ -18,16 +19,19 @@ from phjax._representations.masked import Masked
 from phjax._representations.mixtures import HyperErlang, branch_orders
 from phjax._representations.spaces import Model
 from phjax._representations.structure import Point
+from phjax._search.chain_search import ChainSearch, search_together
+from phjax._search.descents import ChainDescents
 from phjax._search.outcome import Outcome, distinct
 from phjax._search.problem import Problem
-from phjax._search.refinement import NARROW_MISS, Finish, refine
-from phjax._search.search import ChainSearch, Search
+from phjax._search.refinement import NARROW_MISS, Finish, Refinement, refine, refine_together
+from phjax._search.search import Search
 from phjax.solvers._descent import SolverStatus
 
 # A representation, or a class of them that an order completes.
 ModelLike: TypeAlias = Model | type[Model]
 
 _FINALISTS = 2
+_MOST_TOGETHER = 16
 
 
 class Candidate(abc.ABC):
@@ -41,6 +45,11 @@ class Candidate(abc.ABC):
     def label(self) -> str:
         return f"{self.name} of order {self.order}" if self.order else self.name
 
+    @property
+    def batch_size(self) -> int:
+        """How many problems are worth passing to `search_together` at a time."""
+        return 1
+
     @abc.abstractmethod
     def example(self) -> Point: ...
 
@@ -50,6 +59,18 @@ class Candidate(abc.ABC):
 
     @abc.abstractmethod
     def search(self, search: Search) -> Finish: ...
+
+    def search_together(self, searches: Sequence[Search]) -> dict[Search, Finish]:
+        """For many problems at once, as much of `best_fit` as they can share, with the same
+        results. Those that it does not finish go on by themselves."""
+        return {}
+
+    def continue_together(
+        self, searches: Sequence[Search], starts: Sequence[Point]
+    ) -> dict[Search, Finish]:
+        """Descents from these starts on each problem, by the fastest kernel and with no search.
+        Those that it does not finish are for `descend_from`."""
+        return {}
 
     def embedding(self, kernel: MatrixKernel) -> Point | None:
         return self.shaped_for(kernel).embedding(kernel)
@@ -123,6 +144,12 @@ class ModelCandidate(Candidate):
     def __reduce__(self) -> tuple[type, tuple[Model, bool]]:
         return ModelCandidate, (model_at(self.point), self._is_start)
 
+    @property
+    def batch_size(self) -> int:
+        """The dearer the steps, the less the host's share of the work matters."""
+        cheap = self.point.structure.traits.spans_acyclic and not self.discrete
+        return max(_MOST_TOGETHER * 16 // max(self.order, 4) ** 2, 1) if cheap else 1
+
     def example(self) -> Point:
         return self.point
 
@@ -135,39 +162,92 @@ class ModelCandidate(Candidate):
         return super().start_from(earlier, dist)
 
     def search(self, search: Search) -> Finish:
-        problem, point = search.problem, self.point
-        acyclic = point.structure.traits.spans_acyclic and point.held is None
-        if acyclic and problem.is_phase_invariant(self.order):
+        if self._takes_chains(search):
             for chains in search.chain_searches:
                 finish = self._by_chains(search, chains)
                 if finish is not None and finish.confirmed:
                     return finish
-            if finish is not None and not problem.has_user_functions:
+            if finish is not None and not search.problem.has_user_functions:
                 return finish
-        return _finish(search, search.points(point), _FINALISTS)
+        return _finish(search, search.points(self.point), _FINALISTS)
+
+    def search_together(self, searches: Sequence[Search]) -> dict[Search, Finish]:
+        chains = {
+            search: search.chain_searches[0]
+            for search in searches
+            if not search.problem.request.constraints and self._takes_chains(search)
+        }
+        search_together(list(chains.values()), self.order)
+        if any(search.problem.request.solver is not None for search in chains):
+            return {}
+        found = {search: self._best_chains(each) for search, each in chains.items()}
+        return _confirmed(
+            {
+                search: self._chain_refinement(chains[search].descents, outcomes)
+                for search, outcomes in found.items()
+                if outcomes[0].status is not SolverStatus.INVALID
+            }
+        )
+
+    def _takes_chains(self, search: Search) -> bool:
+        acyclic = self.point.structure.traits.spans_acyclic and self.point.held is None
+        return acyclic and search.problem.is_phase_invariant(self.order)
+
+    def _best_chains(self, chains: ChainSearch) -> list[Outcome[Chain]]:
+        found = chains.best(self.order)
+        return distinct(found + chains.from_point(self.point)) if self._is_start else found
 
     def _by_chains(self, search: Search, chains: ChainSearch) -> Finish | None:
         """None if this kernel has no finite value at any start."""
-
-        def as_point(chain: Chain) -> Point:
-            point = chains.descents.as_point(chain)
-            if self.point.structure.traits.is_chain:
-                return point
-            return cast(Point, self.embedding(cast(PhaseKernel, point.kernel()).dense()))
-
-        found = chains.best(self.order)
-        if self._is_start:
-            found = distinct(found + chains.from_point(self.point))
+        found = self._best_chains(chains)
         if found[0].status is SolverStatus.INVALID:
             return None
         if search.problem.request.solver is not None:
-            return _finish(search, [o.at(as_point(o.point)) for o in found], _FINALISTS)
-        finish = refine(chains.descents, [o.point for o in found[:_FINALISTS]], as_point, found)
-        missed = any(finish.score.compressed_violations)
-        if finish.confirmed and missed and max(finish.score.compressed_violations) < NARROW_MISS:
+            points = [o.at(self._as_point(chains.descents, o.point)) for o in found]
+            return _finish(search, points, _FINALISTS)
+        (finish,) = refine_together([self._chain_refinement(chains.descents, found)])
+        if finish.confirmed and _misses_narrowly(finish):
             # The kernel's own error has left a constraint just outside its bounds.
             return descend_from(search, [finish.point])
         return finish
+
+    def _chain_refinement(
+        self, descents: ChainDescents, found: list[Outcome[Chain]]
+    ) -> Refinement[Chain]:
+        finalists = [outcome.point for outcome in found[:_FINALISTS]]
+        return Refinement(descents, finalists, functools.partial(self._as_point, descents), found)
+
+    def _as_point(self, descents: ChainDescents, chain: Chain) -> Point:
+        point = descents.as_point(chain)
+        if self.point.structure.traits.is_chain:
+            return point
+        return cast(Point, self.embedding(cast(PhaseKernel, point.kernel()).dense()))
+
+    def continue_together(
+        self, searches: Sequence[Search], starts: Sequence[Point]
+    ) -> dict[Search, Finish]:
+        refinements: dict[Search, Refinement] = {}
+        for search in searches:
+            if self._takes_chains(search):
+                chains = search.chain_searches[0].descents
+                as_point = functools.partial(self._as_point, chains)
+                refinements[search] = Refinement(
+                    chains, list(map(chains.as_chain, starts)), as_point
+                )
+            else:
+                models = search.model_descents
+                refinements[search] = Refinement(models, starts, models.as_point)
+        return _confirmed(refinements)
+
+
+def _confirmed(refinements: dict[Search, Refinement]) -> dict[Search, Finish]:
+    """But for those that the kernel has misled, or has left just outside a constraint."""
+    pairs = zip(refinements, refine_together(list(refinements.values())), strict=True)
+    return {search: f for search, f in pairs if f.confirmed and not _misses_narrowly(f)}
+
+
+def _misses_narrowly(finish: Finish) -> bool:
+    return 0 < max(finish.score.compressed_violations, default=0) < NARROW_MISS
 
 
 def as_candidate(model: ModelLike, order: int | None) -> Candidate:
@@ -194,7 +274,7 @@ def as_candidate(model: ModelLike, order: int | None) -> Candidate:
 
 def descend_from(search: Search, points: Sequence[Point]) -> Finish:
     """With no search."""
-    return refine(search.model_descents, points, lambda point: point)
+    return refine(search.model_descents, points)
 
 
 def _finish(search: Search, found: list[Outcome[Point]], count: int) -> Finish:
@@ -203,4 +283,4 @@ def _finish(search: Search, found: list[Outcome[Point]], count: int) -> Finish:
     if problem.request.solver is not None:
         # The chosen solver makes the last descent in earnest, and needs room to move.
         finalists = [p.softened(0.01, 0.05, problem.rng(p.structure.order, 4)) for p in finalists]
-    return refine(search.model_descents, finalists, lambda point: point, found)
+    return refine(search.model_descents, finalists, found)

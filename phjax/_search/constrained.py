@@ -36,7 +36,7 @@ def made_feasible(candidate: Candidate, search: Search, finish: Finish) -> Finis
     if nearest is None or max(nearest.score.violations) > _NEARLY_FEASIBLE:
         return finish
     try:
-        descended = refine(search.stiff_descents, [nearest.point], lambda point: point)
+        descended = refine(search.stiff_descents, [nearest.point])
     except NoFiniteStart:
         return finish
     unfinished = finish_at(problem, nearest.point, SolverStatus.MAX_STEPS)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import functools
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Generic, NamedTuple, cast, final
 
@@ -18,26 +19,29 @@ from phjax._numerics.padding import bucket, pad_to
 from phjax._representations.named import chain_point
 from phjax._representations.spaces import ChainSpace
 from phjax._representations.structure import Point
-from phjax._search.halving import Schedule, successive_halving
+from phjax._search.halving import Plan, Rivals, Schedule, descend_together
 from phjax._search.monitor import Monitor
 from phjax._search.outcome import Outcome, Place
 from phjax._search.problem import Problem
 from phjax.losses._base import is_squares
 from phjax.solvers import BFGS, LBFGS, LevenbergMarquardt
 from phjax.solvers._base import AbstractSolver
-from phjax.solvers._batch import Batch, Runner
+from phjax.solvers._batch import each_start
 from phjax.solvers._choice import MOST_DENSE_PARAMETERS
 from phjax.solvers._criterion import Criterion, Start
 from phjax.solvers._descent import Descent, SolverStatus
+from phjax.solvers._runner import Runner
 from phjax.solvers._solve import NO_FINITE_START, NoFiniteStart
 
 DENSE, LIMITED, GAUSS_NEWTON = BFGS(), LBFGS(), LevenbergMarquardt()
 _MOST_JACOBIAN_COLUMNS = 128
 
 
-class Accuracy(NamedTuple):
-    """The level of compression, and how much further inside the constraints to aim."""
+class Method(NamedTuple):
+    """The solver, unless it is the default; the level of compression; and how much further inside
+    the constraints to aim."""
 
+    solver: AbstractSolver | None = None
     level: int = 0
     margin: float = 0.0
 
@@ -45,7 +49,7 @@ class Accuracy(NamedTuple):
         return problem.criterion(self.level).tightened(self.margin)
 
 
-_FIRST = Accuracy()
+_USUAL = Method()
 
 
 class Descents(abc.ABC, Generic[Place]):
@@ -55,15 +59,16 @@ class Descents(abc.ABC, Generic[Place]):
         self.problem, self.monitor = problem, monitor
         self._runners: dict[Hashable, tuple[Runner, float]] = {}
 
-    @abc.abstractmethod
     def __call__(
-        self,
-        points: Sequence[Place],
-        schedule: Schedule,
-        solver: AbstractSolver | None = None,
-        accuracy: Accuracy = _FIRST,
+        self, points: Sequence[Place], schedule: Schedule, method: Method = _USUAL
     ) -> list[Outcome[Place]]:
         """The survivors, best first."""
+        return descend_together([self.plan(points, schedule, method)])[0]
+
+    @abc.abstractmethod
+    def plan(
+        self, points: Sequence[Place], schedule: Schedule, method: Method = _USUAL
+    ) -> Plan[Place]: ...
 
     @abc.abstractmethod
     def size(self, point: Place) -> int:
@@ -85,34 +90,32 @@ class Descents(abc.ABC, Generic[Place]):
         # A dear Jacobian pays only near the end.
         return GAUSS_NEWTON if last or problem.criterion(0).loss.has_cheap_jacobians() else DENSE
 
-    def _run(
+    def _plan(
         self,
         key: Hashable,
         make: Callable[[], tuple[Descent, float]],
         starts: list[Start],
         schedule: Schedule,
         place: Callable[[int, np.ndarray], Place],
-    ) -> list[Outcome[Place]]:
+    ) -> Plan[Place]:
         """`place` says what a vector means for the start with that index."""
         if key not in self._runners:
             descent, constant = make()
-            self._runners[key] = Runner(descent), constant
+            self._runners[key] = Runner(descent, self.problem.traces), constant
         runner, constant = self._runners[key]
         criterion = runner.descent.criterion
         if criterion.bands and criterion.relative:
-            typical = _typical_loss(criterion, starts[:3])
+            typical = _typical_loss(criterion, starts)
             starts = [start._replace(typical_loss=typical) for start in starts]
-        batch = Batch(runner, starts, self.monitor.between_calls)
 
-        def reached(row: int) -> Place:
-            begun = batch.progress.steps[row] > 0
-            return place(
-                row, np.array(batch.progress.parameters[row] if begun else starts[row].vector)
-            )
+        def point(index: int, vector: np.ndarray) -> Point:
+            return self.as_point(place(index, vector))
 
-        self.monitor.follow(lambda: self.as_point(reached(batch.leader())))
-        outcomes = successive_halving(batch, schedule, criterion, constant)
-        return [outcome.at(reached(outcome.point)) for outcome in outcomes]
+        compiled = runner.compiled_for(next(each_start(starts)))
+        return Plan(
+            Rivals(compiled, criterion, starts, schedule, constant, self.monitor, point),
+            lambda outcomes: [outcome.at(place(*outcome.point)) for outcome in outcomes],
+        )
 
 
 @final
@@ -125,48 +128,47 @@ class ModelDescents(Descents[Point]):
     def as_point(self, place: Point) -> Point:
         return place
 
-    def __call__(
-        self,
-        points: Sequence[Point],
-        schedule: Schedule,
-        solver: AbstractSolver | None = None,
-        accuracy: Accuracy = _FIRST,
-    ) -> list[Outcome[Point]]:
+    def plan(
+        self, points: Sequence[Point], schedule: Schedule, method: Method = _USUAL
+    ) -> Plan[Point]:
         last = not schedule.stages
-        solver = solver or self.default_solver(points[0], last)
+        solver = method.solver or self.default_solver(points[0], last)
         unpadded = None if solver.accepts_padding else points[0].structure
 
         def make(underflow_fallback: bool) -> tuple[Descent, float]:
-            criterion = accuracy.criterion(self.problem).replace(
+            criterion = method.criterion(self.problem).replace(
                 underflow_fallback=underflow_fallback
             )
             template = None if unpadded is None else unpadded.model(points[0].vector)
             return Descent(solver, criterion, template), 0.0
 
-        def run(points: Sequence[Point], fallback: bool) -> list[Outcome[Point]]:
+        def planned(points: Sequence[Point], fallback: bool) -> Plan[Point]:
             def point(row: int, vector: np.ndarray) -> Point:
                 return points[row].with_parameters(vector[: len(points[row].vector)])
 
-            starts = starts_at(self.problem, points, solver.accepts_padding)
-            key = (id(solver), accuracy, fallback, unpadded)
-            return self._run(key, functools.partial(make, fallback), starts, schedule, point)
+            starts = _starts_at(self.problem, points, solver.accepts_padding)
+            key = (id(solver), method.level, method.margin, fallback, unpadded)
+            return self._plan(key, functools.partial(make, fallback), starts, schedule, point)
 
-        outcomes = run(points, False)
-        # Densities too small for the plain ladder look like a wall, so try the wide one.
-        if outcomes[0].status is SolverStatus.INVALID:
-            outcomes = run(points, True)
-        elif last and outcomes[0].status is SolverStatus.BLOCKED:
-            outcomes = run([outcome.point for outcome in outcomes], True)
-        if outcomes[0].status is SolverStatus.INVALID:
-            raise NoFiniteStart(NO_FINITE_START)
-        return outcomes
+        def past_underflow(outcomes: list[Outcome[Point]]) -> list[Outcome[Point]]:
+            """Densities too small for the plain ladder look like a wall, so try the wide one."""
+            if outcomes[0].status is SolverStatus.INVALID:
+                (outcomes,) = descend_together([planned(points, True)])
+            elif last and outcomes[0].status is SolverStatus.BLOCKED:
+                (outcomes,) = descend_together([planned([o.point for o in outcomes], True)])
+            if outcomes[0].status is SolverStatus.INVALID:
+                raise NoFiniteStart(NO_FINITE_START)
+            return outcomes
+
+        return planned(points, False).then(past_underflow)
 
 
 class ChainDescents(Descents[Chain]):
-    """Chains come and go in the unit of the problem's summary, and return sorted."""
+    """Chains come and go in the unit of the problem's summary, and return sorted. A stack of them
+    may stand for several starts."""
 
     def size(self, point: Chain) -> int:
-        return 2 * len(point.rates)
+        return 2 * point.rates.shape[-1]
 
     def as_point(self, place: Chain) -> Point:
         return chain_point(place, self.problem.summary.unit, self.problem.discrete)
@@ -184,15 +186,12 @@ class ExactChainDescents(ChainDescents):
         super().__init__(models.problem, models.monitor)
         self._models = models
 
-    def __call__(
-        self,
-        points: Sequence[Chain],
-        schedule: Schedule,
-        solver: AbstractSolver | None = None,
-        accuracy: Accuracy = _FIRST,
-    ) -> list[Outcome[Chain]]:
-        outcomes = self._models(list(map(self.as_point, points)), schedule, solver, accuracy)
-        return [outcome.at(self.as_chain(outcome.point)) for outcome in outcomes]
+    def plan(
+        self, points: Sequence[Chain], schedule: Schedule, method: Method = _USUAL
+    ) -> Plan[Chain]:
+        chains = map(Chain, *_stacked(points))
+        plan = self._models.plan(list(map(self.as_point, chains)), schedule, method)
+        return plan.then(lambda outcomes: [o.at(self.as_chain(o.point)) for o in outcomes])
 
 
 @final
@@ -200,34 +199,38 @@ class ContourDescents(ChainDescents):
     """Through the contour kernel, which is many times cheaper, but not exact."""
 
     @quiet
-    def __call__(
-        self,
-        points: Sequence[Chain],
-        schedule: Schedule,
-        solver: AbstractSolver | None = None,
-        accuracy: Accuracy = _FIRST,
-    ) -> list[Outcome[Chain]]:
-        problem, order = self.problem, len(points[0].rates)
-        solver = solver or self.default_solver(points[0], not schedule.stages)
-        phases = problem.padded_order(order, contour.capacity(order))
+    def plan(
+        self, points: Sequence[Chain], schedule: Schedule, method: Method = _USUAL
+    ) -> Plan[Chain]:
+        problem, (alpha, rates) = self.problem, _stacked(points)
+        order = rates.shape[1]
+        solver = method.solver or self.default_solver(points[0], not schedule.stages)
+        phases = problem.padded_order(order, contour.capacity(order, problem.highest_order))
         real = np.arange(phases) >= phases - order
-        space, free = ChainSpace(real, np.float64(problem.scale)), np.tile(real, 2)
-        vectors = np.zeros((len(points), 2 * phases))
-        vectors[:, free] = [np.append(np.sqrt(alpha), np.log(rates)) for alpha, rates in points]
+        space, free = ChainSpace(real, np.float64(problem.scale)), np.concatenate([real, real])
+        vectors = np.zeros((len(rates), 2 * phases))
+        vectors[:, free] = np.concatenate([np.sqrt(alpha), np.log(rates)], 1)
 
         def make() -> tuple[Descent, float]:
-            criterion, constant = accuracy.criterion(problem).on_contour(problem.scale, phases)
+            criterion, constant = method.criterion(problem).on_contour(problem.scale, phases)
             return Descent(solver, criterion.replace(underflow_fallback=False), None), constant
 
+        @quiet
         def chain(row: int, vector: np.ndarray) -> Chain:
             roots, log_rates = vector[free].reshape(2, -1)
-            return Chain(roots**2 / (roots @ roots), np.exp(np.clip(log_rates, -300, 300))).sorted()
+            rates = np.exp(np.minimum(np.maximum(log_rates, -300), 300))
+            return Chain(roots**2 / (roots @ roots), rates).sorted()
 
-        starts = [Start(space, vector, free) for vector in vectors]
-        return self._run((id(solver), accuracy, phases), make, starts, schedule, chain)
+        starts = [Start(space, vectors, free)]
+        key = (id(solver), method.level, method.margin, phases)
+        return self._plan(key, make, starts, schedule, chain)
 
 
-def starts_at(problem: Problem, points: Sequence[Point], padded: bool) -> list[Start]:
+def _stacked(chains: Sequence[Chain]) -> Chain:
+    return Chain(*(np.vstack(parts) for parts in zip(*chains, strict=True)))
+
+
+def _starts_at(problem: Problem, points: Sequence[Point], padded: bool) -> list[Start]:
     """Starts of one shape. Padded, built-in structures of many kinds and orders share programs."""
     if not padded or problem.reads_branches:
         return [Start(point.structure.space(), point.vector, point.free) for point in points]
@@ -247,6 +250,6 @@ def _typical_loss(criterion: Criterion, starts: Sequence[Start]) -> np.float64:
         kernel = criterion.with_atom_and_step(start.space.kernel(start.vector))
         return unless_refused(lambda: abs(float(criterion.loss.value(kernel))), np.nan)
 
-    values = [size(start) for start in starts]
+    values = [size(start) for start in itertools.islice(each_start(starts), 3)]
     values = [value for value in values if np.isfinite(value)]
     return np.float64(np.median(values) if values else 1.0)

@@ -18,17 +18,22 @@ class Effort(NamedTuple):
     steps: int
 
     def for_growth(self, order: int) -> Effort:
-        """Short chains have few optima, and the moves that grow them find nearly all."""
+        """Short chains have few optima, which the moves that grow them find in few steps."""
         starts = self.starts * min(order, _FULL_ORDER) // _FULL_ORDER
         beam = min(self.beam, 1 + starts // 3)
-        return Effort(beam, starts, self.shuffles if starts >= 5 else 0, self.steps)
+        steps = self.steps * min(order + 1, 6) // 6
+        return Effort(beam, starts, self.shuffles if starts >= 5 else 0, steps)
+
+    def modes(self) -> tuple[int, int]:
+        """How many starts add a mode to the best chain from two orders below, and from three."""
+        return -(-3 * self.starts // 8), -(-self.starts // 4)
 
     def schedule(self, starts: int, size: int, tolerance: float = 1e-7) -> Schedule:
         """Successive halving; `size` is the order, with which the steps needed grow."""
         steps = self.steps + size * self.steps // 10
         kept = (max(starts // 2, self.beam), max(starts // 4, self.beam), self.beam)
         # A stage among a few costs more in calls than it saves in steps.
-        stages = [(steps, count) for count in kept] if starts > 12 else [(2 * steps, self.beam)]
+        stages = [(steps, count) for count in kept] if starts > 8 else [(2 * steps, self.beam)]
         return Schedule(tuple(stages), 10 * steps, tolerance)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 
 from phjax._jobs.blame import unless_refused
 from phjax._kernels.base import Kernel
@@ -26,6 +27,7 @@ from phjax.losses import nll
 from phjax.losses._base import parts_of
 from phjax.losses._likelihood import LikelihoodTerm, is_likelihood_alone
 from phjax.solvers._criterion import Criterion, with_atom_and_step
+from phjax.solvers._runner import Traces
 
 _TRIALS = 5
 
@@ -35,10 +37,17 @@ class Problem:
     it will fit, and so all that a user's function must take."""
 
     def __init__(
-        self, request: Request, example: Point, orders: Collection[int] = (), stiffness: float = 1.0
+        self,
+        request: Request,
+        example: Point,
+        orders: Collection[int] = (),
+        traces: Traces | None = None,
+        stiffness: float = 1.0,
     ) -> None:
+        self.traces = Traces() if traces is None else traces
         self.request, self.discrete = request, example.structure.discrete
         self._example, self._orders, self._stiffness = example, orders, stiffness
+        self.highest_order = example.structure.order
         self.effort, view = effort_level(request.effort), request.reference
         self.atom = 0.0 if view is None else float(view.atom())
         self.step = (view and view.step) or 1.0 if self.discrete else None
@@ -70,6 +79,10 @@ class Problem:
                 criterion = criterion.replace(bands=bands).padded()
             self._criteria[level] = criterion
         return self._criteria[level]
+
+    @property
+    def weights(self) -> Float[np.ndarray, " terms"]:
+        return np.array([weight for weight, _ in parts_of(self.request.loss)], float)
 
     @cached_property
     def _sizes(self) -> list[Scalar]:
@@ -110,10 +123,10 @@ class Problem:
 
     def stiffened(self, factor: float) -> Problem:
         """With a first penalty so many times greater."""
-        return Problem(self.request, self._example, self._orders, factor)
+        return Problem(self.request, self._example, self._orders, self.traces, factor)
 
     def _with(self, request: Request) -> Problem:
-        return Problem(request, self._example, self._orders)
+        return Problem(request, self._example, self._orders, self.traces)
 
     def rng(self, *keys: int) -> np.random.Generator:
         return np.random.default_rng([self.request.seed, *keys])

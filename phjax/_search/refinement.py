@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from phjax._representations.structure import Point
-from phjax._search.descents import DENSE, GAUSS_NEWTON, Accuracy, Descents
-from phjax._search.halving import Schedule
+from phjax._search.descents import DENSE, GAUSS_NEWTON, Descents, Method
+from phjax._search.halving import Plan, Schedule, descend_together
 from phjax._search.outcome import Outcome, Place
 from phjax._search.problem import Problem
-from phjax._search.scoring import Score, confirms, score
+from phjax._search.scoring import Score, confirms, score, score_together
 from phjax.losses._likelihood import LikelihoodTerm, is_likelihood_alone
 from phjax.solvers._base import AbstractSolver
 from phjax.solvers._descent import SolverStatus
@@ -35,8 +35,7 @@ class Finish(NamedTuple):
 
     def rank(self, problem: Problem) -> tuple[float, float]:
         """Meeting the constraints comes before the loss."""
-        weights = np.array([weight for weight, _ in problem.criterion(None).loss.parts], float)
-        loss = float(weights @ self.score.values)
+        loss = float(problem.weights @ self.score.values)
         return (sum(self.score.violations), loss) if np.isfinite(loss) else (np.inf, np.inf)
 
 
@@ -45,64 +44,95 @@ def finish_at(problem: Problem, point: Point, status: SolverStatus) -> Finish:
     return Finish(point, status, np.zeros(0), score(problem, point, None), confirmed=True)
 
 
-def refine(
-    descents: Descents[Place],
-    finalists: Sequence[Place],
-    as_point: Callable[[Place], Point],
-    searched: Sequence[Outcome[Place]] = (),
-) -> Finish:
+class Refinement(Generic[Place]):
     """`searched` holds the descents that led to the finalists."""
-    problem, history = descents.problem, np.zeros(0)
-    level, margin, retries = 0, 0.0, 0
-    while True:
-        outcome = _last_descent(descents, finalists, Accuracy(level, margin))
-        history, finalists = np.append(history, outcome.history), [outcome.point]
-        point = as_point(outcome.point)
-        scored = score(problem, point, level)
-        confirmed = confirms(problem, point, level, scored, outcome.loss)
+
+    def __init__(
+        self,
+        descents: Descents[Place],
+        finalists: Sequence[Place],
+        as_point: Callable[[Place], Point],
+        searched: Sequence[Outcome[Place]] = (),
+    ) -> None:
+        self.problem, self.as_point, self.level = descents.problem, as_point, 0
+        self._descents, self._finalists, self._searched = descents, finalists, searched
+        self._history, self._margin, self._retries = np.zeros(0), 0.0, 0
+
+    def plan(self) -> Plan[Place]:
+        """The next descent. Its first survivor is the one to score."""
+        problem, named = self.problem, self.problem.request.solver
+        if named is not None:
+            return self._plan(self._finalists, named, named.max_steps, named.tolerance)
+        solver = self._descents.default_solver(self._finalists[0], last=True)
+        tolerance = _tolerance(problem, solver)
+
+        def polished(outcomes: list[Outcome[Place]]) -> list[Outcome[Place]]:
+            best = outcomes[0]
+            if solver is GAUSS_NEWTON and best.status is SolverStatus.MAX_STEPS:
+                # Gauss-Newton misjudges the curvature where the residuals stay large.
+                best = self._continued(best, DENSE.max_steps, tolerance)
+            if problem.discrete and not problem.request.constraints:
+                # A discrete model can be exactly right, and is expected to come out so.
+                best = self._continued(best, 300, 1e-15)._replace(status=best.status)
+            return [best]
+
+        return self._plan(self._finalists, solver, solver.max_steps, tolerance).then(polished)
+
+    def after(self, outcome: Outcome[Place], point: Point, scored: Score) -> Finish | None:
+        """None if it must descend again."""
+        self._history, self._finalists = np.append(self._history, outcome.history), [outcome.point]
+        confirmed = confirms(self.problem, point, self.level, scored, outcome.loss)
         miss = max(scored.violations, default=0.0) if outcome.violation == 0 else 0.0
-        if confirmed and 0 < miss < NARROW_MISS and retries < _MOST_RETRIES:
+        if confirmed and 0 < miss < NARROW_MISS and self._retries < _MOST_RETRIES:
             # The solver met the constraints as it saw them, so aim inside by what it cannot see.
-            margin, retries = 2 * (margin + miss), retries + 1
-        elif confirmed and scored.compression_error and level < _MOST_REFINEMENTS:
-            level, margin, retries = level + 1, 0.0, 0
-        else:
-            break
-    if problem.request.solver is None and not problem.request.constraints:
-        history = _whole_history(searched, history)
-    status = outcome.status
-    if not is_likelihood_alone(problem.request.loss):
-        usual = point.at_random(problem.summary, problem.rng()).vector
-        status = SolverStatus(int(probed_status(problem.criterion(0), point, usual, status)))
-    return _made_certain(problem, Finish(point, status, history, scored, confirmed))
+            self._margin, self._retries = 2 * (self._margin + miss), self._retries + 1
+            return None
+        if confirmed and scored.compression_error and self.level < _MOST_REFINEMENTS:
+            self.level, self._margin, self._retries = self.level + 1, 0.0, 0
+            return None
+        return self._finish(Finish(point, outcome.status, self._history, scored, confirmed))
 
+    def _finish(self, finish: Finish) -> Finish:
+        problem, point = self.problem, finish.point
+        if problem.request.solver is None and not problem.request.constraints:
+            finish = finish._replace(history=_whole_history(self._searched, finish.history))
+        if not is_likelihood_alone(problem.request.loss):
+            usual = point.at_random(problem.summary, problem.rng()).vector
+            status = probed_status(problem.criterion(0), point, usual, finish.status)
+            finish = finish._replace(status=SolverStatus(int(status)))
+        return _made_certain(problem, finish)
 
-def _last_descent(
-    descents: Descents[Place], finalists: Sequence[Place], accuracy: Accuracy
-) -> Outcome[Place]:
-    problem, named = descents.problem, descents.problem.request.solver
+    def _plan(
+        self, points: Sequence[Place], solver: AbstractSolver, max_steps: int, tolerance: float
+    ) -> Plan[Place]:
+        method = Method(solver, self.level, self._margin)
+        return self._descents.plan(points, Schedule((), max_steps, tolerance), method)
 
-    def run(
-        points: Sequence[Place], solver: AbstractSolver, max_steps: int, tolerance: float
-    ) -> Outcome[Place]:
-        return descents(points, Schedule((), max_steps, tolerance), solver, accuracy)[0]
-
-    def continued(best: Outcome[Place], max_steps: int, tolerance: float) -> Outcome[Place]:
-        last = run([best.point], DENSE, max_steps, tolerance)
+    def _continued(self, best: Outcome[Place], max_steps: int, tolerance: float) -> Outcome[Place]:
+        last = descend_together([self._plan([best.point], DENSE, max_steps, tolerance)])[0][0]
         return last._replace(history=np.append(best.history, last.history))
 
-    if named is not None:
-        return run(finalists, named, named.max_steps, named.tolerance)
-    solver = descents.default_solver(finalists[0], last=True)
-    tolerance = _tolerance(problem, solver)
-    best = run(finalists, solver, solver.max_steps, tolerance)
-    if solver is GAUSS_NEWTON and best.status is SolverStatus.MAX_STEPS:
-        # Gauss-Newton misjudges the curvature where the residuals stay large.
-        best = continued(best, DENSE.max_steps, tolerance)
-    if problem.discrete and not problem.request.constraints:
-        # A discrete model can be exactly right, and is expected to come out so.
-        best = continued(best, 300, 1e-15)._replace(status=best.status)
-    return best
+
+def refine_together(refinements: Sequence[Refinement[Place]]) -> list[Finish]:
+    finishes: dict[Refinement[Place], Finish] = {}
+    while going := [each for each in refinements if each not in finishes]:
+        outcomes = [found[0] for found in descend_together([each.plan() for each in going])]
+        fits = [
+            (each.problem, each.as_point(outcome.point), each.level)
+            for each, outcome in zip(going, outcomes, strict=True)
+        ]
+        scores = score_together(fits)
+        for each, outcome, (_, point, _), scored in zip(going, outcomes, fits, scores, strict=True):
+            if (finish := each.after(outcome, point, scored)) is not None:
+                finishes[each] = finish
+    return [finishes[each] for each in refinements]
+
+
+def refine(
+    descents: Descents[Point], finalists: Sequence[Point], searched: Sequence[Outcome[Point]] = ()
+) -> Finish:
+    """For one problem, in the model's own space."""
+    return refine_together([Refinement(descents, finalists, descents.as_point, searched)])[0]
 
 
 def _tolerance(problem: Problem, solver: AbstractSolver) -> float:
@@ -110,6 +140,8 @@ def _tolerance(problem: Problem, solver: AbstractSolver) -> float:
     loss = problem.criterion(0).loss
     if solver is GAUSS_NEWTON and not loss.has_cheap_jacobians():
         return 1e-4
+    if all(term.is_rough for _, term in loss.parts):
+        return 1e-7
     rows = [float(term.nodes.total) for _, term in loss.parts if isinstance(term, LikelihoodTerm)]
     return float(np.clip(1e-3 / max(rows, default=1), 1e-11, solver.tolerance))
 

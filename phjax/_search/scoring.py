@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
-
-import numpy as np
 
 from phjax._kernels.base import Kernel
 from phjax._numerics.backend import quiet
 from phjax._representations.structure import Point
 from phjax._search.problem import Problem
+from phjax.losses._likelihood import term_values
+from phjax.losses._terms import Term
 from phjax.solvers._criterion import Criterion
 
 # Projecting onto the constraints moves the loss a little, after the solver last saw it.
@@ -34,22 +35,46 @@ class Score(NamedTuple):
     compression_error: bool
 
 
-@quiet
 def score(problem: Problem, point: Point, level: int | None) -> Score:
-    exact, kernel = problem.criterion(None), reported_kernel(problem, point)
-    values = [float(term.value(kernel)) for _, term in exact.loss.parts]
-    violations = _violations(exact, kernel)
+    return score_together([(problem, point, level)])[0]
+
+
+@quiet
+def score_together(fits: Sequence[tuple[Problem, Point, int | None]]) -> list[Score]:
+    """Each with the level of compression that its solver saw, if any."""
+    kernels = [reported_kernel(problem, point) for problem, point, _ in fits]
+    pairs = [
+        (term, kernel)
+        for (problem, _, level), kernel in zip(fits, kernels, strict=True)
+        for term in dict.fromkeys(_terms(problem, None) + _terms(problem, level))
+    ]
+    values = dict(zip(pairs, term_values(pairs), strict=True))
+    return [
+        _scored(problem, kernel, level, values)
+        for (problem, _, level), kernel in zip(fits, kernels, strict=True)
+    ]
+
+
+def _terms(problem: Problem, level: int | None) -> list[Term]:
+    """A user's function is the same at every level, and is called once."""
+    pairs = zip(
+        problem.criterion(level).loss.parts, problem.criterion(None).loss.parts, strict=True
+    )
+    return [exact if any(exact.user_functions()) else term for (_, term), (_, exact) in pairs]
+
+
+def _scored(
+    problem: Problem, kernel: Kernel, level: int | None, known: dict[tuple[Term, Kernel], float]
+) -> Score:
+    values, rough = ([known[term, kernel] for term in _terms(problem, at)] for at in (None, level))
+    violations = _violations(problem.criterion(None), kernel)
     if level is None:
         return Score(kernel, values, violations, values, violations, False)
-    compressed = problem.criterion(level)
-    rough, close = [], True
-    for (_, term), value, (_, original) in zip(
-        compressed.loss.parts, values, exact.loss.parts, strict=True
-    ):
-        rough.append(value if any(term.user_functions()) else float(term.value(kernel)))
-        close &= abs(rough[-1] - value) <= original.compression_slack(value)
-    rough_violations = _violations(compressed, kernel)
-    close &= max(violations, default=0) <= 2 * max(rough_violations, default=0)
+    rough_violations = _violations(problem.criterion(level), kernel)
+    close = max(violations, default=0) <= 2 * max(rough_violations, default=0) and all(
+        abs(compressed - value) <= term.compression_slack(value)
+        for term, value, compressed in zip(_terms(problem, None), values, rough, strict=True)
+    )
     return Score(kernel, values, violations, rough, rough_violations, not close)
 
 
@@ -61,11 +86,10 @@ def reported_kernel(problem: Problem, point: Point) -> Kernel:
 @quiet
 def confirms(problem: Problem, point: Point, level: int, scored: Score, claimed: float) -> bool:
     """Whether the loss is what the solver took it to be, but for rounding."""
-    criterion = problem.criterion(level)
-    weights = np.array([weight for weight, _ in criterion.loss.parts], float)
-    terms = zip(problem.criterion(None).loss.parts, scored.compressed_values, strict=True)
+    criterion, weights = problem.criterion(level), problem.weights
+    terms = zip(_terms(problem, None), scored.compressed_values, strict=True)
     value = weights @ scored.compressed_values
-    slack = abs(weights) @ [term.kernel_slack(own) for (_, term), own in terms]
+    slack = abs(weights) @ [term.kernel_slack(own) for term, own in terms]
     if criterion.bands:
         slack += _PROJECTION_SLACK * criterion.magnitude(value)
     if abs(claimed - value) <= slack:

@@ -2,73 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import cast
 
-from phjax._distributions.canonical import Chain
 from phjax._kernels.matrix import PhaseKernel
 from phjax._representations.structure import Point
-from phjax._search import moves
 from phjax._search.branches import by_mean, search_branches
+from phjax._search.chain_search import ChainSearch
 from phjax._search.descents import ChainDescents, ContourDescents, ExactChainDescents, ModelDescents
-from phjax._search.growth import Growth, improve
 from phjax._search.halving import Schedule
 from phjax._search.monitor import Monitor
 from phjax._search.outcome import Outcome, distinct
 from phjax._search.problem import Problem
-from phjax._targets.summary import TargetSummary
 from phjax.solvers._solve import NoFiniteStart
 
 _STIFFER = 1e4
-
-
-class ChainSearch:
-    """The best acyclic fits by one kernel. A likelihood grows them; any other problem starts from
-    the `seeds`, which are searches of easier ones."""
-
-    def __init__(self, descents: ChainDescents, seeds: Sequence[ChainSearch]) -> None:
-        problem, self.descents, self._seeds = descents.problem, descents, seeds
-        self._growth = Growth(
-            descents,
-            problem.summary,
-            problem.effort,
-            problem.request.seed,
-            descents.monitor.on_order,
-        )
-        self._found: dict[int, list[Outcome[Chain]]] = {}
-
-    def best(self, order: int) -> list[Outcome[Chain]]:
-        problem = self.descents.problem
-        if problem.is_likelihood:
-            return self._growth.best(order)
-        if order not in self._found:
-            summary, effort, rng = problem.summary, problem.effort, problem.rng(order, 1)
-            starts = [chain for seeds in self._seeds for chain in seeds.as_starts(order, summary)]
-            if starts:
-                starts += [moves.relocated(starts[0], summary, rng) for _ in range(effort.starts)]
-            starts.append(moves.erlang_chain(order, summary))
-            starts += [moves.random_chain(order, summary, rng) for _ in range(effort.starts)]
-            self._found[order] = improve(self.descents, [], starts, summary, effort, rng)
-        return self._found[order]
-
-    def from_point(self, point: Point) -> list[Outcome[Chain]]:
-        """Descents from an acyclic model as it is, and with its zero weights set free."""
-        problem, chain = self.descents.problem, self.descents.as_chain(point)
-        schedule = problem.effort.schedule(2, len(chain.rates))
-        try:
-            return self.descents([chain, moves.loosened(chain, problem.summary)], schedule)
-        except NoFiniteStart:
-            return []
-
-    def as_starts(self, order: int, summary: TargetSummary) -> list[Chain]:
-        """Its best chains in the unit of that summary, if its own loss has any."""
-        try:
-            chains = [outcome.point for outcome in self.best(order)]
-        except NoFiniteStart:
-            return []
-        factor = summary.unit / self.descents.problem.summary.unit
-        return [Chain(alpha, rates * factor) for alpha, rates in chains]
 
 
 class Search:

@@ -149,11 +149,10 @@ _views: weakref.WeakKeyDictionary[AbstractTarget, TargetView] = weakref.WeakKeyD
 
 
 def view_of(target: AbstractTarget) -> TargetView:
-    if is_traced(target):
-        return target._view()
-    if target not in _views:
-        _views[target] = target._view()
-    return _views[target]
+    if target in _views:
+        return _views[target]
+    view = target._view()
+    return view if is_traced(target) else _views.setdefault(target, view)
 
 
 def spread_grid(

@@ -65,11 +65,12 @@ class SampleView(DistributionView):
         )
 
     def scale(self) -> Scalar:
-        validity, ended, censored = (
-            self.require_information(),
-            self.rough_times(),
-            self.rows.censored,
-        )
+        return self._scale
+
+    @cached_property
+    def _scale(self) -> Scalar:
+        validity = self.require_information()
+        ended, censored = self.rough_times(), self.rows.censored
         exposure = ended.values @ ended.weights + censored.values @ censored.weights
         return validity * exposure / ended.weights.sum()
 

@@ -51,9 +51,9 @@ class TargetSummary(NamedTuple):
     def quantile(self, q: np.ndarray) -> np.ndarray:
         return np.exp(np.interp(q, self.cdf, np.log(self.times)))
 
-    def mass_near(self, time: float) -> float:
-        below, above = np.interp([time / 1.5, time * 1.5], self.times, self.cdf, 0.0, 1.0)
-        return float(above - below)
+    def mass_near(self, times: np.ndarray) -> np.ndarray:
+        below, above = np.interp([times / 1.5, times * 1.5], self.times, self.cdf, 0.0, 1.0)
+        return above - below
 
 
 @final

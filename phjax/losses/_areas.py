@@ -39,6 +39,8 @@ class CurveTerm(Term):
     curve: Curve
     query: Query
 
+    is_rough: ClassVar[bool] = True
+
     def padded(self) -> Self:
         if is_traced(self):
             return self

@@ -13,6 +13,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from phjax._kernels.base import Kernel
 from phjax._kernels.chain import ChainKernel
+from phjax._kernels.matrix import log_terms_of_many
 from phjax._numerics.backend import Scalar, Tensor, absolute, is_traced, namespace, quiet, safe_log
 from phjax._numerics.padding import pad_to, padded_size, rounded
 from phjax._numerics.query import Query
@@ -68,7 +69,8 @@ class LikelihoodTerm(Term):
     def on_contour(self, unit: float, phases: int) -> tuple[Term, float]:
         query, weights, zeros, total = self.nodes
         scaled = query.scaled(1 / unit).on_contour(1.0, phases)
-        nodes = Nodes(scaled, rounded(weights / total), zeros / total, np.ones(()))
+        scaled, shares = scaled.in_slots(rounded(weights / total))
+        nodes = Nodes(scaled, shares, zeros / total, np.ones(()))
         constant = query.split(weights)[0].sum() / total * np.log(unit)
         return UnitFreeLikelihoodTerm(nodes, self.truncated), float(constant)
 
@@ -158,6 +160,20 @@ def likelihood_term(
         else (nodes.weights < 0).any()
     )
     return LikelihoodTerm(nodes, bool(late))
+
+
+def term_values(pairs: Sequence[tuple[Term, Kernel]]) -> list[float]:
+    """`term.value(kernel)` for each concrete pair, with all the likelihoods taken at once."""
+    nodes = {i: term.nodes for i, (term, _) in enumerate(pairs) if isinstance(term, LikelihoodTerm)}
+    logs = log_terms_of_many([(pairs[i][1], each.query) for i, each in nodes.items()])
+    known = {
+        i: -weighted_sum(each, own, pairs[i][1].atom) / each.total
+        for (i, each), own in zip(nodes.items(), logs, strict=True)
+    }
+    return [
+        float(known[i] if i in known else term.value(kernel))
+        for i, (term, kernel) in enumerate(pairs)
+    ]
 
 
 @quiet

@@ -21,6 +21,8 @@ Function: TypeAlias = Callable[..., ArrayLike]
 class Term(Record):
     # Whether a Jacobian of its residuals costs little more than a gradient.
     has_cheap_jacobian: ClassVar[bool] = False
+    # Whether it has kinks, along which a descent could crawl for ever after its last digits.
+    is_rough: ClassVar[bool] = False
     # Whether it needs an Erlang mixture, with its branches as they are.
     reads_branches: ClassVar[bool] = False
 

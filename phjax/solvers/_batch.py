@@ -2,173 +2,107 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate, pairwise
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float, Int
 
 from phjax._jobs import threads
-from phjax._numerics.backend import choose
-from phjax._numerics.records import Record, static
-from phjax._numerics.sealing import is_built_in
 from phjax.solvers._criterion import Start
-from phjax.solvers._descent import Budget, Descent, Progress, SolverStatus, State
-from phjax.solvers._lagrangian import MOST_ROUNDS
-from phjax.solvers._packing import Packing, pack_on_host, pack_traced
-from phjax.solvers._programs import Program
-
-_STEPS_PER_CALL = 128
-_ROWS_PER_CALL = 16
-_BYTES_PER_CALL = 2**19
-_BUDGET = Packing.of(Budget(np.array(0), np.array(0.0), np.array(0), np.array(0)))
-
-
-class _Rows(Record):
-    """A row holds a budget, a start and a state. A state of zeros has not begun."""
-
-    descent: Descent
-    starts: Packing = static()
-
-    def state_packing(self) -> Packing:
-        packings = []
-
-        def begin(row: Array) -> None:
-            packings.append(Packing.of(self.descent.begin(self.starts.unpack(row))[0]))
-
-        jax.eval_shape(begin, jax.ShapeDtypeStruct((self.starts.size,), float))
-        return packings[0]
-
-    def advance(self, rows: Float[Array, "rows size"]) -> Float[Array, "rows state_and_history"]:
-        """The rows run in turn: under vmap all would wait for the slowest, and every branch in
-        the kernel would be taken."""
-
-        def advance_row(row: Array) -> Array:
-            budget, start = _BUDGET.unpack(row), self.starts.unpack(row[_BUDGET.size :])
-            first, rest = self.descent.begin(start)
-            state: State = Packing.of(first).unpack(row[_BUDGET.size + self.starts.size :])
-            state = choose(state.progress.steps == 0, first, state)
-            return pack_traced(
-                self.descent.advance(start, state, rest, budget, jnp.zeros(_STEPS_PER_CALL))
-            )
-
-        return jax.lax.map(advance_row, rows)
-
-
-@functools.lru_cache(maxsize=256)
-def _own_state_packing(packing: Packing) -> Packing:
-    found = []
-    jax.eval_shape(
-        lambda row: found.append(packing.unpack(row).state_packing()),
-        jax.ShapeDtypeStruct((packing.size,), float),
-    )
-    return found[0]
-
-
-class _Compiled(NamedTuple):
-    program: Program[Array]
-    state: Packing
-    width: int
-
-
-class Runner:
-    """A descent with its compiled programs. A user's code is traced once, while this lives."""
-
-    def __init__(self, descent: Descent) -> None:
-        self.descent = descent
-        self._compiled: dict[Packing, _Compiled] = {}
-
-    def compiled_for(self, starts: Packing) -> _Compiled:
-        if starts not in self._compiled:
-            self._compiled[starts] = self._compile(starts)
-        return self._compiled[starts]
-
-    def _compile(self, starts: Packing) -> _Compiled:
-        rows = _Rows(self.descent, starts)
-        example = starts.unpack(np.zeros(starts.size))
-        own = is_built_in((self.descent, example))
-        state = (
-            _own_state_packing(Packing.of(jax.tree.map(np.asarray, rows)))
-            if own
-            else rows.state_packing()
-        )
-        size = _BUDGET.size + starts.size + state.size
-        width = min(max(_BYTES_PER_CALL // (8 * size), 1), _ROWS_PER_CALL)
-        # The example makes a user's model count as a user's code.
-        program = Program(
-            _advance, (rows, None if own else example), jax.ShapeDtypeStruct((width, size), float)
-        )
-        return _Compiled(program, state, width)
-
-
-def _advance(fixed: tuple[_Rows, object], rows: Array) -> Array:
-    return fixed[0].advance(rows)
+from phjax.solvers._descent import Budget, Progress, SolverStatus
+from phjax.solvers._packing import pack_on_host
+from phjax.solvers._runner import BUDGET, STEPS_PER_CALL, Compiled
 
 
 class Batch:
-    """Descents from starts of one shape. Each is a row on the host, and its path never depends on
-    the others. `progress` holds each field for all rows."""
+    """Descents on one problem, or on as many as can share the calls of their one program.
+
+    A start whose vector is a stack stands for several. Each descent is a row on the host, and its
+    path never depends on the others. `rows` holds each problem's, and `progress` each field for
+    all rows.
+    """
 
     def __init__(
-        self, runner: Runner, starts: Sequence[Start], between_calls: Callable[[], None]
-    ) -> None:
-        packing, self._between_calls = Packing.of(starts[0]), between_calls
-        self._program, self._state, self._width = runner.compiled_for(packing)
-        self._state_start = _BUDGET.size + packing.size
-        self._rows = np.zeros((len(starts), self._state_start + self._state.size))
-        self._rows[:, _BUDGET.size : self._state_start] = [pack_on_host(start) for start in starts]
-        self._budgets: Budget = _BUDGET.views(self._rows)
-        self._histories: list[list[np.ndarray]] = [[] for _ in starts]
-        self.progress: Progress = self._state.views(self._rows[:, self._state_start :]).progress
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def run(
         self,
-        chosen: Int[np.ndarray, " chosen"],
-        max_steps: int,
-        tolerance: float,
-        pause_step: float = np.inf,
-        pause_round: int = MOST_ROUNDS,
+        problems: Sequence[tuple[Compiled, Sequence[Start]]],
+        between_calls: Callable[[], None],
     ) -> None:
-        """Advance these rows until each has ended or paused, as for a `Budget`."""
-        progress, budgets = self.progress, self._budgets
-        for column, value in (
-            (budgets.max_steps, max_steps),
-            (budgets.tolerance, tolerance),
-            (budgets.pause_round, pause_round),
-        ):
-            column[:] = value  # type: ignore[index]
+        self._program, shape, numbers = problems[0][0]
+        self._width, self._between_calls = shape.width, between_calls
+        table = np.zeros((shape.problems, len(numbers)))
+        np.stack([compiled.numbers for compiled, _ in problems], out=table[: len(problems)])
+        self._numbers = jax.device_put(table)
+
+        self._state = slice(BUDGET.size + shape.start.size, -1)
+        counts = [[len(np.atleast_2d(start.vector)) for start in starts] for _, starts in problems]
+        totals = list(map(sum, counts))
+        self.rows = [range(*ends) for ends in pairwise(accumulate(totals, initial=0))]
+        self._table = np.zeros((sum(totals), self._state.start + shape.state.size + 1))
+        self._table[:, -1] = np.repeat(np.arange(len(totals)), totals)
+
+        starts = [start for _, own in problems for start in own]
+        packed = [pack_on_host(next(each_start([start]))) for start in starts]
+        self._table[:, BUDGET.size : self._state.start] = np.repeat(
+            packed, np.concatenate(counts), 0
+        )
+        self._vectors = shape.start.views(self._table[:, BUDGET.size :]).vector
+        self._vectors[:] = np.vstack([start.vector for start in starts])
+        # For each call: the values after its steps, and where each row's are among them.
+        self._calls: list[tuple[dict[int, slice], np.ndarray]] = []
+        self.progress: Progress = shape.state.views(self._table[:, self._state]).progress
+
+    def run(self, work: Sequence[tuple[Sequence[int], Budget]]) -> None:
+        """Advance each of these lists of rows, until they have ended or paused."""
+        if not work:
+            return
+        progress, table = self.progress, self._table
+        chosen = np.concatenate([rows for rows, _ in work])
+        budgets = np.repeat([budget for _, budget in work], [len(rows) for rows, _ in work], 0)
         while True:
-            going = (progress.status == SolverStatus.RUNNING) & (progress.steps < pause_step)
-            chosen = chosen[(going & (progress.rounds < pause_round))[chosen]]
-            if len(chosen) == 0:
+            budget, steps = Budget(*budgets.T), progress.steps[chosen]
+            going = (progress.status[chosen] == SolverStatus.RUNNING) & (steps < budget.pause_step)
+            going &= progress.rounds[chosen] < budget.pause_round
+            if not going.any():
                 return
+            pause_step = np.minimum(steps + STEPS_PER_CALL, budget.pause_step)
+            table[chosen, : BUDGET.size] = np.column_stack(budget._replace(pause_step=pause_step))
+            chosen, budgets = chosen[going], budgets[going]
             self._between_calls()
-            budgets.pause_step[:] = np.minimum(progress.steps + _STEPS_PER_CALL, pause_step)  # type: ignore[index]
             cores = threads.width()
             count = min(-(-len(chosen) // (self._width * cores)) * cores, len(chosen))
             threads.parallel_map(self._call, [chosen[first::count] for first in range(count)])
 
-    def leader(self) -> int:
-        """The row that is best so far."""
-        merits = np.where(self.progress.steps > 0, self.progress.merit, np.inf)
-        return int(np.nan_to_num(merits, nan=np.inf).argmin())
+    def leader(self, rows: range) -> int:
+        """The one among these that is best so far."""
+        merits = np.where(self.progress.steps > 0, self.progress.merit, np.inf)[rows]
+        return rows[np.nan_to_num(merits, nan=np.inf).argmin()]
+
+    def reached(self, row: int) -> Float[np.ndarray, " p"]:
+        begun = self.progress.steps[row] > 0
+        return np.array(self.progress.parameters[row] if begun else self._vectors[row])
 
     def history(self, row: int) -> Float[np.ndarray, " steps"]:
-        return np.concatenate([np.zeros(0), *self._histories[row]])
+        parts = (values[places[row]] for places, values in self._calls if row in places)
+        return np.concatenate([np.zeros(0), *parts])
 
-    def _call(self, chosen: np.ndarray) -> None:
-        program, state = self._program, self._state
-        rows = np.zeros((self._width, self._rows.shape[1]))
-        rows[: len(chosen)] = self._rows[chosen]
-        before, ended = self.progress.steps[chosen], np.asarray(program(rows))[: len(chosen)]
-        self._rows[chosen, self._state_start :] = ended[:, : state.size]
+    def _call(self, chosen: Int[np.ndarray, " chosen"]) -> None:
+        rows, before = np.zeros((self._width, self._table.shape[1])), self.progress.steps[chosen]
+        rows[: len(chosen)] = self._table[chosen]
+        with threads.off_host():
+            output = self._program(self._numbers, rows, np.array(len(chosen))).block_until_ready()
+        ended = np.asarray(output)[: len(chosen)]
+        self._table[chosen, self._state] = ended[:, :-STEPS_PER_CALL]
         taken = (self.progress.steps[chosen] - before).astype(int)
-        for row, count, values in zip(chosen, taken, ended[:, state.size :], strict=True):
-            self._histories[row].append(values[:count].copy())
+        values = ended[:, -STEPS_PER_CALL:][np.arange(STEPS_PER_CALL) < taken[:, None]]
+        ends = np.cumsum(taken).tolist()
+        self._calls.append(
+            (dict(zip(chosen.tolist(), map(slice, [0, *ends], ends), strict=True)), values)
+        )
+
+
+def each_start(starts: Sequence[Start]) -> Iterator[Start]:
+    """With stacks taken apart."""
+    for start in starts:
+        yield from (start._replace(vector=vector) for vector in np.atleast_2d(start.vector))

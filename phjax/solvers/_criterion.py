@@ -27,27 +27,18 @@ from phjax.solvers._base import Objective
 _FIRST_PENALTY = 1e3
 
 
-class DataSet(NamedTuple):
-    """A loss and an atom that take the place of the criterion's own."""
-
-    loss: WeightedSum
-    atom: Scalar
-
-
 class Start(NamedTuple):
     """Where one descent begins.
 
     Attributes:
         free: False for frozen and padding parameters, which keep their values in `vector`.
         typical_loss: The size of loss against which violated constraints are priced.
-        data: For starts that are different problems, rather than rivals in one.
     """
 
     space: Space
     vector: Float[Tensor, " p"]
     free: Bool[Tensor, " p"]
     typical_loss: Scalar = np.float64(1)
-    data: DataSet | None = None
 
 
 class Penalty(NamedTuple):
@@ -152,14 +143,8 @@ class ModelObjective(Objective):
     def __init__(
         self, criterion: Criterion, start: Start, penalty: Penalty | None, template: Model | None
     ) -> None:
-        if start.data is not None:
-            criterion = criterion.replace(loss=start.data.loss, atom=start.data.atom)
-        self.criterion, self.start, self.penalty, self.template = (
-            criterion,
-            start,
-            penalty,
-            template,
-        )
+        self.criterion, self.start = criterion, start
+        self.penalty, self.template = penalty, template
 
     def with_penalty(self, penalty: Penalty) -> ModelObjective:
         return ModelObjective(self.criterion, self.start, penalty, self.template)
@@ -200,9 +185,7 @@ class ModelObjective(Objective):
 
     def minibatch(self, key: PRNGKeyArray, size: int) -> Objective:
         criterion = self.criterion.replace(loss=self.criterion.loss.minibatch(key, size))
-        return ModelObjective(
-            criterion, self.start._replace(data=None), self.penalty, self.template
-        )
+        return ModelObjective(criterion, self.start, self.penalty, self.template)
 
     def row_count(self) -> int:
         return self.criterion.loss.row_count()

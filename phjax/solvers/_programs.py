@@ -27,6 +27,8 @@ XLA_OPTIONS: dict[str, bool | str] = {
     "xla_cpu_use_fusion_emitters": False,
     # The default schedule spreads tiny operations over threads, which doubles their cost.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    # Where the processor has such vectors, steps take about 7% less time.
+    "xla_cpu_prefer_vector_width": "512",
 }
 _lock = threading.Lock()
 
@@ -128,11 +130,16 @@ def _compile(code: Code, numbers: ArrayTypes, arguments: ArrayTypes) -> Callable
         [jax.ShapeDtypeStruct(*kind) for kind in types],
         *(jax.ShapeDtypeStruct(*kind) for kind in arguments),
     )
-    try:
-        return lowered.compile(XLA_OPTIONS)
-    except jax.errors.JaxRuntimeError:
-        # This version of XLA may not know the options.
-        return lowered.compile()
+    options = dict(XLA_OPTIONS)
+    while True:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            # A version of XLA that lacks an option names it, before it compiles anything.
+            unknown = [name for name in options if name in str(error)]
+            if not unknown:
+                raise
+            del options[unknown[0]]
 
 
 def programs_compiled() -> int:

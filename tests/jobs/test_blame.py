@@ -5,6 +5,7 @@ import traceback
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax.numpy as jnp
+import optax
 import pytest
 from reference import gamma_times
 
@@ -106,4 +107,7 @@ def test_from_every_executor(make):
         fits = ph.fit_many(
             {"a": TIMES}, order=1, loss=lambda t: ph.losses.nll(t), executor=executor
         )
+        solver = optax.chain(optax.clip(1.0), optax.adam(lambda step: 0.1 * 0.98**step))
+        table = ph.sweep(TIMES, [1], solver=solver, executor=executor)
     assert fits["a"].dist.mean() == pytest.approx(TIMES.mean())
+    assert table[0].converged and table[0].dist.mean() == pytest.approx(TIMES.mean(), 1e-3)

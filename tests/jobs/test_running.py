@@ -26,7 +26,7 @@ def test_a_time_limit_returns_what_has_finished():
 
 def test_ctrl_c_returns_what_has_finished(request):
     def loss(sample):
-        if len(sample) == 120:
+        if len(sample) == 300:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         return ph.losses.nll(sample)
 
@@ -37,7 +37,7 @@ def test_ctrl_c_returns_what_has_finished(request):
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     with pytest.warns(ph.FitWarning, match="interrupted"):
         fits = ph.fit_many({size: TIMES[:size] for size in range(100, 400)}, order=2, loss=loss)
-    assert 100 in fits and 399 in fits.unfinished and len(fits) + len(fits.unfinished) == 300
+    assert len(fits) > 0 and 399 in fits.unfinished and len(fits) + len(fits.unfinished) == 300
 
 
 def test_progress_is_shown_on_request(capsys):

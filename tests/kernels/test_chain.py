@@ -31,9 +31,10 @@ def assert_contour_agrees(loss, order):
         assert by_contour(kernel) + constant == pytest.approx(exact, rel=1e-6, abs=1e-6)
 
 
-@pytest.mark.parametrize("order", [1, 8, 16, 40])
+@pytest.mark.parametrize("order", [1, 4, 8, 16, 40])
 def test_the_likelihood_by_the_contour_agrees_with_the_ladder(order):
     assert_contour_agrees(losses.nll(mixed_sample(size=40)[0]), order)
+    assert_contour_agrees(losses.nll(TIMES), order)
 
 
 @pytest.mark.parametrize(

@@ -1,22 +1,8 @@
 import pytest
-from reference import erlang, gamma_times
-from scipy import stats
+from grid import LOSSES, TARGETS, label
+from reference import erlang
 
 import phjax as ph
-from phjax import losses
-
-TIMES = gamma_times(shape=1.6)
-
-
-EXTRA = stats.gamma(1.6, scale=2)
-
-
-TARGETS = {
-    "sample": ph.Sample(TIMES),
-    "density": ph.Density(EXTRA),
-    "moments": ph.Moments([EXTRA.moment(k) for k in (1, 2, 3)]),
-}
-
 
 MODELS = [
     *(
@@ -27,21 +13,6 @@ MODELS = [
     ph.HyperErlang((1, 2)),
     ph.Masked([1, 1, 0], [[0, 1, 1], [0, 0, 1], [1, 0, 0]], [0, 1, 1]),
 ]
-
-
-LOSSES = {
-    "nll": losses.nll,
-    "moments": losses.moments,
-    "pdf_area": losses.pdf_area,
-    "cdf_area": losses.cdf_area,
-    "kolmogorov": losses.kolmogorov,
-    "tail": losses.tail,
-    "orthogonal": losses.orthogonal,
-}
-
-
-def label(model):
-    return type(model).__name__
 
 
 @pytest.mark.filterwarnings("ignore:Moment . is off")

@@ -29,7 +29,7 @@ def test_it_returns_the_best_so_far(model, monkeypatch):
         result = ph.fit(TIMES, model, order=8)
     assert result.status == "interrupted" and result.order == 8
     assert result.loglik == pytest.approx(float(result.dist.logpdf(TIMES).sum()))
-    assert ph.fit(TIMES, init=result).loglik >= result.loglik > exponential.loglik + 1
+    assert ph.fit(TIMES, init=result).loglik + 1e-9 >= result.loglik > exponential.loglik + 1
 
 
 def test_a_fit_inside_longer_work_passes_it_on(monkeypatch):

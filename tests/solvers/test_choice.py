@@ -1,34 +1,9 @@
 import optax
 import pytest
-from reference import gamma_times
-from scipy import stats
+from grid import LOSSES, TARGETS, label
 
 import phjax as ph
-from phjax import losses, solvers
-
-TIMES = gamma_times(shape=1.6)
-
-
-EXTRA = stats.gamma(1.6, scale=2)
-
-
-TARGETS = {
-    "sample": ph.Sample(TIMES),
-    "density": ph.Density(EXTRA),
-    "moments": ph.Moments([EXTRA.moment(k) for k in (1, 2, 3)]),
-}
-
-
-LOSSES = {
-    "nll": losses.nll,
-    "moments": losses.moments,
-    "pdf_area": losses.pdf_area,
-    "cdf_area": losses.cdf_area,
-    "kolmogorov": losses.kolmogorov,
-    "tail": losses.tail,
-    "orthogonal": losses.orthogonal,
-}
-
+from phjax import solvers
 
 SQUARES = ("moments", "tail", "orthogonal")
 
@@ -42,10 +17,6 @@ SOLVERS = {
     "lm": solvers.LevenbergMarquardt(),
     "adam": ADAM,
 }
-
-
-def label(model):
-    return type(model).__name__
 
 
 @pytest.mark.filterwarnings("ignore:The solver ran out of steps")
