@@ -158,20 +158,23 @@ def _passage(
     end: Tensor,
     steps: Tensor,
 ) -> _Passage:
-    """The loop's state holds E and, beside it, the convolution of E with end start."""
+    """The loop's state holds E and, to its right, the convolution of E with end start."""
     states, log_jumps = len(jumps), logarithm(jumps)
-    one_step = jnp.stack([log_jumps, jnp.maximum(end[:, None] + start, NOTHING)][: 1 + with_slopes])
-    identity = logarithm(np.stack([np.eye(states), np.zeros((states, states))])[: len(one_step)])
+    one_step = log_jumps
+    if with_slopes:
+        one_step = jnp.hstack([log_jumps, jnp.maximum(end[:, None] + start, NOTHING)])
+    identity = logarithm(np.eye(*one_step.shape))
     bits = jnp.frexp(lax.stop_gradient(steps))[1]
 
-    def times(left: Array, right: Array) -> Array:
-        if not with_slopes:
-            return jnp.asarray(product(left, right))
-        parts = product(left[np.array([0, 0, 1])], right[np.array([0, 1, 0])])
-        return jnp.stack([parts[0], log_sum_exp(parts[1:], 0)])
+    def times(left: Array, right: Tensor) -> Array:
+        if with_slopes:
+            below = jnp.pad(right[:, :states], ((0, 0), (states, 0)), constant_values=NOTHING)
+            right = jnp.vstack([right, below])
+        return jnp.asarray(product(left, right))
 
     def conserved(power: Array) -> Array:
-        return power.at[0].add(-lax.stop_gradient(log_sum_exp(power[0]))[:, None])
+        totals = lax.stop_gradient(log_sum_exp(power[:, :states]))
+        return power - totals[:, None] * (np.arange(power.shape[1]) < states)
 
     def by_bits(index: Array, power: Array) -> Array:
         """Square, then take one step more if that bit of the count is set; highest bit first."""
@@ -189,7 +192,7 @@ def _passage(
         following = times(power, jnp.where(summing, one_step, power))
         later = following + logarithm(short / jnp.maximum(terms - index, 1))
         decay = jnp.where(index == terms - 1, short, 0)
-        summed = log_sum_exp(jnp.stack([later, identity]), 0) - decay
+        summed = jnp.logaddexp(later, identity) - decay
         return jnp.where(summing, summed, conserved(following))
 
     if discrete:
@@ -198,10 +201,11 @@ def _passage(
         power = loop(
             terms + squarings, terms + _MOST_BITS + least, by_series, jnp.asarray(identity)
         )
-    row, column = log_sum_exp(start[:, None] + power[0], 0), log_sum_exp(power[0] + end)
+    moved = power[:, :states]
+    row, column = log_sum_exp(jnp.stack([moved.T + start, moved + end]))
     # Every step is spent somewhere. Scaling to that keeps the slopes right however large the logs.
-    logs = power[-1].T
-    spent = log_sum_exp((logs + log_jumps).ravel() if discrete else jnp.diagonal(logs))
+    logs = power[:, -states:].T
+    spent = log_sum_exp((logs + log_jumps).ravel() if discrete else ladder.diagonal(logs))
     shares = _slopes(logs, spent, jumps)
     step_slope = jnp.zeros(()) if discrete else ((jumps - np.eye(states)) * shares).sum()
     return _Passage(row, column, steps * shares, step_slope)
