@@ -1,5 +1,6 @@
 """Shared by the tests and by the examples in docstrings."""
 
+import gc
 import os
 
 import hypothesis
@@ -19,6 +20,12 @@ os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
 os.environ["MPLBACKEND"] = "agg"
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # Tracing makes many objects, and the collector would keep going over all that JAX has cached.
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(autouse=True, scope="session")
