@@ -166,6 +166,13 @@ class _GroupFit:
         try:
             loss = None if self.loss is None else self.loss(target)
             constraints = () if self.constraints is None else self.constraints(target)
+        except AttributeError as error:
+            if error.obj is target:
+                error.add_note(
+                    "fit_many calls loss= and constraints= with each group's target, to make its "
+                    "own: write loss=lambda target: lambda dist: ..."
+                )
+            raise
         except ValueError as error:
             if is_refusal(error):
                 # It is the group that cannot have this loss, and no fault of the user's function.

@@ -26,6 +26,9 @@ _STATUS_WARNINGS = {
     "or start nearer with init.",
     Status.UNBOUNDED: "The loss has no minimum: it kept falling as the parameters ran off. "
     "Add a term or a constraint that holds them.",
+    Status.STALLED: "One term is over 1e12 times the rest of the loss, and the solver could not "
+    "follow it to an optimum. Write its parts as relative errors, as terms of their own, or as "
+    "constraints.",
     Status.INTERRUPTED: "The fit was interrupted, and this is the best that it had found. "
     "Continue with init=result.",
     Status.INEXACT: "The compressed target still disagrees with the original at this fit, which "
@@ -130,8 +133,11 @@ def _variability(view: TargetView, kernel: Kernel) -> Iterator[str]:
             )
         return
     if cv2 < 1e-20 and step is None:
+        cause = "The target does not vary"
+        if view.n_observations() is not None:
+            cause = "There is only one distinct time (one row, or all rows equal)"
         yield (
-            "There is only one distinct time (one row, or all rows equal). A constant has cv² = 0, "
+            f"{cause}. A constant has cv² = 0, "
             f"which no order reaches: the least at order {order} is {1 / order:.3g}."
         )
         return

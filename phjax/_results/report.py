@@ -26,6 +26,7 @@ _STATUSES = {
     SolverStatus.MAX_STEPS: Status.MAX_STEPS,
     SolverStatus.FLAT: Status.FLAT,
     SolverStatus.UNBOUNDED: Status.UNBOUNDED,
+    SolverStatus.STALLED: Status.STALLED,
     SolverStatus.RUNNING: Status.INTERRUPTED,
 }
 

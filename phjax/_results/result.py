@@ -27,6 +27,7 @@ class Status(enum.StrEnum):
     INEXACT = "inexact"
     FLAT = "flat"
     UNBOUNDED = "unbounded"
+    STALLED = "stalled"
     INTERRUPTED = "interrupted"
 
 

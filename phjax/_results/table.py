@@ -93,6 +93,9 @@ class Table:
         tried = f"{orders[0]} to {orders[-1]}" if len(orders) > 1 else str(orders[0])
         name = _NAMES.get(criterion, criterion)
         note = f"Order {result.order} was chosen by {name}, from {len(self)} fits of order {tried}."
+        met = {record["order"] for record in records if record["status"] != Status.INFEASIBLE}
+        if met and (unmet := [str(order) for order in orders if order not in met]):
+            note += f" The constraints were not met at order {', '.join(unmet)}."
         if "step" in records[0]:
             step = getattr(result.dist, "step", None)
             note = f"{f'Step {step:g}' if step else 'The continuous fit'} was chosen by {name}."

@@ -8,10 +8,13 @@ import functools
 from collections.abc import Sequence
 from typing import TypeAlias, cast, final
 
+import numpy as np
+
 from phjax._checks import checked_order
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.canonical import Chain
 from phjax._distributions.phase_type import matrix_kernel
+from phjax._jobs.blame import unless_refused
 from phjax._kernels.erlang import ErlangKernel
 from phjax._kernels.matrix import MatrixKernel, PhaseKernel
 from phjax._representations.base import model_at, point_of
@@ -25,6 +28,7 @@ from phjax._search.outcome import Outcome, distinct
 from phjax._search.problem import Problem
 from phjax._search.refinement import NARROW_MISS, Finish, Refinement, refine, refine_together
 from phjax._search.search import Search
+from phjax.losses._likelihood import is_likelihood_alone
 from phjax.solvers._descent import SolverStatus
 
 # A representation, or a class of them that an order completes.
@@ -32,6 +36,8 @@ ModelLike: TypeAlias = Model | type[Model]
 
 _FINALISTS = 2
 _MOST_TOGETHER = 16
+# A phase's mean, over that of its chain.
+_FAR_SLOWER = 1e7
 
 
 class Candidate(abc.ABC):
@@ -100,7 +106,7 @@ class Candidate(abc.ABC):
 
 
 @final
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class BranchCandidate(Candidate):
     """Every way to divide the order among Erlang branches."""
 
@@ -175,7 +181,7 @@ class ModelCandidate(Candidate):
         chains = {
             search: search.chain_searches[0]
             for search in searches
-            if not search.problem.request.constraints and self._takes_chains(search)
+            if search.is_plain and self._takes_chains(search)
         }
         search_together(list(chains.values()), self.order)
         if any(search.problem.request.solver is not None for search in chains):
@@ -186,6 +192,7 @@ class ModelCandidate(Candidate):
                 search: self._chain_refinement(chains[search].descents, outcomes)
                 for search, outcomes in found.items()
                 if outcomes[0].status is not SolverStatus.INVALID
+                and not _is_spread_out(outcomes[0].point)
             }
         )
 
@@ -209,6 +216,10 @@ class ModelCandidate(Candidate):
         if finish.confirmed and _misses_narrowly(finish):
             # The kernel's own error has left a constraint just outside its bounds.
             return descend_from(search, [finish.point])
+        if _is_spread_out(found[0].point) and not is_likelihood_alone(search.problem.request.loss):
+            # Weights that go with such rates are tiny, and move freely only as logarithms.
+            onward = unless_refused(lambda: descend_from(search, [finish.point]), finish)
+            return min(onward, finish, key=lambda each: each.rank(search.problem))
         return finish
 
     def _chain_refinement(
@@ -244,6 +255,11 @@ def _confirmed(refinements: dict[Search, Refinement]) -> dict[Search, Finish]:
     """But for those that the kernel has misled, or has left just outside a constraint."""
     pairs = zip(refinements, refine_together(list(refinements.values())), strict=True)
     return {search: f for search, f in pairs if f.confirmed and not _misses_narrowly(f)}
+
+
+def _is_spread_out(chain: Chain) -> bool:
+    mean = np.cumsum(chain.alpha) @ (1 / chain.rates)
+    return bool(mean * chain.rates.min() < 1 / _FAR_SLOWER)
 
 
 def _misses_narrowly(finish: Finish) -> bool:

@@ -22,17 +22,23 @@ from phjax.solvers._solve import NoFiniteStart
 
 _SINGLE_STEPS = 16
 _MOST_EXTRA_SHUFFLES = 2
+# The logarithm of a rate that only an unbounded loss leads to.
+_RUN_OFF = 35.0
 
 
 class ChainSearch:
     """The best acyclic fits by one kernel. A likelihood grows them: the best of each order start
-    the next. Any other problem starts from the `seeds`, which are searches of easier ones.
+    the next. Any other problem starts from the `seeds`, which are searches of easier ones. One of
+    them may be `milder`: the same sum with its heavy terms made lighter.
 
     Each order's result depends on the seed, and not on what else is searched for.
     """
 
-    def __init__(self, descents: ChainDescents, seeds: Sequence[ChainSearch]) -> None:
-        self.problem, self.descents, self.seeds = descents.problem, descents, seeds
+    def __init__(
+        self, descents: ChainDescents, seeds: Sequence[ChainSearch], milder: ChainSearch | None
+    ) -> None:
+        self.problem, self.descents = descents.problem, descents
+        self.seeds, self.milder = seeds, milder
         self.found: dict[int, list[Outcome[Chain]]] = {}
         self._locks: dict[int, threading.Lock] = {}
 
@@ -53,13 +59,14 @@ class ChainSearch:
             return []
 
     def as_starts(self, order: int, summary: TargetSummary) -> list[Chain]:
-        """Its best chains in the unit of that summary, if its own loss has any."""
+        """Its best chains in the unit of that summary, if its own loss has a minimum."""
         try:
             chains = [outcome.point for outcome in self.best(order)]
         except NoFiniteStart:
             return []
         factor = summary.unit / self.problem.summary.unit
-        return [Chain(alpha, rates * factor) for alpha, rates in chains]
+        held = (chain for chain in chains if abs(np.log(chain.rates)).max() < _RUN_OFF)
+        return [Chain(alpha, rates * factor) for alpha, rates in held]
 
     def source(self, *keys: int) -> Source:
         return Source(self.problem.summary, self.problem.rng(*keys))
@@ -134,7 +141,12 @@ def _from_seeds(searches: list[ChainSearch], order: int) -> list[list[Outcome[Ch
         starts += [Chains.of(sources, known), moves.relocated(leaders)]
     starts.append(moves.erlang_chains(Owners.of(sources, 1), order))
     starts.append(moves.random_chains(Owners.of(sources, effort.starts), order))
-    return _improved(searches, moves.loosened(joined(*starts)), effort)
+    chains = moves.loosened(joined(*starts))
+    # Loosening these would throw them out of the narrow valley of a heavy term.
+    kept = [s.milder.as_starts(order, s.problem.summary) if s.milder else [] for s in searches]
+    if any(kept):
+        chains = joined(chains, Chains.of(sources, kept))
+    return _improved(searches, chains, effort)
 
 
 def _improved(

@@ -1,4 +1,4 @@
-"""Searches under constraints: they may hold by themselves, or be hard to meet at all."""
+"""Searches under constraints, or under terms so heavy that they act as such."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from phjax.solvers._solve import NoFiniteStart
 
 # A point that misses the constraints by no more than this may well lead to one that meets them.
 _NEARLY_FEASIBLE = 1e-2
+_SETTLED, _FAR_FROM_ZERO = 1e-4, 1e-10
 
 
 def best_fit(candidate: Candidate, search: Search) -> Finish:
@@ -19,7 +20,7 @@ def best_fit(candidate: Candidate, search: Search) -> Finish:
     problem = search.problem
     candidate.check(problem)
     if search.unconstrained is None:
-        return candidate.search(search)
+        return _unless_stalled(candidate, search, candidate.search(search))
     free = _rescored(candidate, search.unconstrained, search)
     if free is None or any(free.score.violations):
         return made_feasible(candidate, search, candidate.search(search))
@@ -35,12 +36,31 @@ def made_feasible(candidate: Candidate, search: Search, finish: Finish) -> Finis
     problem, nearest = search.problem, _rescored(candidate, search.feasibility, search)
     if nearest is None or max(nearest.score.violations) > _NEARLY_FEASIBLE:
         return finish
+    # A loss that outruns every penalty leaves only the point that met the constraints.
+    ran_off = finish.status is SolverStatus.UNBOUNDED
+    unfinished = finish_at(
+        problem, nearest.point, SolverStatus.UNBOUNDED if ran_off else SolverStatus.MAX_STEPS
+    )
     try:
         descended = refine(search.stiff_descents, [nearest.point])
     except NoFiniteStart:
-        return finish
-    unfinished = finish_at(problem, nearest.point, SolverStatus.MAX_STEPS)
+        descended = unfinished
     return next((f for f in (descended, unfinished) if not any(f.score.violations)), finish)
+
+
+def _unless_stalled(candidate: Candidate, search: Search, finish: Finish) -> Finish:
+    """Past some weight a descent cannot follow a term's valley. That does no harm if the optimum
+    has stopped moving by then, which it need not have if one function hides parts of two sizes."""
+    problem, tractable = search.problem, search.tractable()
+    if tractable is search or finish.status is not SolverStatus.CONVERGED:
+        return finish
+    lighter = candidate.search(tractable)
+    loss, least = finish.rank(problem)[1], lighter.rank(tractable.problem)[1]
+    slack = _SETTLED * float(problem.criterion(0).magnitude(loss))
+    # A heavy term that cannot come near zero has no narrow valley.
+    if loss - least <= slack or abs(loss) > _FAR_FROM_ZERO * problem.usual_loss:
+        return finish
+    return finish._replace(status=SolverStatus.STALLED)
 
 
 def _rescored(candidate: Candidate, other: Search, search: Search) -> Finish | None:

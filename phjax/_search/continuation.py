@@ -7,6 +7,7 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from phjax._jobs.blame import unless_refused
 from phjax._kernels.base import Kernel
@@ -20,24 +21,32 @@ _NEGLIGIBLE = 1e-16
 
 
 @quiet
-def lightened(
-    loss: AbstractLoss, terms: WeightedSum, trials: Sequence[Kernel]
-) -> AbstractLoss | None:
-    """Terms are heavy beside the likelihood or, if there is none, beside the smallest."""
-    sizes = np.array([abs(float(weight)) * _size(term, trials) for weight, term in terms.parts])
+def heaviness_of(terms: WeightedSum, trials: Sequence[Kernel]) -> Float[np.ndarray, " terms"]:
+    """Each term's size over the likelihood's or, if there is none, over the smallest."""
+    sizes = np.array(
+        [
+            abs(float(weight)) * (1 if term.likelihood_weight() else size_of(term, trials))
+            for weight, term in terms.parts
+        ]
+    )
     smallest = sizes[sizes > _NEGLIGIBLE * sizes.max()].min(initial=np.inf)
-    least = float(terms.likelihood_weight() or smallest)
-    heavy = sizes > _HEAVY * least
-    if not heavy.any():
+    return sizes / float(terms.likelihood_weight() or smallest)
+
+
+@quiet
+def lightened(loss: AbstractLoss, heaviness: Float[np.ndarray, " terms"]) -> AbstractLoss | None:
+    """Only the heaviest are, so that heavy terms come to be of one size."""
+    if heaviness.max() <= _HEAVY:
         return None
-    factors = np.where(heavy, np.minimum(_LIGHTER, least / sizes / _NEGLIGIBLE), 1.0)
+    most = min(_LIGHTER * heaviness.max(), 1 / _NEGLIGIBLE)
+    factors = most / np.maximum(heaviness, most)
     pairs = zip(factors, parts_of(loss), strict=True)
     return Sum(tuple((factor * weight, part) for factor, (weight, part) in pairs))
 
 
-def _size(term: Term, trials: Sequence[Kernel]) -> float:
-    if term.likelihood_weight():
-        return 1.0
+@quiet
+def size_of(term: Term, trials: Sequence[Kernel]) -> float:
+    """Its usual magnitude."""
 
     def size_at(kernel: Kernel) -> float:
         return abs(float(term.value(kernel)))

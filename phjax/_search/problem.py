@@ -14,7 +14,7 @@ from phjax._jobs.blame import unless_refused
 from phjax._kernels.base import Kernel
 from phjax._numerics.backend import Scalar, Tensor
 from phjax._representations.structure import Point
-from phjax._search.continuation import lightened
+from phjax._search.continuation import heaviness_of, lightened, size_of
 from phjax._search.effort import effort_level
 from phjax._search.invariance import Invariance
 from phjax._search.request import Request
@@ -30,6 +30,7 @@ from phjax.solvers._criterion import Criterion, with_atom_and_step
 from phjax.solvers._runner import Traces
 
 _TRIALS = 5
+_NEGLIGIBLE_SHARE = 1e-10
 
 
 class Problem:
@@ -74,11 +75,22 @@ class Problem:
                 request.loss, request.constraints, level, self.atom, self.step, self._sizes
             )
             criterion = criterion.replace(stiffness=criterion.stiffness * self._stiffness)
+            if level is not None and criterion.relative and any(criterion.loss.user_functions()):
+                criterion = criterion.replace(floor=self._floor_for(criterion))
             if level is not None:
                 bands = tuple(band.smoothed() for band in criterion.bands)
                 criterion = criterion.replace(bands=bands).padded()
             self._criteria[level] = criterion
         return self._criteria[level]
+
+    def _floor_for(self, criterion: Criterion) -> np.ndarray:
+        """A user's function may be tiny at every model, as one in seconds is for nanoseconds."""
+        size = size_of(criterion.loss, self._trial_kernels)
+        return np.asarray(min(float(criterion.floor), _NEGLIGIBLE_SHARE * size or np.inf))
+
+    @cached_property
+    def usual_loss(self) -> float:
+        return size_of(self.criterion(0).loss, self._trial_kernels)
 
     @property
     def weights(self) -> Float[np.ndarray, " terms"]:
@@ -97,17 +109,24 @@ class Problem:
         rng = self.rng(5)
         return [self._example.at_random(self.summary, rng).vector for _ in range(_TRIALS)]
 
+    @cached_property
+    def _trial_kernels(self) -> list[Kernel]:
+        made = (functools.partial(self._kernel_at, vector) for vector in self._trials)
+        return [kernel for make in made if (kernel := unless_refused(make, None)) is not None]
+
     def _kernel_at(self, vector: Tensor) -> Kernel:
         kernel = self._example.structure.space().kernel(vector)
         return with_atom_and_step(kernel, self.atom, self.step)
 
+    @cached_property
+    def heaviness(self) -> Float[np.ndarray, " terms"]:
+        if len(parts_of(self.request.loss)) == 1:
+            return np.ones(1)
+        return heaviness_of(self.criterion(0).loss, self._trial_kernels)
+
     def better_scaled(self) -> Problem | None:
         """With the heavy terms of its loss made lighter, if it has any."""
-        if len(parts_of(self.request.loss)) == 1:
-            return None
-        made = (functools.partial(self._kernel_at, vector) for vector in self._trials)
-        kernels = [kernel for make in made if (kernel := unless_refused(make, None)) is not None]
-        loss = lightened(self.request.loss, self.criterion(0).loss, kernels)
+        loss = lightened(self.request.loss, self.heaviness)
         return None if loss is None else self._with(dataclasses.replace(self.request, loss=loss))
 
     def unconstrained(self) -> Problem:

@@ -12,6 +12,7 @@ from phjax._search.problem import Problem
 from phjax.losses._likelihood import term_values
 from phjax.losses._terms import Term
 from phjax.solvers._criterion import Criterion
+from phjax.solvers._lagrangian import SETTLED
 
 # Projecting onto the constraints moves the loss a little, after the solver last saw it.
 _PROJECTION_SLACK = 1e-3
@@ -94,8 +95,9 @@ def confirms(problem: Problem, point: Point, level: int, scored: Score, claimed:
         slack += _PROJECTION_SLACK * criterion.magnitude(value)
     if abs(claimed - value) <= slack:
         return True
-    # A loss in large units, near its zero, is all rounding error.
-    nudged = reported_kernel(problem, point.with_parameters(point.vector + _NUDGE))
+    # Near its zero, a loss is all rounding error, or all due to that projection.
+    nudge = SETTLED if criterion.bands else _NUDGE
+    nudged = reported_kernel(problem, point.with_parameters(point.vector + nudge))
     repeatable = float(criterion.loss.value(scored.kernel)) - value
     noise = abs(float(criterion.loss.value(nudged)) - value) if abs(repeatable) <= slack else 0.0
     return bool(abs(claimed - value) <= slack + noise)

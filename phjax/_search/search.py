@@ -17,6 +17,7 @@ from phjax._search.problem import Problem
 from phjax.solvers._solve import NoFiniteStart
 
 _STIFFER = 1e4
+_TOO_HEAVY = 1e12
 
 
 class Search:
@@ -51,10 +52,22 @@ class Search:
         )
         kernels.append(ExactChainDescents(self.model_descents))
         seeds = [search.chain_searches[0] for search in easier]
-        self.chain_searches: list[ChainSearch] = [ChainSearch(kernel, seeds) for kernel in kernels]
+        self.chain_searches: list[ChainSearch] = [
+            ChainSearch(kernel, seeds, None if milder is None else seeds[0]) for kernel in kernels
+        ]
 
     def likelihood(self) -> Search | None:
         return self if self.problem.is_likelihood else self._likelihood
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a candidate's own search is all that its best fit takes."""
+        return self.unconstrained is None and self.tractable() is self
+
+    def tractable(self) -> Search:
+        """The first of itself and its milder searches in which descents can still move."""
+        too_heavy = self.problem.has_user_functions and self.problem.heaviness.max() > _TOO_HEAVY
+        return self._milder.tractable() if too_heavy and self._milder is not None else self
 
     @cached_property
     def feasibility(self) -> Search:

@@ -13,7 +13,7 @@ from phjax._representations.structure import Point
 from phjax._targets.summary import TargetSummary
 from phjax.solvers._criterion import Criterion
 
-_LOG_SCALES = np.arange(-30, 31) / 2
+_LOG_SCALES = np.arange(-32, 33) / 2
 
 
 @quiet

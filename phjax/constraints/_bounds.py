@@ -70,6 +70,9 @@ def bounds_between(
     high = as_floats(np.inf if upper is None else upper)
     xp = namespace(low, high)
     low, high = xp.broadcast_arrays(low, high)
+    for bound, name in ((low, "lower"), (high, "upper")):
+        # A traced NaN fails the next check too.
+        reject(bound != bound, bound, name, "a bound must be a number.")
     equal = (low == high) & xp.isfinite(low) & may_be_equal
     problem = "it must be below upper; for one value use equal."
     validity = reject(~((low < high) | equal), low, "lower", problem)

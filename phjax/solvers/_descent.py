@@ -25,7 +25,8 @@ from phjax.solvers._lagrangian import MOST_ROUNDS, Lagrangian
 class SolverStatus(enum.IntEnum):
     """BLOCKED is stuck beside values that are not finite; INVALID, without a finite start.
 
-    The loop cannot tell FLAT and UNBOUNDED from CONVERGED; `_probes` does, afterwards.
+    The loop cannot tell FLAT and UNBOUNDED from CONVERGED; `_probes` does, afterwards. Only a
+    search can tell STALLED.
     """
 
     RUNNING = 0
@@ -35,6 +36,7 @@ class SolverStatus(enum.IntEnum):
     INVALID = 4
     FLAT = 5
     UNBOUNDED = 6
+    STALLED = 7
 
 
 _RUNNING = SolverStatus.RUNNING.value

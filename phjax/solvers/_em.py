@@ -52,7 +52,8 @@ class EM(AbstractSolver[Acceleration | Array]):
     and dropped for a plain step whenever it fails, so the likelihood never falls.
 
     Attributes:
-        max_steps: The most E-steps for one start.
+        max_steps: The most E-steps for one start. There is one M-step fewer, since the last
+            E-step gives the likelihood of the fit.
         tolerance: Stop once 20 steps gain less than this, in nats a row.
         accelerate: False for the plain algorithm.
     """

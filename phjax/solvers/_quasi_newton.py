@@ -104,7 +104,9 @@ class AbstractQuasiNewton(AbstractSolver[LineSearch[Curvature]]):
         # Where the slope has hardly eased, the next move reaches further.
         stretch = jnp.where(accepted & (new_slope < 0.9 * slope), 3 * search.stretch, 1.0)
         stretch = jnp.minimum(stretch, LONGEST_MOVE / jnp.maximum(abs(newton).max(), 1e-100))
-        shorter = backtrack(value - best, slope, finite) * search.move
+        # Across the valley of a very heavy term, the move that gains may be 1e-14 long.
+        least = jnp.where(rejections > _RESTART_AFTER + 2, 0.01, 0.1)
+        shorter = backtrack(value - best, slope, finite, least) * search.move
         move = jnp.where(accepted | restart, stretch * newton, shorter)
         return Step(
             jnp.where(accepted, parameters + search.move, parameters),
@@ -122,7 +124,7 @@ class AbstractQuasiNewton(AbstractSolver[LineSearch[Curvature]]):
         )
 
 
-def backtrack(rise: Array, slope: Array, finite: Array) -> Array:
+def backtrack(rise: Array, slope: Array, finite: Array, least: Array | float = 0.1) -> Array:
     """The share of a rejected move to try next: the minimum of a parabola, within reason."""
     share = -slope / (2 * (rise - slope))
-    return jnp.where(finite & (share > 0.1), jnp.minimum(share, 0.5), 0.1)
+    return jnp.where(finite & (share > least), jnp.minimum(share, 0.5), least)

@@ -18,6 +18,16 @@ def assert_same(results, others):
         np.testing.assert_array_equal(result.dist.T, other.dist.T)
 
 
+@pytest.mark.parametrize("model", [ph.HyperErlang, ph.Coxian, ph.Erlang])
+def test_a_class_of_models_with_an_order(model):
+    assert_same(ph.fit_many({"a": TIMES}, model, order=3).values(), [ph.fit(TIMES, model, order=3)])
+
+
+def test_a_loss_given_in_place_of_its_maker_is_explained():
+    with pytest.raises(AttributeError, match="lambda target"):
+        ph.fit_many({"a": TIMES}, order=1, loss=lambda dist: dist.mean())
+
+
 def test_groups_equal_single_fits_and_a_bad_one_is_named():
     groups = {"a": TIMES, ("b", 2): stats.expon(), "bad": [1.0, -1.0], "c": TIMES[:50]}
     with pytest.warns(ph.FitWarning, match="Group 'bad'.*negative"):

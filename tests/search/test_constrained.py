@@ -52,3 +52,24 @@ def test_a_bound_on_the_largest_gap_gives_one_fit_from_any_seed():
     distance = stats.kstest(TIMES, lambda t: np.asarray(first.dist.cdf(t))).statistic
     assert first.converged and bound * (1 - 1e-4) < distance <= bound
     assert first.loglik == pytest.approx(second.loglik, abs=1e-3)
+
+
+def test_a_loss_that_only_its_constraints_bound():
+    """With this mean and variance, two phases in series have a third moment of 5.4."""
+    held = [constraints.equal(lambda d: d.mean(), 1.0), constraints.at_most(lambda d: d.var(), 0.9)]
+    result = ph.fit(TIMES, order=2, loss=lambda d: -d.moment(3), constraints=held)
+    assert result.converged and result.loss == pytest.approx(-5.4, rel=1e-4)
+
+
+def test_a_loss_that_its_constraints_do_not_bound_is_not_called_infeasible():
+    held = constraints.equal(lambda d: d.mean(), 1.0)
+    with pytest.warns(ph.FitWarning):
+        result = ph.fit(TIMES, order=2, loss=lambda d: -d.var(), constraints=held)
+    assert result.status in ("unbounded", "max_steps")
+    assert result.dist.mean() == pytest.approx(1, rel=2e-6)
+
+
+def test_an_optimal_loss_of_zero_on_a_bound():
+    held = constraints.at_least(lambda d: d.mean(), 1.0)
+    result = ph.fit(TIMES, order=1, loss=lambda d: jnp.log(d.mean()), constraints=held)
+    assert result.converged and result.loss == pytest.approx(0, abs=1e-6)

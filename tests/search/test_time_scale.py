@@ -12,6 +12,14 @@ def test_a_loss_with_no_target_finds_its_scale(unit):
     assert result.converged and result.dist.ppf(0.5) == pytest.approx(unit, rel=1e-5)
 
 
+def test_a_loss_that_is_tiny_at_every_model():
+    unit = 1e-15
+    result = ph.fit(
+        None, order=2, loss=lambda d: (d.mean() - unit) ** 2 + (d.std() - 2 * unit) ** 2
+    )
+    assert result.converged and result.dist.std() / unit == pytest.approx(2, rel=1e-6)
+
+
 def test_a_constraint_gives_the_scale_where_the_loss_has_none():
     """The Erlang varies least (Aldous and Shepp 1987)."""
     mean = ph.constraints.equal(lambda d: d.mean(), 1e6)

@@ -48,3 +48,9 @@ def test_solve_says_so_too():
     cases = np.array([[-1.0, 1], [-1, 0], [0, 0]])
     assert jax.vmap(converged)(*cases.T).tolist() == [True, False, False]
     assert [bool(converged(*case)) for case in cases] == [True, False, False]
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_loss_that_runs_off_through_a_vanishing_weight(seed):
+    with pytest.warns(ph.FitWarning, match="no minimum"):
+        ph.fit(TIMES, order=2, loss=lambda d: -d.std() / d.mean(), seed=seed)
