@@ -11,7 +11,6 @@ from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.canonical import canonical
 from phjax._distributions.phase_type import DPH, PH
 from phjax._distributions.variability import least_cv2, least_order, least_variable
-from phjax._files.reading import read
 from phjax._files.saved import load, save
 from phjax._fitting.fit import fit
 from phjax._fitting.many import fit_many
@@ -19,6 +18,7 @@ from phjax._fitting.meda import meda
 from phjax._fitting.moment_matching import match_moments
 from phjax._fitting.steps import sweep_steps
 from phjax._fitting.sweep import sweep
+from phjax._reading.read import read
 from phjax._representations.base import AbstractRepresentation, Frozen
 from phjax._representations.masked import Masked
 from phjax._representations.mixtures import Erlang, HyperErlang, HyperExponential

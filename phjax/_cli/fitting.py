@@ -14,13 +14,14 @@ from phjax._cli import options
 from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs, deliver, warn, write_plot
 from phjax._files.disk import printable
-from phjax._files.reading import read_groups
 from phjax._files.saved import FORMAT_VERSION, as_record
+from phjax._reading.read import read_groups
+from phjax._results.diagnostics import unit_note
 from phjax._results.groups import problems_of_groups
 from phjax._results.result import figures, remarks
 from phjax._results.table import judged_by, problems_of, text_table
 from phjax._targets.base import AbstractTarget
-from phjax._targets.sample import describe_rows, is_observed
+from phjax._targets.sample import describe_columns, describe_rows, is_observed
 
 # The results were written, but some are missing or did not converge.
 _INCOMPLETE = 3
@@ -56,9 +57,9 @@ def fit(source: str, order: int | None, model: str, by: str | None, **flags: Any
     family = options.parse_model(model, options.is_discrete(flags, target))
     result = ph.fit(target, family, order=order, progress=None, **_settings(flags, target))
     measures = ph.goodness_of_fit(result, target)
-    summary = [f"{printable(source, 200)}: {_about(original)}", *figures(result), str(measures)]
+    summary = [*_about(source, original), *figures(result), str(measures)]
     summary += remarks(result.notes, result.warnings)
-    record = as_record(result) | {"measures": dataclasses.asdict(measures)}
+    record = as_record(result) | {"measures": dataclasses.asdict(measures)} | _origin(original)
     _finish(
         record,
         "\n".join(summary),
@@ -101,7 +102,8 @@ def sweep(
     The JSON is the best fit, which the other commands can load, with the table under "table".
     """
     _prepare(source, flags)
-    chosen, target = options.parse_orders(orders, "--orders"), options.load_target(source, flags)
+    chosen = options.parse_orders(orders, "--orders")
+    target = original = options.load_target(source, flags)
     if criterion == "heldout" and holdout is None:
         raise ValueError("--criterion heldout needs --holdout.")
     if steps is None:
@@ -124,15 +126,19 @@ def sweep(
         table = ph.sweep_steps(target, chosen[0], lengths, **settings)
     table = judged_by(table, criterion)
     best = table.best()
-    record = as_record(best) | {
-        "table": table.records(),
-        "failures": table.failures,
-        "unfinished": table.unfinished,
-    }
+    record = (
+        as_record(best)
+        | _origin(original)
+        | {
+            "table": table.records(),
+            "failures": table.failures,
+            "unfinished": table.unfinished,
+        }
+    )
     complete = best.converged and not (table.failures or table.unfinished)
     _finish(
         record,
-        str(table),
+        "\n".join([*_about(source, original), str(table)]),
         [*best.warnings, *problems_of(table)],
         complete,
         flags,
@@ -145,6 +151,7 @@ def _fit_groups(source: str, by: str, order: int | None, model: str, flags: dict
         raise ValueError("--plot draws one fit, so it cannot go with --by.")
     with options.reader_warnings():
         groups, failures = read_groups(source, by, options.reading_options(flags))
+    first = next(iter(groups.values()), None)
     for name in list(groups):
         try:
             groups[name] = options.discretized(groups[name], flags, order)
@@ -167,15 +174,18 @@ def _fit_groups(source: str, by: str, order: int | None, model: str, flags: dict
     problems += problems_of_groups(fits)
     record = {
         "format_version": FORMAT_VERSION,
-        "results": {name: as_record(r) for name, r in fits.items()},
+        "results": {name: as_record(r) | _origin(first) for name, r in fits.items()},
     }
-    record |= {"failures": fits.failures, "unfinished": fits.unfinished}
+    record |= {"failures": fits.failures, "unfinished": fits.unfinished} | _origin(first)
+    about = [] if first is None else _columns(first)
     complete = all(result.converged for result in fits.values()) and not problems_of_groups(fits)
     chosen = order is None and isinstance(family, type)
     notes = ["Each group's order was chosen by BIC."] if chosen else []
+    if first is not None and first.unit is not None:
+        notes.append(unit_note(first.unit))
     _finish(
         record,
-        "\n".join(text_table(rows) + remarks(notes, problems)),
+        "\n".join(about + text_table(rows) + remarks(notes, problems)),
         problems,
         complete,
         flags,
@@ -205,12 +215,20 @@ def _settings(flags: dict[str, Any], target: AbstractTarget | None) -> dict[str,
     }
 
 
-def _about(target: AbstractTarget) -> str:
-    return (
-        describe_rows(target)
-        if isinstance(target, ph.Sample) and is_observed(target)
-        else "a known distribution"
-    )
+def _about(source: str, target: AbstractTarget) -> list[str]:
+    if isinstance(target, ph.Sample) and is_observed(target):
+        return [f"{printable(source, 200)}: {describe_rows(target)}", *_columns(target)]
+    return [f"{printable(source, 200)}: a known distribution"]
+
+
+def _columns(sample: ph.Sample) -> list[str]:
+    return [f"  {part}" for part in describe_columns(sample.columns, sample.unused_columns)]
+
+
+def _origin(target: AbstractTarget | None) -> dict[str, object]:
+    if not isinstance(target, ph.Sample) or not target.columns:
+        return {}
+    return {"columns": target.columns, "unused_columns": target.unused_columns, "unit": target.unit}
 
 
 def _finish(

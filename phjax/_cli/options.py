@@ -18,8 +18,9 @@ import click
 import phjax as ph
 from phjax._checks import checked_order
 from phjax._cli.output import warn
-from phjax._files.empht import LAYOUTS
-from phjax._files.reading import Options
+from phjax._reading.cells.durations import CLOCKS
+from phjax._reading.formats.empht import LAYOUTS
+from phjax._reading.options import Options
 from phjax._representations.spaces import Model
 from phjax._search.candidate import ModelLike
 from phjax._targets.base import AbstractTarget
@@ -80,6 +81,10 @@ reading = _group(
     _column("entry", "The age at which each row came under observation; or none."),
     _column("lower", "The intervals' lower bounds."),
     _column("upper", "The intervals' upper bounds; empty, NA or Inf if open."),
+    _column("start", "The date or timestamp at which each duration began."),
+    _column("end", "When it ended; empty if it has not."),
+    click.option("--until", metavar="DATE", help="Rows with no end are censored at this time."),
+    click.option("--unit", help="Count lengths of time in minutes, hours, days...; else seconds."),
     click.option("--resolution", type=float, help="The unit that times were rounded to."),
     click.option(
         "--event-value", metavar="VALUE", help="The event code that means the end was seen."
@@ -88,9 +93,15 @@ reading = _group(
         "--drop-missing", is_flag=True, help="Leave out rows with missing values, and say so."
     ),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    click.option("--clock", type=click.Choice(CLOCKS), help="What a reading such as 12:30 is."),
+    click.option("--date-format", metavar="FORMAT", help="Such as %d/%m/%Y."),
+    click.option(
+        "--timezone", metavar="ZONE", help="Of timestamps with none: Europe/Paris, UTC..."
+    ),
     click.option("--delimiter", metavar="MARK", help="One character, tab or space."),
+    click.option("--widths", metavar="6,10,4", help="The widths of fixed-width columns."),
     click.option("--encoding", help="The file's text encoding."),
-    click.option("--sheet", help="The workbook's sheet."),
+    click.option("--sheet", help="The workbook's sheet, or the file in a zip archive."),
     click.option("--empht", type=click.Choice(LAYOUTS), help="The layout of an EMpht sample file."),
 )
 searching = _group(
@@ -141,10 +152,13 @@ def reading_options(flags: dict[str, Any]) -> Options:
 
 @contextmanager
 def reader_warnings() -> Iterator[None]:
+    """Shows them before the fit starts, and before an error that they may explain."""
     with warnings.catch_warnings(record=True, action="always") as caught:
-        yield
-    for warning in caught:
-        warn(str(warning.message))
+        try:
+            yield
+        finally:
+            for warning in caught:
+                warn(str(warning.message))
 
 
 def load_target(source: str, flags: dict[str, Any]) -> AbstractTarget:

@@ -1,1 +1,1 @@
-"""Reading data files, and saving and loading fits."""
+"""Bounded reads, atomic writes, and the files that hold a fit."""

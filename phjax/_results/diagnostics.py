@@ -12,6 +12,7 @@ from phjax._distributions.variability import least_order
 from phjax._kernels.base import Kernel
 from phjax._results.result import Status
 from phjax._targets.base import TargetView
+from phjax._targets.columns import SECONDS
 from phjax._targets.moments import PRINTING_ERROR, MomentsView
 from phjax._targets.sample_view import SampleView
 
@@ -59,13 +60,17 @@ def notes(view: TargetView, kernel: Kernel) -> Iterator[str]:
             note += " If they are short times rounded down, give the resolution."
         yield note
     if view.unit:
-        yield f"Times are in {view.unit}."
+        yield unit_note(view.unit)
     if isinstance(view, MomentsView) and not view.is_feasible():
         errors = ", ".join(f"{100 * error:+.2g}%" for error in _moment_errors(view, kernel))
         yield (
             "No distribution has exactly these moments, perhaps because they were rounded. "
             f"This is the nearest fit; from the mean up, its moments are off by {errors}."
         )
+
+
+def unit_note(unit: str) -> str:
+    return f"{'Times' if unit in SECONDS else 'Amounts'} are in {unit}."
 
 
 def _moment_errors(view: MomentsView, kernel: Kernel) -> np.ndarray:

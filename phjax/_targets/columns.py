@@ -72,7 +72,7 @@ class Columns:
             cells = [self._cell(cell, name, row) for row, cell in enumerate(array.flat)]
             return np.array(cells, float).reshape(array.shape)
         if array.dtype.kind == "m":
-            return array / np.timedelta64(1, "s") / self._seconds_per_unit()
+            return seconds_of(array) / self._seconds_per_unit()
         if array.dtype.kind == "M":
             raise ValueError(f"{name} holds dates: subtract each start to get durations.")
         if array.dtype.kind not in "biuf":
@@ -80,8 +80,10 @@ class Columns:
         return array.astype(float)
 
     def _cell(self, cell: object, name: str, row: int) -> float:
-        if isinstance(cell, datetime.timedelta):
-            return cell.total_seconds() / self._seconds_per_unit()
+        if isinstance(cell, datetime.timedelta | np.timedelta64):
+            return float(seconds_of(cell)) / self._seconds_per_unit()
+        if isinstance(cell, datetime.date | np.datetime64):
+            raise ValueError(f"{name} holds dates: subtract each start to get durations.")
         try:
             return float(cast(SupportsFloat, cell))
         except (TypeError, ValueError):
@@ -92,6 +94,20 @@ class Columns:
     def _seconds_per_unit(self) -> float:
         self.unit = self.unit or "seconds"
         return SECONDS[self.unit]
+
+
+def seconds_of(lengths: datetime.timedelta | np.timedelta64 | np.ndarray) -> np.ndarray:
+    """NaN for NaT."""
+    if isinstance(lengths, datetime.timedelta):
+        # pandas' own total_seconds drops the nanoseconds.
+        microseconds = (lengths.days * 86400 + lengths.seconds) * 10**6 + lengths.microseconds
+        return np.asarray((microseconds * 1000 + getattr(lengths, "nanoseconds", 0)) / 10**9)
+    if np.datetime_data(lengths.dtype)[0] in ("M", "Y"):
+        raise ValueError(
+            "Timedeltas in months or years have no fixed length. Pass them as plain numbers, "
+            "with .astype(float), or count them in days."
+        )
+    return np.asarray(lengths / np.timedelta64(1, "s"))
 
 
 def _length(values: object) -> int:

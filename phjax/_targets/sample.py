@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, TypeVar, cast
+import dataclasses
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import numpy as np
@@ -17,6 +19,14 @@ from phjax._targets.rows import mask_rows, sort_rows
 from phjax._targets.sample_view import SampleView, TableView
 
 _LONGEST_TIME, _SHORTEST_TIME = 1e150, 1e-150
+_MOST_NAMES = 12
+
+
+class Origin(NamedTuple):
+    """The columns of a table that a sample was read from, with their roles, and the others."""
+
+    used: tuple[tuple[str, str], ...] = ()
+    unused: tuple[str, ...] = ()
 
 
 class Sample(AbstractTarget):
@@ -43,7 +53,7 @@ class Sample(AbstractTarget):
         event: As given, or None. With intervals, an infinite `upper` marks censoring instead.
         weights: As given, or None.
         entry: As given, or None.
-        unit: The unit that timedeltas were counted in.
+        unit: The unit of time that the rows are counted in, or their currency; None if unknown.
         step: The spacing of the lattice that `discretize` put the rows on, or None.
 
     Examples:
@@ -58,6 +68,7 @@ class Sample(AbstractTarget):
     entry: Float[Tensor, " rows"] | None
     unit: str | None = eqx.field(static=True, default=None)
     step: float | None = eqx.field(static=True, default=None)
+    _origin: Origin = eqx.field(static=True, default=Origin())
 
     _view_type: ClassVar[type[SampleView]] = SampleView
 
@@ -96,16 +107,28 @@ class Sample(AbstractTarget):
         """Durations known only to lie in (lower, upper]; with weights, grouped counts.
 
         `lower == upper` is exact, `upper == inf` right-censored, and `lower == 0` left-censored.
+        A left-censored row with late entry ended between its entry and `upper`.
         """
         builder = _Builder(unit)
         builder.read_intervals(lower, upper, entry)
         return assemble(cls, **builder.fields(weights))
 
+    @property
+    def columns(self) -> dict[str, str]:
+        """For a sample from `read`, the column that was used in each role."""
+        return dict(self._origin.used)
+
+    @property
+    def unused_columns(self) -> tuple[str, ...]:
+        """For a sample from `read`, the other columns."""
+        return self._origin.unused
+
     def __len__(self) -> int:
         return len(self.times)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({describe_rows(self)})"
+        parts = [describe_rows(self), *describe_columns(self.columns, self.unused_columns)]
+        return f"{type(self).__name__}({'; '.join(parts)})"
 
     def _view(self) -> SampleView:
         sample = on_host(self)
@@ -197,8 +220,21 @@ def describe_rows(sample: Sample) -> str:
     return ", ".join(parts)
 
 
+def with_origin(sample: Sample, origin: Origin, unit: str | None) -> Sample:
+    return edited(sample, _origin=origin, unit=unit)
+
+
+def describe_columns(used: dict[str, str], unused: Sequence[str]) -> list[str]:
+    parts = [", ".join(f"{role} from '{name}'" for role, name in used.items())] if used else []
+    if unused:
+        others = len(unused) - _MOST_NAMES
+        names = ", ".join(f"'{name}'" for name in unused[:_MOST_NAMES])
+        parts.append(f"not used: {names}" + (f" and {others} more" if others > 0 else ""))
+    return parts
+
+
 def _fields(sample: Sample) -> dict[str, object]:
-    return {name: getattr(sample, name) for name in Sample.__dataclass_fields__ if name[0] != "_"}
+    return {field.name: getattr(sample, field.name) for field in dataclasses.fields(Sample)}
 
 
 class _Builder:
@@ -277,13 +313,16 @@ class _Builder:
             if isinstance(column, np.ndarray):
                 # The view of a sample is kept, so its rows must not change under it.
                 column.flags.writeable = False
-        return {**columns, "unit": self.columns.unit, "step": None}
+        return {**columns, "unit": self.columns.unit, "step": None, "_origin": Origin()}
 
     def _read_entry(self, entry: Column | None) -> None:
         if entry is not None:
             self.entry = ages = self._checked_times(
                 self.columns(entry, "entry", broadcast=True), "entry"
             )
+            if self.upper is not None:
+                left_censored = (self.times == 0) & (ages < self.upper) & (self.upper < np.inf)
+                self.times = namespace(left_censored).where(left_censored, ages, self.times)
             self._reject(ages > self.times, ages, "entry", "it is later than that row's time.")
 
     def _checked_times(self, times: Tensor, name: str) -> Tensor:

@@ -110,7 +110,9 @@ def draw_hazard(evidence: Evidence, ax: Axes | None) -> Axes:
 
 def draw_qq(evidence: Evidence, ax: Axes | None) -> Axes:
     assert evidence.steps is not None
-    ax = axes(ax, "Quantiles", "fit", evidence.label)
+    ax = axes(
+        ax, "Quantiles", f"fit: {evidence.quantity}", f"{evidence.label}: {evidence.quantity}"
+    )
     times, sf = evidence.thinned()
     # Turnbull's estimate is known at the ends of its intervals; a jump stands for its middle.
     at_ends = evidence.label == "Turnbull" or evidence.truth is not None
@@ -129,7 +131,7 @@ def draw_qq(evidence: Evidence, ax: Axes | None) -> Axes:
 
 
 def _time_axes(evidence: Evidence, ax: Axes | None, title: str, quantity: str) -> Axes:
-    ax = axes(ax, title, "time", quantity)
+    ax = axes(ax, title, evidence.quantity, quantity)
     ax.set_xscale("log" if evidence.logarithmic else "linear")
     ax.set_xlim(evidence.start if evidence.logarithmic else 0, evidence.end)
     return ax

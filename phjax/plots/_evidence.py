@@ -12,6 +12,7 @@ from phjax._results.result import Result, distribution_of
 from phjax._targets.base import DistributionView, spread_grid, view_of
 from phjax._targets.coerce import TargetLike, as_target
 from phjax._targets.nonparametric import Steps, kaplan_meier, turnbull
+from phjax._targets.sample import Sample
 from phjax._targets.sample_view import SampleView
 
 Fit: TypeAlias = Result | AbstractDistribution
@@ -29,7 +30,9 @@ class Evidence:
         self.dist = dist = single(distribution_of(fit), "A plot")
         step = kernel_of(dist).step
         self.step = None if step is None else float(step)
-        view = None if target is None else view_of(as_target(target))
+        given = None if target is None else as_target(target)
+        view = None if given is None else view_of(given)
+        self.quantity = _quantity(given) if isinstance(given, Sample) else "time"
         self.steps: Steps | None = None
         self.truth: DistributionView | None = None
         self.label, self.rows = "", 1000.0
@@ -109,3 +112,12 @@ class Evidence:
                 edges = edges[: np.searchsorted(edges, times[-1]) + 1]
         edges = np.unique(edges[(edges > 0) | (not self.logarithmic)])
         return edges, np.asarray(self.steps.at(edges))
+
+
+def _quantity(sample: Sample) -> str:
+    """What a sample measures, as the label of an axis."""
+    roles = ("time", "start", "end", "lower", "upper")
+    name = " to ".join(sample.columns[role] for role in roles if role in sample.columns) or "time"
+    label = name if sample.unit is None else f"{name} ({sample.unit})"
+    # Between two dollar signs, matplotlib would read mathematics.
+    return label.replace("$", r"\$")

@@ -7,7 +7,8 @@ import re
 import numpy as np
 
 from phjax._files.disk import printable
-from phjax._files.grid import check_row_count
+from phjax._reading.table import ArrayTable, check_row_count
+from phjax._results.warnings import announce
 
 LAYOUTS = ("times", "weighted", "censored", "censored-weighted")
 _ENDING = re.compile(rb"(^|\s)-1(\.0*(e\+?0+)?)?\s*\Z")
@@ -18,8 +19,7 @@ def is_empht(content: bytes) -> bool:
     return bool(_ENDING.search(content[-256:]) and _ONLY_NUMBERS.fullmatch(content[:4096]))
 
 
-def empht_columns(content: bytes, layout: str | None) -> tuple[list[int], dict[str, np.ndarray]]:
-    """Each observation's line, and its lower and upper bounds and weight."""
+def empht_table(content: bytes, layout: str | None) -> ArrayTable:
     if not _ENDING.search(content[-256:]):
         raise ValueError(
             "An EMpht sample file ends with -1, and this one does not. Is it cut short?"
@@ -29,7 +29,15 @@ def empht_columns(content: bytes, layout: str | None) -> tuple[list[int], dict[s
         (n, line.split()) for n, line in enumerate(content.decode().splitlines(), 1) if line.strip()
     ]
     rows[-1][1].pop()
-    layout = layout or _layout([row for row in rows if row[1]])
+    if layout is None:
+        layout = _layout([row for row in rows if row[1]])
+        announce(
+            [
+                f"The file ends in -1, so it was taken for an EMpht sample with the layout "
+                f"'{layout}'. Confirm or change that with --empht; or, if it is no such file, "
+                "name the --time."
+            ]
+        )
     if layout not in LAYOUTS:
         raise ValueError(f"--empht must be one of {', '.join(LAYOUTS)}, not '{printable(layout)}'.")
     tokens = ((line, token) for line, row in rows for token in row)
@@ -46,9 +54,10 @@ def empht_columns(content: bytes, layout: str | None) -> tuple[list[int], dict[s
             ) from None
         lines.append(line)
     lower, upper, weights = np.array(records).reshape(-1, 3).T
-    return lines, {"lower": lower, "upper": upper} | (
-        {"weights": weights} if "weighted" in layout else {}
-    )
+    columns = {"time": lower} if np.array_equal(lower, upper) else {"lower": lower, "upper": upper}
+    if "weighted" in layout:
+        columns["weight"] = weights
+    return ArrayTable(list(columns), list(columns.values()), lines)
 
 
 def _layout(rows: list[tuple[int, list[str]]]) -> str:

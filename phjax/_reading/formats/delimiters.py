@@ -6,18 +6,19 @@ import csv
 import re
 from collections.abc import Iterator
 
-from phjax._files.cells import could_be_grouped, is_number, is_value
 from phjax._files.disk import printable
-from phjax._files.grid import Row
-from phjax._files.roles import normalised
+from phjax._reading.cells.dates import resembles_date
+from phjax._reading.cells.kinds import is_one_value, is_quantity, is_value
+from phjax._reading.cells.numbers import could_be_grouped, is_missing, is_number
+from phjax._reading.names import normalised
 
 _SPLIT_NUMBER = re.compile(r"[-+]?\d+(,\d+(e[-+]?\d+)?)?", re.IGNORECASE)
-_SPACED_NUMBER = re.compile(r"\d{1,3}( \d{3})+([.,]\d+)?")
+_SPACED_VALUE = re.compile(r"\d{1,3}( \d{3})+([.,]\d+)?|(?P<days>\d+ \d+:\d\d:\d\d\S*)")
 # Stands for the delimiter in a file of one column.
 _NO_DELIMITER = "\x1f"
 
 
-def split_rows(lines: Iterator[str], mark: str) -> Iterator[Row]:
+def split_rows(lines: Iterator[str], mark: str) -> Iterator[tuple[int, list[str]]]:
     if mark == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     else:
@@ -40,7 +41,7 @@ def split_rows(lines: Iterator[str], mark: str) -> Iterator[Row]:
 def _swallowed_rows(cell: str, mark: str, width: int) -> bool:
     """A quoted cell may run over several lines, but not over lines that are rows themselves."""
     later = (line.split(mark) for line in cell.splitlines()[1:])
-    return any(len(parts) >= width and any(map(is_number, parts)) for parts in later)
+    return any(len(parts) >= width and any(map(is_quantity, parts)) for parts in later)
 
 
 def detect_delimiter(head: list[str], decimal: str | None, known: set[str], several: bool) -> str:
@@ -55,7 +56,7 @@ def detect_delimiter(head: list[str], decimal: str | None, known: set[str], seve
     def merit(mark: str) -> tuple[bool, bool, float]:
         """Whether it splits most rows, whether it splits a header, and how cleanly."""
         rows = [row for line in body if len(row := cells(line, mark)) > 1]
-        rows = [row for row in rows if any(map(is_number, row))]
+        rows = [row for row in rows if any(is_quantity(c) or resembles_date(c) for c in row)]
         headers = [row for line in texts[:50] if len(row := cells(line, mark)) > 1]
         headed = any(normalised(cell) in known for row in headers for cell in row)
         values = [is_value(cell) and "," not in cell[-1:] for row in rows for cell in row]
@@ -64,6 +65,8 @@ def detect_delimiter(head: list[str], decimal: str | None, known: set[str], seve
         sure = mark != " " or all(values) or not merit(",")[0]
         return splits and sure, splits and headed, mark != "," or sum(values) / max(len(values), 1)
 
+    if not several and _is_one_column(texts, body):
+        return _NO_DELIMITER
     mark = max("\t;| ,", key=merit)
     if not merit(mark)[0]:
         mark = ","
@@ -72,6 +75,17 @@ def detect_delimiter(head: list[str], decimal: str | None, known: set[str], seve
     if mark != "," or not all(_SPLIT_NUMBER.fullmatch(line) for line in body):
         return mark
     return _comma_or_none(lines, decimal, known, several)
+
+
+def _is_one_column(texts: list[str], body: list[str]) -> bool:
+    """Whether each line is one value such as "850 ms" or "$1,250.00", under one heading or none."""
+    values = [line for line in body if is_one_value(line)]
+    if 2 * len(values) <= len(body) or all(map(is_number, values)):
+        return False
+    first = next(i for i, line in enumerate(texts) if is_quantity(line) or is_missing(line))
+    return not any(mark in line for line in [*texts[:first][-1:], *values] for mark in "\t;|") and (
+        first == 0 or "," not in texts[first - 1] or not any("," in line for line in values)
+    )
 
 
 def _comma_or_none(
@@ -94,13 +108,19 @@ def _comma_or_none(
 
 
 def _check_spaces(lines: dict[int, str], known: set[str]) -> None:
-    """Under one heading, "1 234" must not pass for a row name and a time."""
-    header = next((n for n, line in lines.items() if normalised(line) in known), None)
-    rows = [line for n, line in lines.items() if header is not None and n > header]
-    labels = [row.split()[0] for row in rows]
-    counting = labels == [str(k + 1) for k in range(len(rows))]
-    if not counting and any(_SPACED_NUMBER.fullmatch(row) for row in rows):
+    """Under one heading, "1 234" or "3 02:00:00" must not pass for a row name and a time."""
+    first = next((n for n, line in lines.items() if line[0].isdigit()), 0)
+    header = next((n for n in reversed(lines) if n < first), None)
+    if header is None:
+        return
+    rows = [line for n, line in lines.items() if n > header]
+    if [row.split()[0] for row in rows] == [str(k + 1) for k in range(len(rows))]:
+        return
+    spaced = [match for row in rows if (match := _SPACED_VALUE.fullmatch(row))]
+    days = len(lines[header].split()) == 1 and any(match["days"] for match in spaced)
+    if days or (spaced and normalised(lines[header]) in known):
+        part = "days" if days else "thousands"
         raise ValueError(
-            f"Line {header}: below this, a space could separate columns or thousands. "
-            "Say --delimiter space for columns, or --delimiter ';' for thousands."
+            f"Line {header}: below this, a space could separate columns or {part}. "
+            f"Say --delimiter space for columns, or --delimiter ';' for {part}."
         )

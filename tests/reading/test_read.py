@@ -6,23 +6,11 @@ import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from tables import assert_rows, read
 
 import phjax as ph
-from phjax._targets.sample import bounds
 
 TIMES, EVENTS = [3.5, 1234.25, 0.125, 17.0, 2.75], [1, 0, 1, 1, 0]
-
-
-def read(content, **options):
-    return ph.read(
-        io.BytesIO(content if isinstance(content, bytes) else content.encode()), **options
-    )
-
-
-def assert_rows(sample, lower, upper=None, weights=None):
-    np.testing.assert_array_equal(bounds(sample)[0], lower)
-    np.testing.assert_array_equal(bounds(sample)[1], lower if upper is None else upper)
-    np.testing.assert_array_equal(sample.weights, weights)
 
 
 def npy(array):
@@ -99,7 +87,6 @@ def test_any_way_of_saving_gives_the_same_sample(
         ("time,\n1.5,\n2,\n", {}, [1.5, 2]),
         ('note,time\n"two\nlines",1.5\nx,2\n', {}, [1.5, 2]),
         ("time\n1\nNA\n3\n", {"drop_missing": True}, [1, 3]),
-        ("1.5\n2.5\n-1\n", {}, [1.5, 2.5]),
     ],
 )
 @pytest.mark.filterwarnings("ignore:Rows with missing values were left out")
@@ -119,6 +106,7 @@ def test_event_codes_named_by_the_user():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The file ends in -1")
 def test_empht_samples():
     assert_rows(read("1.5e+00 2.0e+00 \n3.0e+00 1.0e+00 \n-1"), [1.5, 3], weights=[2, 1])
     assert_rows(read("1 2.5\n0 3\n2 1 4\n-1\n"), [2.5, 3, 1], [2.5, np.inf, 4])
@@ -148,7 +136,7 @@ def test_empht_samples():
         ("3.5x\n1\n2\n", "Line 1.*not a number"),
         ("time\nabc\n1\n2\n", "Line 2.*not a number"),
         ("time\n1_0\n2\n", "Line 2.*not a number"),
-        ("time\n1:30\n2:00\n", "Line 2.*not a number"),
+        ("time\n1:30\n2:00\n", "Line 2.*--clock mm:ss"),
         ("lower,upper\n1,2\n4,3\n", "Line 3.*less than lower"),
         ("time,event\n1,1\n2,1,5\n3,1\n", "Line 3 has 3 values"),
         ("name,time\na,1\nb,2\nTotal,3\n", "Line 4.*total"),
@@ -182,7 +170,7 @@ def test_a_fault_far_beyond_the_head_of_the_file():
 
 def test_npy_files():
     assert_rows(read(npy(np.float32(TIMES))), TIMES)
-    assert_rows(read(npy(np.column_stack([EVENTS, TIMES])), time=2), TIMES)
+    assert_rows(read(npy(np.column_stack([EVENTS, TIMES])), time=2, event="none"), TIMES)
     assert_rows(
         read(npy(np.rec.fromarrays([[1.5, 2], [True, False]], names="time,event"))),
         [1.5, 2],
@@ -219,7 +207,7 @@ def test_limits_are_refused_quickly(tmp_path):
     with pytest.raises(ValueError, match="million characters"):
         read("1," * 10**6)
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
-        archive.writestr("sheet.xml", "x")
+        archive.writestr("[Content_Types].xml", "x")
         archive.infolist()[0].file_size = 2**30
     with pytest.raises(ValueError, match="unpacks to more than"):
         read(buffer.getvalue())

@@ -1,0 +1,118 @@
+"""Lengths of time as text: clock readings, numbers with units, and ISO 8601.
+
+pandas' `to_timedelta` is not used here because it guesses: it takes "1,5 s" for 15 seconds and
+"P1M" for a minute.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+from phjax._reading.cells.numbers import CellError, parse_number
+from phjax._targets.columns import SECONDS
+
+CLOCKS = ("mm:ss", "hh:mm")
+
+_SHORT_UNITS = {
+    "nanoseconds": "ns nsec nsecs nanos",
+    "microseconds": "us µs μs usec usecs micros",
+    "milliseconds": "ms msec msecs millis",
+    "seconds": "s sec secs",
+    "minutes": "m min mins",
+    "hours": "h hr hrs",
+    "days": "d",
+    "weeks": "w wk wks",
+}
+UNITS = {
+    spelling: unit
+    for unit, short in _SHORT_UNITS.items()
+    for spelling in (unit, unit.removesuffix("s"), *short.split())
+}
+CALENDAR_UNITS = {"mo", "mos", "mon", "mons", "month", "months", "y", "yr", "yrs", "year", "years"}
+
+_DIGITS = r"(?:\d[\d.,'’]*(?:\s\d{3})*(?:[.,]\d+)?|[.,]\d+)(?:e[-+]?\d+)?"
+_PART = re.compile(rf"((?>{_DIGITS}))\s*([^\W\d_]++)\.?(?:\s*,\s+|\s+and\s+|\s*)", re.IGNORECASE)
+# The days are written as by pandas, Python, Slurm, .NET, Django or PostgreSQL.
+_CLOCK = re.compile(
+    r"(?:(?P<days>\d+)(?:\s*d(?:ays?)?,?\s*\+?|[-.:\s](?=\d+:\d\d:)))??"
+    r"(?P<first>\d+):(?P<second>[0-5]\d)(?::(?P<third>[0-5]\d))?(?:[.,](?P<fraction>\d+))?",
+    re.IGNORECASE,
+)
+_ISO_NUMBER = r"(\d+(?:[.,]\d+)?)"
+_ISO = re.compile(
+    rf"P(?=.*\d)(?:{_ISO_NUMBER}Y)?(?:{_ISO_NUMBER}M)?(?:{_ISO_NUMBER}W)?(?:{_ISO_NUMBER}D)?"
+    rf"(?:T(?:{_ISO_NUMBER}H)?(?:{_ISO_NUMBER}M)?(?:{_ISO_NUMBER}S)?)?"
+)
+_ISO_UNITS = ("years", "months", "weeks", "days", "hours", "minutes", "seconds")
+
+
+class ClockError(CellError):
+    """A reading of two parts, whose units the file does not give."""
+
+
+def nanoseconds_in(unit: str) -> int:
+    return round(SECONDS[unit] * 1e9)
+
+
+def parse_duration(text: str, decimal: str, clock: str | None) -> float | None:
+    """In nanoseconds, in which short times are whole numbers. None if it is no duration."""
+    sign = -1 if text.startswith(("-", "−")) else 1
+    text = text.lstrip("-−+")
+    if match := _CLOCK.fullmatch(text):
+        return sign * _total(_clock_parts(match, clock))
+    if match := _ISO.fullmatch(text):
+        numbers = (float((number or "0").replace(",", ".")) for number in match.groups())
+        return sign * _total(part for part in zip(numbers, _ISO_UNITS, strict=True) if part[0])
+    parts = _written_parts(text)
+    if parts is None:
+        return None
+    if [unit for _, unit in parts] == ["M"]:
+        raise CellError("whose M could be months, minutes or millions. Write it out.")
+    return sign * _total((parse_number(number, decimal), unit.lower()) for number, unit in parts)
+
+
+def is_rigid(text: str) -> bool:
+    """Whether a mark in it can only be a decimal one, and so says nothing of other cells."""
+    return ":" in text or _ISO.fullmatch(text) is not None
+
+
+def _written_parts(text: str) -> list[tuple[str, str]] | None:
+    parts, position = [], 0
+    while match := _PART.match(text, position):
+        if match[2].lower() not in UNITS and match[2].lower() not in CALENDAR_UNITS:
+            return None
+        parts.append((match[1], match[2]))
+        position = match.end()
+    rest = text[position:]
+    if parts and parts[-1][1] == "h" and re.fullmatch(r"[0-5]\d", rest):
+        # As in 1h30.
+        return [*parts, (rest, "minutes")]
+    return parts if parts and not rest else None
+
+
+def _clock_parts(match: re.Match[str], clock: str | None) -> list[tuple[float, str]]:
+    if match["third"] or match["days"]:
+        units = ("hours", "minutes", "seconds")
+    elif clock is None and not match["fraction"]:
+        raise ClockError(
+            "which could be minutes and seconds, or hours and minutes. "
+            "Say --clock mm:ss or --clock hh:mm."
+        )
+    else:
+        units = ("hours", "minutes", "") if clock == "hh:mm" else ("minutes", "seconds", "")
+    numbers = [float(part) for part in match.group("first", "second", "third") if part]
+    parts = list(zip(numbers, units, strict=False))
+    fraction = float(f"0.{match['fraction'] or 0}")
+    return [(float(match["days"] or 0), "days"), *parts, (fraction, parts[-1][1])]
+
+
+def _total(parts: Iterable[tuple[float, str]]) -> float:
+    total = 0.0
+    for number, unit in parts:
+        if unit in CALENDAR_UNITS:
+            raise CellError(
+                "but months and years have no fixed length. Write plain numbers, or days."
+            )
+        total += number * nanoseconds_in(UNITS[unit])
+    return total

@@ -1,0 +1,162 @@
+"""A number, a duration or an amount, known exactly or only by its bounds."""
+
+from __future__ import annotations
+
+import enum
+import math
+import re
+from typing import NamedTuple
+
+from phjax._reading.cells.durations import is_rigid, parse_duration
+from phjax._reading.cells.numbers import (
+    LONGEST_VALUE,
+    CellError,
+    is_missing,
+    is_number,
+    parse_number,
+)
+
+# The unit of every duration while it is read. That of an amount is its currency.
+NANOSECONDS, NO_UNIT = "nanoseconds", ""
+
+
+class Form(enum.IntEnum):
+    EXACT = enum.auto()
+    BAND = enum.auto()
+    ABOVE = enum.auto()
+    AT_LEAST = enum.auto()
+    BELOW = enum.auto()
+    AT_MOST = enum.auto()
+
+
+class Measure(NamedTuple):
+    lower: float
+    upper: float
+    unit: str = NO_UNIT
+    form: Form = Form.EXACT
+
+
+class Notation(NamedTuple):
+    """What a cell alone may not tell: the decimal mark, and what 12:30 counts."""
+
+    decimal: str
+    clock: str | None
+
+
+MISSING_MEASURE = Measure(math.nan, math.nan)
+
+_CURRENCY = (
+    r"[A-Z]{0,3}[$£€¥₹₩₽₺₪₫฿₦₱]|kr\.?|zł|Kč|Fr\.|Rs\.?|USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|HKD|SGD"
+    r"|INR|KRW|SEK|NOK|DKK|ISK|PLN|CZK|HUF|RON|TRY|RUB|ILS|BRL|MXN|ARS|CLP|COP|ZAR|NGN|IDR|THB"
+)
+_AMOUNTS = (
+    re.compile(rf"(?P<sign>[-−(]?)(?P<currency>{_CURRENCY})\s*(?P<number>[^()]+)\)?"),
+    re.compile(rf"(?P<sign>\(?)(?P<number>[^()]+?)\s*(?P<currency>{_CURRENCY})\)?"),
+)
+_MARKS = {
+    form: re.compile(pattern, re.IGNORECASE)
+    for form, pattern in {
+        Form.AT_LEAST: r"(?:>=|≥|at least )(.+)|([^+]+)\+([^+\d]*)|(.+) (?:or|and|&) "
+        r"(?:more|over|above|longer|up)",
+        Form.ABOVE: r"(?:>|over |above |more than |longer than )(.+)",
+        Form.AT_MOST: r"(?:<=|≤|at most |up to )(.+)|(.+) (?:or|and|&) (?:less|fewer|under|below)",
+        Form.BELOW: r"(?:<|under |below |less than )(.+)",
+    }.items()
+}
+_BANDS = (
+    re.compile(r"[(\[]\s*(.+?)\s*(?:,\s+|;\s*)(.+?)\s*[)\]]"),
+    re.compile(r"[(\[]([^,]+),([^,]+)[)\]]"),
+    re.compile(r"(.+?)\s*(?:(?<![eE])-|[–—]|\.\.|\sto\s)\s*<?(.+)"),
+)
+_DIGIT_RUN = re.compile(r"\d(?:[\d.,'’\s]*\d)?")
+
+
+def parse_measure(text: str, notation: Notation) -> Measure:
+    """Of a stripped text. Raises `CellError` with the reason if it is none."""
+    if is_missing(text):
+        return MISSING_MEASURE
+    refuse_formula(text)
+    measure = _measure(text, notation) if len(text) < LONGEST_VALUE else None
+    if measure is None:
+        raise CellError("which is not a number, a duration or an amount. Mend or remove it.")
+    return measure
+
+
+def refuse_formula(text: str) -> None:
+    if text.startswith("="):
+        raise CellError(
+            "a formula with no saved value. Open the file in a spreadsheet program, and save it."
+        )
+
+
+def unit_of(text: str) -> str | None:
+    """The unit, if the text is a measure in any notation."""
+    text = text.strip()
+    if len(text) >= LONGEST_VALUE:
+        return None
+    for decimal in ".,":
+        try:
+            measure = _measure(text, Notation(decimal, "mm:ss"))
+        except CellError:
+            continue
+        return None if measure is None else measure.unit
+    # It has the form of one, so its fault is to be reported.
+    return NO_UNIT
+
+
+def numbers_in(text: str) -> list[str]:
+    """Those that tell which decimal mark a file uses."""
+    if is_number(text):
+        return [text]
+    if is_rigid(text) or unit_of(text) is None:
+        return []
+    band = _BANDS[0].fullmatch(text) or _BANDS[1].fullmatch(text)
+    return [run for part in (band.groups() if band else [text]) for run in _DIGIT_RUN.findall(part)]
+
+
+def has_currency(text: str) -> bool:
+    return re.search(_CURRENCY, text) is not None
+
+
+def _measure(text: str, notation: Notation) -> Measure | None:
+    if exact := _exact(text, notation):
+        return exact
+    for form, pattern in _MARKS.items():
+        match = pattern.fullmatch(text)
+        if match and (bound := _exact("".join(filter(None, match.groups())).strip(), notation)):
+            if form in (Form.BELOW, Form.AT_MOST):
+                return bound._replace(lower=0.0, form=form)
+            return bound._replace(upper=math.inf, form=form)
+    for pattern in _BANDS:
+        if (match := pattern.fullmatch(text)) and (band := _band(match[1], match[2], notation)):
+            return band
+    return None
+
+
+def _exact(text: str, notation: Notation) -> Measure | None:
+    value: float | None
+    if is_number(text):
+        value = parse_number(text, notation.decimal)
+        return Measure(value, value)
+    if (value := parse_duration(text, *notation)) is not None:
+        return Measure(value, value, NANOSECONDS)
+    for pattern in _AMOUNTS:
+        if (match := pattern.fullmatch(text)) and is_number(match["number"]):
+            value = parse_number(match["number"], notation.decimal) * (-1 if match["sign"] else 1)
+            return Measure(value, value, match["currency"])
+    return None
+
+
+def _band(first: str, last: str, notation: Notation) -> Measure | None:
+    # In "2-5 days" the unit is that of both ends.
+    if is_number(first) and (ending := re.fullmatch(r"[\d.,]+(\s*[^\W\d]+)", last)):
+        first += ending[1]
+    lower, upper = _exact(first, notation), _exact(last, notation)
+    if lower is None or upper is None:
+        return None
+    units = {end.unit for end in (lower, upper) if end.unit or 0 < end.lower < math.inf}
+    if len(units - {NO_UNIT}) > 1 or units == {NO_UNIT, NANOSECONDS}:
+        raise CellError("a band whose ends are not in one kind of unit. Give each end its unit.")
+    if upper.upper < lower.lower:
+        raise CellError("a band that ends before it starts. Mend or remove it.")
+    return Measure(lower.lower, upper.upper, lower.unit or upper.unit, Form.BAND)

@@ -1,0 +1,56 @@
+"""What is wrong with single rows. It is kept until they are used, so one group can fail alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from phjax._files.disk import printable
+from phjax._reading.table import Column, text_of
+
+_SUBJECTS = {"times": "the time", "weights": "the weight", "lower": "lower", "upper": "upper"}
+
+
+class _Fault(NamedTuple):
+    rows: np.ndarray
+    role: str
+    column: Column
+    problem: Callable[[int], str]
+
+
+class Faults:
+    def __init__(self) -> None:
+        self._faults: list[_Fault] = []
+
+    def add(
+        self, rows: np.ndarray, role: str, column: Column, problem: str | Callable[[int], str]
+    ) -> None:
+        """`rows` is a mask. `problem` continues a sentence that quotes the row's cell."""
+        if rows.any():
+            explain = (lambda _: problem) if isinstance(problem, str) else problem
+            self._faults.append(_Fault(rows, role, column, explain))
+
+    def raise_first(self, rows: np.ndarray | None = None) -> None:
+        """Among these rows, or all."""
+        found = [
+            (int(bad[0]), fault)
+            for fault in self._faults
+            if len(bad := np.flatnonzero(fault.rows) if rows is None else rows[fault.rows[rows]])
+        ]
+        if found:
+            row, fault = min(found, key=lambda pair: pair[0])
+            raise cell_error(row, fault.role, fault.column, fault.problem(row))
+
+
+def subject(role: str) -> str:
+    return _SUBJECTS.get(role, f"the {role}")
+
+
+def cell_error(row: int, role: str, column: Column, problem: str) -> ValueError:
+    text = text_of(column.values[row])
+    text = text.removesuffix(".0") if column.is_numeric else text
+    shown = f"'{printable(text)}'" if text else "empty"
+    where = "" if column.key in (role, "") else f" in {column.label}"
+    return ValueError(f"{column.table.place(row)}: {subject(role)}{where} is {shown}, {problem}")

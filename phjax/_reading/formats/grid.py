@@ -1,0 +1,97 @@
+"""Rows of cells, among which the header and the data have yet to be found."""
+
+from __future__ import annotations
+
+import collections
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from phjax._files.disk import printable
+from phjax._reading.cells.kinds import is_quantity
+from phjax._reading.formats.headers import locate_data
+from phjax._reading.names import normalised
+from phjax._reading.table import HEAD_ROWS, TAIL_ROWS, Table, check_row_count, text_of
+
+Row: TypeAlias = tuple[int, Sequence[object]]
+
+
+class Grid(Table):
+    """`rows` gives each line's number and cells. A row with a `known` name may be the header."""
+
+    def __init__(
+        self, rows: Callable[[], Iterable[Row]], known: set[str], delimiter: str | None = None
+    ) -> None:
+        self._rows, self.delimiter = rows, delimiter
+        start = list(itertools.islice(self._filled(rows(), known), HEAD_ROWS))
+        texts = [list(map(text_of, cells)) for _, cells in start]
+        header, first = locate_data(texts, known)
+        if first == len(start):
+            raise ValueError("The file has no rows of data: it is empty, or holds no numbers.")
+        self.first_line, self.head = start[first][0], texts[first:]
+        self.header_line = self.first_line if header is None else start[header][0]
+        self.names = None if header is None else texts[header]
+        if self.names and all(len(row) == len(self.names) + 1 and row[-1] for row in self.head):
+            # R's write.table gives its row names no heading.
+            self.names = ["", *self.names]
+        self.width = len(self.names or self.head[0])
+
+    @cached_property
+    def tail(self) -> list[list[str]]:  # type: ignore[override]
+        last = collections.deque(self._last_rows(), TAIL_ROWS)
+        return [list(map(text_of, cells)) for _, cells in last]
+
+    def values(self, positions: Sequence[int], verbatim: bool = False) -> list[np.ndarray]:
+        columns: list[list[object]] = [[] for _ in positions]
+        for count, (line, row) in enumerate(self._body(), 1):
+            if len(row) != self.width:
+                self._check_width(line, row)
+            check_row_count(count)
+            for column, position in zip(columns, positions, strict=True):
+                column.append(row[position] if position < len(row) else "")
+        return [np.fromiter(column, object, len(column)) for column in columns]
+
+    def place(self, row: int) -> str:
+        return f"Line {self._lines[row]}"
+
+    @cached_property
+    def _lines(self) -> list[int]:
+        return [line for line, _ in self._body()]
+
+    def _body(self) -> Iterator[Row]:
+        return itertools.dropwhile(lambda row: row[0] < self.first_line, self._filled(self._rows()))
+
+    def _last_rows(self) -> Iterator[Row]:
+        return self._body()
+
+    def _check_width(self, line: int, row: Sequence[object]) -> None:
+        short = len(row) < self.width and self.delimiter is not None
+        if short or any(map(text_of, row[self.width :])):
+            shown = printable((self.delimiter or " ").join(map(text_of, row)))
+            raise ValueError(
+                f"Line {line} has {len(row)} values, not {self.width}: '{shown}'. Mend it, or name "
+                "the layout with --delimiter and --decimal, or with --widths."
+            )
+
+    def _filled(self, rows: Iterable[Row], known: set[str] | None = None) -> Iterator[Row]:
+        """With `known`, a comment that names such columns is kept, as NumPy writes its headers."""
+        for line, row in rows:
+            # A lone "" is how a missing value is written in a file of one column.
+            if not (any(map(text_of, row)) or row == [""]):
+                continue
+            if not self._is_comment(row):
+                if known and any(is_quantity(text_of(cell)) for cell in row):
+                    known = None
+                yield line, row
+            elif known and any(normalised(text_of(cell)) in known for cell in row):
+                yield line, row[1:] if row[0] == "#" else row
+
+    def _is_comment(self, row: Sequence[object]) -> bool:
+        """Not a spreadsheet's #N/A, nor a row whose first cell is a name such as "# 7"."""
+        if self.delimiter == " ":
+            return row[0] == "#"
+        marked = isinstance(row[0], str) and row[0].startswith(("# ", "##"))
+        return marked and not any(is_quantity(text_of(cell)) for cell in row[1:])

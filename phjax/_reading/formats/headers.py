@@ -1,0 +1,99 @@
+"""Tells the titles, the header and the data apart at the top of a file."""
+
+from __future__ import annotations
+
+import collections
+import re
+from collections.abc import Sequence
+
+from phjax._reading.cells.dates import is_date
+from phjax._reading.cells.kinds import is_quantity
+from phjax._reading.cells.numbers import is_missing, is_number
+from phjax._reading.names import normalised
+
+_MOST_TITLE_ROWS = 50
+_YEAR = re.compile(r"(19|20)\d\d")
+# What people write where a value is not known yet. A row that holds one is no header.
+_PLACEHOLDERS = {"pending", "unknown", "ongoing", "missing", "tbd", "tba", "nd", "error"}
+
+Cells = Sequence[str]
+
+
+def locate_data(rows: Sequence[Cells], known: set[str]) -> tuple[int | None, int]:
+    """The index of the header, if there is one, and of the first row of data."""
+    body = _Body(rows)
+    data = [i for i, row in enumerate(rows) if body.could_hold(row) and not _is_title(rows, i)]
+    # A header has no data above it, though a year or a date may stand there as a title.
+    sure = (i for i in data if any(map(is_quantity, rows[i])) and not _is_lone_date(rows[i]))
+    named = [
+        i
+        for i, row in enumerate(rows[: min(next(sure, len(rows)), _MOST_TITLE_ROWS)])
+        if body.could_be_named_by(row, known) and not body.could_hold(row)
+    ]
+    if named:
+        return named[-1], named[-1] + 1
+    first = data[0] if data else len(rows)
+    while 1 < first < len(rows) and body.lacks_value(rows[first - 1], rows[first - 2]):
+        first -= 1
+    return (first - 1 if first and body.could_be_headed_by(rows[first - 1]) else None), first
+
+
+class _Body:
+    """What the rows of data are like, judged by the lower half of these rows."""
+
+    def __init__(self, rows: Sequence[Cells]) -> None:
+        lower = [row for row in rows[len(rows) // 2 :] if any(map(is_quantity, row))] or rows[-1:]
+        self.width = collections.Counter(map(len, lower)).most_common(1)[0][0] if lower else 0
+        self.rows = [row for row in lower if len(row) == self.width]
+        self.numeric = [
+            i
+            for i in range(self.width)
+            if 2 * sum(is_quantity(row[i]) for row in self.rows) >= len(self.rows)
+        ]
+
+    def could_hold(self, row: Cells) -> bool:
+        if all(map(is_number, _filled(row))) and not _is_lone_date(row, years=False):
+            return True
+        # Anything that starts like a number is a mistyped value, to be reported and not skipped.
+        return len(row) == self.width and any(
+            (cell[0].isdigit() and " " not in cell)
+            or cell[0] == "="
+            or is_quantity(cell)
+            or is_missing(cell)
+            for cell in _filled([row[i] for i in self.numeric])
+        )
+
+    def could_be_named_by(self, row: Cells, known: set[str]) -> bool:
+        fits = len(row) >= self.width - 1 and len(_filled(row)) <= self.width
+        return fits and any(normalised(cell) in known for cell in row)
+
+    def could_be_headed_by(self, row: Cells) -> bool:
+        if not self.width - 1 <= len(row) <= self.width + 1:
+            return False
+        labelled = all(each[0].isdigit() or not is_number(each[0]) for each in self.rows)
+        enough = len(_filled(row)) >= min(max(len(self.numeric) - 1, 1), 2)
+        return enough and (len(row) >= self.width or labelled)
+
+    def lacks_value(self, row: Cells, above: Cells) -> bool:
+        """Whether it is a row of data with a blank or a word for its value, under a fuller one."""
+        if len(row) != self.width or len(above) != self.width or not all(above[1:]):
+            return False
+        words = {"", *_PLACEHOLDERS, *(each[i].lower() for each in self.rows for i in self.numeric)}
+        return bool(self.numeric) and all(row[i].lower() in words for i in self.numeric)
+
+
+def _filled(row: Cells) -> list[str]:
+    return [cell for cell in row if cell]
+
+
+def _is_lone_date(row: Cells, years: bool = True) -> bool:
+    cells = _filled(row)
+    return len(cells) == 1 and (is_date(cells[0]) or (years and bool(_YEAR.fullmatch(cells[0]))))
+
+
+def _is_title(rows: Sequence[Cells], index: int) -> bool:
+    """Whether it stands alone on its line, and the next fuller line is all headings."""
+    if len(_filled(rows[index])) != 1 or index > _MOST_TITLE_ROWS:
+        return False
+    fuller = next((row for row in rows[index:] if len(_filled(row)) > 1), None)
+    return fuller is not None and not any(is_quantity(c) or is_missing(c) for c in _filled(fuller))

@@ -1,0 +1,166 @@
+"""Text files: their encoding, their layout, and a fast path for tidy ones."""
+
+from __future__ import annotations
+
+import codecs
+import io
+import itertools
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from phjax._files.disk import printable
+from phjax._reading.cells.numbers import could_be_grouped, is_number
+from phjax._reading.formats import fixed_width
+from phjax._reading.formats.delimiters import detect_delimiter, split_rows
+from phjax._reading.formats.grid import Grid, Row
+from phjax._reading.options import Options
+from phjax._reading.table import HEAD_ROWS, check_row_count
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+_LONGEST_LINE = 1 << 20
+_TAIL_BYTES = 1 << 14
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?inf|nan", re.IGNORECASE)
+
+
+def as_utf8(content: bytes, encoding: str | None) -> bytes:
+    if encoding is None:
+        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and (start := content[:4096]).count(0) > len(start) // 4:
+        encoding = "utf-16-be" if start[0::2].count(0) > start[1::2].count(0) else "utf-16-le"
+    try:
+        if encoding is not None:
+            content = content.decode(encoding).encode()
+    except (UnicodeError, LookupError) as error:
+        raise ValueError(
+            f"The file cannot be read as {encoding} ({error}). Name its --encoding."
+        ) from None
+    content = content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+    if b"\0" in content:
+        raise ValueError("The file is not text. Save it as CSV, .xlsx, Parquet or .npy.")
+    try:
+        content.isascii() or content.decode()
+    except UnicodeError:
+        # Legacy code pages agree on digits and punctuation, so a wrong guess can only garble a
+        # name. Bytes that this one lacks stay distinct.
+        content = content.decode("cp1252", "backslashreplace").encode()
+    return content
+
+
+def text_grid(content: bytes, options: Options, known: set[str], several: bool) -> Grid:
+    """`several` says that the user has asked for more than the first column."""
+    check_row_count((content.count(b"\n") or content.count(b"\r")) - HEAD_ROWS)
+    head = list(itertools.islice(_lines(content), 4 * HEAD_ROWS))
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE) if head else None
+    delimiter = options.delimiter or (declared[1] if declared else None)
+    layout = None if options.widths is None else fixed_width.given_layout(options.widths)
+    if delimiter is None and layout is None:
+        delimiter = detect_delimiter(head, options.decimal, known, several)
+        layout = None if delimiter in "\t;|" else fixed_width.detect_layout(head, delimiter)
+    if layout is not None:
+        return Grid(lambda: layout.rows(_lines(content)), known)
+    mark = _DELIMITER_NAMES.get(str(delimiter), str(delimiter))
+    if len(mark) != 1 or mark in '"\r\n':
+        raise ValueError(
+            f"--delimiter must be one character, tab or space, not '{printable(mark)}'."
+        )
+    return _Delimited(content, mark, bool(declared), options.decimal, known)
+
+
+class _Delimited(Grid):
+    """Leaves a tidy file to NumPy. Any other is read row by row, which finds what is wrong."""
+
+    def __init__(
+        self, content: bytes, mark: str, declared: bool, decimal: str | None, known: set[str]
+    ) -> None:
+        self._content, self._mark, self._decimal = content, mark, decimal
+        skipped = 1 if declared else 0
+        super().__init__(
+            lambda: itertools.islice(split_rows(_lines(content), mark), skipped, None), known, mark
+        )
+
+    def values(self, positions: Sequence[int], verbatim: bool = False) -> list[np.ndarray]:
+        attempts: list[set[int]] = [set()]
+        if not verbatim and (plain := self._plain_columns(positions)):
+            attempts.insert(0, plain)
+        for numeric in [] if self._has_comments() else attempts:
+            if (columns := self._in_bulk(positions, numeric)) is not None:
+                return columns
+        return super().values(positions)
+
+    def _last_rows(self) -> Iterator[Row]:
+        if len(self._content) <= _TAIL_BYTES:
+            return super()._last_rows()
+        lines = self._content[-_TAIL_BYTES:].decode(errors="ignore").splitlines()[1:]
+        return self._filled(row for line in lines for row in split_rows(iter([line]), self._mark))
+
+    def _plain_columns(self, positions: Sequence[int]) -> set[int]:
+        """Those that start with numbers that can be read in only one way."""
+        heads = {position: self.columns[position].head for position in positions}
+        numbers = [cell for head in heads.values() for cell in head if is_number(cell)]
+        dotted = (cell for cell in numbers if "." in cell)
+        doubtful = self._mark == ";" and all(could_be_grouped(cell, ".") for cell in dotted)
+        if self._decimal == "," or (self._decimal is None and doubtful):
+            return set()
+        if any("," in cell for cell in numbers):
+            return set()
+        return {position for position, head in heads.items() if all(map(_PLAIN.fullmatch, head))}
+
+    def _has_comments(self) -> bool:
+        content = self._content
+        last = max(content.rfind(b"\n#"), content.rfind(b"\r#")) if b"#" in content else -1
+        return last >= 0 and len(content[: last + 1].splitlines()) + 1 >= self.first_line
+
+    def _in_bulk(self, positions: Sequence[int], numeric: set[int]) -> list[np.ndarray] | None:
+        content, mark = self._content, self._mark
+        quoted = b'"' in content
+        if quoted and mark != " " and f'{mark} "'.encode() in content:
+            return None
+        # Unused columns are read too, as one letter each, so that a ragged row is noticed.
+        types = dict.fromkeys(range(self.width), "U1") | dict.fromkeys(positions, "O")
+        types |= dict.fromkeys(numeric, "f8")
+        try:
+            with warnings.catch_warnings(action="error"):
+                table = np.loadtxt(
+                    _stream(content),
+                    dtype=[(str(position), kind) for position, kind in types.items()],
+                    delimiter=None if mark == " " else mark,
+                    skiprows=self.first_line - 1,
+                    comments=None,
+                    quotechar='"',
+                    ndmin=1,
+                )
+        except (ValueError, UserWarning):
+            return None
+        # A stray quotation mark swallows lines without a word.
+        if quoted:
+            lines = itertools.islice(_stream(content), self.first_line - 1, None)
+            if len(table) != sum(1 for line in lines if line.strip()):
+                return None
+        columns = [table[str(position)] for position in positions]
+        # With a blank in every column, there may be rows that are blank altogether.
+        if not numeric and not any(all(map(str.strip, column)) for column in columns):
+            return None
+        return columns
+
+
+def _stream(content: bytes) -> io.TextIOWrapper:
+    return io.TextIOWrapper(io.BytesIO(content), "utf-8")
+
+
+def _lines(content: bytes) -> Iterator[str]:
+    stream = _stream(content)
+    for number, line in enumerate(iter(lambda: stream.readline(_LONGEST_LINE), ""), 1):
+        if len(line) == _LONGEST_LINE:
+            raise ValueError(
+                f"Line {number} is over a million characters long. Put one row on each line."
+            )
+        yield line

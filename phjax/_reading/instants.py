@@ -1,0 +1,261 @@
+"""Columns of dates and timestamps as points in time. pandas does the parsing and the zones."""
+
+from __future__ import annotations
+
+import itertools
+import re
+import zoneinfo
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from phjax._files.disk import printable
+from phjax._reading.cells import dates
+from phjax._reading.cells.measures import refuse_formula
+from phjax._reading.cells.numbers import CellError, is_missing
+from phjax._reading.faults import Faults, cell_error
+from phjax._reading.options import Options
+from phjax._reading.table import Column
+
+# Unix times from 1980 to 2096, in seconds or in their thousandths, millionths or billionths.
+_UNIX_SECONDS, _UNIX_TICKS = (3.2e8, 4e9), (1, 10**3, 10**6, 10**9)
+# The year 9999, which databases write for "not yet".
+FOREVER = float(np.datetime64("9999-01-01", "s").astype(int))
+_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+
+class Instants(NamedTuple):
+    """Seconds since 1970, whole and in part, so that nanoseconds survive; NaN where unknown.
+
+    Where `zoned` holds they are UTC, and elsewhere the readings of some local clock.
+    """
+
+    seconds: np.ndarray
+    fractions: np.ndarray
+    zoned: np.ndarray
+
+    def nanoseconds_since(self, earlier: Instants) -> np.ndarray:
+        whole, part = self.seconds - earlier.seconds, self.fractions - earlier.fractions
+        return whole * 1e9 + np.round(part * 1e9)
+
+
+def unix_ticks(numbers: np.ndarray) -> int | None:
+    """The ticks in a second, if these numbers are all Unix times."""
+    known = numbers[~np.isnan(numbers)]
+    low, high = (known.min(), known.max()) if len(known) else (0, 0)
+    return next(
+        (t for t in _UNIX_TICKS if _UNIX_SECONDS[0] < low / t <= high / t < _UNIX_SECONDS[1]), None
+    )
+
+
+def read_instants(
+    columns: Mapping[str, Column], options: Options, faults: Faults
+) -> tuple[dict[str, Instants], str | None]:
+    """The columns, and the order of day, month and year if it matters to them."""
+    _check_zone(options.timezone)
+    texts = {role: _Texts(c) for role, c in columns.items() if c.values.dtype.kind != "M"}
+    order, parsed = _settle_order(texts, options)
+    instants = {}
+    for role, column in columns.items():
+        if role in texts:
+            instants[role] = texts[role].in_zones(parsed[role], role, order, options, faults)
+        else:
+            zoned = column.position in column.table.zoned
+            instants[role] = _from_datetimes(column.values, zoned)
+        if options.timezone is not None:
+            _localise(instants[role], ~instants[role].zoned, options.timezone, role, column, faults)
+    matters = any(t.layouts("dmy") != t.layouts("mdy") for t in texts.values())
+    return instants, order if matters else None
+
+
+class _Texts:
+    """A column of dates as text. Rows of one shape share one format."""
+
+    def __init__(self, column: Column) -> None:
+        import pandas as pd
+
+        self.column = column
+        self.texts = np.array(column.texts, object)
+        if column.is_numeric:
+            self.texts[:] = [text.removesuffix(".0") for text in column.texts]
+        self.codes, shapes = pd.factorize(np.array(column.shapes, object))
+        self.shapes = [s.removesuffix(".1") if column.is_numeric else s for s in shapes]
+        self.filled = np.array([not is_missing(shape) for shape in self.shapes])[self.codes]
+
+    def layouts(self, order: str) -> list[dates.Layout | None]:
+        return [dates.layout(shape, order) for shape in self.shapes]
+
+    def parse(self, order: str, date_format: str | None, rows: np.ndarray) -> _Parsed:
+        """The rows of a mask, by the user's format where it fits and else by their shapes."""
+        size = len(self.texts)
+        instants = Instants(np.full(size, np.nan), np.zeros(size), np.zeros(size, bool))
+        zones = np.full(size, "", object)
+
+        def fill(chosen: np.ndarray, texts: np.ndarray, pattern: str) -> None:
+            zoned = "%z" in pattern.lower()
+            for whole, part in zip(
+                instants, _from_datetimes(_strptime(texts, pattern), zoned), strict=True
+            ):
+                whole[chosen] = part
+
+        rows = rows & self.filled
+        if date_format and "%" in date_format:
+            fill(rows, self.texts[rows], date_format)
+            rows = rows & np.isnan(instants.seconds)
+        layouts = self.layouts(order)
+        for layout in set(layouts) - {None}:
+            assert layout is not None
+            alike = np.array([each == layout for each in layouts])
+            chosen = rows & alike[self.codes]
+            texts = self.texts[chosen]
+            if any(len(shape) > layout.length for shape in itertools.compress(self.shapes, alike)):
+                zones[chosen] = [text[layout.length :] for text in texts]
+                texts = np.array([text[: layout.length] for text in texts], object)
+            fill(chosen, texts, layout.format)
+        return _Parsed(instants, zones)
+
+    def in_zones(
+        self, parsed: _Parsed, role: str, order: str, options: Options, faults: Faults
+    ) -> Instants:
+        import pandas as pd
+
+        instants, column = parsed.instants, self.column
+        unread = self.filled & np.isnan(instants.seconds)
+        faults.add(unread, role, column, lambda row: _why_unread(self.texts[row], order))
+        codes, zones = pd.factorize(parsed.zones)
+        for code, zone in enumerate(zone.strip() for zone in zones):
+            rows = codes == code
+            if (offset := dates.offset_seconds(zone)) is not None:
+                instants.seconds[rows] -= offset
+                instants.zoned[rows] = True
+            elif "/" in zone and zone in zoneinfo.available_timezones():
+                _localise(instants, rows, zone, role, column, faults)
+            elif zone and options.timezone is None:
+                problem = (
+                    "whose time zone phjax cannot be sure of. Name it with --timezone, such as "
+                    "America/Chicago."
+                )
+                faults.add(rows, role, column, problem)
+        return instants
+
+
+class _Parsed(NamedTuple):
+    """Local readings, and the text of each one's zone."""
+
+    instants: Instants
+    zones: np.ndarray
+
+
+def _settle_order(
+    columns: Mapping[str, _Texts], options: Options
+) -> tuple[str, dict[str, _Parsed]]:
+    def parse(order: str, most: int | None = None) -> dict[str, _Parsed]:
+        return {
+            role: texts.parse(order, options.date_format, _spread(len(texts.texts), most))
+            for role, texts in columns.items()
+        }
+
+    def readable(parsed: dict[str, _Parsed]) -> int:
+        return sum(int(np.isfinite(each.instants.seconds).sum()) for each in parsed.values())
+
+    if options.date_format is not None:
+        order = dates.order_of(options.date_format)
+        if len(order) < 3 and "%" not in options.date_format:
+            raise ValueError(
+                "--date-format takes a format such as %d/%m/%Y, "
+                f"not '{printable(options.date_format)}'."
+            )
+        order = order if len(order) == 3 else dates.ORDERS[0]
+        return order, parse(order)
+    distinct: dict[tuple[object, ...], str] = {}
+    for order in dates.ORDERS:
+        distinct.setdefault(tuple(x for t in columns.values() for x in t.layouts(order)), order)
+    orders = list(distinct.values())
+    # A few rows rule out most orders, and spare reading all rows by each.
+    for most in (1000, None) if len(orders) > 1 else (None,):
+        readings = {order: parse(order, most) for order in orders}
+        best = max(map(readable, readings.values()))
+        orders = [order for order in orders if readable(readings[order]) == best]
+    for rival in orders[1:]:
+        _require_agreement(
+            columns, {order: readings[order] for order in (orders[0], rival)}, orders
+        )
+    return orders[0], readings[orders[0]]
+
+
+def _spread(size: int, most: int | None) -> np.ndarray:
+    return np.arange(size) % (1 if most is None else 1 + size // most) == 0
+
+
+def _require_agreement(
+    columns: Mapping[str, _Texts], readings: dict[str, dict[str, _Parsed]], orders: list[str]
+) -> None:
+    one, other = readings.values()
+    for role, texts in columns.items():
+        a, b = one[role].instants.seconds, other[role].instants.seconds
+        if len(rows := np.flatnonzero((a != b) & ~(np.isnan(a) & np.isnan(b)))):
+            layouts = {order: dates.layout(texts.texts[rows[0]], order) for order in orders}
+            flags = [
+                f"--date-format '{layout.format}' for the {_ORDER_NAMES[order]}"
+                for order, layout in layouts.items()
+                if layout is not None
+            ]
+            problem = f"and no row tells the day from the month. Say {', or '.join(flags)}."
+            raise cell_error(int(rows[0]), role, texts.column, problem)
+
+
+def _strptime(texts: np.ndarray, pattern: str) -> np.ndarray:
+    import pandas as pd
+
+    try:
+        parsed = pd.to_datetime(texts, format=pattern, errors="coerce", utc=True)
+    except (ValueError, re.error) as error:
+        raise ValueError(f"--date-format '{printable(pattern)}' is no format: {error}") from None
+    # pandas reads these two words as this moment, whatever the format.
+    return np.where(
+        (texts == "now") | (texts == "today"), np.datetime64("NaT"), parsed.tz_localize(None)
+    )
+
+
+def _from_datetimes(values: np.ndarray, zoned: bool) -> Instants:
+    whole, second = values.astype("M8[s]"), np.timedelta64(1, "s")
+    fractions = np.nan_to_num((values - whole) / second)
+    return Instants(
+        (whole - np.datetime64(0, "s")) / second, fractions, np.full(len(values), zoned)
+    )
+
+
+def _check_zone(name: str | None) -> None:
+    if name is not None and name not in zoneinfo.available_timezones():
+        raise ValueError(
+            f"--timezone takes a name such as Europe/Paris or UTC, not '{printable(name)}'."
+        )
+
+
+def _localise(
+    instants: Instants, rows: np.ndarray, zone: str, role: str, column: Column, faults: Faults
+) -> None:
+    """Turns these rows from the zone's clock to UTC, in place."""
+    import pandas as pd
+
+    rows = rows & (instants.seconds < FOREVER)
+    local = pd.DatetimeIndex(instants.seconds[rows].astype(np.int64).astype("M8[s]"))
+    utc = local.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").tz_convert(None)
+    instants.seconds[rows] = _from_datetimes(utc.to_numpy(), True).seconds
+    instants.zoned[rows] = True
+    problem = (
+        f"which the clocks of {zone} showed twice or never, as they changed. Add its offset, "
+        "such as +01:00."
+    )
+    faults.add(rows & np.isnan(instants.seconds), role, column, problem)
+
+
+def _why_unread(text: str, order: str) -> str:
+    try:
+        refuse_formula(text)
+    except CellError as error:
+        return str(error)
+    if (layout := dates.layout(text, order)) is not None:
+        return f"which is no date as '{layout.format}'. Mend it, or give the --date-format."
+    return "which is no date that phjax knows. Mend it, or give its --date-format."

@@ -1,0 +1,71 @@
+"""What a user can say about a file."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from phjax._reading.cells.durations import CLOCKS, UNITS
+from phjax._targets.columns import SECONDS
+
+# A column's name, its position from 1, or "none".
+Choice: TypeAlias = str | int | None
+Moment: TypeAlias = str | float | datetime.date | np.datetime64
+
+_ROLES = ("time", "event", "weights", "entry", "lower", "upper", "start", "end")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The arguments of `read`."""
+
+    time: Choice = None
+    event: Choice = None
+    weights: Choice = None
+    entry: Choice = None
+    lower: Choice = None
+    upper: Choice = None
+    start: Choice = None
+    end: Choice = None
+    until: Moment | None = None
+    unit: str | None = None
+    resolution: float | None = None
+    event_value: str | float | None = None
+    drop_missing: bool = False
+    decimal: str | None = None
+    clock: str | None = None
+    date_format: str | None = None
+    timezone: str | None = None
+    delimiter: str | None = None
+    widths: str | Sequence[int] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    empht: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"--decimal must be . or , and not {self.decimal!r}.")
+        if self.clock not in (None, *CLOCKS):
+            raise ValueError(f"--clock must be {' or '.join(CLOCKS)}, and not {self.clock!r}.")
+        if self.unit is not None and str(self.unit).lower() not in UNITS:
+            raise ValueError(
+                f"--unit must be one of {', '.join(SECONDS)}, not {self.unit!r}. "
+                "Months and years have no fixed length."
+            )
+
+    @property
+    def unit_name(self) -> str | None:
+        return None if self.unit is None else UNITS[self.unit.lower()]
+
+    def choices(self, by: Choice) -> dict[str, str | int]:
+        """By role, for those that the user spoke of."""
+        given = {role: getattr(self, role) for role in _ROLES} | {"by": by}
+        return {role: choice for role, choice in given.items() if choice is not None}
+
+
+def is_none(choice: str | int) -> bool:
+    return str(choice).lower() == "none"

@@ -1,0 +1,201 @@
+"""A table's chosen columns as numbers in one unit, from which any of its rows make a sample."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from phjax._checks import EntryError
+from phjax._reading import names
+from phjax._reading.bands import closed_bands
+from phjax._reading.cells.durations import nanoseconds_in
+from phjax._reading.cells.measures import NANOSECONDS, NO_UNIT, Form
+from phjax._reading.events import read_events
+from phjax._reading.faults import Faults, subject
+from phjax._reading.options import Options
+from phjax._reading.quantities import Quantities, in_own_units, notation_of, read_quantities
+from phjax._reading.roles import Roles, unused
+from phjax._reading.spans import read_spans
+from phjax._reading.table import Table
+from phjax._reading.totals import refuse_totals
+from phjax._results.warnings import announce
+from phjax._targets.sample import Origin, Sample, with_origin
+
+_QUANTITIES = ("time", "lower", "upper", "entry", "weights")
+_ROLE_ORDER = ("time", "start", "end", "lower", "upper", "unit", "event", "weights", "entry", "by")
+
+
+class Records:
+    """What the whole table must agree on is settled here, once."""
+
+    def __init__(self, table: Table, roles: Roles, options: Options) -> None:
+        self._table, self._roles, self._options = table, roles, options
+        self._faults, self._resolution = Faults(), options.resolution
+        read = self._read_quantities()
+        refuse_totals(table, [quantities.lower for quantities in read.values()])
+        self._unit = self._settle_unit(read)
+        read = {role: self._in_unit(quantities) for role, quantities in read.items()}
+        self._numbers = {role: quantities.lower for role, quantities in read.items()}
+        if "event" in roles:
+            self._numbers["event"] = read_events(roles["event"], options)
+        if "time" not in read:
+            self._take_intervals()
+        elif read["time"].forms is not None:
+            self._take_bounds(read["time"])
+        used = tuple((role, roles[role].title) for role in _ROLE_ORDER if role in roles)
+        self._origin = Origin(used, tuple(column.title for column in unused(table, roles)))
+
+    def sample(self, rows: np.ndarray | None = None) -> Sample:
+        """Of these rows, or all."""
+        self._faults.raise_first(rows)
+        rows = self._complete(rows)
+        numbers = {
+            role: column if rows is None else column[rows] for role, column in self._numbers.items()
+        }
+        weights, entry = numbers.get("weights"), numbers.get("entry")
+        try:
+            if "time" in numbers:
+                event = numbers.get("event")
+                sample = Sample(numbers["time"], weights, event, entry, self._resolution)
+            else:
+                sample = Sample.intervals(numbers["lower"], numbers["upper"], weights, entry=entry)
+        except EntryError as error:
+            place = self._table.place(error.index[0] if rows is None else rows[error.index[0]])
+            raise ValueError(f"{place}: {subject(error.name)} {error.problem}") from None
+        return with_origin(sample, self._origin, self._unit)
+
+    def _read_quantities(self) -> dict[str, Quantities]:
+        roles, faults = self._roles, self._faults
+        read = read_spans(roles, self._options, faults) if "start" in roles else {}
+        columns = {role: roles[role] for role in _QUANTITIES if role in roles and role not in read}
+        notation = notation_of(columns, self._options)
+        for role, column in columns.items():
+            read[role] = quantities = read_quantities(column, role, notation, faults)
+            if role != "time" and quantities.forms is not None:
+                problem = "but only the --time may be a band or carry a mark. Mend it."
+                faults.add(quantities.forms != Form.EXACT, role, column, problem)
+        if "weights" in read and read["weights"].unit != NO_UNIT:
+            raise self._table.refusal(
+                f"the weights in {roles['weights'].label} have a unit. Name a column of plain "
+                "numbers with --weights, or say --weights none."
+            )
+        if "unit" in roles and read["time"].unit == NO_UNIT:
+            read["time"] = in_own_units(read["time"], roles["unit"], faults)
+        return read
+
+    def _settle_unit(self, read: dict[str, Quantities]) -> str | None:
+        """Plain numbers are never converted: `--unit` only says what they count."""
+        asked = self._options.unit_name
+        lengths = {role: quantities for role, quantities in read.items() if role != "weights"}
+        stated = {quantities.unit for quantities in lengths.values()} - {NO_UNIT}
+        plain = [
+            self._roles.get(role) or self._roles["end"]
+            for role, quantities in lengths.items()
+            if quantities.unit == NO_UNIT and np.any(quantities.lower > 0)
+        ]
+        if len(stated) > 1:
+            raise self._table.refusal("the columns are in different kinds of unit. Convert them.")
+        if stated - {NANOSECONDS}:
+            if asked is not None:
+                raise ValueError("--unit is for lengths of time, and these are amounts of money.")
+            return stated.pop()
+        if stated and plain and asked is None:
+            raise self._table.refusal(
+                f"{plain[0].label} holds plain numbers, beside durations. Say what they count, "
+                "with --unit."
+            )
+        for column in plain if asked else ():
+            if (named := names.unit_in(column.name)) not in (None, asked):
+                raise self._table.refusal(
+                    f"{column.label} holds plain numbers, which --unit {asked} would name but not "
+                    f"convert, and its heading says {named}. Leave --unit out, or rename it."
+                )
+        return asked or ("seconds" if stated else None)
+
+    def _in_unit(self, quantities: Quantities) -> Quantities:
+        if quantities.unit != NANOSECONDS:
+            return quantities
+        size = nanoseconds_in(str(self._unit))
+        return quantities._replace(lower=quantities.lower / size, upper=quantities.upper / size)
+
+    def _take_intervals(self) -> None:
+        if self._resolution is not None:
+            raise ValueError(
+                "--resolution is for rounded times; intervals already say what is known."
+            )
+        numbers = self._numbers
+        numbers["upper"] = np.where(np.isnan(numbers["upper"]), np.inf, numbers["upper"])
+        self._censor_intervals()
+
+    def _take_bounds(self, times: Quantities) -> None:
+        """For times of which some carry marks or are bands, or had no end."""
+        numbers, resolution = self._numbers, self._resolution
+        forms = np.asarray(times.forms)
+        is_open = times.upper == np.inf
+        if "event" in numbers:
+            role = "time" if "time" in self._roles else "end"
+            problem = "though its event says that the end was seen. Mend one, or say --event none."
+            self._faults.add(is_open & (numbers["event"] == 1), role, self._roles[role], problem)
+            numbers["event"] = np.where(is_open, 0.0, numbers["event"])
+        if np.isin(forms, [Form.EXACT, Form.ABOVE, Form.AT_LEAST]).all():
+            # An exact infinity stays uncensored, to be refused as such.
+            ended = numbers.get("event", 1.0)
+            numbers["event"] = np.where(forms == Form.EXACT, ended, 0.0)
+            return
+        if resolution is not None and not 0 <= resolution < np.inf:
+            raise ValueError("--resolution must be finite and not negative.")
+        lower, upper = times.lower, times.upper
+        if Form.BAND in forms:
+            lower, upper, *_ = closed_bands(times, self._roles["time"], resolution)
+        elif resolution is not None:
+            half = np.where(
+                (forms == Form.EXACT) & (numbers.get("event", 1) != 0), resolution / 2, 0
+            )
+            lower, upper = np.maximum(lower - half, 0), upper + half
+        # Widening must not hide a negative time, nor reach back before the entry.
+        lower = np.maximum(lower, np.minimum(numbers.get("entry", 0.0), times.lower))
+        numbers |= {"lower": np.where(times.lower < 0, times.lower, lower), "upper": upper}
+        del numbers["time"]
+        self._censor_intervals()
+
+    def _censor_intervals(self) -> None:
+        """An event of 0 opens the upper end of a row that gives one time."""
+        numbers = self._numbers
+        if "event" in numbers:
+            censored, upper = numbers["event"] == 0, numbers["upper"]
+            self._faults.add(
+                censored & (numbers["lower"] < upper) & (upper < np.inf),
+                "event",
+                self._roles["event"],
+                "but the row is an interval with two ends. If these are an entry and a time, say "
+                "so with --entry and --time; to ignore the event, say --event none.",
+            )
+            numbers["upper"] = np.where(censored, np.inf, upper)
+
+    def _complete(self, rows: np.ndarray | None) -> np.ndarray | None:
+        """The rows with no missing value."""
+        missing = {
+            role: np.isnan(column if rows is None else column[rows])
+            for role, column in self._numbers.items()
+        }
+        incomplete = np.logical_or.reduce(list(missing.values()))
+        if not incomplete.any():
+            return rows
+        rows = np.arange(len(incomplete)) if rows is None else rows
+        place = self._table.place(rows[incomplete.argmax()])
+        if self._options.drop_missing:
+            count, first = np.count_nonzero(incomplete), place.lower()
+            announce([f"Rows with missing values were left out: {count:,}, the first on {first}."])
+            return rows[~incomplete]
+        role = next(role for role, mask in missing.items() if mask[incomplete.argmax()])
+        if role not in self._roles:
+            role = "time" if "time" in self._roles else "start"
+        hints = {
+            "lower": " (with 0, if it is left-censored)",
+            "event": " (or, if blanks are a code, give the --event-value)",
+        }
+        column = self._roles[role]
+        where = "" if column.key in (role, "") else f" ({column.label})"
+        raise ValueError(
+            f"{place}: {subject(role)} is missing{where}: it is empty, NA or NaN. "
+            f"Fill it in{hints.get(role, '')}, or use --drop-missing."
+        )

@@ -1,0 +1,152 @@
+"""Decides which column holds what."""
+
+from __future__ import annotations
+
+from typing import TypeAlias
+
+from phjax._files.disk import printable
+from phjax._reading import names
+from phjax._reading.candidates import choose_durations, is_label, rivals_warning
+from phjax._reading.cells.kinds import Kind
+from phjax._reading.doubts import MOST_CODES, ignored_warning, units_column
+from phjax._reading.options import Options, is_none
+from phjax._reading.table import Column, Table
+from phjax._results.warnings import announce
+
+Roles: TypeAlias = dict[str, Column]
+
+# The durations come from exactly one of these.
+_WAYS = (("time",), ("lower", "upper"), ("start", "end"))
+_WAY_FLAGS = "--time, or --lower and --upper, or --start and --end"
+
+
+def assign_roles(table: Table, choices: dict[str, str | int], options: Options) -> Roles:
+    """Warns of any column that is left out and might have mattered."""
+    roles = {
+        role: _chosen(table, role, choice)
+        for role, choice in choices.items()
+        if not is_none(choice)
+    }
+    if len(set(roles.values())) < len(roles):
+        raise ValueError("One column was given two roles: name a different column for each flag.")
+    if len(_ways(roles)) > 1:
+        raise ValueError(f"Give either {_WAY_FLAGS}; not two of these.")
+    durations_asked = bool(_ways(roles))
+    _add_named(table, roles, choices)
+    _load(table, roles, choices)
+    if not durations_asked:
+        _settle_durations(table, roles)
+    for first, second in _WAYS[1:]:
+        if (first in roles) != (second in roles):
+            raise table.refusal(f"--{first} and --{second} go together: give both, or else --time.")
+    others = [column for column in unused(table, roles) if not is_label(column, table)]
+    _refuse_doubtful_names(table, roles, choices, others)
+    if "time" in roles and (units := units_column(roles["time"], others)):
+        roles["unit"] = units
+        others.remove(units)
+    _check_options(roles, choices, options)
+    announce(ignored_warning(roles, choices, others))
+    return roles
+
+
+def unused(table: Table, roles: Roles) -> list[Column]:
+    return [c for c in table.columns if c not in roles.values() and not c.is_empty]
+
+
+def _ways(roles: Roles) -> list[tuple[str, ...]]:
+    return [way for way in _WAYS if roles.keys() & way]
+
+
+def _chosen(table: Table, role: str, choice: str | int) -> Column:
+    text, columns = str(choice), table.columns
+    if not isinstance(choice, int):
+        found = [column for column in columns if column.name and column.name == text]
+        found = found or [c for c in columns if c.key and c.key == names.normalised(text)]
+        if len(found) > 1:
+            raise table.refusal(
+                f"several columns are named '{printable(text)}'. Give --{role} a position."
+            )
+        if found:
+            return found[0]
+    if text.isdecimal() and 1 <= int(text) <= len(columns):
+        return columns[int(text) - 1]
+    raise table.refusal(
+        f"--{role} asks for column '{printable(text)}', but the columns are "
+        f"{', '.join(column.label for column in columns[:30])}. Positions count from 1."
+    )
+
+
+def _add_named(table: Table, roles: Roles, choices: dict[str, str | int]) -> None:
+    for role, keys in names.ROLE_NAMES.items():
+        is_way = any(role in way for way in _WAYS)
+        other_way = is_way and any(role not in way for way in _ways(roles))
+        # Beside intervals, a status is as likely to say which kind of interval each is.
+        if role in choices or other_way or (role == "event" and "lower" in roles):
+            continue
+        found = [c for c in table.columns if c.key in keys and c not in roles.values()]
+        if role == "time" and table.width > 1:
+            found = [column for column in found if column.head_kind is not Kind.DATE]
+        if len(found) > 1:
+            both = " and ".join(f"{column.position + 1} ({column.label})" for column in found)
+            raise table.refusal(
+                f"columns {both} could each be the {role}. Pick one by its position, with --{role}."
+            )
+        if found:
+            roles[role] = found[0]
+
+
+def _load(table: Table, roles: Roles, choices: dict[str, str | int]) -> None:
+    """All the columns that are likely to be looked at."""
+    if "by" in roles:
+        table.load([roles["by"]], verbatim=True)
+    if not _ways(roles):
+        table.load(table.columns)
+        return
+    settled = "event" in roles or "event" in choices
+    coded = [] if settled else [c for c in table.columns if c.may_have_few_codes(MOST_CODES)]
+    table.load([*roles.values(), *coded])
+
+
+def _settle_durations(table: Table, roles: Roles) -> None:
+    others = unused(table, roles)
+    if "time" in roles:
+        if {"lower", "upper"} <= {column.key for column in others}:
+            raise table.refusal(
+                "there are both times and intervals. Choose with --time, or --lower and --upper."
+            )
+        announce(rivals_warning(roles["time"], others))
+    elif not _ways(roles):
+        roles.update(choose_durations(table, others, counted="weights" in roles))
+
+
+def _refuse_doubtful_names(
+    table: Table, roles: Roles, choices: dict[str, str | int], others: list[Column]
+) -> None:
+    for role, column in roles.items():
+        if role not in choices and column.key in names.DOUBTFUL_NAMES and others:
+            raise table.refusal(
+                f"should {column.label} be the {role}? "
+                f"Say --{role} {column.argument} or --{role} none."
+            )
+    if roles.keys() & {"event", "lower"} or "event" in choices:
+        return
+    for column in others:
+        if column.key in names.CENSORING_NAMES:
+            raise table.refusal(
+                f"{column.label} may mark the censored rows or the others. If 1 means censored, "
+                f"say --event {column.argument} --event-value 0; to ignore it, --event none."
+            )
+
+
+def _check_options(roles: Roles, choices: dict[str, str | int], options: Options) -> None:
+    if options.event_value is not None and "event" not in roles:
+        raise ValueError("--event-value needs an event column: name it with --event.")
+    if options.until is not None and "start" not in roles:
+        raise ValueError("--until is for rows with no end: give --start and --end too.")
+    if "by" in choices and "by" not in roles:
+        raise ValueError("--by needs the name or the position of a column.")
+    if "time" in roles and roles["time"].head_kind is Kind.DATE and roles["time"].kind is Kind.DATE:
+        raise ValueError(
+            f"{roles['time'].label} holds dates, not durations. Name two such columns with "
+            "--start and --end, or the durations with --time."
+        )

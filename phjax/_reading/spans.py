@@ -1,0 +1,179 @@
+"""Durations as the time from a start to an end."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from phjax._files.disk import printable
+from phjax._reading.cells.kinds import Kind
+from phjax._reading.cells.measures import NANOSECONDS, Form, Notation
+from phjax._reading.cells.numbers import is_missing
+from phjax._reading.faults import Faults
+from phjax._reading.instants import FOREVER, Instants, read_instants, unix_ticks
+from phjax._reading.options import Options
+from phjax._reading.quantities import MERGED, Quantities, notation_of, read_quantities
+from phjax._reading.table import ArrayTable, Column, Merged, text_of
+from phjax._results.warnings import announce
+
+_COMPACT_DATE = re.compile(r"(19|20|99)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{6})?(\.0)?")
+
+
+class _Offsets(NamedTuple):
+    """How long after each row's start its end, its entry and `until` come, for those there are."""
+
+    after_start: dict[str, np.ndarray]
+    unit: str
+
+
+def read_spans(
+    roles: Mapping[str, Column], options: Options, faults: Faults
+) -> dict[str, Quantities]:
+    """The time and, if that is a date too, the entry."""
+    columns = {role: roles[role] for role in ("start", "end")}
+    for role, column in columns.items():
+        if column.values.dtype == object and Merged in set(map(type, column.values)):
+            faults.add(np.array([type(x) is Merged for x in column.values]), role, column, MERGED)
+    if options.date_format is not None or any(map(_holds_dates, columns.values())):
+        if "entry" in roles and _holds_dates(roles["entry"]):
+            columns["entry"] = roles["entry"]
+        after, unit = _between_dates(columns, options, faults)
+    else:
+        after, unit = _between_numbers(columns, options, faults)
+    start, end = columns["start"], columns["end"]
+    lengths, is_open = after["end"], np.isinf(after["end"])
+    faults.add(
+        lengths < 0,
+        "end",
+        end,
+        lambda row: (
+            f"which is before its start, '{printable(start.texts[row])}'. Mend or remove "
+            "the row, or check --start, --end and --date-format."
+        ),
+    )
+    if options.until is None:
+        problem = (
+            "so the row has no end. If it was still open when the data was taken, say when that "
+            "was, with --until, and it is censored then."
+        )
+        faults.add(is_open, "end", end, problem)
+    else:
+        late = is_open & (after["until"] < 0)
+        faults.add(late, "start", start, "which is after --until. Give a later one.")
+        if count := np.count_nonzero(~is_open & (lengths > after["until"])):
+            announce([f"Rows that end after --until were kept as they are: {count:,}."])
+        lengths = np.where(is_open, after["until"], lengths)
+    forms = np.where(is_open, Form.ABOVE, Form.EXACT) if is_open.any() else None
+    spans = {"time": Quantities(lengths, np.where(is_open, np.inf, lengths), forms, unit)}
+    if "entry" in after:
+        # One who was watched from before the start was watched throughout.
+        ages = np.maximum(after["entry"], 0)
+        spans["entry"] = Quantities(ages, ages, unit=unit)
+    return spans
+
+
+def _holds_dates(column: Column) -> bool:
+    filled = [text for text in column.head if not is_missing(text)]
+    compact = bool(filled) and all(map(_COMPACT_DATE.fullmatch, filled))
+    return compact or column.kind in (Kind.DATE, Kind.TEXT)
+
+
+def _until_column(options: Options) -> Column:
+    return ArrayTable(["until"], [np.array([text_of(options.until)], object)]).columns[0]
+
+
+def _refuse_until(options: Options, like: Column) -> ValueError:
+    example = next((text for text in like.texts if not is_missing(text)), "")
+    return ValueError(
+        f"--until is '{printable(options.until)}', which cannot be read beside starts such as "
+        f"'{printable(example)}'. Write it as they are written."
+    )
+
+
+def _between_dates(columns: Mapping[str, Column], options: Options, faults: Faults) -> _Offsets:
+    instants, order = read_instants(columns, options, faults)
+    if options.until is not None:
+        instants["until"] = _until_date(options, order, columns["start"])
+    start, end = instants["start"], instants["end"]
+    end_column = columns["end"]
+    after = {}
+    for role, other in instants.items():
+        after[role] = other.nanoseconds_since(start)
+        mixed = (other.zoned != start.zoned) & ~np.isnan(after[role]) & (other.seconds < FOREVER)
+        if role == "until" and mixed.any():
+            raise ValueError(
+                "Only one of --until and the starts has a time zone. Write --until as they are "
+                "written, or name the zone of the other with --timezone."
+            )
+        problem = (
+            "and only one of it and the start has a time zone. Name the zone of the other with "
+            "--timezone."
+        )
+        faults.add(mixed, role, columns.get(role, end_column), problem)
+    after["end"][
+        (_blank(end_column, end) | (end.seconds >= FOREVER)) & ~np.isnan(start.seconds)
+    ] = np.inf
+    return _Offsets(after, NANOSECONDS)
+
+
+def _blank(column: Column, instants: Instants) -> np.ndarray:
+    blank = np.isnan(instants.seconds)
+    blank[blank] = [is_missing(text_of(cell)) for cell in column.values[blank]]
+    return blank
+
+
+def _until_date(options: Options, order: str | None, like: Column) -> Instants:
+    """In the file's own order of day and month, where that is known."""
+    date_format = options.date_format or order
+    faults = Faults()
+    try:
+        settings = dataclasses.replace(options, date_format=date_format)
+        instants = read_instants({"until": _until_column(options)}, settings, faults)[0]["until"]
+        faults.raise_first()
+    except ValueError:
+        raise _refuse_until(options, like) from None
+    if np.isnan(instants.seconds[0]):
+        raise _refuse_until(options, like)
+    return instants
+
+
+def _between_numbers(columns: Mapping[str, Column], options: Options, faults: Faults) -> _Offsets:
+    """Plain numbers, readings of a clock, or Unix times."""
+    notation = notation_of(columns, options)
+    read = {role: read_quantities(c, role, notation, faults) for role, c in columns.items()}
+    for role, quantities in read.items():
+        if quantities.forms is not None:
+            problem = "which is not one point in time. Mend it."
+            faults.add(quantities.forms != Form.EXACT, role, columns[role], problem)
+    start, end, unit = read["start"].lower, read["end"].lower, read["start"].unit
+    if read["end"].unit != unit and not np.isnan(end).all() and start.any():
+        raise ValueError("--start and --end must be columns of one kind: numbers, times or dates.")
+    unit = unit or read["end"].unit
+    points = {"end": end}
+    ticks = None if unit else unix_ticks(np.append(start, end))
+    if options.until is not None:
+        points["until"] = _until_number(options, notation, unit, ticks, columns["start"])
+    after = {role: point - start for role, point in points.items()}
+    if ticks is not None:
+        after, unit = {role: ticked * (1e9 / ticks) for role, ticked in after.items()}, NANOSECONDS
+    after["end"][np.isnan(end) & ~np.isnan(start)] = np.inf
+    return _Offsets(after, unit)
+
+
+def _until_number(
+    options: Options, notation: Notation, unit: str, ticks: int | None, like: Column
+) -> np.ndarray:
+    column, faults = _until_column(options), Faults()
+    if ticks is not None and column.kind is Kind.DATE:
+        instant = _until_date(options, None, like)
+        return (instant.seconds + instant.fractions) * ticks
+    if not isinstance(options.until, str):
+        notation = notation._replace(decimal=".")
+    until = read_quantities(column, "until", notation, faults)
+    if until.unit != unit or until.forms is not None or np.isnan(until.lower[0]):
+        raise _refuse_until(options, like)
+    return until.lower

@@ -1,0 +1,223 @@
+"""Named columns, whatever they came from. A column is loaded only when it is looked at."""
+
+from __future__ import annotations
+
+import abc
+import collections
+import datetime
+import decimal
+import shlex
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from phjax._files.disk import printable
+from phjax._reading.cells.codes import code_of
+from phjax._reading.cells.kinds import Kind, kind_of
+from phjax._reading.names import normalised
+from phjax._targets.columns import MAX_ROWS, seconds_of
+
+HEAD_ROWS, TAIL_ROWS = 200, 3
+NUMBER_TYPES = (int, float, decimal.Decimal, np.number, np.bool_)
+
+_ONE_DIGIT = str.maketrans("0123456789", "1" * 10)
+_MOST_SHAPES = 500
+# A column of text with this share of values in it may be a column of values.
+_SHARE_OF_VALUES = 0.1
+
+
+class Merged(NamedTuple):
+    """A cell of a workbook that a merged cell covers."""
+
+    value: object
+
+
+def text_of(cell: object) -> str:
+    """For a typed cell, text of the same kind. Numbers are never read back from it."""
+    if isinstance(cell, str):
+        return cell.strip()
+    if isinstance(cell, Merged):
+        return text_of(cell.value)
+    if isinstance(cell, datetime.timedelta | np.timedelta64):
+        seconds = seconds_of(cell)
+        return "" if np.isnan(seconds) else f"{seconds:.15g}s"
+    return "" if cell is None else str(cell)
+
+
+def check_row_count(count: int) -> None:
+    if count > MAX_ROWS:
+        raise ValueError(
+            f"The file has more than {MAX_ROWS:,} rows, the limit. Count equal values, "
+            "and give the counts in a column named count."
+        )
+
+
+class Table(abc.ABC):
+    """`head` and `tail` are the first and the last rows of data, as text.
+
+    `zoned` holds the positions of the columns of typed timestamps that are in UTC.
+    """
+
+    names: Sequence[str] | None
+    width: int
+    head: Sequence[Sequence[str]]
+    tail: Sequence[Sequence[str]]
+    header_line: int | None = None
+    delimiter: str | None = None
+    zoned: frozenset[int] = frozenset()
+
+    @abc.abstractmethod
+    def values(self, positions: Sequence[int], verbatim: bool = False) -> list[np.ndarray]:
+        """Whole columns: numbers, timedeltas, datetimes, or objects of which most are text.
+
+        With `verbatim`, no text is turned into numbers on the way.
+        """
+
+    @abc.abstractmethod
+    def place(self, row: int) -> str:
+        """Where the user finds this row."""
+
+    @cached_property
+    def columns(self) -> list[Column]:
+        return [Column(self, position) for position in range(self.width)]
+
+    def load(self, columns: Iterable[Column], verbatim: bool = False) -> None:
+        """In one pass over the file, where each by itself would take its own."""
+        wanted = [column for column in dict.fromkeys(columns) if "values" not in vars(column)]
+        if wanted:
+            loaded = self.values([column.position for column in wanted], verbatim)
+            for column, values in zip(wanted, loaded, strict=True):
+                column.values = values
+
+    def refusal(self, problem: str) -> ValueError:
+        """An error about the columns as a whole."""
+        if self.header_line is None:
+            return ValueError(problem[0].upper() + problem[1:])
+        return ValueError(f"Line {self.header_line}: {problem}")
+
+
+class ArrayTable(Table):
+    """Columns that are in memory already. `lines` gives each row's line, if it has one."""
+
+    def __init__(
+        self,
+        names: Sequence[str] | None,
+        arrays: Sequence[np.ndarray],
+        lines: Sequence[int] | None = None,
+        zoned: Iterable[int] = (),
+    ) -> None:
+        if not arrays or not len(arrays[0]):
+            raise ValueError("The table has no rows of data.")
+        check_row_count(len(arrays[0]))
+        self.names, self.width, self.zoned = names, len(arrays), frozenset(zoned)
+        self._arrays, self._lines = arrays, lines
+        self.head, self.tail = (
+            list(zip(*(map(text_of, array[rows]) for array in arrays), strict=True))
+            for rows in (slice(HEAD_ROWS), slice(-TAIL_ROWS, None))
+        )
+
+    def values(self, positions: Sequence[int], verbatim: bool = False) -> list[np.ndarray]:
+        return [self._arrays[position] for position in positions]
+
+    def place(self, row: int) -> str:
+        return f"Row {row + 1}" if self._lines is None else f"Line {self._lines[row]}"
+
+
+class Column:
+    def __init__(self, table: Table, position: int) -> None:
+        self.table, self.position = table, position
+        self.name = table.names[position].strip() if table.names else ""
+        self.key = normalised(self.name)
+        self.head = [row[position].strip() for row in table.head if position < len(row)]
+
+    @property
+    def title(self) -> str:
+        return printable(self.name) or f"column {self.position + 1}"
+
+    @property
+    def label(self) -> str:
+        """How a message names it."""
+        return f"'{self.title}'" if self.name else self.title
+
+    @property
+    def argument(self) -> str:
+        """How a flag names it."""
+        return shlex.quote(self.title) if self.title == self.name else str(self.position + 1)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return self.table.values([self.position])[0]
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.values.dtype.kind in "biuf"
+
+    @cached_property
+    def texts(self) -> list[str]:
+        cells = self.values if self.values.dtype.kind in "mM" else self.values.tolist()
+        try:
+            return list(map(str.strip, cells))
+        except TypeError:
+            return list(map(text_of, cells))
+
+    @cached_property
+    def shapes(self) -> list[str]:
+        """The texts with every digit made a 1. There are few, so each can be studied."""
+        shapes = "\0".join(self.texts).translate(_ONE_DIGIT).split("\0")
+        if len(shapes) == len(self.texts):
+            return shapes
+        return [text.translate(_ONE_DIGIT) for text in self.texts]
+
+    @cached_property
+    def kind(self) -> Kind:
+        """That of most of its values."""
+        typed = dict.fromkeys("biuf", Kind.NUMBER) | {"m": Kind.DURATION, "M": Kind.DATE}
+        if self.values.dtype.kind in typed:
+            empty = (self.values != self.values).all()
+            return Kind.EMPTY if empty else typed[self.values.dtype.kind]
+        return _prevailing_kind(self.shapes)
+
+    @property
+    def is_empty(self) -> bool:
+        return all(code_of(text) is None for text in self.head) and self.kind is Kind.EMPTY
+
+    def may_have_few_codes(self, most: int) -> bool:
+        """The first rows can rule that out, and so spare the loading."""
+        return len(set(map(code_of, self.head)) - {None}) <= most
+
+    def spellings(self, most: int) -> list[str] | None:
+        """Its distinct texts, or None if they are more than `most` codes."""
+        if not self.may_have_few_codes(most):
+            return None
+        if self.is_numeric:
+            texts = [str(value) for value in np.unique(self.values)[: most + 2]]
+        else:
+            texts = list(dict.fromkeys(self.texts))
+        return texts if len(set(map(code_of, texts)) - {None}) <= most else None
+
+    @cached_property
+    def rough_numbers(self) -> np.ndarray:
+        """Good enough to tell what a column is for. NaN where a cell is no plain number."""
+        if self.is_numeric:
+            return self.values.astype(float)
+        codes = {text: code_of(text) for text in set(self.texts)}
+        numbers = {text: code for text, code in codes.items() if isinstance(code, float)}
+        return np.array([numbers.get(text, np.nan) for text in self.texts])
+
+    @cached_property
+    def head_kind(self) -> Kind:
+        """That of its first values: a hint, where loading it would be wasted."""
+        return _prevailing_kind(text.translate(_ONE_DIGIT) for text in self.head)
+
+
+def _prevailing_kind(shapes: Iterable[str]) -> Kind:
+    kinds: collections.Counter[Kind] = collections.Counter()
+    for shape, count in collections.Counter(shapes).most_common(_MOST_SHAPES):
+        kinds[kind_of(shape)] += count
+    kinds.pop(Kind.EMPTY, 0)
+    words = kinds.pop(Kind.TEXT, 0)
+    if kinds.total() < _SHARE_OF_VALUES * words:
+        return Kind.TEXT
+    return kinds.most_common(1)[0][0] if kinds else Kind.EMPTY

@@ -1,0 +1,33 @@
+"""What the tests of reading share."""
+
+import io
+import warnings
+
+import numpy as np
+
+import phjax as ph
+from phjax._targets.sample import bounds
+
+INF = np.inf
+
+
+def read(content, **options):
+    if isinstance(content, str):
+        content = content.encode()
+    return ph.read(io.BytesIO(content) if isinstance(content, bytes) else content, **options)
+
+
+def read_with_warnings(content, **options):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        sample = read(content, **options)
+    return sample, [str(warning.message) for warning in caught]
+
+
+def column(*cells, name="time"):
+    return "\n".join([name, *(f'"{cell}"' for cell in cells)])
+
+
+def assert_rows(sample, lower, upper=None, weights=None, rtol=0.0):
+    np.testing.assert_allclose(bounds(sample)[0], np.array(lower, float), rtol, strict=True)
+    np.testing.assert_allclose(bounds(sample)[1], lower if upper is None else upper, rtol)
+    np.testing.assert_array_equal(sample.weights, weights)
