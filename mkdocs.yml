@@ -11,6 +11,7 @@ nav:
   - shapes.md
   - discrete.md
   - using.md
+  - reading.md
   - data.md
   - command.md
   - method.md

@@ -58,7 +58,7 @@ def test_every_public_name_is_in_the_reference():
 
 
 def test_every_flag_is_in_the_manual():
-    manual = "".join((ROOT / "docs" / name).read_text() for name in ("command.md", "data.md"))
+    manual = "".join((ROOT / "docs" / name).read_text() for name in ("command.md", "reading.md"))
     flags = {
         p.opts[0]
         for command in _cli.main.commands.values()

@@ -18,9 +18,21 @@ import sys, jax
 before = dict(jax.config.values)
 import phjax
 print([key for key, value in jax.config.values.items() if before.get(key, value) != value])
-print([name for name in ("scipy.stats", "matplotlib", "dask", "optax") if name in sys.modules])
+print(sorted({"scipy.stats", "matplotlib", "dask", "optax", "pandas"} & set(sys.modules)))
 """
     output = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert output.stdout.split() == ["['jax_enable_x64']", "[]"]
+
+
+def test_only_dates_need_pandas():
+    code = """
+import io, sys, phjax
+phjax.read(io.StringIO("day,wait\\\\n2024-01-01,5 s"))
+print("pandas" in sys.modules)
+"""
+    output = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    assert output.stdout.split() == ["False"]

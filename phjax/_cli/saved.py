@@ -16,6 +16,7 @@ from phjax._files.saved import load_record
 from phjax._files.tools import empht_text, prism_paths
 from phjax._numerics.backend import Tensor
 from phjax._results.result import aligned, describe, remarks
+from phjax._targets.sample import describe_columns
 
 _MOST_DRAWS = 10_000_000
 _saved_fit = click.argument("source", metavar="FIT")
@@ -38,6 +39,10 @@ def show(source: str, group: str | None, plot: str | None) -> None:
         for key in ("model", "status", "loglik")
         if record.get(key) is not None
     }
+    columns = record.get("columns")
+    if isinstance(columns, dict):
+        used = {printable(role): printable(name) for role, name in list(columns.items())[:10]}
+        figures["read with"] = "".join(describe_columns(used, ()))
     texts: list[list[object]] = [
         record[key] if isinstance(record.get(key), list) else [] for key in ("notes", "warnings")
     ]

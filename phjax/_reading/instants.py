@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import itertools
 import re
 import zoneinfo
@@ -14,6 +15,7 @@ from phjax._files.disk import printable
 from phjax._reading.cells import dates
 from phjax._reading.cells.measures import refuse_formula
 from phjax._reading.cells.numbers import CellError, is_missing
+from phjax._reading.cells.shapes import Shapes
 from phjax._reading.faults import Faults, cell_error
 from phjax._reading.options import Options
 from phjax._reading.table import Column
@@ -73,15 +75,15 @@ class _Texts:
     """A column of dates as text. Rows of one shape share one format."""
 
     def __init__(self, column: Column) -> None:
-        import pandas as pd
-
         self.column = column
-        self.texts = np.array(column.texts, object)
+        texts, shapes = column.texts, column.shapes
         if column.is_numeric:
-            self.texts[:] = [text.removesuffix(".0") for text in column.texts]
-        self.codes, shapes = pd.factorize(np.array(column.shapes, object))
-        self.shapes = [s.removesuffix(".1") if column.is_numeric else s for s in shapes]
+            texts = [text.removesuffix(".0") for text in texts]
+            shapes = Shapes.of(texts)
+        self.texts, (self.shapes, self.codes) = np.fromiter(texts, object, len(texts)), shapes
         self.filled = np.array([not is_missing(shape) for shape in self.shapes])[self.codes]
+        # pandas would read "now" and "today" as this moment, whatever the format.
+        self._numbered = np.array(["1" in shape for shape in self.shapes])[self.codes]
 
     def layouts(self, order: str) -> list[dates.Layout | None]:
         return [dates.layout(shape, order) for shape in self.shapes]
@@ -90,7 +92,7 @@ class _Texts:
         """The rows of a mask, by the user's format where it fits and else by their shapes."""
         size = len(self.texts)
         instants = Instants(np.full(size, np.nan), np.zeros(size), np.zeros(size, bool))
-        zones = np.full(size, "", object)
+        zones: dict[str, list[int]] = collections.defaultdict(list)
 
         def fill(chosen: np.ndarray, texts: np.ndarray, pattern: str) -> None:
             zoned = "%z" in pattern.lower()
@@ -99,7 +101,7 @@ class _Texts:
             ):
                 whole[chosen] = part
 
-        rows = rows & self.filled
+        rows = rows & self._numbered
         if date_format and "%" in date_format:
             fill(rows, self.texts[rows], date_format)
             rows = rows & np.isnan(instants.seconds)
@@ -110,7 +112,8 @@ class _Texts:
             chosen = rows & alike[self.codes]
             texts = self.texts[chosen]
             if any(len(shape) > layout.length for shape in itertools.compress(self.shapes, alike)):
-                zones[chosen] = [text[layout.length :] for text in texts]
+                for row, text in zip(np.flatnonzero(chosen).tolist(), texts, strict=True):
+                    zones[text[layout.length :].strip()].append(row)
                 texts = np.array([text[: layout.length] for text in texts], object)
             fill(chosen, texts, layout.format)
         return _Parsed(instants, zones)
@@ -118,14 +121,12 @@ class _Texts:
     def in_zones(
         self, parsed: _Parsed, role: str, order: str, options: Options, faults: Faults
     ) -> Instants:
-        import pandas as pd
-
         instants, column = parsed.instants, self.column
         unread = self.filled & np.isnan(instants.seconds)
         faults.add(unread, role, column, lambda row: _why_unread(self.texts[row], order))
-        codes, zones = pd.factorize(parsed.zones)
-        for code, zone in enumerate(zone.strip() for zone in zones):
-            rows = codes == code
+        for zone, members in parsed.zones.items():
+            rows = np.zeros(len(self.texts), bool)
+            rows[members] = True
             if (offset := dates.offset_seconds(zone)) is not None:
                 instants.seconds[rows] -= offset
                 instants.zoned[rows] = True
@@ -141,10 +142,10 @@ class _Texts:
 
 
 class _Parsed(NamedTuple):
-    """Local readings, and the text of each one's zone."""
+    """The readings, and the rows of each zone that is yet to be applied."""
 
     instants: Instants
-    zones: np.ndarray
+    zones: dict[str, list[int]]
 
 
 def _settle_order(
@@ -209,13 +210,10 @@ def _strptime(texts: np.ndarray, pattern: str) -> np.ndarray:
     import pandas as pd
 
     try:
-        parsed = pd.to_datetime(texts, format=pattern, errors="coerce", utc=True)
+        parsed = pd.to_datetime(texts, format=pattern, errors="coerce", utc=True, cache=False)
     except (ValueError, re.error) as error:
         raise ValueError(f"--date-format '{printable(pattern)}' is no format: {error}") from None
-    # pandas reads these two words as this moment, whatever the format.
-    return np.where(
-        (texts == "now") | (texts == "today"), np.datetime64("NaT"), parsed.tz_localize(None)
-    )
+    return parsed.tz_localize(None).to_numpy()
 
 
 def _from_datetimes(values: np.ndarray, zoned: bool) -> Instants:

@@ -51,7 +51,7 @@ def notation_of(columns: Mapping[str, Column], options: Options) -> Notation:
     }
     whole = "\n".join("\n".join(cells) for cells in written.values())
     # In much of Europe, 1.250 is a thousand and more. No price has three decimals.
-    shapes = {shape for role in written for shape in columns[role].shapes}
+    shapes = {shape for role in written for shape in columns[role].shapes.distinct}
     priced = [shape for shape in shapes if has_currency(shape)]
     point_may_group = bool(priced) or any(c.table.delimiter == ";" for c in columns.values())
     if "," not in whole and not (point_may_group and "." in whole):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import abc
-import collections
 import datetime
 import decimal
 import shlex
@@ -15,17 +14,14 @@ import numpy as np
 
 from phjax._files.disk import printable
 from phjax._reading.cells.codes import code_of
-from phjax._reading.cells.kinds import Kind, kind_of
+from phjax._reading.cells.kinds import Kind
+from phjax._reading.cells.numbers import is_missing
+from phjax._reading.cells.shapes import Shapes
 from phjax._reading.names import normalised
 from phjax._targets.columns import MAX_ROWS, seconds_of
 
 HEAD_ROWS, TAIL_ROWS = 200, 3
 NUMBER_TYPES = (int, float, decimal.Decimal, np.number, np.bool_)
-
-_ONE_DIGIT = str.maketrans("0123456789", "1" * 10)
-_MOST_SHAPES = 500
-# A column of text with this share of values in it may be a column of values.
-_SHARE_OF_VALUES = 0.1
 
 
 class Merged(NamedTuple):
@@ -163,12 +159,8 @@ class Column:
             return list(map(text_of, cells))
 
     @cached_property
-    def shapes(self) -> list[str]:
-        """The texts with every digit made a 1. There are few, so each can be studied."""
-        shapes = "\0".join(self.texts).translate(_ONE_DIGIT).split("\0")
-        if len(shapes) == len(self.texts):
-            return shapes
-        return [text.translate(_ONE_DIGIT) for text in self.texts]
+    def shapes(self) -> Shapes:
+        return Shapes.of(self.texts)
 
     @cached_property
     def kind(self) -> Kind:
@@ -177,11 +169,11 @@ class Column:
         if self.values.dtype.kind in typed:
             empty = (self.values != self.values).all()
             return Kind.EMPTY if empty else typed[self.values.dtype.kind]
-        return _prevailing_kind(self.shapes)
+        return self.shapes.prevailing_kind()
 
     @property
     def is_empty(self) -> bool:
-        return all(code_of(text) is None for text in self.head) and self.kind is Kind.EMPTY
+        return all(map(is_missing, self.head)) and self.kind is Kind.EMPTY
 
     def may_have_few_codes(self, most: int) -> bool:
         """The first rows can rule that out, and so spare the loading."""
@@ -209,15 +201,4 @@ class Column:
     @cached_property
     def head_kind(self) -> Kind:
         """That of its first values: a hint, where loading it would be wasted."""
-        return _prevailing_kind(text.translate(_ONE_DIGIT) for text in self.head)
-
-
-def _prevailing_kind(shapes: Iterable[str]) -> Kind:
-    kinds: collections.Counter[Kind] = collections.Counter()
-    for shape, count in collections.Counter(shapes).most_common(_MOST_SHAPES):
-        kinds[kind_of(shape)] += count
-    kinds.pop(Kind.EMPTY, 0)
-    words = kinds.pop(Kind.TEXT, 0)
-    if kinds.total() < _SHARE_OF_VALUES * words:
-        return Kind.TEXT
-    return kinds.most_common(1)[0][0] if kinds else Kind.EMPTY
+        return Shapes.of(self.head).prevailing_kind()

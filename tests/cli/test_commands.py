@@ -137,3 +137,27 @@ def test_moments_and_benchmark(run):
 def test_errors_are_one_message(run, arguments, rows, message):
     result = run(*arguments.split(), input=rows, code=1)
     assert result.stdout == "" and message in result.stderr
+
+
+def test_what_was_read_is_stated(run):
+    with open("stays.csv", "w") as file:
+        file.write("in,out,age,ward\n2021-03-01,2021-03-04,81,A\n2021-03-02,,45,A\n")
+    flags = ["stays.csv", "--start=in", "--end=out", "--until=2021-03-07", "--unit=days"]
+    commands = (["fit", "-n", "1"], ["sweep", "--orders", "1"], ["fit", "-n", "1", "--by", "ward"])
+    for command in commands:
+        summary = run(*command, *flags).stdout
+        assert "start from 'in', end from 'out'" in summary and "not used: 'age'" in summary
+        assert "in days" in summary
+        record = json.loads(run(*command, *flags, "--json").stdout)
+        assert (record["columns"]["end"], record["unit"]) == ("out", "days")
+        assert "age" in record["unused_columns"]
+    run("fit", "-n", "1", *flags, "-o", "fit.json")
+    assert ph.load("fit.json").mean() == pytest.approx(3 + 5)
+    assert "start from 'in'" in run("show", "fit.json").stdout
+
+
+def test_the_readers_warnings_reach_standard_error(run):
+    result = run("fit", "-", "-n", "1", "--json", input="time,dead\n1,0\n2,1\n")
+    assert "'dead' was ignored" in result.stderr
+    result = run("fit", "-", "-n", "1", input="1\n-3\n-1\n", code=1)
+    assert "EMpht" in result.stderr and "negative" in result.stderr

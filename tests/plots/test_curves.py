@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -25,3 +27,12 @@ def test_single_plots(close_figures):
     np.testing.assert_allclose(plots.qq(table[2], TIMES).get_lines()[0].get_ydata(), np.sort(TIMES))
     np.testing.assert_allclose(plots.hazard(erlang(1, 2.0)).get_lines()[0].get_ydata(), 2.0)
     assert plots.survival(table[2]).get_yscale() == "log"
+
+
+def test_axes_name_the_column_and_its_unit(close_figures):
+    waits = ph.read(io.StringIO("wait\n1m\n90s\n4m"), unit="minutes")
+    assert plots.survival(erlang(2, 1.0), waits).get_xlabel() == "wait (minutes)"
+    assert plots.qq(erlang(2, 1.0), waits).get_ylabel() == "data: wait (minutes)"
+    # Two dollar signs must not be drawn as a formula, which this one would fail as.
+    claims = ph.read(io.StringIO("$_{\n$1\n$2\n$4"))
+    plots.density(erlang(2, 1.0), claims).figure.canvas.draw()

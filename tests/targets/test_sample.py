@@ -1,5 +1,6 @@
 import datetime
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -55,3 +56,29 @@ def test_a_sample_keeps_its_own_rows():
     assert nll(sample) == nll([1.0, 2.0])
     with pytest.raises(ValueError, match="read-only"):
         sample.times[0] = 9.0
+
+
+def test_timedeltas_held_as_objects_keep_their_nanoseconds():
+    spans = np.array(
+        [pd.Timedelta(1, "ns"), pd.Timedelta(1500, "ns"), np.timedelta64(2, "us")], object
+    )
+    np.testing.assert_allclose(ph.Sample(spans, unit="nanoseconds").times, [1, 1500, 2000], 1e-15)
+
+
+@pytest.mark.parametrize("unit", ["M", "Y"])
+def test_months_and_years_are_refused(unit):
+    spans = np.array([1, 2], f"m8[{unit}]")
+    for given in (spans, np.array([*spans], object)):
+        with pytest.raises(ValueError, match="no fixed length"):
+            ph.Sample(given)
+
+
+def test_a_left_censored_row_with_late_entry():
+    def loss(entry):
+        return ph.losses.nll(ph.Sample.intervals([0.0], [2.0], entry=entry))(ph.PH([1.0], [[-1.0]]))
+
+    # The exponential forgets its age, so this is the chance to end within 1.5.
+    right = -np.log(-np.expm1(-1.5))
+    assert loss(0.5) == pytest.approx(right) and jax.jit(loss)(0.5) == pytest.approx(right)
+    with pytest.raises(ValueError, match="entry"):
+        loss(2.5)

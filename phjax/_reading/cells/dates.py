@@ -34,11 +34,12 @@ _STAMP = re.compile(
     re.IGNORECASE | re.VERBOSE,
 )
 _OTHER_DATE = re.compile(r".*\d:\d\d.*\b\d{4}\b.*|\d\d?\S{0,2} [^\W\d]+\.? \d{4}\b.*")
+_PLAIN_OFFSET = re.compile(r"(\s?)(?:Z|[-+]\d\d:?\d\d)")
 _OFFSET = re.compile(r"(?:utc|gmt)?([-+])(\d\d?):?(\d\d)?\b.*|z\b.*|utc|gmt", re.IGNORECASE)
 
 
 class Layout(NamedTuple):
-    """`format` covers the first `length` characters, and the time zone follows them."""
+    """`format` covers the first `length` characters, and any time zone that it lacks follows."""
 
     format: str
     length: int
@@ -63,7 +64,10 @@ def layout(text: str, order: str) -> Layout | None:
     pattern = weekday + _date_format(match["date"], order)
     if match["clock"]:
         pattern += match["gap"] + _clock_format(match["clock"], match["half"])
-    return Layout(pattern, match.start("zone") if match["zone"] else len(text))
+    zone = match["zone"] or ""
+    if offset := _PLAIN_OFFSET.fullmatch(zone):
+        return Layout(f"{pattern}{offset[1]}%z", len(text))
+    return Layout(pattern, len(text) - len(zone))
 
 
 def order_of(date_format: str) -> str:

@@ -51,6 +51,8 @@ def detect_delimiter(head: list[str], decimal: str | None, known: set[str], seve
     body = [line for line in texts[len(texts) // 2 :] if any(map(str.isdigit, line))]
 
     def cells(line: str, mark: str) -> list[str]:
+        if mark not in line and not (mark == " " and "\t" in line):
+            return [line]
         return next(split_rows(iter([line]), mark), (0, []))[1]
 
     def merit(mark: str) -> tuple[bool, bool, float]:
@@ -79,6 +81,8 @@ def detect_delimiter(head: list[str], decimal: str | None, known: set[str], seve
 
 def _is_one_column(texts: list[str], body: list[str]) -> bool:
     """Whether each line is one value such as "850 ms" or "$1,250.00", under one heading or none."""
+    if all(map(is_number, body)):
+        return False
     values = [line for line in body if is_one_value(line)]
     if 2 * len(values) <= len(body) or all(map(is_number, values)):
         return False

@@ -22,7 +22,9 @@ Cells = Sequence[str]
 def locate_data(rows: Sequence[Cells], known: set[str]) -> tuple[int | None, int]:
     """The index of the header, if there is one, and of the first row of data."""
     body = _Body(rows)
-    data = [i for i, row in enumerate(rows) if body.could_hold(row) and not _is_title(rows, i)]
+    data = [i for i, row in enumerate(rows) if body.could_hold(row)]
+    if body.width > 1:
+        data = [i for i in data if not _is_title(rows, i)]
     # A header has no data above it, though a year or a date may stand there as a title.
     sure = (i for i in data if any(map(is_quantity, rows[i])) and not _is_lone_date(rows[i]))
     named = [

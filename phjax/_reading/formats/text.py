@@ -17,7 +17,7 @@ from phjax._reading.formats import fixed_width
 from phjax._reading.formats.delimiters import detect_delimiter, split_rows
 from phjax._reading.formats.grid import Grid, Row
 from phjax._reading.options import Options
-from phjax._reading.table import HEAD_ROWS, check_row_count
+from phjax._reading.table import HEAD_ROWS, TAIL_ROWS, check_row_count
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,7 +27,7 @@ _MARKS = (
 )
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _LONGEST_LINE = 1 << 20
-_TAIL_BYTES = 1 << 14
+_TAIL_BYTES, _BLOCK_SIZE = 1 << 14, 1 << 16
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?inf|nan", re.IGNORECASE)
 
 
@@ -100,6 +100,7 @@ class _Delimited(Grid):
         if len(self._content) <= _TAIL_BYTES:
             return super()._last_rows()
         lines = self._content[-_TAIL_BYTES:].decode(errors="ignore").splitlines()[1:]
+        lines = [line for line in lines if line.strip(self._mark + " ")][-4 * TAIL_ROWS :]
         return self._filled(row for line in lines for row in split_rows(iter([line]), self._mark))
 
     def _plain_columns(self, positions: Sequence[int]) -> set[int]:
@@ -130,7 +131,7 @@ class _Delimited(Grid):
         try:
             with warnings.catch_warnings(action="error"):
                 table = np.loadtxt(
-                    _stream(content),
+                    itertools.chain.from_iterable(_blocks_of_lines(content)),
                     dtype=[(str(position), kind) for position, kind in types.items()],
                     delimiter=None if mark == " " else mark,
                     skiprows=self.first_line - 1,
@@ -154,6 +155,13 @@ class _Delimited(Grid):
 
 def _stream(content: bytes) -> io.TextIOWrapper:
     return io.TextIOWrapper(io.BytesIO(content), "utf-8")
+
+
+def _blocks_of_lines(content: bytes) -> Iterator[list[str]]:
+    """Splitting blocks is quicker than reading line by line."""
+    stream = _stream(content)
+    while block := stream.read(_BLOCK_SIZE):
+        yield (block + stream.readline()).removesuffix("\n").split("\n")
 
 
 def _lines(content: bytes) -> Iterator[str]:

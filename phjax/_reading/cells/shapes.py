@@ -1,0 +1,49 @@
+"""Many cells, sorted by how they are written."""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from phjax._reading.cells.kinds import Kind, kind_of
+
+_ONE_DIGIT = str.maketrans("0123456789", "1" * 10)
+_MOST_SHAPES = 500
+# A column of text with this share of values in it may be a column of values.
+_SHARE_OF_VALUES = 0.1
+
+
+class Shapes(NamedTuple):
+    """Texts with every digit made a 1. A column has few, so each can be studied.
+
+    `indices` gives each row's among the `distinct` ones.
+    """
+
+    distinct: list[str]
+    indices: np.ndarray
+
+    @classmethod
+    def of(cls, texts: Sequence[str]) -> Shapes:
+        joined = "\0".join([*texts, ""]).translate(_ONE_DIGIT)
+        first = joined[: joined.find("\0") + 1]
+        if len(joined) == len(first) * len(texts) and joined == first * len(texts):
+            return cls([first[:-1]], np.zeros(len(texts), int))
+        shapes = joined.split("\0")[:-1]
+        if len(shapes) != len(texts):
+            shapes = [text.translate(_ONE_DIGIT) for text in texts]
+        index = {shape: i for i, shape in enumerate(dict.fromkeys(shapes))}
+        return cls(list(index), np.fromiter(map(index.__getitem__, shapes), int, len(shapes)))
+
+    def prevailing_kind(self) -> Kind:
+        kinds: collections.Counter[Kind] = collections.Counter()
+        counts = np.bincount(self.indices)
+        for index in np.argsort(-counts, kind="stable")[:_MOST_SHAPES]:
+            kinds[kind_of(self.distinct[index])] += counts[index]
+        kinds.pop(Kind.EMPTY, 0)
+        words = kinds.pop(Kind.TEXT, 0)
+        if kinds.total() < _SHARE_OF_VALUES * words:
+            return Kind.TEXT
+        return kinds.most_common(1)[0][0] if kinds else Kind.EMPTY
