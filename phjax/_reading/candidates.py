@@ -35,7 +35,7 @@ def choose_durations(table: Table, columns: Sequence[Column], counted: bool) -> 
     # Text under a name such as "wait" is only a rival to a column whose name promises less.
     if any(c.kind is not Kind.TEXT and names.suggests_duration(c.name) for c in found):
         found = [column for column in found if column.kind is not Kind.TEXT]
-    spans = dates if len(dates) > 1 else []
+    spans = sorted(dates, key=lambda column: _first_word(column) == "end") if len(dates) > 1 else []
     if len(found) == 1 and not spans:
         return {"time": found[0]}
     if not found and [_first_word(column) for column in spans] == ["start", "end"]:

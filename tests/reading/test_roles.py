@@ -9,6 +9,7 @@ DATES = "2021-03-01,2021-03-04", "2021-03-02,2021-03-15"
     [
         ("policy_no,paid\n48211,$5\n50977,$7", "paid"),
         ("PatientID,stay\n48211,5\n50977,7", "stay"),
+        ('Report\n""\nwait\n5\n7', "wait"),
         (",wait\n3,5\n9,7", "wait"),
         ("Unnamed: 0,value\n0,5\n1,7", "value"),
         ("run,value\n1,5\n2,7", "value"),
@@ -46,6 +47,8 @@ def test_a_column_is_used_if_no_other_could_be_meant(content, used):
         ("time,status\n1,F\n3,F", "--event-value"),
         ("name,time\na,1\nb,3\nAverage,2", "Line 4.*total"),
         ("time,name\n1,a\n3,b\n4,Total\n2,Mean", "total"),
+        ("minutes\n#DIV/0!\n4\n5", "Line 2.*not a number"),
+        ("minutes\nabout 3\n4\n5", "Line 2.*not a number"),
         ("name,days\nann,\nbo,4\ncy,5", "Line 2.*missing"),
         ("name,days\nann,pending\nbo,4\ncy,5", "Line 2.*'pending'"),
     ],

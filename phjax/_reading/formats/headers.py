@@ -15,6 +15,7 @@ _MOST_TITLE_ROWS = 50
 _YEAR = re.compile(r"(19|20)\d\d")
 # What people write where a value is not known yet. A row that holds one is no header.
 _PLACEHOLDERS = {"pending", "unknown", "ongoing", "missing", "tbd", "tba", "nd", "error"}
+_SPOILED = re.compile(r"#[A-Z/0]+[!?]|(about|approx\.?|ca\.?|[~≈]) ?\d")
 
 Cells = Sequence[str]
 
@@ -25,6 +26,8 @@ def locate_data(rows: Sequence[Cells], known: set[str]) -> tuple[int | None, int
     data = [i for i, row in enumerate(rows) if body.could_hold(row)]
     if body.width > 1:
         data = [i for i in data if not _is_title(rows, i)]
+    # An empty cell above a heading only sets it apart.
+    data = [i for i in data if any(rows[i]) or i + 1 in data]
     # A header has no data above it, though a year or a date may stand there as a title.
     sure = (i for i in data if any(map(is_quantity, rows[i])) and not _is_lone_date(rows[i]))
     named = [
@@ -81,7 +84,9 @@ class _Body:
         if len(row) != self.width or len(above) != self.width or not all(above[1:]):
             return False
         words = {"", *_PLACEHOLDERS, *(each[i].lower() for each in self.rows for i in self.numeric)}
-        return bool(self.numeric) and all(row[i].lower() in words for i in self.numeric)
+        return bool(self.numeric) and all(
+            row[i].lower() in words or _SPOILED.match(row[i]) for i in self.numeric
+        )
 
 
 def _filled(row: Cells) -> list[str]:
