@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from phjax._reading.cells.measures import Form
+from phjax._reading.cells.measures import NANOSECONDS, Form
 from phjax._reading.quantities import Quantities
 from phjax._reading.table import Column
 
@@ -18,6 +18,7 @@ _WIDENING = {
     Form.BELOW: (0, -1),
 }
 _SLACK = 1e-9
+_MOST_BANDS = 1000
 
 
 def closed_bands(bands: Quantities, column: Column, resolution: float | None) -> Quantities:
@@ -29,22 +30,35 @@ def closed_bands(bands: Quantities, column: Column, resolution: float | None) ->
     def pair(index: int) -> str:
         return " and ".join(f"'{column.texts[row]}'" for row in rows[index : index + 2])
 
+    left = np.where(abs(gaps - (resolution or 0)) <= _SLACK * gaps, 0, gaps - (resolution or 0))
+    if resolution != 0 and _leaves_gaps(left, lower[rows], upper[rows]):
+        index = int(np.where(left > 0, left, np.inf).argmin())
+        unit = ", which is in the --unit or else in seconds" if bands.unit == NANOSECONDS else ""
+        raise column.table.refusal(
+            f"the bands in {column.label} leave gaps, as between {pair(index)}. If they count "
+            f"whole units, say --resolution {gaps[index]:.6g}{unit}; to take them as they are "
+            "written, --resolution 0."
+        )
     if resolution is None:
-        if _leaves_gaps(gaps, lower[rows], upper[rows]):
-            index = int(np.where(gaps > 0, gaps, np.inf).argmin())
-            raise column.table.refusal(
-                f"the bands in {column.label} leave gaps, as between {pair(index)}. If they count "
-                f"whole units, say --resolution {gaps[index]:.6g}; to take them as they are "
-                "written, --resolution 0."
-            )
         return bands
-    if len(meeting := np.flatnonzero(gaps < resolution * (1 - _SLACK))) and np.all(gaps >= 0):
+    if resolution and len(meeting := np.flatnonzero(left < 0)):
         raise column.table.refusal(
             f"the bands {pair(meeting[0])} in {column.label} would overlap with --resolution "
             f"{resolution:g}, which is for bands that leave gaps. Lower it, or leave it out."
         )
     halves = np.array([_WIDENING[form] for form in Form])[forms - min(Form)] * resolution / 2
     return bands._replace(lower=np.maximum(lower - halves[:, 0], 0), upper=upper + halves[:, 1])
+
+
+def gap_warning(bands: Quantities) -> list[str]:
+    """For counted intervals in two columns, which are taken as they are written."""
+    gaps = _gaps(bands)[1] if len(bands.lower) <= _MOST_BANDS else np.zeros(0)
+    if len(gaps) < 2 or gaps[0] <= 0 or not np.allclose(gaps, gaps[0]):
+        return []
+    return [
+        f"The intervals leave gaps of {gaps[0]:.6g}. If they count whole units, say --resolution "
+        f"{gaps[0]:.6g}; if not, --resolution 0."
+    ]
 
 
 def _gaps(bands: Quantities) -> tuple[np.ndarray, np.ndarray]:

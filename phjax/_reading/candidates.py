@@ -83,10 +83,10 @@ def is_label(column: Column, table: Table) -> bool:
         return True
     if not _counts_rows(column):
         return False
+    if names.suggests_duration(column.name):
+        return False
     declared = any(names.suggests_duration(other.name) for other in others)
-    if names.suggests_counter(column.name) or declared:
-        return True
-    return not names.suggests_duration(column.name) and not any(map(may_hold_counts, others))
+    return names.suggests_counter(column.name) or declared or not any(map(may_hold_counts, others))
 
 
 def may_hold_counts(column: Column) -> bool:
@@ -140,6 +140,8 @@ def _taken_from(chosen: Column, rivals: Sequence[Column]) -> str:
 
 def _undecided(found: Sequence[Column], dates: Sequence[Column], columns: Sequence[Column]) -> str:
     described = [f"{column.label} holds {column.kind.value}" for column in (found or columns)]
+    if not columns:
+        return "no column is left for the durations. Add one, or name it with --time."
     if found and all(column.kind is Kind.NUMBER for column in found) and len(dates) < 2:
         problem = f"there are several numeric columns ({_listed(found)}), and none is named time"
     elif found:

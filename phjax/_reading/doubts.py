@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Mapping, Sequence
+import re
+from collections.abc import Container, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from phjax._reading import names
 from phjax._reading.candidates import may_hold_counts
 from phjax._reading.cells.codes import code_of, listed
-from phjax._reading.cells.durations import UNITS
+from phjax._reading.cells.durations import unit_word
 from phjax._reading.cells.kinds import Kind
 from phjax._reading.table import Column
 from phjax._results.warnings import announce
@@ -29,7 +30,7 @@ def ignored_warning(
     marks, counts = [], []
     if "weights" not in roles and "weights" not in settled:
         durations = roles.get("time") or roles.get("lower")
-        counts = [c for c in others if _may_count(c, durations, len(others) <= _TALLY_COLUMNS)]
+        counts = [c for c in others if _may_count(c, durations, others)]
     if "event" not in roles and "event" not in settled:
         marks = [column for column in others if _may_mark_censoring(column)]
         marks = [column for column in marks if not _repeats_open_ends(column, roles)]
@@ -50,17 +51,23 @@ def ignored_warning(
     return [" ".join(sentences)] if sentences else []
 
 
-def units_column(times: Column, others: Sequence[Column]) -> Column | None:
-    """The column that gives each row's unit, if the rows differ in that."""
+def units_column(times: Column, others: Sequence[Column], asked: str | None) -> Column | None:
+    """The column that gives each row's unit, if the rows differ in that or from the `asked` one."""
     for column in others:
-        beside = column.position == times.position + 1
-        if not (beside or names.suggests_unit(column.name)) or column.head[0].lower() not in UNITS:
+        named = names.suggests_unit(column.name)
+        if (
+            not (named or column.position == times.position + 1)
+            or column.head_kind is not Kind.TEXT
+        ):
             continue
-        units = {UNITS.get(text.lower()) for text in column.spellings(len(UNITS)) or ["?"] if text}
-        if len(units) > 1 and names.suggests_unit(column.name):
+        # Single letters are as likely to be codes: D for dead, S for suspended, or a ward's name.
+        spelled = any(len(text) > 1 and unit_word(text) for text in set(column.head))
+        if not (spelled or (named and all(map(unit_word, filter(None, column.head))))):
+            continue
+        units = {unit_word(text) for text in set(column.texts) if text}
+        if named and len(units | {asked or next(iter(units))}) > 1:
             return column
-        # Single letters are as likely to be codes: D for dead, S for suspended.
-        if len(units) > 1 and None not in units and max(map(len, column.texts)) > 1:
+        if len(units) > 1 and None not in units:
             announce(
                 [
                     f"{column.label} was ignored. If it holds the units of {times.label}, which "
@@ -68,6 +75,47 @@ def units_column(times: Column, others: Sequence[Column]) -> Column | None:
                 ]
             )
     return None
+
+
+def layout_warnings(roles: Mapping[str, Column], others: Sequence[Column]) -> Iterator[str]:
+    """Of tables whose meaning is spread over more cells than were used."""
+    for column in others:
+        if names.suggests_currency(column.name) and column.spellings(1) is None:
+            yield (
+                f"{column.label} was ignored, and differs from row to row. Convert the amounts to "
+                f"one currency, or fit each by itself with --by {column.argument}."
+            )
+    if "start" in roles:
+        yield from _split_timestamps(roles["start"], roles["end"], others)
+    elif "time" in roles and roles["time"].table.names is None:
+        first, *rest = roles["time"].head
+        if (
+            re.fullmatch(r"(19|20)\d\d", first)
+            and rest
+            and all(len(x.split(".")[0]) < 4 for x in rest)
+        ):
+            yield f"The first value, {first}, was taken for a time. If it is a heading, rename it."
+
+
+def _split_timestamps(start: Column, end: Column, others: Sequence[Column]) -> Iterator[str]:
+    def shows_time(column: Column) -> bool:
+        return any(":" in text and not text.endswith(" 00:00:00") for text in column.head)
+
+    def halves(column: Column) -> tuple[Column, Column] | None:
+        is_date = column.head_kind is Kind.DATE
+        position = column.position + (1 if is_date else -1)
+        for other in (other for other in others if other.position == position):
+            date, time = (column, other) if is_date else (other, column)
+            if date.head_kind is Kind.DATE and time.head_kind is Kind.DURATION:
+                return None if shows_time(date) else (date, time)
+        return None
+
+    if (first := halves(start)) and (last := halves(end)):
+        flags = [f"{date.argument}+{time.argument}" for date, time in (first, last)]
+        yield (
+            "Dates and times of day seem to be in separate columns. To use both, say "
+            f"--start {flags[0]} --end {flags[1]}."
+        )
 
 
 def _ignored(columns: Sequence[Column]) -> str:
@@ -105,21 +153,28 @@ def _repeats_open_ends(column: Column, roles: Mapping[str, Column]) -> bool:
     return len(pairs) == len({text for text, _ in pairs}) == len({each for _, each in pairs}) == 2
 
 
-def _may_count(column: Column, durations: Column | None, narrow: bool) -> bool:
+def _may_count(column: Column, durations: Column | None, others: Sequence[Column]) -> bool:
     if names.suggests_count(column.name):
         return may_hold_counts(column) and column.spellings(1) not in (["1"], ["1.0"])
-    if durations is None or not narrow or len(column.head) < 3:
+    if durations is None or len(others) > _TALLY_COLUMNS or len(column.head) < 3:
         return False
-    if names.suggests_attribute(column.name) or names.suggests_event(column.name):
+    if names.suggests_attribute(column.name) or column.head_kind is not Kind.NUMBER:
         return False
-    # A tally gives a value once, or once for each event, in the order of the values or the counts.
+    if names.suggests_event(column.name) and column.may_have_few_codes(MOST_CODES):
+        return False
+    # A tally gives a value once, or once for each event or group.
     repeats = max(map(durations.head.count, durations.head))
-    if repeats > 2 or not _starts_as_tally(durations, column) or not may_hold_counts(column):
-        return False
-    return bool(np.nanmax(column.rough_numbers, initial=0) > 1)
+    if repeats <= 2:
+        laid_out = _starts_as_tally(durations, column)
+    else:
+        groups = (c.head for c in others if c is not column and 2 * len(set(c.head)) <= len(c.head))
+        laid_out = any(len(set(zip(g, durations.head, strict=False))) == len(g) for g in groups)
+    return laid_out and may_hold_counts(column) and bool(np.any(column.rough_numbers > 1))
 
 
 def _starts_as_tally(durations: Column, column: Column) -> bool:
+    """Whether the rows are in the order of the values or the counts, or most counts are 1."""
+
     def numbers(texts: Sequence[str]) -> np.ndarray:
         return np.array([code for code in map(code_of, texts) if isinstance(code, float)])
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import datetime
 import itertools
 import re
 import zoneinfo
@@ -56,7 +57,8 @@ def read_instants(
 ) -> tuple[dict[str, Instants], str | None]:
     """The columns, and the order of day, month and year if it matters to them."""
     _check_zone(options.timezone)
-    texts = {role: _Texts(c) for role, c in columns.items() if c.values.dtype.kind != "M"}
+    digits = dates.digit_count(options.date_format)
+    texts = {role: _Texts(c, digits) for role, c in columns.items() if c.values.dtype.kind != "M"}
     order, parsed = _settle_order(texts, options)
     instants = {}
     for role, column in columns.items():
@@ -74,11 +76,13 @@ def read_instants(
 class _Texts:
     """A column of dates as text. Rows of one shape share one format."""
 
-    def __init__(self, column: Column) -> None:
+    def __init__(self, column: Column, digits: int) -> None:
         self.column = column
         texts, shapes = column.texts, column.shapes
-        if column.is_numeric:
+        if column.is_numeric or digits:
+            # Held as a number, a date of so many digits has lost any leading zero.
             texts = [text.removesuffix(".0") for text in texts]
+            texts = [text.zfill(digits) if text.isdigit() else text for text in texts]
             shapes = Shapes.of(texts)
         self.texts, (self.shapes, self.codes) = np.fromiter(texts, object, len(texts)), shapes
         self.filled = np.array([not is_missing(shape) for shape in self.shapes])[self.codes]
@@ -127,15 +131,18 @@ class _Texts:
         for zone, members in parsed.zones.items():
             rows = np.zeros(len(self.texts), bool)
             rows[members] = True
-            if (offset := dates.offset_seconds(zone)) is not None:
+            offset = dates.offset_seconds(zone)
+            if offset is None and options.timezone is not None:
+                offset = _offset_in(options.timezone, zone, instants.seconds[rows])
+            if offset is not None:
                 instants.seconds[rows] -= offset
                 instants.zoned[rows] = True
             elif "/" in zone and zone in zoneinfo.available_timezones():
                 _localise(instants, rows, zone, role, column, faults)
-            elif zone and options.timezone is None:
+            elif zone:
                 problem = (
-                    "whose time zone phjax cannot be sure of. Name it with --timezone, such as "
-                    "America/Chicago."
+                    "whose time zone phjax cannot be sure of. Name the one that uses this "
+                    "abbreviation with --timezone, such as America/Chicago, or write its offset."
                 )
                 faults.add(rows, role, column, problem)
         return instants
@@ -229,6 +236,17 @@ def _check_zone(name: str | None) -> None:
         raise ValueError(
             f"--timezone takes a name such as Europe/Paris or UTC, not '{printable(name)}'."
         )
+
+
+def _offset_in(zone: str, abbreviation: str, seconds: np.ndarray) -> int | None:
+    """That of the zone's summer or winter time, if it went by this name around these times."""
+    middle = np.nan_to_num(np.sort(seconds)[np.count_nonzero(seconds < FOREVER) // 2])
+    for days in (0, 122, 244):
+        moment = datetime.datetime(1970, 1, 1) + datetime.timedelta(days, min(middle, FOREVER))
+        moment = moment.replace(tzinfo=zoneinfo.ZoneInfo(zone))
+        if moment.tzname() == abbreviation and (offset := moment.utcoffset()) is not None:
+            return round(offset.total_seconds())
+    return None
 
 
 def _localise(

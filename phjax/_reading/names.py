@@ -31,7 +31,8 @@ _UNIT_WORDS = {word for word in (*UNITS, *CALENDAR_UNITS) if len(word) > 1} - _w
 )
 _DURATION_WORDS = _UNIT_WORDS | _words(
     "time times duration durations dur elapsed wait waiting waited latency stay los delay lifetime "
-    "life survival tenure runtime downtime uptime futime ttf ttr tbf gap interarrival cycles"
+    "life survival tenure runtime downtime uptime futime ttf ttr tbf gap interarrival cycles "
+    "cycle"
 )
 _MOMENT_WORDS = _words("age start end arrival date stamp timestamp created opened closed at")
 _LABEL_WORDS = _words(
@@ -40,7 +41,8 @@ _LABEL_WORDS = _words(
 _COUNTER_WORDS = _words("i n obs observation row run case patient subject unit item trial sample")
 _COUNT_WORDS = _words(
     "n num number count counts cnt freq frequency qty quantity total units cases patients items "
-    "occurrences weight weights wt wgt multiplicity share proportion percent probability prob"
+    "occurrences weight weights wt wgt multiplicity share proportion percent probability prob "
+    "calls tickets claims visits requests hits jobs orders customers policies deaths failures"
 )
 _ATTRIBUTE_WORDS = _words("age year month day week score rating")
 _EVENT_STEMS = tuple(
@@ -67,7 +69,7 @@ def suggests_duration(name: str) -> bool:
 
 def suggests_label(name: str) -> bool:
     words = words_of(name)
-    if not words or suggests_duration(name):
+    if not words or suggests_duration(name) or _is_count_of(name):
         return False
     return words[-1] in _LABEL_WORDS or words[0] in ("id", "unnamed")
 
@@ -80,7 +82,13 @@ def suggests_count(name: str) -> bool:
     words = words_of(name)
     # "Number at risk" counts, where "policy number" does not.
     counting = set(words[:1]) | (set(words) - _LABEL_WORDS)
-    return bool(counting & _COUNT_WORDS) and not suggests_duration(name)
+    return _is_count_of(name) or (bool(counting & _COUNT_WORDS) and not suggests_duration(name))
+
+
+def _is_count_of(name: str) -> bool:
+    return (
+        re.match(r"(#|n|no\.?|num|number|count)[ _]+of[ _]|# ?\w+s$", name.casefold()) is not None
+    )
 
 
 def suggests_attribute(name: str) -> bool:
@@ -94,6 +102,10 @@ def suggests_event(text: str) -> bool:
 
 def suggests_unit(name: str) -> bool:
     return bool(set(words_of(name)) & {"unit", "units", "uom"})
+
+
+def suggests_currency(name: str) -> bool:
+    return bool(set(words_of(name)) & {"currency", "ccy", "curr"})
 
 
 def unit_in(name: str) -> str | None:

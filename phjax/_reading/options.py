@@ -49,6 +49,8 @@ class Options:
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"--decimal must be . or , and not {self.decimal!r}.")
+        if isinstance(self.resolution, int | float) and not 0 <= self.resolution < np.inf:
+            raise ValueError("--resolution must be finite and not negative.")
         if self.clock not in (None, *CLOCKS):
             raise ValueError(f"--clock must be {' or '.join(CLOCKS)}, and not {self.clock!r}.")
         if self.unit is not None and str(self.unit).lower() not in UNITS:

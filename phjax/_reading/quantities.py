@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phjax._reading.cells.dates import resembles_date
-from phjax._reading.cells.durations import UNITS, ClockError, nanoseconds_in
+from phjax._reading.cells.durations import ClockError, nanoseconds_in, unit_word
 from phjax._reading.cells.measures import (
     MISSING_MEASURE,
     NANOSECONDS,
@@ -26,7 +26,7 @@ from phjax._reading.cells.numbers import CellError, decimal_mark, grouping_mark
 from phjax._reading.faults import Faults, cell_error
 from phjax._reading.options import Options
 from phjax._reading.table import NUMBER_TYPES, Column, Merged, text_of
-from phjax._targets.columns import seconds_of
+from phjax._targets.columns import SECONDS, seconds_of
 
 MERGED = "part of a merged cell. Unmerge it, and give each row its own value."
 
@@ -119,14 +119,11 @@ def read_quantities(column: Column, role: str, notation: Notation, faults: Fault
 
 def in_own_units(quantities: Quantities, units: Column, faults: Faults) -> Quantities:
     """For plain numbers, with a column that gives each row's unit."""
-    sizes = {
-        text: nanoseconds_in(UNITS[text.lower()])
-        for text in set(units.texts)
-        if text.lower() in UNITS
-    }
+    words = {text: unit_word(text) for text in set(units.texts)}
+    sizes = {text: nanoseconds_in(word) for text, word in words.items() if word in SECONDS}
     factors = np.array([sizes.get(text, np.nan) for text in units.texts], float)
     unknown = np.isnan(factors) & ~np.isnan(quantities.lower)
-    faults.add(unknown, "unit", units, "which is no fixed unit of time. Mend it.")
+    faults.add(unknown, "unit", units, "which is no unit of time, or has no fixed length. Mend it.")
     lower, upper, forms, _ = quantities
     return Quantities(lower * factors, upper * factors, forms, NANOSECONDS)
 

@@ -58,7 +58,8 @@ def read(
         entry: The age, or with `start` the date, at which each row came under observation.
         lower: The lower bounds of intervals, in place of `time`.
         upper: Their upper bounds: empty, NA or Inf if open.
-        start: The date or timestamp at which each duration began, in place of `time`.
+        start: The date or timestamp at which each duration began, in place of `time`. Two
+            columns, a date and a time of day, are named as "date+time".
         end: When it ended; empty if it has not.
         until: When the data was taken. Rows with no end are censored then.
         unit: The unit to count lengths of time in, such as "hours"; "seconds" if not given. Plain

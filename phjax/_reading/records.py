@@ -6,7 +6,7 @@ import numpy as np
 
 from phjax._checks import EntryError
 from phjax._reading import names
-from phjax._reading.bands import closed_bands
+from phjax._reading.bands import closed_bands, gap_warning
 from phjax._reading.cells.durations import nanoseconds_in
 from phjax._reading.cells.measures import NANOSECONDS, NO_UNIT, Form
 from phjax._reading.events import read_events
@@ -31,7 +31,7 @@ class Records:
         self._table, self._roles, self._options = table, roles, options
         self._faults, self._resolution = Faults(), options.resolution
         read = self._read_quantities()
-        refuse_totals(table, [quantities.lower for quantities in read.values()])
+        refuse_totals(table, [read[role].lower for role in _QUANTITIES if role in read])
         self._unit = self._settle_unit(read)
         read = {role: self._in_unit(quantities) for role, quantities in read.items()}
         self._numbers = {role: quantities.lower for role, quantities in read.items()}
@@ -78,8 +78,9 @@ class Records:
                 f"the weights in {roles['weights'].label} have a unit. Name a column of plain "
                 "numbers with --weights, or say --weights none."
             )
-        if "unit" in roles and read["time"].unit == NO_UNIT:
-            read["time"] = in_own_units(read["time"], roles["unit"], faults)
+        for role in read.keys() - {"weights"} if "unit" in roles else ():
+            if read[role].unit == NO_UNIT:
+                read[role] = in_own_units(read[role], roles["unit"], faults)
         return read
 
     def _settle_unit(self, read: dict[str, Quantities]) -> str | None:
@@ -118,12 +119,14 @@ class Records:
         return quantities._replace(lower=quantities.lower / size, upper=quantities.upper / size)
 
     def _take_intervals(self) -> None:
-        if self._resolution is not None:
-            raise ValueError(
-                "--resolution is for rounded times; intervals already say what is known."
-            )
-        numbers = self._numbers
-        numbers["upper"] = np.where(np.isnan(numbers["upper"]), np.inf, numbers["upper"])
+        numbers, resolution = self._numbers, self._resolution
+        lower = numbers["lower"]
+        upper = numbers["upper"] = np.where(np.isnan(numbers["upper"]), np.inf, numbers["upper"])
+        bands = Quantities(lower, upper, np.where(upper == np.inf, Form.AT_LEAST, Form.BAND))
+        if resolution is not None:
+            self._widen(bands, closed_bands(bands, self._roles["lower"], resolution))
+        elif "weights" in numbers:
+            announce(gap_warning(bands))
         self._censor_intervals()
 
     def _take_bounds(self, times: Quantities) -> None:
@@ -141,21 +144,22 @@ class Records:
             ended = numbers.get("event", 1.0)
             numbers["event"] = np.where(forms == Form.EXACT, ended, 0.0)
             return
-        if resolution is not None and not 0 <= resolution < np.inf:
-            raise ValueError("--resolution must be finite and not negative.")
-        lower, upper = times.lower, times.upper
+        widened = times
         if Form.BAND in forms:
-            lower, upper, *_ = closed_bands(times, self._roles["time"], resolution)
+            widened = closed_bands(times, self._roles["time"], resolution)
         elif resolution is not None:
-            half = np.where(
-                (forms == Form.EXACT) & (numbers.get("event", 1) != 0), resolution / 2, 0
-            )
-            lower, upper = np.maximum(lower - half, 0), upper + half
-        # Widening must not hide a negative time, nor reach back before the entry.
-        lower = np.maximum(lower, np.minimum(numbers.get("entry", 0.0), times.lower))
-        numbers |= {"lower": np.where(times.lower < 0, times.lower, lower), "upper": upper}
+            rounded = (forms == Form.EXACT) & (numbers.get("event", 1) != 0)
+            half = np.where(rounded, resolution / 2, 0)
+            widened = times._replace(lower=times.lower - half, upper=times.upper + half)
+        self._widen(times, widened)
         del numbers["time"]
         self._censor_intervals()
+
+    def _widen(self, written: Quantities, widened: Quantities) -> None:
+        """That must not hide a negative time, nor reach back before the entry."""
+        earliest = np.minimum(self._numbers.get("entry", 0.0), written.lower)
+        lower = np.where(written.lower < 0, written.lower, np.maximum(widened.lower, earliest))
+        self._numbers |= {"lower": lower, "upper": widened.upper}
 
     def _censor_intervals(self) -> None:
         """An event of 0 opens the upper end of a row that gives one time."""

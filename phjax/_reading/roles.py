@@ -8,9 +8,9 @@ from phjax._files.disk import printable
 from phjax._reading import names
 from phjax._reading.candidates import choose_durations, is_label, rivals_warning
 from phjax._reading.cells.kinds import Kind
-from phjax._reading.doubts import MOST_CODES, ignored_warning, units_column
+from phjax._reading.doubts import MOST_CODES, ignored_warning, layout_warnings, units_column
 from phjax._reading.options import Options, is_none
-from phjax._reading.table import Column, Table
+from phjax._reading.table import Column, DateAndTime, Table
 from phjax._results.warnings import announce
 
 Roles: TypeAlias = dict[str, Column]
@@ -41,16 +41,18 @@ def assign_roles(table: Table, choices: dict[str, str | int], options: Options) 
             raise table.refusal(f"--{first} and --{second} go together: give both, or else --time.")
     others = [column for column in unused(table, roles) if not is_label(column, table)]
     _refuse_doubtful_names(table, roles, choices, others)
-    if "time" in roles and (units := units_column(roles["time"], others)):
+    durations = roles.get("time") or roles.get("upper")
+    if durations and (units := units_column(durations, others, options.unit_name)):
         roles["unit"] = units
         others.remove(units)
     _check_options(roles, choices, options)
-    announce(ignored_warning(roles, choices, others))
+    announce([*layout_warnings(roles, others), *ignored_warning(roles, choices, others)])
     return roles
 
 
 def unused(table: Table, roles: Roles) -> list[Column]:
-    return [c for c in table.columns if c not in roles.values() and not c.is_empty]
+    used = {part for column in roles.values() for part in column.parts}
+    return [column for column in table.columns if column not in used and not column.is_empty]
 
 
 def _ways(roles: Roles) -> list[tuple[str, ...]]:
@@ -68,6 +70,8 @@ def _chosen(table: Table, role: str, choice: str | int) -> Column:
             )
         if found:
             return found[0]
+    if role in ("start", "end", "entry") and text.count("+") == 1:
+        return DateAndTime(*(_chosen(table, role, part) for part in text.split("+")))
     if text.isdecimal() and 1 <= int(text) <= len(columns):
         return columns[int(text) - 1]
     raise table.refusal(

@@ -20,7 +20,9 @@ from phjax._reading.quantities import MERGED, Quantities, notation_of, read_quan
 from phjax._reading.table import ArrayTable, Column, Merged, text_of
 from phjax._results.warnings import announce
 
-_COMPACT_DATE = re.compile(r"(19|20|99)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{6})?(\.0)?")
+_COMPACT_DATE = re.compile(r"(19|20|99)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?(\.0)?")
+# Such as 01132024 or 0930, which are no plain numbers but could be several things.
+_PACKED = (re.compile(r"[0-3]?\d[0-3]\d(19|20)\d\d"), re.compile(r"[0-2]\d[0-5]\d([0-5]\d)?"))
 
 
 class _Offsets(NamedTuple):
@@ -46,15 +48,15 @@ def read_spans(
         after, unit = _between_numbers(columns, options, faults)
     start, end = columns["start"], columns["end"]
     lengths, is_open = after["end"], np.isinf(after["end"])
-    faults.add(
-        lengths < 0,
-        "end",
-        end,
-        lambda row: (
-            f"which is before its start, '{printable(start.texts[row])}'. Mend or remove "
-            "the row, or check --start, --end and --date-format."
-        ),
-    )
+
+    def reversed_row(row: int) -> str:
+        began = printable(start.texts[row].removesuffix(".0"))
+        return (
+            f"which is before its start, '{began}'. Mend or remove the row, or check --start, "
+            "--end and --date-format."
+        )
+
+    faults.add(lengths < 0, "end", end, reversed_row)
     if options.until is None:
         problem = (
             "so the row has no end. If it was still open when the data was taken, say when that "
@@ -143,6 +145,14 @@ def _until_date(options: Options, order: str | None, like: Column) -> Instants:
 
 def _between_numbers(columns: Mapping[str, Column], options: Options, faults: Faults) -> _Offsets:
     """Plain numbers, readings of a clock, or Unix times."""
+    written = [text for c in columns.values() for text in c.head if not is_missing(text)]
+    padded = any(text.startswith("0") for text in written)
+    patterns = _PACKED if padded else _PACKED[:1]
+    if written and any(all(map(pattern.fullmatch, written)) for pattern in patterns):
+        raise columns["start"].table.refusal(
+            f"starts such as '{printable(columns['start'].head[0])}' look like dates or times with "
+            "no marks. Give their --date-format, such as %d%m%Y or %H%M."
+        )
     notation = notation_of(columns, options)
     read = {role: read_quantities(c, role, notation, faults) for role, c in columns.items()}
     for role, quantities in read.items():

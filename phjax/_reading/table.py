@@ -129,6 +129,11 @@ class Column:
         self.head = [row[position].strip() for row in table.head if position < len(row)]
 
     @property
+    def parts(self) -> tuple[Column, ...]:
+        """The table's own columns that it is made of."""
+        return (self,)
+
+    @property
     def title(self) -> str:
         return printable(self.name) or f"column {self.position + 1}"
 
@@ -202,3 +207,31 @@ class Column:
     def head_kind(self) -> Kind:
         """That of its first values: a hint, where loading it would be wasted."""
         return Shapes.of(self.head).prevailing_kind()
+
+
+class DateAndTime(Column):
+    """A column of dates and one of times of day, as one column of timestamps."""
+
+    def __init__(self, dates: Column, times: Column) -> None:
+        super().__init__(dates.table, dates.position)
+        self._parts, self.name = (dates, times), f"{dates.title}+{times.title}"
+        dates.table.load(self._parts, verbatim=True)
+        stamps = map(_timestamp, dates.values, times.values)
+        self.values = np.fromiter(stamps, object, len(dates.values))
+        self.head = self.texts[:HEAD_ROWS]
+
+    @property
+    def parts(self) -> tuple[Column, ...]:
+        return self._parts
+
+
+def _timestamp(date: object, time: object) -> str:
+    """With one half missing, it is a text that no parser takes."""
+    day, clock = text_of(date), text_of(time)
+    if is_missing(day) and is_missing(clock):
+        return ""
+    if isinstance(date, datetime.date | np.datetime64):
+        day = day[:10]
+    if isinstance(time, datetime.timedelta | np.timedelta64) and clock:
+        clock = str(datetime.timedelta(seconds=float(seconds_of(time))))
+    return f"{day} {clock or '?'}"

@@ -1,42 +1,82 @@
-"""A last row that sums up the others."""
+"""Rows that sum up others."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from phjax._reading.cells.codes import code_of
-from phjax._reading.names import normalised
 from phjax._reading.table import Table
+from phjax._results.warnings import announce
 
-_TOTALS = {"total", "totals", "sum", "grandtotal", "subtotal"}
-_AVERAGES = {"mean", "average", "avg", "median"}
+_SURE = re.compile(r"\W*((grand ?|sub ?)?totals?|sum)\W*", re.IGNORECASE)
+_TOTAL = re.compile(r"\b((sub)?total[es]?|totaal|sum|summe|somme|suma|gesamt|all)\b", re.IGNORECASE)
+_AVERAGE = re.compile(r"\W*(mean|average|avg|median)\W*", re.IGNORECASE)
+# With fewer rows, one may well equal the sum of the rest by chance.
+_TELLING_ROWS = 8
 
 
 def refuse_totals(table: Table, columns: Sequence[np.ndarray]) -> None:
     """`columns` are the numbers that were read. "Average" may also be a rating, so they decide."""
     size = len(columns[0])
-    for row, cells in zip(range(size - 1, -1, -1), reversed(table.tail), strict=False):
-        for position, word in enumerate(map(normalised, cells[: table.width])):
-            if word not in _TOTALS | _AVERAGES:
-                continue
-            if word in map(normalised, table.columns[position].head[: size - len(table.tail)]):
-                continue
-            leads = all(code_of(cell) is None for cell in cells[:position])
-            if (leads and word in _TOTALS) or any(_sums_up(c, row, word) for c in columns):
-                raise ValueError(
-                    f"{table.place(row)} looks like a total, not an observation. Remove it."
+    rows = dict(enumerate(table.head[:size]))
+    rows |= zip(range(size - 1, -1, -1), reversed(table.tail), strict=False)
+    marked = {row: cells for row, cells in rows.items() if _TOTAL.search(" ".join(cells))}
+    for row in _totals(marked, columns, size):
+        raise _refusal(table, row)
+    for row in range(max(size - len(table.tail), 0), size):
+        word = next(filter(_AVERAGE.fullmatch, rows[row]), None)
+        alone = word and sum(word in cells for cells in rows.values()) == 1
+        if alone and any(_is_average(values, row, str(word)) for values in columns):
+            raise _refusal(table, row)
+    for row in (0, size - 1):
+        if size > 3 and any(_is_sum_of_rest(values, row) for values in columns):
+            if rows[row].count("") > max(cells.count("") for r, cells in rows.items() if r != row):
+                raise _refusal(table, row)
+            if size >= _TELLING_ROWS:
+                announce(
+                    [f"{table.place(row)} is the sum of the rest. If it is a total, remove it."]
                 )
 
 
-def _sums_up(values: np.ndarray, row: int, word: str) -> bool:
+def _refusal(table: Table, row: int) -> ValueError:
+    return ValueError(f"{table.place(row)} looks like a total, not an observation. Remove it.")
+
+
+def _totals(
+    marked: dict[int, Sequence[str]], columns: Sequence[np.ndarray], size: int
+) -> Iterator[int]:
+    """Among the rows with such a word, those that sum all others, or those since the last."""
+    after = 0
+    for row in sorted(marked):
+        label = next(cell for cell in marked[row] if code_of(cell) is not None)
+        is_last = row == size - 1 and len(marked) == 1
+        if (is_last and _SURE.fullmatch(label)) or any(
+            (row - after > 1 and _is_sum(values[row], np.nansum(values[after:row])))
+            or (row in (0, size - 1) and size > 2 and _is_sum_of_rest(values, row))
+            for values in columns
+        ):
+            yield row
+        after = row + 1
+
+
+def _is_sum_of_rest(values: np.ndarray, row: int) -> bool:
+    if not np.isfinite(values[row]) or np.any(values[:_TELLING_ROWS] > values[row]):
+        return False
+    return _is_sum(values[row], np.nansum(values) - values[row])
+
+
+def _is_sum(value: float, total: float) -> bool:
+    return bool(0 < value < np.inf and abs(value - total) <= 1e-4 * total)
+
+
+def _is_average(values: np.ndarray, row: int, word: str) -> bool:
     # The row just above may be a summary too.
     for above in (values[:row], values[: max(row - 1, 0)]):
-        above = above[np.isfinite(above)]
-        if len(above) > 1:
-            figure = np.median(above) if word == "median" else above.mean()
-            figure = above.sum() if word in _TOTALS else figure
+        if len(above := above[np.isfinite(above)]) > 1:
+            figure = np.median(above) if "median" in word.lower() else above.mean()
             rounding = 0.5 if values[row] == np.round(values[row]) else 0.0
             if abs(values[row] - figure) <= max(0.02 * figure, rounding):
                 return True

@@ -100,6 +100,31 @@ def test_fixed_width(content):
     assert_rows(read(content, event="none"), [0.85, 1.2])
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Agent Name\tWait Time\nBob\t1.5\nAl Day\t7",
+        "Agent Name\tWait Time\nBob\t1.5\nAl\t7",
+        "policy_no\tWait Time\n101\t1.5\n102\t7",
+        "Call Date\tTalk Time\n2024-01-01 10:00\t1.5\n2024-01-01 11:00\t7",
+        "Call report,March 2024\nGenerated,2024-04-01\n\nagent,duration\na,1.5\nb,7",
+        " id | wait\n----+------\n  3 |  1.5\n  9 |    7\n(2 rows)\n",
+        "+--+----+\n|id|wait|\n+--+----+\n| 3| 1.5|\n| 9|   7|\n+--+----+\n",
+        "```\n| id | wait |\n|---|---:|\n| 3 | 1.5 |\n| 9 | 7 |\n```",
+        "[1.5, 7]",
+    ],
+)
+def test_layouts_of_exports(content):
+    sample = read(content)
+    assert_rows(sample, [1.5, 7])
+    assert sample.columns["time"] not in ("Time", "column 2")
+
+
+def test_a_bad_cell_does_not_hide_the_delimiter():
+    with pytest.raises(ValueError, match="Line 3.*missing"):
+        read("id\tduration\nA0\t3\nA1\t#N/A\nA2\t4")
+
+
 def test_fixed_width_with_blanks_and_with_no_spaces():
     assert_rows(
         read("lower  upper  count\n    0      5      2\n    5             3\n"),
@@ -146,7 +171,7 @@ def test_frames_and_parquet_take_the_same_options(frame, convert):
 def test_series_and_indices():
     assert_rows(read(pl.Series("x", [1.5, 2])), [1.5, 2])
     assert_rows(read(pl.LazyFrame({"x": [1.5, 2]})), [1.5, 2])
-    assert_rows(read(pd.Series([3, 3, 1], name="days").value_counts()), [3, 1], weights=[2, 1])
+    assert_rows(read(pd.Series([3, 3, 1]).value_counts()), [3, 1], weights=[2, 1])
     objects = pd.Series([pd.Timedelta(1, "ns"), datetime.timedelta(microseconds=1)], dtype=object)
     assert_rows(read(objects, unit="ns"), [1, 1000])
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from tables import INF, assert_rows, column, read
+from tables import INF, assert_rows, column, read, read_with_warnings
 
 
 @pytest.mark.parametrize(
@@ -85,6 +85,14 @@ def test_a_column_of_units():
     assert_rows(sample, [0.85, 1.2, 120])
     assert sample.columns == {"time": "latency", "unit": "unit"}
     assert_rows(read("latency,unit\n850,ms\n12,ms"), [850, 12])
+    assert_rows(read("wait,unit\n90,min\n30,Minute(s)", unit="hours"), [1.5, 0.5])
+    assert_rows(read("lower,upper,unit\n1,2,days\n2,5,hours", unit="h"), [24, 2], [48, 5])
+
+
+def test_bands_with_gaps_in_two_columns():
+    content = "lower,upper,count\n0,2,10\n3,5,8\n6,,5"
+    assert "--resolution 1" in read_with_warnings(content)[1][0]
+    assert_rows(read(content, resolution=1), [0, 2.5, 5.5], [2.5, 5.5, INF], [10, 8, 5])
 
 
 def test_marks():
@@ -105,7 +113,7 @@ def test_a_left_censored_row_with_late_entry_ended_after_it():
     [
         (["0-2", "2-5", "5+"], {}, [0, 2, 5, INF]),
         (["under 2", "2 to 5", "5 or more"], {}, [0, 2, 5, INF]),
-        (["(0.0, 2.5]", "(2.5, 5.0]", "(5.0, inf]"], {}, [0, 2.5, 5, INF]),
+        (["(-0.001, 2.5]", "(2.5, 5.0]", "(5.0, inf]"], {}, [0, 2.5, 5, INF]),
         (["[0,200)", "[200,500)"], {}, [0, 200, 500]),
         (["0–30 min", "30min-1h", ">1h"], {"unit": "hours"}, [0, 0.5, 1, INF]),
         (["$0-$1,000", "$1,000-$5,000"], {}, [0, 1000, 5000]),
@@ -136,6 +144,9 @@ def test_intervals_that_are_no_bands_stay_as_written():
         (column("€1.250", "€90"), {}, "Line 2.*--decimal"),
         (column("$5", "$6", "€5"), {}, "Line 4.*one unit"),
         (column("$5", "($6)"), {}, "Line 3.*negative"),
+        (column("3.00", "(1,250.00)"), {}, "Line 3.*negative"),
+        ("wait,unit\n2,months\n5,years", {}, "Line 2.*no fixed length"),
+        (column("0-2 days", "3-5 days"), {"resolution": 1}, "--resolution 86400"),
         (column("$5"), {"unit": "days"}, "money"),
         (column("5"), {"unit": "months"}, "--unit"),
         (column("5", name="stay_days"), {"unit": "hours"}, "not convert"),

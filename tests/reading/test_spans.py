@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from tables import INF, assert_rows, read
 
+import phjax as ph
+
 START, END = datetime.datetime(2023, 2, 28, 9, 5), datetime.datetime(2023, 9, 3, 14, 35)
 HOURS = (END - START) / datetime.timedelta(hours=1)
 
@@ -24,6 +26,7 @@ def spans(*rows, **options):
         "%Y/%m/%d %H:%M:%S +0530",
         "%Y%m%dT%H%M%S",
         "%Y%m%d%H%M%S",
+        "%Y%m%d%H%M",
         "%d.%m.%Y %H:%M",
         "%m/%d/%Y %I:%M:%S %p",
         "%m/%d/%y %I:%M%p",
@@ -65,6 +68,28 @@ def test_time_zones():
     assert_rows(spans([str(START), end.isoformat()], timezone="Europe/Paris"), elapsed)
     assert_rows(spans([f"{START} CET", f"{END} CEST"], timezone="Europe/Paris"), elapsed)
     assert_rows(spans([f"{START} Europe/Paris", f"{end}[Europe/Paris]"]), elapsed)
+
+
+def test_abbreviations_settle_the_hour_that_comes_twice():
+    row = ["2024-10-27 02:50 CEST", "2024-10-27 02:10 CET"]
+    assert_rows(spans(row, timezone="Europe/Paris", unit="min"), [20])
+
+
+def test_dates_of_digits_alone_keep_their_leading_zeros():
+    assert_rows(
+        read("a,b\n01122024,15122024", start=1, end=2, date_format="%d%m%Y", unit="d"), [14]
+    )
+    assert_rows(spans(["0115", "1205"], date_format="%H%M", unit="min"), [650])
+
+
+def test_dates_and_times_in_separate_columns():
+    content = "d1,t1,d2,t2\n2024-01-01,10:00,2024-01-02,11:00\n2024-01-03,09:00,,"
+    options = {"until": "2024-01-04", "unit": "h"}
+    with pytest.warns(ph.FitWarning, match=r"--start d1\+t1 --end d2\+t2"):
+        read(content, start="d1", end="d2", **options)
+    sample = read(content, start="d1+t1", end="d2+t2", **options)
+    assert_rows(sample, [25, 15], [25, INF])
+    assert sample.unused_columns == ()
 
 
 def test_nanoseconds_survive():
@@ -127,6 +152,9 @@ GOOD = ["2024-01-01", "2024-01-02"]
         ([["2024-01-01 10:00Z", "2024-01-01 12:00"]], {}, "Line 2.*--timezone"),
         ([["2024-01-01 10:00 CST", "2024-01-01 12:00 CST"]], {}, "Line 2.*--timezone"),
         ([["2024-10-27 02:30", "2024-10-28 02:30"]], {"timezone": "Europe/Paris"}, "twice"),
+        ([["2024-01-05 10:00 EST", "2024-01-05 12:00 PST"]], {"timezone": "US/Eastern"}, "PST"),
+        ([["01132024", "02052024"]], {}, "--date-format"),
+        ([["0930", "1015"]], {}, "--date-format"),
         ([GOOD], {"timezone": "Paris"}, "--timezone takes"),
         ([["13/01/2024", "01/14/2024"]], {}, "Line 2.*--date-format"),
         ([GOOD], {"end": None}, "go together"),

@@ -24,7 +24,7 @@ _STAMP = re.compile(
     )
     (?:
         (?P<gap>t|\sat\s|[\s,:_]+|(?<=\d{{8}}))
-        (?P<clock>\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?|\d{{6}})
+        (?P<clock>\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?|\d{{6}}|(?<=\d{{8}})\d{{4}})
         (?P<half>\s*[ap]m)?
     )?
     (?P<zone>\s*(?:z|(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?|(?-i:[A-Z]{{2,5}})|[a-z]+/[-\w/]+)
@@ -79,6 +79,13 @@ def order_of(date_format: str) -> str:
     return "".join(dict.fromkeys(letters))
 
 
+def digit_count(date_format: str | None) -> int:
+    """Of a date in a format such as %d%m%Y, which is all digits. Else 0."""
+    if not re.fullmatch(r"(%[dmyYHMS])+", date_format or ""):
+        return 0
+    return len(str(date_format)) + 2 * str(date_format).count("%Y")
+
+
 def offset_seconds(zone: str) -> int | None:
     """East of Greenwich. None for a zone that is named."""
     match = _OFFSET.fullmatch(zone)
@@ -111,7 +118,7 @@ def _date_format(date: str, order: str) -> str:
 
 def _clock_format(clock: str, half: str | None) -> str:
     if clock.isdigit():
-        return "%H%M%S"
+        return "%H%M%S"[: len(clock)]
     directives = iter(["%I" if half else "%H", "%M", "%S", "%f"])
     return re.sub(r"\d+", lambda _: next(directives), clock) + (f"{half[:-2]}%p" if half else "")
 

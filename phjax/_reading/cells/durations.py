@@ -51,6 +51,12 @@ class ClockError(CellError):
     """A reading of two parts, whose units the file does not give."""
 
 
+def unit_word(text: str) -> str | None:
+    """The name of the unit that a cell such as "Day(s)" holds, though it be months or years."""
+    word = text.lower().removesuffix("(s)").removesuffix(".")
+    return word if word in CALENDAR_UNITS else UNITS.get(word)
+
+
 def nanoseconds_in(unit: str) -> int:
     return round(SECONDS[unit] * 1e9)
 

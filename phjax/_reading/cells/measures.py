@@ -53,6 +53,8 @@ _AMOUNTS = (
     re.compile(rf"(?P<sign>[-−(]?)(?P<currency>{_CURRENCY})\s*(?P<number>[^()]+)\)?"),
     re.compile(rf"(?P<sign>\(?)(?P<number>[^()]+?)\s*(?P<currency>{_CURRENCY})\)?"),
 )
+# Accountants write a negative amount in brackets.
+_DEBIT = re.compile(r"\((\d+(?:\.\d+)?|[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?|[\d.]+\.\d{3},\d+)\)")
 _MARKS = {
     form: re.compile(pattern, re.IGNORECASE)
     for form, pattern in {
@@ -110,6 +112,8 @@ def numbers_in(text: str) -> list[str]:
         return [text]
     if is_rigid(text) or unit_of(text) is None:
         return []
+    if debit := _DEBIT.fullmatch(text):
+        return [debit[1]]
     band = _BANDS[0].fullmatch(text) or _BANDS[1].fullmatch(text)
     return [run for part in (band.groups() if band else [text]) for run in _DIGIT_RUN.findall(part)]
 
@@ -140,6 +144,9 @@ def _exact(text: str, notation: Notation) -> Measure | None:
         return Measure(value, value)
     if (value := parse_duration(text, *notation)) is not None:
         return Measure(value, value, NANOSECONDS)
+    if match := _DEBIT.fullmatch(text):
+        value = -parse_number(match[1], notation.decimal)
+        return Measure(value, value)
     for pattern in _AMOUNTS:
         if (match := pattern.fullmatch(text)) and is_number(match["number"]):
             value = parse_number(match["number"], notation.decimal) * (-1 if match["sign"] else 1)
@@ -159,4 +166,6 @@ def _band(first: str, last: str, notation: Notation) -> Measure | None:
         raise CellError("a band whose ends are not in one kind of unit. Give each end its unit.")
     if upper.upper < lower.lower:
         raise CellError("a band that ends before it starts. Mend or remove it.")
-    return Measure(lower.lower, upper.upper, lower.unit or upper.unit, Form.BAND)
+    # To take in zero, pandas starts the first band below it.
+    least = max(lower.lower, 0.0) if upper.upper > 0 else lower.lower
+    return Measure(least, upper.upper, lower.unit or upper.unit, Form.BAND)

@@ -71,12 +71,27 @@ def detect_delimiter(head: list[str], decimal: str | None, known: set[str], seve
         return _NO_DELIMITER
     mark = max("\t;| ,", key=merit)
     if not merit(mark)[0]:
-        mark = ","
+        # Too few rows hold values to tell by, so take a mark that they all have.
+        mark = next((m for m in "\t;|" if all(m in line for line in texts[len(texts) // 2 :])), ",")
+    if mark == " " and _is_tabbed(texts, body):
+        mark = "\t"
     if mark == " ":
         _check_spaces(lines, known)
     if mark != "," or not all(_SPLIT_NUMBER.fullmatch(line) for line in body):
         return mark
     return _comma_or_none(lines, decimal, known, several)
+
+
+def _is_tabbed(texts: list[str], body: list[str]) -> bool:
+    """Whether single tabs part the columns, and any spaces are within names and words."""
+    counts = {line.count("\t") for line in body}
+    if len(counts) > 1 or 0 in counts or any("\t\t" in line for line in body):
+        return False
+    cells = [cell.split() for line in body for cell in line.split("\t")]
+    if any(sum(map(is_number, words)) > 1 for words in cells):
+        return False
+    first = next(i for i, line in enumerate(texts) if line.count("\t") in counts)
+    return not all(map(is_number, texts[first].split())) or first == 0
 
 
 def _is_one_column(texts: list[str], body: list[str]) -> bool:

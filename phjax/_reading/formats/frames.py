@@ -51,6 +51,8 @@ def parquet_table(content: bytes, limit: int) -> ArrayTable:
 
 def _pandas_table(frame: pd.DataFrame) -> ArrayTable:
     """An index is a column if it has a name, as after `value_counts` or `set_index`."""
+    if list(frame.columns) == ["count"] and frame.index.names == [None]:
+        frame = frame.rename_axis("value")
     if named := [name for name in frame.index.names if name is not None]:
         frame = frame.reset_index(named, allow_duplicates=True)
     names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame]

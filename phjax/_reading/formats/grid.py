@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import collections
 import itertools
+import re
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import TypeAlias
@@ -18,6 +20,10 @@ from phjax._reading.table import HEAD_ROWS, TAIL_ROWS, Table, check_row_count, t
 
 Row: TypeAlias = tuple[int, Sequence[object]]
 
+# What a database's console, or Markdown, prints around a table.
+_FRAME = re.compile(r"\+?(-+\+)+-*|\(\d+ rows?( affected)?\)|```\w*")
+_RULE = re.compile(r":?-{3,}:?|")
+
 
 class Grid(Table):
     """`rows` gives each line's number and cells. A row with a `known` name may be the header."""
@@ -25,7 +31,7 @@ class Grid(Table):
     def __init__(
         self, rows: Callable[[], Iterable[Row]], known: set[str], delimiter: str | None = None
     ) -> None:
-        self._rows, self.delimiter = rows, delimiter
+        self._rows, self.delimiter, self.first_line = rows, delimiter, sys.maxsize
         start = list(itertools.islice(self._filled(rows(), known), HEAD_ROWS))
         texts = [list(map(text_of, cells)) for _, cells in start]
         header, first = locate_data(texts, known)
@@ -82,6 +88,8 @@ class Grid(Table):
             # A lone "" is how a missing value is written in a file of one column.
             if not (any(map(text_of, row)) or row == [""]):
                 continue
+            if _is_frame(row, above_data=line < self.first_line):
+                continue
             if not self._is_comment(row):
                 if known and any(is_quantity(text_of(cell)) for cell in row):
                     known = None
@@ -95,3 +103,10 @@ class Grid(Table):
             return row[0] == "#"
         marked = isinstance(row[0], str) and row[0].startswith(("# ", "##"))
         return marked and not any(is_quantity(text_of(cell)) for cell in row[1:])
+
+
+def _is_frame(row: Sequence[object], above_data: bool) -> bool:
+    """Among the data, dashes in every cell may stand for missing values."""
+    if len(row) == 1 and isinstance(row[0], str) and _FRAME.fullmatch(row[0].strip()):
+        return True
+    return above_data and len(row) > 1 and all(_RULE.fullmatch(text_of(cell)) for cell in row)

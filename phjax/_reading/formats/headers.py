@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 
 from phjax._reading.cells.dates import is_date
-from phjax._reading.cells.kinds import is_quantity
+from phjax._reading.cells.kinds import is_quantity, kind_of
 from phjax._reading.cells.numbers import is_missing, is_number
 from phjax._reading.names import normalised
 
@@ -29,7 +29,7 @@ def locate_data(rows: Sequence[Cells], known: set[str]) -> tuple[int | None, int
     # An empty cell above a heading only sets it apart.
     data = [i for i in data if any(rows[i]) or i + 1 in data]
     # A header has no data above it, though a year or a date may stand there as a title.
-    sure = (i for i in data if any(map(is_quantity, rows[i])) and not _is_lone_date(rows[i]))
+    sure = (i for i in data if body.is_like(rows[i]) and not _is_lone_date(rows[i]))
     named = [
         i
         for i, row in enumerate(rows[: min(next(sure, len(rows)), _MOST_TITLE_ROWS)])
@@ -67,6 +67,11 @@ class _Body:
             or is_missing(cell)
             for cell in _filled([row[i] for i in self.numeric])
         )
+
+    def is_like(self, row: Cells) -> bool:
+        """Whether it has a number, or a value of the kind that its column holds."""
+        kinds = ({kind_of(each[i]) for each in (row, self.rows[0])} for i in self.numeric)
+        return any(map(is_number, row)) or (len(row) == self.width and 1 in map(len, kinds))
 
     def could_be_named_by(self, row: Cells, known: set[str]) -> bool:
         fits = len(row) >= self.width - 1 and len(_filled(row)) <= self.width

@@ -1,4 +1,4 @@
-"""JSON with one object for each row: one to a line, or all in a list."""
+"""JSON with one object for each row: one to a line, or all in a list. Or a list of numbers."""
 
 from __future__ import annotations
 
@@ -12,11 +12,12 @@ from phjax._files.disk import printable
 from phjax._reading.table import ArrayTable, check_row_count
 
 _START = re.compile(rb'\s*(\[\s*)?\{\s*"')
+_NUMBERS = re.compile(rb"\s*\[[-+.,\deE\s]*\]\s*")
 _MOST_KEYS = 2**10
 
 
 def is_json(content: bytes) -> bool:
-    return _START.match(content[:4096]) is not None
+    return bool(_START.match(content[:4096]) or _NUMBERS.fullmatch(content))
 
 
 def json_table(content: bytes) -> ArrayTable:
@@ -29,6 +30,8 @@ def json_table(content: bytes) -> ArrayTable:
         filled = {n: line for n, line in enumerate(content.splitlines(), 1) if line.strip()}
         lines, records = list(filled), [_parsed(line, n) for n, line in filled.items()]
     assert isinstance(records, list)
+    if _NUMBERS.fullmatch(content):
+        return ArrayTable(None, [np.array(records, float)])
     columns: dict[str, np.ndarray] = {}
     for row, record in enumerate(records):
         if not isinstance(record, dict):

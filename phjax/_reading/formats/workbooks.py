@@ -104,7 +104,6 @@ def _cells(page: ReadOnlyWorksheet) -> Sheet:
 
 def _value(cell: ReadOnlyCell, epoch: datetime.datetime) -> object:
     """None for a cell with nothing saved, and "" for a formula that gave nothing."""
-    from openpyxl.styles.numbers import is_datetime
     from openpyxl.utils.datetime import to_excel
 
     value = cell.value
@@ -114,7 +113,7 @@ def _value(cell: ReadOnlyCell, epoch: datetime.datetime) -> object:
         return datetime.datetime.combine(epoch, value) - epoch
     # A day or more, shown as a time of day, comes back as a date just after the epoch.
     early = isinstance(value, datetime.datetime) and value.year < epoch.year + 5
-    if early and is_datetime(cell.number_format.lower()) == "time":
+    if early and "y" not in cell.number_format.lower():
         return datetime.timedelta(days=to_excel(value, epoch))
     return value
 
