@@ -23,7 +23,7 @@ def best_fit(candidate: Candidate, search: Search) -> Finish:
         return _unless_stalled(candidate, search, candidate.search(search))
     free = _rescored(candidate, search.unconstrained, search)
     if free is None or any(free.score.violations):
-        return made_feasible(candidate, search, candidate.search(search))
+        return made_feasible(candidate, search, _searched(candidate, search, free))
     if free.status is SolverStatus.CONVERGED and free.confirmed:
         return free
     return min(candidate.search(search), free, key=lambda finish: finish.rank(problem))
@@ -46,6 +46,16 @@ def made_feasible(candidate: Candidate, search: Search, finish: Finish) -> Finis
     except NoFiniteStart:
         descended = unfinished
     return next((f for f in (descended, unfinished) if not any(f.score.violations)), finish)
+
+
+def _searched(candidate: Candidate, search: Search, free: Finish | None) -> Finish:
+    try:
+        return candidate.search(search)
+    except NoFiniteStart:
+        if free is None or free.status is not SolverStatus.UNBOUNDED:
+            raise
+        # The starts were finite, and the descents ran off until they overflowed.
+        return free
 
 
 def _unless_stalled(candidate: Candidate, search: Search, finish: Finish) -> Finish:
