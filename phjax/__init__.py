@@ -12,6 +12,7 @@ from phjax._distributions.canonical import canonical
 from phjax._distributions.phase_type import DPH, PH
 from phjax._distributions.variability import least_cv2, least_order, least_variable
 from phjax._files.saved import load, save
+from phjax._files.saved_results import load_result
 from phjax._fitting.fit import fit
 from phjax._fitting.many import fit_many
 from phjax._fitting.meda import meda
@@ -98,6 +99,7 @@ __all__ = [
     "least_order",
     "least_variable",
     "load",
+    "load_result",
     "losses",
     "match_moments",
     "meda",

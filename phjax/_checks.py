@@ -7,8 +7,9 @@ and the caller multiplies its answer by that.
 from __future__ import annotations
 
 import operator
+import sys
 from collections.abc import Callable
-from typing import SupportsIndex, cast
+from typing import SupportsIndex, TextIO, cast
 
 import jax
 import jax.numpy as jnp
@@ -97,3 +98,9 @@ def positive_scalar(value: ArrayLike, name: str) -> Scalar:
     if number.ndim != 0:
         raise ValueError(f"{name} must be one number, but has shape {number.shape}.")
     return number * _validity(~((number > 0) & (number < np.inf)))
+
+
+def encodable(text: str, stream: TextIO | None = None) -> str:
+    """With escapes for any letters that the stream, or else standard output, lacks."""
+    encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -33,29 +32,18 @@ _EMPHT_ROUNDING = 2e-6
 def to_scipy(fit: Fit) -> rv_frozen:
     """A frozen scipy distribution. For a `DPH`, it counts moves, whatever the step.
 
+    It can be pickled. An atom at zero counts in `expect` and, as -p log p, in `entropy`.
+
     Examples:
         >>> round(float(ph.export.to_scipy(ph.PH([1.0], [[-2.0]])).std()), 9)
         0.5
     """
-    from scipy import stats
+    from phjax._files.scipy_families import Continuous, Discrete
 
     dist = single(distribution_of(fit), "An export")
-    discrete = isinstance(dist, DPH)
-    if discrete:
-        dist = as_phase_type(_kernel(dist).with_step(1.0))
-    names = ("pmf", "logpmf") if discrete else ("pdf", "logpdf")
-
-    def method(name: str) -> Callable[..., object]:
-        return lambda self, x: np.asarray(getattr(dist, name)(x))
-
-    methods = {f"_{name}": method(name) for name in (*names, "cdf", "sf", "logsf", "ppf")}
-    methods["_munp"] = lambda self, k: float(dist.moment(int(k)))
-    family = type(
-        "phase_type_gen", (stats.rv_discrete if discrete else stats.rv_continuous,), methods
-    )
-    # scipy takes the cdf to be 0 at the lower end, which an atom at zero would contradict.
-    start = -np.finfo(float).tiny if dist.atom > 0 and not discrete else 0
-    return family(a=start, name="phase_type")()
+    if isinstance(dist, DPH):
+        return Discrete(as_phase_type(_kernel(dist).with_step(1.0)))()
+    return Continuous(dist)()
 
 
 def to_ciw(fit: Fit) -> dict[str, list[float] | list[list[float]]]:

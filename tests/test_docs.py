@@ -17,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SHOWN_WARNINGS = {
     "choosing.md": "The solver ran out of steps",
     "sweeps.md": "Group 'ward C' could not be fitted",
-    "using.md": "The data determines only",
+    "using.md": "The data determines only|.* lie beyond the last observation",
 }
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
@@ -36,7 +36,8 @@ def test_example(path):
 def test_code_on_the_page(page, tmp_path, monkeypatch):
     shutil.copytree(DATA, tmp_path / "examples" / "data")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_cli.fitting, "use_disk_cache", lambda wanted: None)
+    for module in (_cli.fitting, _cli.show):
+        monkeypatch.setattr(module, "use_disk_cache", lambda wanted: None)
     names = {}
     if page.name in SHOWN_WARNINGS:
         warnings.filterwarnings("ignore", SHOWN_WARNINGS[page.name], ph.FitWarning)

@@ -94,6 +94,7 @@ def of_queue(queue):
 
 ARGUMENTS = {
     **dict.fromkeys(["pdf", "logpdf", "cdf", "logcdf", "sf", "logsf", "hazard"], (time,)),
+    "restricted_mean": (time,),
     **dict.fromkeys(["ppf", "isf"], (level,)),
     **dict.fromkeys(["mean", "var", "std"], ()),
     "log_interval": (time, time),

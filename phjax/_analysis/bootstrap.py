@@ -2,31 +2,39 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from collections.abc import Iterator
-from typing import cast
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 
-from phjax._analysis.estimate import Estimand, Estimate, announced, likelihood_problem
+from phjax._analysis.estimate import OTHER_DATA, Estimand, Estimate, announced, fitted_sample
 from phjax._checks import whole_number
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.phase_type import as_distribution
-from phjax._jobs.blame import is_refusal, suppressing_failure, unless_refused
+from phjax._jobs.blame import deferring_failure, is_refusal, suppressing_failure, unless_refused
+from phjax._jobs.deadline import Deadline
+from phjax._jobs.running import DaskClient, run_batches
 from phjax._jobs.threads import serial_blas
-from phjax._representations.spaces import Model
-from phjax._results.result import Result
+from phjax._results.recipe import made, unknowns, uses_data
+from phjax._results.result import Result, recipe_of
 from phjax._search.candidate import ModelCandidate, descend_from
+from phjax._search.constrained import best_fit
 from phjax._search.monitor import Monitor
 from phjax._search.problem import Problem
-from phjax._search.request import Request
+from phjax._search.refinement import Finish
+from phjax._search.request import ConstraintsMaker, LossMaker, Request, check_makers
 from phjax._search.search import Search
 from phjax._targets.coerce import TargetLike
 from phjax._targets.resampling import resample
 from phjax._targets.sample import Sample
 from phjax.solvers._descent import SolverStatus
+from phjax.solvers._runner import Traces
 
-_MOST_TOGETHER, _ROWS_TOGETHER = 50, 1_000_000
+_MOST_TOGETHER, _ROWS_TOGETHER, _LEAST_BATCHES = 50, 1_000_000, 8
 _TOLERATED_LOSSES = 0.02
 
 
@@ -39,19 +47,30 @@ def bootstrap(
     replicates: int = 400,
     level: float = 0.95,
     seed: int = 0,
+    loss: LossMaker | None = None,
+    constraints: ConstraintsMaker | None = None,
+    executor: Executor | DaskClient | None = None,
 ) -> Estimate:
     """Percentile intervals for any function of the fitted distribution.
 
-    The rows are resampled, and the same model refitted from the estimate. The choice of the
-    order and the structure is taken as given.
+    The rows are resampled, and the same model refitted from the estimate. Built-in losses and
+    constraints are made again from each resample, wherever they were made from the data; plain
+    numbers in them stay. The choice of the order and the structure is taken as given.
 
     Args:
         function: From a distribution to a number or an array; it need not be differentiable.
-        result: A maximum-likelihood fit.
+        result: A fit, or one from `load_result`.
         data: The sample that it was fitted to.
         replicates: How many resamples.
         level: The nominal coverage.
         seed: For the resampling.
+        loss: A function from a sample to its loss, as for `fit_many`. It is needed if the fit's
+            loss holds a function of your own, since phjax cannot see what that took from the data.
+        constraints: The same, for the constraints.
+        executor: As for `sweep`. The intervals are the same as without it.
+
+    Returns:
+        The estimate, whose warnings count any resamples that were left out.
 
     Examples:
         >>> times = np.random.default_rng(0).exponential(2.0, size=200)
@@ -59,52 +78,128 @@ def bootstrap(
         >>> bool(mean.lower < times.mean() < mean.upper)
         True
     """
-    problem = likelihood_problem(result, data, level)
+    sample = fitted_sample(result, data, level)
     replicates = whole_number(replicates, "replicates", least=20, most=1_000_000)
+    refit = _Refit(
+        sample,
+        ModelCandidate(result.model, is_start=True),
+        *_makers(result, sample, loss, constraints),
+        whole_number(seed, "seed", least=0),
+        Traces(),
+    )
     value = np.asarray(function(result.dist), float)
-    rng, values, reasons = np.random.default_rng(seed), [], []
-    for dist in _refits(problem, result.model, replicates, rng):
+    size = min(max(_ROWS_TOGETHER // len(sample), 1), _MOST_TOGETHER)
+    size = size if executor is None else min(size, math.ceil(replicates / _LEAST_BATCHES))
+    parts = [tuple(range(replicates)[i : i + size]) for i in range(0, replicates, size)]
+    batches = {part: functools.partial(refit.begin, part) for part in parts}
+    report = run_batches(batches, executor, Deadline(), False, "resample")
+    if report.unfinished:
+        raise KeyboardInterrupt
+    values, refusals = _evaluated(function, list(report.done.values()))
+    lost, reasons = replicates - len(values), [*refusals, *report.failures.values()]
+    reason = f" One reason: {reasons[0]}" if reasons else ""
+    account = f"{lost} of {replicates} resamples gave no converged fit or no finite value.{reason}"
+    if len(values) < 2:
+        raise ValueError(account)
+    lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+    doubtful = lost > _TOLERATED_LOSSES * replicates or refusals
+    warnings = (f"{account} The interval leaves them out.",) if doubtful else ()
+    estimate = Estimate(value[()], values.std(0, ddof=1), lower, upper, level, warnings)
+    return announced(function, result, estimate)
+
+
+def _evaluated(
+    function: Estimand, dists: Sequence[AbstractDistribution]
+) -> tuple[np.ndarray, list[str]]:
+    """The finite values, and why phjax refused to give others."""
+    values, refusals = [], []
+    for dist in dists:
         try:
             values.append(np.asarray(function(dist), float))
         except ValueError as error:
             if not is_refusal(error):
                 raise
-            reasons.append(str(error))
-    kept = np.array([entry for entry in values if np.isfinite(entry).all()])
-    lost = replicates - len(kept)
-    reason = f" One reason: {reasons[0]}" if reasons else ""
-    report = f"{lost} of {replicates} resamples gave no converged fit or no finite value.{reason}"
-    if len(kept) < 2:
-        raise ValueError(report)
-    lower, upper = np.quantile(kept, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
-    doubtful = lost > _TOLERATED_LOSSES * replicates or reasons
-    warnings = (f"{report} The interval leaves them out.",) if doubtful else ()
-    return announced(
-        result, Estimate(value[()], kept.std(0, ddof=1), lower, upper, level, warnings)
-    )
+            refusals.append(str(error))
+    return np.array([value for value in values if np.isfinite(value).all()]), refusals
 
 
-def _refits(
-    problem: Problem, model: Model, count: int, rng: np.random.Generator
-) -> Iterator[AbstractDistribution]:
-    """Those that converge."""
-    candidate, sample = ModelCandidate(model, is_start=True), cast(Sample, problem.request.target)
-    start = candidate.point.softened(1e-3, 0.0, rng)
+def _makers(
+    result: Result, sample: Sample, loss: LossMaker | None, constraints: ConstraintsMaker | None
+) -> tuple[LossMaker, ConstraintsMaker]:
+    """The user's, or else the result's own; checked to give the loss that the result has."""
+    check_makers(loss, constraints, "resample")
+    recipe = recipe_of(result)
+    for name, maker, step in (
+        ("loss", loss, recipe.loss),
+        ("constraints", constraints, recipe.constraints),
+    ):
+        if maker is None and (names := unknowns(step)):
+            raise ValueError(
+                f"phjax cannot resample {', '.join(names)} in this fit's {name}, since it cannot "
+                f"see what that took from the data. Pass {name}=, a function from a sample to its "
+                f"{name}."
+            )
+    if loss is None and constraints is None and not uses_data(tuple(recipe)):
+        raise ValueError(
+            "Neither the loss nor the constraints were made from this data, so resampling it "
+            "would change nothing. Make them from the sample itself, or pass loss=, a function "
+            "from a sample to its loss."
+        )
+    given = loss is not None
+    loss = loss or functools.partial(made, recipe.loss)
+    constraints = constraints or functools.partial(_all_made, recipe.constraints)
+    again = float(Request.for_target(sample, loss, constraints).loss(result.dist))
+    if not np.isclose(again, result.loss, rtol=1e-6, atol=1e-12):
+        mismatch = f"loss= gives {again:.6g} at this fit, whose own loss is {result.loss:.6g}."
+        raise ValueError(f"{mismatch} It must make the same loss." if given else OTHER_DATA)
+    return loss, constraints
 
-    def search_of(drawn: Sample) -> Search:
-        return Search(Problem(Request.checked(drawn), start, (), problem.traces), Monitor())
 
-    size = min(max(_ROWS_TOGETHER // len(sample), 1), _MOST_TOGETHER)
-    for first in range(0, count, size):
-        # A resample in which nothing ends is refused.
-        drawn = (resample(sample, rng) for _ in range(min(size, count - first)))
-        made = [unless_refused(functools.partial(search_of, each), None) for each in drawn]
-        searches = [search for search in made if search is not None]
-        finishes = {}
+def _all_made(steps: Sequence[Any], sample: Sample) -> list[Any]:
+    return [made(step, sample) for step in steps]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Refit:
+    sample: Sample
+    candidate: ModelCandidate
+    loss: LossMaker
+    constraints: ConstraintsMaker
+    seed: int
+    traces: Traces
+
+    @serial_blas
+    def begin(self, numbers: Sequence[int]) -> list[Callable[[], AbstractDistribution]]:
+        """Does what these resamples can do together, and gives what is left of each."""
+        start = self.candidate.point.softened(1e-3, 0.0, np.random.default_rng(self.seed))
+        searches: list[Search] = []
+        finishes: dict[Search, Finish] = {}
+
+        @serial_blas
+        def finish(search: Search) -> AbstractDistribution:
+            found = finishes.get(search) or unless_refused(
+                lambda: descend_from(search, [start]), None
+            )
+            if found is None or not _is_sound(found):
+                found = best_fit(self.candidate, search)
+            if any(found.score.violations):
+                raise ValueError("The constraints could not be met at this order.")
+            if not _is_sound(found):
+                raise ValueError("The fit did not converge.")
+            return as_distribution(found.score.kernel)
+
+        def prepare(number: int) -> Callable[[], AbstractDistribution]:
+            drawn = resample(self.sample, np.random.default_rng([self.seed, number]))
+            request = Request.for_target(drawn, self.loss, self.constraints, effort="quick")
+            searches.append(Search(Problem(request, start, (), self.traces), Monitor()))
+            return functools.partial(finish, searches[-1])
+
+        rest = [deferring_failure(functools.partial(prepare, number)) for number in numbers]
         with suppressing_failure():
-            finishes = candidate.continue_together(searches, [start])
-        for search in searches:
-            alone = functools.partial(descend_from, search, [start])
-            finish = finishes.get(search) or unless_refused(alone, None)
-            if finish is not None and finish.confirmed and finish.status is SolverStatus.CONVERGED:
-                yield as_distribution(finish.score.kernel)
+            finishes |= self.candidate.continue_together(searches, [start])
+        return rest
+
+
+def _is_sound(finish: Finish) -> bool:
+    at_rest = finish.status is SolverStatus.CONVERGED and not any(finish.score.violations)
+    return at_rest and finish.confirmed

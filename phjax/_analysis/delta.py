@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import statistics
-from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from phjax._analysis.estimate import Estimand, Estimate, announced, likelihood_problem
+from phjax._analysis.estimate import Estimand, Estimate, announced, fitted_sample
 from phjax._distributions.phase_type import as_distribution
+from phjax._numerics.backend import quiet
 from phjax._representations.base import point_of
-from phjax._results.result import Result
+from phjax._representations.structure import Point
+from phjax._results.result import Result, is_by_likelihood
+from phjax._search.problem import Problem
+from phjax._search.request import Request
 from phjax._targets.coerce import TargetLike
-from phjax._targets.sample import Sample, sample_view
+from phjax._targets.sample import Sample, bounds, sample_view
 from phjax.solvers._criterion import Criterion, ModelObjective, Start
 from phjax.solvers._programs import Program
 
@@ -22,6 +26,7 @@ from phjax.solvers._programs import Program
 # factor of e^10: it is on a boundary, or not identified.
 _LEAST_INFORMATION = 1e-2
 _NEGLIGIBLE = 1e-2
+_NUDGE = 1e-5
 
 
 def delta_method(
@@ -31,7 +36,7 @@ def delta_method(
 
     Only directions in which the data is informative contribute. Redundant parameters do no harm;
     a fit on a boundary, or with more parameters than the data identifies, gets a warning.
-    Arguments are as for `bootstrap`.
+    Sampling weights get the sandwich estimate. Arguments are as for `bootstrap`.
 
     Examples:
         >>> times = [1.0, 2.0, 4.0, 9.0]
@@ -39,8 +44,13 @@ def delta_method(
         >>> round(float(mean.stderr), 6)
         2.0
     """
-    problem = likelihood_problem(result, data, level)
-    point, rows = point_of(result.model), sample_view(cast(Sample, problem.request.target)).rows
+    sample = fitted_sample(result, data, level)
+    if not is_by_likelihood(result):
+        raise ValueError(
+            "The delta method needs a fit by likelihood alone, with no constraints: use bootstrap."
+        )
+    point, view = point_of(result.model), sample_view(sample)
+    problem, rows = Problem(Request.checked(sample), point), view.rows
     start, free, atom = (
         Start(point.structure.space(), point.vector, point.free),
         point.free,
@@ -68,6 +78,11 @@ def delta_method(
     variance = along[..., known] ** 2 @ (1 / strengths[known])
     if atom > 0:
         variance = variance + np.asarray(atom_slopes) ** 2 * atom**2 * (1 - atom) / rows.zeros
+    if view.design.squared is not None:
+        moves = np.zeros((known.sum(), len(free)))
+        moves[:, free] = directions[:, known].T
+        steps = along[..., known] / strengths[known]
+        variance = _sandwich(sample, problem, point, moves, steps, np.asarray(atom_slopes))
     stderr = np.sqrt(variance)
 
     warnings, expected = [], point.n_parameters
@@ -88,9 +103,43 @@ def delta_method(
             "The function has no gradient, so its error shows as zero: use the bootstrap."
         )
     reach = statistics.NormalDist().inv_cdf((1 + level) / 2) * stderr
-    return announced(
-        result, Estimate(value[()], stderr, value - reach, value + reach, level, tuple(warnings))
+    estimate = Estimate(value[()], stderr, value - reach, value + reach, level, tuple(warnings))
+    return announced(function, result, estimate)
+
+
+@quiet
+def _sandwich(
+    sample: Sample,
+    problem: Problem,
+    point: Point,
+    moves: Float[np.ndarray, "known p"],
+    steps: Float[np.ndarray, "... known"],
+    atom_slopes: Float[np.ndarray, "..."],
+) -> Float[np.ndarray, "..."]:
+    """The sum of the rows' squared influences. `steps` gives the estimand's for a unit of score
+    along each of the `moves`."""
+    present = np.asarray(sample.weights) > 0
+    weights = np.asarray(sample.weights)[present] / sample_view(sample).unit_weight
+    lower, upper = (np.asarray(ends)[present] for ends in bounds(sample))
+    entry, cutoff = (
+        np.full(len(weights), usual) if column is None else np.asarray(column)[present]
+        for column, usual in ((sample.entry, 0.0), (sample.cutoff, np.inf))
     )
+    exact, truncated = (lower == upper) & (upper > 0), (entry > 0) | (cutoff < np.inf)
+
+    def logliks(vector: np.ndarray) -> np.ndarray:
+        kernel, logs = point.with_parameters(vector).kernel().with_step(problem.step), 0 * weights
+        logs[exact] = kernel.logpdf(lower[exact])
+        logs[lower < upper] = kernel.log_interval(lower[lower < upper], upper[lower < upper])
+        logs[truncated] -= kernel.log_interval(entry[truncated], cutoff[truncated])
+        return logs
+
+    at = point.values
+    scores = [(logliks(at + move) - logliks(at - move)) / (2 * _NUDGE) for move in _NUDGE * moves]
+    watched = np.where(truncated, 0.0, weights)
+    on_atom = watched * ((upper == 0) - problem.atom) / max(watched.sum(), 1e-300)
+    influences = steps @ (np.reshape(scores, (-1, len(weights))) * weights)
+    return ((influences + atom_slopes[..., None] * on_atom) ** 2).sum(-1)
 
 
 def _hessian(fixed: tuple[Criterion, Start]) -> jax.Array:

@@ -9,18 +9,19 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from phjax._analysis.tail_probe import rests_on_tail
 from phjax._distributions.base import kernel_of
-from phjax._representations.base import point_of
-from phjax._results.result import Result, is_by_likelihood, remarks
+from phjax._results.recipe import NO_MODEL
+from phjax._results.result import Result, recipe_of, remarks
 from phjax._results.warnings import announce
-from phjax._search.problem import Problem
-from phjax._search.request import Request
 from phjax._targets.coerce import TargetLike, as_target
-from phjax._targets.sample import is_observed
+from phjax._targets.sample import Sample, is_observed, sample_view
 from phjax.losses._likelihood import total_loglik
 
 # From a distribution to a number or an array.
 Estimand: TypeAlias = Callable[..., ArrayLike]
+
+OTHER_DATA = "This is not the data that the result was fitted to: pass the same sample."
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -51,38 +52,47 @@ class Estimate:
     def __repr__(self) -> str:
         columns = (np.ravel(part) for part in (self.value, self.stderr, self.lower, self.upper))
         lines = [
-            f"{value:.6g} ± {stderr:.3g}   ({100 * self.level:g}%: {lower:.6g} to {upper:.6g})"
+            f"{value:.6g} +/- {stderr:.3g}   ({100 * self.level:g}%: {lower:.6g} to {upper:.6g})"
             for value, stderr, lower, upper in zip(*columns, strict=True)
         ]
         return "\n".join(lines + remarks((), self.warnings))
 
 
-def likelihood_problem(result: Result, data: TargetLike, level: float) -> Problem:
-    """The problem that the result solved, having checked that it did."""
+def fitted_sample(result: Result, data: TargetLike, level: float) -> Sample:
+    """The data as a sample, having checked that the result was fitted to it."""
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    if not isinstance(result, Result):
+        raise ValueError(
+            "Uncertainty needs the result of a fit, not only its distribution. For a saved fit, "
+            "use ph.load_result."
+        )
+    if recipe_of(result) == NO_MODEL:
+        raise ValueError(
+            "This result's file did not hold its whole model. Fit that again with "
+            "ph.fit(data, model, init=result.dist), and use the new result."
+        )
     sample = as_target(data)
-    if not is_observed(sample):
+    if not (isinstance(sample, Sample) and is_observed(sample)):
         raise ValueError(
             "Only a sample has sampling uncertainty; a density, a table or moments have none."
         )
-    if not (isinstance(result, Result) and is_by_likelihood(result)):
-        raise ValueError(
-            "Uncertainty needs the result of a fit by likelihood alone, with no constraints."
-        )
-    kernel = kernel_of(result.dist)
-    problem = Problem(Request.checked(sample), point_of(result.model))
-    loglik = total_loglik(problem.likelihood_nodes(None), kernel)
-    if result.loglik is None or not np.isclose(loglik, result.loglik, rtol=1e-6):
-        raise ValueError(
-            "This is not the data that the result was fitted to: pass the same sample."
-        )
-    return problem
+    if result.loglik is not None:
+        view, kernel = sample_view(sample), kernel_of(result.dist)
+        loglik = total_loglik(view.nodes(None, kernel.step), kernel) * view.unit_weight
+        if not np.isclose(loglik, result.loglik, rtol=1e-6, atol=0):
+            raise ValueError(OTHER_DATA)
+    return sample
 
 
-def announced(result: Result, estimate: Estimate) -> Estimate:
-    if not result.converged:
-        warnings = ("The fit itself did not converge.", *estimate.warnings)
-        estimate = dataclasses.replace(estimate, warnings=warnings)
+def announced(function: Estimand, result: Result, estimate: Estimate) -> Estimate:
+    warnings = [] if result.converged else ["The fit itself did not converge."]
+    if result.horizon is not None and rests_on_tail(function, result.dist, result.horizon):
+        warnings.append(
+            f"This figure depends on the fit beyond the last observation, at {result.horizon:.6g}, "
+            "where the data says nothing. No interval allows for that; prefer the restricted mean, "
+            "or an earlier time or quantile."
+        )
+    estimate = dataclasses.replace(estimate, warnings=(*warnings, *estimate.warnings))
     announce(estimate.warnings)
     return estimate

@@ -7,7 +7,7 @@ import warnings
 
 import click
 
-from phjax._cli import fitting, saved, tools
+from phjax._cli import fitting, saved, show, tools
 from phjax._cli.output import warn
 from phjax._results.warnings import FitWarning
 from phjax._version import __version__
@@ -47,7 +47,7 @@ for command in (
     fitting.sweep,
     tools.moments,
     tools.benchmark,
-    saved.show,
+    show.show,
     saved.sample,
     saved.export,
 ):

@@ -59,7 +59,9 @@ def fit(source: str, order: int | None, model: str, by: str | None, **flags: Any
     measures = ph.goodness_of_fit(result, target)
     summary = [*_about(source, original), *figures(result), str(measures)]
     summary += remarks(result.notes, result.warnings)
-    record = as_record(result) | {"measures": dataclasses.asdict(measures)} | _origin(original)
+    record = (
+        as_record(result) | {"measures": dataclasses.asdict(measures)} | _origin(original, flags)
+    )
     _finish(
         record,
         "\n".join(summary),
@@ -128,13 +130,15 @@ def sweep(
     best = table.best()
     record = (
         as_record(best)
-        | _origin(original)
+        | _origin(original, flags)
         | {
             "table": table.records(),
             "failures": table.failures,
             "unfinished": table.unfinished,
         }
     )
+    if steps is not None:
+        record["discretized"] = isinstance(best.dist, ph.DPH)
     complete = best.converged and not (table.failures or table.unfinished)
     _finish(
         record,
@@ -174,9 +178,11 @@ def _fit_groups(source: str, by: str, order: int | None, model: str, flags: dict
     problems += problems_of_groups(fits)
     record = {
         "format_version": FORMAT_VERSION,
-        "results": {name: as_record(r) | _origin(first) for name, r in fits.items()},
+        "results": {
+            name: as_record(r) | _origin(first, flags) | {"by": by} for name, r in fits.items()
+        },
     }
-    record |= {"failures": fits.failures, "unfinished": fits.unfinished} | _origin(first)
+    record |= {"failures": fits.failures, "unfinished": fits.unfinished} | _origin(first, flags)
     about = [] if first is None else _columns(first)
     complete = all(result.converged for result in fits.values()) and not problems_of_groups(fits)
     chosen = order is None and isinstance(family, type)
@@ -225,10 +231,16 @@ def _columns(sample: ph.Sample) -> list[str]:
     return [f"  {part}" for part in describe_columns(sample.columns, sample.unused_columns)]
 
 
-def _origin(target: AbstractTarget | None) -> dict[str, object]:
+def _origin(target: AbstractTarget | None, flags: dict[str, Any]) -> dict[str, object]:
     if not isinstance(target, ph.Sample) or not target.columns:
         return {}
-    return {"columns": target.columns, "unused_columns": target.unused_columns, "unit": target.unit}
+    return {
+        "columns": target.columns,
+        "unused_columns": target.unused_columns,
+        "unit": target.unit,
+        "reading": options.given_reading_flags(flags),
+        "discretized": flags["step"] is not None,
+    }
 
 
 def _finish(

@@ -25,6 +25,7 @@ from phjax._representations.spaces import Model
 from phjax._search.candidate import ModelLike
 from phjax._targets.base import AbstractTarget
 from phjax._targets.coerce import as_target
+from phjax._targets.weights import WEIGHTINGS
 from phjax.solvers._choice import SolverLike
 
 Target = TypeVar("Target", bound=AbstractTarget)
@@ -79,6 +80,8 @@ reading = _group(
     _column("event", "1 where the end was seen and 0 where censored; or none."),
     _column("weights", "How many observations each row stands for; or none."),
     _column("entry", "The age at which each row came under observation; or none."),
+    _column("cutoff", "The longest that each row could have lasted and been seen; or until."),
+    click.option("--weighting", type=click.Choice(WEIGHTINGS), help="What the weights are."),
     _column("lower", "The intervals' lower bounds."),
     _column("upper", "The intervals' upper bounds; empty, NA or Inf if open."),
     _column("start", "The date or timestamp at which each duration began."),
@@ -104,6 +107,9 @@ reading = _group(
     click.option("--sheet", help="The workbook's sheet, or the file in a zip archive."),
     click.option("--empht", type=click.Choice(LAYOUTS), help="The layout of an EMpht sample file."),
 )
+caching = click.option(
+    "--no-cache", is_flag=True, envvar="PHJAX_NO_CACHE", help="Keep no compiled code on disk."
+)
 searching = _group(
     click.option(
         "--effort",
@@ -112,9 +118,7 @@ searching = _group(
         show_default=True,
     ),
     click.option("--seed", type=click.IntRange(0), default=0, show_default=True),
-    click.option(
-        "--no-cache", is_flag=True, envvar="PHJAX_NO_CACHE", help="Keep no compiled code on disk."
-    ),
+    caching,
 )
 fitting = _group(
     click.option(
@@ -148,6 +152,13 @@ writing = _group(
 
 def reading_options(flags: dict[str, Any]) -> Options:
     return Options(**{field.name: flags[field.name] for field in dataclasses.fields(Options)})
+
+
+def given_reading_flags(flags: dict[str, Any]) -> dict[str, Any]:
+    given = dataclasses.asdict(reading_options(flags))
+    return {
+        name: value for name, value in given.items() if value is not None and value is not False
+    }
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from pathlib import Path
 import click
 
 from phjax import plots
+from phjax._checks import encodable
 from phjax._files.disk import write_atomically
 from phjax._files.saved import to_json
 from phjax._results.table import Table
@@ -22,12 +23,7 @@ _PLOT_FORMATS = (".png", ".pdf", ".svg")
 
 def say(text: str, err: bool = False) -> None:
     """In whatever letters the terminal has."""
-    encoding = getattr(sys.stderr if err else sys.stdout, "encoding", None) or "ascii"
-    try:
-        text.encode(encoding)
-    except UnicodeError:
-        text = text.replace("²", "^2").encode(encoding, "backslashreplace").decode(encoding)
-    click.echo(text, err=err)
+    click.echo(encodable(text, sys.stderr if err else sys.stdout), err=err)
 
 
 def warn(text: str) -> None:

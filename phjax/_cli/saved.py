@@ -1,66 +1,34 @@
-"""`phjax show`, `phjax sample` and `phjax export`, which work on a saved fit."""
+"""`phjax sample` and `phjax export`, which work on a saved fit."""
 
 from __future__ import annotations
 
 import json
-from pathlib import Path
 
 import click
 import numpy as np
 
 from phjax import export as exporters
-from phjax._cli.output import check_outputs, say, write_plot
+from phjax._cli.output import check_outputs, say
 from phjax._distributions.phase_type import DPH, PH, matrix_kernel
-from phjax._files.disk import printable, write_atomically
+from phjax._files.disk import write_atomically
 from phjax._files.saved import load_record
 from phjax._files.tools import empht_text, prism_paths
 from phjax._numerics.backend import Tensor
-from phjax._results.result import aligned, describe, remarks
-from phjax._targets.sample import describe_columns
+from phjax._results.result import aligned, describe
 
 _MOST_DRAWS = 10_000_000
-_saved_fit = click.argument("source", metavar="FIT")
+saved_fit = click.argument("source", metavar="FIT")
 _output = click.option(
     "--output", "-o", metavar="FILE", help="Write here instead of to the screen."
 )
-_group = click.option("--group", metavar="NAME", help="Which fit of a file written with --by.")
+group_option = click.option(
+    "--group", metavar="NAME", help="Which fit of a file written with --by."
+)
 
 
 @click.command()
-@_saved_fit
-@_group
-@click.option("--plot", metavar="FILE", help="Write a diagnostic sheet (.png, .pdf or .svg).")
-def show(source: str, group: str | None, plot: str | None) -> None:
-    """Describe a saved fit, with its parameters."""
-    check_outputs(source, plot=plot)
-    dist, record = load_record(source, group)
-    figures = {
-        key: printable(record[key])
-        for key in ("model", "status", "loglik")
-        if record.get(key) is not None
-    }
-    columns = record.get("columns")
-    if isinstance(columns, dict):
-        used = {printable(role): printable(name) for role, name in list(columns.items())[:10]}
-        figures["read with"] = "".join(describe_columns(used, ()))
-    texts: list[list[object]] = [
-        record[key] if isinstance(record.get(key), list) else [] for key in ("notes", "warnings")
-    ]
-    say(
-        "\n".join(
-            [
-                summary(dist, figures),
-                *remarks(*([printable(t, 500) for t in part[:20]] for part in texts)),
-            ]
-        )
-    )
-    if plot is not None:
-        write_plot(plot, dist, None, Path(source).name)
-
-
-@click.command()
-@_saved_fit
-@_group
+@saved_fit
+@group_option
 @click.option("--count", "-n", type=click.IntRange(1, _MOST_DRAWS), default=10, show_default=True)
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 @_output
@@ -72,8 +40,8 @@ def sample(source: str, group: str | None, count: int, seed: int, output: str | 
 
 
 @click.command()
-@_saved_fit
-@_group
+@saved_fit
+@group_option
 @click.option(
     "--to",
     "tool",
@@ -103,7 +71,7 @@ def export(source: str, group: str | None, tool: str, output: str | None) -> Non
     _emit(writers[tool](), output)
 
 
-def summary(dist: PH | DPH, figures: dict[str, str]) -> str:
+def summary(dist: PH | DPH, figures: dict[str, str], horizon: float | None = None) -> str:
     def shown(array: Tensor) -> str:
         return np.array2string(
             np.asarray(array), max_line_width=200, formatter={"float": "{:10.5g}".format}
@@ -115,7 +83,7 @@ def summary(dist: PH | DPH, figures: dict[str, str]) -> str:
     )
     atom = {"atom at zero": f"{float(dist.atom):.6g}"} if dist.atom > 0 else {}
     parameters = ["alpha", shown(dist.alpha), "B" if kernel.discrete else "T", shown(kernel.matrix)]
-    return "\n".join([title, *aligned(figures | describe(dist) | atom), *parameters])
+    return "\n".join([title, *aligned(figures | describe(dist, horizon) | atom), *parameters])
 
 
 def _emit(text: str, output: str | None) -> None:

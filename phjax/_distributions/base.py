@@ -15,7 +15,15 @@ from phjax._checks import reject
 from phjax._distributions.derived import DelegatingKernel, DerivedKernel
 from phjax._kernels.base import Kernel
 from phjax._numerics import stacks
-from phjax._numerics.backend import Tensor, as_floats, is_traced, namespace, on_device, quiet
+from phjax._numerics.backend import (
+    Tensor,
+    as_floats,
+    as_numbers,
+    is_traced,
+    namespace,
+    on_device,
+    quiet,
+)
 from phjax._numerics.ladder import MAX_STEPS
 from phjax._numerics.module import Module
 
@@ -137,6 +145,17 @@ class AbstractDistribution(Module):
         """E[X]."""
         return self.moment(1)
 
+    def restricted_mean(self, x: ArrayLike) -> Float[Array, "..."]:
+        """E[min(X, x)], the area under the survival function up to x.
+
+        Censored data can determine this where it leaves the mean open.
+
+        Examples:
+            >>> round(float(ph.PH([1.0], [[-1.0]]).restricted_mean(np.log(4))), 9)
+            0.75
+        """
+        return self._elementwise(lambda kernel, x: kernel.restricted_mean(x), x=x)
+
     @quiet
     def var(self) -> Float[Array, "*batch"]:
         """The variance."""
@@ -234,7 +253,7 @@ def for_each_member(
 
 def _numbers(given: ArrayLike, name: str) -> Tensor:
     xp = namespace(given)
-    values = xp.asarray(given)
+    values = as_numbers(given)
     values = values if xp.iscomplexobj(values) else values.astype(float)
     if xp is np:
         reject(np.isnan(values), values, name, "it must be a number.")

@@ -11,13 +11,7 @@ from jaxtyping import ArrayLike, Float
 from phjax._kernels.base import Curves, Kernel
 from phjax._numerics.backend import Scalar, Tensor, namespace, on_device, safe_log
 from phjax._numerics.query import Query
-
-# A tanh-sinh rule over the probability beyond a quantile, from 1 - 1e-16 down to 1e-275.
-_SPACING = 1 / 32
-_NODES = np.arange(-3.15, 6.0, _SPACING)
-_LOG_ODDS = np.pi * np.sinh(_NODES)
-_BELOW, _ABOVE = 1 / (1 + np.exp(-_LOG_ODDS)), 1 / (1 + np.exp(_LOG_ODDS))
-_WEIGHTS = _SPACING * np.pi * np.cosh(_NODES) * _BELOW * _ABOVE
+from phjax._numerics.tanh_sinh import ABOVE, BELOW, WEIGHTS
 
 
 class Functions(Protocol):
@@ -51,14 +45,14 @@ class DerivedKernel(Kernel):
 
     def moments(self, count: int, unit: Scalar = 1.0) -> Float[Tensor, " count"]:
         xp, orders = namespace(self, unit), np.arange(1, count + 1)[:, None]
-        times = self._quantiles(_BELOW, _ABOVE) / unit
-        parts = xp.exp(orders * safe_log(times) + np.log(_WEIGHTS))
+        times = self._quantiles(BELOW, ABOVE) / unit
+        parts = xp.exp(orders * safe_log(times) + np.log(WEIGHTS))
         # A tail still contributing where floats give out has no moment that can be trusted.
         unfinished = (parts[:, -1] > 1e-9 * parts.sum(1)) | (times[-1] > 1e300)
         return xp.where(unfinished, np.inf, parts.sum(1))
 
     def lst(self, s: Tensor) -> Tensor:
-        return namespace(self, s).exp(-s[:, None] * self._quantiles(_BELOW, _ABOVE)) @ _WEIGHTS
+        return namespace(self, s).exp(-s[:, None] * self._quantiles(BELOW, ABOVE)) @ WEIGHTS
 
     def _typical_time(self) -> Scalar:
         return 1.0

@@ -12,7 +12,8 @@ from phjax._checks import MAX_BUILT_ORDER, require_x64
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.phase_type import DPH, PH, matrix_kernel
 from phjax._files.disk import PathLike, printable, read_bytes, write_atomically
-from phjax._results.result import Result, distribution_of, model_label
+from phjax._representations.saved import model_record
+from phjax._results.result import Result, distribution_of, model_label, recipe_of, unit_weight_of
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 128 << 20
@@ -51,7 +52,12 @@ def as_record(fit: Result | AbstractDistribution) -> dict[str, Any]:
         "status": str(fit.status),
         "converged": fit.converged,
     }
-    return record | {name: getattr(fit, name) for name in (*_FIGURES, "notes", "warnings")}
+    record |= {name: getattr(fit, name) for name in (*_FIGURES, "notes", "warnings", "horizon")}
+    return record | {
+        "unit_weight": unit_weight_of(fit),
+        "representation": model_record(fit.model),
+        "objective": recipe_of(fit).as_record(),
+    }
 
 
 def to_json(record: object) -> str:

@@ -14,7 +14,7 @@ from phjax._checks import require_x64
 from phjax._fitting.fit import run_fit, uninterrupted
 from phjax._fitting.sweep import default_model
 from phjax._jobs import threads
-from phjax._jobs.blame import deferring_failure, is_refusal, suppressing_failure
+from phjax._jobs.blame import deferring_failure, suppressing_failure
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_batches
 from phjax._jobs.threads import serial_blas
@@ -30,12 +30,15 @@ from phjax._search.effort import effort_level
 from phjax._search.monitor import Monitor
 from phjax._search.problem import Problem
 from phjax._search.refinement import Finish
-from phjax._search.request import Request, require_untraced
+from phjax._search.request import (
+    ConstraintsMaker,
+    LossMaker,
+    Request,
+    check_makers,
+    require_untraced,
+)
 from phjax._search.search import Search
-from phjax._targets.base import AbstractTarget
-from phjax._targets.coerce import TargetLike, as_target
-from phjax.constraints._base import ConstraintsLike
-from phjax.losses._base import AbstractLoss, LossLike
+from phjax._targets.coerce import TargetLike
 from phjax.solvers._choice import SolverLike, checked_solver
 from phjax.solvers._runner import Traces
 
@@ -53,8 +56,8 @@ def fit_many(
     model: ModelLike | None = None,
     *,
     order: int | None = None,
-    loss: Callable[[AbstractTarget], LossLike] | None = None,
-    constraints: Callable[[AbstractTarget], ConstraintsLike] | None = None,
+    loss: LossMaker | None = None,
+    constraints: ConstraintsMaker | None = None,
     solver: SolverLike | None = None,
     effort: str = "normal",
     seed: int = 0,
@@ -81,11 +84,7 @@ def fit_many(
     effort_level(effort)
     if not hasattr(groups, "items"):
         raise TypeError("groups must be a dict from each group's name to its data.")
-    for name, maker in (("loss", loss), ("constraints", constraints)):
-        if maker is not None and (not callable(maker) or isinstance(maker, AbstractLoss)):
-            raise TypeError(
-                f"Each group needs its own {name}: pass a function of the group's target."
-            )
+    check_makers(loss, constraints, "group")
     require_untraced()
     solver = None if solver is None else checked_solver(solver)
     candidate = None
@@ -119,8 +118,8 @@ class _GroupFit:
 
     model: ModelLike | None
     order: int | None
-    loss: Callable[[AbstractTarget], LossLike] | None
-    constraints: Callable[[AbstractTarget], ConstraintsLike] | None
+    loss: LossMaker | None
+    constraints: ConstraintsMaker | None
     solver: SolverLike | None
     effort: str
     seed: int
@@ -161,21 +160,7 @@ class _GroupFit:
     def _choose_order(self, target: TargetLike) -> Result:
         return uninterrupted(run_fit(self._request(target), self.model, None, self.deadline))
 
-    def _request(self, given: TargetLike) -> Request:
-        target = as_target(given)
-        try:
-            loss = None if self.loss is None else self.loss(target)
-            constraints = () if self.constraints is None else self.constraints(target)
-        except AttributeError as error:
-            if error.obj is target:
-                error.add_note(
-                    "fit_many calls loss= and constraints= with each group's target, to make its "
-                    "own: write loss=lambda target: lambda dist: ..."
-                )
-            raise
-        except ValueError as error:
-            if is_refusal(error):
-                # It is the group that cannot have this loss, and no fault of the user's function.
-                raise ValueError(str(error)) from None
-            raise
-        return Request.checked(target, loss, constraints, self.solver, self.effort, self.seed)
+    def _request(self, target: TargetLike) -> Request:
+        return Request.for_target(
+            target, self.loss, self.constraints, self.solver, self.effort, self.seed
+        )

@@ -136,8 +136,9 @@ def run_sweep(
         lower[family] = result
         results.append(result)
     held = None if holdout is None else holdout.nodes(None, problem.step)
+    scale = 1.0 if holdout is None else holdout.unit_weight
     columns = [
-        {} if held is None else {"heldout": float(total_loglik(held, kernel_of(r.dist)))}
+        {} if held is None else {"heldout": float(scale * total_loglik(held, kernel_of(r.dist)))}
         for r in results
     ]
     failures = {candidates[key].label: reason for key, reason in ended.failures.items()}

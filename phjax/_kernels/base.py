@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
+from phjax._numerics import tanh_sinh
 from phjax._numerics.backend import (
     Scalar,
     Tensor,
@@ -238,6 +239,16 @@ class Kernel(Record):
 
     def isf(self, q: Tensor) -> Tensor:
         return self._quantiles(1 - q, q)
+
+    @sealed
+    def restricted_mean(self, x: Tensor) -> Tensor:
+        xp, (outside, times) = namespace(self, x), self._inside(x)
+        areas = in_chunks(xp, self._survival_area, self._chunk_size(), times)
+        return xp.where(outside, xp.where(x < 0, x, self.moments(1)[0]), areas)
+
+    def _survival_area(self, times: Float[Tensor, " t"]) -> Float[Tensor, " t"]:
+        survivals = self.sf((times[:, None] * tanh_sinh.ABOVE).ravel())
+        return times * (survivals.reshape(len(times), -1) @ tanh_sinh.WEIGHTS)
 
     def moment(self, k: Float[Tensor, " k"], most: int) -> Float[Tensor, " k"]:
         """Raw moments of whole orders from 0 to `most`."""

@@ -29,6 +29,8 @@ from phjax._numerics.sealing import sealed
 
 _FEW_ENTRIES = 2**12
 
+_LEAK = 1e-60
+
 
 class Counts(NamedTuple):
     """Expectations for one row. In discrete time, `times` counts the steps that stay put."""
@@ -168,6 +170,22 @@ class MatrixKernel(PhaseKernel):
     def _curves(self, times: Float[Tensor, " t"]) -> Curves:
         rows = self.occupancy(self.clock(times))
         return Curves(rows[:, :-1] @ self.exits, self.atom + rows[:, -1], rows[:, :-1].sum(1))
+
+    def _survival_area(self, times: Float[Tensor, " t"]) -> Float[Tensor, " t"]:
+        """Every phase leaks, too slowly to matter, into one more that is never left. What gathers
+        there is the leak times the area, with none of the cancellation of the usual formula."""
+        xp, held = namespace(self, times), np.eye(self.order + 1)[-1]
+        leak = _LEAK / (1.0 if self.discrete else self._typical_time())
+        leaking = xp.column_stack([self.matrix, leak * np.ones(self.order)])
+        matrix = xp.vstack([leaking, held if self.discrete else 0 * held])
+        chain = self.replace(
+            alpha=xp.append(self.alpha, 0.0), matrix=matrix, exits=xp.append(self.exits, 0.0)
+        )
+        clock = self.clock(times)
+        rows = chain.occupancy(clock)
+        if self.step is None:
+            return rows[:, -2] / leak
+        return rows[:, -2] / leak * self.step + rows[:, :-2].sum(1) * (times - clock * self.step)
 
     def on_clock(self, query: Query) -> Query:
         """The query in the chain's own time."""

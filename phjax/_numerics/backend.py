@@ -5,6 +5,7 @@ Concrete calls then never wait for a compilation, whatever their shapes.
 
 from __future__ import annotations
 
+import datetime
 import functools
 from collections.abc import Callable
 from types import ModuleType
@@ -21,6 +22,8 @@ Scalar: TypeAlias = Tensor | float
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
 Arguments = ParamSpec("Arguments")
+
+_CALENDAR_TYPES = (datetime.timedelta, datetime.date, np.timedelta64, np.datetime64)
 
 
 def is_traced(*trees: object) -> bool:
@@ -49,7 +52,20 @@ def on_device(value: Scalar) -> jax.Array:
 
 
 def as_floats(value: object) -> Tensor:
-    return namespace(value).asarray(value, dtype=float)
+    return as_numbers(value).astype(float, copy=False)
+
+
+def as_numbers(value: object) -> Tensor:
+    """NumPy would take a timedelta or a date for a count of its own ticks."""
+    array = namespace(value).asarray(value)
+    if array.dtype.kind in "mM" or (
+        array.dtype == object and any(isinstance(cell, _CALENDAR_TYPES) for cell in array.flat)
+    ):
+        raise ValueError(
+            "A distribution has no unit of time, so it takes plain numbers, not timedeltas or "
+            'dates. Divide a timedelta by the unit of the fit, as in x / np.timedelta64(1, "s").'
+        )
+    return array
 
 
 def own_copy(value: object) -> Tensor | None:

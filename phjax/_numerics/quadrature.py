@@ -20,6 +20,7 @@ _CHECK_WEIGHTS = np.linalg.solve(
 _TOLERANCE = 1e-14
 _MAX_DEPTH, _JUMP_DEPTH = 46, 24
 _MAX_PANELS = 50_000
+_SLIVER = 2.0**-23
 
 
 class Panels(NamedTuple):
@@ -34,6 +35,36 @@ def rule(
     width = (high - low)[:, None]
     nodes = low[:, None] + width * _POINTS
     return nodes, function(nodes) * width * _WEIGHTS
+
+
+def integrate(
+    function: Integrand, edges: Float[np.ndarray, " start"], support: tuple[float, ...]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The edges and jumps of adapted panels, and the nodes and masses of their rule.
+
+    Floats are too coarse to close in on a pole anywhere but at zero. At an end of the support,
+    the last sliver is a panel whose mass follows from the pole's power law.
+    """
+    low, high = support
+    sliver = _SLIVER * (high - low if high < np.inf else low)
+    ends = {0: (low, sliver), -1: (high, -sliver)}
+    poles = {i: _mass_at_pole(function, *end) for i, end in ends.items() if edges[i] == end[0]}
+    poles = {i: mass for i, mass in poles.items() if mass > 0}
+    inner = [edges[i] + (ends[i][1] if i in poles else 0.0) for i in ends]
+    adapted, jumps = adapt(function, np.unique(np.clip(edges, *inner)))
+    adapted = np.unique(np.append(adapted, edges[[0, -1]]))
+    nodes, masses = rule(function, adapted[:-1], adapted[1:])
+    for i, mass in poles.items():
+        masses[i] *= mass / masses[i].sum()
+    return adapted, jumps, nodes, masses
+
+
+def _mass_at_pole(function: Integrand, end: float, sliver: float) -> float:
+    """Between `end` and `end + sliver`; or 0 if there is no integrable pole."""
+    points = end + sliver * np.array([1.0, 0.5])
+    distances, values = abs(points - end), function(points)
+    power = np.log(values[1] / values[0]) / np.log(distances[0] / distances[1])
+    return float(values[0] * distances[0] / (1 - power)) if 0.01 < power < 1 else 0.0
 
 
 def adapt(function: Integrand, edges: Float[np.ndarray, " start"]) -> Panels:

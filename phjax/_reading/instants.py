@@ -114,7 +114,7 @@ class _Texts:
             assert layout is not None
             alike = np.array([each == layout for each in layouts])
             chosen = rows & alike[self.codes]
-            texts = self.texts[chosen]
+            texts = self.texts if chosen.all() else self.texts[chosen]
             if any(len(shape) > layout.length for shape in itertools.compress(self.shapes, alike)):
                 for row, text in zip(np.flatnonzero(chosen).tolist(), texts, strict=True):
                     zones[text[layout.length :].strip()].append(row)

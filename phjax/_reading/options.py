@@ -16,7 +16,7 @@ from phjax._targets.columns import SECONDS
 Choice: TypeAlias = str | int | None
 Moment: TypeAlias = str | float | datetime.date | np.datetime64
 
-_ROLES = ("time", "event", "weights", "entry", "lower", "upper", "start", "end")
+_ROLES = ("time", "event", "weights", "entry", "cutoff", "lower", "upper", "start", "end")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,12 +27,14 @@ class Options:
     event: Choice = None
     weights: Choice = None
     entry: Choice = None
+    cutoff: Choice = None
     lower: Choice = None
     upper: Choice = None
     start: Choice = None
     end: Choice = None
     until: Moment | None = None
     unit: str | None = None
+    weighting: str | None = None
     resolution: float | None = None
     event_value: str | float | None = None
     drop_missing: bool = False
@@ -63,9 +65,15 @@ class Options:
     def unit_name(self) -> str | None:
         return None if self.unit is None else UNITS[self.unit.lower()]
 
+    @property
+    def cuts_off_at_until(self) -> bool:
+        return self.cutoff == "until" and self.until is not None
+
     def choices(self, by: Choice) -> dict[str, str | int]:
         """By role, for those that the user spoke of."""
         given = {role: getattr(self, role) for role in _ROLES} | {"by": by}
+        if self.cuts_off_at_until:
+            del given["cutoff"]
         return {role: choice for role, choice in given.items() if choice is not None}
 
 

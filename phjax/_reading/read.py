@@ -22,12 +22,14 @@ def read(
     event: Choice = None,
     weights: Choice = None,
     entry: Choice = None,
+    cutoff: Choice = None,
     lower: Choice = None,
     upper: Choice = None,
     start: Choice = None,
     end: Choice = None,
     until: Moment | None = None,
     unit: str | None = None,
+    weighting: str | None = None,
     resolution: float | None = None,
     event_value: str | float | None = None,
     drop_missing: bool = False,
@@ -56,6 +58,8 @@ def read(
         event: The column that says whether each row's end was seen.
         weights: How many observations each row stands for.
         entry: The age, or with `start` the date, at which each row came under observation.
+        cutoff: The longest that each row could have lasted and still be in the file, or with
+            `start` that date; empty if there is none. "until" stands for the date in `until`.
         lower: The lower bounds of intervals, in place of `time`.
         upper: Their upper bounds: empty, NA or Inf if open.
         start: The date or timestamp at which each duration began, in place of `time`. Two
@@ -64,6 +68,7 @@ def read(
         until: When the data was taken. Rows with no end are censored then.
         unit: The unit to count lengths of time in, such as "hours"; "seconds" if not given. Plain
             numbers are taken to be in it already.
+        weighting: "counts" or "sampling", as for `Sample`.
         resolution: The unit that times were rounded to, or that bands with gaps count.
         event_value: The code that means that the end was seen, or several with commas between.
         drop_missing: Leave out rows with missing values, with a warning that counts them.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from phjax._checks import EntryError
@@ -20,8 +22,20 @@ from phjax._reading.totals import refuse_totals
 from phjax._results.warnings import announce
 from phjax._targets.sample import Origin, Sample, with_origin
 
-_QUANTITIES = ("time", "lower", "upper", "entry", "weights")
-_ROLE_ORDER = ("time", "start", "end", "lower", "upper", "unit", "event", "weights", "entry", "by")
+_QUANTITIES = ("time", "lower", "upper", "entry", "cutoff", "weights")
+_ROLE_ORDER = (
+    "time",
+    "start",
+    "end",
+    "lower",
+    "upper",
+    "unit",
+    "event",
+    "weights",
+    "entry",
+    "cutoff",
+    "by",
+)
 
 
 class Records:
@@ -35,6 +49,8 @@ class Records:
         self._unit = self._settle_unit(read)
         read = {role: self._in_unit(quantities) for role, quantities in read.items()}
         self._numbers = {role: quantities.lower for role, quantities in read.items()}
+        if "cutoff" in read:
+            self._numbers["cutoff"] = np.nan_to_num(read["cutoff"].lower, nan=np.inf, posinf=np.inf)
         if "event" in roles:
             self._numbers["event"] = read_events(roles["event"], options)
         if "time" not in read:
@@ -52,12 +68,18 @@ class Records:
             role: column if rows is None else column[rows] for role, column in self._numbers.items()
         }
         weights, entry = numbers.get("weights"), numbers.get("entry")
+        rest: dict[str, Any] = {
+            "cutoff": numbers.get("cutoff"),
+            "weighting": self._options.weighting,
+        }
         try:
             if "time" in numbers:
                 event = numbers.get("event")
-                sample = Sample(numbers["time"], weights, event, entry, self._resolution)
+                sample = Sample(numbers["time"], weights, event, entry, self._resolution, **rest)
             else:
-                sample = Sample.intervals(numbers["lower"], numbers["upper"], weights, entry=entry)
+                sample = Sample.intervals(
+                    numbers["lower"], numbers["upper"], weights, entry=entry, **rest
+                )
         except EntryError as error:
             place = self._table.place(error.index[0] if rows is None else rows[error.index[0]])
             raise ValueError(f"{place}: {subject(error.name)} {error.problem}") from None
@@ -160,6 +182,8 @@ class Records:
         earliest = np.minimum(self._numbers.get("entry", 0.0), written.lower)
         lower = np.where(written.lower < 0, written.lower, np.maximum(widened.lower, earliest))
         self._numbers |= {"lower": lower, "upper": widened.upper}
+        if "cutoff" in self._numbers:
+            self._numbers["cutoff"] = self._numbers["cutoff"] + (self._resolution or 0) / 2
 
     def _censor_intervals(self) -> None:
         """An event of 0 opens the upper end of a row that gives one time."""

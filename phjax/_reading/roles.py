@@ -70,7 +70,7 @@ def _chosen(table: Table, role: str, choice: str | int) -> Column:
             )
         if found:
             return found[0]
-    if role in ("start", "end", "entry") and text.count("+") == 1:
+    if role in ("start", "end", "entry", "cutoff") and text.count("+") == 1:
         return DateAndTime(*(_chosen(table, role, part) for part in text.split("+")))
     if text.isdecimal() and 1 <= int(text) <= len(columns):
         return columns[int(text) - 1]

@@ -26,7 +26,7 @@ _PACKED = (re.compile(r"[0-3]?\d[0-3]\d(19|20)\d\d"), re.compile(r"[0-2]\d[0-5]\
 
 
 class _Offsets(NamedTuple):
-    """How long after each row's start its end, its entry and `until` come, for those there are."""
+    """How long after each row's start its end comes, and any entry, cutoff or `until`."""
 
     after_start: dict[str, np.ndarray]
     unit: str
@@ -35,14 +35,18 @@ class _Offsets(NamedTuple):
 def read_spans(
     roles: Mapping[str, Column], options: Options, faults: Faults
 ) -> dict[str, Quantities]:
-    """The time and, if that is a date too, the entry."""
+    """The time and, where they are dates too, the entry and the cutoff."""
     columns = {role: roles[role] for role in ("start", "end")}
     for role, column in columns.items():
-        if column.values.dtype == object and Merged in set(map(type, column.values)):
+        if (
+            not column.table.is_text
+            and column.values.dtype == object
+            and Merged in set(map(type, column.values))
+        ):
             faults.add(np.array([type(x) is Merged for x in column.values]), role, column, MERGED)
     if options.date_format is not None or any(map(_holds_dates, columns.values())):
-        if "entry" in roles and _holds_dates(roles["entry"]):
-            columns["entry"] = roles["entry"]
+        ages = {role: roles[role] for role in ("entry", "cutoff") if role in roles}
+        columns |= {role: column for role, column in ages.items() if _holds_dates(column)}
         after, unit = _between_dates(columns, options, faults)
     else:
         after, unit = _between_numbers(columns, options, faults)
@@ -75,6 +79,8 @@ def read_spans(
         # One who was watched from before the start was watched throughout.
         ages = np.maximum(after["entry"], 0)
         spans["entry"] = Quantities(ages, ages, unit=unit)
+    if (cutoff := after.get("until" if options.cuts_off_at_until else "cutoff")) is not None:
+        spans["cutoff"] = Quantities(cutoff, cutoff, unit=unit)
     return spans
 
 

@@ -53,7 +53,8 @@ def check_row_count(count: int) -> None:
 class Table(abc.ABC):
     """`head` and `tail` are the first and the last rows of data, as text.
 
-    `zoned` holds the positions of the columns of typed timestamps that are in UTC.
+    `zoned` holds the positions of the columns of typed timestamps that are in UTC. In a table
+    that `is_text`, every cell that is not loaded as a number is a string.
     """
 
     names: Sequence[str] | None
@@ -63,6 +64,7 @@ class Table(abc.ABC):
     header_line: int | None = None
     delimiter: str | None = None
     zoned: frozenset[int] = frozenset()
+    is_text = False
 
     @abc.abstractmethod
     def values(self, positions: Sequence[int], verbatim: bool = False) -> list[np.ndarray]:
@@ -158,10 +160,9 @@ class Column:
     @cached_property
     def texts(self) -> list[str]:
         cells = self.values if self.values.dtype.kind in "mM" else self.values.tolist()
-        try:
-            return list(map(str.strip, cells))
-        except TypeError:
-            return list(map(text_of, cells))
+        return list(
+            map(str.strip if self.table.is_text and not self.is_numeric else text_of, cells)
+        )
 
     @cached_property
     def shapes(self) -> Shapes:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,12 +12,15 @@ from phjax._checks import MAX_ORDER
 from phjax._distributions.variability import least_order
 from phjax._kernels.base import Kernel
 from phjax._results.result import Status
+from phjax._results.sample_warnings import Fitted, sample_notes, sample_warnings
 from phjax._targets.base import TargetView
 from phjax._targets.columns import SECONDS
+from phjax._targets.density import DensityView
 from phjax._targets.moments import PRINTING_ERROR, MomentsView
 from phjax._targets.sample_view import SampleView
 
-_ISOLATED = 15.0
+# Standard errors by which a sample's cv² must fall short before its order is called too low.
+_SURE = 2.5
 _STATUS_WARNINGS = {
     Status.MAX_STEPS: "The solver ran out of steps before it converged. "
     "Continue with init=result, or give the solver a larger max_steps.",
@@ -61,6 +65,8 @@ def notes(view: TargetView, kernel: Kernel) -> Iterator[str]:
         yield note
     if view.unit:
         yield unit_note(view.unit)
+    if isinstance(view, SampleView):
+        yield from sample_notes(view)
     if isinstance(view, MomentsView) and not view.is_feasible():
         errors = ", ".join(f"{100 * error:+.2g}%" for error in _moment_errors(view, kernel))
         yield (
@@ -77,20 +83,20 @@ def _moment_errors(view: MomentsView, kernel: Kernel) -> np.ndarray:
     return np.asarray(kernel.moments(len(view.raw)) / view.raw - 1)
 
 
-def fit_warnings(view: TargetView, kernel: Kernel) -> Iterator[str]:
-    if kernel.order:
-        yield from _variability(view, kernel)
-    yield from _target_warnings(view, kernel)
+def fit_warnings(view: TargetView, fitted: Fitted) -> Iterator[str]:
+    if fitted.kernel.order:
+        yield from _variability(view, fitted.kernel)
+    yield from _target_warnings(view, fitted)
 
 
 @functools.singledispatch
-def _target_warnings(view: TargetView, kernel: Kernel) -> Iterator[str]:
+def _target_warnings(view: TargetView, fitted: Fitted) -> Iterator[str]:
     return iter(())
 
 
 @_target_warnings.register
-def _missed_moments(view: MomentsView, kernel: Kernel) -> Iterator[str]:
-    errors = np.abs(_moment_errors(view, kernel))
+def _missed_moments(view: MomentsView, fitted: Fitted) -> Iterator[str]:
+    errors = np.abs(_moment_errors(view, fitted.kernel))
     if errors.max() > (1e-3 if view.is_feasible() else PRINTING_ERROR):
         yield (
             f"Moment {errors.argmax() + 1} is off by {errors.max():.2%}. "
@@ -99,41 +105,30 @@ def _missed_moments(view: MomentsView, kernel: Kernel) -> Iterator[str]:
 
 
 @_target_warnings.register
-def _collapse(view: SampleView, kernel: Kernel) -> Iterator[str]:
-    if view.n_observations() is not None and kernel.order and kernel.step is None:
-        for time in _lone_times(view, kernel):
-            yield (
-                f"A phase has collapsed onto the single point {time:.6g}, and describes nothing "
-                "else. If that time is rounded or wrong, give the resolution or mend it; or lower "
-                "the order."
-            )
+def _infinite_mean(view: DensityView, fitted: Fitted) -> Iterator[str]:
+    if fitted.kernel.order and not view.has_mean():
+        yield (
+            "The target's mean is infinite, and so is its cross entropy to any phase-type "
+            "distribution. The fit is to a tail cut short: its mean and likelihood mean nothing. "
+            "Truncate the target where it ceases to matter."
+        )
 
 
-def _lone_times(view: SampleView, kernel: Kernel) -> Iterator[float]:
-    """Times far from the rest, to which the fit gives a bump of their own."""
-    rows = view.rows
-    times, shares = np.asarray(rows.exact.values), rows.exact.weights / rows.total
-    if len(times) > 1 and times[1] > _ISOLATED * times[0]:
-        spike = np.diff(kernel.cdf(np.array([0, 3.0, 10.0]) * times[0]))
-        if spike[0] > max(0.3 * shares[0], spike[1]):
-            yield times[0]
-    if len(times) > 2 and times[-1] > _ISOLATED * times[-2] and kernel.order > 1:
-        later = kernel.sf(np.array([0.1, 0.5]) * times[-1])
-        if later[1] > max(0.3 * shares[-1], 0.4 * later[0]):
-            yield times[-1]
-    if len(rows.windows.upper):
-        earliest = min(rows.windows.upper.min(), times.min(initial=np.inf))
-        if kernel.cdf(np.array([earliest / 1000]))[0] - kernel.atom > max(1 / rows.total, 0.01):
-            yield 0.0
+@_target_warnings.register
+def _of_sample(view: SampleView, fitted: Fitted) -> Iterator[str]:
+    if view.n_observations() is not None:
+        yield from sample_warnings(view, fitted)
 
 
 def _variability(view: TargetView, kernel: Kernel) -> Iterator[str]:
     cv2, order, step = view.cv2(), kernel.order, kernel.step
     if np.isnan(cv2):
         first, second = kernel.moments(2, view.scale())
-        if step is None and order > 1 and second - first**2 < 1.001 / order * first**2:
+        # For a sample, only the test of the whole fit can tell that from chance.
+        known = view.n_observations() is None
+        if known and step is None and order > 1 and second - first**2 < 1.001 / order * first**2:
             yield (
-                f"The fit varies as little as order {order} allows (cv² = 1/{order}), so that "
+                f"The fit varies as little as order {order} allows (cv^2 = 1/{order}), so that "
                 "order is probably too low."
             )
         return
@@ -142,17 +137,31 @@ def _variability(view: TargetView, kernel: Kernel) -> Iterator[str]:
         if view.n_observations() is not None:
             cause = "There is only one distinct time (one row, or all rows equal)"
         yield (
-            f"{cause}. A constant has cv² = 0, "
+            f"{cause}. A constant has cv^2 = 0, "
             f"which no order reaches: the least at order {order} is {1 / order:.3g}."
         )
         return
-    needed = least_order(cv2) if step is None else _discrete_order(cv2, float(view.scale() / step))
-    if needed > order:
+
+    def order_for(cv2: float) -> int:
+        return (
+            least_order(cv2) if step is None else _discrete_order(cv2, float(view.scale() / step))
+        )
+
+    if order_for(cv2 * _noise_factor(view, order)) > order:
+        needed = order_for(cv2)
         beyond = f", above the limit of {MAX_ORDER}" if needed > MAX_ORDER else ""
         yield (
-            f"Order {order} is too low for the target's variability: its cv² is {cv2:.3g}, "
+            f"Order {order} is too low for the target's variability: its cv^2 is {cv2:.3g}, "
             f"which needs order {needed} or more{beyond}."
         )
+
+
+def _noise_factor(view: TargetView, order: int) -> float:
+    """The most by which chance lowers the cv² of a sample from an Erlang of this order."""
+    if not isinstance(view, SampleView) or view.n_observations() is None:
+        return 1.0
+    ended = max(float(view.rough_times().weights.sum()), 1.0)
+    return math.exp(_SURE * math.sqrt(2 * (1 + 1 / order) / ended))
 
 
 def _discrete_order(cv2: float, mean_steps: float) -> int:

@@ -12,6 +12,8 @@ from phjax._numerics.backend import quiet
 from phjax._representations.base import model_at
 from phjax._representations.structure import Point
 from phjax._results import diagnostics
+from phjax._results.extrapolation import distant_horizon
+from phjax._results.recipe import Recipe
 from phjax._results.result import Result, Status
 from phjax._search.problem import Problem
 from phjax._search.refinement import Finish
@@ -43,16 +45,19 @@ def report(problem: Problem, finish: Finish) -> Result:
             f"The loss is {sum(weighted)} at the best fit found: this model cannot produce the "
             "data, or the data spans too many orders of magnitude."
         )
+    n_parameters = finish.point.n_parameters + (1 if problem.atom > 0 and kernel.order else 0)
     violations = _named((constraint.name for constraint in request.constraints), scored.violations)
     status = _status(finish)
     if status is Status.INEXACT and not finish.confirmed:
         warnings = [diagnostics.UNCONFIRMED]
     else:
         warnings = list(diagnostics.status_warnings(status, violations))
-    notes, observations = [], None
+    notes, observations, horizon, unit_weight = [], None, None, 1.0
     if request.target is not None:
         view = view_of(request.target)
-        warnings += diagnostics.fit_warnings(view, kernel)
+        horizon, unit_weight = distant_horizon(view, kernel), float(view.unit_weight)
+        fitted = diagnostics.Fitted(kernel, n_parameters, problem.is_likelihood, horizon)
+        warnings += diagnostics.fit_warnings(view, fitted)
         notes, observations = list(diagnostics.notes(view, kernel)), view.n_observations()
     return Result(
         dist=as_distribution(kernel),
@@ -60,14 +65,17 @@ def report(problem: Problem, finish: Finish) -> Result:
         loss=sum(weighted),
         terms=_named((loss.name for _, loss in parts), weighted),
         loglik=_loglik(problem, scored),
-        n_parameters=finish.point.n_parameters + (1 if problem.atom > 0 and kernel.order else 0),
+        n_parameters=n_parameters,
         n_observations=None if observations is None else float(observations),
         status=status,
         violations=violations,
         warnings=tuple(warnings),
         notes=tuple(notes),
         history=finish.history,
+        horizon=horizon,
         _by_likelihood=problem.is_likelihood,
+        _unit_weight=unit_weight,
+        _recipe=Recipe.of(request.loss, request.constraints, request.reference_target),
     )
 
 
@@ -97,8 +105,8 @@ def _loglik(problem: Problem, scored: Score) -> float | None:
         if isinstance(loss, Likelihood) and (
             loss.target is target or eqx.tree_equal(loss.target, target)
         ):
-            return -value * float(nodes.total)
-    return float(total_loglik(nodes, scored.kernel))
+            return -value * float(nodes.total * view.unit_weight)
+    return float(total_loglik(nodes, scored.kernel) * view.unit_weight)
 
 
 def _named(names: Iterable[str], values: Iterable[float]) -> dict[str, float]:

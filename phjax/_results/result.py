@@ -11,10 +11,15 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import Float
 
+from phjax._checks import encodable
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.phase_type import DPH
 from phjax._representations.base import point_of
 from phjax._representations.spaces import Model
+from phjax._results.recipe import Recipe
+
+_NO_RECIPE = Recipe.unknown("its loss")
+_LEVELS = (0.5, 0.9, 0.99)
 
 
 class Status(enum.StrEnum):
@@ -40,16 +45,19 @@ class Result:
         model: The representation that holds it, without any atom or step.
         loss: The loss, on the original rows rather than the compressed ones.
         terms: Each term of the loss by name, times its weight.
-        loglik: The log-likelihood summed over all rows; for a density, minus the cross entropy;
-            None if the target gives none.
+        loglik: The log-likelihood summed over all rows, with their weights as given; for a
+            density, minus the cross entropy; None if the target gives none.
         n_parameters: The dimension of the family, plus one for an atom.
-        n_observations: The total weight of a sample, and None for other targets.
+        n_observations: A sample's total count or, for sampling weights w, its effective size
+            `sum(w)^2 / sum(w^2)`; None for other targets.
         status: How the last descent ended.
         violations: For each constraint, how far outside its bounds the fit lies, relative to
             their size; 0 if it is met.
         warnings: What may be wrong with the fit.
         notes: What was decided on the user's behalf.
-        history: The solver's objective after each step of the winning start.
+        history: The solver's objective after each step of the winning start; empty once saved.
+        horizon: The last time that the sample observed, if much of the fit's mass or mean lies
+            beyond it; else None. What the fit says of later times is then extrapolated.
     """
 
     dist: AbstractDistribution
@@ -64,7 +72,10 @@ class Result:
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     history: Float[np.ndarray, " steps"]
+    horizon: float | None = None
     _by_likelihood: bool = False
+    _unit_weight: float = 1.0
+    _recipe: Recipe = _NO_RECIPE
 
     @property
     def order(self) -> int:
@@ -78,17 +89,21 @@ class Result:
 
     @property
     def aic(self) -> float | None:
-        """`2 n_parameters - 2 loglik`, for a sample."""
+        """`2 n_parameters - 2 loglik`, for a sample.
+
+        Here and in `bic`, sampling weights are first scaled to add up to `n_observations`.
+        """
         if self.loglik is None or self.n_observations is None:
             return None
-        return 2 * self.n_parameters - 2 * self.loglik
+        return 2 * self.n_parameters - 2 * self.loglik / self._unit_weight
 
     @property
     def bic(self) -> float | None:
         """`log(n_observations) n_parameters - 2 loglik`, for a sample."""
         if self.loglik is None or self.n_observations is None:
             return None
-        return math.log(max(self.n_observations, 1)) * self.n_parameters - 2 * self.loglik
+        penalty = math.log(max(self.n_observations, 1)) * self.n_parameters
+        return penalty - 2 * self.loglik / self._unit_weight
 
     def __repr__(self) -> str:
         return "\n".join(figures(self) + remarks(self.notes, self.warnings))
@@ -97,6 +112,15 @@ class Result:
 def is_by_likelihood(result: Result) -> bool:
     """Whether its loss was the likelihood alone, with no constraints."""
     return result._by_likelihood
+
+
+def recipe_of(result: Result) -> Recipe:
+    return result._recipe
+
+
+def unit_weight_of(result: Result) -> float:
+    """The weight, as the user gave it, that counts as one observation."""
+    return result._unit_weight
 
 
 def figures(result: Result) -> list[str]:
@@ -120,7 +144,7 @@ def figures(result: Result) -> list[str]:
     count = "1 parameter" if result.n_parameters == 1 else f"{result.n_parameters} parameters"
     return [
         f"{model_label(result.model)} fit{order}, {count}",
-        *aligned(rows | describe(result.dist)),
+        *aligned(rows | describe(result.dist, result.horizon)),
     ]
 
 
@@ -136,12 +160,21 @@ def model_label(model: Model) -> str:
     return point_of(model).structure.label
 
 
-def describe(dist: AbstractDistribution) -> dict[str, str]:
-    mean, quantiles = float(dist.mean()), np.asarray(dist.ppf(np.array([0.5, 0.9, 0.99])))
-    rows = {"mean": f"{mean:.6g}"}
+def describe(dist: AbstractDistribution, horizon: float | None = None) -> dict[str, str]:
+    """With a horizon, the figures that rest on what lies beyond it are marked."""
+    mean, quantiles = float(dist.mean()), np.asarray(dist.ppf(np.array(_LEVELS)))
+    mark, last = ("", np.inf) if horizon is None else ("*", horizon)
+    rows = {"mean": f"{mean:.6g}{mark}"}
     if 0 < mean < np.inf:
-        rows["mean"] += f"   (cv² {float(dist.var()) / mean / mean:.4g})"
-    rows["quantiles"] = "50%: {:.5g}   90%: {:.5g}   99%: {:.5g}".format(*quantiles)
+        rows["mean"] += f"   (cv^2 {float(dist.var()) / mean / mean:.4g}{mark})"
+    if horizon is not None:
+        rows["restricted mean"] = f"{float(dist.restricted_mean(last)):.6g}   (up to {last:.6g})"
+    rows["quantiles"] = "   ".join(
+        f"{level:.0%}: {time:.5g}{mark if time > last else ''}"
+        for level, time in zip(_LEVELS, quantiles, strict=True)
+    )
+    if horizon is not None:
+        rows["*"] = "extrapolated beyond the data"
     return rows | ({"step": f"{dist.step:g}"} if isinstance(dist, DPH) else {})
 
 
@@ -151,4 +184,4 @@ def aligned(rows: dict[str, str]) -> list[str]:
 
 def remarks(notes: Iterable[str], warnings: Iterable[str]) -> list[str]:
     texts = [f"Note: {note}" for note in notes] + [f"Warning: {warning}" for warning in warnings]
-    return [textwrap.fill(text, 100, subsequent_indent="  ") for text in texts]
+    return [textwrap.fill(encodable(text), 100, subsequent_indent="  ") for text in texts]

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from functools import cached_property
-from typing import cast
+from typing import Any, TypeAlias, cast
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
 from phjax._checks import require_x64, whole_number
+from phjax._jobs.blame import is_refusal
 from phjax._search.effort import effort_level
 from phjax._targets.base import AbstractTarget, DistributionView, TargetView, view_of
 from phjax._targets.coerce import TargetLike, as_target
@@ -18,6 +20,10 @@ from phjax.losses import as_loss, moments, nll
 from phjax.losses._base import AbstractLoss, LossLike, reference_target
 from phjax.solvers._base import AbstractSolver
 from phjax.solvers._choice import SolverLike, checked_solver
+
+# From a target to its own loss, or constraints.
+LossMaker: TypeAlias = Callable[[Any], LossLike]
+ConstraintsMaker: TypeAlias = Callable[[Any], ConstraintsLike]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,6 +66,35 @@ class Request:
             target, as_loss(loss), constraints, solver, effort, whole_number(seed, "seed", least=0)
         )
 
+    @classmethod
+    def for_target(
+        cls,
+        given: TargetLike,
+        make_loss: LossMaker | None,
+        make_constraints: ConstraintsMaker | None,
+        solver: SolverLike | None = None,
+        effort: str = "normal",
+        seed: int = 0,
+    ) -> Request:
+        """For one of many targets, each of which needs its own loss and constraints."""
+        target = as_target(given)
+        try:
+            loss = None if make_loss is None else make_loss(target)
+            constraints = () if make_constraints is None else make_constraints(target)
+        except AttributeError as error:
+            if error.obj is target:
+                error.add_note(
+                    "Here loss= and constraints= are called with each target, to make its own: "
+                    "write loss=lambda target: lambda dist: ..."
+                )
+            raise
+        except ValueError as error:
+            if is_refusal(error):
+                # It is the target that cannot have this loss, and no fault of the user's function.
+                raise ValueError(str(error)) from None
+            raise
+        return cls.checked(target, loss, constraints, solver, effort, seed)
+
     @cached_property
     def reference_target(self) -> AbstractTarget | None:
         """The target that gives the starts, the atom and the step: the one given, or the loss's."""
@@ -72,6 +107,14 @@ class Request:
     @property
     def on_lattice(self) -> bool:
         return self.reference is not None and self.reference.step is not None
+
+
+def check_makers(loss: object, constraints: object, each: str) -> None:
+    for name, maker in (("loss", loss), ("constraints", constraints)):
+        if maker is not None and (not callable(maker) or isinstance(maker, AbstractLoss)):
+            raise TypeError(
+                f"Each {each} needs its own {name}: pass a function of the {each}'s target."
+            )
 
 
 def require_untraced() -> None:

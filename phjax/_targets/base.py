@@ -56,6 +56,8 @@ class TargetView(abc.ABC):
     step: float | None = None
     # The unit that timedeltas were counted in.
     unit: str | None = None
+    # The weight, as the user gave it, that counts as one observation.
+    unit_weight: Scalar = 1.0
 
     @abc.abstractmethod
     def moments(self, count: int) -> Float[Tensor, " count"]: ...
@@ -72,7 +74,7 @@ class TargetView(abc.ABC):
         """The squared coefficient of variation of the positive part, or NaN if it is unknown."""
 
     def n_observations(self) -> Scalar | None:
-        """None unless the target is a sample of observations."""
+        """None unless the target is a sample; with sampling weights, their effective number."""
         return None
 
     def usual_moment_count(self) -> int:

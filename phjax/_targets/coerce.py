@@ -13,10 +13,11 @@ from phjax._distributions.phase_type import DPH, single
 from phjax._numerics.backend import Tensor, is_traced
 from phjax._targets.base import AbstractTarget, DistributionView, view_of
 from phjax._targets.columns import MAX_ROWS, Column
-from phjax._targets.density import Density, DensityLike, is_discrete
+from phjax._targets.density import UNFROZEN, Density, DensityLike, is_discrete
 from phjax._targets.sample import ProbabilityTable, Sample
 
 NEGLIGIBLE_TAIL = 1e-12
+_MOST_STEPS = MAX_ROWS // 10
 
 # Durations, or anything that `Density` takes, or a target itself.
 TargetLike: TypeAlias = AbstractTarget | DensityLike | Column
@@ -24,7 +25,7 @@ TargetLike: TypeAlias = AbstractTarget | DensityLike | Column
 
 class _ScipyDiscrete(Protocol):
     pmf: Callable[[np.ndarray], np.ndarray]
-    iccdf: Callable[[float], float]
+    ccdf: Callable[[float], float]
 
 
 def is_target(given: object) -> bool:
@@ -45,13 +46,29 @@ def as_target(given: TargetLike) -> AbstractTarget:
         step = float(single(given, "A target").step)
         counts = lattice_counts(float(given.ppf(1 - NEGLIGIBLE_TAIL)) / step)
         return lattice_table(counts, np.asarray(given.pmf(counts * step)), step)
+    if isinstance(given, type) and hasattr(given, "support"):
+        raise ValueError(UNFROZEN)
     if is_discrete(given):
-        known = cast(_ScipyDiscrete, given)
-        counts = lattice_counts((getattr(known, "isf", None) or known.iccdf)(NEGLIGIBLE_TAIL))
-        if abs(known.pmf(counts).sum() - 1) > 1e-6:
-            raise ValueError("A discrete target must live on the whole numbers 0, 1, 2, ...")
-        return lattice_table(counts, known.pmf(counts), 1.0)
+        return _scipy_table(cast(_ScipyDiscrete, given))
     return Density(cast(DensityLike, given)) if is_target(given) else Sample(cast(Column, given))
+
+
+def _scipy_table(known: _ScipyDiscrete) -> ProbabilityTable:
+    """Its end is found by doubling, since the inverse fails for some of scipy's distributions."""
+    beyond, last = getattr(known, "sf", None) or known.ccdf, 16.0
+    try:
+        tail = np.asarray(beyond(last), float)
+    except TypeError:
+        raise ValueError(UNFROZEN) from None
+    if tail.ndim or np.isnan(tail):
+        raise ValueError(UNFROZEN)
+    while last < _MOST_STEPS and beyond(last) > NEGLIGIBLE_TAIL:
+        last = min(2 * last, _MOST_STEPS)
+    masses = known.pmf(lattice_counts(last if beyond(last) <= NEGLIGIBLE_TAIL else np.inf))
+    if not abs(masses.sum() - 1) <= 1e-6:
+        raise ValueError("A discrete target must live on the whole numbers 0, 1, 2, ...")
+    size = np.count_nonzero(np.cumsum(masses[::-1]) + beyond(last) > NEGLIGIBLE_TAIL)
+    return lattice_table(np.arange(float(size)), masses[:size], 1.0)
 
 
 def distribution_view(given: TargetLike, purpose: str) -> DistributionView:
@@ -66,9 +83,9 @@ def as_distribution_target(given: TargetLike, purpose: str) -> AbstractTarget:
 
 
 def lattice_counts(last: float) -> np.ndarray:
-    if not last <= MAX_ROWS / 10:
+    if not last <= _MOST_STEPS:
         raise ValueError(
-            f"The target spans {last:.3g} steps; the limit is {MAX_ROWS // 10:,}. "
+            f"The target spans more steps than the limit, which is {_MOST_STEPS:,}. "
             "Take a longer step, or cut the tail (tail= in ph.discretize)."
         )
     return np.arange(round(last) + 1.0)

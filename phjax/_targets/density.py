@@ -18,6 +18,11 @@ from phjax._numerics.query import NONE
 from phjax._targets.base import AbstractTarget, Curve, DistributionView, Nodes, spread_grid
 from phjax._targets.rows import NO_TALLY, NO_WINDOWS, Rows, tally
 
+UNFROZEN = (
+    "This scipy distribution has missing or invalid parameters. Freeze it with one valid value "
+    "for each, as in scipy.stats.weibull_min(1.5)."
+)
+
 _OCTAVES = 200
 _MASS_TOLERANCE = 1e-5
 _CURVE_POINTS = 240
@@ -97,8 +102,7 @@ class DensityView(DistributionView):
         edges = np.concatenate([grid, seeds, np.asarray(breakpoints, float), ends])
         edges = np.unique(edges[(edges >= ends[0]) & (edges <= ends[1])])
         self._norm = 1.0
-        edges, self._jumps = quadrature.adapt(self.pdf, edges)
-        times, masses = quadrature.rule(self.pdf, edges[:-1], edges[1:])
+        edges, self._jumps, times, masses = quadrature.integrate(self.pdf, edges, (low, high))
         if low == 0 and hasattr(distribution, "cdf") and self._exact is None:
             masses[0, 0] += float(distribution.cdf(edges[0]))
         total = masses.sum() + self._zeros
@@ -138,10 +142,7 @@ class DensityView(DistributionView):
             except (TypeError, ValueError):
                 support = (np.nan,)
             if np.ndim(support) != 1 or np.isnan(support).any():
-                raise ValueError(
-                    "This scipy distribution has missing or invalid parameters. Freeze it with "
-                    "one valid value for each, as in scipy.stats.weibull_min(1.5)."
-                )
+                raise ValueError(UNFROZEN)
             return given.pdf, support, seeds
         if callable(given):
             return given, (0, np.inf), NONE
@@ -194,6 +195,9 @@ class DensityView(DistributionView):
 
     def points(self) -> tuple[np.ndarray, np.ndarray]:
         return np.append(0.0, self._times), np.append(self._zeros, self._masses)
+
+    def has_mean(self) -> bool:
+        return self._moment_or_infinity(1) < np.inf
 
     @quiet
     def _moment_or_infinity(self, k: int) -> float:

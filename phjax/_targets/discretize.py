@@ -62,7 +62,8 @@ def _rounded(sample: Sample, step: float) -> Sample:
     lower = xp.where(upper - lower <= 1, upper, lower)
     entry = None if sample.entry is None else xp.minimum(passed(sample.entry), upper - 1) * step
     ends = None if sample.upper is None else upper * step
-    return edited(sample, times=lower * step, upper=ends, entry=entry, step=step)
+    cutoff = None if sample.cutoff is None else nearest(sample.cutoff) * step
+    return edited(sample, times=lower * step, upper=ends, entry=entry, cutoff=cutoff, step=step)
 
 
 def step_bounds(target: TargetLike, order: int) -> tuple[float, float]:

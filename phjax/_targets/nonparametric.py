@@ -32,8 +32,8 @@ class Steps(NamedTuple):
 
 
 def atom_share(rows: Rows) -> Scalar:
-    """Rows that entered late could not have been zeros, so they say nothing of the atom."""
-    watched = rows.total - rows.entries.weights.sum()
+    """Truncated rows could not have been zeros, so they say nothing of the atom."""
+    watched = rows.total - rows.entries.weights.sum() - rows.truncations.weights.sum()
     return rows.zeros / namespace(rows).where(watched > 0, watched, 1.0)
 
 
@@ -65,13 +65,16 @@ def turnbull(rows: Rows) -> Steps:
         [rows.exact.values, np.full(len(rows.censored.values), np.inf), rows.windows.upper]
     )
     weights = np.concatenate([rows.exact.weights, rows.censored.weights, rows.windows.weights])
-    edges = np.unique(np.concatenate([lower, upper, rows.entries.values]))
-    innermost = np.isin(edges[:-1], lower) & np.isin(
-        edges[1:], np.append(upper, rows.entries.values)
-    )
+    seen_from = np.append(rows.entries.values, rows.truncations.lower)
+    seen_to = np.append(np.full(len(rows.entries.values), np.inf), rows.truncations.upper)
+    truncated = np.append(rows.entries.weights, rows.truncations.weights)
+    edges = np.unique(np.concatenate([lower, upper, seen_from, rows.truncations.upper]))
+    opens, closes = np.append(lower, rows.truncations.upper), np.append(upper, seen_from)
+    innermost = np.isin(edges[:-1], opens) & np.isin(edges[1:], closes)
     starts, ends = edges[:-1][innermost], edges[1:][innermost]
     first, last = np.searchsorted(starts, lower), np.searchsorted(ends, upper, "right")
-    entered, size = np.searchsorted(starts, rows.entries.values), len(starts) + 1
+    entered, left = np.searchsorted(starts, seen_from), np.searchsorted(ends, seen_to, "right")
+    size = len(starts) + 1
 
     def spread(begin: np.ndarray, end: np.ndarray, amounts: np.ndarray) -> np.ndarray:
         return np.cumsum(np.bincount(begin, amounts, size) - np.bincount(end, amounts, size))[:-1]
@@ -80,8 +83,8 @@ def turnbull(rows: Rows) -> Steps:
     for _ in range(_TURNBULL_STEPS):
         cdf = np.append(0.0, np.cumsum(masses))
         seen = spread(first, last, weights / np.maximum(cdf[last] - cdf[first], 1e-300))
-        unseen = rows.entries.weights / np.maximum(1 - cdf[entered], 1e-12)
-        updated = masses * (seen + spread(0 * entered, entered, unseen))
+        unseen = truncated / np.maximum(cdf[left] - cdf[entered], 1e-12)
+        updated = masses * (seen + np.maximum(unseen.sum() - spread(entered, left, unseen), 0))
         updated, previous = updated / updated.sum(), masses
         masses = updated
         if np.abs(masses - previous).max() < _TURNBULL_TOLERANCE:

@@ -6,15 +6,17 @@ import numpy as np
 
 from phjax._targets.base import AbstractTarget
 from phjax._targets.sample import Sample, edited, is_observed
+from phjax._targets.weights import are_counts
 
 
 def split(sample: AbstractTarget, share: float, rng: np.random.Generator) -> tuple[Sample, Sample]:
     """The rest, and this share set aside at random."""
     if not (isinstance(sample, Sample) and is_observed(sample) and 0 < share < 1):
         raise ValueError("holdout must be a sample, or a share between 0 and 1 of a sample's rows.")
+    sample = _settled(sample)
     weights = np.ones(len(sample)) if sample.weights is None else np.asarray(sample.weights)
-    # A count is split observation by observation; any other weight goes whole.
-    counts = np.where(weights % 1 == 0, weights, 1).astype(np.int64)
+    # A count is split observation by observation; a sampling weight goes whole.
+    counts = np.ceil(weights if sample.weighting == "counts" else weights > 0).astype(np.int64)
     held = rng.binomial(counts, share) * weights / np.maximum(counts, 1)
     if not held.any():
         raise ValueError(f"A share of {share:g} sets aside no rows of so small a sample.")
@@ -22,11 +24,18 @@ def split(sample: AbstractTarget, share: float, rng: np.random.Generator) -> tup
 
 
 def resample(sample: Sample, rng: np.random.Generator) -> Sample:
-    """Whole weights are resampled as counts of observations; others go with their rows."""
-    rows = len(sample)
-    weights = np.ones(rows) if sample.weights is None else np.asarray(sample.weights)
-    if sample.weights is not None and not (weights % 1).any():
-        drawn = rng.multinomial(int(weights.sum()), weights / weights.sum()).astype(float)
-    else:
-        drawn = np.bincount(rng.integers(rows, size=rows), minlength=rows) * weights
-    return edited(sample, weights=drawn)
+    """Counts are resampled observation by observation; sampling weights go with their rows."""
+    sample = _settled(sample)
+    if sample.weights is None:
+        drawn = np.bincount(rng.integers(len(sample), size=len(sample)), minlength=len(sample))
+        return edited(sample, weights=drawn.astype(float))
+    weights = np.asarray(sample.weights)
+    counts = weights if sample.weighting == "counts" else (weights > 0) * 1.0
+    drawn = rng.multinomial(max(round(counts.sum()), 1), counts / counts.sum())
+    return edited(sample, weights=drawn * weights / np.where(counts > 0, counts, 1))
+
+
+def _settled(sample: Sample) -> Sample:
+    """New weights must keep the meaning of these, whether they are whole or not."""
+    counted = are_counts(sample.weights, sample.weighting)
+    return edited(sample, weighting="counts" if counted else "sampling")

@@ -42,6 +42,9 @@ NO_TALLY, NO_WINDOWS = Tally(NONE, NONE), Windows(NONE, NONE, NONE)
 class Rows(NamedTuple):
     """`zeros` is the weight of the rows that are exactly zero, and `total` that of all.
 
+    A row with a cutoff was seen only because it fell in a window, one of the `truncations`, which
+    starts at its entry. `entries` holds those of the other rows.
+
     For traced entries, `zero_entries` holds the weighted sum of those that are zero. That is zero
     too, and is kept for its derivative.
     """
@@ -53,9 +56,11 @@ class Rows(NamedTuple):
     zeros: Scalar
     total: Scalar
     zero_entries: Float[Tensor, " at_most_one"] = NONE
+    truncations: Windows = NO_WINDOWS
 
     def nodes(self) -> Nodes:
-        xp, (lower, upper, within) = namespace(self), self.windows
+        xp, seen = namespace(self), self.truncations._replace(weights=-self.truncations.weights)
+        lower, upper, within = map(xp.concatenate, zip(self.windows, seen, strict=True))
         zero, one = np.zeros(len(self.zero_entries)), np.ones(len(self.zero_entries))
         survival = xp.concatenate(
             [self.censored.values, self.entries.values, self.zero_entries, zero]
@@ -79,6 +84,7 @@ class Rows(NamedTuple):
             censored=compress(self.censored, level),
             windows=self.windows if whole else _compress_windows(self.windows, level),
             entries=compress(self.entries, level),
+            truncations=self.truncations if whole else _compress_windows(self.truncations, level),
         )
 
 
@@ -103,12 +109,25 @@ def _merged_windows(lower: Tensor, upper: Tensor, weights: Tensor | None) -> Win
     return Windows(pairs.real, pairs.imag, weights)
 
 
-def sort_rows(lower: Tensor, upper: Tensor, weights: Tensor | None, entry: Tensor | None) -> Rows:
+def sort_rows(
+    lower: Tensor,
+    upper: Tensor,
+    weights: Tensor | None,
+    entry: Tensor | None,
+    cutoff: Tensor | None,
+) -> Rows:
     def part(values: Tensor, chosen: Tensor) -> Tally:
         return tally(values[chosen], None if weights is None else weights[chosen])
 
     exact, open_ended = lower == upper, upper == np.inf
-    window = ~exact & ~open_ended
+    window, truncations = ~exact & ~open_ended, NO_WINDOWS
+    if cutoff is not None:
+        cut = cutoff < np.inf
+        first = np.zeros(len(cut)) if entry is None else entry
+        truncations = _merged_windows(
+            first[cut], cutoff[cut], None if weights is None else weights[cut]
+        )
+        entry = None if entry is None else np.where(cut, 0.0, entry)
     return Rows(
         exact=part(lower, exact & (lower > 0)),
         censored=part(lower, open_ended),
@@ -118,6 +137,7 @@ def sort_rows(lower: Tensor, upper: Tensor, weights: Tensor | None, entry: Tenso
         entries=NO_TALLY if entry is None else part(entry, entry > 0),
         zeros=float(part(lower, upper == 0).weights.sum()),
         total=float(len(lower) if weights is None else weights.sum()),
+        truncations=truncations,
     )
 
 
@@ -127,6 +147,7 @@ def mask_rows(
     event: Tensor | None,
     weights: Tensor | None,
     entry: Tensor | None,
+    cutoff: Tensor | None,
 ) -> Rows:
     """`sort_rows` for traced columns. A kind that the columns cannot hold stays empty."""
     # NaN times mark a sample that failed its checks, which no mask may hide.
@@ -141,7 +162,12 @@ def mask_rows(
         stand_in = jnp.where(largest > 0, largest, fallback)
         return Tally(jnp.where(chosen, values, stand_in), shares * chosen)
 
-    windows = NO_WINDOWS
+    windows = truncations = NO_WINDOWS
+    if cutoff is not None:
+        cut = cutoff < np.inf
+        first = jnp.where(cut, 0.0 if entry is None else entry, 0.0)
+        truncations = Windows(first, *part(cutoff, cut))
+        entry = None if entry is None else jnp.where(cut, 0.0, entry)
     if upper is not None:
         windows = Windows(jnp.where(ended & ~exact, times, 0.0), *part(upper, ended & ~exact))
     return Rows(
@@ -152,6 +178,7 @@ def mask_rows(
         zeros=shares @ (exact & (times == 0)),
         total=shares.sum(),
         zero_entries=NONE if entry is None else (shares @ jnp.where(entry == 0, entry, 0.0))[None],
+        truncations=truncations,
     )
 
 

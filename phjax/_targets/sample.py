@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from phjax._checks import positive_number, refuse, reject
-from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, on_host
+from phjax._checks import encodable, positive_number, reject
+from phjax._numerics.backend import Tensor, is_traced, namespace, on_host
 from phjax._numerics.records import assemble
 from phjax._targets.base import AbstractTarget, view_of
+from phjax._targets.builder import Builder, bounds_of_censored_data
 from phjax._targets.columns import Column, Columns
-from phjax._targets.rows import mask_rows, sort_rows
-from phjax._targets.sample_view import SampleView, TableView
+from phjax._targets.rows import Rows, mask_rows, sort_rows
+from phjax._targets.sample_view import Design, SampleView, TableView
+from phjax._targets.weights import are_counts, weight_per_observation
 
-_LONGEST_TIME, _SHORTEST_TIME = 1e150, 1e-150
 _MOST_NAMES = 12
 
 
@@ -40,12 +42,16 @@ class Sample(AbstractTarget):
 
     Args:
         times: The durations.
-        weights: How many observations each row stands for.
+        weights: Whole numbers are counts of observations. Any others are sampling weights, whose
+            scale changes no choice of model and no error.
         event: 1 where the end was seen, 0 where the time is right-censored.
         entry: The age at which each row came under observation (left truncation).
         resolution: The unit that times were rounded to. A time t then stands for the interval
             from `t - resolution / 2` to `t + resolution / 2`.
         unit: The unit to count timedeltas in, such as "hours"; "seconds" if not given.
+        cutoff: The longest that each row could have lasted and still be in the sample (right
+            truncation), or inf. A censored row then ended by its cutoff.
+        weighting: "counts" or "sampling", to say what the weights are, whole or not.
 
     Attributes:
         times: Each row's time or, for an interval, its lower end.
@@ -53,6 +59,8 @@ class Sample(AbstractTarget):
         event: As given, or None. With intervals, an infinite `upper` marks censoring instead.
         weights: As given, or None.
         entry: As given, or None.
+        cutoff: As given, or None.
+        weighting: As given, or None.
         unit: The unit of time that the rows are counted in, or their currency; None if unknown.
         step: The spacing of the lattice that `discretize` put the rows on, or None.
 
@@ -66,6 +74,8 @@ class Sample(AbstractTarget):
     event: Float[Tensor, " rows"] | None
     weights: Float[Tensor, " rows"] | None
     entry: Float[Tensor, " rows"] | None
+    cutoff: Float[Tensor, " rows"] | None = None
+    weighting: str | None = eqx.field(static=True, default=None)
     unit: str | None = eqx.field(static=True, default=None)
     step: float | None = eqx.field(static=True, default=None)
     _origin: Origin = eqx.field(static=True, default=Origin())
@@ -81,18 +91,21 @@ class Sample(AbstractTarget):
         resolution: Column | None = None,
         *,
         unit: str | None = None,
+        cutoff: Column | None = None,
+        weighting: str | None = None,
     ) -> None:
-        builder = _Builder(unit)
+        builder = Builder(unit)
         if type(times).__name__ != "CensoredData":
             builder.read_times(times, event, entry, resolution)
-        elif all(given is None for given in (weights, event, entry, resolution)):
-            builder.read_intervals(*_bounds_of_censored_data(times), None)
+        elif all(given is None for given in (weights, event, entry, resolution, cutoff)):
+            builder.read_intervals(*bounds_of_censored_data(times), None)
         else:
             raise ValueError(
                 "CensoredData does not keep its rows in order, so it takes no other columns. "
                 "Use Sample.intervals instead."
             )
-        vars(self).update(builder.fields(weights))
+        builder.read_cutoff(cutoff)
+        vars(self).update(builder.fields(weights, weighting), _origin=Origin())
 
     @classmethod
     def intervals(
@@ -103,15 +116,18 @@ class Sample(AbstractTarget):
         *,
         entry: Column | None = None,
         unit: str | None = None,
+        cutoff: Column | None = None,
+        weighting: str | None = None,
     ) -> Sample:
         """Durations known only to lie in (lower, upper]; with weights, grouped counts.
 
         `lower == upper` is exact, `upper == inf` right-censored, and `lower == 0` left-censored.
         A left-censored row with late entry ended between its entry and `upper`.
         """
-        builder = _Builder(unit)
+        builder = Builder(unit)
         builder.read_intervals(lower, upper, entry)
-        return assemble(cls, **builder.fields(weights))
+        builder.read_cutoff(cutoff)
+        return assemble(cls, **builder.fields(weights, weighting), _origin=Origin())
 
     @property
     def columns(self) -> dict[str, str]:
@@ -128,7 +144,7 @@ class Sample(AbstractTarget):
 
     def __repr__(self) -> str:
         parts = [describe_rows(self), *describe_columns(self.columns, self.unused_columns)]
-        return f"{type(self).__name__}({'; '.join(parts)})"
+        return encodable(f"{type(self).__name__}({'; '.join(parts)})")
 
     def _view(self) -> SampleView:
         sample = on_host(self)
@@ -138,13 +154,24 @@ class Sample(AbstractTarget):
                 f"This is a stack of samples, of shape {times.shape[:-1]}: use jax.vmap."
             )
         lower, upper = bounds(sample)
+        cutoff, unit_weight = sample.cutoff, weight_per_observation(sample.weights, self.weighting)
+        weights = None if sample.weights is None else sample.weights / unit_weight
+        squared: Callable[[], Rows] | None = None
         if is_traced(sample):
-            rows = mask_rows(times, sample.upper, sample.event, sample.weights, entry)
+            rows = mask_rows(times, sample.upper, sample.event, weights, entry, cutoff)
         else:
-            rows = sort_rows(lower, upper, sample.weights, entry)
-        if entry is None:
-            return self._view_type(rows, 0.0, False, self.step, self.unit)
-        return self._view_type(rows, entry.min(), (entry == upper).all(), self.step, self.unit)
+            rows = sort_rows(lower, upper, weights, entry, cutoff)
+            if weights is not None and not are_counts(sample.weights, self.weighting):
+                squared = functools.partial(sort_rows, lower, upper, weights**2, entry, cutoff)
+        absent = False if weights is None else weights == 0
+        design = Design(
+            first_entry=0.0 if entry is None else entry.min(),
+            unobserved=False if entry is None else (entry == upper).all(),
+            left_censored=((lower == (0 if entry is None else entry)) | absent).all(),
+            unit_weight=unit_weight,
+            squared=squared,
+        )
+        return self._view_type(rows, design, self.step, self.unit)
 
 
 class ProbabilityTable(Sample):
@@ -171,7 +198,7 @@ class ProbabilityTable(Sample):
         given = Columns(None)(probabilities, "probabilities")
         bad = ~((given >= 0) & (given < np.inf))
         reject(bad, given, "probabilities", "they must be finite and not negative.")
-        table = Sample(values, given)
+        table = Sample(values, given, weighting="counts")
         shares = cast(Tensor, table.weights)
         step = None if step is None else positive_number(step, "step")
         vars(self).update(_fields(table), weights=shares / shares.sum(), step=step)
@@ -187,6 +214,16 @@ def sample_view(sample: Sample) -> SampleView:
 def is_observed(target: object) -> bool:
     """Whether this is a sample of observations."""
     return isinstance(target, AbstractTarget) and view_of(target).n_observations() is not None
+
+
+def has_same_rows(target: AbstractTarget, other: AbstractTarget | None) -> bool:
+    """For concrete targets."""
+    if target is other or not (isinstance(target, Sample) and isinstance(other, Sample)):
+        return target is other
+    first, second = (
+        [*bounds(each), each.weights, each.entry, each.cutoff] for each in on_host((target, other))
+    )
+    return all(np.array_equal(*pair) for pair in zip(first, second, strict=True))  # type: ignore[arg-type]
 
 
 def edited(sample: AnySample, **changes: object) -> AnySample:
@@ -210,11 +247,14 @@ def describe_rows(sample: Sample) -> str:
         "right-censored": np.count_nonzero(upper == np.inf),
         "in intervals": np.count_nonzero((lower < upper) & (upper < np.inf)),
         "left-truncated": 0 if sample.entry is None else np.count_nonzero(sample.entry),
+        "right-truncated": 0 if sample.cutoff is None else np.count_nonzero(sample.cutoff < np.inf),
     }
     parts = ["1 row" if len(sample) == 1 else f"{len(sample):,} rows"]
     parts += [f"{count:,} {kind}" for kind, count in counts.items() if count]
     if sample.weights is not None:
         parts.append(f"total weight {sample.weights.sum():.6g}")
+        if not are_counts(sample.weights, sample.weighting):
+            parts[-1] += " as sampling weights"
     if sample.unit is not None:
         parts.append(f"in {sample.unit}")
     return ", ".join(parts)
@@ -235,116 +275,3 @@ def describe_columns(used: dict[str, str], unused: Sequence[str]) -> list[str]:
 
 def _fields(sample: Sample) -> dict[str, object]:
     return {field.name: getattr(sample, field.name) for field in dataclasses.fields(Sample)}
-
-
-class _Builder:
-    """Converts and checks the columns of one sample."""
-
-    def __init__(self, unit: str | None) -> None:
-        self.columns = Columns(unit)
-        self.validity: Scalar = 1.0
-        self.times: Tensor = np.zeros(0)
-        self.upper: Tensor | None = None
-        self.event: Tensor | None = None
-        self.entry: Tensor | None = None
-
-    def read_times(
-        self, given: Column, event: Column | None, entry: Column | None, resolution: Column | None
-    ) -> None:
-        self.times = times = self._checked_times(self.columns(given, "times"), "times")
-        self._read_entry(entry)
-        if event is not None:
-            self.event = flags = self.columns(event, "event")
-            self._reject(
-                (flags != 0) & (flags != 1), flags, "event", "use 1 for observed, 0 for censored."
-            )
-        if resolution is None:
-            return
-        width = self.columns(resolution, "resolution", broadcast=True)
-        self._reject(
-            ~((width >= 0) & (width < np.inf)),
-            width,
-            "resolution",
-            "it must be finite and not negative.",
-        )
-        xp = namespace(times, width, self.entry, self.event)
-        ended = True if self.event is None else self.event != 0
-        lower = xp.maximum(times - width / 2, 0.0 if self.entry is None else self.entry)
-        self.times, self.upper = (
-            xp.where(ended, lower, times),
-            xp.where(ended, times + width / 2, np.inf),
-        )
-        self.event = None
-
-    def read_intervals(self, lower: Column, upper: Column, entry: Column | None) -> None:
-        self.times = self._checked_times(self.columns(lower, "lower"), "lower")
-        self.upper = ends = self.columns(upper, "upper")
-        self._reject(ends != ends, ends, "upper", "NaN is no bound; use inf for an open one.")
-        self._reject(
-            ends < self.times, ends, "upper", "it is less than lower; are the columns swapped?"
-        )
-        self._checked_times(namespace(ends).where(ends == np.inf, 0.0, ends), "upper")
-        self._read_entry(entry)
-
-    def fields(self, given_weights: Column | None) -> dict[str, object]:
-        if len(self.times) == 0:
-            raise ValueError("The sample is empty: it has no rows, and needs at least one time.")
-        weights = None if given_weights is None else self.columns(given_weights, "weights")
-        if weights is not None:
-            self._reject(
-                ~((weights >= 0) & (weights < np.inf)),
-                weights,
-                "weights",
-                "a weight must be finite and not negative.",
-            )
-            self.validity *= refuse(
-                (weights.max() <= 0) | (weights.max() >= 1e290),
-                "The weights are all zero, or too large to add up: rescale them.",
-            )
-        times = self.times * self.validity if is_traced(self.validity) else self.times
-        columns = {
-            "times": times,
-            "upper": self.upper,
-            "event": self.event,
-            "weights": weights,
-            "entry": self.entry,
-        }
-        for column in columns.values():
-            if isinstance(column, np.ndarray):
-                # The view of a sample is kept, so its rows must not change under it.
-                column.flags.writeable = False
-        return {**columns, "unit": self.columns.unit, "step": None, "_origin": Origin()}
-
-    def _read_entry(self, entry: Column | None) -> None:
-        if entry is not None:
-            self.entry = ages = self._checked_times(
-                self.columns(entry, "entry", broadcast=True), "entry"
-            )
-            if self.upper is not None:
-                left_censored = (self.times == 0) & (ages < self.upper) & (self.upper < np.inf)
-                self.times = namespace(left_censored).where(left_censored, ages, self.times)
-            self._reject(ages > self.times, ages, "entry", "it is later than that row's time.")
-
-    def _checked_times(self, times: Tensor, name: str) -> Tensor:
-        self._reject(times != times, times, name, "NaN is no time; remove or fill in missing rows.")
-        self._reject(times < 0, times, name, "a duration cannot be negative.")
-        self._reject(
-            times == np.inf, times, name, "an infinite time must be given as a censored finite one."
-        )
-        extreme = (times > _LONGEST_TIME) | ((times > 0) & (times < _SHORTEST_TIME))
-        self._reject(
-            extreme, times, name, "it is too extreme to compute with; change the unit of time."
-        )
-        return times
-
-    def _reject(self, bad: Tensor, values: Tensor, name: str, problem: str) -> None:
-        self.validity *= reject(bad, values, name, problem)
-
-
-def _bounds_of_censored_data(data: object) -> tuple[np.ndarray, np.ndarray]:
-    # scipy offers no public way to read these back.
-    exact, left, right, pairs = (
-        getattr(data, name) for name in ("_uncensored", "_left", "_right", "_interval")
-    )
-    lower = np.concatenate([exact, 0 * left, right, pairs[:, 0]])
-    return lower, np.concatenate([exact, left, right + np.inf, pairs[:, 1]])

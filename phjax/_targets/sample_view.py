@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -19,18 +21,26 @@ _MOST_BINS = 200
 _LATE_ENTRY = 0.02
 
 
-class SampleView(DistributionView):
-    """`unobserved` says that every row ends as it enters."""
+class Design(NamedTuple):
+    """What the rows do not show once they are sorted.
 
-    def __init__(
-        self,
-        rows: Rows,
-        first_entry: Scalar,
-        unobserved: Tensor | bool,
-        step: float | None,
-        unit: str | None,
-    ) -> None:
-        self.rows, self.first_entry, self._unobserved = rows, first_entry, unobserved
+    Attributes:
+        unobserved: Every row ends as it enters.
+        left_censored: No row is known to have lasted at all.
+        unit_weight: The weight, as the user gave it, that counts as one observation in the rows.
+        squared: For concrete sampling weights, makes the rows with their weights squared.
+    """
+
+    first_entry: Scalar
+    unobserved: Tensor | bool
+    left_censored: Tensor | bool
+    unit_weight: Scalar
+    squared: Callable[[], Rows] | None
+
+
+class SampleView(DistributionView):
+    def __init__(self, rows: Rows, design: Design, step: float | None, unit: str | None) -> None:
+        self.rows, self.design, self.unit_weight = rows, design, design.unit_weight
         self.step, self.unit, self._xp = step, unit, namespace(rows)
         self._compressed: dict[tuple[int, float | None], Nodes] = {}
 
@@ -50,12 +60,25 @@ class SampleView(DistributionView):
 
         unobserved = "Every row ends as it enters, so no time at all was observed."
         ended = rows.exact.weights.sum() + rows.windows.weights.sum()
-        return refuse(self._unobserved, unobserved) * refuse(ended == 0, nothing_ended)
+        no_maximum = (
+            "Every row is left-censored, so ever shorter durations fit ever better, and the "
+            "likelihood has no maximum. A fit needs a row that is known to have lasted some time; "
+            "if times are rounded, they need a finer resolution."
+        )
+        validity = refuse(self.design.unobserved, unobserved) * refuse(ended == 0, nothing_ended)
+        return validity * refuse(self.design.left_censored & (self.step is None), no_maximum)
 
     def is_complete(self) -> bool:
         """Whether every time is exact. Traced rows are, if their columns can hold no other."""
         rows = self.rows
-        return not any(len(part.weights) for part in (rows.censored, rows.windows, rows.entries))
+        parts = (rows.censored, rows.windows, rows.entries, rows.truncations)
+        return not any(len(part.weights) for part in parts)
+
+    def horizon(self) -> float:
+        """The last time at which any concrete row was watched."""
+        rows = self.rows
+        ends = (rows.exact.values[-1:], rows.censored.values[-1:], rows.windows.upper)
+        return float(np.concatenate(ends).max(initial=0.0))
 
     def rough_times(self) -> Tally:
         """One positive time for each row that ended, in no order."""
@@ -79,7 +102,7 @@ class SampleView(DistributionView):
 
     def cv2(self) -> float:
         rows = self.rows
-        if len(rows.entries.values):
+        if len(rows.entries.values) or len(rows.truncations.weights):
             return np.nan
         if len(rows.windows.weights):
             if len(rows.censored.values):
@@ -139,22 +162,28 @@ class SampleView(DistributionView):
             Tally(in_steps(*part), part.weights)
             for part in (rows.exact, rows.censored, rows.entries)
         )
-        lower, upper, weights = rows.windows
-        windows = Windows(in_steps(lower, weights), in_steps(upper, weights), weights)
+        windows, truncations = (
+            Windows(in_steps(lower, weights), in_steps(upper, weights), weights)
+            for lower, upper, weights in (rows.windows, rows.truncations)
+        )
         total = rows.total * xp.prod(xp.asarray(validities))
-        return Rows(exact, censored, windows, entries, rows.zeros, total)
+        return Rows(exact, censored, windows, entries, rows.zeros, total, truncations=truncations)
 
     @cached_property
     def steps(self) -> Steps:
         """The Kaplan-Meier estimate, if it stands for the whole distribution."""
         advice = "function and moments are not known. Fit it by likelihood (ph.losses.nll)."
         validity = refuse(
+            self.rows.truncations.weights > 0,
+            f"This sample is right-truncated, so its distribution {advice}",
+        )
+        validity *= refuse(
             self.rows.windows.weights > 0,
             f"This sample has interval-censored or rounded rows, so its distribution {advice}",
         ) * refuse(
-            ~(self.first_entry <= _LATE_ENTRY * self._xp.asarray(self.scale())),
+            ~(self.design.first_entry <= _LATE_ENTRY * self._xp.asarray(self.scale())),
             lambda: (
-                f"No row was watched before {self.first_entry:g}, so this sample's "
+                f"No row was watched before {self.design.first_entry:g}, so this sample's "
                 f"distribution {advice}"
             ),
         )

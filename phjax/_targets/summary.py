@@ -42,7 +42,8 @@ class TargetSummary(NamedTuple):
             query = nodes.query
             exact, _, within = query.split(nodes.weights)
             times = np.append(query.density, query.lower + query.width / 2) / (step or scale)
-            weights = np.append(exact, within)
+            # A negative weight is a truncation, which is no time.
+            weights = np.maximum(np.append(exact, within), 0)
         order = np.argsort(times)[weights[np.argsort(times)] > 0]
         times, masses = rounded(times[order]), weights[order] / weights.sum()
         cdf = rounded(np.cumsum(masses) - masses / 2)

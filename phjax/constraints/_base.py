@@ -26,6 +26,7 @@ from phjax._numerics.backend import (
 from phjax._numerics.module import Module
 from phjax.constraints._band import Band
 from phjax.constraints._bounds import TOLERANCE, Bounds, bounds_between
+from phjax.losses._calls import Call
 from phjax.losses._terms import FunctionTerm, Term
 
 _ROUNDING = 1e-13
@@ -89,6 +90,9 @@ class AbstractConstraint(Module):
     def _bounds(self) -> Bounds:
         return bounds_between(*self.bounds(), may_be_equal=True)
 
+    def _call(self) -> Call | None:
+        return None
+
 
 class AbstractBuiltInConstraint(AbstractConstraint):
     """One that is evaluated through its term, and so by any kernel."""
@@ -120,6 +124,11 @@ def as_constraints(given: ConstraintsLike) -> tuple[AbstractConstraint, ...]:
     if not all(isinstance(constraint, AbstractConstraint) for constraint in listed):
         raise TypeError("Build each constraint with ph.constraints, such as at_most(function, 1).")
     return listed
+
+
+def constraint_call(constraint: AbstractConstraint) -> Call | None:
+    """None for a user's own class."""
+    return constraint._call()
 
 
 def band_of(

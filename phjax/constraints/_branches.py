@@ -11,6 +11,7 @@ from phjax._kernels.base import Kernel
 from phjax._numerics.backend import Scalar, Tensor, own_copy
 from phjax.constraints._base import AbstractBuiltInConstraint, AbstractConstraint
 from phjax.constraints._bounds import Bounds, bounds_between
+from phjax.losses._calls import Call
 from phjax.losses._terms import Term
 
 
@@ -54,6 +55,9 @@ class BranchBounds(AbstractBuiltInConstraint):
 
     def _bounds(self) -> Bounds:
         return bounds_between(self.lower, self.upper)
+
+    def _call(self) -> Call:
+        return Call(f"constraints.{self.label}", {"lower": self.lower, "upper": self.upper})
 
 
 def branch_weights(

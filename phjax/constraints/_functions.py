@@ -13,6 +13,7 @@ from phjax._targets.coerce import TargetLike
 from phjax.constraints._base import AbstractBuiltInConstraint, AbstractConstraint
 from phjax.constraints._bounds import Bounds, bounds_between, bounds_near
 from phjax.losses._base import AbstractLoss, LossLike, function_name, term_of, weighted_terms
+from phjax.losses._calls import Call
 from phjax.losses._matching import AbstractMatching, MatchingTerm
 from phjax.losses._terms import FunctionTerm, Term
 
@@ -47,6 +48,10 @@ class Between(AbstractOnFunction):
     def _bounds(self) -> Bounds:
         return bounds_between(self.lower, self.upper)
 
+    def _call(self) -> Call:
+        names = ("function", "lower", "upper")
+        return Call("constraints.between", {name: getattr(self, name) for name in names})
+
 
 @final
 class Near(AbstractOnFunction):
@@ -56,6 +61,10 @@ class Near(AbstractOnFunction):
 
     def _bounds(self) -> Bounds:
         return bounds_near(np.nan if self.value is None else self.value, self.rtol, self.atol)
+
+    def _call(self) -> Call:
+        names = ("function", "value", "rtol", "atol")
+        return Call("constraints.equal", {name: getattr(self, name) for name in names})
 
 
 @final
@@ -73,6 +82,9 @@ class Match(AbstractBuiltInConstraint):
 
     def _bounds(self) -> Bounds:
         return bounds_near(self._term(None, None).values, self.rtol, self.atol)
+
+    def _call(self) -> Call:
+        return Call("constraints.match", {"loss": self.loss, "rtol": self.rtol, "atol": self.atol})
 
 
 def equal(

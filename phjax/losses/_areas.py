@@ -26,6 +26,7 @@ from phjax._numerics.sealing import sealed
 from phjax._targets.base import AbstractTarget, Curve, DistributionView, view_of
 from phjax._targets.coerce import TargetLike, as_distribution_target
 from phjax.losses._base import AbstractCompressible, AbstractLoss, term_of
+from phjax.losses._calls import Call
 from phjax.losses._terms import PiecesTerm, Term
 
 _PAD_MULTIPLE = 128
@@ -140,6 +141,9 @@ class AbstractDistance(AbstractCompressible):
         if not is_traced(loss):
             term_of(loss, 0, view_of(loss.target).step)
         return loss
+
+    def _call(self) -> Call:
+        return Call(f"losses.{self._label}", {"target": self.target})
 
     def _term(self, level: int | None, step: Scalar | None) -> Term:
         return self._curve_term(view_of(self.target).as_distribution(self.name), level, step)

@@ -29,6 +29,7 @@ from phjax._numerics.backend import (
 from phjax._numerics.module import Module
 from phjax._targets.base import AbstractTarget, view_of
 from phjax._targets.summary import TimeScale
+from phjax.losses._calls import Call
 from phjax.losses._terms import (
     Function,
     FunctionTerm,
@@ -127,6 +128,9 @@ class AbstractLoss(Module):
 
     def _term(self, level: int | None, step: Scalar | None) -> Term:
         return FunctionTerm(self.value, self.name)
+
+    def _call(self) -> Call | None:
+        return None
 
     def _reference_target(self) -> AbstractTarget | None:
         target = getattr(self, "target", None)
@@ -292,6 +296,11 @@ def function_name(function: object) -> str:
 def parts_of(loss: AbstractLoss) -> Parts:
     """Each loss in a sum, with its weight."""
     return loss._parts()
+
+
+def call_of(loss: AbstractLoss) -> Call | None:
+    """None for a sum, and for what cannot be made again from data: a user's, or one compressed."""
+    return loss._call()
 
 
 def term_of(loss: AbstractLoss, level: int | None, step: Scalar | None) -> Term:

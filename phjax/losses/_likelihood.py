@@ -22,6 +22,7 @@ from phjax._numerics.sealing import sealed
 from phjax._targets.base import AbstractTarget, Nodes, view_of
 from phjax._targets.coerce import TargetLike, as_distribution_target
 from phjax.losses._base import AbstractCompressible, AbstractLoss, Compressed, parts_of
+from phjax.losses._calls import Call
 from phjax.losses._terms import Term
 
 # Drawing in proportion to the weights varies less, but reads them all.
@@ -29,7 +30,7 @@ _MOST_DRAWN_BY_WEIGHT = 1024
 
 
 class LikelihoodTerm(Term):
-    """`truncated` says that some nodes may be late entries."""
+    """`truncated` says that some nodes may be late entries or cutoffs."""
 
     nodes: Nodes
     truncated: bool = static()
@@ -118,12 +119,15 @@ class Likelihood(AbstractCompressible):
     def _term(self, level: int | None, step: Scalar | None) -> LikelihoodTerm:
         return likelihood_term(self.target, level, step)
 
+    def _call(self) -> Call:
+        return Call("losses.nll", {"target": self.target})
+
 
 def nll(target: TargetLike) -> AbstractLoss:
     """The mean negative log-likelihood, `-sum(w log p(row)) / sum(w)`.
 
     p is the density for an exact time, the survival function for a censored one, the probability
-    of an interval, or the atom for a zero, and is divided by the survival to `entry`. It is exact;
+    of an interval, or the atom for a zero, and is divided by P(entry < X <= cutoff). It is exact;
     `.compressed()` stands a few hundred Gauss nodes in for the rows.
 
     Examples:
@@ -155,7 +159,7 @@ def likelihood_term(
 ) -> LikelihoodTerm:
     nodes = view_of(target).as_distribution("The likelihood").nodes(level, step)
     late = (
-        getattr(target, "entry", None) is not None
+        any(getattr(target, name, None) is not None for name in ("entry", "cutoff"))
         if is_traced(nodes.weights)
         else (nodes.weights < 0).any()
     )

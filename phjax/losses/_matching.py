@@ -29,6 +29,7 @@ from phjax._targets.base import AbstractTarget, DistributionView, view_of
 from phjax._targets.coerce import TargetLike, as_distribution_target, as_target, is_target
 from phjax._targets.summary import TimeScale
 from phjax.losses._base import AbstractBuiltInSquares, AbstractLoss, term_of
+from phjax.losses._calls import Call
 from phjax.losses._terms import SquaresTerm, Term
 
 _TAIL_POINTS = 32
@@ -153,6 +154,10 @@ class MomentErrors(AbstractMatching):
     def name(self) -> str:
         return "standardized_moments" if self.standardized else "moments"
 
+    def _call(self) -> Call:
+        names = ("target", "count", "standardized", "weights")
+        return Call("losses.moments", {name: getattr(self, name) for name in names})
+
     def _term(self, level: int | None, step: Scalar | None) -> MatchingTerm:
         raw = view_of(self.target).moments(self.count)
         xp = namespace(raw)
@@ -175,6 +180,9 @@ class TailErrors(AbstractMatching):
     @property
     def name(self) -> str:
         return "tail"
+
+    def _call(self) -> Call:
+        return Call("losses.tail", {"target": self.target, "depth": self.depth})
 
     def _term(self, level: int | None, step: Scalar | None) -> MatchingTerm:
         view = view_of(self.target).as_distribution("The tail loss")
@@ -209,10 +217,15 @@ class AbstractAtPoints(AbstractMatching):
     weights: Float[Tensor, "..."] | None
 
     _label: ClassVar[str]
+    _points_name: ClassVar[str] = "x"
 
     @property
     def name(self) -> str:
         return self._label
+
+    def _call(self) -> Call:
+        arguments = {self._points_name: self.points, "values": self.source, "weights": self.weights}
+        return Call(f"losses.{self._label}", arguments)
 
     @classmethod
     def of(cls, points: ArrayLike, values: TargetLike, weights: ArrayLike | None) -> Self:
@@ -295,6 +308,7 @@ class CdfAt(AbstractAtPoints):
 @final
 class LstAt(AbstractAtPoints):
     _label: ClassVar[str] = "lst_at"
+    _points_name: ClassVar[str] = "s"
 
     def _read(self, view: DistributionView, points: Tensor) -> Tensor:
         return view.lst(points)
@@ -309,6 +323,7 @@ class LstAt(AbstractAtPoints):
 @final
 class Quantiles(AbstractAtPoints):
     _label: ClassVar[str] = "quantiles"
+    _points_name: ClassVar[str] = "q"
 
     def _check_points(self, points: Tensor) -> Scalar:
         return reject(

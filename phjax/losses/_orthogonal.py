@@ -30,6 +30,7 @@ from phjax._targets.base import AbstractTarget, view_of
 from phjax._targets.coerce import TargetLike, as_distribution_target
 from phjax._targets.sample import ProbabilityTable
 from phjax.losses._base import AbstractBuiltInSquares, AbstractCompressible, AbstractLoss, term_of
+from phjax.losses._calls import Call
 from phjax.losses._matching import checked_weights, weight_roots
 from phjax.losses._terms import SquaresTerm, Term
 
@@ -115,6 +116,11 @@ class Orthogonal(AbstractCompressible, AbstractBuiltInSquares):
     @property
     def name(self) -> str:
         return "orthogonal"
+
+    def _call(self) -> Call:
+        x, values = (self.source, None) if isinstance(self.source, AbstractTarget) else self.source
+        arguments = {"x": x, "density_values": values, "weights": self.weights, "scale": self.scale}
+        return Call("losses.orthogonal", arguments)
 
     def _points(self) -> tuple[Tensor, Tensor, Tensor]:
         """Sorted by time."""

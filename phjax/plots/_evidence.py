@@ -52,7 +52,7 @@ class Evidence:
         sample.require_information()
         rows = sample.rows
         self.rows = np.inf if sample.n_observations() is None else float(rows.total)
-        if len(rows.windows.weights) == 0:
+        if len(rows.windows.weights) + len(rows.truncations.weights) == 0:
             self.steps, self.label = (
                 kaplan_meier(rows),
                 "data" if sample.is_complete() else "Kaplan-Meier",
@@ -64,7 +64,12 @@ class Evidence:
                 "Turnbull",
             )
 
-        if first_entry := float(sample.first_entry):
+        if rows.truncations.weights.sum() >= rows.total * (1 - 1e-12):
+            # Nor of who would have ended after every cutoff.
+            times, sf = self.steps
+            entered, unseen = self.dist.sf(np.array([sample.design.first_entry, times[-1]]))
+            self.steps = Steps(times, np.asarray(unseen / entered + (1 - unseen / entered) * sf))
+        if first_entry := float(sample.design.first_entry):
             # The data says nothing of who ended before anyone was watched; the fit fills that in.
             times, sf = self.steps
             self.steps = Steps(

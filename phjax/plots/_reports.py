@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 def history(result: Result, ax: Axes | None = None) -> Axes:
     """How far the solver's objective was above its least value, after each step."""
     ax = axes(ax, "Loss history", "step", "above the least value")
-    above = result.history - result.history.min()
+    above = result.history - result.history.min(initial=np.inf)
     ax.plot(np.flatnonzero(above > 0) + 1, above[above > 0], color=DATA)
     ax.set_yscale("log" if above.any() else "linear")
     return ax
@@ -69,7 +69,7 @@ def diagnostics(
         panels.append(_curves.draw_qq)
     if table is not None:
         panels.append(lambda _, ax: criteria(table, ax))
-    elif isinstance(fit, Result):
+    elif isinstance(fit, Result) and len(fit.history):
         panels.append(lambda _, ax: history(fit, ax))
     figure = pyplot().figure(figsize=(12, 8.5), layout="constrained")
     grid = figure.add_gridspec(3, 3, height_ratios=(1, 1, 0.6))

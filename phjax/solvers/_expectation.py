@@ -53,19 +53,30 @@ def _score(likelihood: LikelihoodTerm, kernel: Kernel) -> tuple[Tensor, Tensor]:
     if not likelihood.truncated:
         value = likelihood.value(kernel)
         return -value, value
-    # Each late entry stands for the durations that ended unseen before it: F / S of them.
+    # A row that was seen with the chance P stands for (1 - P) / P that were not.
     nodes, query = likelihood.nodes, likelihood.nodes.query
-    ages, filler = query.survival, 1.0 if kernel.step is None else kernel.step
-    lower = jnp.concatenate([query.lower, 0 * ages])
-    width = jnp.concatenate([query.width, jnp.where(ages > 0, ages, filler)])
-    logs = kernel.log_terms(Query(query.density, ages, lower, width))
-    logs, ended = logs[: -len(ages)], logs[-len(ages) :]
-    entries = jnp.maximum(-query.split(nodes.weights)[1], 0)
-    unseen = jnp.exp(jnp.where(entries > 0, ended - lax.stop_gradient(query.split(logs)[1]), 0.0))
-    seen = weighted_sum(nodes._replace(weights=jnp.maximum(nodes.weights, 0)), logs, kernel.atom)
-    return (seen + entries @ unseen) / nodes.total, -weighted_sum(
-        nodes, logs, kernel.atom
-    ) / nodes.total
+    _, entries, truncations = query.split(jnp.maximum(-nodes.weights, 0))
+    firsts, lasts = jnp.append(query.survival, query.lower), query.lower + query.width
+    filler = 1.0 if kernel.step is None else kernel.step
+    whole = Query(
+        query.density,
+        jnp.append(query.survival, lasts),
+        jnp.append(query.lower, 0 * firsts),
+        jnp.append(query.width, jnp.where(firsts > 0, firsts, filler)),
+    )
+    densities, survivals, windows = whole.split(kernel.log_terms(whole))
+    survivals, late = jnp.split(survivals, [len(entries)])
+    windows, early = jnp.split(windows, [len(truncations)])
+    logs = jnp.concatenate([densities, survivals, windows])
+
+    def unseen(weights: Tensor, missed: Array, seen: Array) -> Array:
+        return weights @ jnp.exp(jnp.where(weights > 0, missed - lax.stop_gradient(seen), 0.0))
+
+    too_early = jnp.where(firsts > 0, jnp.append(entries, truncations), 0.0)
+    score = weighted_sum(nodes._replace(weights=jnp.maximum(nodes.weights, 0)), logs, kernel.atom)
+    score += unseen(too_early, early, jnp.append(survivals, windows))
+    score += unseen(truncations, late, windows)
+    return score / nodes.total, -weighted_sum(nodes, logs, kernel.atom) / nodes.total
 
 
 def _beside_frozen(old: Tensor, new: Tensor, free: Tensor, slots: Tensor) -> Array:

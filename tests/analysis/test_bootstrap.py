@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from reference import gamma_times
@@ -38,5 +40,77 @@ def test_a_function_that_is_only_named_nll_is_no_likelihood():
         return (dist.mean() - 5.0) ** 2
 
     times = gamma_times()
+    result = ph.fit(times, ph.Erlang(2), loss=nll)
+    with pytest.raises(ValueError, match="cannot resample nll.*loss="):
+        ph.bootstrap(lambda d: d.mean(), result, times)
     with pytest.raises(ValueError, match="by likelihood alone"):
-        ph.bootstrap(lambda d: d.mean(), ph.fit(times, ph.Erlang(2), loss=nll), times)
+        ph.delta_method(lambda d: d.mean(), result, times)
+
+
+def mean(dist):
+    return dist.mean()
+
+
+def with_own_mean(sample):
+    wanted = np.average(sample.times, weights=sample.weights)
+    return lambda dist: (dist.mean() / wanted - 1) ** 2
+
+
+def test_whatever_matches_the_mean_resamples_it():
+    """With one seed the resamples are the same, and so are their means."""
+    times, options = gamma_times(), {"replicates": 20}
+    plain = ph.bootstrap(mean, ph.fit(times, order=1), times, **options)
+    fits = [
+        ph.fit(times, order=2, loss=3 * ph.losses.moments(times, 1)),
+        ph.fit(
+            times,
+            order=2,
+            loss=ph.losses.cdf_area(times),
+            constraints=ph.constraints.moments(times, 1),
+        ),
+    ]
+    estimates = [ph.bootstrap(mean, fit, times, **options) for fit in fits]
+    own = ph.fit(times, order=1, loss=with_own_mean(ph.Sample(times)))
+    estimates.append(ph.bootstrap(mean, own, times, loss=with_own_mean, **options))
+    for estimate in estimates:
+        assert estimate.reliable and estimate.stderr == pytest.approx(plain.stderr, rel=1e-3)
+    with pytest.raises(ValueError, match="same loss"):
+        ph.bootstrap(mean, own, times, loss=ph.losses.nll)
+    with pytest.raises(ValueError, match="would change nothing"):
+        ph.bootstrap(mean, ph.fit(times, order=1, loss=ph.losses.moments(ph.Moments([2]))), times)
+
+
+def test_an_outlier_costs_no_resample():
+    times = np.append(np.random.default_rng(0).gamma(2.0, 2.0, 2000), 1e4)
+    estimate = ph.bootstrap(mean, ph.fit(times, order=1), times, replicates=100)
+    assert estimate.stderr == pytest.approx(times.std() / np.sqrt(len(times)), rel=0.25)
+    assert not any("resamples" in warning for warning in estimate.warnings)
+
+
+def test_an_executor_changes_nothing():
+    times = gamma_times()
+    result = ph.fit(times, order=2)
+    with ThreadPoolExecutor(2) as executor:
+        spread = ph.bootstrap(mean, result, times, replicates=24, executor=executor)
+    assert spread.upper == ph.bootstrap(mean, result, times, replicates=24).upper
+
+
+def test_only_what_rests_on_the_tail_is_unreliable():
+    times = np.random.default_rng(0).exponential(10.0, 300)
+    data = ph.Sample(np.minimum(times, 3), event=times < 3)
+    with pytest.warns(ph.FitWarning, match="beyond"):
+        result = ph.fit(data, order=1)
+
+    def known(dist):
+        return [dist.restricted_mean(3.0), dist.sf(2.0), dist.ppf(0.1), dist.hazard(1.0)]
+
+    assert ph.bootstrap(known, result, data, replicates=20).reliable
+    late = [
+        mean,
+        lambda d: d.sf(4.0),
+        lambda d: d.ppf(0.5),
+        lambda d: queues.m_ph_1(0.01, d).mean_wait,
+    ]
+    for function in late:
+        with pytest.warns(ph.FitWarning, match="beyond"):
+            assert not ph.bootstrap(function, result, data, replicates=20).reliable

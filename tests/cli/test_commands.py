@@ -16,7 +16,7 @@ VETERAN = str(DATA / "veteran.csv")
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # The disk cache is a setting of the whole process, so only subprocesses here turn it on.
-    for module in (_cli.fitting, _cli.tools):
+    for module in (_cli.fitting, _cli.show, _cli.tools):
         monkeypatch.setattr(module, "use_disk_cache", lambda wanted: None)
     np.savetxt("times.txt", gamma_times())
 
@@ -161,3 +161,23 @@ def test_the_readers_warnings_reach_standard_error(run):
     assert "'dead' was ignored" in result.stderr
     result = run("fit", "-", "-n", "1", input="1\n-3\n-1\n", code=1)
     assert "EMpht" in result.stderr and "negative" in result.stderr
+
+
+def test_show_answers_with_intervals(run):
+    times = np.random.default_rng(0).exponential(10.0, 400)
+    rows = (f"{'ab'[i % 2]},{min(t, 5):.4f},{'F' if t < 5 else 'S'}" for i, t in enumerate(times))
+    with open("lives.csv", "w") as file:
+        file.write("\n".join(["kind,hours,state", *rows]))
+    run("fit", "lives.csv", "-n1", "--event=state", "--event-value=F", "--by=kind", "-ofit.json")
+    asked = ["show", "fit.json", "--group=a", "--times=2,9", "--quantiles=0.1"]
+    assert "extrapolated" in run(*asked).stdout
+    printed = run(*asked, "--data=lives.csv", "--replicates=100", "--json").stdout
+    answers = {(a["figure"], a["at"]): a for a in json.loads(printed)["answers"]}
+    mean = answers["mean", None]["value"]
+    assert answers["survival", 2]["value"] == pytest.approx(np.exp(-2 / mean))
+    assert answers["quantile", 0.1]["value"] == pytest.approx(-mean * np.log(0.9))
+    assert answers["mean", None]["stderr"] == pytest.approx(
+        mean / np.sqrt(np.sum(times[::2] < 5)), rel=0.25
+    )
+    extrapolated = [key for key, answer in answers.items() if answer["extrapolated"]]
+    assert extrapolated == [("mean", None), ("survival", 9), ("restricted mean", 9)]

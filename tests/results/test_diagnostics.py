@@ -24,5 +24,22 @@ def test_warnings_in_plain_words(times, order, words):
     assert result.dist.mean() == pytest.approx(np.mean(times), rel=1e-3)
 
 
+def test_the_true_order_is_not_called_too_low():
+    samples = {seed: np.random.default_rng(seed).gamma(3, size=300) for seed in range(30)}
+    assert sum(bool(fit.warnings) for fit in ph.fit_many(samples, order=3).values()) <= 1
+
+
+def test_a_target_with_an_infinite_mean_is_named():
+    with pytest.warns(ph.FitWarning, match="mean is infinite"):
+        ph.fit(stats.lomax(0.8), order=1)
+
+
+def test_summaries_need_only_ascii():
+    times = gamma_times(shape=9)
+    result = ph.fit(times, order=1)
+    assert result.warnings and repr(result).isascii()
+    assert repr(ph.bootstrap(lambda d: d.mean(), result, times, replicates=20)).isascii()
+
+
 def test_a_sound_fit_has_no_warnings():
     assert ph.fit(gamma_times(), order=4).warnings == ()

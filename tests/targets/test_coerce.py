@@ -41,3 +41,24 @@ import phjax as ph
 def test_bad_targets(make, message):
     with pytest.raises(ValueError, match=message):
         ph.fit(make(), order=2)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        stats.gamma,
+        stats.gamma(-1),
+        stats.poisson,
+        stats.poisson(-1),
+        stats.poisson([1, 2]),
+        stats.Normal,
+    ],
+)
+def test_an_unfrozen_or_invalid_scipy_distribution(given):
+    with pytest.raises(ValueError, match="Freeze it"):
+        ph.fit(given, order=1)
+
+
+def test_a_discrete_distribution_of_scipys_newer_kind():
+    counts = stats.make_distribution(stats.geom)(p=0.25)
+    assert ph.fit(counts, order=1).dist.pmf(2) == pytest.approx(0.1875)

@@ -39,3 +39,10 @@ def test_an_infinite_moment_is_refused_but_the_likelihood_is_not():
     with pytest.raises(ValueError, match="Moment 2 of this density is infinite"):
         ph.losses.moments(stats.lomax(1.5), 2)
     assert ph.goodness_of_fit(ph.fit(stats.lomax(1.5), order=6), stats.lomax(1.5)).kolmogorov < 0.01
+
+
+@pytest.mark.parametrize(("a", "b", "start"), [(2, 0.1, 0), (0.5, 0.5, 0), (0.2, 0.3, 5)])
+def test_poles_at_the_ends(a, b, start):
+    truth = stats.beta(a, b, loc=start)
+    for target in (truth, ph.Density(truth.pdf, support=truth.support())):
+        assert ph.fit(target, order=1).dist.mean() == pytest.approx(truth.mean(), rel=1e-6)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from phjax._reading.cells.kinds import Kind, kind_of
 
-_ONE_DIGIT = str.maketrans("0123456789", "1" * 10)
+_ONE_DIGIT = bytes.maketrans(b"0123456789", b"1" * 10)
 _MOST_SHAPES = 500
 # A column of text with this share of values in it may be a column of values.
 _SHARE_OF_VALUES = 0.1
@@ -27,13 +28,14 @@ class Shapes(NamedTuple):
 
     @classmethod
     def of(cls, texts: Sequence[str]) -> Shapes:
-        joined = "\0".join([*texts, ""]).translate(_ONE_DIGIT)
+        # Bytes translate several times faster than text does.
+        joined = "\0".join(texts).encode(errors="replace").translate(_ONE_DIGIT).decode() + "\0"
         first = joined[: joined.find("\0") + 1]
         if len(joined) == len(first) * len(texts) and joined == first * len(texts):
             return cls([first[:-1]], np.zeros(len(texts), int))
         shapes = joined.split("\0")[:-1]
         if len(shapes) != len(texts):
-            shapes = [text.translate(_ONE_DIGIT) for text in texts]
+            shapes = [re.sub("[0-9]", "1", text) for text in texts]
         index = {shape: i for i, shape in enumerate(dict.fromkeys(shapes))}
         return cls(list(index), np.fromiter(map(index.__getitem__, shapes), int, len(shapes)))
 

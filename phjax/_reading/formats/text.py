@@ -78,6 +78,8 @@ def text_grid(content: bytes, options: Options, known: set[str], several: bool) 
 class _Delimited(Grid):
     """Leaves a tidy file to NumPy. Any other is read row by row, which finds what is wrong."""
 
+    is_text = True
+
     def __init__(
         self, content: bytes, mark: str, declared: bool, decimal: str | None, known: set[str]
     ) -> None:

@@ -1,0 +1,171 @@
+"""`phjax show`: a saved fit, and its answers for given times and quantiles."""
+
+from __future__ import annotations
+
+import dataclasses
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+import numpy as np
+
+import phjax as ph
+from phjax._cli import options
+from phjax._cli.cache import use_disk_cache
+from phjax._cli.output import check_outputs, deliver, warn, write_plot
+from phjax._cli.saved import group_option, saved_fit, summary
+from phjax._files.disk import printable
+from phjax._files.saved import load_record
+from phjax._files.saved_results import result_from
+from phjax._reading.options import Options
+from phjax._reading.read import read_groups
+from phjax._results.result import remarks
+from phjax._results.table import text_table
+from phjax._targets.sample import describe_columns
+
+
+class _Question(NamedTuple):
+    figure: str
+    method: str
+    at: float | None
+
+    def answer(self, dist: ph.AbstractDistribution) -> float:
+        return float(getattr(dist, self.method)(*([] if self.at is None else [self.at])))
+
+    def is_extrapolated(self, dist: ph.AbstractDistribution, horizon: float | None) -> bool:
+        time = self.answer(dist) if self.method == "ppf" else self.at
+        return horizon is not None and (time is None or time > horizon)
+
+
+@click.command()
+@saved_fit
+@group_option
+@click.option("--times", metavar="T,...", help="Give the survival and restricted mean at these.")
+@click.option("--quantiles", metavar="Q,...", help="Give these quantiles, such as 0.5,0.95.")
+@click.option("--data", metavar="FILE", help="The file that was fitted, for bootstrap intervals.")
+@click.option("--level", type=float, default=0.95, show_default=True, help="Of the intervals.")
+@click.option("--replicates", type=int, default=400, show_default=True)
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@click.option("--json", "as_json", is_flag=True, help="Print the answers as JSON.")
+@click.option("--plot", metavar="FILE", help="Write a diagnostic sheet (.png, .pdf or .svg).")
+@options.caching
+@options.reading
+def show(source: str, group: str | None, data: str | None, plot: str | None, **flags: Any) -> None:
+    """Describe a saved fit, and answer for given times and quantiles.
+
+    The data is read as it was for the fit, unless flags say otherwise.
+    """
+    check_outputs(source, plot=plot)
+    check_outputs(data, plot=plot)
+    dist, record = load_record(source, group)
+    horizon = record["horizon"] if isinstance(record.get("horizon"), float) else None
+    questions = _questions(flags["times"], flags["quantiles"])
+    answers = [
+        {"figure": q.figure, "at": q.at, "value": q.answer(dist)}
+        | {"extrapolated": q.is_extrapolated(dist, horizon)}
+        for q in questions
+    ]
+    sample = None
+    doubts: tuple[str, ...] = ()
+    if data is not None:
+        use_disk_cache(not flags["no_cache"])
+        sample = _sample(data, group, dist, record, flags)
+        estimate = ph.bootstrap(
+            lambda each: np.array([question.answer(each) for question in questions]),
+            # The table marks each extrapolated answer by itself.
+            dataclasses.replace(result_from(dist, record, source), horizon=None),
+            sample,
+            **{name: flags[name] for name in ("replicates", "level", "seed")},
+        )
+        for i, answer in enumerate(answers):
+            answer |= {
+                name: float(getattr(estimate, name)[i]) for name in ("stderr", "lower", "upper")
+            }
+        doubts = estimate.warnings
+    lines = [summary(dist, _figures(record), horizon)]
+    if len(questions) > 1 or data is not None:
+        lines += _table(answers, None if data is None else flags["level"])
+    notes, warnings = (_texts(record, key) for key in ("notes", "warnings"))
+    lines += remarks(notes, [*warnings, *doubts])
+    output = {"answers": answers, "level": flags["level"] if data else None, "warnings": doubts}
+    deliver(output, "\n".join(lines), flags["as_json"], None)
+    for doubt in doubts if flags["as_json"] else ():
+        warn(doubt)
+    if plot is not None:
+        write_plot(plot, dist, sample, Path(source).name)
+
+
+def _questions(times: str | None, quantiles: str | None) -> list[_Question]:
+    def numbers(text: str | None, flag: str) -> list[float]:
+        try:
+            return [float(part) for part in text.split(",")] if text else []
+        except ValueError:
+            raise ValueError(
+                f"{flag} takes plain numbers with commas between, not '{printable(text)}'."
+            ) from None
+
+    at = numbers(times, "--times")
+    return [
+        _Question("mean", "mean", None),
+        *(_Question("survival", "sf", time) for time in at),
+        *(_Question("restricted mean", "restricted_mean", time) for time in at),
+        *(_Question("quantile", "ppf", level) for level in numbers(quantiles, "--quantiles")),
+    ]
+
+
+def _sample(
+    path: str,
+    group: str | None,
+    dist: ph.PH | ph.DPH,
+    record: dict[str, Any],
+    flags: dict[str, Any],
+) -> ph.Sample:
+    try:
+        settings = Options(**record.get("reading", {}) | options.given_reading_flags(flags))
+    except TypeError:
+        raise ValueError("The fit's record of how its data was read is damaged.") from None
+    with options.reader_warnings():
+        if group is None:
+            sample = ph.read(path, **dataclasses.asdict(settings))
+        elif "by" not in record:
+            raise ValueError("This file does not say how its data was grouped. Fit it again.")
+        else:
+            groups, failures = read_groups(path, str(record["by"]), settings)
+            if group not in groups:
+                raise ValueError(failures.get(group, f"The data has no group {group!r}."))
+            sample = groups[group]
+    if record.get("discretized") and isinstance(dist, ph.DPH):
+        return ph.discretize(sample, float(dist.step))
+    return sample
+
+
+def _figures(record: dict[str, Any]) -> dict[str, str]:
+    keys = (key for key in ("model", "status", "loglik") if record.get(key) is not None)
+    figures = {key: printable(record[key]) for key in keys}
+    if isinstance(columns := record.get("columns"), dict):
+        used = {printable(role): printable(name) for role, name in list(columns.items())[:10]}
+        figures["read with"] = "".join(describe_columns(used, ()))
+    return figures
+
+
+def _texts(record: dict[str, Any], key: str) -> list[str]:
+    texts = record[key] if isinstance(record.get(key), list) else []
+    return [printable(text, 500) for text in texts[:20]]
+
+
+def _table(answers: list[dict[str, Any]], level: float | None) -> list[str]:
+    def cells(answer: dict[str, Any]) -> dict[str, str]:
+        row = {
+            "figure": answer["figure"],
+            "at": "" if answer["at"] is None else f"{answer['at']:g}",
+            "value": f"{answer['value']:.6g}{'*' if answer['extrapolated'] else ''}",
+        }
+        if level is None:
+            return row
+        interval = f"{answer['lower']:.6g} to {answer['upper']:.6g}"
+        return row | {"error": f"{answer['stderr']:.3g}", f"{100 * level:g}% interval": interval}
+
+    lines = text_table(list(map(cells, answers)))
+    if np.any([answer["extrapolated"] for answer in answers]):
+        lines.append("* extrapolated beyond the data, which no interval allows for")
+    return lines

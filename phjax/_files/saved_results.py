@@ -1,0 +1,133 @@
+"""A whole result from a saved fit."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from phjax._checks import positive_number
+from phjax._distributions.phase_type import DPH, PH, matrix_kernel
+from phjax._files.disk import PathLike, printable
+from phjax._files.saved import load_record
+from phjax._kernels.matrix import MatrixKernel
+from phjax._representations.base import point_of
+from phjax._representations.saved import model_from, model_labelled
+from phjax._representations.spaces import Model
+from phjax._results.recipe import LIKELIHOOD, NO_MODEL, Recipe
+from phjax._results.result import Result, Status
+
+
+def load_result(path: PathLike, *, group: str | None = None) -> Result:
+    """The result in a file written by `save` or by the command.
+
+    It can be printed, continued with `fit(data, init=result)`, and bootstrapped. Its `history` is
+    empty. A model of your own class comes back as the general one that holds its distribution.
+
+    Args:
+        path: The file.
+        group: For a file written by `phjax fit --by`, which fit.
+
+    Returns:
+        The result, with its model, figures, notes and warnings.
+
+    Raises:
+        ValueError: If the file is damaged, or holds only a distribution.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "fit.json")
+        ...     ph.save(ph.fit([0.2, 1.0, 2.0, 9.0], ph.HyperErlang((1, 2))), path)
+        ...     ph.load_result(path).model.shapes
+        (1, 2)
+    """
+    return result_from(*load_record(path, group), path)
+
+
+def result_from(dist: PH | DPH, record: dict[str, Any], path: PathLike) -> Result:
+    try:
+        if "status" in record:
+            return _result(dist, record)
+        reason = "it holds only a distribution, which ph.load gives."
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        reason = (
+            f"its model or figures are damaged ({printable(error)}). ph.load still gives its "
+            "distribution."
+        )
+    raise ValueError(f"Cannot load {printable(path, 200)} as a result: {reason}")
+
+
+def _result(dist: PH | DPH, record: dict[str, Any]) -> Result:
+    kernel, notes = matrix_kernel(dist, "A result"), tuple(map(str, record["notes"]))
+    model, recipe = _model(record, kernel), _recipe(record)
+    atoms = (0, 1) if kernel.atom > 0 else (0,)
+    if model is None or record["n_parameters"] - point_of(model).n_parameters not in atoms:
+        # A user's own class, or frozen parameters that the file does not list.
+        model = model or model_labelled("DiscreteGeneral" if kernel.discrete else "General", kernel)
+        recipe = NO_MODEL
+        notes += (f"The file does not hold the whole of its model, {printable(record['model'])}.",)
+    if model is None:
+        raise ValueError("no built-in model holds it")
+    return Result(
+        dist=dist,
+        model=model,
+        loss=_number(record["loss"]),
+        terms=_numbers(record["terms"]),
+        loglik=_optional(record["loglik"]),
+        n_parameters=int(record["n_parameters"]),
+        n_observations=_optional(record["n_observations"]),
+        status=Status(record["status"]),
+        violations=_numbers(record["violations"]),
+        warnings=tuple(map(str, record["warnings"])),
+        notes=notes,
+        history=np.zeros(0),
+        horizon=_optional(record.get("horizon")),
+        _by_likelihood=_is_likelihood(recipe),
+        _unit_weight=positive_number(record.get("unit_weight", 1.0), "unit_weight"),
+        _recipe=recipe,
+    )
+
+
+def _model(record: dict[str, Any], kernel: MatrixKernel) -> Model | None:
+    if "representation" not in record:
+        return model_labelled(str(record["model"]), kernel)
+    if record["representation"] is None:
+        return None
+    model = model_from(record["representation"], kernel.order)
+    given = point_of(model).kernel().with_atom(kernel.atom).with_step(kernel.step)
+    unit = kernel.moments(1)[0]
+    if not np.allclose(given.moments(2, unit), kernel.moments(2, unit), rtol=1e-3):
+        raise ValueError("the model's parameters do not give its distribution")
+    return model
+
+
+def _recipe(record: dict[str, Any]) -> Recipe:
+    """Without an objective, only the plain likelihood can be told from its term."""
+    if "objective" in record:
+        return Recipe(record["objective"]["loss"], tuple(record["objective"]["constraints"]))
+    held = tuple({"unknown": printable(name)} for name in record["violations"])
+    terms, loglik, count = record["terms"], record["loglik"], record["n_observations"]
+    plain = list(terms) == ["nll"] and loglik is not None and count
+    if plain and math.isclose(terms["nll"], -loglik / count, rel_tol=1e-6):
+        return Recipe(LIKELIHOOD.loss, held)
+    return Recipe({"unknown": printable("+".join(terms))}, held)
+
+
+def _is_likelihood(recipe: Recipe) -> bool:
+    (weight, step), *others = recipe.loss.get("sum", [(1.0, recipe.loss)])
+    return not (others or recipe.constraints) and weight > 0 and step == LIKELIHOOD.loss
+
+
+def _number(value: Any) -> float:
+    """An infinite figure was saved as null."""
+    return math.inf if value is None else float(value)
+
+
+def _optional(value: Any) -> float | None:
+    return None if value is None else float(value)
+
+
+def _numbers(values: dict[str, Any]) -> dict[str, float]:
+    return {name: _number(value) for name, value in values.items()}

@@ -1,0 +1,116 @@
+"""A distribution behind scipy's interface. Importing this imports scipy.stats, which is slow."""
+
+from __future__ import annotations
+
+import abc
+import itertools
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+from scipy import integrate, stats
+
+from phjax._distributions.base import AbstractDistribution
+from phjax._targets.coerce import distribution_view, lattice_counts
+
+_TAILS = np.array([1e-300, 1e-100, 1e-30, 1e-12, 1e-6, 1e-3, 0.03, 0.2, 0.5])
+
+
+def _delegate(name: str) -> Callable[[_Family, np.ndarray], np.ndarray]:
+    return lambda self, x: np.asarray(getattr(self.source, name)(x))
+
+
+class _Family:
+    source: AbstractDistribution
+
+    _cdf, _logcdf, _ppf = map(_delegate, ("cdf", "logcdf", "ppf"))
+    _sf, _logsf, _isf = map(_delegate, ("sf", "logsf", "isf"))
+
+    def __reduce__(self) -> tuple[type, tuple[AbstractDistribution]]:
+        return type(self), (self.source,)
+
+    def _updated_ctor_param(self) -> dict[str, AbstractDistribution]:
+        """scipy freezes a family by making it again with these."""
+        return {"source": self.source}
+
+    def _munp(self, k: float) -> float:
+        return float(self.source.moment(int(k)))
+
+    @abc.abstractmethod
+    def _expectation(
+        self, function: Callable[[Any], Any], low: float, high: float, **options: Any
+    ) -> float: ...
+
+    def expect(
+        self,
+        func: Callable[[Any], Any] | None = None,
+        args: object = (),
+        loc: float = 0.0,
+        *given: Any,
+        **options: Any,
+    ) -> float:
+        """E[func(X)] over lb <= X <= ub, as scipy's own, whose integration misses narrow mass."""
+        names = ("scale", "lb", "ub", "conditional")[-len(given) :] if given else ()
+        options |= dict(zip(names, given, strict=True))
+        scale, conditional = options.pop("scale", 1.0), options.pop("conditional", False)
+        lb, ub = options.pop("lb", None), options.pop("ub", None)
+        low = 0.0 if lb is None else max((lb - loc) / scale, 0.0)
+        high = np.inf if ub is None else (ub - loc) / scale
+        function = func or (lambda x: x)
+        value = self._expectation(lambda x: function(loc + scale * x), low, high, **options)
+        return value / self._expectation(np.ones_like, low, high) if conditional else value
+
+
+class Continuous(_Family, stats.rv_continuous):
+    _pdf, _logpdf = map(_delegate, ("pdf", "logpdf"))
+
+    def __init__(self, source: AbstractDistribution) -> None:
+        self.source = source
+        # scipy takes the cdf to be 0 at the lower end, which an atom at zero would contradict.
+        super().__init__(a=-np.finfo(float).tiny if source.atom > 0 else 0, name="phase_type")
+
+    def _entropy(self) -> float:
+        return cast(float, distribution_view(self.source, "The entropy").entropy(None))
+
+    def _expectation(
+        self, function: Callable[[Any], Any], low: float, high: float, **options: Any
+    ) -> float:
+        dist, atom = self.source, float(self.source.atom)
+        total = atom * float(function(np.float64(0))) if atom > 0 and low <= 0 <= high else 0.0
+        tails = (1 - atom) * _TAILS
+        quantiles = np.concatenate([[0.0], dist.ppf(atom + tails[4:]), dist.isf(tails[2:])])
+        # Between the modes of a mixture, panels must not be much wider than they are far out.
+        spaced = np.geomspace(quantiles[1], quantiles.max(), 24)
+        edges = np.concatenate([quantiles, spaced, dist.isf(tails[:2]), options.pop("points", [])])
+        # With full_output, quad does not warn of a panel whose integral is all but zero.
+        options = {"epsabs": 0.0, "epsrel": 1e-10, "full_output": True} | options
+
+        def integrand(x: float) -> float:
+            density = float(dist.pdf(x))
+            return function(x) * density if density else 0.0
+
+        for panel in itertools.pairwise(np.unique(edges.clip(low, max(low, high)))):
+            total += integrate.quad(integrand, *panel, **options)[0]
+        return total
+
+
+class Discrete(_Family, stats.rv_discrete):
+    _pmf, _logpmf = map(_delegate, ("pmf", "logpmf"))
+
+    def __new__(cls, source: AbstractDistribution) -> Discrete:
+        return object.__new__(cls)
+
+    def __init__(self, source: AbstractDistribution) -> None:
+        self.source = source
+        super().__init__(a=0, name="phase_type")
+
+    def _entropy(self) -> float:
+        return cast(float, distribution_view(self.source, "The entropy").entropy(1.0))
+
+    def _expectation(
+        self, function: Callable[[Any], Any], low: float, high: float, **options: Any
+    ) -> float:
+        reached = float(self.source.sf(np.ceil(low) - 1))
+        counts = lattice_counts(min(float(self.source.isf(1e-20 * reached)), np.floor(high)))
+        counts = counts[counts >= low]
+        return float(np.sum(function(counts) * np.asarray(self.source.pdf(counts))))

@@ -1,0 +1,73 @@
+"""Built-in representations as plain records, and back."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, cast
+
+import numpy as np
+
+from phjax._kernels.matrix import MatrixKernel
+from phjax._representations import named
+from phjax._representations.base import model_at, point_of, unfrozen
+from phjax._representations.masked import Masked
+from phjax._representations.mixtures import Erlang, HyperErlang, HyperExponential
+from phjax._representations.pattern_structure import PatternStructure
+from phjax._representations.patterned import AbstractPatterned
+from phjax._representations.spaces import Model
+from phjax._representations.structure import Point
+
+_KINDS: list[type] = [*named.AbstractOrdered.__subclasses__(), Erlang, HyperExponential]
+_OF_AN_ORDER = {kind.__name__: kind for kind in _KINDS}
+
+
+def model_record(model: Model) -> dict[str, Any] | None:
+    """None for a user's own class."""
+    inner, point = unfrozen(model), point_of(model)
+    if not isinstance(inner, AbstractPatterned):
+        return None
+    record: dict[str, Any] = {"kind": type(inner).__name__, "parameters": point.values.tolist()}
+    if point.held is not None:
+        record["frozen"] = np.flatnonzero(point.held).tolist()
+    if isinstance(inner, HyperErlang):
+        record["shapes"] = list(inner.shapes)
+    if isinstance(inner, Masked):
+        starts, routes, _ = cast(PatternStructure, point.structure).pattern
+        record |= {"starts": starts.astype(int).tolist(), "routes": routes.astype(int).tolist()}
+    return record
+
+
+def model_from(record: dict[str, Any], order: int) -> Model:
+    """A damaged record raises LookupError, TypeError or ValueError."""
+    blank: Model
+    if record["kind"] == "Masked":
+        routes = np.array(record["routes"], float)
+        blank = Masked(record["starts"], routes[:, :-1], routes[:, -1])
+    elif record["kind"] == "HyperErlang":
+        blank = HyperErlang(record["shapes"])
+    else:
+        blank = _OF_AN_ORDER[record["kind"]](order)
+    point = point_of(blank).with_parameters(np.array(record["parameters"], float))
+    if "frozen" in record:
+        held = np.zeros(len(point.vector), bool)
+        held[record["frozen"]] = True
+        point = Point(point.structure, point.vector, held)
+    return model_at(point)
+
+
+def model_labelled(label: str, kernel: MatrixKernel) -> Model | None:
+    """The built-in one of that label that gives this distribution, if there is one."""
+    blank: Model
+    if shapes := re.fullmatch(r"HyperErlang\((\d{1,3}(, \d{1,3})*)\)", label):
+        blank = HyperErlang([int(shape) for shape in shapes[1].split(",")])
+    elif label == "Masked":
+        blank = Masked(kernel.alpha > 0, kernel.matrix > 0, kernel.exits > 0)
+    elif label in _OF_AN_ORDER:
+        blank = _OF_AN_ORDER[label](kernel.order)
+    else:
+        return None
+    structure = point_of(blank).structure
+    if (structure.order, structure.discrete) != (kernel.order, kernel.discrete):
+        return None
+    point = point_of(blank).embedding(kernel)
+    return None if point is None else model_at(point)

@@ -1,0 +1,127 @@
+"""What a sample says against its fit, beyond what chance would explain."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from phjax._kernels.base import Kernel
+from phjax._numerics.ladder import MAX_STEPS
+from phjax._results.extrapolation import shares_beyond
+from phjax._results.rejection import rejection
+from phjax._targets.sample_view import SampleView
+
+_ISOLATED = 15.0
+# Rounding is named if two rows have at least this chance to be equal.
+_OFTEN_TIED, _LEAST_TIED_ROWS = 0.02, 20
+
+
+class Fitted(NamedTuple):
+    """`horizon` is as for a result."""
+
+    kernel: Kernel
+    n_parameters: int
+    by_likelihood: bool
+    horizon: float | None
+
+
+def sample_notes(view: SampleView) -> Iterator[str]:
+    rows = view.rows
+    if view.design.squared is not None:
+        yield (
+            f"The weights are taken as sampling weights, worth {rows.total:.4g} observations. If "
+            'they are counts, say weighting="counts".'
+        )
+    if rows.truncations.weights.sum() >= rows.total * (1 - 1e-12):
+        yield (
+            f"No row could be seen beyond {rows.truncations.upper.max():.6g}, so the share of "
+            "durations longer than that rests on the model alone."
+        )
+
+
+def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
+    kernel, resolution = fitted.kernel, 0.0
+    if fitted.horizon is not None:
+        mass, of_mean = shares_beyond(kernel, fitted.horizon)
+        yield (
+            f"{mass:.0%} of the fit's mass and {of_mean:.0%} of its mean lie beyond the last "
+            f"observation, at {fitted.horizon:.6g}. The mean and the later quantiles are "
+            f"extrapolated; prefer restricted_mean({fitted.horizon:.6g})."
+        )
+    if kernel.step is None:
+        resolution = _resolution(view)
+        yield from _rounding(view, resolution)
+        yield from _strain(view, kernel) if kernel.order else ()
+    # Any other loss gives a noisier fit, which is further from the bins and not nearer.
+    spent = fitted.n_parameters if fitted.by_likelihood else -fitted.n_parameters
+    if (test := rejection(view, kernel, spent, resolution)) is not None:
+        span = f"between {test.start:.4g} and {test.stop:.4g}"
+        span = span if test.stop < math.inf else f"after {test.start:.4g}"
+        yield (
+            f"The data rejects this fit (chi-squared {test.statistic:.1f} on {test.degrees} "
+            f"degrees of freedom, p < 0.001): {span} there are {test.observed:.0f} ends, where it "
+            f"expects {test.expected:.0f}. Try a higher order, unless such a gap does no harm."
+        )
+
+
+def _resolution(view: SampleView) -> float:
+    """The spacing of the exact times, if they are tied and lie on a lattice; else 0."""
+    times, weights = view.rows.exact
+    if len(times) < 2 or weights.sum() < max(_LEAST_TIED_ROWS, 2 * len(times)):
+        return 0.0
+    gaps = np.diff(times)
+    # The times may have been rounded again, in another unit.
+    spacing = float(np.median(gaps[gaps < 1.5 * gaps.min()]))
+    multiples = gaps / spacing
+    return spacing if np.mean(abs(multiples - np.round(multiples)) < 0.1) >= 0.9 else 0.0
+
+
+def _rounding(view: SampleView, resolution: float) -> Iterator[str]:
+    if not resolution:
+        return
+    weights = view.rows.exact.weights
+    shares = weights / weights.sum()
+    if shares @ shares > _OFTEN_TIED:
+        yield (
+            f"The times look rounded to {resolution:.4g}, and {shares.max():.0%} are equal. "
+            f"Give resolution={resolution:.4g}, or fit a discrete model; else a high order will "
+            "put spikes on the ties."
+        )
+
+
+def _strain(view: SampleView, kernel: Kernel) -> Iterator[str]:
+    """Times that a chain of phases cannot serve."""
+    ends = np.append(view.rows.exact.values[:1], view.rows.windows.upper)
+    decades = math.log10(view.horizon()) - math.log10(ends.min())
+    if decades > math.log10(MAX_STEPS):
+        yield (
+            f"The times span {decades:.0f} decades, and the rates of a fit can span only about "
+            f"{math.log10(MAX_STEPS):.0f}. Look for errors among the shortest and the longest; "
+            "give the shortest as intervals from zero."
+        )
+    for time in _lone_times(view, kernel):
+        yield (
+            f"A phase has collapsed onto the single point {time:.6g}, and describes nothing else. "
+            "If that time is rounded or wrong, give the resolution or mend it; or lower the order."
+        )
+
+
+def _lone_times(view: SampleView, kernel: Kernel) -> Iterator[float]:
+    """Times far from the rest, to which the fit gives a bump of their own."""
+    rows = view.rows
+    times, shares = np.asarray(rows.exact.values), rows.exact.weights / rows.total
+    if len(times) > 1 and times[1] > _ISOLATED * times[0]:
+        spike = np.diff(kernel.cdf(np.array([0, 3.0, 10.0]) * times[0]))
+        if spike[0] > max(0.3 * shares[0], spike[1]):
+            yield times[0]
+    if len(times) > 2 and times[-1] > _ISOLATED * times[-2] and kernel.order > 1:
+        later = kernel.sf(np.array([0.1, 0.5]) * times[-1])
+        if later[1] > max(0.3 * shares[-1], 0.4 * later[0]):
+            yield times[-1]
+    if len(rows.windows.upper):
+        earliest = min(rows.windows.upper.min(), times.min(initial=np.inf))
+        if kernel.cdf(np.array([earliest / 1000]))[0] - kernel.atom > max(1 / rows.total, 0.01):
+            yield 0.0
