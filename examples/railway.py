@@ -46,6 +46,11 @@ def running_time(buffer):
     return stats.weibull_min(shape, scale=buffer / stats.weibull_min(shape).ppf(0.8))
 
 
+@functools.cache
+def fitted_running_time(buffer):
+    return ph.fit(running_time(buffer), order=ORDER).dist
+
+
 def sources(segment):
     return [table[segment] for table in (BEFORE, FEEDER) if segment in table]
 
@@ -53,7 +58,7 @@ def sources(segment):
 @functools.cache
 def delay(segment):
     """On arrival. Orders multiply in a maximum, so each departure delay is reduced."""
-    total = ph.fit(running_time(BUFFER[segment]), order=ORDER).dist
+    total = fitted_running_time(BUFFER[segment])
     if sources(segment):
         departure = algebra.maximum(*map(delay, sources(segment)))
         total = algebra.convolve(algebra.reduce(departure, ORDER).dist, total)

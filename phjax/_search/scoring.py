@@ -16,7 +16,7 @@ from phjax.solvers._lagrangian import SETTLED
 
 # Projecting onto the constraints moves the loss a little, after the solver last saw it.
 _PROJECTION_SLACK = 1e-3
-_NUDGE = 1e-9
+_NUDGE, _PROJECTION_NUDGE = 1e-9, 10 * SETTLED
 
 
 class Score(NamedTuple):
@@ -96,7 +96,7 @@ def confirms(problem: Problem, point: Point, level: int, scored: Score, claimed:
     if abs(claimed - value) <= slack:
         return True
     # Near its zero, a loss is all rounding error, or all due to that projection.
-    nudge = SETTLED if criterion.bands else _NUDGE
+    nudge = _PROJECTION_NUDGE if criterion.bands else _NUDGE
     nudged = reported_kernel(problem, point.with_parameters(point.vector + nudge))
     repeatable = float(criterion.loss.value(scored.kernel)) - value
     noise = abs(float(criterion.loss.value(nudged)) - value) if abs(repeatable) <= slack else 0.0

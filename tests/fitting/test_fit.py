@@ -117,6 +117,7 @@ def test_bad_arguments(arguments, message):
         ph.fit(gamma_times(), **arguments)
 
 
+@pytest.mark.filterwarnings("ignore:.* lie beyond the last observation")
 def test_an_instances_own_values_are_a_start():
     """The loss has a narrow well that no search would find."""
 

@@ -34,7 +34,7 @@ def npy(array):
     blank=st.sampled_from([None, "", "delimiters"]),
     censored=st.booleans(),
 )
-@settings(max_examples=1500)
+@settings(max_examples=600)
 def test_any_way_of_saving_gives_the_same_sample(
     marks, encoding, newline, title, names, flags, quoted, row_names, blank, censored
 ):

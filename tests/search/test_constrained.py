@@ -35,6 +35,7 @@ def test_a_function_that_can_only_lie_on_its_bound():
         )
 
 
+@pytest.mark.filterwarnings("ignore:.* lie beyond the last observation")
 def test_a_feasible_point_that_the_loss_leads_away_from():
     def hollows(dist):
         """The one near the data does not reach down to the bound."""
