@@ -39,7 +39,8 @@ from phjax._representations.vectors import from_vector
 ABSENT, CONSTANT, FIRST_SLOT = 0, 1, 2
 # exp of this is exactly 0.
 LOG_ZERO = -800.0
-_LOG_RATE_LIMIT = 300.0
+# Beyond the longest and the shortest time that a sample may hold, yet with a finite square.
+_LOG_RATE_LIMIT = 354.0
 # Below this, 1 - p rounds to 1.
 _LEAST_LOG_ODDS = -34.0
 _LEAST_CHANCE = 1e-15

@@ -78,3 +78,9 @@ def test_figures_beyond_the_data_are_marked():
     restricted = float(rows["restricted"].split()[1])
     assert restricted == pytest.approx(np.minimum(times, 1.2).mean(), rel=1e-3)
     assert ph.fit(times, order=1).horizon is None
+
+
+@pytest.mark.parametrize("unit", [1e-149, 1e149])
+def test_the_most_extreme_times_that_are_allowed(unit):
+    result = ph.fit(unit * np.array([1.0, 2.0, 6.0]), order=1)
+    assert result.converged and result.dist.mean() / unit == pytest.approx(3)
