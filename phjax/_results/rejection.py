@@ -112,7 +112,7 @@ class _CumulativeHazard:
         self._hazards = hazards - hazards[0]
 
     def __call__(self, times: Tensor) -> np.ndarray:
-        return np.interp(times, self._times, self._hazards)
+        return np.asarray(np.interp(times, self._times, self._hazards))
 
 
 def _ends(

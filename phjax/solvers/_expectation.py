@@ -69,7 +69,7 @@ def _score(likelihood: LikelihoodTerm, kernel: Kernel) -> tuple[Tensor, Tensor]:
     windows, early = jnp.split(windows, [len(truncations)])
     logs = jnp.concatenate([densities, survivals, windows])
 
-    def unseen(weights: Tensor, missed: Array, seen: Array) -> Array:
+    def unseen(weights: Tensor, missed: Array, seen: Array) -> Tensor:
         return weights @ jnp.exp(jnp.where(weights > 0, missed - lax.stop_gradient(seen), 0.0))
 
     too_early = jnp.where(firsts > 0, jnp.append(entries, truncations), 0.0)
