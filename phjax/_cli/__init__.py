@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import warnings
 
@@ -52,3 +53,6 @@ for command in (
     saved.export,
 ):
     main.add_command(command)
+
+# What JAX has imported lives until the exit, where collecting it would take a quarter of a second.
+gc.freeze()

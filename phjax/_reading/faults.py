@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phjax._files.disk import printable
-from phjax._reading.table import Column, text_of
+from phjax._reading.table import Column
 
 _SUBJECTS = {"times": "the time", "weights": "the weight", "lower": "lower", "upper": "upper"}
 
@@ -49,7 +49,7 @@ def subject(role: str) -> str:
 
 
 def cell_error(row: int, role: str, column: Column, problem: str) -> ValueError:
-    text = text_of(column.values[row])
+    text = column.texts[row]
     text = text.removesuffix(".0") if column.is_numeric else text
     shown = f"'{printable(text)}'" if text else "empty"
     where = "" if column.key in (role, "") else f" in {column.label}"

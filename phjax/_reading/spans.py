@@ -38,11 +38,7 @@ def read_spans(
     """The time and, where they are dates too, the entry and the cutoff."""
     columns = {role: roles[role] for role in ("start", "end")}
     for role, column in columns.items():
-        if (
-            not column.table.is_text
-            and column.values.dtype == object
-            and Merged in set(map(type, column.values))
-        ):
+        if column.values.dtype == object and Merged in set(map(type, column.values)):
             faults.add(np.array([type(x) is Merged for x in column.values]), role, column, MERGED)
     if options.date_format is not None or any(map(_holds_dates, columns.values())):
         ages = {role: roles[role] for role in ("entry", "cutoff") if role in roles}

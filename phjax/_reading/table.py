@@ -53,8 +53,7 @@ def check_row_count(count: int) -> None:
 class Table(abc.ABC):
     """`head` and `tail` are the first and the last rows of data, as text.
 
-    `zoned` holds the positions of the columns of typed timestamps that are in UTC. In a table
-    that `is_text`, every cell that is not loaded as a number is a string.
+    `zoned` holds the positions of the columns of typed timestamps that are in UTC.
     """
 
     names: Sequence[str] | None
@@ -64,18 +63,21 @@ class Table(abc.ABC):
     header_line: int | None = None
     delimiter: str | None = None
     zoned: frozenset[int] = frozenset()
-    is_text = False
 
     @abc.abstractmethod
     def values(self, positions: Sequence[int], verbatim: bool = False) -> list[np.ndarray]:
         """Whole columns: numbers, timedeltas, datetimes, or objects of which most are text.
 
-        With `verbatim`, no text is turned into numbers on the way.
+        With `verbatim`, no text is turned into numbers or datetimes on the way.
         """
 
     @abc.abstractmethod
     def place(self, row: int) -> str:
         """Where the user finds this row."""
+
+    def texts_of(self, cells: np.ndarray) -> list[str]:
+        """Of one of its columns."""
+        return list(map(text_of, cells if cells.dtype.kind in "mM" else cells.tolist()))
 
     @cached_property
     def columns(self) -> list[Column]:
@@ -159,10 +161,10 @@ class Column:
 
     @cached_property
     def texts(self) -> list[str]:
-        cells = self.values if self.values.dtype.kind in "mM" else self.values.tolist()
-        return list(
-            map(str.strip if self.table.is_text and not self.is_numeric else text_of, cells)
-        )
+        """Dates as the file has them, though they were loaded as datetimes."""
+        if self.values.dtype.kind == "M":
+            return self.table.texts_of(self.table.values([self.position], verbatim=True)[0])
+        return self.table.texts_of(self.values)
 
     @cached_property
     def shapes(self) -> Shapes:

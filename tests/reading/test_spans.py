@@ -164,3 +164,31 @@ GOOD = ["2024-01-01", "2024-01-02"]
 def test_refusals(rows, options, message):
     with pytest.raises(ValueError, match=message):
         spans(*rows, **options)
+
+
+ALIKE = [["2024-03-01 10:00", "2024-03-01 12:00"]] * 300
+
+
+@pytest.mark.parametrize(
+    ("end", "hours"),
+    [
+        ("2024-03-01T13:00", 3),
+        ("2024-03-01 13:00:36", 3.01),
+        ("2024-03-02", 14),
+        (" 2024-03-01 13:00", 3),
+        ("1 March 2024 13:00", 3),
+        ("", 38),
+        ("NA", 38),
+    ],
+)
+def test_a_late_row_may_be_written_unlike_the_first(end, hours):
+    sample = spans(*ALIKE, ["2024-03-01 10:00", end], until="2024-03-03")
+    np.testing.assert_allclose(sample.times, [2] * 300 + [hours])
+
+
+@pytest.mark.parametrize(
+    "end", ["2024-02-30 13:00", "now", "2025", "2024-03-01 13:00Z", "2024-03-01 09:00", "二月"]
+)
+def test_a_faulty_late_row_is_quoted_as_it_is_written(end):
+    with pytest.raises(ValueError, match=f"Line 302: the end in 'b' is '{end}'"):
+        spans(*ALIKE, ["2024-03-01 10:00", end])

@@ -12,12 +12,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from phjax._files.disk import printable
+from phjax._reading.cells import iso_dates
 from phjax._reading.cells.numbers import could_be_grouped, is_number
 from phjax._reading.formats import fixed_width
 from phjax._reading.formats.delimiters import detect_delimiter, split_rows
 from phjax._reading.formats.grid import Grid, Row
 from phjax._reading.options import Options
 from phjax._reading.table import HEAD_ROWS, TAIL_ROWS, check_row_count
+from phjax._targets.columns import MAX_ROWS
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -57,7 +59,8 @@ def as_utf8(content: bytes, encoding: str | None) -> bytes:
 
 def text_grid(content: bytes, options: Options, known: set[str], several: bool) -> Grid:
     """`several` says that the user has asked for more than the first column."""
-    check_row_count((content.count(b"\n") or content.count(b"\r")) - HEAD_ROWS)
+    if len(content) > MAX_ROWS:
+        check_row_count((content.count(b"\n") or content.count(b"\r")) - HEAD_ROWS)
     head = list(itertools.islice(_lines(content), 4 * HEAD_ROWS))
     declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE) if head else None
     delimiter = options.delimiter or (declared[1] if declared else None)
@@ -72,31 +75,32 @@ def text_grid(content: bytes, options: Options, known: set[str], several: bool) 
         raise ValueError(
             f"--delimiter must be one character, tab or space, not '{printable(mark)}'."
         )
-    return _Delimited(content, mark, bool(declared), options.decimal, known)
+    return _Delimited(content, mark, bool(declared), options, known)
 
 
 class _Delimited(Grid):
     """Leaves a tidy file to NumPy. Any other is read row by row, which finds what is wrong."""
 
-    is_text = True
-
     def __init__(
-        self, content: bytes, mark: str, declared: bool, decimal: str | None, known: set[str]
+        self, content: bytes, mark: str, declared: bool, options: Options, known: set[str]
     ) -> None:
-        self._content, self._mark, self._decimal = content, mark, decimal
+        self._content, self._mark, self._options = content, mark, options
         skipped = 1 if declared else 0
         super().__init__(
             lambda: itertools.islice(split_rows(_lines(content), mark), skipped, None), known, mark
         )
 
     def values(self, positions: Sequence[int], verbatim: bool = False) -> list[np.ndarray]:
-        attempts: list[set[int]] = [set()]
-        if not verbatim and (plain := self._plain_columns(positions)):
-            attempts.insert(0, plain)
-        for numeric in [] if self._has_comments() else attempts:
-            if (columns := self._in_bulk(positions, numeric)) is not None:
+        attempts: list[dict[int, str]] = [{}]
+        if not verbatim and (typed := self._plain_numbers(positions) | self._iso_dates(positions)):
+            attempts.insert(0, typed)
+        for typed in [] if self._has_comments() else attempts:
+            if (columns := self._in_bulk(positions, typed)) is not None:
                 return columns
         return super().values(positions)
+
+    def texts_of(self, cells: np.ndarray) -> list[str]:
+        return list(map(str.strip, cells)) if cells.dtype == object else super().texts_of(cells)
 
     def _last_rows(self) -> Iterator[Row]:
         if len(self._content) <= _TAIL_BYTES:
@@ -105,31 +109,39 @@ class _Delimited(Grid):
         lines = [line for line in lines if line.strip(self._mark + " ")][-4 * TAIL_ROWS :]
         return self._filled(row for line in lines for row in split_rows(iter([line]), self._mark))
 
-    def _plain_columns(self, positions: Sequence[int]) -> set[int]:
-        """Those that start with numbers that can be read in only one way."""
+    def _plain_numbers(self, positions: Sequence[int]) -> dict[int, str]:
+        """NumPy's type for each column that starts with numbers that have only one reading."""
+        decimal = self._options.decimal
         heads = {position: self.columns[position].head for position in positions}
         numbers = [cell for head in heads.values() for cell in head if is_number(cell)]
         dotted = (cell for cell in numbers if "." in cell)
         doubtful = self._mark == ";" and all(could_be_grouped(cell, ".") for cell in dotted)
-        if self._decimal == "," or (self._decimal is None and doubtful):
-            return set()
-        if any("," in cell for cell in numbers):
-            return set()
-        return {position for position, head in heads.items() if all(map(_PLAIN.fullmatch, head))}
+        if decimal == "," or (decimal is None and doubtful) or any("," in n for n in numbers):
+            return {}
+        return {i: "f8" for i, head in heads.items() if all(map(_PLAIN.fullmatch, head))}
+
+    def _iso_dates(self, positions: Sequence[int]) -> dict[int, str]:
+        """The same for dates, which are loaded as bytes."""
+        if self._options.date_format is not None:
+            return {}
+        types = {
+            position: iso_dates.bytes_type(self.columns[position].head) for position in positions
+        }
+        return {position: kind for position, kind in types.items() if kind is not None}
 
     def _has_comments(self) -> bool:
         content = self._content
         last = max(content.rfind(b"\n#"), content.rfind(b"\r#")) if b"#" in content else -1
         return last >= 0 and len(content[: last + 1].splitlines()) + 1 >= self.first_line
 
-    def _in_bulk(self, positions: Sequence[int], numeric: set[int]) -> list[np.ndarray] | None:
+    def _in_bulk(self, positions: Sequence[int], typed: dict[int, str]) -> list[np.ndarray] | None:
         content, mark = self._content, self._mark
         quoted = b'"' in content
         if quoted and mark != " " and f'{mark} "'.encode() in content:
             return None
         # Unused columns are read too, as one letter each, so that a ragged row is noticed.
         types = dict.fromkeys(range(self.width), "U1") | dict.fromkeys(positions, "O")
-        types |= dict.fromkeys(numeric, "f8")
+        types |= typed
         try:
             with warnings.catch_warnings(action="error"):
                 table = np.loadtxt(
@@ -141,6 +153,8 @@ class _Delimited(Grid):
                     quotechar='"',
                     ndmin=1,
                 )
+            columns = [table[str(position)] for position in positions]
+            columns = [iso_dates.parsed(c) if c.dtype.kind == "S" else c for c in columns]
         except (ValueError, UserWarning):
             return None
         # A stray quotation mark swallows lines without a word.
@@ -148,11 +162,12 @@ class _Delimited(Grid):
             lines = itertools.islice(_stream(content), self.first_line - 1, None)
             if len(table) != sum(1 for line in lines if line.strip()):
                 return None
-        columns = [table[str(position)] for position in positions]
         # With a blank in every column, there may be rows that are blank altogether.
-        if not numeric and not any(all(map(str.strip, column)) for column in columns):
-            return None
-        return columns
+        return columns if "f8" in typed.values() or any(map(_is_filled, columns)) else None
+
+
+def _is_filled(column: np.ndarray) -> bool:
+    return all(map(str.strip, column)) if column.dtype == object else not np.isnat(column).any()
 
 
 def _stream(content: bytes) -> io.TextIOWrapper:
