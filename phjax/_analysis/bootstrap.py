@@ -11,7 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from phjax._analysis.estimate import OTHER_DATA, Estimand, Estimate, announced, fitted_sample
+from phjax._analysis.estimate import (
+    OTHER_DATA,
+    Estimand,
+    Estimate,
+    announced,
+    fitted_sample,
+    value_at_fit,
+)
 from phjax._checks import whole_number
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.phase_type import as_distribution
@@ -66,6 +73,7 @@ def bootstrap(
         seed: For the resampling.
         loss: A function from a sample to its loss, as for `fit_many`. It is needed if the fit's
             loss holds a function of your own, since phjax cannot see what that took from the data.
+            A resample has new rows or, if the weights are counts, the same rows with new counts.
         constraints: The same, for the constraints.
         executor: As for `sweep`. The intervals are the same as without it.
 
@@ -87,7 +95,7 @@ def bootstrap(
         whole_number(seed, "seed", least=0),
         Traces(),
     )
-    value = np.asarray(function(result.dist), float)
+    value = value_at_fit(function, result)
     size = min(max(_ROWS_TOGETHER // len(sample), 1), _MOST_TOGETHER)
     size = size if executor is None else min(size, math.ceil(replicates / _LEAST_BATCHES))
     parts = [tuple(range(replicates)[i : i + size]) for i in range(0, replicates, size)]

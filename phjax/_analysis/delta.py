@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from phjax._analysis.estimate import Estimand, Estimate, announced, fitted_sample
+from phjax._analysis.estimate import Estimand, Estimate, announced, fitted_sample, value_at_fit
 from phjax._distributions.phase_type import as_distribution
 from phjax._numerics.backend import quiet
 from phjax._representations.base import point_of
@@ -65,7 +65,7 @@ def delta_method(
         kernel = start.space.kernel(vector).with_atom(atom).with_step(problem.step)
         return jnp.asarray(function(as_distribution(kernel)), float)
 
-    value = np.asarray(function(result.dist), float)
+    value = value_at_fit(function, result)
     slopes, atom_slopes = jax.jit(jax.jacfwd(estimand, (0, 1)))(point.vector, atom)
     slopes = np.asarray(slopes)[..., free]
     if not (np.isfinite(information).all() and np.isfinite(slopes).all()):

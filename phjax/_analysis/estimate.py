@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from phjax._analysis.tail_probe import rests_on_tail
+from phjax._checks import reject
 from phjax._distributions.base import kernel_of
 from phjax._results.recipe import NO_MODEL
 from phjax._results.result import Result, recipe_of, remarks
@@ -82,12 +83,31 @@ def fitted_sample(result: Result, data: TargetLike, level: float) -> Sample:
         loglik = total_loglik(view.nodes(None, kernel.step), kernel) * view.unit_weight
         if not np.isclose(loglik, result.loglik, rtol=1e-6, atol=0):
             raise ValueError(OTHER_DATA)
+        if not np.isclose(view.rows.total, result.n_observations or view.rows.total):
+            raise ValueError(f"{OTHER_DATA} Its weighting must be the same too.")
     return sample
+
+
+def value_at_fit(function: Estimand, result: Result) -> np.ndarray:
+    output = function(result.dist)
+    try:
+        value = np.asarray(output, float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"The function must return a number or an array of them, not {type(output).__name__}."
+        ) from None
+    reject(~np.isfinite(value), value, "The function's value", "only a finite one has an interval.")
+    return value
 
 
 def announced(function: Estimand, result: Result, estimate: Estimate) -> Estimate:
     warnings = [] if result.converged else ["The fit itself did not converge."]
-    if result.horizon is not None and rests_on_tail(function, result.dist, result.horizon):
+    if result.horizon == 0:
+        warnings.append(
+            "Much of the fit lies beyond the last cutoff, where the data says nothing. No interval "
+            "allows for that, unless the figure is conditional on ending by then."
+        )
+    elif result.horizon is not None and rests_on_tail(function, result.dist, result.horizon):
         warnings.append(
             f"This figure depends on the fit beyond the last observation, at {result.horizon:.6g}, "
             "where the data says nothing. No interval allows for that; prefer the restricted mean, "

@@ -20,10 +20,10 @@ _NOTICEABLE = 1e-3
 def rests_on_tail(
     function: Callable[..., ArrayLike], dist: AbstractDistribution, horizon: float
 ) -> bool:
-    """Whether it changes when what lies beyond the horizon is made to last twice as long."""
+    """Whether it changes when what lies beyond the horizon is made to last far longer."""
     try:
         same, longer = (
-            np.asarray(function(_Stretched(dist, horizon, factor)), float) for factor in (1.0, 2.0)
+            np.asarray(function(_Stretched(dist, horizon, factor)), float) for factor in (1.0, 1e6)
         )
     except Exception:
         # It has just worked on the fit itself. So it needs the matrix, which sets the whole tail.

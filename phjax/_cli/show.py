@@ -60,7 +60,7 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
     dist, record = load_record(source, group)
     horizon = record["horizon"] if isinstance(record.get("horizon"), float) else None
     questions = _questions(flags["times"], flags["quantiles"])
-    answers = [
+    answers: list[dict[str, Any]] = [
         {"figure": q.figure, "at": q.at, "value": q.answer(dist)}
         | {"extrapolated": q.is_extrapolated(dist, horizon)}
         for q in questions
@@ -70,16 +70,17 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
     if data is not None:
         use_disk_cache(not flags["no_cache"])
         sample = _sample(data, group, dist, record, flags)
+        finite = [i for i, answer in enumerate(answers) if np.isfinite(answer["value"])]
         estimate = ph.bootstrap(
-            lambda each: np.array([question.answer(each) for question in questions]),
+            lambda each: np.array([questions[i].answer(each) for i in finite]),
             # The table marks each extrapolated answer by itself.
             dataclasses.replace(result_from(dist, record, source), horizon=None),
             sample,
             **{name: flags[name] for name in ("replicates", "level", "seed")},
         )
-        for i, answer in enumerate(answers):
-            answer |= {
-                name: float(getattr(estimate, name)[i]) for name in ("stderr", "lower", "upper")
+        for place, i in enumerate(finite):
+            answers[i] |= {
+                name: float(getattr(estimate, name)[place]) for name in ("stderr", "lower", "upper")
             }
         doubts = estimate.warnings
     lines = [summary(dist, _figures(record), horizon)]
@@ -162,8 +163,13 @@ def _table(answers: list[dict[str, Any]], level: float | None) -> list[str]:
         }
         if level is None:
             return row
-        interval = f"{answer['lower']:.6g} to {answer['upper']:.6g}"
-        return row | {"error": f"{answer['stderr']:.3g}", f"{100 * level:g}% interval": interval}
+        error, interval = "", ""
+        if "stderr" in answer:
+            error, interval = (
+                f"{answer['stderr']:.3g}",
+                "{lower:.6g} to {upper:.6g}".format(**answer),
+            )
+        return row | {"error": error, f"{100 * level:g}% interval": interval}
 
     lines = text_table(list(map(cells, answers)))
     if np.any([answer["extrapolated"] for answer in answers]):

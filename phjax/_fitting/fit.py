@@ -72,7 +72,7 @@ def fit(
         solver: From `phjax.solvers`, your own, or an optax transformation. It makes the last
             descent, from the starts that the search finds.
         init: A result, distribution or representation to continue from, instead of searching.
-            With a named solver, it is the only start.
+            With a named solver, it is the only start. It brings no loss or constraints with it.
         effort: "quick", "normal" or "thorough".
         seed: The same seed gives the same fit.
         progress: Whether to show a progress bar; with None, on a terminal.
@@ -88,8 +88,22 @@ def fit(
         result = run_fit(request, model, order, Deadline(), progress)
     else:
         result = continue_fit(request, model, order, init)
+        if isinstance(init, Result) and (dropped := _dropped(init, loss, request)):
+            note = (
+                f"The earlier fit's {dropped} did not come with init=: pass that again to keep it."
+            )
+            result = dataclasses.replace(result, notes=(*result.notes, note))
     announce(result.warnings)
     return result
+
+
+def _dropped(earlier: Result, loss: LossLike | None, request: Request) -> str:
+    """Which parts of an earlier fit's objective have given way to the defaults."""
+    gone = {
+        "loss": loss is None and set(earlier.terms) != {request.loss.name},
+        "constraints": earlier.violations and not request.constraints,
+    }
+    return " and ".join(part for part, is_gone in gone.items() if is_gone)
 
 
 def run_fit(

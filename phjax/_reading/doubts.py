@@ -36,6 +36,11 @@ def ignored_warning(
         marks = [column for column in marks if not _repeats_open_ends(column, roles)]
         marks.sort(key=lambda column: not names.suggests_event(column.name))
     sentences = []
+    if "cutoff" not in settled and (cutoffs := [c for c in others if c.key == "cutoff"]):
+        sentences.append(
+            f"{_ignored(cutoffs)}. If it holds the longest that each row could have lasted and "
+            "been seen, name it with --cutoff; if not, say --cutoff none."
+        )
     if marks:
         codes = marks[0].spellings(_MOST_TELLING_CODES) if len(marks) == 1 else None
         sentences.append(

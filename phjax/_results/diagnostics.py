@@ -12,7 +12,12 @@ from phjax._checks import MAX_ORDER
 from phjax._distributions.variability import least_order
 from phjax._kernels.base import Kernel
 from phjax._results.result import Status
-from phjax._results.sample_warnings import Fitted, sample_notes, sample_warnings
+from phjax._results.sample_warnings import (
+    Fitted,
+    apparent_resolution,
+    sample_notes,
+    sample_warnings,
+)
 from phjax._targets.base import TargetView
 from phjax._targets.columns import SECONDS
 from phjax._targets.density import DensityView
@@ -121,7 +126,8 @@ def _of_sample(view: SampleView, fitted: Fitted) -> Iterator[str]:
 
 
 def _variability(view: TargetView, kernel: Kernel) -> Iterator[str]:
-    cv2, order, step = view.cv2(), kernel.order, kernel.step
+    order, step = kernel.order, kernel.step
+    cv2 = np.nan if _hides_variability(view, kernel) else view.cv2()
     if np.isnan(cv2):
         first, second = kernel.moments(2, view.scale())
         # For a sample, only the test of the whole fit can tell that from chance.
@@ -154,6 +160,14 @@ def _variability(view: TargetView, kernel: Kernel) -> Iterator[str]:
             f"Order {order} is too low for the target's variability: its cv^2 is {cv2:.3g}, "
             f"which needs order {needed} or more{beyond}."
         )
+
+
+def _hides_variability(view: TargetView, kernel: Kernel) -> bool:
+    """Censoring leaves the tail, and so the cv², to a few rows; rounding turns some into zeros."""
+    if not isinstance(view, SampleView) or view.n_observations() is None:
+        return False
+    rounded = kernel.step is None and apparent_resolution(view) > 0
+    return rounded or len(view.rows.censored.values) > 0
 
 
 def _noise_factor(view: TargetView, order: int) -> float:

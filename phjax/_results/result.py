@@ -57,7 +57,8 @@ class Result:
         notes: What was decided on the user's behalf.
         history: The solver's objective after each step of the winning start; empty once saved.
         horizon: The last time that the sample observed, if much of the fit's mass or mean lies
-            beyond it; else None. What the fit says of later times is then extrapolated.
+            beyond it; else None. What the fit says of later times is then extrapolated. It is 0
+            if much lies beyond every row's cutoff, which leaves no figure determined.
     """
 
     dist: AbstractDistribution
@@ -167,7 +168,7 @@ def describe(dist: AbstractDistribution, horizon: float | None = None) -> dict[s
     rows = {"mean": f"{mean:.6g}{mark}"}
     if 0 < mean < np.inf:
         rows["mean"] += f"   (cv^2 {float(dist.var()) / mean / mean:.4g}{mark})"
-    if horizon is not None:
+    if horizon:
         rows["restricted mean"] = f"{float(dist.restricted_mean(last)):.6g}   (up to {last:.6g})"
     rows["quantiles"] = "   ".join(
         f"{level:.0%}: {time:.5g}{mark if time > last else ''}"

@@ -32,19 +32,26 @@ def sample_notes(view: SampleView) -> Iterator[str]:
     rows = view.rows
     if view.design.squared is not None:
         yield (
-            f"The weights are taken as sampling weights, worth {rows.total:.4g} observations. If "
-            'they are counts, say weighting="counts".'
+            f"The weighting is 'sampling', not 'counts': the weights are worth {rows.total:.4g} "
+            "observations, whatever their scale."
         )
-    if rows.truncations.weights.sum() >= rows.total * (1 - 1e-12):
+    if view.last_cutoff() < np.inf:
         yield (
-            f"No row could be seen beyond {rows.truncations.upper.max():.6g}, so the share of "
+            f"No row could be seen beyond {view.last_cutoff():.6g}, so the share of "
             "durations longer than that rests on the model alone."
         )
 
 
 def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
     kernel, resolution = fitted.kernel, 0.0
-    if fitted.horizon is not None:
+    if fitted.horizon == 0:
+        unseen = kernel.sf(np.array([view.last_cutoff()]))[0]
+        yield (
+            f"{unseen:.0%} of the fit's mass lies beyond the last cutoff, "
+            f"{view.last_cutoff():.6g}, where the data allows any share. Every probability, "
+            "quantile and mean is extrapolated, unless it is conditional on ending by then."
+        )
+    elif fitted.horizon is not None:
         mass, of_mean = shares_beyond(kernel, fitted.horizon)
         yield (
             f"{mass:.0%} of the fit's mass and {of_mean:.0%} of its mean lie beyond the last "
@@ -52,7 +59,7 @@ def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
             f"extrapolated; prefer restricted_mean({fitted.horizon:.6g})."
         )
     if kernel.step is None:
-        resolution = _resolution(view)
+        resolution = apparent_resolution(view)
         yield from _rounding(view, resolution)
         yield from _strain(view, kernel) if kernel.order else ()
     # Any other loss gives a noisier fit, which is further from the bins and not nearer.
@@ -67,7 +74,7 @@ def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
         )
 
 
-def _resolution(view: SampleView) -> float:
+def apparent_resolution(view: SampleView) -> float:
     """The spacing of the exact times, if they are tied and lie on a lattice; else 0."""
     times, weights = view.rows.exact
     if len(times) < 2 or weights.sum() < max(_LEAST_TIED_ROWS, 2 * len(times)):
@@ -87,8 +94,8 @@ def _rounding(view: SampleView, resolution: float) -> Iterator[str]:
     if shares @ shares > _OFTEN_TIED:
         yield (
             f"The times look rounded to {resolution:.4g}, and {shares.max():.0%} are equal. "
-            f"Give resolution={resolution:.4g}, or fit a discrete model; else a high order will "
-            "put spikes on the ties."
+            f"They were taken as exact, which biases the fit: give resolution={resolution:.4g}, or "
+            "fit a discrete model."
         )
 
 
@@ -107,6 +114,13 @@ def _strain(view: SampleView, kernel: Kernel) -> Iterator[str]:
             f"A phase has collapsed onto the single point {time:.6g}, and describes nothing else. "
             "If that time is rounded or wrong, give the resolution or mend it; or lower the order."
         )
+    if len(view.rows.windows.upper):
+        early = kernel.cdf(np.array([ends.min() / 1000]))[0] - kernel.atom
+        if early > max(1 / view.rows.total, 0.01):
+            yield (
+                f"{early:.0%} of the fit has collapsed towards zero, since the data does not say "
+                f"how short the times below {ends.min():.6g} are. Do not rely on it below that."
+            )
 
 
 def _lone_times(view: SampleView, kernel: Kernel) -> Iterator[float]:
@@ -121,7 +135,3 @@ def _lone_times(view: SampleView, kernel: Kernel) -> Iterator[float]:
         later = kernel.sf(np.array([0.1, 0.5]) * times[-1])
         if later[1] > max(0.3 * shares[-1], 0.4 * later[0]):
             yield times[-1]
-    if len(rows.windows.upper):
-        earliest = min(rows.windows.upper.min(), times.min(initial=np.inf))
-        if kernel.cdf(np.array([earliest / 1000]))[0] - kernel.atom > max(1 / rows.total, 0.01):
-            yield 0.0

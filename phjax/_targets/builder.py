@@ -75,7 +75,10 @@ class Builder:
             self.upper = upper
         late = xp.where(upper == self.times, self.times > cutoff, self.times >= cutoff)
         self._reject(
-            late, written, "cutoff", "that row lasted longer, so could not have been seen."
+            late,
+            written,
+            "cutoff",
+            "that row lasted longer, or was still censored then, so could not have been seen.",
         )
         if self.entry is not None:
             self._reject(

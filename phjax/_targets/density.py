@@ -205,7 +205,8 @@ class DensityView(DistributionView):
             return float(self._exact.moments(k)[-1])
         parts = np.exp(k * np.log(self._times) + np.log(self._masses)).sum(1)
         # A tail still contributing where floats give out has no moment that can be trusted.
-        unfinished = self._edge_sf[-9:][0] < 1e-40 and parts[-8:].sum() > 1e-9 * parts.sum()
+        at_limit = self._edge_sf[-9:][0] < 1e-40 or self._edges[-1] > 2.0 ** (_OCTAVES - 1)
+        unfinished = at_limit and parts[-8:].sum() > 1e-9 * parts.sum()
         return np.inf if unfinished else float(parts.sum())
 
     def moments(self, count: int) -> np.ndarray:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import jax
 import numpy as np
 
+from phjax._numerics.backend import on_host
 from phjax._targets.base import AbstractTarget
 from phjax._targets.sample import Sample, edited, is_observed
 from phjax._targets.weights import are_counts
@@ -25,14 +27,14 @@ def split(sample: AbstractTarget, share: float, rng: np.random.Generator) -> tup
 
 def resample(sample: Sample, rng: np.random.Generator) -> Sample:
     """Counts are resampled observation by observation; sampling weights go with their rows."""
-    sample = _settled(sample)
-    if sample.weights is None:
-        drawn = np.bincount(rng.integers(len(sample), size=len(sample)), minlength=len(sample))
+    sample = on_host(_settled(sample))
+    if sample.weights is not None and sample.weighting == "counts":
+        total = sample.weights.sum()
+        drawn = rng.multinomial(max(round(total), 1), sample.weights / total)
         return edited(sample, weights=drawn.astype(float))
-    weights = np.asarray(sample.weights)
-    counts = weights if sample.weighting == "counts" else (weights > 0) * 1.0
-    drawn = rng.multinomial(max(round(counts.sum()), 1), counts / counts.sum())
-    return edited(sample, weights=drawn * weights / np.where(counts > 0, counts, 1))
+    present = np.arange(len(sample)) if sample.weights is None else np.flatnonzero(sample.weights)
+    rows = present[rng.integers(len(present), size=len(present))]
+    return jax.tree.map(lambda column: column[rows], sample)
 
 
 def _settled(sample: Sample) -> Sample:

@@ -80,6 +80,11 @@ class SampleView(DistributionView):
         ends = (rows.exact.values[-1:], rows.censored.values[-1:], rows.windows.upper)
         return float(np.concatenate(ends).max(initial=0.0))
 
+    def last_cutoff(self) -> float:
+        """The time beyond which no concrete row could have been seen, or infinity."""
+        _, cutoffs, weights = self.rows.truncations
+        return float(cutoffs.max()) if weights.sum() >= self.rows.total * (1 - 1e-12) else np.inf
+
     def rough_times(self) -> Tally:
         """One positive time for each row that ended, in no order."""
         xp, exact, (lower, upper, weights) = self._xp, self.rows.exact, self.rows.windows

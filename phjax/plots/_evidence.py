@@ -64,7 +64,7 @@ class Evidence:
                 "Turnbull",
             )
 
-        if rows.truncations.weights.sum() >= rows.total * (1 - 1e-12):
+        if sample.last_cutoff() < np.inf:
             # Nor of who would have ended after every cutoff.
             times, sf = self.steps
             entered, unseen = self.dist.sf(np.array([sample.design.first_entry, times[-1]]))

@@ -114,3 +114,26 @@ def test_only_what_rests_on_the_tail_is_unreliable():
     for function in late:
         with pytest.warns(ph.FitWarning, match="beyond"):
             assert not ph.bootstrap(function, result, data, replicates=20).reliable
+
+
+def test_a_loss_of_your_own_gets_new_rows():
+    def loss(sample):
+        mean = np.mean(sample.times)
+        return ph.losses.nll(sample) + (lambda d: 100 * (d.mean() - mean) ** 2)
+
+    times = np.random.default_rng(0).exponential(size=150)
+    result = ph.fit(times, order=1, loss=loss(ph.Sample(times)))
+    mean = ph.bootstrap(lambda d: d.mean(), result, times, replicates=20, loss=loss)
+    assert mean.stderr == pytest.approx(times.std() / np.sqrt(150), rel=0.4)
+
+
+def test_what_has_no_interval_is_refused_at_once():
+    sample = ph.Sample([1.0, 2.0, 4.0], weights=[10.5, 20.0, 30.0])
+    result = ph.fit(sample, order=1)
+    with pytest.raises(TypeError, match="number or an array of them, not dict"):
+        ph.bootstrap(lambda d: {"mean": d.mean()}, result, sample)
+    with pytest.raises(ValueError, match=r"value\[1\] is inf"):
+        ph.bootstrap(lambda d: d.ppf(np.array([0.5, 1.0])), result, sample)
+    counts = ph.Sample(sample.times, sample.weights, weighting="counts")
+    with pytest.raises(ValueError, match="weighting must be the same"):
+        ph.bootstrap(lambda d: d.mean(), result, counts)

@@ -163,6 +163,15 @@ def test_the_readers_warnings_reach_standard_error(run):
     assert "EMpht" in result.stderr and "negative" in result.stderr
 
 
+def test_show_gives_no_interval_for_an_infinite_answer(run):
+    run("fit", "times.txt", "--order=1", "-o", "fit.json")
+    asked = ["show", "fit.json", "--quantiles=0.5,1", "--data=times.txt", "--replicates=20"]
+    median, last = (
+        line for line in run(*asked).stdout.splitlines() if line.startswith("quantile ")
+    )
+    assert " to " in median and last.split() == ["quantile", "1", "inf"]
+
+
 def test_show_answers_with_intervals(run):
     times = np.random.default_rng(0).exponential(10.0, 400)
     rows = (f"{'ab'[i % 2]},{min(t, 5):.4f},{'F' if t < 5 else 'S'}" for i, t in enumerate(times))

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -145,3 +147,11 @@ def test_orders_that_failed_are_named_when_one_is_chosen(monkeypatch):
     with pytest.warns(ph.FitWarning) as caught:
         assert ph.fit(times, ph.Erlang, loss=loss, effort="quick").order == 3
     assert any("Erlang of order 4 failed" in str(warning.message) for warning in caught)
+
+
+def test_a_note_says_what_init_left_behind():
+    times = np.random.default_rng(0).exponential(size=100)
+    plain = ph.fit(times, order=1)
+    earlier = dataclasses.replace(plain, terms={"moments": 0.0}, violations={"sf": 0.0})
+    assert "loss and constraints did not come" in ph.fit(times, init=earlier).notes[-1]
+    assert not ph.fit(times, init=plain).notes

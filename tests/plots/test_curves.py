@@ -36,3 +36,11 @@ def test_axes_name_the_column_and_its_unit(close_figures):
     # Two dollar signs must not be drawn as a formula, which this one would fail as.
     claims = ph.read(io.StringIO("$_{\n$1\n$2\n$4"))
     plots.density(erlang(2, 1.0), claims).figure.canvas.draw()
+
+
+def test_a_right_truncated_sample_is_drawn_as_its_whole_distribution(close_figures):
+    rng = np.random.default_rng(0)
+    times, cutoff = rng.exponential(size=3000), rng.uniform(0.5, 2, 3000)
+    sample = ph.Sample(times[times < cutoff], cutoff=cutoff[times < cutoff])
+    x, cdf = plots.cdf(erlang(1, 1.0), sample).get_lines()[0].get_data()
+    np.testing.assert_allclose(cdf, -np.expm1(-x), atol=0.04)

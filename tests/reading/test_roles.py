@@ -136,3 +136,9 @@ def test_any_coding_can_be_used():
     assert_rows(read("left,right,status\n2,3,1\n8,8,0", event="status"), [2, 8], [3, INF])
     with pytest.raises(ValueError, match="Line 2.*--entry and --time"):
         read("left,right,status\n2,3,0\n8,9,1", event="status")
+
+
+def test_a_cutoff_column_is_used_or_named():
+    content = "time,cutoff\n1.5,9.1\n2.5,7.3\n0.5,4.2\n3.1,8.8"
+    assert "--cutoff none" in read_with_warnings(content)[1][0]
+    assert not read_with_warnings(content, cutoff="none")[1]

@@ -84,3 +84,44 @@ def test_figures_beyond_the_data_are_marked():
 def test_the_most_extreme_times_that_are_allowed(unit):
     result = ph.fit(unit * np.array([1.0, 2.0, 6.0]), order=1)
     assert result.converged and result.dist.mean() / unit == pytest.approx(3)
+
+
+def test_censoring_and_rounding_do_not_make_the_true_order_too_low():
+    rngs = list(map(np.random.default_rng, range(20)))
+    groups = [censored(rng.gamma(2, size=500), rng) for rng in rngs]
+    groups += [rng.gamma(2, size=500).round() for rng in rngs]
+    assert not any(
+        told(fit, "too low") for fit in ph.fit_many(dict(enumerate(groups)), order=2).values()
+    )
+
+
+def test_an_outlier_does_not_make_a_complete_sample_extrapolated():
+    times = np.append(np.random.default_rng(0).gamma(2, size=150), 1e4)
+    assert ph.fit(times, order=3).horizon is None
+
+
+def test_a_cutoff_that_hides_much_leaves_no_figure_determined():
+    times = np.random.default_rng(0).exponential(size=1500)
+    sample = ph.Sample(times[times < 1.5], cutoff=1.5)
+    result = ph.fit(sample, order=1)
+    assert result.horizon == 0 and told(result, "beyond the last cutoff")
+    assert "restricted" not in str(result) and f"{float(result.dist.ppf(0.5)):.5g}*" in str(result)
+    assert not ph.bootstrap(
+        lambda d: d.restricted_mean(1.0), result, sample, replicates=20
+    ).reliable
+    assert ph.fit(ph.Sample(times[times < 6], cutoff=6.0), order=1).horizon is None
+
+
+def test_a_probability_beyond_the_data_is_unreliable_however_near_one():
+    times = np.random.default_rng(0).exponential(size=300)
+    sample = ph.Sample(np.minimum(times, 0.8), event=times < 0.8)
+    result = ph.fit(sample, order=1)
+    near, far = (
+        ph.bootstrap(lambda d, t=t: d.cdf(t), result, sample, replicates=20) for t in (0.5, 60.0)
+    )
+    assert near.reliable and not far.reliable
+
+
+@pytest.mark.parametrize("target", [stats.levy(), stats.lomax(0.5), stats.lomax(0.3)])
+def test_the_heaviest_tails_are_named_too(target):
+    assert told(ph.fit(target, order=1), "mean is infinite")
