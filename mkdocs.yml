@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - tutorial.md
+  - auto.md
   - choosing.md
   - losses.md
   - jax.md

@@ -13,6 +13,7 @@ from phjax._distributions.phase_type import DPH, PH
 from phjax._distributions.variability import least_cv2, least_order, least_variable
 from phjax._files.saved import load, save
 from phjax._files.saved_results import load_result
+from phjax._fitting.auto import auto_fit
 from phjax._fitting.fit import fit
 from phjax._fitting.many import fit_many
 from phjax._fitting.meda import meda
@@ -22,7 +23,12 @@ from phjax._fitting.sweep import sweep
 from phjax._reading.read import read
 from phjax._representations.base import AbstractRepresentation, Frozen
 from phjax._representations.masked import Masked
-from phjax._representations.mixtures import Erlang, HyperErlang, HyperExponential
+from phjax._representations.mixtures import (
+    DiscreteHyperErlang,
+    Erlang,
+    HyperErlang,
+    HyperExponential,
+)
 from phjax._representations.named import (
     CF1,
     Acyclic,
@@ -37,6 +43,7 @@ from phjax._representations.named import (
 from phjax._results.groups import Fits
 from phjax._results.result import Result, Status
 from phjax._results.table import Table
+from phjax._results.trade_off import TradeOff
 from phjax._results.warnings import FitWarning
 from phjax._targets.density import Density
 from phjax._targets.discretize import discretize, step_bounds, suggest_step
@@ -63,6 +70,7 @@ __all__ = [
     "Density",
     "DiscreteCF1",
     "DiscreteGeneral",
+    "DiscreteHyperErlang",
     "Erlang",
     "Estimate",
     "FitWarning",
@@ -82,10 +90,12 @@ __all__ = [
     "Solution",
     "Status",
     "Table",
+    "TradeOff",
     "Unicyclic",
     "__version__",
     "aalborg",
     "algebra",
+    "auto_fit",
     "bootstrap",
     "canonical",
     "constraints",

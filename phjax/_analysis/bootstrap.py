@@ -20,12 +20,12 @@ from phjax._analysis.estimate import (
     value_at_fit,
 )
 from phjax._checks import whole_number
-from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.phase_type import as_distribution
 from phjax._jobs.blame import deferring_failure, is_refusal, suppressing_failure, unless_refused
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_batches
 from phjax._jobs.threads import serial_blas
+from phjax._kernels.base import Kernel
 from phjax._results.recipe import made, unknowns, uses_data
 from phjax._results.result import Result, recipe_of
 from phjax._search.candidate import ModelCandidate, descend_from
@@ -116,14 +116,12 @@ def bootstrap(
     return announced(function, result, estimate)
 
 
-def _evaluated(
-    function: Estimand, dists: Sequence[AbstractDistribution]
-) -> tuple[np.ndarray, list[str]]:
+def _evaluated(function: Estimand, kernels: Sequence[Kernel]) -> tuple[np.ndarray, list[str]]:
     """The finite values, and why phjax refused to give others."""
     values, refusals = [], []
-    for dist in dists:
+    for kernel in kernels:
         try:
-            values.append(np.asarray(function(dist), float))
+            values.append(np.asarray(function(as_distribution(kernel)), float))
         except ValueError as error:
             if not is_refusal(error):
                 raise
@@ -177,14 +175,14 @@ class _Refit:
     traces: Traces
 
     @serial_blas
-    def begin(self, numbers: Sequence[int]) -> list[Callable[[], AbstractDistribution]]:
+    def begin(self, numbers: Sequence[int]) -> list[Callable[[], Kernel]]:
         """Does what these resamples can do together, and gives what is left of each."""
         start = self.candidate.point.softened(1e-3, 0.0, np.random.default_rng(self.seed))
         searches: list[Search] = []
         finishes: dict[Search, Finish] = {}
 
         @serial_blas
-        def finish(search: Search) -> AbstractDistribution:
+        def finish(search: Search) -> Kernel:
             found = finishes.get(search) or unless_refused(
                 lambda: descend_from(search, [start]), None
             )
@@ -194,9 +192,9 @@ class _Refit:
                 raise ValueError("The constraints could not be met at this order.")
             if not _is_sound(found):
                 raise ValueError("The fit did not converge.")
-            return as_distribution(found.score.kernel)
+            return found.score.kernel
 
-        def prepare(number: int) -> Callable[[], AbstractDistribution]:
+        def prepare(number: int) -> Callable[[], Kernel]:
             drawn = resample(self.sample, np.random.default_rng([self.seed, number]))
             request = Request.for_target(drawn, self.loss, self.constraints, effort="quick")
             searches.append(Search(Problem(request, start, (), self.traces), Monitor()))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import statistics
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,12 @@ from jaxtyping import Float
 
 from phjax._analysis.estimate import Estimand, Estimate, announced, fitted_sample, value_at_fit
 from phjax._distributions.phase_type import as_distribution
-from phjax._numerics.backend import quiet
+from phjax._kernels.erlang import MOST_SUMMED_PHASES
+from phjax._numerics.backend import Scalar, Tensor, quiet
 from phjax._representations.base import point_of
 from phjax._representations.structure import Point
 from phjax._results.result import Result, is_by_likelihood
+from phjax._search.descents import level_for
 from phjax._search.problem import Problem
 from phjax._search.request import Request
 from phjax._targets.coerce import TargetLike
@@ -56,17 +59,21 @@ def delta_method(
         point.free,
         problem.atom,
     )
-    criterion = problem.criterion(1).replace(underflow_fallback=False)
+    criterion = problem.criterion(level_for(result.order) + 1).replace(underflow_fallback=False)
     if not np.isfinite(criterion.loss.value(criterion.with_atom_and_step(point.kernel()))):
-        criterion = problem.criterion(1)
+        criterion = criterion.replace(underflow_fallback=True)
     information = np.asarray(Program(_hessian, (criterion, start))())[free][:, free] * rows.total
 
-    def estimand(vector: jax.Array, atom: jax.Array) -> jax.Array:
+    def estimand(vector: Tensor, atom: Scalar) -> jax.Array:
         kernel = start.space.kernel(vector).with_atom(atom).with_step(problem.step)
         return jnp.asarray(function(as_distribution(kernel)), float)
 
     value = value_at_fit(function, result)
-    slopes, atom_slopes = jax.jit(jax.jacfwd(estimand, (0, 1)))(point.vector, atom)
+    if result.order > MOST_SUMMED_PHASES:
+        # Traced, a distribution is a full matrix; concrete, a mixture is quick at any order.
+        slopes, atom_slopes = _differences(estimand, point.values, atom)
+    else:
+        slopes, atom_slopes = jax.jit(jax.jacfwd(estimand, (0, 1)))(point.vector, atom)
     slopes = np.asarray(slopes)[..., free]
     if not (np.isfinite(information).all() and np.isfinite(slopes).all()):
         raise ValueError(
@@ -105,6 +112,19 @@ def delta_method(
     reach = statistics.NormalDist().inv_cdf((1 + level) / 2) * stderr
     estimate = Estimate(value[()], stderr, value - reach, value + reach, level, tuple(warnings))
     return announced(function, result, estimate)
+
+
+def _differences(
+    estimand: Callable[[Tensor, Scalar], Tensor], vector: np.ndarray, atom: float
+) -> tuple[Tensor, Tensor]:
+    """Its slopes in the parameters, on the last axis, and in the atom."""
+
+    def slope(move: np.ndarray, lift: float) -> np.ndarray:
+        above, below = (estimand(vector + s * move, atom + s * lift) for s in (_NUDGE, -_NUDGE))
+        return (np.asarray(above) - np.asarray(below)) / (2 * _NUDGE)
+
+    slopes = np.stack([slope(move, 0.0) for move in np.eye(len(vector))], -1)
+    return slopes, slope(0 * vector, atom) / (atom or 1.0)
 
 
 @quiet

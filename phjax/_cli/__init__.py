@@ -44,6 +44,7 @@ def main() -> None:
 
 
 for command in (
+    fitting.auto,
     fitting.fit,
     fitting.sweep,
     tools.moments,

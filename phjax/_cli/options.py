@@ -120,11 +120,16 @@ searching = _group(
     click.option("--seed", type=click.IntRange(0), default=0, show_default=True),
     caching,
 )
-fitting = _group(
+objective = _group(
     click.option(
         "--loss", metavar="NAME", help=f"{', '.join(_LOSSES)}; or a sum such as nll+10*moments."
     ),
     click.option("--solver", type=click.Choice([*_SOLVERS, "adam"]), help="For the last descent."),
+)
+grouping = click.option(
+    "--by", metavar="COLUMN", help="Fit each group of rows that share this column's value."
+)
+fitting = _group(
     click.option(
         "--match-moments",
         type=click.IntRange(1, 20),
@@ -262,6 +267,6 @@ def discretized(target: Target, flags: dict[str, Any], order: int | None) -> Tar
         return target
     if step == "auto":
         if order is None:
-            raise ValueError("--step auto needs one --order.")
+            raise ValueError("--step auto needs one --order; without that, give the step itself.")
         step = ph.suggest_step(target, order)
     return ph.discretize(target, click.FLOAT(step), tail=flags["tail"])

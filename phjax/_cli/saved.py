@@ -14,9 +14,12 @@ from phjax._files.disk import write_atomically
 from phjax._files.saved import load_record
 from phjax._files.tools import empht_text, prism_paths
 from phjax._numerics.backend import Tensor
+from phjax._representations.mixtures import branches_of
 from phjax._results.result import aligned, describe
+from phjax._results.table import text_table
 
 _MOST_DRAWS = 10_000_000
+_MOST_PRINTED = 20
 saved_fit = click.argument("source", metavar="FIT")
 _output = click.option(
     "--output", "-o", metavar="FILE", help="Write here instead of to the screen."
@@ -83,6 +86,15 @@ def summary(dist: PH | DPH, figures: dict[str, str], horizon: float | None = Non
     )
     atom = {"atom at zero": f"{float(dist.atom):.6g}"} if dist.atom > 0 else {}
     parameters = ["alpha", shown(dist.alpha), "B" if kernel.discrete else "T", shown(kernel.matrix)]
+    if dist.order > _MOST_PRINTED and (branches := branches_of(kernel)):
+        rows = zip(
+            branches.weights.tolist(),
+            branches.shapes.tolist(),
+            branches.rates.tolist(),
+            strict=True,
+        )
+        last = "chance to move on" if kernel.discrete else "rate"
+        parameters = text_table([{"weight": w, "phases": k, last: rate} for w, k, rate in rows])
     return "\n".join([title, *aligned(figures | describe(dist, horizon) | atom), *parameters])
 
 

@@ -15,9 +15,10 @@ from phjax._distributions.base import AbstractDistribution, for_each_member
 from phjax._distributions.derived import DerivedKernel
 from phjax._distributions.validity import checked_parameters
 from phjax._kernels.base import Kernel
-from phjax._kernels.continuous import ContinuousKernel
+from phjax._kernels.continuous import ContinuousKernel, erlang_branches
 from phjax._kernels.discrete import DiscreteKernel
-from phjax._kernels.matrix import MatrixKernel, PhaseKernel
+from phjax._kernels.erlang import MOST_SUMMED_PHASES, ErlangKernel
+from phjax._kernels.matrix import MatrixKernel, PhaseKernel, atom_left_by
 from phjax._numerics import stacks
 from phjax._numerics.backend import Scalar, Tensor, as_floats, is_traced, on_device, on_host, quiet
 from phjax._numerics.records import assemble
@@ -49,9 +50,9 @@ class AbstractPhaseType(AbstractDistribution):
         return self._elementwise(lambda kernel, x: kernel.logsf(x), x=x)
 
     @abc.abstractmethod
-    def _kernel(self) -> MatrixKernel: ...
+    def _kernel(self) -> PhaseKernel: ...
 
-    def _kernel_for_losses(self) -> MatrixKernel:
+    def _kernel_for_losses(self) -> PhaseKernel:
         return self._kernel()
 
 
@@ -90,8 +91,12 @@ class PH(AbstractPhaseType):
         return f"PH(alpha={host.alpha!r},\n   T={host.T!r})"
 
     @quiet
-    def _kernel(self) -> ContinuousKernel:
-        return ContinuousKernel.of(as_floats(self.alpha), as_floats(self.T))
+    def _kernel(self) -> PhaseKernel:
+        alpha, matrix = as_floats(self.alpha), as_floats(self.T)
+        # The ladder's cost grows with the cube of the order.
+        if self.order > MOST_SUMMED_PHASES and (branches := erlang_branches(alpha, matrix)):
+            return ErlangKernel(*branches, atom_left_by(alpha), self.order, True)
+        return ContinuousKernel.of(alpha, matrix)
 
     def _flattened(self, shape: stacks.Shape) -> Self:
         alpha, T = _flat(self.alpha, 1, shape), _flat(self.T, 2, shape)
@@ -181,7 +186,7 @@ def matrix_kernel(dist: AbstractDistribution, purpose: str) -> MatrixKernel:
             f"{purpose} needs a PH or a DPH, not {type(dist).__name__}. "
             "Fit one to it first: ph.fit(dist, order=...)."
         )
-    return single(dist, purpose)._kernel()
+    return single(dist, purpose)._kernel().dense()
 
 
 def single(dist: Dist, purpose: str) -> Dist:

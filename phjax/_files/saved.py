@@ -47,6 +47,8 @@ def as_record(fit: Result | AbstractDistribution) -> dict[str, Any]:
     record |= {"B": matrix.tolist(), "step": dist.step} if dist.discrete else {"T": matrix.tolist()}
     if not isinstance(fit, Result):
         return record | {"loglik": None}
+    if fit.trade_off is not None:
+        record |= {"table": fit.trade_off.records(), "classical": fit.trade_off.classical}
     record |= {
         "model": model_label(fit.model),
         "status": str(fit.status),
@@ -61,7 +63,10 @@ def as_record(fit: Result | AbstractDistribution) -> dict[str, Any]:
 
 
 def to_json(record: object) -> str:
-    return json.dumps(_finite(record), allow_nan=False) + "\n"
+    try:
+        return json.dumps(record, allow_nan=False) + "\n"
+    except ValueError:
+        return json.dumps(_finite(record), allow_nan=False) + "\n"
 
 
 def load_record(path: PathLike, group: str | None) -> tuple[PH | DPH, dict[str, Any]]:

@@ -62,8 +62,7 @@ def result_from(dist: PH | DPH, record: dict[str, Any], path: PathLike) -> Resul
 def _result(dist: PH | DPH, record: dict[str, Any]) -> Result:
     kernel, notes = matrix_kernel(dist, "A result"), tuple(map(str, record["notes"]))
     model, recipe = _model(record, kernel), _recipe(record)
-    atoms = (0, 1) if kernel.atom > 0 else (0,)
-    if model is None or record["n_parameters"] - point_of(model).n_parameters not in atoms:
+    if model is None or ("representation" not in record and _had_frozen(model, record, kernel)):
         # A user's own class, or frozen parameters that the file does not list.
         model = model or model_labelled("DiscreteGeneral" if kernel.discrete else "General", kernel)
         recipe = NO_MODEL
@@ -90,6 +89,11 @@ def _result(dist: PH | DPH, record: dict[str, Any]) -> Result:
     )
 
 
+def _had_frozen(model: Model, record: dict[str, Any], kernel: MatrixKernel) -> bool:
+    atoms = (0, 1) if kernel.atom > 0 else (0,)
+    return record["n_parameters"] - point_of(model).n_parameters not in atoms
+
+
 def _model(record: dict[str, Any], kernel: MatrixKernel) -> Model | None:
     if "representation" not in record:
         return model_labelled(str(record["model"]), kernel)
@@ -97,6 +101,10 @@ def _model(record: dict[str, Any], kernel: MatrixKernel) -> Model | None:
         return None
     model = model_from(record["representation"], kernel.order)
     given = point_of(model).kernel().with_atom(kernel.atom).with_step(kernel.step)
+    if kernel.order == given.order + 1:
+        # The last phase guards the tail, and is no part of the model.
+        alpha = kernel.alpha[:-1] * kernel.alpha.sum() / kernel.alpha[:-1].sum()
+        kernel = kernel.with_matrix(alpha, kernel.matrix[:-1, :-1])
     unit = kernel.moments(1)[0]
     if not np.allclose(given.moments(2, unit), kernel.moments(2, unit), rtol=1e-3):
         raise ValueError("the model's parameters do not give its distribution")

@@ -21,6 +21,7 @@ from phjax._representations.spaces import Model
 from phjax._representations.structure import Point
 from phjax._results.report import report
 from phjax._results.result import Result, Status
+from phjax._results.sample_warnings import REJECTED
 from phjax._results.table import problems_of
 from phjax._results.warnings import announce
 from phjax._search.candidate import Candidate, ModelLike, as_candidate, descend_from
@@ -65,7 +66,7 @@ def fit(
         model: A representation, or a class of them together with `order`. The default is `CF1`,
             or `DiscreteCF1` for a discrete target. An instance's own values are one of the starts.
         order: The number of phases, from 1 to 256. With no order and no model instance, BIC
-            chooses one from 1 to 16.
+            chooses one from 1 to 16; `auto_fit` searches far more widely.
         loss: Any function of a distribution that JAX can differentiate. The default is
             `losses.nll`, or `losses.moments` for `Moments`.
         constraints: From `phjax.constraints`, or your own.
@@ -163,11 +164,13 @@ def _choose_order(
             if table.unfinished
             else ValueError(next(iter(table.failures.values())))
         )
-    result = table.best("bic")
+    result, advice = table.best("bic"), []
+    if any(warning.startswith(REJECTED) for warning in result.warnings):
+        advice.append("ph.auto_fit, or phjax auto, also tries models with many more phases.")
     return dataclasses.replace(
         result,
         status=Status.INTERRUPTED if table.unfinished else result.status,
-        warnings=(*result.warnings, *problems_of(table)),
+        warnings=(*result.warnings, *advice, *problems_of(table)),
     )
 
 

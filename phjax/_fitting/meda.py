@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import cast
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from phjax import constraints, losses
 from phjax._checks import checked_order, whole_number
 from phjax._distributions.closed_moments import erlang_order, johnson_order
 from phjax._jobs.threads import serial_blas
-from phjax._representations.base import model_at, point_of
+from phjax._representations.base import point_of
 from phjax._representations.mixtures import HyperErlang
 from phjax._representations.structure import Point
 from phjax._results.report import report
@@ -19,7 +18,8 @@ from phjax._results.result import Result
 from phjax._results.warnings import announce
 from phjax._search.branches import by_mean
 from phjax._search.candidate import descend_from
-from phjax._search.gamma_mixture import GammaMixture, gamma_starts
+from phjax._search.mixtures.descents import RelaxedDescents
+from phjax._search.mixtures.starts import with_a_sharp_branch
 from phjax._search.monitor import Monitor
 from phjax._search.outcome import Outcome
 from phjax._search.problem import Problem
@@ -64,14 +64,15 @@ def meda(
     sharpest = _sharpest_branch(view_of(target), cap)
     problem = Problem(request, point_of(HyperErlang((sharpest,))))
     search, relaxed = Search(problem, Monitor()), None
+    descents = RelaxedDescents(problem, search.monitor, cap)
     best: list[Outcome[Point]] = []
     for count in range(2, min(width, cap - sharpest + 1) + 1):
-        starts = gamma_starts(problem, relaxed, count, sharpest, cap, width)
+        starts = with_a_sharp_branch(problem, relaxed, count, sharpest)
         schedule = problem.effort.schedule(len(starts), 3 * count)
-        outcomes = search.model_descents(list(map(point_of, starts)), schedule)
-        mixtures = [cast(GammaMixture, model_at(outcome.point)) for outcome in outcomes]
-        relaxed, rounded = mixtures[0], [point for m in mixtures for point in m.roundings(sharpest)]
-        outcomes = search.model_descents(rounded, schedule)
+        mixtures = [outcome.point for outcome in descents(starts, schedule)]
+        rounded = [each for mixture in mixtures for each in mixture.roundings(cap, sharpest)]
+        relaxed, points = mixtures[0], list(map(descents.as_point, rounded))
+        outcomes = search.model_descents(points, schedule)
         if not best or outcomes[0].rank() < (best[0].violation, _WORTH_A_BRANCH * best[0].merit):
             best = outcomes
     result = report(problem, descend_from(search, [by_mean(best[0].point)]))

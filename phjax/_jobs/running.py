@@ -18,6 +18,8 @@ from phjax._jobs.waiting import as_completed
 Key = TypeVar("Key", bound=Hashable)
 Output = TypeVar("Output")
 
+_INTERRUPTED = "it was interrupted"
+
 
 class DaskClient(Protocol):
     def get_executor(self, *, pure: bool) -> Executor: ...
@@ -31,6 +33,10 @@ class Report(Generic[Key, Output]):
     failures: dict[Key, str]
     unfinished: list[Key]
     stopped: str | None
+
+    @property
+    def was_interrupted(self) -> bool:
+        return self.stopped == _INTERRUPTED
 
 
 class _Ending(NamedTuple):
@@ -93,7 +99,7 @@ def run_batches(
     except Stopped:
         pass
     except KeyboardInterrupt:
-        stopped = "it was interrupted"
+        stopped = _INTERRUPTED
     finally:
         deadline.expire()
         for pending, keys in futures.items():

@@ -41,10 +41,7 @@ class Curves(NamedTuple):
 
 
 class Branches(NamedTuple):
-    """Erlang branches laid end to end. Padding branches have shape 0 and weight 0.
-
-    Floating-point shapes make them gamma distributions, which a search may pass through.
-    """
+    """Erlang branches laid end to end. Padding branches have weight 0."""
 
     weights: Float[Tensor, " branches"]
     shapes: Int[Tensor, " branches"]

@@ -49,22 +49,27 @@ class ContinuousKernel(MatrixKernel):
 
     def branches(self) -> Branches:
         """Read from a concrete matrix, if it is an Erlang mixture's."""
-        if is_traced(self):
-            return super().branches()
-        rates, onward = -np.diagonal(self.matrix), np.diagonal(self.matrix, 1)
-        first = np.append(True, onward == 0)
-        bidiagonal = np.array_equal(self.matrix, np.diag(-rates) + np.diag(onward, 1))
-        alike = (onward == rates[:-1]) & (onward == rates[1:])
-        if not (bidiagonal and (first[1:] | alike).all() and not self.alpha[~first].any()):
-            return super().branches()
-        shapes = np.diff(np.flatnonzero(first), append=self.order)
-        return Branches(self.alpha[first], shapes, rates[first])
+        return erlang_branches(self.alpha, self.matrix) or super().branches()
 
     def _typical_time(self) -> Scalar:
         return -1 / stop_gradient(self.matrix[0, 0])
 
     def _log_quantile_bracket(self, below: Tensor, above: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return log_quantile_bracket(self, self.exits.max(), below, above)
+
+
+def erlang_branches(alpha: Tensor, matrix: Tensor) -> Branches | None:
+    """None unless these are concrete, and lay an Erlang mixture's branches end to end."""
+    if is_traced(alpha, matrix):
+        return None
+    rates, onward = -np.diagonal(matrix), np.diagonal(matrix, 1)
+    first = np.append(True, onward == 0)
+    alike = (onward == rates[:-1]) & (onward == rates[1:])
+    if not (first[1:] | alike).all() or alpha[~first].any() or not (rates > 0).all():
+        return None
+    if np.count_nonzero(matrix != 0) > len(rates) + np.count_nonzero(onward):
+        return None
+    return Branches(alpha[first], np.diff(np.flatnonzero(first), append=len(rates)), rates[first])
 
 
 def log_quantile_bracket(

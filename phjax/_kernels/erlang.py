@@ -1,7 +1,8 @@
-"""Closed forms for mixtures of Erlang distributions, at a cost linear in the order."""
+"""Closed forms for mixtures of Erlang distributions, which are quick at any order."""
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import ClassVar, Self, final
 
@@ -9,19 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from phjax._kernels.base import Branches, Curves, counted
-from phjax._kernels.continuous import ContinuousKernel
+from phjax._kernels.base import Curves, counted
+from phjax._kernels.branches import BranchKernel
+from phjax._kernels.continuous import ContinuousKernel, log_quantile_bracket
 from phjax._kernels.matrix import Counts, PhaseKernel, Score
+from phjax._numerics import gamma
 from phjax._numerics.backend import (
-    Scalar,
     Tensor,
     log_sum_exp,
     namespace,
     safe_log,
     special,
-    stop_gradient,
 )
 from phjax._numerics.ladder import SMALLEST
 from phjax._numerics.query import Query
@@ -29,22 +30,19 @@ from phjax._numerics.records import static
 from phjax._numerics.sealing import sealed
 from phjax._numerics.terms import with_wide_terms
 
+# Up to this order, probabilities are sums over the phases; above it, integrals over each branch.
+MOST_SUMMED_PHASES = 64
+_CHUNK_ENTRIES = 2**16
+
 
 @final
-class ErlangKernel(PhaseKernel):
-    """The first three fields are those of `Branches`; `order` may leave room for padding."""
+class ErlangKernel(BranchKernel, PhaseKernel):
+    """`order` may leave room for padding, whose branches have shape 0."""
 
-    weights: Float[Tensor, " branches"]
-    shapes: Int[Tensor, " branches"]
-    rates: Float[Tensor, " branches"]
-    atom: Scalar
     order: int = static()
     underflow_fallback: bool = static()
 
     step: ClassVar[None] = None
-
-    def branches(self) -> Branches:
-        return Branches(self.weights, self.shapes, self.rates)
 
     def dense(self) -> ContinuousKernel:
         xp, (branch, before, left) = namespace(self), self._phases()
@@ -57,18 +55,8 @@ class ErlangKernel(PhaseKernel):
         )
         return ContinuousKernel(alpha, matrix, exits, self.atom, None, self.underflow_fallback)
 
-    def with_atom(self, atom: Scalar) -> Self:
-        return self.replace(weights=self.weights * (1 - atom), atom=atom + (1 - atom) * self.atom)
-
     def without_underflow_fallback(self) -> Self:
         return self.replace(underflow_fallback=False)
-
-    def moments(self, count: int, unit: Scalar = 1.0) -> Float[Tensor, " count"]:
-        factors = (self.shapes + np.arange(count)[:, None]) / (self.rates * unit)
-        return namespace(factors).cumprod(factors, axis=0) @ self.weights
-
-    def lst(self, s: Tensor) -> Tensor:
-        return self.atom + (self.rates / (self.rates + s[:, None])) ** self.shapes @ self.weights
 
     def density_and_slope(self, times: Float[Tensor, " t"]) -> tuple[Tensor, Tensor]:
         return self.dense().density_and_slope(times)
@@ -87,33 +75,71 @@ class ErlangKernel(PhaseKernel):
         moving = counted(jnp, self.shapes * counts.starts, self.rates) - counts.times @ self.rates
         return counted(jnp, counts.starts, self.weights) + moving
 
-    def _typical_time(self) -> Scalar:
-        return 1 / stop_gradient(self.rates[0])
-
     def _log_quantile_bracket(self, below: Tensor, above: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self.dense()._log_quantile_bracket(below, above)
+        return log_quantile_bracket(self, self.rates.max(), below, above)
+
+    def _chunk_size(self) -> int:
+        return _CHUNK_ENTRIES // min(self.order, MOST_SUMMED_PHASES)
 
     @sealed
     def _curves(self, times: Float[Tensor, " t"]) -> Curves:
-        xp, query = namespace(self, times), Query(times, times)
-        density, sf, _ = query.split(xp.exp(self._log_terms(query)))
+        xp, (shapes, scaled) = namespace(self, times), self._standard(times)
+        density = xp.exp(self._log_terms(Query(times)))
         # gammainc has no usable derivative at 0.
-        scaled = xp.maximum(self.rates[:, None] * times, 1e-300)
-        ended = special(xp).gammainc(xp.maximum(self.shapes, 1.0)[:, None], scaled)
-        return Curves(density, self.atom + self.weights @ xp.where(times > 0, ended, 0.0), sf)
+        ended = special(xp).gammainc(shapes, xp.maximum(scaled, 1e-300))
+        ended = xp.where(times > 0, ended, xp.where(shapes == 1, scaled, 0.0))
+        if xp is np:
+            late = ended > 0.5
+            lasting = 1 - ended
+            lasting[late] = special(np).gammaincc(
+                np.broadcast_to(shapes, late.shape)[late], scaled[late]
+            )
+            sf = self.weights @ lasting
+        else:
+            sf = xp.exp(self._log_terms(Query(survival=times)))
+        return Curves(density, self.atom + self.weights @ ended, sf)
+
+    def _survival_area(self, times: Float[Tensor, " t"]) -> Float[Tensor, " t"]:
+        """The mean of the durations that end by then, and the time itself for the rest."""
+        means = self.weights * self.shapes / self.rates
+        longer = self.replace(
+            weights=means, shapes=self.shapes + 1, atom=0.0, order=self.order + len(means)
+        )
+        return longer._curves(times).cdf + times * self._curves(times).sf
+
+    def _standard(self, times: Tensor) -> tuple[Tensor, Float[Tensor, "branches t"]]:
+        """The shapes as a column, with 1 for padding; and the times in each branch's unit."""
+        shapes = namespace(self.shapes).maximum(self.shapes, 1.0)[:, None]
+        return shapes, self.rates[:, None] * times
 
     @sealed
     def _log_terms(self, query: Query) -> Float[Tensor, " terms"]:
-        if self.shapes.dtype.kind == "f":
-            return _gamma_log_terms(self.branches(), query)
         xp = namespace(self, query)
-        log_weights, rates = safe_log(self.weights), self.rates
         parts: list[Tensor] = [np.zeros(0)]
         if len(query.density):
-            exiting = self._log_poisson(xp.maximum(self.shapes - 1, 0), rates, query.density)
-            parts.append(log_sum_exp((log_weights + xp.log(rates))[:, None] + exiting, axis=0))
+            exiting = self._log_poisson(xp.maximum(self.shapes - 1, 0), self.rates, query.density)
+            logs = safe_log(self.weights) + xp.log(self.rates)
+            parts.append(log_sum_exp(logs[:, None] + exiting, axis=0))
+        chances = self._by_phases if self.order <= MOST_SUMMED_PHASES else self._by_branches
+        return xp.concatenate(parts + chances(query))
+
+    def _by_branches(self, query: Query) -> list[Tensor]:
+        """The logarithms of the survivals and of the windows, where the query has any."""
+
+        def mixed(lower: Tensor, width: Tensor) -> Tensor:
+            logs = gamma.log_window(*self._standard(lower), width)
+            return log_sum_exp(safe_log(self.weights)[:, None] + logs, axis=0)
+
+        parts = [mixed(query.survival, np.array(np.inf))] if len(query.survival) else []
+        if len(query.lower):
+            parts.append(mixed(query.lower, self.rates[:, None] * query.width))
+        return parts
+
+    def _by_phases(self, query: Query) -> list[Tensor]:
+        xp, parts = namespace(self, query), []
         branch, before, left = self._phases()
-        phase_weights, rates = xp.where(left > 0, log_weights[branch], -np.inf), rates[branch]
+        phase_weights = xp.where(left > 0, safe_log(self.weights)[branch], -np.inf)
+        rates = xp.asarray(self.rates)[branch]
         if len(query.survival):
             occupied = phase_weights[:, None] + self._log_poisson(before, rates, query.survival)
             parts.append(log_sum_exp(occupied, axis=0))
@@ -122,7 +148,7 @@ class ErlangKernel(PhaseKernel):
             scaled = rates[:, None] * query.width
             ending = special(xp).gammainc(xp.maximum(left, 1.0)[:, None], scaled)
             parts.append(self._checked(query, log_sum_exp(occupied + safe_log(ending), axis=0)))
-        return xp.concatenate(parts)
+        return parts
 
     def _checked(self, query: Query, windows: Tensor) -> Tensor:
         """Only the chance to end within an interval can underflow."""
@@ -145,28 +171,12 @@ class ErlangKernel(PhaseKernel):
 
     def _log_poisson(self, counts: Tensor, rates: Tensor, times: Tensor) -> Tensor:
         xp = namespace(counts, rates, times)
-        log_factorials = xp.asarray([math.lgamma(k + 1) for k in range(self.order)])
+        log_factorials = xp.asarray(_log_factorials(self.order))
         constant = counts * xp.log(rates) - log_factorials[counts]
         power = counts[:, None] * xp.where(counts[:, None] > 0, safe_log(times), 0.0)
         return constant[:, None] + power - rates[:, None] * times
 
 
-def _gamma_log_terms(branches: Branches, query: Query) -> Tensor:
-    """Densities and survivals for real shapes, the latter by Peizer and Pratt's approximation.
-
-    That is good to about 0.003 at shape 1 and better above, which is enough to choose whole
-    shapes by; the true function's derivative in the shape costs thirty times as much.
-    """
-    xp = namespace(branches, query)
-    weights, shapes, rates = branches[0], branches[1][:, None], branches[2][:, None]
-    exact, beyond = (xp.maximum(rates * times, 1e-30) for times in query.columns[:2])
-    densities = rates * xp.exp((shapes - 1) * xp.log(exact) - exact - special(xp).gammaln(shapes))
-    ratio = (shapes - 0.5) / beyond
-    central = abs(ratio - 1) < 1e-3
-    apart = xp.where(central, 2.0, ratio)
-    bend = xp.where(
-        central, 1 + (1 - ratio) / 3, 2 * (1 - apart + apart * xp.log(apart)) / (1 - apart) ** 2
-    )
-    scores = (beyond - shapes + 1 / 3 - 0.02 / shapes) * xp.sqrt(bend / beyond)
-    survivals = xp.where(query.survival > 0, special(xp).erfc(scores / np.sqrt(2)) / 2, 1.0)
-    return safe_log(weights @ xp.concatenate([densities, survivals], 1))
+@functools.cache
+def _log_factorials(count: int) -> Float[np.ndarray, " count"]:
+    return np.array([math.lgamma(k + 1) for k in range(count)])

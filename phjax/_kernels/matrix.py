@@ -74,8 +74,7 @@ class MatrixKernel(PhaseKernel):
     @classmethod
     def of(cls, alpha: Tensor, matrix: Tensor, step: Scalar | None = None) -> Self:
         # Every answer takes in the atom, which so carries a NaN from anywhere in the chain.
-        rest = 1 - alpha.sum() + 0 * stop_gradient(matrix).sum()
-        atom = rest - stop_gradient(namespace(rest).where(rest < 1e-14, rest, 0.0))
+        atom = atom_left_by(alpha) + 0 * stop_gradient(matrix).sum()
         return cls(alpha, matrix, exit_rates(matrix, cls.discrete), atom, step, True)
 
     @property
@@ -242,6 +241,11 @@ def _row_deficits(matrix: Float[Tensor, "n n"], total: Scalar) -> Float[Tensor, 
     leading = stop_gradient(xp.round(matrix / grid) * grid)
     exits = (total - leading.sum(1)) - (matrix - leading).sum(1)
     return exits - stop_gradient(xp.minimum(exits, 0.0))
+
+
+def atom_left_by(alpha: Float[Tensor, " n"]) -> Scalar:
+    rest = 1 - alpha.sum()
+    return rest - stop_gradient(namespace(rest).where(rest < 1e-14, rest, 0.0))
 
 
 def exit_rates(matrix: Float[Tensor, "n n"], discrete: bool) -> Float[Tensor, " n"]:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from functools import cached_property
 from typing import ClassVar, cast, final
 
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from phjax._checks import checked_order, reject, whole_number
+from phjax._checks import MAX_BUILT_ORDER, MAX_ORDER, checked_order, reject, whole_number
+from phjax._kernels.base import Branches
+from phjax._kernels.continuous import erlang_branches
+from phjax._kernels.erlang import MOST_SUMMED_PHASES
 from phjax._kernels.matrix import MatrixKernel
 from phjax._numerics.backend import Tensor, as_floats, namespace, on_device, quiet
 from phjax._numerics.padding import bucket
@@ -25,9 +27,34 @@ _PADDED_BRANCHES = 16
 
 
 class MixtureStructure(PatternStructure):
-    @cached_property
+    """A search meets thousands of these, so none keeps anything as large as its matrix."""
+
+    @property
     def shapes(self) -> tuple[int, ...]:
-        return tuple(np.bincount(self.pattern.groups).tolist())
+        return cast(tuple[int, ...], self._shape)
+
+    @property
+    def pattern(self) -> Pattern:
+        return branch_pattern(self.shapes)
+
+    @property
+    def order(self) -> int:
+        return sum(self.shapes)
+
+    def _sizes(self) -> tuple[int, int, int]:
+        count = len(self.shapes)
+        return count if count > 1 else 0, count, 0
+
+    def _dimension(self, held: np.ndarray) -> int:
+        weights, rates, _ = self.parts(~held)
+        return int(min(weights.sum(), len(self.shapes) - 1) + rates.sum())
+
+    def padded_order(self, order: int) -> int:
+        """Once the kernel works by branches, the order costs it nothing."""
+        return MAX_BUILT_ORDER if order > MOST_SUMMED_PHASES else super().padded_order(order)
+
+    def padded_size(self, size: int, order: int) -> int:
+        return super().padded_size(size, min(order, _PADDED_BRANCHES))
 
     def _make_space(self, order: int | None) -> BranchSpace:
         count = len(self.shapes)
@@ -54,7 +81,9 @@ class MixtureStructure(PatternStructure):
 class AbstractErlangMixture(AbstractPatterned):
     """Erlang branches side by side; `log_rates` has one entry for each branch."""
 
-    _traits: ClassVar[Traits] = Traits(may_hold_chains=False, random_starts=6)
+    _traits: ClassVar[Traits] = Traits(
+        may_hold_chains=False, random_starts=6, most_order=MAX_BUILT_ORDER
+    )
     _structure_type: ClassVar[type[PatternStructure]] = MixtureStructure
 
     @property
@@ -109,7 +138,7 @@ class HyperErlang(AbstractErlangMixture):
     """A mixture of Erlang distributions with the given numbers of phases.
 
     Passed as a class, with an order, it stands for a search over the ways to divide that order
-    among branches.
+    among branches. An instance may have up to 2,048 phases.
 
     Examples:
         >>> model = ph.HyperErlang((2, 10), weights=[0.25, 0.75], means=[1, 3])
@@ -131,8 +160,7 @@ class HyperErlang(AbstractErlangMixture):
                 "HyperErlang takes the order of each branch, such as (2, 3, 10). To search "
                 "over them, pass the class: ph.fit(data, ph.HyperErlang, order=15)."
             )
-        shapes = tuple(whole_number(shape, "A branch's order") for shape in shapes)
-        checked_order(sum(shapes))
+        shapes = _checked_shapes(shapes, MAX_BUILT_ORDER)
         self._initialise(shapes, key)
         if means is not None:
             means = _per_branch(means, "means", len(shapes), zero_allowed=False)
@@ -152,16 +180,78 @@ class HyperErlang(AbstractErlangMixture):
         return f"HyperErlang({', '.join(map(str, cast(tuple[int, ...], shape)))})"
 
 
+@final
+class DiscreteHyperErlang(AbstractPatterned):
+    """A mixture of branches in discrete time, each a series of like geometric phases.
+
+    A branch of shape k counts the steps to the k-th success, and so takes at least k of them.
+
+    Examples:
+        >>> ph.DiscreteHyperErlang((1, 5)).dist().order, ph.DiscreteHyperErlang((1, 5)).n_parameters
+        (6, 3)
+    """
+
+    _discrete: ClassVar[bool] = True
+    _traits: ClassVar[Traits] = Traits(may_hold_chains=False, random_starts=6)
+
+    def __init__(self, shapes: Sequence[int], *, key: PRNGKeyArray | None = None) -> None:
+        if np.ndim(shapes) != 1 or len(shapes) == 0:
+            raise ValueError(
+                "DiscreteHyperErlang takes the order of each branch, such as (2, 3, 10)."
+            )
+        self._initialise(_checked_shapes(shapes, MAX_ORDER), key)
+
+    @property
+    def shapes(self) -> tuple[int, ...]:
+        """The number of phases in each branch."""
+        return cast(tuple[int, ...], self._shape)
+
+    @classmethod
+    def _make_pattern(cls, shape: Hashable) -> Pattern:
+        return branch_pattern(cast(tuple[int, ...], shape))
+
+    @classmethod
+    def _shape_of(cls, kernel: MatrixKernel) -> tuple[int, ...]:
+        return branch_orders(kernel)
+
+    @classmethod
+    def _label(cls, shape: Hashable) -> str:
+        return f"Discrete{HyperErlang._label(shape)}"
+
+
+def _checked_shapes(given: Sequence[int], most: int) -> tuple[int, ...]:
+    shapes = tuple(whole_number(shape, "A branch's order") for shape in given)
+    whole_number(sum(shapes), "The order", most=most)
+    return shapes
+
+
 def branch_orders(kernel: MatrixKernel) -> tuple[int, ...]:
     """The lengths of the runs of phases in series."""
     ends = np.flatnonzero(np.append(np.diagonal(kernel.matrix, 1) == 0, True))
     return tuple(np.diff(ends, prepend=-1).tolist())
 
 
+def branches_of(kernel: MatrixKernel) -> Branches | None:
+    """Of a concrete Erlang mixture, continuous or discrete; None for any other distribution."""
+    moves = kernel.moves
+    return erlang_branches(kernel.alpha, moves[:, :-1] - np.diag(moves.sum(1)))
+
+
 def mixture_point(shapes: Tensor, weights: Tensor, means: Tensor) -> Point:
+    return _branch_point(HyperErlang, shapes, weights, np.log(shapes / means))
+
+
+def discrete_mixture_point(shapes: Tensor, weights: Tensor, means: Tensor) -> Point:
+    """The means count steps, and exceed the shapes."""
+    return _branch_point(DiscreteHyperErlang, shapes, weights, np.log(shapes / (means - shapes)))
+
+
+def _branch_point(
+    kind: type[AbstractPatterned], shapes: Tensor, weights: Tensor, log_rates: Tensor
+) -> Point:
     logits = log_shares(weights) if len(shapes) > 1 else np.zeros(0)
-    structure = structure_for(HyperErlang, tuple(int(shape) for shape in shapes))
-    return Point(structure, np.append(logits, np.log(shapes / means)))
+    structure = structure_for(kind, tuple(int(shape) for shape in shapes))
+    return Point(structure, np.append(logits, log_rates))
 
 
 def random_mixture(shapes: np.ndarray, summary: TargetSummary, rng: np.random.Generator) -> Point:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -27,16 +27,28 @@ class PatternStructure(Structure):
     def __init__(
         self,
         label: str,
-        pattern: Pattern,
+        shape: Hashable,
+        make_pattern: Callable[[Hashable], Pattern],
         discrete: bool,
         traits: Traits,
         build: Callable[[Tensor, Tensor, Tensor], Model],
         narrower: Callable[[], Point | None],
     ) -> None:
-        self.label, self.pattern, self.traits = label, pattern, traits
+        self.label, self.traits = label, traits
+        self._shape, self._make_pattern = shape, make_pattern
         self._discrete, self._build, self._narrower = discrete, build, narrower
-        self._ends = np.cumsum(pattern.sizes())
         self._spaces: dict[int | None, SlotSpace] = {}
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return self._make_pattern(self._shape)
+
+    @cached_property
+    def _ends(self) -> np.ndarray:
+        return np.cumsum(self._sizes())
+
+    def _sizes(self) -> tuple[int, int, int]:
+        return self.pattern.sizes()
 
     @property
     def order(self) -> int:

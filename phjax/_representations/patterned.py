@@ -157,5 +157,5 @@ def structure_for(kind: type[AbstractPatterned], shape: Hashable) -> PatternStru
 
     narrower = functools.partial(kind._narrower, shape)
     return kind._structure_type(
-        kind._label(shape), kind._make_pattern(shape), kind._discrete, kind._traits, build, narrower
+        kind._label(shape), shape, kind._make_pattern, kind._discrete, kind._traits, build, narrower
     )

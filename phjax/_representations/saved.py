@@ -11,7 +11,12 @@ from phjax._kernels.matrix import MatrixKernel
 from phjax._representations import named
 from phjax._representations.base import model_at, point_of, unfrozen
 from phjax._representations.masked import Masked
-from phjax._representations.mixtures import Erlang, HyperErlang, HyperExponential
+from phjax._representations.mixtures import (
+    DiscreteHyperErlang,
+    Erlang,
+    HyperErlang,
+    HyperExponential,
+)
 from phjax._representations.pattern_structure import PatternStructure
 from phjax._representations.patterned import AbstractPatterned
 from phjax._representations.spaces import Model
@@ -19,6 +24,7 @@ from phjax._representations.structure import Point
 
 _KINDS: list[type] = [*named.AbstractOrdered.__subclasses__(), Erlang, HyperExponential]
 _OF_AN_ORDER = {kind.__name__: kind for kind in _KINDS}
+_OF_SHAPES: dict[str, type] = {kind.__name__: kind for kind in (HyperErlang, DiscreteHyperErlang)}
 
 
 def model_record(model: Model) -> dict[str, Any] | None:
@@ -27,9 +33,10 @@ def model_record(model: Model) -> dict[str, Any] | None:
     if not isinstance(inner, AbstractPatterned):
         return None
     record: dict[str, Any] = {"kind": type(inner).__name__, "parameters": point.values.tolist()}
+    record["order"] = inner.order
     if point.held is not None:
         record["frozen"] = np.flatnonzero(point.held).tolist()
-    if isinstance(inner, HyperErlang):
+    if isinstance(inner, HyperErlang | DiscreteHyperErlang):
         record["shapes"] = list(inner.shapes)
     if isinstance(inner, Masked):
         starts, routes, _ = cast(PatternStructure, point.structure).pattern
@@ -43,10 +50,10 @@ def model_from(record: dict[str, Any], order: int) -> Model:
     if record["kind"] == "Masked":
         routes = np.array(record["routes"], float)
         blank = Masked(record["starts"], routes[:, :-1], routes[:, -1])
-    elif record["kind"] == "HyperErlang":
-        blank = HyperErlang(record["shapes"])
+    elif record["kind"] in _OF_SHAPES:
+        blank = _OF_SHAPES[record["kind"]](record["shapes"])
     else:
-        blank = _OF_AN_ORDER[record["kind"]](order)
+        blank = _OF_AN_ORDER[record["kind"]](record.get("order", order))
     point = point_of(blank).with_parameters(np.array(record["parameters"], float))
     if "frozen" in record:
         held = np.zeros(len(point.vector), bool)

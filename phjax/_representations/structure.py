@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from phjax._checks import MAX_ORDER
 from phjax._kernels.base import Kernel
 from phjax._kernels.matrix import MatrixKernel
 from phjax._numerics.backend import Tensor, namespace
+from phjax._numerics.padding import bucket
 from phjax._representations.spaces import Model, Space
 from phjax._targets.summary import TargetSummary
 
@@ -26,12 +28,14 @@ class Traits(NamedTuple):
             chain, converted.
         may_hold_chains: Good chains are worth trying as its starts.
         random_starts: How many it needs, for each start that the effort allows.
+        most_order: The highest at which it can be fitted.
     """
 
     is_chain: bool = False
     spans_acyclic: bool = False
     may_hold_chains: bool = True
     random_starts: int = 3
+    most_order: int = MAX_ORDER
 
 
 class Structure(abc.ABC):
@@ -75,6 +79,10 @@ class Structure(abc.ABC):
     def common_spaces(self, structures: Sequence[Structure], order: int) -> list[Space]:
         """Spaces of one shape, for structures of this one's kind."""
         return [structure.space(order) for structure in structures]
+
+    def padded_order(self, order: int) -> int:
+        """The order at which structures of this kind and order share programs."""
+        return min(bucket(order, 4), -(-order // 16) * 16)
 
     def padded_size(self, size: int, order: int) -> int:
         """The length of vector that structures of this padded order share."""

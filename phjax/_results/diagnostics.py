@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from phjax._checks import MAX_ORDER
+from phjax._checks import MAX_BUILT_ORDER
 from phjax._distributions.variability import least_order
 from phjax._kernels.base import Kernel
 from phjax._results.result import Status
@@ -155,7 +155,7 @@ def _variability(view: TargetView, kernel: Kernel) -> Iterator[str]:
 
     if order_for(cv2 * _noise_factor(view, order)) > order:
         needed = order_for(cv2)
-        beyond = f", above the limit of {MAX_ORDER}" if needed > MAX_ORDER else ""
+        beyond = f", above the limit of {MAX_BUILT_ORDER:,}" if needed > MAX_BUILT_ORDER else ""
         yield (
             f"Order {order} is too low for the target's variability: its cv^2 is {cv2:.3g}, "
             f"which needs order {needed} or more{beyond}."

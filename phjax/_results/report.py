@@ -34,7 +34,8 @@ _STATUSES = {
 
 
 @quiet
-def report(problem: Problem, finish: Finish) -> Result:
+def report(problem: Problem, finish: Finish, free_parameters: int | None = None) -> Result:
+    """By default, all of the structure's parameters count as free."""
     request, scored, kernel = problem.request, finish.score, finish.score.kernel
     parts = parts_of(request.loss)
     weighted = [
@@ -45,7 +46,8 @@ def report(problem: Problem, finish: Finish) -> Result:
             f"The loss is {sum(weighted)} at the best fit found: this model cannot produce the "
             "data, or the data spans too many orders of magnitude."
         )
-    n_parameters = finish.point.n_parameters + (1 if problem.atom > 0 and kernel.order else 0)
+    n_parameters = free_parameters or finish.point.n_parameters
+    n_parameters += 1 if problem.atom > 0 and kernel.order else 0
     violations = _named((constraint.name for constraint in request.constraints), scored.violations)
     status = _status(finish)
     if status is Status.INEXACT and not finish.confirmed:

@@ -7,6 +7,7 @@ import enum
 import math
 import textwrap
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -17,6 +18,9 @@ from phjax._distributions.phase_type import DPH
 from phjax._representations.base import point_of
 from phjax._representations.spaces import Model
 from phjax._results.recipe import Recipe
+
+if TYPE_CHECKING:
+    from phjax._results.trade_off import TradeOff
 
 _NO_RECIPE = Recipe.unknown("its loss")
 _LEVELS = (0.5, 0.9, 0.99)
@@ -42,12 +46,13 @@ class Result:
 
     Attributes:
         dist: The fitted `PH` or `DPH`, or whatever your own model gives, in the target's own unit.
-        model: The representation that holds it, without any atom or step.
+        model: The representation that holds it, without any atom, step or guard of the tail.
         loss: The loss, on the original rows rather than the compressed ones.
         terms: Each term of the loss by name, times its weight.
         loglik: The log-likelihood summed over all rows, with their weights as given; for a
             density, minus the cross entropy; None if the target gives none.
-        n_parameters: The dimension of the family, plus one for an atom.
+        n_parameters: The dimension of the family, plus one for an atom. From `auto_fit`, the
+            parameters that are free at the fit, shapes included.
         n_observations: A sample's total count or, for sampling weights w, its effective size
             `sum(w)^2 / sum(w^2)`; None for other targets.
         status: How the last descent ended.
@@ -59,6 +64,7 @@ class Result:
         horizon: The last time that the sample observed, if much of the fit's mass or mean lies
             beyond it; else None. What the fit says of later times is then extrapolated. It is 0
             if much lies beyond every row's cutoff, which leaves no figure determined.
+        trade_off: From `auto_fit`, the best fit at each size; else None, as it is once saved.
     """
 
     dist: AbstractDistribution
@@ -74,6 +80,7 @@ class Result:
     notes: tuple[str, ...]
     history: Float[np.ndarray, " steps"]
     horizon: float | None = None
+    trade_off: TradeOff | None = None
     _by_likelihood: bool = False
     _unit_weight: float = 1.0
     _recipe: Recipe = _NO_RECIPE

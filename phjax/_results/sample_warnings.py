@@ -14,6 +14,8 @@ from phjax._results.extrapolation import shares_beyond
 from phjax._results.rejection import rejection
 from phjax._targets.sample_view import SampleView
 
+REJECTED = "The data rejects this fit"
+
 _ISOLATED = 15.0
 # Rounding is named if two rows have at least this chance to be equal.
 _OFTEN_TIED, _LEAST_TIED_ROWS = 0.02, 20
@@ -68,7 +70,7 @@ def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
         span = f"between {test.start:.4g} and {test.stop:.4g}"
         span = span if test.stop < math.inf else f"after {test.start:.4g}"
         yield (
-            f"The data rejects this fit (chi-squared {test.statistic:.1f} on {test.degrees} "
+            f"{REJECTED} (chi-squared {test.statistic:.1f} on {test.degrees} "
             f"degrees of freedom, p < 0.001): {span} there are {test.observed:.0f} ends, where it "
             f"expects {test.expected:.0f}. Try a higher order, unless such a gap does no harm."
         )

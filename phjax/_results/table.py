@@ -6,18 +6,24 @@ import copy
 import dataclasses
 import html
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias, final
+from typing import Any, TypeAlias
 
 from phjax._results.result import Result, Status, model_label, remarks
 
 # One row of a table: names, numbers and None.
 Record: TypeAlias = dict[str, Any]
 
-_FORMATS = {"loglik": ".3f", "aic": ".2f", "bic": ".2f", "heldout": ".3f", "loss": ".6g"}
+_FORMATS = {
+    "loglik": ".3f",
+    "aic": ".2f",
+    "bic": ".2f",
+    "heldout": ".3f",
+    "loss": ".6g",
+    "behind": ".1f",
+}
 _NAMES = {"aic": "AIC", "bic": "BIC", "heldout": "held-out likelihood", "cdf_area": "cdf area"}
 
 
-@final
 class Table:
     """A sequence of results that prints as a table, in a terminal or a notebook.
 
@@ -118,6 +124,9 @@ class Table:
         footer = "".join(f"<p>{html.escape(line)}</p>" for line in self._footer())
         return f"<table>{''.join(rows)}</table>{footer}"
 
+    def _left_out(self) -> str:
+        return f"{len(self.unfinished)} candidates were not fitted"
+
     def _marked(self) -> list[Record]:
         best = self.best().dist if self._results else None
         pairs = zip(self.records(), self._results, strict=True)
@@ -140,9 +149,7 @@ def judged_by(table: Table, criterion: str | None) -> Table:
 def problems_of(table: Table) -> list[str]:
     problems = [f"{label} failed: {reason}" for label, reason in table.failures.items()]
     if table.unfinished:
-        problems.append(
-            f"{len(table.unfinished)} candidates were not fitted, because {table._stopped}."
-        )
+        problems.append(f"{table._left_out()}, because {table._stopped}.")
     return problems
 
 

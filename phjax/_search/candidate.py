@@ -10,7 +10,7 @@ from typing import TypeAlias, cast, final
 
 import numpy as np
 
-from phjax._checks import checked_order
+from phjax._checks import checked_order, whole_number
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.canonical import Chain
 from phjax._distributions.phase_type import matrix_kernel
@@ -277,14 +277,14 @@ def as_candidate(model: ModelLike, order: int | None) -> Candidate:
             )
         model = model(checked_order(order))  # type: ignore[call-arg]
     candidate = ModelCandidate(model, is_start)
-    if order is not None and checked_order(order) != candidate.order:
+    if order is not None and whole_number(order, "The order") != candidate.order:
         raise ValueError(
             f"The model has order {candidate.order}, but order={order}: give only one."
         )
     if not candidate.point.free.any():
         raise ValueError("The model has no free floating-point arrays, so there is nothing to fit.")
     if candidate.order:
-        checked_order(candidate.order)
+        whole_number(candidate.order, "The order", most=candidate.point.structure.traits.most_order)
     return candidate
 
 

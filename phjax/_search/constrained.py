@@ -29,6 +29,19 @@ def best_fit(candidate: Candidate, search: Search) -> Finish:
     return min(candidate.search(search), free, key=lambda finish: finish.rank(problem))
 
 
+def quick_chain_fit(candidate: Candidate, search: Search) -> Finish | None:
+    """None if the first kernel finds no fit within the constraints. `best_fit` would go on, and
+    may take a hundred times as long where they can only just be met."""
+    if search.unconstrained is None:
+        return best_fit(candidate, search)
+    chains = search.chain_searches[0]
+    found = unless_refused(lambda: chains.best(candidate.order), None) or []
+    starts = [
+        chains.descents.as_point(o.point) for o in found[:2] if o.violation <= _NEARLY_FEASIBLE
+    ]
+    return candidate.continue_together([search], starts).get(search) if starts else None
+
+
 def made_feasible(candidate: Candidate, search: Search, finish: Finish) -> Finish:
     """A finish that misses the constraints stands only if a search for them alone fails too."""
     if not any(finish.score.violations):

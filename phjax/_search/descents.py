@@ -5,6 +5,7 @@ from __future__ import annotations
 import abc
 import functools
 import itertools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Generic, NamedTuple, cast, final
 
@@ -15,7 +16,7 @@ from phjax._jobs.blame import unless_refused
 from phjax._kernels.matrix import PhaseKernel
 from phjax._numerics import contour
 from phjax._numerics.backend import quiet
-from phjax._numerics.padding import bucket, pad_to
+from phjax._numerics.padding import pad_to
 from phjax._representations.named import chain_point
 from phjax._representations.spaces import ChainSpace
 from phjax._representations.structure import Point
@@ -49,25 +50,33 @@ class Method(NamedTuple):
         return problem.criterion(self.level).tightened(self.margin)
 
 
-_USUAL = Method()
+USUAL = Method()
+
+
+def level_for(order: int) -> int:
+    """Of a compression whose nodes lie closer than an Erlang of this order is wide."""
+    return max(math.ceil(math.log2(max(order, 1) / 64) / 2), 0)
 
 
 class Descents(abc.ABC, Generic[Place]):
-    """It keeps its runners, so that a user's code is traced once for the whole search."""
+    """It keeps its runners, so that a user's code is traced once for the whole search.
 
-    def __init__(self, problem: Problem, monitor: Monitor) -> None:
-        self.problem, self.monitor = problem, monitor
+    `first_level` is that of the coarsest compression that its models cannot exploit.
+    """
+
+    def __init__(self, problem: Problem, monitor: Monitor, first_level: int = 0) -> None:
+        self.problem, self.monitor, self.first_level = problem, monitor, first_level
         self._runners: dict[Hashable, tuple[Runner, float]] = {}
 
     def __call__(
-        self, points: Sequence[Place], schedule: Schedule, method: Method = _USUAL
+        self, points: Sequence[Place], schedule: Schedule, method: Method = USUAL
     ) -> list[Outcome[Place]]:
         """The survivors, best first."""
         return descend_together([self.plan(points, schedule, method)])[0]
 
     @abc.abstractmethod
     def plan(
-        self, points: Sequence[Place], schedule: Schedule, method: Method = _USUAL
+        self, points: Sequence[Place], schedule: Schedule, method: Method = USUAL
     ) -> Plan[Place]: ...
 
     @abc.abstractmethod
@@ -120,7 +129,13 @@ class Descents(abc.ABC, Generic[Place]):
 
 @final
 class ModelDescents(Descents[Point]):
-    """Through the exact kernels."""
+    """Through the exact kernels. Models are padded to at least `least_order`, where they can be."""
+
+    def __init__(
+        self, problem: Problem, monitor: Monitor, first_level: int = 0, least_order: int = 0
+    ) -> None:
+        super().__init__(problem, monitor, first_level)
+        self._least_order = least_order
 
     def size(self, point: Point) -> int:
         return len(point.vector)
@@ -129,7 +144,7 @@ class ModelDescents(Descents[Point]):
         return place
 
     def plan(
-        self, points: Sequence[Point], schedule: Schedule, method: Method = _USUAL
+        self, points: Sequence[Point], schedule: Schedule, method: Method = USUAL
     ) -> Plan[Point]:
         last = not schedule.stages
         solver = method.solver or self.default_solver(points[0], last)
@@ -146,7 +161,7 @@ class ModelDescents(Descents[Point]):
             def point(row: int, vector: np.ndarray) -> Point:
                 return points[row].with_parameters(vector[: len(points[row].vector)])
 
-            starts = _starts_at(self.problem, points, solver.accepts_padding)
+            starts = _starts_at(self.problem, points, solver.accepts_padding, self._least_order)
             key = (id(solver), method.level, method.margin, fallback, unpadded)
             return self._plan(key, functools.partial(make, fallback), starts, schedule, point)
 
@@ -187,7 +202,7 @@ class ExactChainDescents(ChainDescents):
         self._models = models
 
     def plan(
-        self, points: Sequence[Chain], schedule: Schedule, method: Method = _USUAL
+        self, points: Sequence[Chain], schedule: Schedule, method: Method = USUAL
     ) -> Plan[Chain]:
         chains = map(Chain, *_stacked(points))
         plan = self._models.plan(list(map(self.as_point, chains)), schedule, method)
@@ -200,7 +215,7 @@ class ContourDescents(ChainDescents):
 
     @quiet
     def plan(
-        self, points: Sequence[Chain], schedule: Schedule, method: Method = _USUAL
+        self, points: Sequence[Chain], schedule: Schedule, method: Method = USUAL
     ) -> Plan[Chain]:
         problem, (alpha, rates) = self.problem, _stacked(points)
         order = rates.shape[1]
@@ -230,12 +245,14 @@ def _stacked(chains: Sequence[Chain]) -> Chain:
     return Chain(*(np.vstack(parts) for parts in zip(*chains, strict=True)))
 
 
-def _starts_at(problem: Problem, points: Sequence[Point], padded: bool) -> list[Start]:
+def _starts_at(
+    problem: Problem, points: Sequence[Point], padded: bool, least_order: int
+) -> list[Start]:
     """Starts of one shape. Padded, built-in structures of many kinds and orders share programs."""
     if not padded or problem.reads_branches:
         return [Start(point.structure.space(), point.vector, point.free) for point in points]
     order = max(point.structure.order for point in points)
-    order = problem.padded_order(order, min(bucket(order, 4), -(-order // 16) * 16))
+    order = problem.padded_order(order, points[0].structure.padded_order(max(order, least_order)))
     spaces = points[0].structure.common_spaces([point.structure for point in points], order)
     size = points[0].structure.padded_size(max(len(point.vector) for point in points), order)
     return [

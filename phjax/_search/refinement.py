@@ -54,7 +54,7 @@ class Refinement(Generic[Place]):
         as_point: Callable[[Place], Point],
         searched: Sequence[Outcome[Place]] = (),
     ) -> None:
-        self.problem, self.as_point, self.level = descents.problem, as_point, 0
+        self.problem, self.as_point, self.level = descents.problem, as_point, descents.first_level
         self._descents, self._finalists, self._searched = descents, finalists, searched
         self._history, self._margin, self._retries = np.zeros(0), 0.0, 0
 

@@ -9,7 +9,13 @@ from phjax._kernels.matrix import PhaseKernel
 from phjax._representations.structure import Point
 from phjax._search.branches import by_mean, search_branches
 from phjax._search.chain_search import ChainSearch
-from phjax._search.descents import ChainDescents, ContourDescents, ExactChainDescents, ModelDescents
+from phjax._search.descents import (
+    ChainDescents,
+    ContourDescents,
+    ExactChainDescents,
+    ModelDescents,
+    level_for,
+)
 from phjax._search.halving import Schedule
 from phjax._search.monitor import Monitor
 from phjax._search.outcome import Outcome, distinct
@@ -31,7 +37,7 @@ class Search:
         self, problem: Problem, monitor: Monitor, likelihood: Search | None = None
     ) -> None:
         self.problem, self.monitor = problem, monitor
-        self.model_descents = ModelDescents(problem, monitor)
+        self.model_descents = ModelDescents(problem, monitor, level_for(problem.highest_order))
         self.unconstrained: Search | None = None
         easier: list[Search] = []
         if problem.request.constraints:

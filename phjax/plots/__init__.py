@@ -6,7 +6,7 @@ figure, and returns the axes.
 
 from phjax.plots._curves import cdf, density, hazard, qq, survival
 from phjax.plots._diagram import phases
-from phjax.plots._reports import criteria, diagnostics, history
+from phjax.plots._reports import criteria, diagnostics, history, trade_off
 
 __all__ = [
     "cdf",
@@ -18,4 +18,5 @@ __all__ = [
     "phases",
     "qq",
     "survival",
+    "trade_off",
 ]

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from phjax._distributions.phase_type import matrix_kernel
+from phjax._kernels.base import Branches
+from phjax._representations.mixtures import branches_of
 from phjax._results.result import distribution_of
 from phjax.plots._axes import DATA, FIT, axes
 from phjax.plots._evidence import Fit
@@ -22,11 +24,17 @@ def phases(fit: Fit, ax: Axes | None = None) -> Axes:
     """The phases in a row, each with its rate, and arrows as heavy as their probability.
 
     Starts come from above and exits leave below. Arrows under 0.001 are left out. Above order 20,
-    the probabilities are drawn as a matrix instead.
+    an Erlang mixture is drawn as a box for each branch, and any other chain as a matrix.
     """
     dist = matrix_kernel(distribution_of(fit), "A phase diagram")
     order, rates = dist.order, -np.diagonal(dist.generator)
     routes = dist.moves / rates[:, None]
+    if (
+        order > _MOST_DRAWN
+        and (branches := branches_of(dist))
+        and len(branches.shapes) <= _MOST_DRAWN
+    ):
+        return _boxes(branches, float(dist.step or 1.0), ax)
     if order > _MOST_DRAWN:
         ax = axes(ax, "Phases", "to phase (last: exit)", "from phase (0: start)")
         table = np.vstack([np.append(dist.alpha, dist.atom), routes])
@@ -69,5 +77,19 @@ def phases(fit: Fit, ax: Axes | None = None) -> Axes:
             bend = 0 if other == phase + 1 else -min(0.6, 70 * order / (width * abs(other - phase)))
             arrow((phase, 0), (other, 0), float(routes[phase, other]), bend)
     ax.set(xlim=(-0.6, order - 0.4), ylim=(-1.3, 1.3))
+    ax.set_axis_off()
+    return ax
+
+
+def _boxes(branches: Branches, step: float, ax: Axes | None) -> Axes:
+    ax, count = axes(ax, "Branches, each of like phases in series", "", ""), len(branches.shapes)
+    text: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": min(9, 100 / count)}
+    box = {"boxstyle": "round,pad=0.5", "facecolor": "white", "edgecolor": FIT}
+    for place, (weight, shape, rate) in enumerate(zip(*branches, strict=True)):
+        arrow = {"arrowstyle": "<|-", "color": DATA, "lw": 0.3 + 1.5 * weight, "shrinkB": 7}
+        label = f"{shape} {'phase' if shape == 1 else 'phases'}\nmean {shape / rate * step:.3g}"
+        ax.annotate(label, (place, 1), (place, 0), bbox=box, arrowprops=arrow, **text)
+        ax.text(place, 1, f"{weight:.2g}", **text)
+    ax.set(xlim=(-0.6, count - 0.4), ylim=(-0.6, 1.3))
     ax.set_axis_off()
     return ax

@@ -41,12 +41,12 @@ class Evidence:
         elif isinstance(view, DistributionView):
             self.truth, self.label = view, "target"
             self.steps = Steps(*view.curve(1)[:2])
-        levels = float(dist.atom) + (1 - float(dist.atom)) * np.array([0.002, 0.5, 0.999])
-        self.start, median, self.end = np.asarray(dist.ppf(levels))
+        levels = float(dist.atom) + (1 - float(dist.atom)) * np.array([0.002, 0.1, 0.5, 0.999])
+        self.start, early, median, self.end = np.asarray(dist.ppf(levels))
         if isinstance(view, SampleView) and self.rows < np.inf and self.steps is not None:
             self.start = max(self.start, self.steps.times[1] / 2)
             self.end = 1.05 * max(self.steps.times[-1], view.rows.censored.values.max(initial=0))
-        self.logarithmic = self.end > _HEAVY * median
+        self.logarithmic = self.end > _HEAVY * median or early < median / _POINTS
 
     def _estimate(self, sample: SampleView) -> None:
         sample.require_information()

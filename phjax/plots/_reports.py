@@ -12,7 +12,7 @@ from phjax._results.result import Result, model_label
 from phjax._results.table import Table
 from phjax._targets.coerce import TargetLike
 from phjax.plots import _curves
-from phjax.plots._axes import DATA, axes, pyplot, with_legend
+from phjax.plots._axes import DATA, FIT, axes, pyplot, with_legend
 from phjax.plots._diagram import phases
 from phjax.plots._evidence import Evidence, Fit
 
@@ -52,6 +52,25 @@ def criteria(table: Table, ax: Axes | None = None) -> Axes:
     return with_legend(ax)
 
 
+def trade_off(result: Result, ax: Axes | None = None) -> Axes:
+    """From `auto_fit`: how far behind each size, and the best classical family, is."""
+    if (table := getattr(result, "trade_off", None)) is None:
+        raise ValueError("A trade-off needs a result of auto_fit. For a sweep, use plots.criteria.")
+    ax = axes(ax, "What phases buy", "order", "behind the best")
+    behind = {r["order"]: r["behind"] for r in table.records()}
+    ax.plot(list(behind), list(behind.values()), color=DATA, marker="o", markersize=4)
+    ax.plot(result.order, behind[result.order], "*", color=FIT, markersize=13, label="chosen")
+    if table.classical is not None:
+        label = f"best classical: {table.classical['model']}"
+        ax.axhline(table.classical["behind"], color=DATA, linestyle="--", linewidth=1, label=label)
+    ax.set_xscale("log", base=2)
+    ax.set_yscale("symlog", linthresh=10)
+    ax.set_ylim(bottom=min(1.3 * (table.classical or {}).get("behind", 0), 0) - 1)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter("{x:g}")
+    return with_legend(ax)
+
+
 def diagnostics(
     fit: Fit | Table, target: TargetLike | None = None, *, title: str | None = None
 ) -> Figure:
@@ -69,6 +88,8 @@ def diagnostics(
         panels.append(_curves.draw_qq)
     if table is not None:
         panels.append(lambda _, ax: criteria(table, ax))
+    elif isinstance(fit, Result) and fit.trade_off is not None:
+        panels.append(lambda _, ax: trade_off(fit, ax))
     elif isinstance(fit, Result) and len(fit.history):
         panels.append(lambda _, ax: history(fit, ax))
     figure = pyplot().figure(figsize=(12, 8.5), layout="constrained")

@@ -28,6 +28,22 @@ def run(tmp_path, monkeypatch):
     return invoke
 
 
+def test_auto_prints_its_trade_off_and_fits_groups(run):
+    rng = np.random.default_rng(0)
+    rows = [
+        f"{name},{time}"
+        for name, shape in (("a", 1), ("b", 90))
+        for time in rng.gamma(shape, size=400)
+    ]
+    with open("two.csv", "w") as file:
+        file.write("\n".join(["kind,time", *rows]))
+    run("auto", "two.csv", "--by=kind", "-o", "fit.json")
+    assert ph.load("fit.json", group="a").order == 1
+    assert "weight  phases" in run("show", "fit.json", "--group=b").stdout
+    assert "best classical family" in run("auto", "times.txt", "--max-order=3").stdout
+    assert "cut short" in run("auto", "times.txt", "--time-limit=1e-6", code=3).stdout
+
+
 def test_fit_show_sample_and_export(run):
     summary = run("fit", VETERAN, "--order", "4", "-o", "fit.json", "--plot", "fit.png").stdout
     assert (

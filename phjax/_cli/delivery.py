@@ -1,0 +1,147 @@
+"""What the commands that fit print and write."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+import phjax as ph
+from phjax._cli import options
+from phjax._cli.output import deliver, warn, write_plot
+from phjax._files.disk import printable
+from phjax._files.saved import FORMAT_VERSION, as_record
+from phjax._reading.read import read_groups
+from phjax._results.diagnostics import unit_note
+from phjax._results.groups import problems_of_groups
+from phjax._results.result import figures, remarks
+from phjax._results.table import problems_of, text_table
+from phjax._targets.base import AbstractTarget
+from phjax._targets.coerce import TargetLike
+from phjax._targets.sample import describe_columns, describe_rows, is_observed
+
+# The results were written, but some are missing or did not converge.
+_INCOMPLETE = 3
+
+
+def deliver_fit(
+    source: str,
+    original: AbstractTarget,
+    target: AbstractTarget,
+    result: ph.Result,
+    flags: dict[str, Any],
+) -> None:
+    """`target` is the `original`, but for any discretising."""
+    measures, table = ph.goodness_of_fit(result, target), result.trade_off
+    summary = [*about(source, original), *figures(result), str(measures)]
+    summary += [] if table is None else ["Trade-off", str(table)]
+    summary += remarks(result.notes, result.warnings)
+    record = (
+        as_record(result) | {"measures": dataclasses.asdict(measures)} | origin(original, flags)
+    )
+    finish(
+        record,
+        "\n".join(summary),
+        result.warnings,
+        _is_whole(result),
+        flags,
+        (result, target, source),
+    )
+
+
+def _is_whole(result: ph.Result) -> bool:
+    return result.converged and not (result.trade_off and problems_of(result.trade_off))
+
+
+def deliver_groups(
+    source: str,
+    by: str,
+    order: int | None,
+    flags: dict[str, Any],
+    fit: Callable[[dict[Hashable, TargetLike]], ph.Fits],
+    notes: Sequence[str],
+) -> None:
+    """Reads the groups, and has them fitted by `fit`."""
+    if flags["plot"] is not None:
+        raise ValueError("--plot draws one fit, so it cannot go with --by.")
+    with options.reader_warnings():
+        groups, failures = read_groups(source, by, options.reading_options(flags))
+    first = next(iter(groups.values()), None)
+    for name in list(groups):
+        try:
+            groups[name] = options.discretized(groups[name], flags, order)
+        except ValueError as error:
+            failures[name] = str(error)
+            del groups[name]
+    fits = fit(dict(groups.items()))
+    fits.failures.update(failures.items())
+    rows = [
+        {"group": printable(name), "rows": len(groups[str(name)]), "order": result.order}
+        | {"mean": float(result.dist.mean()), "loglik": result.loglik, "status": str(result.status)}
+        for name, result in fits.items()
+    ]
+    problems = [
+        f"Group {name!r}: {warning}" for name, result in fits.items() for warning in result.warnings
+    ]
+    problems += problems_of_groups(fits)
+    record = {
+        "format_version": FORMAT_VERSION,
+        "results": {
+            name: as_record(r) | origin(first, flags) | {"by": by} for name, r in fits.items()
+        },
+    }
+    record |= {"failures": fits.failures, "unfinished": fits.unfinished} | origin(first, flags)
+    lines = [] if first is None else _columns(first)
+    complete = all(map(_is_whole, fits.values())) and not problems_of_groups(fits)
+    if first is not None and first.unit is not None:
+        notes = [*notes, unit_note(first.unit)]
+    finish(
+        record,
+        "\n".join(lines + text_table(rows) + remarks(notes, problems)),
+        problems,
+        complete,
+        flags,
+        None,
+    )
+
+
+def about(source: str, target: AbstractTarget) -> list[str]:
+    if isinstance(target, ph.Sample) and is_observed(target):
+        return [f"{printable(source, 200)}: {describe_rows(target)}", *_columns(target)]
+    return [f"{printable(source, 200)}: a known distribution"]
+
+
+def _columns(sample: ph.Sample) -> list[str]:
+    return [f"  {part}" for part in describe_columns(sample.columns, sample.unused_columns)]
+
+
+def origin(target: AbstractTarget | None, flags: dict[str, Any]) -> dict[str, object]:
+    if not isinstance(target, ph.Sample) or not target.columns:
+        return {}
+    return {
+        "columns": target.columns,
+        "unused_columns": target.unused_columns,
+        "unit": target.unit,
+        "reading": options.given_reading_flags(flags),
+        "discretized": flags["step"] is not None,
+    }
+
+
+def finish(
+    record: object,
+    summary: str,
+    problems: Iterable[str],
+    complete: bool,
+    flags: dict[str, Any],
+    plotted: tuple[ph.Result | ph.Table, AbstractTarget, str] | None,
+) -> None:
+    deliver(record, summary, flags["as_json"], flags["output"])
+    for problem in problems if flags["as_json"] else ():
+        warn(problem)
+    if flags["plot"] is not None and plotted is not None:
+        write_plot(flags["plot"], plotted[0], plotted[1], Path(plotted[2]).name)
+    if not complete:
+        raise click.exceptions.Exit(_INCOMPLETE)

@@ -1,0 +1,1 @@
+"""The search for Erlang mixtures by their number of branches, through real shapes."""
