@@ -12,8 +12,10 @@ from jaxtyping import ArrayLike, Float
 from phjax._analysis.tail_probe import rests_on_tail
 from phjax._checks import reject
 from phjax._distributions.base import kernel_of
+from phjax._distributions.phase_type import as_distribution
+from phjax._representations.base import point_of
 from phjax._results.recipe import NO_MODEL
-from phjax._results.result import Result, recipe_of, remarks
+from phjax._results.result import Result, is_guarded, recipe_of, remarks
 from phjax._results.warnings import announce
 from phjax._targets.coerce import TargetLike, as_target
 from phjax._targets.sample import Sample, is_observed, sample_view
@@ -100,6 +102,12 @@ def value_at_fit(function: Estimand, result: Result) -> np.ndarray:
     return value
 
 
+def _rests_on_guard(function: Estimand, result: Result, estimate: Estimate) -> bool:
+    own = kernel_of(result.dist)
+    plain = as_distribution(point_of(result.model).kernel().with_atom(own.atom).with_step(own.step))
+    return bool(np.any(abs(np.asarray(function(plain)) - estimate.value) > estimate.stderr / 2))
+
+
 def announced(function: Estimand, result: Result, estimate: Estimate) -> Estimate:
     warnings = [] if result.converged else ["The fit itself did not converge."]
     if result.horizon == 0:
@@ -112,6 +120,11 @@ def announced(function: Estimand, result: Result, estimate: Estimate) -> Estimat
             f"This figure depends on the fit beyond the last observation, at {result.horizon:.6g}, "
             "where the data says nothing. No interval allows for that; prefer the restricted mean, "
             "or an earlier time or quantile."
+        )
+    if is_guarded(result) and _rests_on_guard(function, result, estimate):
+        warnings.append(
+            "This figure comes in part from the phase that guards the tail, which is no estimate. "
+            "The interval is for the model without it."
         )
     estimate = dataclasses.replace(estimate, warnings=(*warnings, *estimate.warnings))
     announce(estimate.warnings)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -24,14 +26,17 @@ _FAMILIES = {
     "log-logistic": "fisk",
     "Lomax": "lomax",
 }
+# On fewer distinct times, a family collapses.
+_LEAST_TIMES = 3
 
 
 class Classical(NamedTuple):
-    """`loss` is the mean negative log-likelihood."""
+    """`loss` is the mean negative log-likelihood, and `loss_on` gives that of other nodes."""
 
     name: str
     n_parameters: int
     loss: float
+    loss_on: Callable[[Nodes], float]
 
 
 @quiet
@@ -39,6 +44,8 @@ def best_classical(view: DistributionView, step: float | None, rows: float) -> C
     """On a lattice, a family's times are rounded up; any atom is the target's own."""
     from scipy import stats
 
+    if len(view.nodes(1, step).weights) < _LEAST_TIMES:
+        return None
     fits = [_fitted(name, getattr(stats, own), view, step) for name, own in _FAMILIES.items()]
     fits = [fit for fit in fits if math.isfinite(fit.loss)]
     return min(
@@ -53,10 +60,15 @@ def _fitted(
 
     unit, atom, nodes = float(view.scale()), float(view.atom()), view.nodes(1, step)
 
-    def loss(logs: np.ndarray) -> float:
+    @quiet
+    def loss(logs: np.ndarray, nodes: Nodes) -> float:
         *shapes, scale = np.exp(logs)
         total = nodes.weights @ _log_terms(family, shapes, scale * unit, nodes.query, step)
-        return float(-total / nodes.total) if np.isfinite(total) else math.inf
+        return (
+            float(-total / nodes.total) + _loss_of_atom(nodes, atom)
+            if np.isfinite(total)
+            else math.inf
+        )
 
     size = family.numargs + 1
     options = {
@@ -64,8 +76,8 @@ def _fitted(
         "xatol": 1e-2,
         "fatol": 1e-3 / max(float(nodes.total), 1e4),
     }
-    least = optimize.minimize(loss, np.zeros(size), method="Nelder-Mead", options=options).fun
-    return Classical(name, size + (atom > 0), float(least) + _loss_of_atom(nodes, atom))
+    found = optimize.minimize(loss, np.zeros(size), (nodes,), "Nelder-Mead", options=options)
+    return Classical(name, size + (atom > 0), float(found.fun), functools.partial(loss, found.x))
 
 
 def _log_terms(

@@ -122,6 +122,11 @@ def is_by_likelihood(result: Result) -> bool:
     return result._by_likelihood
 
 
+def is_guarded(result: Result) -> bool:
+    """Whether its distribution has a phase that guards the tail, which its model lacks."""
+    return result.order > point_of(result.model).structure.order
+
+
 def recipe_of(result: Result) -> Recipe:
     return result._recipe
 
@@ -149,6 +154,7 @@ def figures(result: Result) -> list[str]:
             for name, miss in result.violations.items()
         )
     order = f" of order {result.order}" if result.order else ""
+    order += " with its guard" if is_guarded(result) else ""
     count = "1 parameter" if result.n_parameters == 1 else f"{result.n_parameters} parameters"
     return [
         f"{model_label(result.model)} fit{order}, {count}",

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import final
 
 from phjax._checks import whole_number
-from phjax._results.result import Result, remarks
+from phjax._results.result import Result, is_guarded, remarks
 from phjax._results.table import Record, Table, problems_of
 
 
@@ -72,6 +72,8 @@ class TradeOff(Table):
 
     def _footer(self) -> list[str]:
         lines = ["* The lowest order that the data cannot tell from the best."]
+        if is_guarded(self.best()):
+            lines.append("Each order counts one more phase than its model has, to guard the tail.")
         if self.classical is not None:
             gap = self.classical["behind"]
             side = "behind" if gap >= 0 else "ahead"

@@ -71,11 +71,11 @@ def chosen(contenders: Iterable[Contender]) -> Contender:
     return next(each for each in ranked if each.standing.is_near(best))
 
 
-def best_of_each_size(contenders: list[Contender]) -> list[Contender]:
-    """The chosen one too. Others are left out if they miss the constraints, or are worse in every
-    way than a smaller one."""
+def best_of_each_size(contenders: list[Contender], spare: int) -> list[Contender]:
+    """With room for `spare` more phases; and the chosen one. Others are left out if they miss the
+    constraints, or are worse in every way than a smaller one."""
     ranked = sorted(contenders, key=lambda each: each.standing)
-    sizes = {int(np.searchsorted(SIZES, each.order)): each for each in reversed(ranked)}
+    sizes = {int(np.searchsorted(SIZES, each.order + spare)): each for each in reversed(ranked)}
     choice = chosen(ranked)
     shown = {each.order: each for each in (*sizes.values(), choice)}
     kept: list[Contender] = []

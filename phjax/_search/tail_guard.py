@@ -37,9 +37,9 @@ def guarded(problem: Problem, view: SampleView, finish: Finish) -> Finish:
     """
     chain, rows = cast(PhaseKernel, finish.score.kernel).dense(), float(view.rows.total)
     median = float(problem.summary.quantile(np.array(0.5))) * (problem.step or problem.scale)
-    mean = view.horizon() * float(np.clip(math.sqrt(view.horizon() / median), 1.5, 10))
+    mean = view.horizon() * float(np.clip(math.sqrt(view.horizon() / median), 1.5, 1e4))
     first, second = chain.moments(2, mean)
-    weight = float(np.clip((second - first**2) / (4 * math.sqrt(rows)), 1e-12, 0.1 / rows))
+    weight = float(np.clip((second - first**2) / (4 * math.sqrt(rows)), 1e-20, 0.1 / rows))
     matrix = np.pad(chain.matrix, (0, 1))
     matrix[-1, -1] = -1 / mean if problem.step is None else 1 - problem.step / mean
     alpha = np.append(chain.alpha * (1 - weight), weight * chain.alpha.sum())

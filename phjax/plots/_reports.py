@@ -55,7 +55,10 @@ def criteria(table: Table, ax: Axes | None = None) -> Axes:
 def trade_off(result: Result, ax: Axes | None = None) -> Axes:
     """From `auto_fit`: how far behind each size, and the best classical family, is."""
     if (table := getattr(result, "trade_off", None)) is None:
-        raise ValueError("A trade-off needs a result of auto_fit. For a sweep, use plots.criteria.")
+        raise ValueError(
+            "A trade-off needs a result straight from auto_fit, not one that was saved. For a "
+            "sweep, use plots.criteria."
+        )
     ax = axes(ax, "What phases buy", "order", "behind the best")
     behind = {r["order"]: r["behind"] for r in table.records()}
     ax.plot(list(behind), list(behind.values()), color=DATA, marker="o", markersize=4)

@@ -115,6 +115,7 @@ def test_a_density_gets_its_own_order():
     assert ph.auto_fit(stats.gamma(40), effort="quick").model.shapes == (40,)
 
 
+@pytest.mark.filterwarnings("ignore:The data rejects")
 def test_counts_get_a_discrete_fit():
     rng = np.random.default_rng(0)
     counts = np.append(rng.geometric(0.3, 500), 30 + rng.negative_binomial(30, 0.8, 500))
@@ -123,6 +124,9 @@ def test_counts_get_a_discrete_fit():
     truth = (stats.geom.pmf(k, 0.3) + stats.nbinom.pmf(k - 30, 30, 0.8)) / 2
     assert isinstance(result.dist, ph.DPH) and result.converged
     assert abs(result.dist.pmf(k / 2) - truth).sum() < 0.08
+    assert ph.auto_fit(counts - 1, 1, discrete=True).dist.pmf(0) == pytest.approx(
+        np.mean(counts == 1)
+    )
 
 
 @pytest.mark.filterwarnings("ignore::phjax.FitWarning")
@@ -138,6 +142,16 @@ def test_ties_earn_no_spikes(kind):
     )
 
 
+@pytest.mark.filterwarnings("ignore::phjax.FitWarning")
+def test_heaps_do_not_widen_the_rest():
+    times = draw(stats.weibull_min(5, scale=10))
+    times[:120] = 5 * np.round(times[:120] / 5)
+    result = ph.auto_fit(times)
+    assert float(result.dist.std()) == pytest.approx(times.std(), rel=0.15)
+    assert result.loglik == pytest.approx(float(result.dist.logpdf(times).sum()))
+    assert result.dist.pdf(10.0) < 0.25 and "heaped" in result.notes[0]
+
+
 def test_a_small_sample_gets_a_guarded_tail(tmp_path):
     times = draw(stats.lognorm(1), size=30)
     result = ph.auto_fit(times)
@@ -150,6 +164,8 @@ def test_a_small_sample_gets_a_guarded_tail(tmp_path):
     ph.save(result, tmp_path / "fit.json")
     assert ph.load_result(tmp_path / "fit.json").model.order == plain.order
     assert ph.auto_fit(times, 1).order == 1
+    with pytest.warns(ph.FitWarning, match="guards the tail"):
+        ph.bootstrap(lambda d: d.sf(far), result, times, replicates=20)
 
 
 def test_a_time_limit_still_leaves_a_fit():

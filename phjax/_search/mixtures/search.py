@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, final
 
 import numpy as np
@@ -57,8 +57,9 @@ class MixtureSearch:
         )
         self._by_count: dict[int, list[Mixture]] = {}
 
-    def contenders(self) -> Iterator[Contender]:
-        """As they are found, so that a time limit leaves the best so far."""
+    def contenders(self, spare_for: Callable[[Contender], int]) -> Iterator[Contender]:
+        """As they are found, so that a time limit leaves the best so far. Smaller ones leave as
+        many phases spare as the best one needs."""
         by_count: list[tuple[Contender, Mixture]] = []
         for count in range(1, min(self._cap, _MOST_BRANCHES) + 1):
             mixture = self._whole(self._grown(count)[:2], self._cap)
@@ -67,10 +68,11 @@ class MixtureSearch:
             best, mixture = min(by_count, key=lambda pair: pair[0].standing)
             if count >= len(mixture.shapes) + _PATIENCE:
                 break
-        found = best
-        for cap in reversed(SIZES):
+        found, spare = best, spare_for(best)
+        for size in reversed(SIZES[spare:]):
+            cap = size - spare
             near = found.standing.is_near(best.standing, _NEAR)
-            if cap < found.order and (near or (cap >= _LEAST_SHOWN and cap.bit_count() == 1)):
+            if cap < found.order and (near or (size >= _LEAST_SHOWN and size.bit_count() == 1)):
                 mixture = self._whole(self._shrunk(len(mixture.shapes), cap), cap)
                 yield (found := self._finished(mixture))
                 if found.standing.violation:

@@ -19,10 +19,6 @@ _PRICE_OF_A_SHAPE = 1.5
 _STIFFNESS = 100.0
 # Of the spacing of a lattice. Branches this wide ripple by 0.01% on it; at 0.5, by over 1%.
 _LATTICE_SPREAD = 0.7
-# A tie with this many times the weight of the values beside it is a heap.
-_HEAPED = 3.0
-# A heap is spread as widely as this many times its excess of other rows are.
-_DILUTION = 4.0
 
 
 @final
@@ -76,11 +72,5 @@ def _of_ties(exact: Tally) -> tuple[np.ndarray, np.ndarray]:
     times, weights = map(np.asarray, exact)
     tied = np.flatnonzero(weights >= 2)
     gaps = np.diff(times, prepend=-np.inf, append=np.inf)
-    beside = np.pad(weights, 1)
-    excess = weights[tied] - _HEAPED * np.maximum(beside[tied], beside[tied + 2]) - 1
-    reach, passed = _DILUTION * np.maximum(excess, 0) / 2, np.cumsum(weights)
-    first = np.searchsorted(passed, passed[tied] - weights[tied] - reach, "right")
-    last = np.minimum(np.searchsorted(passed, passed[tied] + reach), len(times) - 1)
-    heaps = np.where(excess > 0, (times[last] - times[np.minimum(first, tied)]) / 2, 0.0)
-    spreads = np.maximum(np.minimum(gaps[tied], gaps[tied + 1]) * _LATTICE_SPREAD, heaps)
+    spreads = _LATTICE_SPREAD * np.minimum(gaps[tied], gaps[tied + 1])
     return times[tied], np.minimum(spreads, times[tied] / 2)
