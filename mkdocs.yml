@@ -4,6 +4,7 @@ nav:
   - index.md
   - tutorial.md
   - auto.md
+  - tails.md
   - choosing.md
   - losses.md
   - jax.md

@@ -2,13 +2,14 @@
 
 import jax as _jax
 
-from phjax import aalborg, algebra, constraints, export, losses, plots, queues, solvers
+from phjax import aalborg, algebra, constraints, export, losses, plots, queues, solvers, transforms
 from phjax._analysis.bootstrap import bootstrap
 from phjax._analysis.delta import delta_method
 from phjax._analysis.estimate import Estimate
 from phjax._analysis.measures import GoodnessOfFit, goodness_of_fit
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.canonical import canonical
+from phjax._distributions.extended import ExtendedPH
 from phjax._distributions.phase_type import DPH, PH
 from phjax._distributions.variability import least_cv2, least_order, least_variable
 from phjax._files.saved import load, save
@@ -40,6 +41,7 @@ from phjax._representations.named import (
     HypoExponential,
     Unicyclic,
 )
+from phjax._representations.wrappers import Cured, Delayed, Transformed
 from phjax._results.groups import Fits
 from phjax._results.result import Result, Status
 from phjax._results.table import Table
@@ -67,12 +69,15 @@ __all__ = [
     "AbstractSquares",
     "Acyclic",
     "Coxian",
+    "Cured",
+    "Delayed",
     "Density",
     "DiscreteCF1",
     "DiscreteGeneral",
     "DiscreteHyperErlang",
     "Erlang",
     "Estimate",
+    "ExtendedPH",
     "FitWarning",
     "Fits",
     "Frozen",
@@ -91,6 +96,7 @@ __all__ = [
     "Status",
     "Table",
     "TradeOff",
+    "Transformed",
     "Unicyclic",
     "__version__",
     "aalborg",
@@ -123,6 +129,7 @@ __all__ = [
     "suggest_step",
     "sweep",
     "sweep_steps",
+    "transforms",
 ]
 
 # No module makes a JAX array on import, so this can come last.

@@ -32,7 +32,8 @@ _EMPHT_ROUNDING = 2e-6
 def to_scipy(fit: Fit) -> rv_frozen:
     """A frozen scipy distribution. For a `DPH`, it counts moves, whatever the step.
 
-    It can be pickled. An atom at zero counts in `expect` and, as -p log p, in `entropy`.
+    It can be pickled. An atom at zero, or a cured share, counts in `expect` and, as -p log p, in
+    `entropy`.
 
     Examples:
         >>> round(float(ph.export.to_scipy(ph.PH([1.0], [[-2.0]])).std()), 9)

@@ -94,8 +94,8 @@ def of_queue(queue):
 
 ARGUMENTS = {
     **dict.fromkeys(["pdf", "logpdf", "cdf", "logcdf", "sf", "logsf", "hazard"], (time,)),
-    "restricted_mean": (time,),
-    **dict.fromkeys(["ppf", "isf"], (level,)),
+    **dict.fromkeys(["restricted_mean", "mean_excess"], (time,)),
+    **dict.fromkeys(["ppf", "isf", "tail_mean"], (level,)),
     **dict.fromkeys(["mean", "var", "std"], ()),
     "log_interval": (time, time),
     "lst": (lambda rng: now_and_then(rng, rng.exponential(), [0.0, np.nan]),),
@@ -151,6 +151,30 @@ for prefix, kind, draw, methods in (
         draw,
         draw,
         level,
+    )
+
+
+def extended(c, scale, delay, share):
+    return ph.ExtendedPH(ph.PH(*c), ph.transforms.Loglogistic(scale, 3.0), delay, share)
+
+
+def usual(draw):
+    return lambda rng: now_and_then(rng, draw(rng), [0.0], 0.6)
+
+
+for names, draws in (
+    (("logpdf", "logsf", "cdf", "hazard"), (time,)),
+    (("ppf",), (level,)),
+    (("mean",), ()),
+):
+    case(
+        f"ExtendedPH.{names[0]}",
+        lambda c, a, d, p, *x, n=names: [getattr(extended(c, a, d, p), name)(*x) for name in n],
+        chain,
+        rate,
+        usual(rate),
+        usual(level),
+        *draws,
     )
 for name, make in OF_ROWS.items():
     case(f"losses.{name}", lambda r, c, make=make: make(ph.Sample(*r))(ph.PH(*c)), rows, chain)

@@ -26,6 +26,7 @@ from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_batches
 from phjax._jobs.threads import serial_blas
 from phjax._kernels.base import Kernel
+from phjax._numerics.backend import quiet
 from phjax._results.recipe import made, unknowns, uses_data
 from phjax._results.result import Result, recipe_of
 from phjax._search.candidate import ModelCandidate, descend_from
@@ -36,13 +37,14 @@ from phjax._search.refinement import Finish
 from phjax._search.request import ConstraintsMaker, LossMaker, Request, check_makers
 from phjax._search.search import Search
 from phjax._targets.coerce import TargetLike
-from phjax._targets.resampling import resample
+from phjax._targets.resampling import resample, reweighted
 from phjax._targets.sample import Sample
 from phjax.solvers._descent import SolverStatus
 from phjax.solvers._runner import Traces
 
 _MOST_TOGETHER, _ROWS_TOGETHER, _LEAST_BATCHES = 50, 1_000_000, 8
 _TOLERATED_LOSSES = 0.02
+_HUGE = 1e300
 
 
 @serial_blas
@@ -73,7 +75,8 @@ def bootstrap(
         seed: For the resampling.
         loss: A function from a sample to its loss, as for `fit_many`. It is needed if the fit's
             loss holds a function of your own, since phjax cannot see what that took from the data.
-            A resample has new rows or, if the weights are counts, the same rows with new counts.
+            A resample has new rows or, if the weights are counts or a delay is estimated, the same
+            rows with new weights.
         constraints: The same, for the constraints.
         executor: As for `sweep`. The intervals are the same as without it.
 
@@ -106,18 +109,27 @@ def bootstrap(
     values, refusals = _evaluated(function, list(report.done.values()))
     lost, reasons = replicates - len(values), [*refusals, *report.failures.values()]
     reason = f" One reason: {reasons[0]}" if reasons else ""
-    account = f"{lost} of {replicates} resamples gave no converged fit or no finite value.{reason}"
+    account = f"{lost} of {replicates} resamples gave no converged fit or no value.{reason}"
     if len(values) < 2:
         raise ValueError(account)
-    lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+    stderr, lower, upper = _spread(values, level)
     doubtful = lost > _TOLERATED_LOSSES * replicates or refusals
     warnings = (f"{account} The interval leaves them out.",) if doubtful else ()
-    estimate = Estimate(value[()], values.std(0, ddof=1), lower, upper, level, warnings)
+    estimate = Estimate(value[()], stderr, lower, upper, level, warnings)
     return announced(function, result, estimate)
 
 
+@quiet
+def _spread(values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The standard error and the interval. A moment may be infinite in some resamples."""
+    levels = [(1 - level) / 2, (1 + level) / 2]
+    ends = np.quantile(values.clip(-_HUGE, _HUGE), levels, axis=0, method="weibull")
+    lower, upper = np.where(abs(ends) > 1e-6 * _HUGE, ends * np.inf, ends)
+    return np.where(np.isinf(values).any(0), np.inf, values.std(0, ddof=1))[()], lower, upper
+
+
 def _evaluated(function: Estimand, kernels: Sequence[Kernel]) -> tuple[np.ndarray, list[str]]:
-    """The finite values, and why phjax refused to give others."""
+    """The values that are numbers, and why phjax refused to give others."""
     values, refusals = [], []
     for kernel in kernels:
         try:
@@ -126,7 +138,7 @@ def _evaluated(function: Estimand, kernels: Sequence[Kernel]) -> tuple[np.ndarra
             if not is_refusal(error):
                 raise
             refusals.append(str(error))
-    return np.array([value for value in values if np.isfinite(value).all()]), refusals
+    return np.array([value for value in values if not np.isnan(value).any()]), refusals
 
 
 def _makers(
@@ -195,7 +207,8 @@ class _Refit:
             return found.score.kernel
 
         def prepare(number: int) -> Callable[[], Kernel]:
-            drawn = resample(self.sample, np.random.default_rng([self.seed, number]))
+            draw = resample if start.structure.traits.is_regular else reweighted
+            drawn = draw(self.sample, np.random.default_rng([self.seed, number]))
             request = Request.for_target(drawn, self.loss, self.constraints, effort="quick")
             searches.append(Search(Problem(request, start, (), self.traces), Monitor()))
             return functools.partial(finish, searches[-1])

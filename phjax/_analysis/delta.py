@@ -53,6 +53,8 @@ def delta_method(
             "The delta method needs a fit by likelihood alone, with no constraints: use bootstrap."
         )
     point, view = point_of(result.model), sample_view(sample)
+    if not point.structure.traits.is_regular:
+        raise ValueError("The likelihood is not smooth at an estimated delay: use bootstrap.")
     problem, rows = Problem(Request.checked(sample), point), view.rows
     start, free, atom = (
         Start(point.structure.space(), point.vector, point.free),

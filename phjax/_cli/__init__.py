@@ -10,6 +10,7 @@ import click
 
 from phjax._cli import fitting, saved, show, tools
 from phjax._cli.output import warn
+from phjax._distributions.phase_type import NoMatrix
 from phjax._results.warnings import FitWarning
 from phjax._version import __version__
 
@@ -29,7 +30,7 @@ class _Command(click.Group):
         except OSError as error:
             name = f"{os.fsdecode(error.filename)}: " if error.filename else ""
             raise click.ClickException(f"{name}{error.strerror or error}") from None
-        except (ValueError, ImportError) as error:
+        except (ValueError, ImportError, NoMatrix) as error:
             raise click.ClickException(str(error)) from None
         except MemoryError:
             raise click.ClickException(

@@ -13,7 +13,7 @@ import phjax as ph
 from phjax._cli import options
 from phjax._cli.output import deliver, warn, write_plot
 from phjax._files.disk import printable
-from phjax._files.saved import FORMAT_VERSION, as_record
+from phjax._files.saved import as_record
 from phjax._reading.read import read_groups
 from phjax._results.diagnostics import unit_note
 from phjax._results.groups import problems_of_groups
@@ -87,12 +87,11 @@ def deliver_groups(
         f"Group {name!r}: {warning}" for name, result in fits.items() for warning in result.warnings
     ]
     problems += problems_of_groups(fits)
-    record = {
-        "format_version": FORMAT_VERSION,
-        "results": {
-            name: as_record(r) | origin(first, flags) | {"by": by} for name, r in fits.items()
-        },
+    results: dict[Hashable, dict[str, Any]] = {
+        name: as_record(r) | origin(first, flags) | {"by": by} for name, r in fits.items()
     }
+    version = max((each["format_version"] for each in results.values()), default=1)
+    record: dict[str, object] = {"format_version": version, "results": results}
     record |= {"failures": fits.failures, "unfinished": fits.unfinished} | origin(first, flags)
     lines = [] if first is None else _columns(first)
     complete = all(map(_is_whole, fits.values())) and not problems_of_groups(fits)

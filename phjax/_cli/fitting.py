@@ -12,9 +12,11 @@ from phjax._cli import delivery, options
 from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs
 from phjax._files.saved import as_record
-from phjax._fitting.auto import auto_fit_many, run_auto
+from phjax._fitting.auto import Scope, auto_fit_many, run_auto
 from phjax._jobs.deadline import Deadline
+from phjax._representations.wrappers import is_family
 from phjax._results.table import judged_by, problems_of
+from phjax._search.candidate import ModelLike
 from phjax._search.request import Request
 from phjax._targets.base import AbstractTarget
 
@@ -34,8 +36,9 @@ def auto(source: str, max_order: int, by: str | None, **flags: Any) -> None:
     _prepare(source, flags)
     held, time_limit = options.moment_constraints(flags["match_moments"]), flags["time_limit"]
     effort, seed = flags["effort"], flags["seed"]
+    scope = Scope(max_order, options.is_discrete(flags), options.extensions(flags))
     if by is not None:
-        settings = max_order, options.is_discrete(flags), held, effort, seed, time_limit
+        settings = scope, held, effort, seed, time_limit
         delivery.deliver_groups(
             source, by, None, flags, lambda groups: auto_fit_many(groups, *settings), ()
         )
@@ -43,9 +46,7 @@ def auto(source: str, max_order: int, by: str | None, **flags: Any) -> None:
     original = options.load_target(source, flags)
     target = options.discretized(original, flags, None)
     request = Request.for_target(target, None, held, None, effort, seed)
-    result = run_auto(
-        request, max_order, options.is_discrete(flags, target), Deadline.after(time_limit)
-    )
+    result = run_auto(request, scope, Deadline.after(time_limit))
     delivery.deliver_fit(source, original, target, result, flags)
 
 
@@ -67,8 +68,8 @@ def fit(source: str, order: int | None, model: str, by: str | None, **flags: Any
     """
     _prepare(source, flags)
     if by is not None:
-        family = options.parse_model(model, options.is_discrete(flags))
-        chosen = order is None and isinstance(family, type)
+        family = _one_model(model, flags, None)
+        chosen = order is None and is_family(family)
         notes = ["Each group's order was chosen by BIC."] if chosen else []
         fit_groups = functools.partial(
             ph.fit_many,
@@ -86,7 +87,7 @@ def fit(source: str, order: int | None, model: str, by: str | None, **flags: Any
         )
     original = options.load_target(source, flags)
     target = options.discretized(original, flags, order)
-    family = options.parse_model(model, options.is_discrete(flags, target))
+    family = _one_model(model, flags, target)
     result = ph.fit(target, family, order=order, progress=None, **_settings(flags, target))
     delivery.deliver_fit(source, original, target, result, flags)
 
@@ -131,14 +132,21 @@ def sweep(
     if steps is None:
         target = options.discretized(target, flags, chosen[0] if len(chosen) == 1 else None)
         families = [
-            options.parse_model(name, options.is_discrete(flags, target)) for name in models
+            each
+            for name in models
+            for each in options.wrapped_models(
+                options.parse_model(name, options.is_discrete(flags, target)), flags
+            )
         ]
         settings = _settings(flags, target)
         table = ph.sweep(
             target, chosen, families, holdout=holdout, time_limit=flags["time_limit"], **settings
         )
     else:
-        others = [flags[name] for name in ("loss", "solver", "match_moments", "step")]
+        others = [
+            flags[name]
+            for name in ("loss", "solver", "match_moments", "step", "transforms", "delay", "cure")
+        ]
         if len(chosen) != 1 or models != ("cf1",) or any((*others, criterion, holdout)):
             raise ValueError(
                 "--steps takes one order in --orders, and no model, loss, solver or criterion."
@@ -168,6 +176,15 @@ def sweep(
         flags,
         (table, target, source),
     )
+
+
+def _one_model(name: str, flags: dict[str, Any], target: AbstractTarget | None) -> ModelLike:
+    model, *others = options.wrapped_models(
+        options.parse_model(name, options.is_discrete(flags, target)), flags
+    )
+    if others:
+        raise ValueError("fit takes one --transform. To compare several, use auto or sweep.")
+    return model
 
 
 def _prepare(source: str, flags: dict[str, Any]) -> None:

@@ -9,24 +9,27 @@ import operator
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import click
 
 import phjax as ph
 from phjax._checks import checked_order
 from phjax._cli.output import warn
+from phjax._fitting.extensions import Extensions
 from phjax._reading.cells.durations import CLOCKS
 from phjax._reading.formats.empht import LAYOUTS
 from phjax._reading.options import Options
 from phjax._representations.spaces import Model
+from phjax._representations.wrappers import wrapped
 from phjax._search.candidate import ModelLike
 from phjax._targets.base import AbstractTarget
 from phjax._targets.coerce import as_target
 from phjax._targets.weights import WEIGHTINGS
 from phjax.solvers._choice import SolverLike
+from phjax.transforms import BY_NAME
 
 Target = TypeVar("Target", bound=AbstractTarget)
 Command = Callable[..., None]
@@ -138,6 +141,21 @@ fitting = _group(
         metavar="[K]",
         help="Hold the first K moments (3 if not given) to a relative 1e-6.",
     ),
+    click.option(
+        "--transform",
+        "transforms",
+        type=click.Choice([*BY_NAME, "all"], case_sensitive=False),
+        multiple=True,
+        help="Change time, for another kind of tail. auto and sweep take several, or all.",
+    ),
+    click.option(
+        "--delay",
+        is_flag=False,
+        flag_value="estimated",
+        metavar="[DELAY]",
+        help="Start after this delay, or after an estimated one.",
+    ),
+    click.option("--cure", is_flag=True, help="Let a share of the durations never end."),
     click.option("--discrete", is_flag=True, help="Fit a discrete distribution."),
     click.option(
         "--step", metavar="STEP", help="Discretise with this step, or auto; implies --discrete."
@@ -210,6 +228,28 @@ def parse_model(text: str, discrete: bool) -> ModelLike:
         kind = " for a discrete fit" if discrete else ""
         raise ValueError(f"--model must be one of {', '.join(models)}{kind}, not '{text}'.")
     return ph.HyperErlang(parse_orders(shapes, "hyper-erlang:")) if shapes else model
+
+
+def extensions(flags: dict[str, Any]) -> Extensions:
+    names, delay = flags["transforms"], flags["delay"]
+    try:
+        delay = delay is not None and (delay == "estimated" or float(delay))
+    except ValueError:
+        raise ValueError(
+            f"--delay takes a number, or nothing; not '{delay}'. Put FILE before it."
+        ) from None
+    return Extensions(list(BY_NAME) if "all" in names else names, delay, flags["cure"])
+
+
+def wrapped_models(model: ModelLike, flags: dict[str, Any]) -> list[ModelLike]:
+    """One for each transform."""
+    names, delay, cure = extensions(flags)
+    if model is ph.HyperErlang and (names or delay is not False or cure):
+        raise ValueError(
+            "With a transform, a delay or a cure, name the branches: hyper-erlang:2,3."
+        )
+    each: Sequence[str | None] = cast(Sequence[str], names)
+    return [wrapped(model, name, delay, cure) for name in each or [None]]
 
 
 def parse_orders(text: str, flag: str) -> list[int]:

@@ -9,9 +9,10 @@ import numpy as np
 
 from phjax import export as exporters
 from phjax._cli.output import check_outputs, say
-from phjax._distributions.phase_type import DPH, PH, matrix_kernel
+from phjax._distributions.extended import base_of
+from phjax._distributions.phase_type import matrix_kernel
 from phjax._files.disk import write_atomically
-from phjax._files.saved import load_record
+from phjax._files.saved import Saved, load_record
 from phjax._files.tools import empht_text, prism_paths
 from phjax._numerics.backend import Tensor
 from phjax._representations.mixtures import branches_of
@@ -74,18 +75,24 @@ def export(source: str, group: str | None, tool: str, output: str | None) -> Non
     _emit(writers[tool](), output)
 
 
-def summary(dist: PH | DPH, figures: dict[str, str], horizon: float | None = None) -> str:
+def summary(dist: Saved, figures: dict[str, str], horizon: float | None = None) -> str:
     def shown(array: Tensor) -> str:
         return np.array2string(
             np.asarray(array), max_line_width=200, formatter={"float": "{:10.5g}".format}
         )
 
-    kernel = matrix_kernel(dist, "A summary")
+    kernel = matrix_kernel(base_of(dist), "A summary")
     title = (
         f"{'Discrete p' if kernel.discrete else 'P'}hase-type distribution of order {dist.order}"
     )
+    title += "" if base_of(dist) is dist else ", extended"
     atom = {"atom at zero": f"{float(dist.atom):.6g}"} if dist.atom > 0 else {}
-    parameters = ["alpha", shown(dist.alpha), "B" if kernel.discrete else "T", shown(kernel.matrix)]
+    parameters = [
+        "alpha",
+        shown(kernel.alpha),
+        "B" if kernel.discrete else "T",
+        shown(kernel.matrix),
+    ]
     if dist.order > _MOST_PRINTED and (branches := branches_of(kernel)):
         rows = zip(
             branches.weights.tolist(),

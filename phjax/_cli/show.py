@@ -15,7 +15,7 @@ from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs, deliver, warn, write_plot
 from phjax._cli.saved import group_option, saved_fit, summary
 from phjax._files.disk import printable
-from phjax._files.saved import load_record
+from phjax._files.saved import Saved, load_record
 from phjax._files.saved_results import result_from
 from phjax._reading.options import Options
 from phjax._reading.read import read_groups
@@ -71,6 +71,10 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
         use_disk_cache(not flags["no_cache"])
         sample = _sample(data, group, dist, record, flags)
         finite = [i for i, answer in enumerate(answers) if np.isfinite(answer["value"])]
+        if not finite:
+            raise ValueError(
+                "The mean is infinite, and has no interval. Give --times or --quantiles."
+            )
         estimate = ph.bootstrap(
             lambda each: np.array([questions[i].answer(each) for i in finite]),
             # The table marks each extrapolated answer by itself.
@@ -117,7 +121,7 @@ def _questions(times: str | None, quantiles: str | None) -> list[_Question]:
 def _sample(
     path: str,
     group: str | None,
-    dist: ph.PH | ph.DPH,
+    dist: Saved,
     record: dict[str, Any],
     flags: dict[str, Any],
 ) -> ph.Sample:

@@ -156,6 +156,25 @@ class AbstractDistribution(Module):
         """
         return self._elementwise(lambda kernel, x: kernel.restricted_mean(x), x=x)
 
+    def mean_excess(self, x: ArrayLike) -> Float[Array, "..."]:
+        """E[X - x | X > x], the mean of what is left; 0 where nothing is.
+
+        Examples:
+            >>> round(float(ph.PH([1.0], [[-0.5]]).mean_excess(7.0)), 9)
+            2.0
+        """
+        return self._elementwise(lambda kernel, x: kernel.mean_excess(x), x=x)
+
+    def tail_mean(self, q: ArrayLike) -> Float[Array, "..."]:
+        """The mean of the quantiles above q: the conditional value at risk, or expected shortfall.
+
+        Examples:
+            >>> dist = ph.PH([1.0], [[-0.5]])
+            >>> round(float(dist.tail_mean(0.99) - dist.ppf(0.99)), 9)
+            2.0
+        """
+        return self._elementwise(lambda kernel, q: kernel.tail_mean(q), q=_probabilities(q))
+
     @quiet
     def var(self) -> Float[Array, "*batch"]:
         """The variance."""

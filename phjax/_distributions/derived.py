@@ -45,16 +45,16 @@ class DerivedKernel(Kernel):
 
     def moments(self, count: int, unit: Scalar = 1.0) -> Float[Tensor, " count"]:
         xp, orders = namespace(self, unit), np.arange(1, count + 1)[:, None]
-        times = self._quantiles(BELOW, ABOVE) / unit
+        times = self.quantiles(BELOW, ABOVE) / unit
         parts = xp.exp(orders * safe_log(times) + np.log(WEIGHTS))
         # A tail still contributing where floats give out has no moment that can be trusted.
         unfinished = (parts[:, -1] > 1e-9 * parts.sum(1)) | (times[-1] > 1e300)
         return xp.where(unfinished, np.inf, parts.sum(1))
 
     def lst(self, s: Tensor) -> Tensor:
-        return namespace(self, s).exp(-s[:, None] * self._quantiles(BELOW, ABOVE)) @ WEIGHTS
+        return namespace(self, s).exp(-s[:, None] * self.quantiles(BELOW, ABOVE)) @ WEIGHTS
 
-    def _typical_time(self) -> Scalar:
+    def typical_time(self) -> Scalar:
         return 1.0
 
     def _log_terms(self, query: Query) -> Float[Tensor, " terms"]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import functools
 from typing import Self, TypeVar, cast, final
 
 import jax
@@ -179,12 +180,17 @@ def _flat(array: Scalar, core_ndim: int, shape: stacks.Shape) -> Tensor:
     return stacks.flattened(as_floats(array), core_ndim, shape)
 
 
+class NoMatrix(TypeError):
+    """A distribution was given where only a phase-type one will do."""
+
+
 def matrix_kernel(dist: AbstractDistribution, purpose: str) -> MatrixKernel:
     """The kernel of one `PH` or `DPH`, for what cannot do without a matrix."""
     if not isinstance(dist, AbstractPhaseType):
-        raise TypeError(
-            f"{purpose} needs a PH or a DPH, not {type(dist).__name__}. "
-            "Fit one to it first: ph.fit(dist, order=...)."
+        raise NoMatrix(
+            f"{purpose} needs a PH or a DPH, not {type(dist).__name__}. Fit one to it first, with "
+            "ph.auto_fit(dist) or ph.fit(dist, order=...), whose notes give the error. From the "
+            "command: phjax sample FIT -n 100000 | phjax auto -"
         )
     return single(dist, purpose)._kernel().dense()
 
@@ -207,7 +213,9 @@ def as_phase_type(kernel: PhaseKernel) -> PH | DPH:
     return assemble(DPH, alpha=alpha, B=matrix, step=step if is_traced(step) else float(step))
 
 
+@functools.singledispatch
 def as_distribution(kernel: Kernel) -> AbstractDistribution:
-    if isinstance(kernel, PhaseKernel):
-        return as_phase_type(kernel)
     return cast(AbstractDistribution, cast(DerivedKernel, kernel).dist)
+
+
+as_distribution.register(PhaseKernel, as_phase_type)

@@ -4,18 +4,25 @@ from __future__ import annotations
 
 import json
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from phjax._checks import MAX_BUILT_ORDER, require_x64
 from phjax._distributions.base import AbstractDistribution
-from phjax._distributions.phase_type import DPH, PH, matrix_kernel
+from phjax._distributions.extended import ExtendedPH, base_of
+from phjax._distributions.phase_type import DPH, PH, matrix_kernel, single
 from phjax._files.disk import PathLike, printable, read_bytes, write_atomically
 from phjax._representations.saved import model_record
 from phjax._results.result import Result, distribution_of, model_label, recipe_of, unit_weight_of
+from phjax.transforms import BY_NAME, AbstractTransform, Identity
 
-FORMAT_VERSION = 1
+# What a file can hold.
+Saved: TypeAlias = PH | DPH | ExtendedPH
+
+# A file has the lowest version that holds it. An older reader would take an extended
+# distribution for its base, so that has a version of its own.
+FORMAT_VERSION, _PLAIN_VERSION = 2, 1
 _MAX_BYTES = 128 << 20
 _FIGURES = ("loglik", "aic", "bic", "loss", "terms", "n_parameters", "n_observations", "violations")
 
@@ -25,8 +32,8 @@ def save(fit: Result | AbstractDistribution, path: PathLike) -> None:
     write_atomically(path, to_json(as_record(fit)))
 
 
-def load(path: PathLike, *, group: str | None = None) -> PH | DPH:
-    """The `PH` or `DPH` in a file written by `save` or by the command.
+def load(path: PathLike, *, group: str | None = None) -> Saved:
+    """The `PH`, `DPH` or `ExtendedPH` in a file written by `save` or by the command.
 
     For a file written by `phjax fit --by`, name the `group`.
     """
@@ -34,17 +41,21 @@ def load(path: PathLike, *, group: str | None = None) -> PH | DPH:
 
 
 def as_record(fit: Result | AbstractDistribution) -> dict[str, Any]:
-    dist = matrix_kernel(distribution_of(fit), "A saved fit")
+    whole = single(distribution_of(fit), "A saved fit")
+    dist = matrix_kernel(base_of(whole), "A saved fit")
     alpha, matrix = np.asarray(dist.alpha), np.asarray(dist.matrix)
     # What cannot be loaded must not replace a good file.
     (DPH if dist.discrete else PH)(alpha, matrix)
     _check_order(len(alpha))
     record: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
+        "format_version": _PLAIN_VERSION,
         "order": dist.order,
         "alpha": alpha.tolist(),
     }
     record |= {"B": matrix.tolist(), "step": dist.step} if dist.discrete else {"T": matrix.tolist()}
+    if isinstance(whole, ExtendedPH):
+        record |= _extension_record(whole)
+        _distribution(record)
     if not isinstance(fit, Result):
         return record | {"loglik": None}
     if fit.trade_off is not None:
@@ -69,7 +80,7 @@ def to_json(record: object) -> str:
         return json.dumps(_finite(record), allow_nan=False) + "\n"
 
 
-def load_record(path: PathLike, group: str | None) -> tuple[PH | DPH, dict[str, Any]]:
+def load_record(path: PathLike, group: str | None) -> tuple[Saved, dict[str, Any]]:
     require_x64()
     content = read_bytes(path, _MAX_BYTES)
     try:
@@ -102,7 +113,50 @@ def _one_fit(record: object, group: str | None) -> dict[str, Any]:
     return _one_fit(fits[group], None)
 
 
-def _distribution(record: dict[str, Any]) -> PH | DPH:
+def _extension_record(dist: ExtendedPH) -> dict[str, Any]:
+    transform = dist.transform
+    if not isinstance(transform, (Identity, *BY_NAME.values())):
+        raise ValueError(
+            "A transform of your own is code, which a saved fit cannot hold. Pickle the result, "
+            "or save a PH that is fitted to it."
+        )
+    numbers = {
+        key: float(getattr(transform, key)) for key in ("scale", "shape") if hasattr(transform, key)
+    }
+    return {
+        "format_version": FORMAT_VERSION,
+        "transform": None
+        if isinstance(transform, Identity)
+        else {"name": transform.name, **numbers},
+        "delay": float(dist.delay),
+        "cured_share": float(dist.cured_share),
+    }
+
+
+def _distribution(record: dict[str, Any]) -> Saved:
+    base = _base(record)
+    if record["format_version"] == _PLAIN_VERSION:
+        return base
+    if isinstance(base, DPH):
+        raise ValueError("a discrete distribution cannot have a transform, a delay or a cure.")
+    delay, share = (_number(record, key) for key in ("delay", "cured_share"))
+    return ExtendedPH(base, _transform(record.get("transform", "missing")), delay, share)
+
+
+def _transform(record: object) -> AbstractTransform | None:
+    if record is None:
+        return None
+    if not isinstance(record, dict) or str(record.get("name")) not in BY_NAME:
+        raise ValueError("its transform is missing or unknown.")
+    kind = BY_NAME[record["name"]]
+    return kind(*(_number(record, key) for key in ("scale", "shape") if hasattr(kind, key)))
+
+
+def _number(record: dict[str, Any], key: str) -> float:
+    return float(_numbers([record.get(key)], key)[0])
+
+
+def _base(record: dict[str, Any]) -> PH | DPH:
     if ("T" in record) == ("B" in record):
         raise ValueError("it must hold one matrix, T or B.")
     name = "T" if "T" in record else "B"
@@ -113,7 +167,7 @@ def _distribution(record: dict[str, Any]) -> PH | DPH:
     matrix: Any = [_numbers(row, f"each row of {name}") for row in rows]
     if name == "T":
         return PH(alpha, matrix)
-    return DPH(alpha, matrix, _numbers([record.get("step")], "step")[0])
+    return DPH(alpha, matrix, _number(record, "step"))
 
 
 def _numbers(values: object, name: str) -> np.ndarray:

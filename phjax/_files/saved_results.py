@@ -8,15 +8,21 @@ from typing import Any
 import numpy as np
 
 from phjax._checks import positive_number
-from phjax._distributions.phase_type import DPH, PH, matrix_kernel
+from phjax._distributions.base import kernel_of
+from phjax._distributions.extended import base_of
+from phjax._distributions.phase_type import matrix_kernel
 from phjax._files.disk import PathLike, printable
-from phjax._files.saved import load_record
+from phjax._files.saved import Saved, load_record
+from phjax._kernels.base import Kernel
 from phjax._kernels.matrix import MatrixKernel
+from phjax._numerics.backend import quiet
 from phjax._representations.base import point_of
 from phjax._representations.saved import model_from, model_labelled
 from phjax._representations.spaces import Model
 from phjax._results.recipe import LIKELIHOOD, NO_MODEL, Recipe
 from phjax._results.result import Result, Status
+
+_LEVELS = np.array([0.01, 0.2, 0.5, 0.8, 0.99, 0.9999]) * (1 - 1e-4 * np.pi)
 
 
 def load_result(path: PathLike, *, group: str | None = None) -> Result:
@@ -46,7 +52,7 @@ def load_result(path: PathLike, *, group: str | None = None) -> Result:
     return result_from(*load_record(path, group), path)
 
 
-def result_from(dist: PH | DPH, record: dict[str, Any], path: PathLike) -> Result:
+def result_from(dist: Saved, record: dict[str, Any], path: PathLike) -> Result:
     try:
         if "status" in record:
             return _result(dist, record)
@@ -59,9 +65,9 @@ def result_from(dist: PH | DPH, record: dict[str, Any], path: PathLike) -> Resul
     raise ValueError(f"Cannot load {printable(path, 200)} as a result: {reason}")
 
 
-def _result(dist: PH | DPH, record: dict[str, Any]) -> Result:
-    kernel, notes = matrix_kernel(dist, "A result"), tuple(map(str, record["notes"]))
-    model, recipe = _model(record, kernel), _recipe(record)
+def _result(dist: Saved, record: dict[str, Any]) -> Result:
+    kernel, notes = matrix_kernel(base_of(dist), "A result"), tuple(map(str, record["notes"]))
+    model, recipe = _model(record, kernel, kernel_of(dist)), _recipe(record)
     if model is None or ("representation" not in record and _had_frozen(model, record, kernel)):
         # A user's own class, or frozen parameters that the file does not list.
         model = model or model_labelled("DiscreteGeneral" if kernel.discrete else "General", kernel)
@@ -94,19 +100,19 @@ def _had_frozen(model: Model, record: dict[str, Any], kernel: MatrixKernel) -> b
     return record["n_parameters"] - point_of(model).n_parameters not in atoms
 
 
-def _model(record: dict[str, Any], kernel: MatrixKernel) -> Model | None:
+@quiet
+def _model(record: dict[str, Any], kernel: MatrixKernel, whole: Kernel) -> Model | None:
     if "representation" not in record:
         return model_labelled(str(record["model"]), kernel)
     if record["representation"] is None:
         return None
     model = model_from(record["representation"], kernel.order)
-    given = point_of(model).kernel().with_atom(kernel.atom).with_step(kernel.step)
+    given = point_of(model).kernel().with_atom(whole.atom).with_step(kernel.step)
     if kernel.order == given.order + 1:
         # The last phase guards the tail, and is no part of the model.
         alpha = kernel.alpha[:-1] * kernel.alpha.sum() / kernel.alpha[:-1].sum()
-        kernel = kernel.with_matrix(alpha, kernel.matrix[:-1, :-1])
-    unit = kernel.moments(1)[0]
-    if not np.allclose(given.moments(2, unit), kernel.moments(2, unit), rtol=1e-3):
+        whole = kernel.with_matrix(alpha, kernel.matrix[:-1, :-1])
+    if not np.allclose(given.ppf(_LEVELS), whole.ppf(_LEVELS), rtol=1e-3):
         raise ValueError("the model's parameters do not give its distribution")
     return model
 

@@ -8,9 +8,10 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
-from phjax._distributions.base import AbstractDistribution
+from phjax._distributions.base import AbstractDistribution, kernel_of
+from phjax._distributions.phase_type import as_distribution
 from phjax._targets.coerce import distribution_view, lattice_counts
 
 _TAILS = np.array([1e-300, 1e-100, 1e-30, 1e-12, 1e-6, 1e-3, 0.03, 0.2, 0.5])
@@ -67,18 +68,26 @@ class Continuous(_Family, stats.rv_continuous):
     def __init__(self, source: AbstractDistribution) -> None:
         self.source = source
         # scipy takes the cdf to be 0 at the lower end, which an atom at zero would contradict.
-        super().__init__(a=-np.finfo(float).tiny if source.atom > 0 else 0, name="phase_type")
+        least = -np.finfo(float).tiny if source.atom > 0 else float(source.ppf(0.0))
+        super().__init__(a=least, name="phase_type")
 
     def _entropy(self) -> float:
-        return cast(float, distribution_view(self.source, "The entropy").entropy(None))
+        cured, ending = self._parts()
+        entropy = cast(float, distribution_view(ending, "The entropy").entropy(None))
+        return (1 - cured) * entropy + float(special.entr([cured, 1 - cured]).sum())
+
+    def _parts(self) -> tuple[float, AbstractDistribution]:
+        """The chance never to end, and the distribution of the rest."""
+        return float(self.source.sf(np.inf)), as_distribution(kernel_of(self.source).uncured())
 
     def _expectation(
         self, function: Callable[[Any], Any], low: float, high: float, **options: Any
     ) -> float:
-        dist, atom = self.source, float(self.source.atom)
+        cured, dist = self._parts()
+        atom = float(dist.atom)
         total = atom * float(function(np.float64(0))) if atom > 0 and low <= 0 <= high else 0.0
         tails = (1 - atom) * _TAILS
-        quantiles = np.concatenate([[0.0], dist.ppf(atom + tails[4:]), dist.isf(tails[2:])])
+        quantiles = np.concatenate([[0.0], dist.ppf(atom + tails[3:]), dist.isf(tails[2:])])
         # Between the modes of a mixture, panels must not be much wider than they are far out.
         spaced = np.geomspace(quantiles[1], quantiles.max(), 24)
         edges = np.concatenate([quantiles, spaced, dist.isf(tails[:2]), options.pop("points", [])])
@@ -91,7 +100,8 @@ class Continuous(_Family, stats.rv_continuous):
 
         for panel in itertools.pairwise(np.unique(edges.clip(low, max(low, high)))):
             total += integrate.quad(integrand, *panel, **options)[0]
-        return total
+        never = cured * float(function(np.float64(np.inf))) if cured and high == np.inf else 0.0
+        return (1 - cured) * total + never
 
 
 class Discrete(_Family, stats.rv_discrete):

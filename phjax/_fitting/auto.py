@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 from phjax._checks import MAX_BUILT_ORDER, whole_number
 from phjax._fitting.contest import Contest
+from phjax._fitting.extensions import Extensions
 from phjax._fitting.fit import uninterrupted
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import run_jobs
@@ -21,12 +23,27 @@ from phjax._targets.coerce import TargetLike
 from phjax.constraints._base import ConstraintsLike
 
 
+@dataclasses.dataclass(frozen=True)
+class Scope:
+    """The models that an automatic fit may choose."""
+
+    max_order: int
+    discrete: bool
+    extensions: Extensions
+
+    def __post_init__(self) -> None:
+        whole_number(self.max_order, "max_order", most=MAX_BUILT_ORDER)
+
+
 @serial_blas
 def auto_fit(
     data: TargetLike,
     max_order: int = 1024,
     *,
     discrete: bool = False,
+    transforms: str | Sequence[str] | bool = False,
+    delay: float | bool = False,
+    cure: bool = False,
     constraints: ConstraintsLike = (),
     effort: str = "normal",
     seed: int = 0,
@@ -47,6 +64,10 @@ def auto_fit(
         max_order: The most phases, up to 2,048. A discrete fit has at most 256.
         discrete: Whether the data counts steps, and needs a `DPH`. A discrete distribution, or a
             target from `discretize`, always does.
+        transforms: Also try `Transformed` chains, with these transforms or, if True, all five.
+            With this or the next two, `dist` may be an `ExtendedPH`.
+        delay: Also try `Delayed` ones, with this delay or, if True, an estimated one.
+        cure: Also try `Cured` ones.
         constraints: On moments, or other built-in ones, from `phjax.constraints`.
         effort: "quick", "normal" or "thorough".
         seed: The same seed gives the same fit.
@@ -68,38 +89,36 @@ def auto_fit(
     """
     deadline = Deadline.after(time_limit)
     request = Request.checked(data, None, constraints, None, effort, seed)
-    result = run_auto(request, max_order, discrete or request.on_lattice, deadline)
+    scope = Scope(max_order, discrete, Extensions(transforms, delay, cure))
+    result = run_auto(request, scope, deadline)
     announce(result.warnings)
     return result
 
 
 def auto_fit_many(
     groups: Mapping[Hashable, TargetLike],
-    max_order: int,
-    discrete: bool,
+    scope: Scope,
     constraints: ConstraintsMaker | None,
     effort: str,
     seed: int,
     time_limit: float | None,
 ) -> Fits:
     """One group after another, since each uses all cores. The time limit is for them all."""
-    deadline, max_order = Deadline.after(time_limit), checked_max_order(max_order)
+    deadline = Deadline.after(time_limit)
 
     def fit(target: TargetLike) -> Result:
         request = Request.for_target(target, None, constraints, None, effort, seed)
-        return uninterrupted(run_auto(request, max_order, discrete, Deadline(deadline.moment)))
+        return uninterrupted(run_auto(request, scope, Deadline(deadline.moment)))
 
     jobs = {name: functools.partial(fit, target) for name, target in groups.items()}
     return as_fits(run_jobs(jobs, None, deadline, None, "group"))
 
 
-def checked_max_order(max_order: int) -> int:
-    return whole_number(max_order, "max_order", most=MAX_BUILT_ORDER)
-
-
 @serial_blas
-def run_auto(request: Request, max_order: int, discrete: bool, deadline: Deadline) -> Result:
-    contest = Contest(request, checked_max_order(max_order), discrete)
+def run_auto(request: Request, scope: Scope, deadline: Deadline) -> Result:
+    contest = Contest(
+        request, scope.max_order, scope.discrete or request.on_lattice, scope.extensions
+    )
     monitor, found = Monitor(deadline.check), []
 
     def collect(contenders: Iterator[Contender]) -> bool:
@@ -110,6 +129,7 @@ def run_auto(request: Request, max_order: int, discrete: bool, deadline: Deadlin
     jobs = {
         "The search of chains": functools.partial(collect, contest.chains(monitor)),
         "The search of mixtures": functools.partial(collect, contest.mixtures(monitor)),
+        "The search of extended models": functools.partial(collect, contest.extended(monitor)),
     }
     with job_pool(splitting=True) as pool:
         ended = run_jobs(jobs, pool, deadline, False, "search")

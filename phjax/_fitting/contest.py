@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import cast
 
@@ -10,7 +11,8 @@ import numpy as np
 
 from phjax._checks import MAX_ORDER
 from phjax._distributions.canonical import to_chain
-from phjax._fitting.sweep import DEFAULT_ORDERS
+from phjax._fitting.extensions import Extensions
+from phjax._fitting.sweep import DEFAULT_ORDERS, WRAPPED_ORDERS
 from phjax._jobs.running import Report
 from phjax._kernels.matrix import PhaseKernel
 from phjax._numerics.ladder import MAX_STEPS
@@ -43,7 +45,7 @@ from phjax.losses import nll
 # A density is fitted as closely as this many rows could tell.
 _ROWS_OF_A_DENSITY = 10_000.0
 # Chains stop growing after this many more phases have brought no gain.
-_PATIENCE = 3
+_PATIENCE, _EXTENDED_PATIENCE = 3, 2
 _NOTABLE_HEAPS = 0.02
 # Discrete chains have no quick kernel.
 _LONGEST_DISCRETE_CHAIN = 8
@@ -52,7 +54,14 @@ _LONGEST_DISCRETE_CHAIN = 8
 class Contest:
     """What the searches of chains and of mixtures share."""
 
-    def __init__(self, request: Request, max_order: int, discrete: bool) -> None:
+    def __init__(
+        self, request: Request, max_order: int, discrete: bool, extensions: Extensions
+    ) -> None:
+        self._extended = extensions.families()
+        if discrete and self._extended:
+            raise ValueError(
+                "A transform, a delay or a cure needs a continuous fit, not a discrete one."
+            )
         if request.target is None:
             raise ValueError("auto_fit needs data: durations, a sample or a distribution.")
         as_distribution_target(request.target, "An automatic fit")
@@ -69,6 +78,9 @@ class Contest:
                 "branches or on a function of your own. Find a model without them, and then use "
                 "ph.fit(data, result.model, constraints=...)."
             )
+        for family in self._extended:
+            # A given delay that is too long is refused here.
+            as_candidate(family, 1).example().anchored(problem.extent)
         self._notes: list[str] = []
         if isinstance(view, SampleView) and view.n_observations() and not discrete:
             self._spread_heaps(view, example)
@@ -94,7 +106,9 @@ class Contest:
 
     def can_be_evaluated(self, contender: Contender) -> bool:
         """A mixture's closed forms reach further than the ladder, which its `PH` may rely on."""
-        chain, summary = cast(PhaseKernel, contender.finish.score.kernel), self._problem.summary
+        chain, summary = contender.finish.score.kernel, self._problem.summary
+        if not isinstance(chain, PhaseKernel):
+            return True
         longest = max(summary.times[-1], 1.0) * self._problem.scale
         return bool(1e6 * longest * abs(np.diagonal(chain.dense().generator)).max() < MAX_STEPS)
 
@@ -135,6 +149,18 @@ class Contest:
         continuous = Problem(self._problem.request, point_of(CF1(1)))
         yield from DiscreteMixtureSearch(*arguments, continuous).contenders(self._spare_for)
 
+    def extended(self, monitor: Monitor) -> Iterator[Contender]:
+        """Each family's lowest order first, so that a time limit leaves something of all."""
+        search = Search(self._problem, monitor)
+        best: dict[int, Contender] = {}
+        for order, (index, family) in itertools.product(
+            WRAPPED_ORDERS[: self._cap], enumerate(self._extended)
+        ):
+            if index not in best or order <= best[index].order + _EXTENDED_PATIENCE:
+                finish = best_fit(as_candidate(family, order), search)
+                yield (found := Contender.of(finish, finish.point.n_parameters, self._rows))
+                best[index] = min(best.get(index, found), found, key=lambda each: each.standing)
+
     def result(self, contenders: list[Contender], ended: Report[str, bool]) -> Result:
         choice, least = chosen(contenders), min(each.standing for each in contenders).criterion
         spare = self._spare_for(choice)
@@ -145,7 +171,7 @@ class Contest:
         table = TradeOff(
             list(map(reported, map(self._on_original, shown))),
             [each.standing.criterion - least for each in shown],
-            [each.order for each in shown].index(choice.order),
+            [each is choice for each in shown].index(True),
             self._classical(least),
             ended.failures,
             ended.unfinished,
@@ -166,6 +192,8 @@ class Contest:
         view, constraints = self._view, self._problem.request.constraints
         if constraints or choice.order == self._cap or not view.n_observations():
             return 0
+        if not isinstance(choice.finish.score.kernel, PhaseKernel):
+            return 0
         return int(needs_guard(cast(SampleView, view), choice.finish))
 
     def _on_original(self, contender: Contender) -> Contender:
@@ -181,6 +209,8 @@ class Contest:
         return report(self._original, contender.finish, contender.n_parameters)
 
     def _guarded(self, contender: Contender) -> Result:
+        if not isinstance(contender.finish.score.kernel, PhaseKernel):
+            return self._reported(contender)
         finish = guarded(self._original, cast(SampleView, self._view), contender.finish)
         result = self._reported(contender._replace(finish=finish))
         note = (

@@ -10,7 +10,7 @@ from typing import TypeAlias, cast
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.canonical import is_acyclic
 from phjax._distributions.phase_type import matrix_kernel
-from phjax._fitting.sweep import DEFAULT_ORDERS, default_model, run_sweep
+from phjax._fitting.sweep import DEFAULT_ORDERS, WRAPPED_ORDERS, default_model, run_sweep
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.progress import progress_bar
 from phjax._jobs.threads import serial_blas
@@ -19,6 +19,7 @@ from phjax._representations import named
 from phjax._representations.base import point_of
 from phjax._representations.spaces import Model
 from phjax._representations.structure import Point
+from phjax._representations.wrappers import is_family
 from phjax._results.report import report
 from phjax._results.result import Result, Status
 from phjax._results.sample_warnings import REJECTED
@@ -116,7 +117,7 @@ def run_fit(
 ) -> Result:
     """After Ctrl-C, the result is the best so far, and says so in its status."""
     model = default_model(request) if model is None else model
-    if order is None and isinstance(model, type):
+    if order is None and is_family(model):
         return _choose_order(request, model, deadline, progress)
     candidate = as_candidate(model, order)
     with progress_bar(progress, candidate.order + 1, "order") as show:
@@ -146,16 +147,15 @@ def _reported(candidate: Candidate, search: Search, run: Callable[[], Finish]) -
 
 
 def _choose_order(
-    request: Request, model: type[Model], deadline: Deadline, progress: bool | None
+    request: Request, model: ModelLike, deadline: Deadline, progress: bool | None
 ) -> Result:
     if not is_observed(request.target):
         raise ValueError(
             "Give an order: BIC can choose one only for a sample. "
             "(ph.match_moments finds the least order for up to three moments.)"
         )
-    table = run_sweep(
-        request, DEFAULT_ORDERS, [model], Deadline(deadline.moment), progress=progress
-    )
+    orders = DEFAULT_ORDERS if isinstance(model, type) else WRAPPED_ORDERS
+    table = run_sweep(request, orders, [model], Deadline(deadline.moment), progress=progress)
     if table.unfinished:
         deadline.check()
     if len(table) == 0:
@@ -190,7 +190,7 @@ def continue_fit(
     if model is None and earlier is not None and order in (None, dist.order):
         model = cast(Model, given)
     model = _family_of(matrix_kernel(dist, "A start with no model")) if model is None else model
-    candidate = as_candidate(model, order or (dist.order if isinstance(model, type) else None))
+    candidate = as_candidate(model, order or (dist.order if is_family(model) else None))
     point = candidate.start_from(earlier, dist)
     search = Search(Problem(request, point), Monitor())
     candidate.check(search.problem)

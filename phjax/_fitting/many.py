@@ -20,6 +20,7 @@ from phjax._jobs.running import DaskClient, run_batches
 from phjax._jobs.threads import serial_blas
 from phjax._representations.named import CF1
 from phjax._representations.spaces import Model
+from phjax._representations.wrappers import is_family
 from phjax._results.groups import Fits, as_fits, problems_of_groups
 from phjax._results.report import report
 from phjax._results.result import Result
@@ -88,7 +89,7 @@ def fit_many(
     require_untraced()
     solver = None if solver is None else checked_solver(solver)
     candidate = None
-    if order is not None or not (model is None or isinstance(model, type)):
+    if order is not None or not (model is None or is_family(model)):
         candidate = as_candidate(CF1 if model is None else model, order)
 
     deadline = Deadline.after(time_limit)
@@ -129,7 +130,7 @@ class _GroupFit:
     @serial_blas
     def begin(self, targets: list[TargetLike]) -> list[Callable[[], Result]]:
         """Does what these groups can do together, and gives what is left of each fit."""
-        if self.order is None and (self.model is None or isinstance(self.model, type)):
+        if self.order is None and (self.model is None or is_family(self.model)):
             return [functools.partial(self._choose_order, target) for target in targets]
         monitor, candidate_for = Monitor(self.deadline.check), functools.cache(self._candidate)
         searches: dict[Candidate, list[Search]] = collections.defaultdict(list)

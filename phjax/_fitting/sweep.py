@@ -14,9 +14,9 @@ from phjax._distributions.base import kernel_of
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_jobs
 from phjax._jobs.threads import job_pool, serial_blas
-from phjax._kernels.matrix import PhaseKernel
 from phjax._representations.named import CF1, DiscreteCF1
 from phjax._representations.spaces import Model
+from phjax._representations.wrappers import is_family
 from phjax._results.report import report, report_embedded
 from phjax._results.result import Result
 from phjax._results.table import Table, problems_of
@@ -36,6 +36,8 @@ from phjax.losses._likelihood import total_loglik
 from phjax.solvers._choice import SolverLike
 
 DEFAULT_ORDERS = range(1, 17)
+# A transform, a delay or a cure does the work of many phases, and has no quick kernel.
+WRAPPED_ORDERS = range(1, 7)
 
 
 @serial_blas
@@ -170,7 +172,7 @@ def _candidates(
     return {
         (family, order): as_candidate(model, order)
         for family, model in enumerate(listed)
-        for order in (orders if isinstance(model, type) else [None])
+        for order in (orders if is_family(model) else [None])
     }
 
 
@@ -181,9 +183,9 @@ def _no_worse(problem: Problem, candidate: Candidate, result: Result, lower: Res
         return sum(result.violations.values()), result.loss
 
     kernel = kernel_of(lower.dist)
-    if standing(result) <= standing(lower) or not isinstance(kernel, PhaseKernel):
+    if standing(result) <= standing(lower) or not kernel.order:
         return result
-    point = candidate.embedding(kernel.dense().lengthened(candidate.order))
+    point = candidate.embedding(kernel.lengthened(candidate.order))
     if point is None or not problem.is_phase_invariant(candidate.order):
         return result
     return min(result, report_embedded(problem, point, lower), key=standing)

@@ -79,7 +79,7 @@ class Kernel(Record):
         """At finite times that are not negative."""
 
     @abc.abstractmethod
-    def _typical_time(self) -> Scalar:
+    def typical_time(self) -> Scalar:
         """One that is safe to evaluate in place of a time outside the support."""
 
     @abc.abstractmethod
@@ -104,6 +104,18 @@ class Kernel(Record):
     def as_reported(self) -> Kernel:
         """With no more knowledge than the distribution that the user gets."""
         return self
+
+    def lengthened(self, order: int) -> Kernel:
+        """The positive part of a concrete one, with unused phases up to the order if it has any."""
+        return self
+
+    def uncured(self) -> Self:
+        """That of the durations that end."""
+        return self
+
+    def decay_rate(self) -> Scalar:
+        """The limit of the hazard."""
+        return self.hazard(stop_gradient(self.isf(np.array([1e-200]))))[0]
 
     def branches(self) -> Branches:
         raise ValueError(
@@ -139,7 +151,7 @@ class Kernel(Record):
         return survival, survival
 
     def density_and_slope(self, times: Float[Tensor, " t"]) -> tuple[Tensor, Tensor]:
-        nudge = 1e-6 * times + 1e-12 * self._typical_time()
+        nudge = 1e-6 * times + 1e-12 * self.typical_time()
         density = self.pdf(times)
         return density, (self.pdf(times + nudge) - density) / nudge
 
@@ -147,14 +159,18 @@ class Kernel(Record):
     def curves(self, x: Float[Tensor, " x"]) -> Curves:
         xp = namespace(self, x)
         inside = (x >= 0) & (x < np.inf)
-        times = xp.where(inside, x, self._typical_time())
+        times = xp.where(inside, x, self.typical_time())
         density, cdf, sf = in_chunks(xp, self._curves, self._chunk_size(), times)
-        before = xp.where(xp.isnan(x), np.nan, xp.where(x < 0, 1.0, 0.0))
+        before = xp.where(xp.isnan(x), np.nan, xp.where(x < 0, 1.0, self._never()))
         return Curves(
             xp.where(inside, density, 0 * before),
             xp.where(inside, at_most(cdf, 1.0), 1 - before),
             xp.where(inside, at_most(sf, 1.0), before),
         )
+
+    def _never(self) -> Scalar:
+        """The chance never to end."""
+        return 0.0
 
     def pdf(self, x: Tensor) -> Tensor:
         return self.curves(x).density
@@ -174,14 +190,14 @@ class Kernel(Record):
     def logsf(self, x: Tensor) -> Tensor:
         xp, (outside, times) = namespace(self, x), self._inside(x)
         logs = at_most(self.log_terms(Query(survival=times)), 0.0)
-        return xp.where(outside, xp.where(x < 0, 0.0, -np.inf), logs)
+        return xp.where(outside, xp.where(x < 0, 0.0, safe_log(self._never())), logs)
 
     @sealed
     def logcdf(self, x: Tensor) -> Tensor:
         xp, (outside, times) = namespace(self, x), self._inside(x)
         sf = self.sf(times)
         late, atom = sf < 0.5, xp.broadcast_to(safe_log(self.atom), x.shape)
-        widths = xp.where(late | (times == 0), self._typical_time(), times)
+        widths = xp.where(late | (times == 0), self.typical_time(), times)
         ended = self.log_terms(Query(lower=xp.zeros(len(x)), width=widths))
         # An atom makes the sum large enough to need no logarithms, and keeps its slope at zero.
         early = xp.where(
@@ -190,12 +206,12 @@ class Kernel(Record):
             log_sum_exp(xp.stack([atom, xp.where(times == 0, -np.inf, ended)]), axis=0),
         )
         logs = xp.where(late, xp.log1p(-xp.where(late, sf, 0.0)), early + 0 * sf)
-        return xp.where(outside, xp.where(x < 0, -np.inf, 0.0), logs)
+        return xp.where(outside, xp.where(x < 0, -np.inf, xp.log1p(-self._never())), logs)
 
     @sealed
     def log_interval(self, lower: Tensor, upper: Tensor) -> Tensor:
         """log P(lower < X <= upper), for 0 <= lower <= upper."""
-        xp, typical = namespace(self, lower, upper), self._typical_time()
+        xp, typical = namespace(self, lower, upper), self.typical_time()
         empty, unbounded = lower == upper, upper == np.inf
         start = xp.where(empty, typical, lower)
         query = Query(
@@ -207,7 +223,7 @@ class Kernel(Record):
     @sealed
     def hazard(self, x: Tensor) -> Tensor:
         xp = namespace(self, x)
-        times = xp.where(x < 0, self._typical_time(), x)
+        times = xp.where(x < 0, self.typical_time(), x)
         return xp.where(x < 0, 0.0, self._hazard(times, times, times * (1 + _SECANT_STEP)))
 
     def _hazard(self, times: Tensor, reached: Tensor, later: Tensor) -> Tensor:
@@ -232,16 +248,42 @@ class Kernel(Record):
         return rate
 
     def ppf(self, q: Tensor) -> Tensor:
-        return self._quantiles(q, 1 - q)
+        return self.quantiles(q, 1 - q)
 
     def isf(self, q: Tensor) -> Tensor:
-        return self._quantiles(1 - q, q)
+        return self.quantiles(1 - q, q)
 
     @sealed
     def restricted_mean(self, x: Tensor) -> Tensor:
         xp, (outside, times) = namespace(self, x), self._inside(x)
         areas = in_chunks(xp, self._survival_area, self._chunk_size(), times)
         return xp.where(outside, xp.where(x < 0, x, self.moments(1)[0]), areas)
+
+    @sealed
+    def mean_excess(self, x: Tensor) -> Tensor:
+        xp, (outside, times) = namespace(self, x), self._inside(x)
+        excesses = in_chunks(xp, self._mean_excess, self._chunk_size(), times)
+        return xp.where(outside, xp.where(x < 0, self.moments(1)[0] - x, np.nan), excesses)
+
+    def _mean_excess(self, times: Float[Tensor, " t"]) -> Float[Tensor, " t"]:
+        xp, (_, cdf, sf) = namespace(self, times), self.curves(times)
+        below = cdf[:, None] + sf[:, None] * tanh_sinh.BELOW
+        above = xp.maximum(sf[:, None] * tanh_sinh.ABOVE, 1e-300)
+        later = self.quantiles(below.ravel(), above.ravel()).reshape(below.shape)
+        excesses = (later - times[:, None]) @ tanh_sinh.WEIGHTS
+        return xp.where(
+            self.moments(1)[0] == np.inf, np.inf, xp.where(sf > 1e-280, excesses, np.nan)
+        )
+
+    def tail_mean(self, q: Tensor) -> Tensor:
+        xp, quantiles = namespace(self, q), self.ppf(q)
+        last = (q == 1) | (quantiles == np.inf)
+        times = xp.where(last, self.typical_time(), quantiles)
+        # With an atom at the quantile, less than 1 - q lies beyond it.
+        share, excess = self.sf(times) / xp.where(last, 1.0, 1 - q), self.mean_excess(times)
+        infinite = excess == np.inf
+        means = times + share * xp.where(infinite, 0.0, excess)
+        return xp.where(last, quantiles, xp.where(infinite, np.inf, means))
 
     def _survival_area(self, times: Float[Tensor, " t"]) -> Float[Tensor, " t"]:
         survivals = self.sf((times[:, None] * tanh_sinh.ABOVE).ravel())
@@ -261,7 +303,7 @@ class Kernel(Record):
         return self.moments(count)
 
     @sealed
-    def _quantiles(self, below: Tensor, above: Tensor) -> Tensor:
+    def quantiles(self, below: Tensor, above: Tensor) -> Tensor:
         """The times with these probabilities on either side; the smaller one has the digits."""
         xp = namespace(self, below, above)
         inside = (below > self.atom) & (above > 0)
@@ -301,7 +343,7 @@ class Kernel(Record):
 
     def _inside(self, x: Tensor) -> tuple[Tensor, Tensor]:
         outside = (x < 0) | (x == np.inf)
-        return outside, namespace(self, x).where(outside, self._typical_time(), x)
+        return outside, namespace(self, x).where(outside, self.typical_time(), x)
 
     def _chunk_size(self) -> int:
         return max(_CHUNK_ENTRIES // max(self.order, 1), 8 * self.order)

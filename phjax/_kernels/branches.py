@@ -32,5 +32,5 @@ class BranchKernel(Kernel):
     def lst(self, s: Tensor) -> Tensor:
         return self.atom + (self.rates / (self.rates + s[:, None])) ** self.shapes @ self.weights
 
-    def _typical_time(self) -> Scalar:
+    def typical_time(self) -> Scalar:
         return 1 / stop_gradient(self.rates[0])

@@ -96,7 +96,7 @@ class ChainKernel(PhaseKernel):
     def _log_quantile_bracket(self, below: Tensor, above: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return log_quantile_bracket(self, self.rates[-1], below, above)
 
-    def _typical_time(self) -> Scalar:
+    def typical_time(self) -> Scalar:
         return self.unit
 
     def _log_unit(self, query: Query) -> Tensor:

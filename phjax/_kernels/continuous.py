@@ -51,7 +51,7 @@ class ContinuousKernel(MatrixKernel):
         """Read from a concrete matrix, if it is an Erlang mixture's."""
         return erlang_branches(self.alpha, self.matrix) or super().branches()
 
-    def _typical_time(self) -> Scalar:
+    def typical_time(self) -> Scalar:
         return -1 / stop_gradient(self.matrix[0, 0])
 
     def _log_quantile_bracket(self, below: Tensor, above: Tensor) -> tuple[Tensor, Tensor, Tensor]:

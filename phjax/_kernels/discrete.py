@@ -111,7 +111,7 @@ class DiscreteKernel(MatrixKernel):
         width = self.clock(query.lower + query.width) - lower
         return Query(self.clock(query.density), self.clock(query.survival), lower, width)
 
-    def _typical_time(self) -> Scalar:
+    def typical_time(self) -> Scalar:
         return stop_gradient(self.step)
 
     def _hazard_of_rate(self, rate: Tensor) -> Tensor:
@@ -120,14 +120,14 @@ class DiscreteKernel(MatrixKernel):
     def _support(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Which times are positive multiples of the step; and those, with a step for the rest."""
         positive = self.is_on_lattice(x) & (self.clock(x) >= 1) & (x < np.inf)
-        return positive, namespace(self, x).where(positive, x, self._typical_time())
+        return positive, namespace(self, x).where(positive, x, self.typical_time())
 
     def _elsewhere(self, x: Tensor) -> Tensor:
         xp = namespace(self, x)
         return xp.where(xp.isnan(x), np.nan, xp.where(x == 0, self.atom, 0.0))
 
     @sealed
-    def _quantiles(self, below: Tensor, above: Tensor) -> Tensor:
+    def quantiles(self, below: Tensor, above: Tensor) -> Tensor:
         xp = namespace(self, below, above)
         moves, below, above = stop_gradient((self.replace(step=1.0), below, above))
         valid = (below >= 0) & (above >= 0)

@@ -18,10 +18,12 @@ from phjax._kernels.continuous import ContinuousKernel, log_quantile_bracket
 from phjax._kernels.matrix import Counts, PhaseKernel, Score
 from phjax._numerics import gamma
 from phjax._numerics.backend import (
+    Scalar,
     Tensor,
     log_sum_exp,
     namespace,
     safe_log,
+    softmax,
     special,
 )
 from phjax._numerics.ladder import SMALLEST
@@ -106,6 +108,17 @@ class ErlangKernel(BranchKernel, PhaseKernel):
             weights=means, shapes=self.shapes + 1, atom=0.0, order=self.order + len(means)
         )
         return longer._curves(times).cdf + times * self._curves(times).sf
+
+    def decay_rate(self) -> Scalar:
+        return namespace(self).where(self.weights > 0, self.rates, np.inf).min()
+
+    def _mean_excess(self, times: Float[Tensor, " t"]) -> Float[Tensor, " t"]:
+        xp, (branch, before, left) = namespace(self, times), self._phases()
+        rates, weights = xp.asarray(self.rates)[branch], safe_log(self.weights)[branch]
+        logs = xp.where(left > 0, weights, -np.inf)[:, None] + self._log_poisson(
+            before, rates, times
+        )
+        return softmax(logs.T) @ (left / rates)
 
     def _standard(self, times: Tensor) -> tuple[Tensor, Float[Tensor, "branches t"]]:
         """The shapes as a column, with 1 for padding; and the times in each branch's unit."""

@@ -57,6 +57,15 @@ class PhaseKernel(Kernel):
     def complete_loglik(self, counts: Counts) -> Tensor:
         return self.dense().complete_loglik(counts)
 
+    def lengthened(self, order: int) -> MatrixKernel:
+        return self.dense().lengthened(order)
+
+    def decay_rate(self) -> Scalar:
+        return self.dense().decay_rate()
+
+    def _mean_excess(self, times: Float[Tensor, " t"]) -> Float[Tensor, " t"]:
+        return self.dense()._mean_excess(times)
+
 
 class MatrixKernel(PhaseKernel):
     """Whoever builds the chain knows its exits and atom, without the cancellation of deriving
@@ -174,7 +183,7 @@ class MatrixKernel(PhaseKernel):
         """Every phase leaks, too slowly to matter, into one more that is never left. What gathers
         there is the leak times the area, with none of the cancellation of the usual formula."""
         xp, held = namespace(self, times), np.eye(self.order + 1)[-1]
-        leak = _LEAK / (1.0 if self.discrete else self._typical_time())
+        leak = _LEAK / (1.0 if self.discrete else self.typical_time())
         leaking = xp.column_stack([self.matrix, leak * np.ones(self.order)])
         matrix = xp.vstack([leaking, held if self.discrete else 0 * held])
         chain = self.replace(
@@ -185,6 +194,43 @@ class MatrixKernel(PhaseKernel):
         if self.step is None:
             return rows[:, -2] / leak
         return rows[:, -2] / leak * self.step + rows[:, :-2].sum(1) * (times - clock * self.step)
+
+    def decay_rate(self) -> Scalar:
+        """Minus the largest eigenvalue of the generator, among the phases that can be reached."""
+        xp, own = namespace(self), np.eye(self.order)
+        reach = xp.maximum(stop_gradient(self.generator) > 0, own)
+        for _ in range(self.order.bit_length()):
+            reach = xp.minimum(reach @ reach, 1.0)
+        reached, cyclic = (self.alpha > 0) @ reach > 0, reach * reach.T > 0
+        rates = -xp.diagonal(self.generator)
+        # Eigenvalues are spared every phase that is on no cycle: equal rates would ruin them.
+        on_cycle = reached & (cyclic.sum(1) > 1)
+        apart = stop_gradient(rates.max()) * (2.0 + np.arange(self.order))
+        cycles = xp.where(cyclic & on_cycle[:, None], -self.generator, xp.diag(apart))
+        alone = xp.where(reached & ~on_cycle, rates, np.inf).min()
+        return xp.minimum(alone, xp.linalg.eigvals(xp.nan_to_num(cycles)).real.min())
+
+    def _mean_excess(self, times: Float[Tensor, " t"]) -> Float[Tensor, " t"]:
+        """The mean time left from each phase, weighted by the chance to be there."""
+        xp, clock = namespace(self, times), self.clock(times)
+        left = xp.linalg.solve(-self.generator, np.ones(self.order))
+        alive = self.occupancy(clock)[:, :-1]
+        trusted = alive.sum(1) > ladder.SMALLEST
+        means = alive @ left / xp.where(trusted, alive.sum(1), 1.0)
+        # Further out, the chances to be in each phase need the wide ladder.
+        over = self.log_terms(Query(survival=times)) == -np.inf
+        if xp is np:
+            for i in np.flatnonzero(~trusted & ~over):
+                means[i] = self.phase_given_alive(clock[i : i + 1]) @ left
+        else:
+            deep = jax.lax.map(
+                lambda at: self.phase_given_alive(at[None]) @ left,
+                jnp.where(trusted | over, 0.0, clock),
+            )
+            means = jnp.where(trusted, means, deep)
+        if self.step is not None:
+            means = (means + clock) * self.step - times
+        return xp.where(over, 0.0, means)
 
     def on_clock(self, query: Query) -> Query:
         """The query in the chain's own time."""

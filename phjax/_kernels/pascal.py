@@ -71,5 +71,5 @@ class PascalKernel(BranchKernel):
         )
         return xp.where(failures < 0, 1.0, tails)
 
-    def _typical_time(self) -> Scalar:
+    def typical_time(self) -> Scalar:
         return self.step

@@ -48,6 +48,11 @@ def _panel_bounds(points: np.ndarray, weights: np.ndarray, level: int) -> Int[np
     doublings = int(np.log2(points[-1]) - np.log2(first)) + 1
     edges = np.exp2(np.log2(first) + (np.arange(doublings * split + 1) - _OFFSET) / split)
     cuts = [np.searchsorted(running, running[-1] * shares), np.searchsorted(points, edges)]
+    if level:
+        # Just after a delay, a log-density changes as fast as it does near zero without one.
+        cuts.append(
+            NODES_PER_PANEL * 2 ** np.arange(int(cuts[0][0] // NODES_PER_PANEL).bit_length())
+        )
     return np.unique(np.concatenate([[0, len(points)], *cuts]))
 
 

@@ -12,10 +12,11 @@ import numpy as np
 from phjax._distributions.base import AbstractDistribution, kernel_of
 from phjax._distributions.phase_type import as_phase_type
 from phjax._jobs.blame import unless_refused
-from phjax._kernels.matrix import MatrixKernel
+from phjax._kernels.base import Kernel
+from phjax._kernels.matrix import PhaseKernel
 from phjax._numerics.backend import Tensor, on_device, on_host
 from phjax._representations.spaces import Model, ModuleSpace
-from phjax._representations.structure import Structure, Traits
+from phjax._representations.structure import NOT_PHASE_TYPE, Structure, Traits
 from phjax._representations.vectors import from_vector, to_vector
 from phjax._targets.summary import TargetSummary
 
@@ -54,7 +55,9 @@ class ModuleStructure(Structure):
         model = from_vector(self._template, vector)
         return jax.tree.map(lambda leaf: on_device(leaf) if eqx.is_array(leaf) else leaf, model)
 
-    def embed(self, kernel: MatrixKernel) -> np.ndarray | str:
+    def embed(self, kernel: Kernel) -> np.ndarray | str:
+        if not isinstance(kernel, PhaseKernel):
+            return NOT_PHASE_TYPE
         from_dist = getattr(self._template, "from_dist", None)
         if from_dist is None:
             return f"{self.label} has no from_dist, so init must be one of its kind."

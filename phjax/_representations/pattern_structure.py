@@ -8,15 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from phjax._distributions.canonical import canonical_form, is_acyclic, topological_order
-from phjax._kernels.matrix import MatrixKernel
+from phjax._kernels.base import Kernel
+from phjax._kernels.matrix import MatrixKernel, PhaseKernel
 from phjax._numerics.backend import Tensor, quiet, safe_log
 from phjax._numerics.padding import bucket
 from phjax._representations.pattern import Pattern
 from phjax._representations.spaces import FIRST_SLOT, LOG_ZERO, Model, SlotSpace, log_shares
-from phjax._representations.structure import Point, Structure, Traits
+from phjax._representations.structure import NOT_PHASE_TYPE, Point, Structure, Traits
 from phjax._targets.summary import TargetSummary
 
 ROUNDING = 1e-12
+_FAINT = 1e-4
 _CERTAIN_LOG_ODDS = 18.0
 _MOST_PADDED_PARAMETERS = 512
 
@@ -97,8 +99,10 @@ class PatternStructure(Structure):
         starts, routes = log_shares(alpha)[pattern.free_starts()], log_shares(routes)
         return np.concatenate([starts, log_rates, routes[pattern.free_routes()]])
 
-    def embed(self, kernel: MatrixKernel) -> np.ndarray | str:
-        if kernel.discrete != self.discrete:
+    def embed(self, kernel: Kernel) -> np.ndarray | str:
+        if not isinstance(kernel, PhaseKernel):
+            return NOT_PHASE_TYPE
+        if (kernel.step is not None) != self.discrete:
             return "A continuous and a discrete model cannot start from each other."
         if kernel.order > self.order:
             return f"The distribution has order {kernel.order}, the model {self.order}."
@@ -158,6 +162,15 @@ class PatternStructure(Structure):
         return np.concatenate(
             [np.where(unlikely, LOG_ZERO, logits), np.where(sure, -LOG_ZERO, log_odds), routes]
         )
+
+    def pruned(self, vector: np.ndarray) -> np.ndarray:
+        kernel = self.space().kernel(vector).dense()
+        rates = kernel.moves.sum(1)
+        alpha, routes = (
+            np.where(part < _FAINT, 0.0, part)
+            for part in (kernel.alpha, kernel.moves / rates[:, None])
+        )
+        return self.vector_of(alpha, rates, routes)
 
     def dimension(self, held: np.ndarray) -> int:
         return self._dimension(held) if held.any() else self._whole_dimension

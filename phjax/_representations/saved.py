@@ -21,6 +21,7 @@ from phjax._representations.pattern_structure import PatternStructure
 from phjax._representations.patterned import AbstractPatterned
 from phjax._representations.spaces import Model
 from phjax._representations.structure import Point
+from phjax._representations.wrappers import AbstractWrapper, Cured, Delayed, Transformed
 
 _KINDS: list[type] = [*named.AbstractOrdered.__subclasses__(), Erlang, HyperExponential]
 _OF_AN_ORDER = {kind.__name__: kind for kind in _KINDS}
@@ -29,31 +30,55 @@ _OF_SHAPES: dict[str, type] = {kind.__name__: kind for kind in (HyperErlang, Dis
 
 def model_record(model: Model) -> dict[str, Any] | None:
     """None for a user's own class."""
-    inner, point = unfrozen(model), point_of(model)
-    if not isinstance(inner, AbstractPatterned):
+    point, record = point_of(model), _structure_record(model)
+    if record is None:
         return None
-    record: dict[str, Any] = {"kind": type(inner).__name__, "parameters": point.values.tolist()}
-    record["order"] = inner.order
-    if point.held is not None:
-        record["frozen"] = np.flatnonzero(point.held).tolist()
-    if isinstance(inner, HyperErlang | DiscreteHyperErlang):
-        record["shapes"] = list(inner.shapes)
-    if isinstance(inner, Masked):
-        starts, routes, _ = cast(PatternStructure, point.structure).pattern
+    record["parameters"] = point.values.tolist()
+    return (
+        record if point.held is None else record | {"frozen": np.flatnonzero(point.held).tolist()}
+    )
+
+
+def _structure_record(model: Model) -> dict[str, Any] | None:
+    model = unfrozen(model)
+    record: dict[str, Any] = {"kind": type(model).__name__}
+    if isinstance(model, AbstractWrapper):
+        if isinstance(model, Transformed):
+            record["transform"] = model.transform.name
+        if isinstance(model, Delayed):
+            record["delay"] = model.given_delay
+        inner = _structure_record(model.model)
+        return inner and record | {"model": inner}
+    if not isinstance(model, AbstractPatterned):
+        return None
+    record["order"] = model.order
+    if isinstance(model, HyperErlang | DiscreteHyperErlang):
+        record["shapes"] = list(model.shapes)
+    if isinstance(model, Masked):
+        starts, routes, _ = cast(PatternStructure, point_of(model).structure).pattern
         record |= {"starts": starts.astype(int).tolist(), "routes": routes.astype(int).tolist()}
     return record
 
 
+def _blank(record: dict[str, Any], order: int) -> Model:
+    match record["kind"]:
+        case "Transformed":
+            return Transformed(_blank(record["model"], order), record["transform"])
+        case "Delayed":
+            return Delayed(_blank(record["model"], order), record["delay"])
+        case "Cured":
+            return Cured(_blank(record["model"], order))
+        case "Masked":
+            routes = np.array(record["routes"], float)
+            return Masked(record["starts"], routes[:, :-1], routes[:, -1])
+        case kind if kind in _OF_SHAPES:
+            return _OF_SHAPES[kind](record["shapes"])
+    return _OF_AN_ORDER[record["kind"]](record.get("order", order))
+
+
 def model_from(record: dict[str, Any], order: int) -> Model:
     """A damaged record raises LookupError, TypeError or ValueError."""
-    blank: Model
-    if record["kind"] == "Masked":
-        routes = np.array(record["routes"], float)
-        blank = Masked(record["starts"], routes[:, :-1], routes[:, -1])
-    elif record["kind"] in _OF_SHAPES:
-        blank = _OF_SHAPES[record["kind"]](record["shapes"])
-    else:
-        blank = _OF_AN_ORDER[record["kind"]](record.get("order", order))
+    blank = _blank(record, order)
     point = point_of(blank).with_parameters(np.array(record["parameters"], float))
     if "frozen" in record:
         held = np.zeros(len(point.vector), bool)

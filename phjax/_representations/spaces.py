@@ -57,6 +57,10 @@ class Space(Record):
     @abc.abstractmethod
     def kernel(self, vector: Float[Tensor, " p"]) -> Kernel: ...
 
+    def penalty(self, vector: Float[Tensor, " p"]) -> Scalar | None:
+        """In nats a row, what a descent adds to a likelihood that has no proper maximum here."""
+        return None
+
 
 class SlotSpace(Space):
     """A space of softmax weights and log-rates, in which EM's M-step has a closed form."""

@@ -12,11 +12,16 @@ from jaxtyping import Bool, Float
 
 from phjax._checks import MAX_ORDER
 from phjax._kernels.base import Kernel
-from phjax._kernels.matrix import MatrixKernel
 from phjax._numerics.backend import Tensor, namespace
 from phjax._numerics.padding import bucket
 from phjax._representations.spaces import Model, Space
+from phjax._targets.base import Extent
 from phjax._targets.summary import TargetSummary
+
+NOT_PHASE_TYPE = (
+    "A phase-type model cannot start from a distribution that is not one. Fit it to that "
+    "distribution first, with ph.fit(dist, model)."
+)
 
 
 class Traits(NamedTuple):
@@ -29,6 +34,7 @@ class Traits(NamedTuple):
         may_hold_chains: Good chains are worth trying as its starts.
         random_starts: How many it needs, for each start that the effort allows.
         most_order: The highest at which it can be fitted.
+        is_regular: No parameter sets where its support begins, so the usual errors hold.
     """
 
     is_chain: bool = False
@@ -36,6 +42,7 @@ class Traits(NamedTuple):
     may_hold_chains: bool = True
     random_starts: int = 3
     most_order: int = MAX_ORDER
+    is_regular: bool = True
 
 
 class Structure(abc.ABC):
@@ -60,7 +67,7 @@ class Structure(abc.ABC):
     def model(self, vector: Float[Tensor, " p"]) -> Model: ...
 
     @abc.abstractmethod
-    def embed(self, kernel: MatrixKernel) -> Float[np.ndarray, " p"] | str:
+    def embed(self, kernel: Kernel) -> Float[np.ndarray, " p"] | str:
         """The parameters that give a distribution's positive part, or why there are none."""
 
     @abc.abstractmethod
@@ -98,6 +105,24 @@ class Structure(abc.ABC):
         """With discrete probabilities that are all but 0 or 1 set there."""
         return vector
 
+    def pruned(self, vector: Float[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:
+        """With weights that are all but zero set there."""
+        return vector
+
+    def anchored(self, point: Point, extent: Extent) -> Point:
+        """The point, in parameters that suit a target with this shortest time."""
+        return point
+
+    def seen_by_phases(
+        self, vector: Float[np.ndarray, " p"], summary: TargetSummary
+    ) -> TargetSummary | None:
+        """If its phases could hold any chain, but run on another clock: the target on that."""
+        return None
+
+    def around(self, phases: Kernel, vector: Float[Tensor, " p"]) -> Kernel:
+        """Its distribution, with these phases in place of its own."""
+        return phases
+
     def simpler(self) -> Point | None:
         """A point in a narrower structure, beyond the chains, whose fit makes a good start."""
         return None
@@ -132,10 +157,16 @@ class Point:
             vector = namespace(self.vector, vector).where(self.held, self.vector, vector)
         return Point(self.structure, vector, self.held)
 
-    def embedding(self, kernel: MatrixKernel) -> Point | None:
+    def embedding(self, kernel: Kernel) -> Point | None:
         """The point that gives this distribution, if the structure holds it."""
         vector = self.structure.embed(kernel)
         return None if isinstance(vector, str) else self.with_parameters(vector)
+
+    def anchored(self, extent: Extent) -> Point:
+        return self.structure.anchored(self, extent)
+
+    def penalty(self) -> float:
+        return float(self.structure.space().penalty(self.vector) or 0.0)
 
     def softened(self, floor: float, jitter: float, rng: np.random.Generator) -> Point:
         return self.with_parameters(self.structure.softened(self.values, floor, jitter, rng))

@@ -11,6 +11,7 @@ import numpy as np
 from phjax._checks import MAX_BUILT_ORDER
 from phjax._distributions.variability import least_order
 from phjax._kernels.base import Kernel
+from phjax._kernels.matrix import PhaseKernel
 from phjax._results.result import Status
 from phjax._results.sample_warnings import (
     Fitted,
@@ -72,12 +73,25 @@ def notes(view: TargetView, kernel: Kernel) -> Iterator[str]:
         yield unit_note(view.unit)
     if isinstance(view, SampleView):
         yield from sample_notes(view)
+    if isinstance(view, DensityView) and view.is_of_a_model:
+        yield _errors_against(view, kernel)
     if isinstance(view, MomentsView) and not view.is_feasible():
         errors = ", ".join(f"{100 * error:+.2g}%" for error in _moment_errors(view, kernel))
         yield (
             "No distribution has exactly these moments, perhaps because they were rounded. "
             f"This is the nearest fit; from the mean up, its moments are off by {errors}."
         )
+
+
+def _errors_against(view: DensityView, kernel: Kernel) -> str:
+    x, levels = view.curve(0).x, np.array([0.5, 0.99, 0.9999])
+    levels = view.atom() + (1 - view.atom()) * levels
+    errors = ", ".join(f"{error:+.1%}" for error in kernel.ppf(levels) / view.ppf(levels) - 1)
+    gap = np.abs(kernel.sf(x) - view.sf(x)).max()
+    return (
+        f"Its probabilities differ from the target's by up to {gap:.2g}, "
+        f"and its quantiles at 50%, 99% and 99.99% by {errors}."
+    )
 
 
 def unit_note(unit: str) -> str:
@@ -89,7 +103,7 @@ def _moment_errors(view: MomentsView, kernel: Kernel) -> np.ndarray:
 
 
 def fit_warnings(view: TargetView, fitted: Fitted) -> Iterator[str]:
-    if fitted.kernel.order:
+    if isinstance(fitted.kernel, PhaseKernel):
         yield from _variability(view, fitted.kernel)
     yield from _target_warnings(view, fitted)
 
@@ -111,7 +125,7 @@ def _missed_moments(view: MomentsView, fitted: Fitted) -> Iterator[str]:
 
 @_target_warnings.register
 def _infinite_mean(view: DensityView, fitted: Fitted) -> Iterator[str]:
-    if fitted.kernel.order and not view.has_mean():
+    if isinstance(fitted.kernel, PhaseKernel) and not view.has_mean():
         yield (
             "The target's mean is infinite, and so is its cross entropy to any phase-type "
             "distribution. The fit is to a tail cut short: its mean and likelihood mean nothing. "

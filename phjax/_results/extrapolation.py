@@ -22,6 +22,7 @@ def distant_horizon(view: TargetView, kernel: Kernel) -> float | None:
         return None
     if view.last_cutoff() < np.inf and kernel.sf(np.array([view.last_cutoff()]))[0] > _MUCH_UNSEEN:
         return 0.0
+    kernel = kernel.uncured()
     # Any sample leaves about one observation's share beyond its last.
     horizon, usual = view.horizon(), 1 / float(view.rows.total)
     # Markov's inequality clears most fits, at less cost.

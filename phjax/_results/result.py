@@ -14,10 +14,12 @@ from jaxtyping import Float
 
 from phjax._checks import encodable
 from phjax._distributions.base import AbstractDistribution
+from phjax._distributions.extended import ExtendedPH, described
 from phjax._distributions.phase_type import DPH
 from phjax._representations.base import point_of
 from phjax._representations.spaces import Model
 from phjax._results.recipe import Recipe
+from phjax.transforms import Identity
 
 if TYPE_CHECKING:
     from phjax._results.trade_off import TradeOff
@@ -187,9 +189,22 @@ def describe(dist: AbstractDistribution, horizon: float | None = None) -> dict[s
         f"{level:.0%}: {time:.5g}{mark if time > last else ''}"
         for level, time in zip(_LEVELS, quantiles, strict=True)
     )
+    if isinstance(dist, ExtendedPH):
+        rows |= _extensions(dist, mark)
     if horizon is not None:
         rows["*"] = "extrapolated beyond the data"
     return rows | ({"step": f"{dist.step:g}"} if isinstance(dist, DPH) else {})
+
+
+def _extensions(dist: ExtendedPH, mark: str) -> dict[str, str]:
+    rows = {} if dist.transform == Identity() else {"transform": described(dist.transform)}
+    if (index := float(dist.tail_index)) < np.inf:
+        rows["tail index"] = f"{index:.4g}{mark}   (moments from that order up are infinite)"
+    if dist.delay > 0:
+        rows["delay"] = f"{float(dist.delay):.6g}"
+    if dist.cured_share > 0:
+        rows["cured share"] = f"{float(dist.cured_share):.4g}{mark}"
+    return rows
 
 
 def aligned(rows: dict[str, str]) -> list[str]:

@@ -9,10 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from phjax._kernels.base import Kernel
+from phjax._kernels.extended import ExtendedKernel
+from phjax._kernels.matrix import PhaseKernel
 from phjax._numerics.ladder import MAX_STEPS
+from phjax._representations.layers import most_log_power
 from phjax._results.extrapolation import shares_beyond
 from phjax._results.rejection import rejection
 from phjax._targets.sample_view import SampleView
+from phjax.transforms import log_power_of
 
 REJECTED = "The data rejects this fit"
 
@@ -53,6 +57,12 @@ def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
             f"{view.last_cutoff():.6g}, where the data allows any share. Every probability, "
             "quantile and mean is extrapolated, unless it is conditional on ending by then."
         )
+    elif fitted.horizon is not None and (cured := float(kernel.sf(np.array([np.inf]))[0])):
+        yield (
+            f"The cured share, {cured:.3g}, cannot be told from a slow end: much of the rest lies "
+            f"beyond the last observation, at {fitted.horizon:.6g}, too. Rely only on earlier "
+            "times."
+        )
     elif fitted.horizon is not None:
         mass, of_mean = shares_beyond(kernel, fitted.horizon)
         yield (
@@ -63,7 +73,8 @@ def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
     if kernel.step is None:
         resolution = apparent_resolution(view)
         yield from _rounding(view, resolution)
-        yield from _strain(view, kernel) if kernel.order else ()
+        yield from _strain(view, kernel) if isinstance(kernel, PhaseKernel) else ()
+        yield from _hard_edge(view, kernel)
     # Any other loss gives a noisier fit, which is further from the bins and not nearer.
     spent = fitted.n_parameters if fitted.by_likelihood else -fitted.n_parameters
     if (test := rejection(view, kernel, spent, resolution)) is not None:
@@ -123,6 +134,15 @@ def _strain(view: SampleView, kernel: Kernel) -> Iterator[str]:
                 f"{early:.0%} of the fit has collapsed towards zero, since the data does not say "
                 f"how short the times below {ends.min():.6g} are. Do not rely on it below that."
             )
+
+
+def _hard_edge(view: SampleView, kernel: Kernel) -> Iterator[str]:
+    transform = ExtendedKernel.around(kernel).transform
+    if log_power_of(transform) > most_log_power(view.extent()) - 0.01:
+        yield (
+            "The transform's shape ran to its limit, to make a sharp edge at the shortest time, "
+            f"{view.extent().shortest:.6g}. If durations have a lower limit, fit a delay."
+        )
 
 
 def _lone_times(view: SampleView, kernel: Kernel) -> Iterator[float]:

@@ -5,23 +5,25 @@ from __future__ import annotations
 import abc
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias, cast, final
 
 import numpy as np
 
 from phjax._checks import checked_order, whole_number
-from phjax._distributions.base import AbstractDistribution
+from phjax._distributions.base import AbstractDistribution, kernel_of
 from phjax._distributions.canonical import Chain
-from phjax._distributions.phase_type import matrix_kernel
+from phjax._distributions.phase_type import single
 from phjax._jobs.blame import unless_refused
+from phjax._kernels.base import Kernel
 from phjax._kernels.erlang import ErlangKernel
-from phjax._kernels.matrix import MatrixKernel, PhaseKernel
+from phjax._kernels.matrix import PhaseKernel
 from phjax._representations.base import model_at, point_of
 from phjax._representations.masked import Masked
-from phjax._representations.mixtures import HyperErlang, branch_orders
+from phjax._representations.mixtures import DiscreteHyperErlang, HyperErlang, branch_orders
 from phjax._representations.spaces import Model
 from phjax._representations.structure import Point
+from phjax._representations.wrappers import AbstractWrapper, is_family, with_innermost
 from phjax._search.chain_search import ChainSearch, search_together
 from phjax._search.descents import ChainDescents
 from phjax._search.outcome import Outcome, distinct
@@ -60,7 +62,7 @@ class Candidate(abc.ABC):
     def example(self) -> Point: ...
 
     @abc.abstractmethod
-    def shaped_for(self, kernel: MatrixKernel) -> Point:
+    def shaped_for(self, kernel: Kernel) -> Point:
         """A point in the structure that has the best chance to hold this distribution."""
 
     @abc.abstractmethod
@@ -78,12 +80,12 @@ class Candidate(abc.ABC):
         Those that it does not finish are for `descend_from`."""
         return {}
 
-    def embedding(self, kernel: MatrixKernel) -> Point | None:
+    def embedding(self, kernel: Kernel) -> Point | None:
         return self.shaped_for(kernel).embedding(kernel)
 
     def start_from(self, earlier: Point | None, dist: AbstractDistribution) -> Point:
         """The point that gives an earlier fit's distribution."""
-        kernel = matrix_kernel(dist, "A start for another model")
+        kernel = kernel_of(single(dist, "A start"))
         point = self.shaped_for(kernel)
         vector = point.structure.embed(kernel)
         if isinstance(vector, str):
@@ -100,9 +102,11 @@ class Candidate(abc.ABC):
         if point.structure.is_same(self.example().structure):
             return point
         kernel = point.kernel()
-        if not isinstance(kernel, PhaseKernel) or not 0 < kernel.order <= self.order:
-            return None
-        return self.embedding(kernel.dense().lengthened(self.order))
+        return (
+            self.embedding(kernel.lengthened(self.order))
+            if 0 < kernel.order <= self.order
+            else None
+        )
 
 
 @final
@@ -129,7 +133,9 @@ class BranchCandidate(Candidate):
         is_mixture = isinstance(point.kernel(), ErlangKernel)
         return point if is_mixture else None
 
-    def shaped_for(self, kernel: MatrixKernel) -> Point:
+    def shaped_for(self, kernel: Kernel) -> Point:
+        if not isinstance(kernel, PhaseKernel):
+            return self.example()
         return point_of(HyperErlang(branch_orders(kernel.lengthened(self.order))))
 
     def search(self, search: Search) -> Finish:
@@ -159,7 +165,7 @@ class ModelCandidate(Candidate):
     def example(self) -> Point:
         return self.point
 
-    def shaped_for(self, kernel: MatrixKernel) -> Point:
+    def shaped_for(self, kernel: Kernel) -> Point:
         return self.point
 
     def start_from(self, earlier: Point | None, dist: AbstractDistribution) -> Point:
@@ -232,7 +238,7 @@ class ModelCandidate(Candidate):
         point = descents.as_point(chain)
         if self.point.structure.traits.is_chain:
             return point
-        return cast(Point, self.embedding(cast(PhaseKernel, point.kernel()).dense()))
+        return cast(Point, self.embedding(point.kernel()))
 
     def continue_together(
         self, searches: Sequence[Search], starts: Sequence[Point]
@@ -269,14 +275,10 @@ def _misses_narrowly(finish: Finish) -> bool:
 def as_candidate(model: ModelLike, order: int | None) -> Candidate:
     if model is HyperErlang:
         return BranchCandidate(checked_order(order))
-    is_start = not isinstance(model, type)
-    if isinstance(model, type):
-        if model is Masked or not hasattr(model, "dist"):
-            raise TypeError(
-                f"{model.__name__} is not a structure that an order defines: pass an instance."
-            )
-        model = model(checked_order(order))  # type: ignore[call-arg]
-    candidate = ModelCandidate(model, is_start)
+    is_start = not is_family(model)
+    if not is_start:
+        model = with_innermost(model, functools.partial(_of_order, order))
+    candidate = ModelCandidate(cast(Model, model), is_start)
     if order is not None and whole_number(order, "The order") != candidate.order:
         raise ValueError(
             f"The model has order {candidate.order}, but order={order}: give only one."
@@ -286,6 +288,18 @@ def as_candidate(model: ModelLike, order: int | None) -> Candidate:
     if candidate.order:
         whole_number(candidate.order, "The order", most=candidate.point.structure.traits.most_order)
     return candidate
+
+
+def _of_order(order: int | None, kind: type) -> Model:
+    if (
+        kind in (Masked, HyperErlang, DiscreteHyperErlang)
+        or not hasattr(kind, "dist")
+        or issubclass(kind, AbstractWrapper)
+    ):
+        raise TypeError(
+            f"{kind.__name__} is not a structure that an order defines: pass an instance."
+        )
+    return cast(Callable[[int], Model], kind)(checked_order(order))
 
 
 def descend_from(search: Search, points: Sequence[Point]) -> Finish:

@@ -146,7 +146,10 @@ class ModelDescents(Descents[Point]):
     def plan(
         self, points: Sequence[Point], schedule: Schedule, method: Method = USUAL
     ) -> Plan[Point]:
-        last = not schedule.stages
+        last, points = (
+            not schedule.stages,
+            [point.anchored(self.problem.extent) for point in points],
+        )
         solver = method.solver or self.default_solver(points[0], last)
         unpadded = None if solver.accepts_padding else points[0].structure
 

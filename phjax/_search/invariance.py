@@ -8,12 +8,12 @@ phases, and every fit is scored on those.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import cast
 
 import numpy as np
 
 from phjax._distributions.canonical import Chain, canonical_form
 from phjax._jobs.blame import unless_refused
+from phjax._kernels.base import Kernel
 from phjax._kernels.continuous import ContinuousKernel
 from phjax._kernels.discrete import DiscreteKernel
 from phjax._kernels.matrix import MatrixKernel
@@ -26,10 +26,17 @@ _MEANS = (1.0, 0.2, 5.0)
 
 
 class Invariance:
+    """`around` makes the model's kind of distribution from the phases of a trial."""
+
     def __init__(
-        self, functions: Sequence[FunctionTerm], criterion: Criterion, scale: float
+        self,
+        functions: Sequence[FunctionTerm],
+        criterion: Criterion,
+        scale: float,
+        around: Callable[[Kernel], Kernel],
     ) -> None:
         self._functions, self._criterion, self._scale = functions, criterion, scale
+        self._around = around
         self._known: dict[tuple[int, ...], bool] = {}
 
     def ignores_phases(self, order: int) -> bool:
@@ -59,9 +66,9 @@ class Invariance:
         return self._known[key]
 
     @quiet
-    def _values(self, kernel: MatrixKernel) -> np.ndarray | None:
+    def _values(self, phases: MatrixKernel) -> np.ndarray | None:
         """None where phjax refuses what a function asks of this distribution."""
-        kernel = cast(MatrixKernel, self._criterion.with_atom_and_step(kernel))
+        kernel = self._criterion.with_atom_and_step(self._around(phases))
         return unless_refused(
             lambda: np.concatenate([f.observe(kernel) for f in self._functions], axis=None), None
         )

@@ -19,7 +19,7 @@ from phjax._search.effort import effort_level
 from phjax._search.invariance import Invariance
 from phjax._search.request import Request
 from phjax._search.time_scale import time_scale
-from phjax._targets.base import DistributionView, Nodes
+from phjax._targets.base import DistributionView, Extent, Nodes
 from phjax._targets.summary import TargetSummary, TimeScale
 from phjax.constraints._base import typical_size
 from phjax.constraints._shortfall import Shortfall
@@ -60,7 +60,8 @@ class Problem:
         functions = [function for term in terms for function in term.user_functions()]
         self.has_user_functions = bool(functions)
         self.reads_branches = any(term.reads_branches for term in terms)
-        self._invariance = Invariance(functions, first, self.scale)
+        around = functools.partial(example.structure.around, vector=example.vector)
+        self._invariance = Invariance(functions, first, self.scale, around)
 
     def _own_scale(self, request: Request, usual: float) -> float:
         sizes = [1.0] * len(request.constraints)
@@ -87,6 +88,11 @@ class Problem:
         """A user's function may be tiny at every model, as one in seconds is for nanoseconds."""
         size = size_of(criterion.loss, self._trial_kernels)
         return np.asarray(min(float(criterion.floor), _NEGLIGIBLE_SHARE * size or np.inf))
+
+    @cached_property
+    def extent(self) -> Extent:
+        view = self.request.reference
+        return Extent(np.inf) if view is None else view.extent()
 
     @cached_property
     def usual_loss(self) -> float:

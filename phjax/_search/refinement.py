@@ -81,7 +81,10 @@ class Refinement(Generic[Place]):
     def after(self, outcome: Outcome[Place], point: Point, scored: Score) -> Finish | None:
         """None if it must descend again."""
         self._history, self._finalists = np.append(self._history, outcome.history), [outcome.point]
-        confirmed = confirms(self.problem, point, self.level, scored, outcome.loss)
+        claimed = outcome.loss
+        if penalty := point.penalty():
+            claimed -= float(self.problem.criterion(0).loss.likelihood_weight()) * penalty
+        confirmed = confirms(self.problem, point, self.level, scored, claimed)
         miss = max(scored.violations, default=0.0) if outcome.violation == 0 else 0.0
         if confirmed and 0 < miss < NARROW_MISS and self._retries < _MOST_RETRIES:
             # The solver met the constraints as it saw them, so aim inside by what it cannot see.
@@ -155,7 +158,7 @@ def _whole_history(searched: Sequence[Outcome[Place]], last: np.ndarray) -> np.n
 
 
 def _made_certain(problem: Problem, finish: Finish) -> Finish:
-    """Discrete probabilities that are all but 0 or 1 are set there, if it costs nothing."""
+    """Probabilities that are all but 0 or 1 are set there, if it costs nothing."""
     point, old = finish.point, finish.score
     vector = point.structure.made_certain(point.values)
     if problem.request.constraints or np.array_equal(vector, point.vector):
@@ -163,4 +166,4 @@ def _made_certain(problem: Problem, finish: Finish) -> Finish:
     point = point.with_parameters(vector)
     new = score(problem, point, None)._replace(compression_error=old.compression_error)
     certain = finish._replace(point=point, score=new)
-    return certain if certain.rank(problem)[1] <= finish.rank(problem)[1] + 1e-12 else finish
+    return certain if certain.rank(problem)[1] <= finish.rank(problem)[1] + 1e-10 else finish

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 from functools import cached_property
 from typing import cast
 
-from phjax._kernels.matrix import PhaseKernel
+from phjax._representations.base import point_of
+from phjax._representations.named import CF1
 from phjax._representations.structure import Point
 from phjax._search.branches import by_mean, search_branches
 from phjax._search.chain_search import ChainSearch
@@ -20,8 +22,13 @@ from phjax._search.halving import Schedule
 from phjax._search.monitor import Monitor
 from phjax._search.outcome import Outcome, distinct
 from phjax._search.problem import Problem
+from phjax._search.request import Request
+from phjax._targets.sample import ProbabilityTable
+from phjax.losses import nll
 from phjax.solvers._solve import NoFiniteStart
 
+# Shorter chains are found as well from random starts.
+_LEAST_REGROWN = 3
 _STIFFER = 1e4
 _TOO_HEAVY = 1e12
 
@@ -102,10 +109,7 @@ class Search:
         """The best fits of one structure."""
         problem, order = self.problem, given.structure.order
         rng, descend = problem.rng(order, 3), self.model_descents
-        embedded = (
-            given.embedding(cast(PhaseKernel, fit.kernel()).dense())
-            for fit in self._simpler_fits(given)
-        )
+        embedded = (given.embedding(fit.kernel()) for fit in self._simpler_fits(given))
         known = [point for point in embedded if point is not None]
         starts = [point.softened(floor, 0.0, rng) for point in known for floor in (0.01, 0.2)]
         count = problem.effort.starts * given.structure.traits.random_starts
@@ -118,7 +122,24 @@ class Search:
         )
         # Fits that are already at rest would crowd slower but better ones out of the stages.
         found = descend(starts, schedule)
+        if regrown := [point.softened(0.01, 0.0, rng) for point in self._regrown(found[0].point)]:
+            with contextlib.suppress(NoFiniteStart):
+                found += descend(regrown, schedule)
         return distinct(found + (self._at_rest(known) if known else []))
+
+    def _regrown(self, point: Point) -> list[Point]:
+        """For phases that run on another clock: the best chains for the target on that one."""
+        structure, request = point.structure, self.problem.request
+        seen = structure.seen_by_phases(point.values, self.problem.summary)
+        if seen is None or structure.order < _LEAST_REGROWN:
+            return []
+        table = ProbabilityTable(seen.unit * seen.times, seen.masses)
+        inner = Request(table, nll(table), (), None, request.effort, request.seed)
+        problem = Problem(inner, point_of(CF1(structure.order)), (), self.problem.traces)
+        chains = Search(problem, Monitor(self.monitor.between_calls)).chain_searches[0]
+        kernels = (chains.descents.as_point(o.point).kernel() for o in chains.best(structure.order))
+        points = (point.embedding(structure.around(kernel, point.vector)) for kernel in kernels)
+        return [each for each in points if each is not None]
 
     def _at_rest(self, points: list[Point]) -> list[Outcome[Point]]:
         try:

@@ -49,6 +49,22 @@ class Curve(NamedTuple):
         return Curve(x, values, values[:-1] + slope[:-1] * xp.diff(x), self.mean)
 
 
+class Extent(NamedTuple):
+    """What keeps a delay or a transform from closing in on single rows.
+
+    Attributes:
+        shortest: The first positive time by which a row had ended.
+        share: That of the rows that ended exactly then.
+        is_bound: Some row is known only to have ended by then.
+        log_spread: The standard deviation of the times' logarithms; 0 if it is unknown.
+    """
+
+    shortest: Scalar
+    share: Scalar = 0.0
+    is_bound: Tensor | bool = False
+    log_spread: Scalar = 0.0
+
+
 class TargetView(abc.ABC):
     """What every target can say. A view of traced arrays gives NaN for what it would refuse."""
 
@@ -76,6 +92,9 @@ class TargetView(abc.ABC):
     def n_observations(self) -> Scalar | None:
         """None unless the target is a sample; with sampling weights, their effective number."""
         return None
+
+    def extent(self) -> Extent:
+        return Extent(np.inf)
 
     def usual_moment_count(self) -> int:
         return 3

@@ -10,12 +10,20 @@ import numpy as np
 
 from phjax._checks import reject
 from phjax._distributions.base import AbstractDistribution, kernel_of
+from phjax._distributions.extended import ExtendedPH
 from phjax._distributions.phase_type import DPH, PH, single
 from phjax._kernels.base import Kernel
 from phjax._numerics import quadrature
 from phjax._numerics.backend import Scalar, Tensor, is_traced, quiet
 from phjax._numerics.query import NONE
-from phjax._targets.base import AbstractTarget, Curve, DistributionView, Nodes, spread_grid
+from phjax._targets.base import (
+    AbstractTarget,
+    Curve,
+    DistributionView,
+    Extent,
+    Nodes,
+    spread_grid,
+)
 from phjax._targets.rows import NO_TALLY, NO_WINDOWS, Rows, tally
 
 UNFROZEN = (
@@ -85,7 +93,7 @@ class DensityView(DistributionView):
         support: tuple[float, float] | None,
         breakpoints: Sequence[float],
     ) -> None:
-        self._zeros = 0.0
+        self._zeros, self.is_of_a_model = 0.0, False
         self._exact: Kernel | None = None
         self._function, natural, seeds = self._unpack(distribution)
         low, high = self.support = tuple(map(float, support or natural))
@@ -130,9 +138,16 @@ class DensityView(DistributionView):
             )
         if isinstance(given, AbstractDistribution):
             self._zeros = float(single(given, "A target").atom)
+            if isinstance(given, ExtendedPH) and given.cured_share > 0:
+                raise ValueError(
+                    f"{float(given.cured_share):.3g} of this distribution never ends, and every "
+                    "phase-type one does. Fit to dist.uncured(), and keep the share apart."
+                )
             seeds = np.asarray(given.ppf(self._zeros + (1 - self._zeros) * _SEED_LEVELS))
             if not isinstance(given, PH):
-                return lambda x: np.exp(given.logpdf(x)), (0, np.inf), seeds
+                start = float(given.delay) if isinstance(given, ExtendedPH) else 0.0
+                self.is_of_a_model = True
+                return lambda x: np.asarray(given.pdf(x)), (start, np.inf), seeds
             self._exact = kernel_of(given)
             return self._exact.pdf, (0, 8 * seeds.max()), seeds
         if hasattr(given, "pdf") and hasattr(given, "support"):
@@ -195,6 +210,13 @@ class DensityView(DistributionView):
 
     def points(self) -> tuple[np.ndarray, np.ndarray]:
         return np.append(0.0, self._times), np.append(self._zeros, self._masses)
+
+    def extent(self) -> Extent:
+        # A delay may leave out the mass that the likelihood does.
+        nodes = self.nodes(None)
+        logs = np.log(nodes.query.density)
+        spread = np.sqrt(np.cov(logs, aweights=nodes.weights, bias=True))
+        return Extent(nodes.query.density[0], log_spread=spread)
 
     def has_mean(self) -> bool:
         return self._moment_or_infinity(1) < np.inf

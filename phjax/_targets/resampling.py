@@ -37,6 +37,20 @@ def resample(sample: Sample, rng: np.random.Generator) -> Sample:
     return jax.tree.map(lambda column: column[rows], sample)
 
 
+def reweighted(sample: Sample, rng: np.random.Generator) -> Sample:
+    """The Bayesian bootstrap: each observation stays, with a random weight of mean 1.
+
+    A resample that lacks the shortest time could only put a delay later, never earlier.
+    """
+    sample = on_host(_settled(sample))
+    weights = np.ones(len(sample)) if sample.weights is None else np.asarray(sample.weights)
+    counted = sample.weighting == "counts"
+    return edited(
+        sample,
+        weights=rng.gamma(weights) if counted else weights * rng.exponential(size=len(sample)),
+    )
+
+
 def _settled(sample: Sample) -> Sample:
     """New weights must keep the meaning of these, whether they are whole or not."""
     counted = are_counts(sample.weights, sample.weighting)

@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Float
 
 from phjax._checks import refuse, reject
-from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, sorted_grid
-from phjax._targets.base import Curve, DistributionView, Nodes, spread_grid
+from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, sorted_grid, stop_gradient
+from phjax._targets.base import Curve, DistributionView, Extent, Nodes, spread_grid
 from phjax._targets.nonparametric import Steps, atom_share, kaplan_meier
 from phjax._targets.rows import Rows, Tally, Windows
 
 _CURVE_POINTS = 500
 _MOST_BINS = 200
+_LEAST_SPREAD = 1e-3
 # Of the mean: with no one watched that early, Kaplan-Meier misses a real share of the ends.
 _LATE_ENTRY = 0.02
 
@@ -79,6 +80,23 @@ class SampleView(DistributionView):
         rows = self.rows
         ends = (rows.exact.values[-1:], rows.censored.values[-1:], rows.windows.upper)
         return float(np.concatenate(ends).max(initial=0.0))
+
+    def extent(self) -> Extent:
+        return self._extent
+
+    @cached_property
+    def _extent(self) -> Extent:
+        xp, (times, weights), windows = self._xp, self.rows.exact, self.rows.windows
+        exact = xp.where(weights > 0, times, np.inf).min(initial=np.inf)
+        bound = xp.where(windows.weights > 0, windows.upper, np.inf).min(initial=np.inf)
+        observed = exact < bound if self.n_observations() is not None else False
+        share = xp.where(observed, weights @ (times == exact) / self.rows.total, 0.0)
+        ends = (self.rows.exact, self.rows.censored, Tally(windows.upper, windows.weights))
+        values, masses = map(xp.concatenate, zip(*ends, strict=True))
+        logs = xp.log(xp.where(values > 0, values, 1.0))
+        masses = masses * (values > 0) / xp.maximum(masses @ (values > 0), 1e-300)
+        spread = stop_gradient(xp.sqrt((logs - logs @ masses) ** 2 @ masses + _LEAST_SPREAD**2))
+        return Extent(xp.minimum(exact, bound), share, bound <= exact, spread)
 
     def last_cutoff(self) -> float:
         """The time beyond which no concrete row could have been seen, or infinity."""

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from phjax._numerics.backend import Scalar, Tensor
 from phjax._numerics.padding import rounded
-from phjax._targets.base import AbstractTarget, Nodes, TargetView
+from phjax._targets.base import AbstractTarget, Extent, Nodes, TargetView
 
 
 class TargetSummary(NamedTuple):
@@ -52,6 +52,12 @@ class TargetSummary(NamedTuple):
     def quantile(self, q: np.ndarray) -> np.ndarray:
         return np.exp(np.interp(q, self.cdf, np.log(self.times)))
 
+    def at_times(self, times: np.ndarray) -> TargetSummary:
+        """With its times moved to these, which are in the same order and have no unit."""
+        times = np.clip(np.nan_to_num(times, nan=1.0), 1e-100, 1e100)
+        unit = float(times @ self.masses * self.mean / (self.times @ self.masses))
+        return self._replace(times=times / unit, mean=1.0, unit=unit)
+
     def mass_near(self, times: np.ndarray) -> np.ndarray:
         below, above = np.interp([times / 1.5, times * 1.5], self.times, self.cdf, 0.0, 1.0)
         return above - below
@@ -64,14 +70,18 @@ class TimeScale(AbstractTarget):
     scale: Scalar
     atom: Scalar = 0.0
     step: float | None = eqx.field(static=True, default=None)
+    extent: Extent = Extent(np.inf)
 
     def _view(self) -> TargetView:
-        return _TimeScaleView(self.scale, self.atom, self.step)
+        return _TimeScaleView(self.scale, self.atom, self.step, self.extent)
 
 
 class _TimeScaleView(TargetView):
-    def __init__(self, scale: Scalar, atom: Scalar, step: float | None) -> None:
-        self._scale, self._atom, self.step = scale, atom, step
+    def __init__(self, scale: Scalar, atom: Scalar, step: float | None, extent: Extent) -> None:
+        self._scale, self._atom, self.step, self._extent = scale, atom, step, extent
+
+    def extent(self) -> Extent:
+        return self._extent
 
     def moments(self, count: int) -> Float[Tensor, " count"]:
         raise ValueError("This loss has no target to take moments from.")

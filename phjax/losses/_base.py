@@ -199,7 +199,7 @@ class AbstractCompressible(AbstractBuiltIn):
             return self
         view = view_of(cast(AbstractTarget, self._reference_target()))
         step = view.step if step is None else positive_number(step, "step")
-        scale = TimeScale(as_floats(view.scale()), as_floats(view.atom()), step)
+        scale = TimeScale(as_floats(view.scale()), as_floats(view.atom()), step, view.extent())
         term = self._term(0, step).padded()
         kind = CompressedSquares if isinstance(term, SquaresTerm) else Compressed
         return kind(term, scale, self.name)

@@ -120,6 +120,7 @@ def draw_qq(evidence: Evidence, ax: Axes | None) -> Axes:
     least = 1e-3 if evidence.truth or evidence.rows == np.inf else 0
     shown = (levels > max(float(evidence.dist.atom), least)) & (levels < 1 - max(least, 1e-12))
     shown &= np.diff(sf) < -1e-7 * sf[:-1]
+    shown &= levels < float(evidence.dist.cdf(np.inf))
     fitted, observed = np.asarray(evidence.dist.ppf(levels[shown])), times[1:][shown]
     ax.plot(fitted, observed, ".", color=DATA, markersize=4)
     if shown.any():

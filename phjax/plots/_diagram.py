@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from phjax._distributions.extended import base_of
 from phjax._distributions.phase_type import matrix_kernel
 from phjax._kernels.base import Branches
 from phjax._representations.mixtures import branches_of
@@ -26,7 +27,7 @@ def phases(fit: Fit, ax: Axes | None = None) -> Axes:
     Starts come from above and exits leave below. Arrows under 0.001 are left out. Above order 20,
     an Erlang mixture is drawn as a box for each branch, and any other chain as a matrix.
     """
-    dist = matrix_kernel(distribution_of(fit), "A phase diagram")
+    dist = matrix_kernel(base_of(distribution_of(fit)), "A phase diagram")
     order, rates = dist.order, -np.diagonal(dist.generator)
     routes = dist.moves / rates[:, None]
     if (

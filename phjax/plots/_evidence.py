@@ -41,7 +41,8 @@ class Evidence:
         elif isinstance(view, DistributionView):
             self.truth, self.label = view, "target"
             self.steps = Steps(*view.curve(1)[:2])
-        levels = float(dist.atom) + (1 - float(dist.atom)) * np.array([0.002, 0.1, 0.5, 0.999])
+        atom, ending = np.asarray(dist.cdf(np.array([0.0, np.inf])))
+        levels = atom + (ending - atom) * np.array([0.002, 0.1, 0.5, 0.999])
         self.start, early, median, self.end = np.asarray(dist.ppf(levels))
         if isinstance(view, SampleView) and self.rows < np.inf and self.steps is not None:
             self.start = max(self.start, self.steps.times[1] / 2)

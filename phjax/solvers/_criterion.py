@@ -158,10 +158,16 @@ class ModelObjective(Objective):
 
     def __call__(self, parameters: Float[Array, " p"]) -> Float[Array, ""]:
         kernel = self.kernel(parameters)
-        value = jnp.asarray(self.criterion.loss.value(kernel))
+        value = self.loss(parameters, kernel)
         if self.penalty is None:
             return value
         return value + (self.penalty.residuals(self.criterion.standing(kernel)) ** 2).sum()
+
+    def loss(self, parameters: Tensor, kernel: Kernel) -> Float[Array, ""]:
+        """Of the kernel at these parameters, with any penalty of the space's own."""
+        loss, own = self.criterion.loss, self.start.space.penalty(parameters)
+        value = jnp.asarray(loss.value(kernel))
+        return value if own is None else value + loss.likelihood_weight() * own
 
     def value_and_gradient(
         self, parameters: Float[Array, " p"]

@@ -74,8 +74,8 @@ class EM(AbstractSolver[Acceleration | Array]):
             )
         if not isinstance(unfrozen(model), AbstractPatterned):
             raise ValueError(
-                f"EM has no M-step for {type(unfrozen(model)).__name__}. Write the structure as "
-                "ph.Masked, or use the default solver."
+                f"EM has no M-step for {type(unfrozen(model)).__name__}. Use the default solver "
+                "or, for a plain structure of phases, write it as ph.Masked."
             )
 
     def init(self, objective: Objective, parameters: Array) -> Acceleration | Array:

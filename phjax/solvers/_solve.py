@@ -115,6 +115,7 @@ def solve(
     view = None if target is None else view_of(target)
     step = own_step if own_step is None or view is None or view.step is None else view.step
     atom = 0.0 if view is None else view.atom()
+    point = point if view is None else point.anchored(view.extent())
     start = Start(point.structure.space(), point.vector, point.free)
 
     def kernel_at(vector: Tensor) -> Kernel:
@@ -172,7 +173,7 @@ def _differentiable(objective: ModelObjective, state: State) -> Tensor:
         values, low, high, _ = objective.criterion.standing(kernel)
         active = (multipliers != 0) | (high - low < _EQUALITY)
         bound = jnp.where(active, jnp.where(multipliers > 0, high, low), values)
-        return both[count:] @ (values - bound) + objective.criterion.loss.value(kernel)
+        return both[count:] @ (values - bound) + objective.loss(both[:count], kernel)
 
     both = namespace(parameters).concatenate([parameters, multipliers])
     return stationary_point(lagrangian, both)[:count]

@@ -1,0 +1,300 @@
+"""Models that transform, delay or cure another."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable
+from typing import Self, final
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from phjax._distributions.extended import ExtendedPH, extended
+from phjax._numerics.backend import (
+    Scalar,
+    Tensor,
+    as_floats,
+    is_traced,
+    namespace,
+    on_device,
+    on_host,
+    quiet,
+)
+from phjax._numerics.records import assemble
+from phjax._representations.base import AbstractRepresentation, point_of, unfrozen
+from phjax._representations.layered_structure import LayeredStructure, Wrapping
+from phjax._representations.layers import (
+    CureLayer,
+    FreeDelayLayer,
+    GivenDelayLayer,
+    Layer,
+    TransformLayer,
+)
+from phjax._representations.spaces import Model
+from phjax._representations.structure import Point
+from phjax._representations.vectors import from_vector, to_vector
+from phjax.transforms import BY_NAME, AbstractTransform, OfFunction
+
+
+class AbstractWrapper(AbstractRepresentation):
+    """A continuous representation with one more feature.
+
+    Attributes:
+        model: What it wraps. If that is a class, the wrapper stands for one model of each order,
+            and takes `order=` as the class does.
+    """
+
+    model: Model
+
+    def dist(self) -> ExtendedPH:
+        """The distribution that the current parameters stand for."""
+        return extended(self.model.dist(), **{self._layer().field: self._value()})
+
+    @property
+    def order(self) -> int:
+        """The number of phases."""
+        return self.model.dist().order
+
+    @property
+    def n_parameters(self) -> int:
+        """The dimension of the family of distributions, as AIC and BIC count it."""
+        return self._point().n_parameters
+
+    @abc.abstractmethod
+    def _layer(self) -> Layer: ...
+
+    @abc.abstractmethod
+    def _value(self) -> AbstractTransform | Scalar: ...
+
+    def _label(self) -> str:
+        return type(self).__name__
+
+    def _wrap(self, model: Model | type[Model]) -> None:
+        inner = model
+        while isinstance(inner := unfrozen(inner), AbstractWrapper):  # type: ignore[arg-type]
+            if type(inner) is type(self):
+                raise ValueError(
+                    f"The model is {type(self).__name__} already; it can be so only once."
+                )
+            inner = inner.model
+        if not callable(getattr(inner, "dist", None)):
+            raise TypeError(
+                f"{type(self).__name__} takes a representation, such as ph.CF1(3), "
+                f"not {type(inner).__name__}."
+            )
+        if getattr(inner, "_discrete", False):
+            raise ValueError(f"{type(self).__name__} takes a continuous model, not a discrete one.")
+        self.model = model  # type: ignore[assignment]
+
+    def _around(self, model: Model | None) -> Self:
+        return assemble(type(self), **vars(self) | {"model": model})
+
+    def _point(self) -> Point:
+        inner, template = point_of(self.model), on_host(self._around(None))
+        own, structure, wrappings = to_vector(template), inner.structure, []
+
+        def build(model: Model, vector: Tensor) -> Model:
+            filled = from_vector(template, vector)
+            return jax.tree.map(
+                lambda leaf: on_device(leaf) if eqx.is_array(leaf) else leaf, filled
+            )._around(model)
+
+        if isinstance(structure, LayeredStructure):
+            wrappings, structure = list(structure.wrappings), structure.inner
+        place = slice(len(inner.vector), len(inner.vector) + len(own))
+        wrappings.append(Wrapping(template._layer(), place, self._label(), build))
+        held = None if inner.held is None else np.append(inner.held, np.zeros(len(own), bool))
+        vector = namespace(inner.vector, own).concatenate([inner.vector, own])
+        return Point(LayeredStructure(structure, wrappings), vector, held)
+
+
+@final
+class Transformed(AbstractWrapper):
+    """A model whose time runs by a transform h: P(X > t) = alpha exp(T h(t)) 1.
+
+    This is the inhomogeneous phase-type distribution of Albrecher and Bladt (2019). The transform
+    sets the tail, which may be a power, and the phases shape the body.
+
+    Args:
+        model: A continuous representation, or a class of them.
+        transform: "pareto", "weibull", "lognormal", "loglogistic" or "gompertz"; an instance from
+            `phjax.transforms`; or your own function of time that rises from 0 to infinity,
+            written with `jax.numpy`.
+        parameters: If given, your function is called as `transform(t, parameters)`, and these are
+            fitted too. It must rise whatever their values.
+
+    Raises:
+        ValueError: If the name is unknown, or the function does not rise from zero.
+
+    Examples:
+        >>> losses = np.random.default_rng(0).pareto(1.5, size=5000)
+        >>> result = ph.fit(losses, ph.Transformed(ph.CF1(1), "pareto"))
+        >>> round(float(result.dist.tail_index), 1), float(result.dist.var())
+        (1.5, inf)
+    """
+
+    transform: AbstractTransform
+
+    def __init__(
+        self,
+        model: Model | type[Model],
+        transform: str | Callable[..., ArrayLike],
+        parameters: ArrayLike | None = None,
+    ) -> None:
+        self._wrap(model)
+        if parameters is not None and isinstance(transform, str | AbstractTransform):
+            raise ValueError(
+                "parameters= is for a function of your own. To start elsewhere, pass an "
+                "instance, such as ph.transforms.Pareto(scale=2)."
+            )
+        if isinstance(transform, str) and transform.lower().replace("-", "") in BY_NAME:
+            self.transform = BY_NAME[transform.lower().replace("-", "")]()
+        elif isinstance(transform, type) or not callable(transform):
+            raise ValueError(
+                f"The transform must be one of {', '.join(BY_NAME)}, an instance or a function; "
+                f"not {transform!r}."
+            )
+        elif isinstance(transform, AbstractTransform):
+            self.transform = _rising(transform)
+        else:
+            given = None if parameters is None else on_device(as_floats(parameters))
+            self.transform = _rising(OfFunction(transform, given))  # type: ignore[arg-type]
+
+    def _layer(self) -> Layer:
+        return TransformLayer(self.transform)
+
+    def _value(self) -> AbstractTransform:
+        return self.transform
+
+    def _label(self) -> str:
+        return f"{self.transform.name}-transformed"
+
+
+@final
+class Delayed(AbstractWrapper):
+    """A model that starts after a delay, so that no positive duration is shorter.
+
+    The likelihood of a delay can rise all the way to the shortest time. So an estimated one also
+    scores the logarithm of the room that it leaves below that time. For an exponential, this gives
+    the unbiased estimate.
+
+    Args:
+        model: A continuous representation, or a class of them.
+        delay: In the unit of the data, even inside a `Transformed`. With None, it is estimated.
+
+    Attributes:
+        log_delay: The parameter of an estimated delay, or None.
+        given_delay: A delay that was given, or None.
+
+    Examples:
+        >>> result = ph.fit([5.0, 6.0, 7.0, 10.0], ph.Delayed(ph.CF1(1)))
+        >>> round(float(result.dist.delay), 3)
+        4.333
+    """
+
+    log_delay: Float[Array, "*batch"] | None
+    given_delay: float | None = eqx.field(static=True)
+
+    def __init__(self, model: Model | type[Model], delay: float | None = None) -> None:
+        self._wrap(model)
+        self.log_delay = on_device(0.0) if delay is None else None
+        self.given_delay = None if delay is None else _checked_delay(delay)
+
+    def _layer(self) -> Layer:
+        return (
+            FreeDelayLayer()
+            if self.given_delay is None
+            else GivenDelayLayer(np.float64(self.given_delay))
+        )
+
+    def _value(self) -> Scalar:
+        if self.given_delay is not None:
+            return self.given_delay
+        return namespace(self.log_delay).exp(as_floats(self.log_delay))
+
+    def _label(self) -> str:
+        return "delayed" if self.given_delay is None else f"{self.given_delay:g}-delayed"
+
+
+@final
+class Cured(AbstractWrapper):
+    """A model in which a share of the durations, which is estimated, never ends.
+
+    The share can be told from a slow phase only if rows are watched well beyond the last end. A
+    fit warns where they are not.
+
+    Args:
+        model: A continuous representation, or a class of them.
+
+    Attributes:
+        cure_logit: The log-odds of never ending.
+
+    Examples:
+        >>> relapses = ph.Sample([1.0, 2.0, 3.0, 90.0], event=[1, 1, 1, 0])
+        >>> round(float(ph.fit(relapses, ph.Cured(ph.CF1(1))).dist.cured_share), 3)
+        0.25
+    """
+
+    cure_logit: Float[Array, "*batch"]
+
+    def __init__(self, model: Model | type[Model]) -> None:
+        self._wrap(model)
+        self.cure_logit = on_device(-1.0)
+
+    def _layer(self) -> Layer:
+        return CureLayer()
+
+    def _value(self) -> Scalar:
+        return CureLayer().value(as_floats(self.cure_logit)[None])
+
+    def _label(self) -> str:
+        return "cured"
+
+
+def is_family(model: object) -> bool:
+    """Whether it stands for one model of each order: a class, or a wrapper of one."""
+    return is_family(model.model) if isinstance(model, AbstractWrapper) else isinstance(model, type)
+
+
+def with_innermost(model: Model | type[Model], change: Callable[..., Model]) -> Model:
+    """Inside the same wrappers."""
+    if isinstance(model, AbstractWrapper):
+        return model._around(with_innermost(model.model, change))
+    return change(model)
+
+
+def wrapped(
+    model: Model | type[Model], transform: str | None, delay: float | bool, cure: bool
+) -> Model | type[Model]:
+    """A `delay` of True is estimated, and of False absent."""
+    model = model if transform is None else Transformed(model, transform)
+    model = model if delay is False else Delayed(model, None if delay is True else delay)
+    return Cured(model) if cure else model
+
+
+def _checked_delay(delay: float) -> float:
+    number = as_floats(delay)
+    if isinstance(delay, bool) or number.ndim or not 0 <= number < np.inf:
+        raise ValueError(
+            f"The delay must be a finite number that is not negative, or None; not {delay!r}."
+        )
+    return float(number)
+
+
+@quiet
+def _rising(transform: AbstractTransform) -> AbstractTransform:
+    values = transform(on_device(np.append(1e-300, np.geomspace(1e-3, 1e3, 13))))
+    if not is_traced(values):
+        values = np.asarray(values)
+        rises = (
+            values.shape == (14,) and np.all(values[1:] >= values[:-1]) and values[-1] > values[0]
+        )
+        if not (rises and 0 <= values[0] <= 1e-2 * values[1]):
+            raise ValueError(
+                "A transform must act on each time by itself, start from 0 at time 0, "
+                "and only rise."
+            )
+    return transform

@@ -1,0 +1,114 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import phjax as ph
+
+LOMAX = 2 * np.random.default_rng(0).pareto(1.5, 150)
+
+
+@pytest.mark.parametrize(
+    ("name", "truth"),
+    [
+        ("weibull", stats.weibull_min(0.7)),
+        ("pareto", stats.lomax(1.5)),
+        ("gompertz", stats.gompertz(0.1)),
+    ],
+)
+def test_order_1_matches_scipy_in_any_unit(name, truth):
+    times = truth.rvs(150, random_state=0)
+    exactly = lambda f, x, args, disp: optimize.fmin(f, x, args, 1e-9, 1e-12, disp=0)  # noqa: E731
+    known = truth.dist(*truth.dist.fit(times, floc=0, optimizer=exactly))
+    for unit in (1.0, 1e-7):
+        result = ph.fit(times * unit, ph.Transformed(ph.CF1(1), name))
+        assert result.converged and result.n_parameters == 2
+        assert result.loglik + 150 * np.log(unit) == pytest.approx(
+            known.logpdf(times).sum(), abs=1e-5
+        )
+        np.testing.assert_allclose(
+            result.dist.ppf([0.1, 0.99]) / unit, known.ppf([0.1, 0.99]), 1e-3
+        )
+
+
+def test_a_function_of_ones_own_is_fitted_and_has_its_index(tmp_path):
+    own = ph.Transformed(ph.CF1(1), lambda t, p: jnp.log1p(t * jnp.exp(p[0])), [0.0])
+    result, shape = ph.fit(LOMAX, own), stats.lomax.fit(LOMAX, floc=0)[0]
+    assert result.dist.tail_index == pytest.approx(shape, rel=1e-3) and "tail index" in str(result)
+    with pytest.raises(ValueError, match="is code"):
+        ph.save(result, tmp_path / "fit.json")
+
+
+def test_an_estimated_delay_is_the_unbiased_one_for_an_exponential():
+    def delay(times):
+        return ph.solve(ph.losses.nll(times), ph.Delayed(ph.Erlang(1))).dist.delay
+
+    samples = 5 + np.random.default_rng(0).exponential(size=(3, 20))
+    first, mean = samples.min(1), samples.mean(1)
+    np.testing.assert_allclose(jax.jit(jax.vmap(delay))(samples), first - (mean - first) / 19, 1e-6)
+
+
+def test_all_three_are_recovered_within_their_intervals_and_saved(tmp_path):
+    rng = np.random.default_rng(1)
+    ends = np.where(rng.random(600) < 0.3, np.inf, 1 + rng.pareto(2.0, 600))
+    data = ph.Sample(np.minimum(ends, 200), event=ends < 200)
+    result = ph.fit(data, ph.Cured(ph.Delayed(ph.Transformed(ph.CF1(1), "pareto"))))
+    ph.save(result, tmp_path / "fit.json")
+    loaded = ph.load_result(tmp_path / "fit.json")
+    estimate = ph.bootstrap(
+        lambda d: np.array([d.tail_index, d.delay, d.cured_share]), loaded, data, replicates=40
+    )
+    assert np.all((estimate.lower < [2, 1, 0.3]) & (estimate.upper > [2, 1, 0.3]))
+    assert np.all(estimate.upper - estimate.lower < [1.5, 0.02, 0.12])
+    with pytest.raises(ValueError, match="use bootstrap"):
+        ph.delta_method(lambda d: d.delay, result, data)
+
+
+def test_a_cure_that_the_rows_cannot_show_is_flagged():
+    ends = np.random.default_rng(0).exponential(size=150)
+    ends[:90] = np.inf
+    result = ph.fit(ph.Sample(np.minimum(ends, 40), event=ends < 40), ph.Cured(ph.CF1(1)))
+    assert result.dist.cured_share == pytest.approx(0.6) and result.horizon is None
+    with pytest.warns(ph.FitWarning, match="beyond the last observation"):
+        ph.fit(ph.Sample(np.minimum(ends, 0.5), event=ends < 0.5), ph.Cured(ph.CF1(1)))
+
+
+def test_a_shape_cannot_make_a_spike_of_a_hard_edge():
+    times = np.round(1 + np.random.default_rng(0).pareto(1.5, 150), 2)
+    with pytest.warns(ph.FitWarning, match="fit a delay"):
+        result = ph.fit(times, ph.Transformed(ph.CF1(1), "loglogistic"))
+    assert result.converged and result.dist.transform.shape * np.log(times).std() < 1100
+
+
+def test_a_wrapped_class_is_a_family_for_sweeps_groups_and_the_automatic_fit():
+    family = ph.Transformed(ph.CF1, "pareto")
+    table = ph.sweep(LOMAX, [1, 2], [ph.CF1, family])
+    assert table.best().dist is table[2].dist and table[3].loglik >= table[2].loglik
+    fits = ph.fit_many({"a": LOMAX, "b": 10 * LOMAX}, family, order=1)
+    assert fits["b"].dist.ppf(0.9) == pytest.approx(10 * float(table[2].dist.ppf(0.9)), rel=1e-3)
+    chosen = ph.auto_fit(LOMAX, max_order=3, transforms="pareto")
+    assert chosen.loglik == pytest.approx(table[2].loglik)
+
+
+def test_a_constraint_holds_on_a_transformed_fit():
+    lighter = ph.constraints.at_least(lambda d: d.tail_index, 2.5)
+    result = ph.fit(LOMAX, ph.Transformed(ph.CF1(1), "pareto"), constraints=lighter)
+    known = stats.lomax(*stats.lomax.fit(LOMAX, f0=2.5, floc=0))
+    assert result.loglik == pytest.approx(known.logpdf(LOMAX).sum(), abs=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: ph.Transformed(ph.CF1(2), "cubic"), "must be one of pareto"),
+        (lambda: ph.Transformed(ph.CF1(2), lambda t: 1 / t), "only rise"),
+        (lambda: ph.Cured(ph.DiscreteCF1(2)), "continuous"),
+        (lambda: ph.Cured(ph.Delayed(ph.Cured(ph.CF1(2)))), "only once"),
+        (lambda: ph.Delayed(ph.CF1(2), -1.0), "not negative"),
+        (lambda: ph.fit([1.0, 3.0], ph.Delayed(ph.CF1(1), 2.0)), "had ended by 1"),
+    ],
+)
+def test_bad_models_are_refused(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
