@@ -9,6 +9,7 @@ from phjax._analysis.estimate import Estimate
 from phjax._analysis.measures import GoodnessOfFit, goodness_of_fit
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.canonical import canonical
+from phjax._distributions.competing import CompetingPH
 from phjax._distributions.extended import ExtendedPH
 from phjax._distributions.phase_type import DPH, PH
 from phjax._distributions.variability import least_cv2, least_order, least_variable
@@ -22,6 +23,9 @@ from phjax._fitting.moment_matching import match_moments
 from phjax._fitting.steps import sweep_steps
 from phjax._fitting.sweep import sweep
 from phjax._reading.read import read
+from phjax._regression.coefficients import Coefficients
+from phjax._regression.regress import regress
+from phjax._regression.result import LikelihoodRatioTest, Regression
 from phjax._representations.base import AbstractRepresentation, Frozen
 from phjax._representations.masked import Masked
 from phjax._representations.mixtures import (
@@ -68,6 +72,8 @@ __all__ = [
     "AbstractSolver",
     "AbstractSquares",
     "Acyclic",
+    "Coefficients",
+    "CompetingPH",
     "Coxian",
     "Cured",
     "Delayed",
@@ -87,9 +93,11 @@ __all__ = [
     "HyperErlang",
     "HyperExponential",
     "HypoExponential",
+    "LikelihoodRatioTest",
     "Masked",
     "Moments",
     "ProbabilityTable",
+    "Regression",
     "Result",
     "Sample",
     "Solution",
@@ -122,6 +130,7 @@ __all__ = [
     "plots",
     "queues",
     "read",
+    "regress",
     "save",
     "solve",
     "solvers",

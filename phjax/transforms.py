@@ -109,6 +109,10 @@ class AbstractTransform(Module):
         """Of the power that it raises times to, if it has one."""
         return 0.0
 
+    def _degree(self) -> Scalar:
+        """If h(c t) is c^b h(t), this is b; else 1."""
+        return 1.0
+
     def _batch_shape(self) -> tuple[int, ...]:
         return np.shape(self(on_device(1.0)))
 
@@ -266,6 +270,9 @@ class Weibull(AbstractShaped):
     def inverse(self, y: Tensor) -> Tensor:
         return self._from_power(namespace(self, y).log(y))
 
+    def _degree(self) -> Scalar:
+        return _exp(self.log_shape)
+
     def _at_random(self, times: np.ndarray, rng: np.random.Generator) -> Self:
         return self._spreading(times[2 * len(times) // 3], np.log(times), rng)
 
@@ -338,6 +345,10 @@ def growth_of(transform: AbstractTransform) -> Scalar:
 
 def log_power_of(transform: AbstractTransform) -> Scalar:
     return transform._log_power()
+
+
+def degree_of(transform: AbstractTransform) -> Scalar:
+    return transform._degree()
 
 
 def batch_shape_of(transform: AbstractTransform) -> tuple[int, ...]:

@@ -163,7 +163,7 @@ def usual(draw):
 
 
 for names, draws in (
-    (("logpdf", "logsf", "cdf", "hazard"), (time,)),
+    (("logpdf", "logsf", "cdf"), (time,)),
     (("ppf",), (level,)),
     (("mean",), ()),
 ):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -98,7 +98,7 @@ def bootstrap(
         whole_number(seed, "seed", least=0),
         Traces(),
     )
-    value = value_at_fit(function, result)
+    value = value_at_fit(function, result.dist)
     size = min(max(_ROWS_TOGETHER // len(sample), 1), _MOST_TOGETHER)
     size = size if executor is None else min(size, math.ceil(replicates / _LEAST_BATCHES))
     parts = [tuple(range(replicates)[i : i + size]) for i in range(0, replicates, size)]
@@ -106,17 +106,30 @@ def bootstrap(
     report = run_batches(batches, executor, Deadline(), False, "resample")
     if report.unfinished:
         raise KeyboardInterrupt
-    values, refusals = _evaluated(function, list(report.done.values()))
-    lost, reasons = replicates - len(values), [*refusals, *report.failures.values()]
+    values, refusals = evaluated(function, map(as_distribution, report.done.values()))
+    estimate = percentiles(
+        value, values, replicates, refusals, list(report.failures.values()), level
+    )
+    return announced(function, result, estimate)
+
+
+def percentiles(
+    value: np.ndarray,
+    values: np.ndarray,
+    replicates: int,
+    refusals: list[str],
+    failures: list[str],
+    level: float,
+) -> Estimate:
+    """From the values that so many resamples gave, and why the function or the fit gave no more."""
+    lost, reasons = replicates - len(values), [*refusals, *failures]
     reason = f" One reason: {reasons[0]}" if reasons else ""
     account = f"{lost} of {replicates} resamples gave no converged fit or no value.{reason}"
     if len(values) < 2:
         raise ValueError(account)
-    stderr, lower, upper = _spread(values, level)
     doubtful = lost > _TOLERATED_LOSSES * replicates or refusals
     warnings = (f"{account} The interval leaves them out.",) if doubtful else ()
-    estimate = Estimate(value[()], stderr, lower, upper, level, warnings)
-    return announced(function, result, estimate)
+    return Estimate(value[()], *_spread(values, level), level, warnings)
 
 
 @quiet
@@ -128,12 +141,12 @@ def _spread(values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, n
     return np.where(np.isinf(values).any(0), np.inf, values.std(0, ddof=1))[()], lower, upper
 
 
-def _evaluated(function: Estimand, kernels: Sequence[Kernel]) -> tuple[np.ndarray, list[str]]:
+def evaluated(function: Estimand, fits: Iterable[object]) -> tuple[np.ndarray, list[str]]:
     """The values that are numbers, and why phjax refused to give others."""
     values, refusals = [], []
-    for kernel in kernels:
+    for fit in fits:
         try:
-            values.append(np.asarray(function(as_distribution(kernel)), float))
+            values.append(np.asarray(function(fit), float))
         except ValueError as error:
             if not is_refusal(error):
                 raise
@@ -198,11 +211,11 @@ class _Refit:
             found = finishes.get(search) or unless_refused(
                 lambda: descend_from(search, [start]), None
             )
-            if found is None or not _is_sound(found):
+            if found is None or not is_sound(found):
                 found = best_fit(self.candidate, search)
             if any(found.score.violations):
                 raise ValueError("The constraints could not be met at this order.")
-            if not _is_sound(found):
+            if not is_sound(found):
                 raise ValueError("The fit did not converge.")
             return found.score.kernel
 
@@ -219,6 +232,6 @@ class _Refit:
         return rest
 
 
-def _is_sound(finish: Finish) -> bool:
+def is_sound(finish: Finish) -> bool:
     at_rest = finish.status is SolverStatus.CONVERGED and not any(finish.score.violations)
     return at_rest and finish.confirmed

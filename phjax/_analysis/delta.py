@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from phjax._analysis.estimate import Estimand, Estimate, announced, fitted_sample, value_at_fit
 from phjax._distributions.phase_type import as_distribution
+from phjax._kernels.base import Kernel, index_of_cause
 from phjax._kernels.erlang import MOST_SUMMED_PHASES
 from phjax._numerics.backend import Scalar, Tensor, quiet
 from phjax._representations.base import point_of
@@ -70,7 +71,7 @@ def delta_method(
         kernel = start.space.kernel(vector).with_atom(atom).with_step(problem.step)
         return jnp.asarray(function(as_distribution(kernel)), float)
 
-    value = value_at_fit(function, result)
+    value = value_at_fit(function, result.dist)
     if result.order > MOST_SUMMED_PHASES:
         # Traced, a distribution is a full matrix; concrete, a mixture is quick at any order.
         slopes, atom_slopes = _differences(estimand, point.values, atom)
@@ -147,12 +148,15 @@ def _sandwich(
         np.full(len(weights), usual) if column is None else np.asarray(column)[present]
         for column, usual in ((sample.entry, 0.0), (sample.cutoff, np.inf))
     )
-    exact, truncated = (lower == upper) & (upper > 0), (entry > 0) | (cutoff < np.inf)
+    truncated = (entry > 0) | (cutoff < np.inf)
 
     def logliks(vector: np.ndarray) -> np.ndarray:
-        kernel, logs = point.with_parameters(vector).kernel().with_step(problem.step), 0 * weights
-        logs[exact] = kernel.logpdf(lower[exact])
-        logs[lower < upper] = kernel.log_interval(lower[lower < upper], upper[lower < upper])
+        kernel = point.with_parameters(vector).kernel().with_step(problem.step)
+        logs = _log_ends(kernel, lower, upper)
+        for code, cause in enumerate(sample.causes if kernel.causes else ()):
+            log_chance, given = kernel.given(index_of_cause(kernel.causes, cause))
+            own = np.asarray(sample.cause)[present] == code
+            logs[own] = log_chance + _log_ends(given, lower[own], upper[own])
         logs[truncated] -= kernel.log_interval(entry[truncated], cutoff[truncated])
         return logs
 
@@ -162,6 +166,14 @@ def _sandwich(
     on_atom = watched * ((upper == 0) - problem.atom) / max(watched.sum(), 1e-300)
     influences = steps @ (np.reshape(scores, (-1, len(weights))) * weights)
     return ((influences + atom_slopes[..., None] * on_atom) ** 2).sum(-1)
+
+
+def _log_ends(kernel: Kernel, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Zeros score nothing here."""
+    exact, logs = (lower == upper) & (upper > 0), np.zeros(len(lower))
+    logs[exact] = kernel.logpdf(lower[exact])
+    logs[lower < upper] = kernel.log_interval(lower[lower < upper], upper[lower < upper])
+    return logs
 
 
 def _hessian(fixed: tuple[Criterion, Start]) -> jax.Array:

@@ -19,7 +19,7 @@ from phjax._results.result import Result, is_guarded, recipe_of, remarks
 from phjax._results.warnings import announce
 from phjax._targets.coerce import TargetLike, as_target
 from phjax._targets.sample import Sample, is_observed, sample_view
-from phjax.losses._likelihood import total_loglik
+from phjax.losses._likelihood import loglik_of
 
 # From a distribution to a number or an array.
 Estimand: TypeAlias = Callable[..., ArrayLike]
@@ -61,14 +61,18 @@ class Estimate:
         return "\n".join(lines + remarks((), self.warnings))
 
 
-def fitted_sample(result: Result, data: TargetLike, level: float) -> Sample:
-    """The data as a sample, having checked that the result was fitted to it."""
+def check_level(level: float) -> None:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def fitted_sample(result: Result, data: TargetLike, level: float) -> Sample:
+    """The data as a sample, having checked that the result was fitted to it."""
+    check_level(level)
     if not isinstance(result, Result):
         raise ValueError(
             "Uncertainty needs the result of a fit, not only its distribution. For a saved fit, "
-            "use ph.load_result."
+            "use ph.load_result. A regression has a bootstrap method of its own."
         )
     if recipe_of(result) == NO_MODEL:
         raise ValueError(
@@ -81,8 +85,7 @@ def fitted_sample(result: Result, data: TargetLike, level: float) -> Sample:
             "Only a sample has sampling uncertainty; a density, a table or moments have none."
         )
     if result.loglik is not None:
-        view, kernel = sample_view(sample), kernel_of(result.dist)
-        loglik = total_loglik(view.nodes(None, kernel.step), kernel) * view.unit_weight
+        view, loglik = sample_view(sample), loglik_of(sample, kernel_of(result.dist))
         if not np.isclose(loglik, result.loglik, rtol=1e-6, atol=0):
             raise ValueError(OTHER_DATA)
         if not np.isclose(view.rows.total, result.n_observations or view.rows.total):
@@ -90,8 +93,8 @@ def fitted_sample(result: Result, data: TargetLike, level: float) -> Sample:
     return sample
 
 
-def value_at_fit(function: Estimand, result: Result) -> np.ndarray:
-    output = function(result.dist)
+def value_at_fit(function: Estimand, fit: object) -> np.ndarray:
+    output = function(fit)
     try:
         value = np.asarray(output, float)
     except (TypeError, ValueError):

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import final
+from typing import cast, final
 
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from phjax._distributions.base import AbstractDistribution, kernel_of
+from phjax._distributions.causes import AbstractCompeting
+from phjax._kernels.base import Cause
 from phjax._numerics.backend import as_floats, on_device, quiet
 from phjax._numerics.tanh_sinh import ABOVE, WEIGHTS
 
@@ -58,6 +60,11 @@ class _Stretched(AbstractDistribution):
 
     def isf(self, q: ArrayLike) -> Float[Array, "..."]:
         return on_device(self._scaled(self.inner.isf(q), self.factor))
+
+    def incidence(self, x: ArrayLike, cause: Cause) -> Float[Array, "..."]:
+        """An infinite time counts as the furthest that it stretches to."""
+        times = self._scaled(np.minimum(as_floats(x), 1e3 * self.horizon), 1 / self.factor)
+        return cast(AbstractCompeting, self.inner).incidence(times, cause)
 
     def restricted_mean(self, x: ArrayLike) -> Float[Array, "..."]:
         whole = as_floats(self.inner.restricted_mean(self._scaled(x, 1 / self.factor)))

@@ -8,7 +8,7 @@ import warnings
 
 import click
 
-from phjax._cli import fitting, saved, show, tools
+from phjax._cli import fitting, regression, saved, show, tools
 from phjax._cli.output import warn
 from phjax._distributions.phase_type import NoMatrix
 from phjax._results.warnings import FitWarning
@@ -48,6 +48,7 @@ for command in (
     fitting.auto,
     fitting.fit,
     fitting.sweep,
+    regression.regress,
     tools.moments,
     tools.benchmark,
     show.show,

@@ -125,7 +125,7 @@ def origin(target: AbstractTarget | None, flags: dict[str, Any]) -> dict[str, ob
         "unused_columns": target.unused_columns,
         "unit": target.unit,
         "reading": options.given_reading_flags(flags),
-        "discretized": flags["step"] is not None,
+        "discretized": flags.get("step") is not None,
     }
 
 
@@ -135,7 +135,7 @@ def finish(
     problems: Iterable[str],
     complete: bool,
     flags: dict[str, Any],
-    plotted: tuple[ph.Result | ph.Table, AbstractTarget, str] | None,
+    plotted: tuple[ph.Result | ph.Table | ph.Regression, AbstractTarget, str] | None,
 ) -> None:
     deliver(record, summary, flags["as_json"], flags["output"])
     for problem in problems if flags["as_json"] else ():

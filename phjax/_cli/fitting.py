@@ -52,23 +52,25 @@ def auto(source: str, max_order: int, by: str | None, **flags: Any) -> None:
 
 @click.command()
 @click.argument("source", metavar="FILE")
-@click.option("--order", "-n", type=int, help="The number of phases; by default, chosen by BIC.")
+@options.order
 @click.option(
-    "--model", default="cf1", help=f"{', '.join(options.MODELS)}; or hyper-erlang:2,3,10."
+    "--model",
+    help=f"{', '.join(options.MODELS)}; or hyper-erlang:2,3,10. "
+    "By default cf1, or with --cause coxian.",
 )
 @options.grouping
 @options.objective
 @options.fitting
 @options.writing
 @options.reading
-def fit(source: str, order: int | None, model: str, by: str | None, **flags: Any) -> None:
+def fit(source: str, order: int | None, model: str | None, by: str | None, **flags: Any) -> None:
     """Fit a phase-type distribution.
 
     FILE is a data file, - for standard input, or a scipy distribution such as "weibull_min(1.5)".
     """
     _prepare(source, flags)
     if by is not None:
-        family = _one_model(model, flags, None)
+        family = options.one_wrapped_model(_model(model, flags, None), flags)
         chosen = order is None and is_family(family)
         notes = ["Each group's order was chosen by BIC."] if chosen else []
         fit_groups = functools.partial(
@@ -87,7 +89,7 @@ def fit(source: str, order: int | None, model: str, by: str | None, **flags: Any
         )
     original = options.load_target(source, flags)
     target = options.discretized(original, flags, order)
-    family = _one_model(model, flags, target)
+    family = options.one_wrapped_model(_model(model, flags, target), flags)
     result = ph.fit(target, family, order=order, progress=None, **_settings(flags, target))
     delivery.deliver_fit(source, original, target, result, flags)
 
@@ -95,9 +97,7 @@ def fit(source: str, order: int | None, model: str, by: str | None, **flags: Any
 @click.command()
 @click.argument("source", metavar="FILE")
 @click.option("--orders", default="1-16", show_default=True, help="Such as 1-8 or 2,4,8.")
-@click.option(
-    "--model", "models", multiple=True, default=["cf1"], help="As for fit; repeat it for several."
-)
+@click.option("--model", "models", multiple=True, help="As for fit; repeat it for several.")
 @click.option(
     "--criterion",
     type=click.Choice(["bic", "aic", "loss", "heldout"]),
@@ -133,10 +133,8 @@ def sweep(
         target = options.discretized(target, flags, chosen[0] if len(chosen) == 1 else None)
         families = [
             each
-            for name in models
-            for each in options.wrapped_models(
-                options.parse_model(name, options.is_discrete(flags, target)), flags
-            )
+            for name in models or (None,)
+            for each in options.wrapped_models(_model(name, flags, target), flags)
         ]
         settings = _settings(flags, target)
         table = ph.sweep(
@@ -147,7 +145,7 @@ def sweep(
             flags[name]
             for name in ("loss", "solver", "match_moments", "step", "transforms", "delay", "cure")
         ]
-        if len(chosen) != 1 or models != ("cf1",) or any((*others, criterion, holdout)):
+        if len(chosen) != 1 or models not in ((), ("cf1",)) or any((*others, criterion, holdout)):
             raise ValueError(
                 "--steps takes one order in --orders, and no model, loss, solver or criterion."
             )
@@ -178,13 +176,10 @@ def sweep(
     )
 
 
-def _one_model(name: str, flags: dict[str, Any], target: AbstractTarget | None) -> ModelLike:
-    model, *others = options.wrapped_models(
-        options.parse_model(name, options.is_discrete(flags, target)), flags
-    )
-    if others:
-        raise ValueError("fit takes one --transform. To compare several, use auto or sweep.")
-    return model
+def _model(name: str | None, flags: dict[str, Any], target: AbstractTarget | None) -> ModelLike:
+    discrete = options.is_discrete(flags, target)
+    usual = ph.DiscreteCF1 if discrete else ph.CF1 if flags["cause"] is None else ph.Coxian
+    return options.parse_model(name, discrete) or usual
 
 
 def _prepare(source: str, flags: dict[str, Any]) -> None:

@@ -81,6 +81,7 @@ def _column(name: str, meaning: str) -> Decorator:
 reading = _group(
     _column("time", "The durations: a column's name, or its position from 1."),
     _column("event", "1 where the end was seen and 0 where censored; or none."),
+    _column("cause", "How each row ended, for competing outcomes."),
     _column("weights", "How many observations each row stands for; or none."),
     _column("entry", "The age at which each row came under observation; or none."),
     _column("cutoff", "The longest that each row could have lasted and been seen; or until."),
@@ -132,15 +133,13 @@ objective = _group(
 grouping = click.option(
     "--by", metavar="COLUMN", help="Fit each group of rows that share this column's value."
 )
-fitting = _group(
-    click.option(
-        "--match-moments",
-        type=click.IntRange(1, 20),
-        is_flag=False,
-        flag_value=3,
-        metavar="[K]",
-        help="Hold the first K moments (3 if not given) to a relative 1e-6.",
-    ),
+order = click.option(
+    "--order", "-n", type=int, help="The number of phases; by default, chosen by BIC."
+)
+plotting = click.option(
+    "--plot", metavar="FILE", help="Write a diagnostic sheet (.png, .pdf or .svg)."
+)
+extending = _group(
     click.option(
         "--transform",
         "transforms",
@@ -156,6 +155,17 @@ fitting = _group(
         help="Start after this delay, or after an estimated one.",
     ),
     click.option("--cure", is_flag=True, help="Let a share of the durations never end."),
+)
+fitting = _group(
+    click.option(
+        "--match-moments",
+        type=click.IntRange(1, 20),
+        is_flag=False,
+        flag_value=3,
+        metavar="[K]",
+        help="Hold the first K moments (3 if not given) to a relative 1e-6.",
+    ),
+    extending,
     click.option("--discrete", is_flag=True, help="Fit a discrete distribution."),
     click.option(
         "--step", metavar="STEP", help="Discretise with this step, or auto; implies --discrete."
@@ -164,7 +174,7 @@ fitting = _group(
     click.option(
         "--time-limit", type=float, metavar="SECONDS", help="Stop, and report what has finished."
     ),
-    click.option("--plot", metavar="FILE", help="Write a diagnostic sheet (.png, .pdf or .svg)."),
+    plotting,
     searching,
 )
 writing = _group(
@@ -174,7 +184,12 @@ writing = _group(
 
 
 def reading_options(flags: dict[str, Any]) -> Options:
-    return Options(**{field.name: flags[field.name] for field in dataclasses.fields(Options)})
+    return Options(
+        **{
+            field.name: flags.get(field.name, field.default)
+            for field in dataclasses.fields(Options)
+        }
+    )
 
 
 def given_reading_flags(flags: dict[str, Any]) -> dict[str, Any]:
@@ -195,11 +210,15 @@ def reader_warnings() -> Iterator[None]:
                 warn(str(warning.message))
 
 
+def read_sample(source: str, flags: dict[str, Any]) -> ph.Sample:
+    with reader_warnings():
+        return ph.read(source, **dataclasses.asdict(reading_options(flags)))
+
+
 def load_target(source: str, flags: dict[str, Any]) -> AbstractTarget:
     """A file, or a scipy distribution written as a call."""
     if os.path.exists(source) or not re.fullmatch(r"\w+\(.*\)", source.strip()):
-        with reader_warnings():
-            return ph.read(source, **dataclasses.asdict(reading_options(flags)))
+        return read_sample(source, flags)
     from scipy import stats
 
     try:
@@ -217,8 +236,10 @@ def load_target(source: str, flags: dict[str, Any]) -> AbstractTarget:
     return as_target(frozen)
 
 
-def parse_model(text: str, discrete: bool) -> ModelLike:
+def parse_model(text: str | None, discrete: bool) -> ModelLike | None:
     """A class, or for hyper-erlang:2,3,10 an instance."""
+    if text is None:
+        return None
     name, _, shapes = text.lower().partition(":")
     models = _DISCRETE_MODELS if discrete else MODELS
     model = next(
@@ -250,6 +271,13 @@ def wrapped_models(model: ModelLike, flags: dict[str, Any]) -> list[ModelLike]:
         )
     each: Sequence[str | None] = cast(Sequence[str], names)
     return [wrapped(model, name, delay, cure) for name in each or [None]]
+
+
+def one_wrapped_model(model: ModelLike, flags: dict[str, Any]) -> ModelLike:
+    first, *others = wrapped_models(model, flags)
+    if others:
+        raise ValueError("This takes one --transform. To compare several, use auto or sweep.")
+    return first
 
 
 def parse_orders(text: str, flag: str) -> list[int]:

@@ -13,6 +13,7 @@ from phjax import plots
 from phjax._checks import encodable
 from phjax._files.disk import write_atomically
 from phjax._files.saved import to_json
+from phjax._regression.result import Regression
 from phjax._results.table import Table
 from phjax._targets.base import AbstractTarget
 from phjax.plots._axes import pyplot
@@ -60,7 +61,9 @@ def deliver(record: object, summary: str, as_json: bool, output: str | None) -> 
         write_atomically(output, text)
 
 
-def write_plot(path: str, fit: Fit | Table, target: AbstractTarget | None, title: str) -> None:
+def write_plot(
+    path: str, fit: Fit | Table | Regression, target: AbstractTarget | None, title: str
+) -> None:
     figure, picture = plots.diagnostics(fit, target, title=title), io.BytesIO()
     figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=100)
     pyplot().close(figure)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from typing import Any, cast
 
 import click
 import numpy as np
@@ -11,10 +12,12 @@ from phjax import export as exporters
 from phjax._cli.output import check_outputs, say
 from phjax._distributions.extended import base_of
 from phjax._distributions.phase_type import matrix_kernel
-from phjax._files.disk import write_atomically
+from phjax._files.disk import printable, write_atomically
 from phjax._files.saved import Saved, load_record
+from phjax._files.saved_results import result_from
 from phjax._files.tools import empht_text, prism_paths
 from phjax._numerics.backend import Tensor
+from phjax._regression.result import Regression, coding_of
 from phjax._representations.mixtures import branches_of
 from phjax._results.result import aligned, describe
 from phjax._results.table import text_table
@@ -29,23 +32,59 @@ group_option = click.option(
     "--group", metavar="NAME", help="Which fit of a file written with --by."
 )
 
+at_option = click.option(
+    "--at",
+    metavar="NAME=VALUE,...",
+    help="For a regression, the covariates of the row to answer for.",
+)
+
+
+def load_fit(source: str, group: str | None, at: str | None) -> tuple[Saved, dict[str, Any]]:
+    """For a regression, one row's distribution."""
+    dist, record = load_record(source, group)
+    if "regression" not in record:
+        if at is not None:
+            raise ValueError("--at is for a fit from phjax regress, and this has no covariates.")
+        return dist, record
+    fit = cast(Regression, result_from(dist, record, source))
+    return cast(Saved, fit.predict(parse_row(at, fit))), record
+
+
+def parse_row(at: str | None, fit: Regression) -> dict[str, float | str]:
+    if at is None or not all("=" in pair for pair in at.split(",")):
+        example = ",".join(f"{printable(name)}=..." for name in coding_of(fit).variables)
+        raise ValueError(f"This is a regression: give one row's covariates, as --at {example}")
+    pairs = (pair.split("=", 1) for pair in at.split(","))
+    return {name.strip(): _value(text.strip()) for name, text in pairs}
+
+
+def _value(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
 
 @click.command()
 @saved_fit
 @group_option
+@at_option
 @click.option("--count", "-n", type=click.IntRange(1, _MOST_DRAWS), default=10, show_default=True)
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 @_output
-def sample(source: str, group: str | None, count: int, seed: int, output: str | None) -> None:
+def sample(
+    source: str, group: str | None, at: str | None, count: int, seed: int, output: str | None
+) -> None:
     """Draw random durations from a saved fit, one to a line."""
     check_outputs(source, output)
-    draws = load_record(source, group)[0].ppf(np.random.default_rng(seed).random(count))
+    draws = load_fit(source, group, at)[0].ppf(np.random.default_rng(seed).random(count))
     _emit("".join(f"{draw:.15g}\n" for draw in np.asarray(draws).tolist()), output)
 
 
 @click.command()
 @saved_fit
 @group_option
+@at_option
 @click.option(
     "--to",
     "tool",
@@ -53,13 +92,13 @@ def sample(source: str, group: str | None, count: int, seed: int, output: str | 
     required=True,
 )
 @_output
-def export(source: str, group: str | None, tool: str, output: str | None) -> None:
+def export(source: str, group: str | None, at: str | None, tool: str, output: str | None) -> None:
     """Write a saved fit for another tool.
 
     r gives R code; ciw, the arguments of ciw.dists.PhaseType as JSON; prism, three files named
     after --output; empht, a phases file.
     """
-    dist = load_record(source, group)[0]
+    dist = load_fit(source, group, at)[0]
     if tool == "prism":
         if output is None:
             raise ValueError("PRISM takes three files: give their common name with --output.")

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import click
 import numpy as np
@@ -13,10 +14,12 @@ import phjax as ph
 from phjax._cli import options
 from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs, deliver, warn, write_plot
-from phjax._cli.saved import group_option, saved_fit, summary
+from phjax._cli.saved import at_option, group_option, load_fit, parse_row, saved_fit, summary
+from phjax._distributions.base import kernel_of
 from phjax._files.disk import printable
 from phjax._files.saved import Saved, load_record
 from phjax._files.saved_results import result_from
+from phjax._kernels.base import Cause
 from phjax._reading.options import Options
 from phjax._reading.read import read_groups
 from phjax._results.result import remarks
@@ -28,9 +31,12 @@ class _Question(NamedTuple):
     figure: str
     method: str
     at: float | None
+    others: tuple[Cause, ...] = ()
 
     def answer(self, dist: ph.AbstractDistribution) -> float:
-        return float(getattr(dist, self.method)(*([] if self.at is None else [self.at])))
+        return float(
+            getattr(dist, self.method)(*([] if self.at is None else [self.at]), *self.others)
+        )
 
     def is_extrapolated(self, dist: ph.AbstractDistribution, horizon: float | None) -> bool:
         time = self.answer(dist) if self.method == "ppf" else self.at
@@ -40,6 +46,7 @@ class _Question(NamedTuple):
 @click.command()
 @saved_fit
 @group_option
+@at_option
 @click.option("--times", metavar="T,...", help="Give the survival and restricted mean at these.")
 @click.option("--quantiles", metavar="Q,...", help="Give these quantiles, such as 0.5,0.95.")
 @click.option("--data", metavar="FILE", help="The file that was fitted, for bootstrap intervals.")
@@ -47,7 +54,7 @@ class _Question(NamedTuple):
 @click.option("--replicates", type=int, default=400, show_default=True)
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 @click.option("--json", "as_json", is_flag=True, help="Print the answers as JSON.")
-@click.option("--plot", metavar="FILE", help="Write a diagnostic sheet (.png, .pdf or .svg).")
+@options.plotting
 @options.caching
 @options.reading
 def show(source: str, group: str | None, data: str | None, plot: str | None, **flags: Any) -> None:
@@ -58,8 +65,15 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
     check_outputs(source, plot=plot)
     check_outputs(data, plot=plot)
     dist, record = load_record(source, group)
+    if "regression" in record and not any(
+        (data, plot, *map(flags.get, ("at", "times", "quantiles")))
+    ):
+        fit = cast(ph.Regression, result_from(dist, record, source))
+        deliver({"coefficients": fit.coefficients.records()}, str(fit), flags["as_json"], None)
+        return
+    dist, record = load_fit(source, group, flags["at"])
     horizon = record["horizon"] if isinstance(record.get("horizon"), float) else None
-    questions = _questions(flags["times"], flags["quantiles"])
+    questions = _questions(flags["times"], flags["quantiles"], kernel_of(dist).causes)
     answers: list[dict[str, Any]] = [
         {"figure": q.figure, "at": q.at, "value": q.answer(dist)}
         | {"extrapolated": q.is_extrapolated(dist, horizon)}
@@ -75,12 +89,11 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
             raise ValueError(
                 "The mean is infinite, and has no interval. Give --times or --quantiles."
             )
-        estimate = ph.bootstrap(
+        estimate = _bootstrap(
             lambda each: np.array([questions[i].answer(each) for i in finite]),
-            # The table marks each extrapolated answer by itself.
-            dataclasses.replace(result_from(dist, record, source), horizon=None),
+            result_from(dist, record, source),
             sample,
-            **{name: flags[name] for name in ("replicates", "level", "seed")},
+            flags,
         )
         for place, i in enumerate(finite):
             answers[i] |= {
@@ -97,10 +110,28 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
     for doubt in doubts if flags["as_json"] else ():
         warn(doubt)
     if plot is not None:
-        write_plot(plot, dist, sample, Path(source).name)
+        write_plot(plot, dist, None if flags["at"] else sample, Path(source).name)
 
 
-def _questions(times: str | None, quantiles: str | None) -> list[_Question]:
+def _bootstrap(
+    answers: Callable[[ph.AbstractDistribution], np.ndarray],
+    fit: ph.Result | ph.Regression,
+    sample: ph.Sample,
+    flags: dict[str, Any],
+) -> ph.Estimate:
+    settings = {name: flags[name] for name in ("replicates", "level", "seed")}
+    if isinstance(fit, ph.Regression):
+        row = parse_row(flags["at"], fit)
+        return fit.bootstrap(
+            sample, sample.covariates, lambda each: answers(each.predict(row)), **settings
+        )
+    # The table marks each extrapolated answer by itself.
+    return ph.bootstrap(answers, dataclasses.replace(fit, horizon=None), sample, **settings)
+
+
+def _questions(
+    times: str | None, quantiles: str | None, causes: Sequence[Cause]
+) -> list[_Question]:
     def numbers(text: str | None, flag: str) -> list[float]:
         try:
             return [float(part) for part in text.split(",")] if text else []
@@ -113,6 +144,11 @@ def _questions(times: str | None, quantiles: str | None) -> list[_Question]:
     return [
         _Question("mean", "mean", None),
         *(_Question("survival", "sf", time) for time in at),
+        *(
+            _Question(f"ended by {cause}", "incidence", time, (cause,))
+            for cause in causes
+            for time in at
+        ),
         *(_Question("restricted mean", "restricted_mean", time) for time in at),
         *(_Question("quantile", "ppf", level) for level in numbers(quantiles, "--quantiles")),
     ]

@@ -7,6 +7,8 @@ import math
 from collections.abc import Callable
 from typing import Self, TypeVar
 
+import equinox as eqx
+import jax
 import numpy as np
 from jax import Array, random
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
@@ -82,6 +84,16 @@ class AbstractDistribution(Module):
     def batch_shape(self) -> tuple[int, ...]:
         """The shape of a stack, and () for a single distribution."""
         return np.shape(self.logsf(on_device(1.0)))
+
+    def __getitem__(self, key: int | slice | ArrayLike | tuple[int | slice, ...]) -> Self:
+        """A member of a stack, or a smaller stack."""
+        if not (batch := self.batch_shape):
+            raise TypeError("This is one distribution, not a stack, so it has no members.")
+        places = np.arange(math.prod(batch)).reshape(batch)[key]  # type: ignore[index]
+        return jax.tree.map(
+            lambda leaf: on_device(leaf[places]) if eqx.is_array(leaf) else leaf,
+            self._flattened(batch),
+        )
 
     def pdf(self, x: ArrayLike) -> Float[Array, "..."]:
         """The density, which leaves out any atom; at zero, its limit from the right."""
@@ -226,7 +238,7 @@ class AbstractDistribution(Module):
             axes = own + [axis for axis in range(len(shape)) if axis not in own]
             count = math.prod(batch)
             rows = [xp.broadcast_to(x, shape).transpose(axes).reshape(count, -1) for x in given]
-            values = stacks.map_members(of_one, (count,), self._flattened(batch), *rows)
+            values = stacks.map_numerically(of_one, count, self._flattened(batch), *rows)
             values = namespace(values).asarray(values).reshape([shape[axis] for axis in axes])
             values = values.transpose(np.argsort(axes))
         else:

@@ -4,24 +4,32 @@ from __future__ import annotations
 
 from typing import Any, Self, final
 
-import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from phjax._checks import reject
 from phjax._distributions.base import AbstractDistribution, for_each_member, kernel_of
+from phjax._distributions.causes import AbstractCompeting
 from phjax._distributions.phase_type import DPH, as_distribution
+from phjax._kernels.base import Cause
 from phjax._kernels.extended import ExtendedKernel
 from phjax._numerics import stacks
-from phjax._numerics.backend import Scalar, as_floats, namespace, on_device, on_host, quiet
+from phjax._numerics.backend import (
+    Scalar,
+    arrays_on_device,
+    as_floats,
+    namespace,
+    on_device,
+    on_host,
+    quiet,
+)
 from phjax._numerics.records import assemble
 from phjax.transforms import AbstractTransform, Identity, batch_shape_of
 
 
 @final
-class ExtendedPH(AbstractDistribution):
+class ExtendedPH(AbstractCompeting):
     """What `Transformed`, `Delayed` and `Cured` models give, alone or together.
 
     P(X > t) = c + (1 - c) S(h(t - d)), for the base's survival function S, a transform h, a delay
@@ -103,6 +111,11 @@ class ExtendedPH(AbstractDistribution):
         than any. Moments of this order and above do not exist."""
         return on_device(for_each_member(lambda dist: as_floats(dist._kernel().tail_index()), self))
 
+    @property
+    def causes(self) -> tuple[Cause, ...]:
+        """Those of the base, if it is a `CompetingPH`; `incidence` and `given` then work."""
+        return getattr(self.base, "causes", ())
+
     def uncured(self) -> ExtendedPH:
         """The distribution of the durations that end."""
         return extended(self, cured_share=0.0)
@@ -141,9 +154,7 @@ def extended(dist: AbstractDistribution, **changes: AbstractTransform | Scalar) 
     """With this transform, delay or cured share, and any others that it has."""
     plain = {"base": dist, "transform": Identity(), "delay": 0.0, "cured_share": 0.0}
     fields: dict[str, Any] = (vars(dist) if isinstance(dist, ExtendedPH) else plain) | changes
-    fields["transform"] = jax.tree.map(
-        lambda leaf: on_device(leaf) if eqx.is_array(leaf) else leaf, fields["transform"]
-    )
+    fields["transform"] = arrays_on_device(fields["transform"])
     fields |= {name: on_device(as_floats(fields[name])) for name in ("delay", "cured_share")}
     return assemble(ExtendedPH, **fields)
 
@@ -170,4 +181,12 @@ def described(transform: AbstractTransform) -> str:
         return transform.name
     return (
         f"{transform.name} ({', '.join(f'{n} {float(getattr(transform, n)):.6g}' for n in names)})"
+    )
+
+
+def with_base(dist: AbstractDistribution, base: AbstractDistribution) -> AbstractDistribution:
+    return (
+        assemble(ExtendedPH, **vars(dist) | {"base": base})
+        if isinstance(dist, ExtendedPH)
+        else base
     )

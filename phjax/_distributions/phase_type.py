@@ -57,7 +57,6 @@ class AbstractPhaseType(AbstractDistribution):
         return self._kernel()
 
 
-@final
 class PH(AbstractPhaseType):
     """The time to absorption of a Markov chain that starts by `alpha` and moves by `T`.
 
@@ -199,7 +198,7 @@ def single(dist: Dist, purpose: str) -> Dist:
     if dist.batch_shape:
         raise ValueError(
             f"{purpose} takes one distribution, not a stack of shape {dist.batch_shape}. "
-            "Take a member with jax.tree.map(lambda leaf: leaf[i], stack)."
+            "Take a member with stack[i]."
         )
     return dist
 

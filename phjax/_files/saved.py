@@ -10,9 +10,13 @@ import numpy as np
 
 from phjax._checks import MAX_BUILT_ORDER, require_x64
 from phjax._distributions.base import AbstractDistribution
+from phjax._distributions.competing import CompetingPH
 from phjax._distributions.extended import ExtendedPH, base_of
 from phjax._distributions.phase_type import DPH, PH, matrix_kernel, single
 from phjax._files.disk import PathLike, printable, read_bytes, write_atomically
+from phjax._files.saved_regressions import regression_record
+from phjax._kernels.competing import CompetingKernel
+from phjax._regression.result import Regression
 from phjax._representations.saved import model_record
 from phjax._results.result import Result, distribution_of, model_label, recipe_of, unit_weight_of
 from phjax.transforms import BY_NAME, AbstractTransform, Identity
@@ -21,13 +25,15 @@ from phjax.transforms import BY_NAME, AbstractTransform, Identity
 Saved: TypeAlias = PH | DPH | ExtendedPH
 
 # A file has the lowest version that holds it. An older reader would take an extended
-# distribution for its base, so that has a version of its own.
+# or competing distribution, or a regression, for a plain one, so those have a later version.
 FORMAT_VERSION, _PLAIN_VERSION = 2, 1
+_EXTENSION_KEYS = {"transform", "delay", "cured_share"}
+_LATER_KEYS = _EXTENSION_KEYS | {"causes"}
 _MAX_BYTES = 128 << 20
 _FIGURES = ("loglik", "aic", "bic", "loss", "terms", "n_parameters", "n_observations", "violations")
 
 
-def save(fit: Result | AbstractDistribution, path: PathLike) -> None:
+def save(fit: Result | Regression | AbstractDistribution, path: PathLike) -> None:
     """Write a result or a distribution as JSON, atomically and in full precision."""
     write_atomically(path, to_json(as_record(fit)))
 
@@ -37,10 +43,19 @@ def load(path: PathLike, *, group: str | None = None) -> Saved:
 
     For a file written by `phjax fit --by`, name the `group`.
     """
-    return load_record(path, group)[0]
+    dist, record = load_record(path, group)
+    if "regression" in record:
+        raise ValueError(
+            f"{printable(path, 200)} holds a regression, which has a distribution for each row. "
+            "Use ph.load_result(path).predict(covariates)."
+        )
+    return dist
 
 
-def as_record(fit: Result | AbstractDistribution) -> dict[str, Any]:
+def as_record(fit: Result | Regression | AbstractDistribution) -> dict[str, Any]:
+    if isinstance(fit, Regression):
+        own = regression_record(fit)
+        return as_record(fit.baseline) | own | {"format_version": FORMAT_VERSION}
     whole = single(distribution_of(fit), "A saved fit")
     dist = matrix_kernel(base_of(whole), "A saved fit")
     alpha, matrix = np.asarray(dist.alpha), np.asarray(dist.matrix)
@@ -53,8 +68,12 @@ def as_record(fit: Result | AbstractDistribution) -> dict[str, Any]:
         "alpha": alpha.tolist(),
     }
     record |= {"B": matrix.tolist(), "step": dist.step} if dist.discrete else {"T": matrix.tolist()}
+    if isinstance(dist, CompetingKernel):
+        record |= {"causes": list(dist.causes), "shares": np.asarray(dist.shares).tolist()}
     if isinstance(whole, ExtendedPH):
         record |= _extension_record(whole)
+    if record.keys() & _LATER_KEYS:
+        record["format_version"] = FORMAT_VERSION
         _distribution(record)
     if not isinstance(fit, Result):
         return record | {"loglik": None}
@@ -124,7 +143,6 @@ def _extension_record(dist: ExtendedPH) -> dict[str, Any]:
         key: float(getattr(transform, key)) for key in ("scale", "shape") if hasattr(transform, key)
     }
     return {
-        "format_version": FORMAT_VERSION,
         "transform": None
         if isinstance(transform, Identity)
         else {"name": transform.name, **numbers},
@@ -135,10 +153,22 @@ def _extension_record(dist: ExtendedPH) -> dict[str, Any]:
 
 def _distribution(record: dict[str, Any]) -> Saved:
     base = _base(record)
-    if record["format_version"] == _PLAIN_VERSION:
+    if record["format_version"] == _PLAIN_VERSION or not record.keys() & _LATER_KEYS:
         return base
     if isinstance(base, DPH):
-        raise ValueError("a discrete distribution cannot have a transform, a delay or a cure.")
+        raise ValueError("a discrete distribution has no causes, transform, delay or cure.")
+    if "causes" in record:
+        causes, rows = record["causes"], record.get("shares")
+        if not (
+            isinstance(causes, list)
+            and isinstance(rows, list)
+            and set(map(type, causes)) <= {str, int}
+        ):
+            raise ValueError("its causes or their shares are damaged.")
+        shares: Any = [_numbers(row, "each row of shares") for row in rows]
+        base = CompetingPH(base.alpha, base.T, shares, causes)
+    if not record.keys() & _EXTENSION_KEYS:
+        return base
     delay, share = (_number(record, key) for key in ("delay", "cured_share"))
     return ExtendedPH(base, _transform(record.get("transform", "missing")), delay, share)
 

@@ -13,9 +13,11 @@ from phjax._distributions.extended import base_of
 from phjax._distributions.phase_type import matrix_kernel
 from phjax._files.disk import PathLike, printable
 from phjax._files.saved import Saved, load_record
+from phjax._files.saved_regressions import regression_from
 from phjax._kernels.base import Kernel
 from phjax._kernels.matrix import MatrixKernel
 from phjax._numerics.backend import quiet
+from phjax._regression.result import Regression
 from phjax._representations.base import point_of
 from phjax._representations.saved import model_from, model_labelled
 from phjax._representations.spaces import Model
@@ -25,7 +27,7 @@ from phjax._results.result import Result, Status
 _LEVELS = np.array([0.01, 0.2, 0.5, 0.8, 0.99, 0.9999]) * (1 - 1e-4 * np.pi)
 
 
-def load_result(path: PathLike, *, group: str | None = None) -> Result:
+def load_result(path: PathLike, *, group: str | None = None) -> Result | Regression:
     """The result in a file written by `save` or by the command.
 
     It can be printed, continued with `fit(data, init=result)`, and bootstrapped. Its `history` is
@@ -36,7 +38,7 @@ def load_result(path: PathLike, *, group: str | None = None) -> Result:
         group: For a file written by `phjax fit --by`, which fit.
 
     Returns:
-        The result, with its model, figures, notes and warnings.
+        The `Result` or `Regression`, with its model, figures, notes and warnings.
 
     Raises:
         ValueError: If the file is damaged, or holds only a distribution.
@@ -52,15 +54,17 @@ def load_result(path: PathLike, *, group: str | None = None) -> Result:
     return result_from(*load_record(path, group), path)
 
 
-def result_from(dist: Saved, record: dict[str, Any], path: PathLike) -> Result:
+def result_from(dist: Saved, record: dict[str, Any], path: PathLike) -> Result | Regression:
     try:
+        if "regression" in record:
+            return regression_from(dist, record)
         if "status" in record:
             return _result(dist, record)
         reason = "it holds only a distribution, which ph.load gives."
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
-        reason = (
-            f"its model or figures are damaged ({printable(error)}). ph.load still gives its "
-            "distribution."
+        reason = f"its model or figures are damaged ({printable(error)}). "
+        reason += (
+            "Fit it again." if "regression" in record else "ph.load still gives its distribution."
         )
     raise ValueError(f"Cannot load {printable(path, 200)} as a result: {reason}")
 

@@ -66,6 +66,11 @@ class Contest:
             raise ValueError("auto_fit needs data: durations, a sample or a distribution.")
         as_distribution_target(request.target, "An automatic fit")
         self._view = view = cast(DistributionView, request.reference)
+        if view.causes:
+            raise ValueError(
+                "The automatic fit describes times, not causes. Use ph.fit or phjax fit, where BIC "
+                "chooses the order if you give none; or leave the causes out."
+            )
         self._rows = float(view.n_observations() or _ROWS_OF_A_DENSITY)
         self._cap = min(max_order, MAX_ORDER) if discrete else max_order
         self._family = DiscreteCF1 if discrete else CF1

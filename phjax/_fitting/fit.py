@@ -10,7 +10,7 @@ from typing import TypeAlias, cast
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.canonical import is_acyclic
 from phjax._distributions.phase_type import matrix_kernel
-from phjax._fitting.sweep import DEFAULT_ORDERS, WRAPPED_ORDERS, default_model, run_sweep
+from phjax._fitting.sweep import DEFAULT_ORDERS, WRAPPED_ORDERS, model_for, run_sweep
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.progress import progress_bar
 from phjax._jobs.threads import serial_blas
@@ -116,7 +116,7 @@ def run_fit(
     progress: bool | None = False,
 ) -> Result:
     """After Ctrl-C, the result is the best so far, and says so in its status."""
-    model = default_model(request) if model is None else model
+    model = model_for(request, model)
     if order is None and is_family(model):
         return _choose_order(request, model, deadline, progress)
     candidate = as_candidate(model, order)
@@ -190,6 +190,7 @@ def continue_fit(
     if model is None and earlier is not None and order in (None, dist.order):
         model = cast(Model, given)
     model = _family_of(matrix_kernel(dist, "A start with no model")) if model is None else model
+    model = model_for(request, model)
     candidate = as_candidate(model, order or (dist.order if is_family(model) else None))
     point = candidate.start_from(earlier, dist)
     search = Search(Problem(request, point), Monitor())

@@ -12,14 +12,13 @@ from typing import TypeVar
 
 from phjax._checks import require_x64
 from phjax._fitting.fit import run_fit, uninterrupted
-from phjax._fitting.sweep import default_model
+from phjax._fitting.sweep import model_for
 from phjax._jobs import threads
 from phjax._jobs.blame import deferring_failure, suppressing_failure
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_batches
 from phjax._jobs.threads import serial_blas
 from phjax._representations.named import CF1
-from phjax._representations.spaces import Model
 from phjax._representations.wrappers import is_family
 from phjax._results.groups import Fits, as_fits, problems_of_groups
 from phjax._results.report import report
@@ -40,6 +39,7 @@ from phjax._search.request import (
 )
 from phjax._search.search import Search
 from phjax._targets.coerce import TargetLike
+from phjax.losses._likelihood import causes_seen_by
 from phjax.solvers._choice import SolverLike, checked_solver
 from phjax.solvers._runner import Traces
 
@@ -132,7 +132,8 @@ class _GroupFit:
         """Does what these groups can do together, and gives what is left of each fit."""
         if self.order is None and (self.model is None or is_family(self.model)):
             return [functools.partial(self._choose_order, target) for target in targets]
-        monitor, candidate_for = Monitor(self.deadline.check), functools.cache(self._candidate)
+        monitor = Monitor(self.deadline.check)
+        candidates: dict[Hashable, Candidate] = {}
         searches: dict[Candidate, list[Search]] = collections.defaultdict(list)
         finishes: dict[Search, Finish] = {}
 
@@ -142,7 +143,10 @@ class _GroupFit:
 
         def prepare(target: TargetLike) -> Callable[[], Result]:
             request = self._request(target)
-            candidate = candidate_for(default_model(request))
+            kind = request.on_lattice, causes_seen_by(request.loss)
+            if kind not in candidates:
+                candidates[kind] = as_candidate(model_for(request, self.model), self.order)
+            candidate = candidates[kind]
             search = Search(Problem(request, candidate.example(), (), self.traces), monitor)
             candidate.check(search.problem)
             searches[candidate].append(search)
@@ -154,9 +158,6 @@ class _GroupFit:
             with suppressing_failure():
                 finishes |= candidate.search_together(own)
         return rest
-
-    def _candidate(self, default: type[Model]) -> Candidate:
-        return as_candidate(default if self.model is None else self.model, self.order)
 
     def _choose_order(self, target: TargetLike) -> Result:
         return uninterrupted(run_fit(self._request(target), self.model, None, self.deadline))

@@ -14,8 +14,8 @@ from phjax._distributions.base import kernel_of
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_jobs
 from phjax._jobs.threads import job_pool, serial_blas
-from phjax._representations.named import CF1, DiscreteCF1
-from phjax._representations.spaces import Model
+from phjax._representations.competing import with_causes
+from phjax._representations.named import CF1, Coxian, DiscreteCF1
 from phjax._representations.wrappers import is_family
 from phjax._results.report import report, report_embedded
 from phjax._results.result import Result
@@ -27,12 +27,12 @@ from phjax._search.monitor import Monitor
 from phjax._search.problem import Problem
 from phjax._search.request import Request, require_untraced
 from phjax._search.search import Search
-from phjax._targets.base import DistributionView
-from phjax._targets.coerce import TargetLike, as_target, distribution_view
+from phjax._targets.base import AbstractTarget
+from phjax._targets.coerce import TargetLike, as_distribution_target, as_target
 from phjax._targets.resampling import split
 from phjax.constraints._base import ConstraintsLike
 from phjax.losses._base import LossLike
-from phjax.losses._likelihood import total_loglik
+from phjax.losses._likelihood import causes_seen_by, loglik_of
 from phjax.solvers._choice import SolverLike
 
 DEFAULT_ORDERS = range(1, 17)
@@ -90,14 +90,18 @@ def sweep(
             as_target(cast(TargetLike, target)), holdout, np.random.default_rng(seed)
         )
     request = Request.checked(target, loss, constraints, solver, effort, seed)
-    held = None if holdout is None else distribution_view(holdout, "A held-out likelihood")
+    held = None if holdout is None else as_distribution_target(holdout, "A held-out likelihood")
     table = run_sweep(request, orders, models, deadline, held, executor, progress)
     announce(problems_of(table))
     return table
 
 
-def default_model(request: Request) -> type[Model]:
-    return DiscreteCF1 if request.on_lattice else CF1
+def model_for(request: Request, model: ModelLike | None) -> ModelLike:
+    """The default if there is none; and with an exit for each cause that the loss can see."""
+    causes = causes_seen_by(request.loss)
+    if model is None:
+        model = DiscreteCF1 if request.on_lattice else Coxian if causes else CF1
+    return with_causes(model, causes)
 
 
 def run_sweep(
@@ -105,11 +109,12 @@ def run_sweep(
     orders: Iterable[int],
     models: Sequence[ModelLike] | None,
     deadline: Deadline,
-    holdout: DistributionView | None = None,
+    holdout: AbstractTarget | None = None,
     executor: Executor | DaskClient | None = None,
     progress: bool | None = False,
 ) -> Table:
-    candidates = _candidates(orders, [default_model(request)] if models is None else models)
+    listed = models if isinstance(models, list | tuple) else [cast(ModelLike | None, models)]
+    candidates = _candidates(orders, [model_for(request, model) for model in listed])
     kinds = {candidate.discrete for candidate in candidates.values()}
     if len(kinds) != 1:
         raise ValueError(
@@ -137,11 +142,9 @@ def run_sweep(
             result = _no_worse(problem, candidates[key], result, lower[family])
         lower[family] = result
         results.append(result)
-    held = None if holdout is None else holdout.nodes(None, problem.step)
-    scale = 1.0 if holdout is None else holdout.unit_weight
     columns = [
-        {} if held is None else {"heldout": float(scale * total_loglik(held, kernel_of(r.dist)))}
-        for r in results
+        {} if holdout is None else {"heldout": loglik_of(holdout, kernel_of(result.dist))}
+        for result in results
     ]
     failures = {candidates[key].label: reason for key, reason in ended.failures.items()}
     unfinished = [candidates[key].label for key in ended.unfinished]
@@ -168,10 +171,9 @@ def _candidates(
     if not isinstance(orders, Iterable):
         raise TypeError(f"orders must be several, such as range(1, {orders} + 1).")
     orders = sorted({checked_order(order) for order in orders})
-    listed = models if isinstance(models, list | tuple) else [cast(ModelLike, models)]
     return {
         (family, order): as_candidate(model, order)
-        for family, model in enumerate(listed)
+        for family, model in enumerate(models)
         for order in (orders if is_family(model) else [None])
     }
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import abc
+from collections.abc import Callable
 from types import ModuleType
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -24,6 +25,9 @@ from phjax._numerics.query import Query
 from phjax._numerics.records import Record
 from phjax._numerics.roots import increasing_root
 from phjax._numerics.sealing import sealed
+
+# The label of one way to end.
+Cause: TypeAlias = str | int
 
 _CHUNK_ENTRIES = 2**16
 _TABLE_SIZE = 2048
@@ -112,6 +116,29 @@ class Kernel(Record):
     def uncured(self) -> Self:
         """That of the durations that end."""
         return self
+
+    def phases(self) -> Kernel:
+        """Itself, without any transform, delay or cure."""
+        return self
+
+    def with_phases(self, phases: Kernel) -> Kernel:
+        return phases
+
+    def through(self, answer: Callable[[Query], Tensor], query: Query) -> Float[Tensor, " terms"]:
+        """`log_terms`, if `answer` gave those of its phases. It is asked for as many terms."""
+        return answer(query)
+
+    def clock(self, x: Tensor) -> Tensor:
+        """Its phases' own time at x."""
+        return x
+
+    @property
+    def causes(self) -> tuple[Cause, ...]:
+        return ()
+
+    def given(self, cause: int) -> tuple[Scalar, Kernel]:
+        """The logarithm of the chance to end by the cause with this index, and the time if so."""
+        raise NotImplementedError
 
     def decay_rate(self) -> Scalar:
         """The limit of the hazard."""
@@ -352,3 +379,12 @@ class Kernel(Record):
 def counted(xp: ModuleType, counts: Tensor, chances: Tensor) -> Tensor:
     """The log-likelihood of counted events, in which one that cannot happen has no part."""
     return (counts * xp.log(xp.where(chances > 1e-300, chances, 1.0))).sum()
+
+
+def index_of_cause(causes: tuple[Cause, ...], cause: Cause) -> int:
+    names = list(map(str, causes))
+    if not names:
+        raise ValueError("This distribution has no causes. Fit it to a Sample(..., cause=).")
+    if str(cause) not in names:
+        raise ValueError(f"There is no cause {cause!r} in the model, only {', '.join(names)}.")
+    return names.index(str(cause))

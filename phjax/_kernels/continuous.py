@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, Self, final
+from typing import ClassVar, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -13,12 +13,8 @@ from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, scan, 
 from phjax._numerics.sealing import sealed
 
 
-@final
 class ContinuousKernel(MatrixKernel):
     discrete: ClassVar[bool] = False
-
-    def clock(self, x: Tensor) -> Tensor:
-        return x
 
     def scaled(self, factor: Scalar) -> Self:
         return self.replace(matrix=self.matrix / factor, exits=self.exits / factor)

@@ -6,10 +6,12 @@ import math
 from collections.abc import Callable
 from typing import ClassVar, Self, final
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from phjax._kernels.base import Curves, Kernel
+from phjax._kernels.base import Cause, Curves, Kernel
 from phjax._numerics.backend import (
     Scalar,
     Tensor,
@@ -59,7 +61,11 @@ class ExtendedKernel(Kernel):
     @property
     def atom(self) -> Scalar:
         # Every answer takes in the atom, which so carries a NaN from anywhere.
-        return (1 - self.cured_share) * self.base.atom + 0 * stop_gradient(self.typical_time())
+        numbers = stop_gradient(
+            [self.delay, *filter(eqx.is_array, jax.tree.leaves(self.transform))]
+        )
+        unknown = 0 * sum(namespace(each).sign(each).sum() for each in numbers)
+        return (1 - self.cured_share) * self.base.atom + unknown
 
     def with_atom(self, atom: Scalar) -> Self:
         share = self.cured_share * (1 - atom)
@@ -78,6 +84,21 @@ class ExtendedKernel(Kernel):
 
     def uncured(self) -> Self:
         return self.replace(cured_share=0.0)
+
+    def phases(self) -> Kernel:
+        return self.base
+
+    def with_phases(self, phases: Kernel) -> Self:
+        return self.replace(base=phases)
+
+    @property
+    def causes(self) -> tuple[Cause, ...]:
+        return self.base.causes
+
+    def given(self, cause: int) -> tuple[Scalar, Kernel]:
+        log_chance, base = self.base.given(cause)
+        ending = namespace(self).log1p(-self.cured_share)
+        return log_chance + ending, self.replace(base=base, cured_share=0.0)
 
     def _never(self) -> Scalar:
         return self.cured_share
@@ -101,7 +122,7 @@ class ExtendedKernel(Kernel):
         return (1 - self.cured_share) * ended
 
     def _mean_excess(self, times: Float[Tensor, " t"]) -> Float[Tensor, " t"]:
-        xp, reached = namespace(self, times), self._clock(times)
+        xp, reached = namespace(self, times), self.clock(times)
 
         def excess(times: Tensor, reached: Tensor) -> Tensor:
             logs = self._log_expectations(
@@ -122,7 +143,7 @@ class ExtendedKernel(Kernel):
             return (self._time(y) * weights * self.base.pdf(y.ravel()).reshape(y.shape)).sum(1)
 
         return (1 - self.cured_share) * in_chunks(
-            xp, ended, 64, self._clock(times)
+            xp, ended, 64, self.clock(times)
         ) + times * self.sf(times)
 
     def _lacks_moment(self, k: Scalar) -> Tensor:
@@ -162,16 +183,19 @@ class ExtendedKernel(Kernel):
         fixed = stop_gradient(self)
         xp, above = namespace(self), (1 - fixed.base.atom) * np.array([1 - 1e-5, _DEEPEST])
         early, late = fixed.base.isf(above)
-        return 1e-6 * early, xp.minimum(late, fixed._clock(np.array([_LONGEST]))[0])
+        return 1e-6 * early, xp.minimum(late, fixed.clock(np.array([_LONGEST]))[0])
 
     @sealed
     def _log_terms(self, query: Query) -> Float[Tensor, " terms"]:
+        return self.through(self.base.log_terms, query)
+
+    def through(self, answer: Callable[[Query], Tensor], query: Query) -> Float[Tensor, " terms"]:
         xp, (exact, beyond, lower, width) = namespace(self, query), query.columns
-        reached = self._clock(xp.concatenate([exact, beyond, lower]))
+        reached = self.clock(xp.concatenate([exact, beyond, lower]))
         widths = self._spans(lower, width, query.split(reached)[2]) if len(lower) else width
         far = self._far()
         seen = query.split(xp.minimum(reached, far))
-        logs = self.base.log_terms(Query(*seen, xp.minimum(xp.where(widths > 0, widths, 1.0), far)))
+        logs = answer(Query(*seen, xp.minimum(xp.where(widths > 0, widths, 1.0), far)))
         beyond_far, fallen = reached > far, logs < -_FALLEN
         onward = xp.where(beyond_far, logs, 0.0) * (reached / far)
         logs = xp.where(beyond_far, xp.where(fallen, onward, np.nan), logs)
@@ -188,7 +212,7 @@ class ExtendedKernel(Kernel):
 
     def _curves(self, times: Float[Tensor, " t"]) -> Curves:
         xp, ending = namespace(self, times), 1 - self.cured_share
-        reached, far = self._clock(times), self._far()
+        reached, far = self.clock(times), self._far()
         curves = self.base.curves(xp.minimum(reached, far))
         unknown = (reached > far) & (curves.sf > 0)
         density, cdf, sf = (xp.where(unknown, np.nan, curve) for curve in curves)
@@ -206,9 +230,9 @@ class ExtendedKernel(Kernel):
         )
         return xp.where(never, np.inf, times)
 
-    def _clock(self, times: Tensor) -> Tensor:
-        """The base's time. At zero it is given its slope, which a formula there seldom has."""
-        xp, since = namespace(self, times), times - self.delay
+    def clock(self, x: Tensor) -> Tensor:
+        """At zero it is given its slope, which a formula there seldom has."""
+        xp, since = namespace(self, x), x - self.delay
         inside = xp.asarray(self.transform(xp.where(since > 0, since, 1.0)))
         if xp is np:
             return np.where(since > 0, inside, 0 * since)
@@ -220,7 +244,7 @@ class ExtendedKernel(Kernel):
     def _spans(self, lower: Tensor, width: Tensor, reached: Tensor) -> Tensor:
         xp, narrow = namespace(self, lower, width), width < _NARROW * (lower - self.delay)
         slopes = xp.exp(xp.where(narrow, self._log_slope(lower + width / 2), 0.0))
-        return xp.where(narrow, slopes * width, self._clock(lower + width) - reached)
+        return xp.where(narrow, slopes * width, self.clock(lower + width) - reached)
 
     def _log_slope(self, times: Tensor) -> Tensor:
         xp = namespace(self, times)

@@ -30,6 +30,7 @@ from phjax._numerics.sealing import sealed
 _FEW_ENTRIES = 2**12
 
 _LEAK = 1e-60
+_SETTLED = 1e8
 
 
 class Counts(NamedTuple):
@@ -100,9 +101,8 @@ class MatrixKernel(PhaseKernel):
         """The rate or chance of each jump to another phase and, last, of the exit."""
         return namespace(self).column_stack([self.matrix * (1 - np.eye(self.order)), self.exits])
 
-    @abc.abstractmethod
-    def clock(self, x: Tensor) -> Tensor:
-        """The chain's own time at x: x itself, or the steps taken by then."""
+    def exits_by_cause(self) -> Float[Tensor, "n causes"]:
+        return np.zeros((self.order, 0))
 
     @abc.abstractmethod
     def scaled(self, factor: Scalar) -> Self: ...
@@ -218,7 +218,11 @@ class MatrixKernel(PhaseKernel):
         trusted = alive.sum(1) > ladder.SMALLEST
         means = alive @ left / xp.where(trusted, alive.sum(1), 1.0)
         # Further out, the chances to be in each phase need the wide ladder.
-        over = self.log_terms(Query(survival=times)) == -np.inf
+        fallen = -self.log_terms(Query(survival=times))
+        over = fallen == np.inf
+        if self.step is None:
+            # They have settled long before their logarithms lose the digits that tell them apart.
+            clock = clock / stop_gradient(xp.maximum(fallen / _SETTLED, 1.0))
         if xp is np:
             for i in np.flatnonzero(~trusted & ~over):
                 means[i] = self.phase_given_alive(clock[i : i + 1]) @ left

@@ -7,10 +7,11 @@ from __future__ import annotations
 
 import datetime
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import ModuleType
-from typing import ParamSpec, TypeAlias, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +22,7 @@ Scalar: TypeAlias = Tensor | float
 
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
+Items = TypeVar("Items", bound="Tensor | tuple[Tensor, ...]")
 Arguments = ParamSpec("Arguments")
 
 _CALENDAR_TYPES = (datetime.timedelta, datetime.date, np.timedelta64, np.datetime64)
@@ -49,6 +51,10 @@ def on_host(tree: Carry) -> Carry:
 def on_device(value: Scalar) -> jax.Array:
     # Unlike jnp.asarray, this never compiles.
     return value if isinstance(value, jax.Array) else jax.device_put(np.asarray(value))
+
+
+def arrays_on_device(tree: Carry) -> Carry:
+    return jax.tree.map(lambda leaf: on_device(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
 def as_floats(value: object) -> Tensor:
@@ -90,14 +96,15 @@ def quiet(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
 
 def scan(
     xp: ModuleType,
-    step: Callable[[Carry, Tensor], tuple[Carry, Output]],
+    step: Callable[[Carry, Items], tuple[Carry, Output]],
     carry: Carry,
-    items: Tensor,
+    items: Items,
 ) -> tuple[Carry, Output]:
     if xp is jnp:
         return lax.scan(step, carry, items)
     outputs = []
-    for item in items:
+    each: Iterable[Any] = zip(*items, strict=True) if isinstance(items, tuple) else items
+    for item in each:
         carry, output = step(carry, item)
         outputs.append(output)
     return carry, jax.tree.map(lambda *parts: np.stack(parts), *outputs)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -15,6 +16,8 @@ from phjax._numerics.backend import Tensor, is_traced, namespace, on_device, on_
 Tree = TypeVar("Tree")
 Output = TypeVar("Output")
 Shape = tuple[int, ...]
+
+_MANY, _CHUNK_ENTRIES = 3000, 2**16
 
 
 def flattened(array: Tensor, core_ndim: int, shape: Shape) -> Tensor:
@@ -47,6 +50,19 @@ def map_members(function: Callable[..., Output], shape: Shape, *stacks: object) 
         each = [on_host(function(*eqx.combine(member, rest))) for member in members]
         outputs = jax.tree.map(lambda *parts: namespace(parts).stack(parts), *each)
     return jax.tree.map(lambda part: on_device(part.reshape(shape + part.shape[1:])), outputs)
+
+
+def map_numerically(function: Callable[..., Tensor], count: int, *stacks: object) -> Tensor:
+    """`map_members`, for a function that can be traced. Many members are worth a compilation."""
+    if count < _MANY or is_traced(stacks):
+        return map_members(function, (count,), *stacks)
+    arrays, rest = eqx.partition(stacks, eqx.is_array)
+    compiled = jax.jit(jax.vmap(lambda member: function(*eqx.combine(member, rest))))
+    widest = max(leaf[0].size for leaf in jax.tree.leaves(arrays))
+    size = min(max(_CHUNK_ENTRIES // max(widest, 1), 1), count)
+    chunks = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    outputs = [compiled(jax.tree.map(operator.itemgetter(rows), arrays)) for rows in chunks]
+    return np.concatenate(outputs)[:count]
 
 
 def common_shape(*shapes: Shape) -> Shape:

@@ -31,7 +31,7 @@ def ignored_warning(
     if "weights" not in roles and "weights" not in settled:
         durations = roles.get("time") or roles.get("lower")
         counts = [c for c in others if _may_count(c, durations, others)]
-    if "event" not in roles and "event" not in settled:
+    if not roles.keys() & {"event", "cause"} and "event" not in settled:
         marks = [column for column in others if _may_mark_censoring(column)]
         marks = [column for column in marks if not _repeats_open_ends(column, roles)]
         marks.sort(key=lambda column: not names.suggests_event(column.name))

@@ -45,7 +45,7 @@ class Faults:
 
 
 def subject(role: str) -> str:
-    return _SUBJECTS.get(role, f"the {role}")
+    return _SUBJECTS.get(role, f"the {role.split()[0]}")
 
 
 def cell_error(row: int, role: str, column: Column, problem: str) -> ValueError:

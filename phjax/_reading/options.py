@@ -16,7 +16,8 @@ from phjax._targets.columns import SECONDS
 Choice: TypeAlias = str | int | None
 Moment: TypeAlias = str | float | datetime.date | np.datetime64
 
-_ROLES = ("time", "event", "weights", "entry", "cutoff", "lower", "upper", "start", "end")
+_ROLES = ("time", "event", "weights", "entry", "cutoff", "lower", "upper", "start", "end", "cause")
+COVARIATE = "covariate"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +48,8 @@ class Options:
     encoding: str | None = None
     sheet: str | None = None
     empht: str | None = None
+    cause: Choice = None
+    covariates: str | Sequence[str | int] | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -72,6 +75,9 @@ class Options:
     def choices(self, by: Choice) -> dict[str, str | int]:
         """By role, for those that the user spoke of."""
         given = {role: getattr(self, role) for role in _ROLES} | {"by": by}
+        listed = self.covariates.split(",") if isinstance(self.covariates, str) else self.covariates
+        for place, choice in enumerate([] if listed is None else listed):
+            given[f"{COVARIATE} {place}"] = choice.strip() if isinstance(choice, str) else choice
         if self.cuts_off_at_until:
             del given["cutoff"]
         return {role: choice for role, choice in given.items() if choice is not None}
@@ -79,3 +85,8 @@ class Options:
 
 def is_none(choice: str | int) -> bool:
     return str(choice).lower() == "none"
+
+
+def is_covariate(role: str) -> bool:
+    """Each has a role of its own, with a number."""
+    return role.startswith(COVARIATE)

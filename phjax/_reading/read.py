@@ -42,6 +42,8 @@ def read(
     encoding: str | None = None,
     sheet: str | None = None,
     empht: str | None = None,
+    cause: Choice = None,
+    covariates: str | Sequence[str | int] | None = None,
 ) -> Sample:
     """Read a sample from a data file, or from a pandas or polars frame.
 
@@ -81,6 +83,9 @@ def read(
         encoding: Needed only to get the letters of names right in a legacy code page.
         sheet: The name of a workbook's sheet, or of a file in a zip archive.
         empht: "times", "weighted", "censored" or "censored-weighted".
+        cause: How each row ended, for competing outcomes. With no event column, a blank, 0 or a
+            word such as "censored" marks censoring, unless `event_value` lists the causes.
+        covariates: Columns to keep beside the rows, as the sample's `covariates`.
 
     Returns:
         The sample. Its `columns`, `unused_columns` and `unit` say how it was read.

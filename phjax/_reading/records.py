@@ -10,17 +10,19 @@ from phjax._checks import EntryError
 from phjax._reading import names
 from phjax._reading.bands import closed_bands, gap_warning
 from phjax._reading.cells.durations import nanoseconds_in
+from phjax._reading.cells.kinds import Kind
 from phjax._reading.cells.measures import NANOSECONDS, NO_UNIT, Form
 from phjax._reading.events import read_events
 from phjax._reading.faults import Faults, subject
-from phjax._reading.options import Options
+from phjax._reading.labels import Labelled, ends_among
+from phjax._reading.options import Options, is_covariate
 from phjax._reading.quantities import Quantities, in_own_units, notation_of, read_quantities
 from phjax._reading.roles import Roles, unused
 from phjax._reading.spans import read_spans
 from phjax._reading.table import Table
 from phjax._reading.totals import refuse_totals
 from phjax._results.warnings import announce
-from phjax._targets.sample import Origin, Sample, with_origin
+from phjax._targets.sample import Covariates, Origin, Sample, with_origin
 
 _QUANTITIES = ("time", "lower", "upper", "entry", "cutoff", "weights")
 _ROLE_ORDER = (
@@ -31,6 +33,7 @@ _ROLE_ORDER = (
     "upper",
     "unit",
     "event",
+    "cause",
     "weights",
     "entry",
     "cutoff",
@@ -53,11 +56,17 @@ class Records:
             self._numbers["cutoff"] = np.nan_to_num(read["cutoff"].lower, nan=np.inf, posinf=np.inf)
         if "event" in roles:
             self._numbers["event"] = read_events(roles["event"], options)
+        self._labelled: dict[str, Labelled] = {}
+        if "cause" in roles:
+            self._take_causes()
+        self._take_covariates()
         if "time" not in read:
             self._take_intervals()
         elif read["time"].forms is not None:
             self._take_bounds(read["time"])
         used = tuple((role, roles[role].title) for role in _ROLE_ORDER if role in roles)
+        if titles := [column.title for role, column in roles.items() if is_covariate(role)]:
+            used += (("covariates", "', '".join(titles)),)
         self._origin = Origin(used, tuple(column.title for column in unused(table, roles)))
 
     def sample(self, rows: np.ndarray | None = None) -> Sample:
@@ -72,6 +81,8 @@ class Records:
             "cutoff": numbers.get("cutoff"),
             "weighting": self._options.weighting,
         }
+        numbers |= {role: column.at(numbers[role]) for role, column in self._labelled.items()}
+        rest["cause"] = numbers.get("cause")
         try:
             if "time" in numbers:
                 event = numbers.get("event")
@@ -83,7 +94,44 @@ class Records:
         except EntryError as error:
             place = self._table.place(error.index[0] if rows is None else rows[error.index[0]])
             raise ValueError(f"{place}: {subject(error.name)} {error.problem}") from None
-        return with_origin(sample, self._origin, self._unit)
+        named = {
+            c.name or c.title: numbers[role]
+            for role, c in self._roles.items()
+            if is_covariate(role)
+        }
+        origin = self._origin._replace(covariates=Covariates(named) if named else None)
+        return with_origin(sample, origin, self._unit)
+
+    def _take_causes(self) -> None:
+        """Only a row that ended is missing its cause."""
+        numbers, column = self._numbers, self._roles["cause"]
+        self._labelled["cause"] = causes = Labelled.of(column)
+        if "event" not in numbers:
+            numbers["event"] = ends_among(causes, column, self._options)
+        numbers["cause"] = np.where(
+            np.isnan(causes.codes) & (numbers["event"] == 0), -1, causes.codes
+        )
+
+    def _take_covariates(self) -> None:
+        """Lengths of time count seconds."""
+        for role, column in self._roles.items():
+            if not is_covariate(role):
+                continue
+            if column.kind in (Kind.TEXT, Kind.BOUNDS, Kind.UNREADABLE):
+                self._labelled[role] = Labelled.of(column)
+                self._numbers[role] = self._labelled[role].codes
+                continue
+            if column.kind is Kind.DATE:
+                raise self._table.refusal(
+                    f"the covariate {column.label} holds dates. Give it as a number."
+                )
+            read = read_quantities(
+                column, role, notation_of({role: column}, self._options), self._faults
+            )
+            self._faults.add(
+                read.upper > read.lower, role, column, "which is no single number. Mend it."
+            )
+            self._numbers[role] = read.lower / (1e9 if read.unit == NANOSECONDS else 1)
 
     def _read_quantities(self) -> dict[str, Quantities]:
         roles, faults = self._roles, self._faults

@@ -9,7 +9,7 @@ from phjax._reading import names
 from phjax._reading.candidates import choose_durations, is_label, rivals_warning
 from phjax._reading.cells.kinds import Kind
 from phjax._reading.doubts import MOST_CODES, ignored_warning, layout_warnings, units_column
-from phjax._reading.options import Options, is_none
+from phjax._reading.options import Options, is_covariate, is_none
 from phjax._reading.table import Column, DateAndTime, Table
 from phjax._results.warnings import announce
 
@@ -23,10 +23,12 @@ _WAY_FLAGS = "--time, or --lower and --upper, or --start and --end"
 def assign_roles(table: Table, choices: dict[str, str | int], options: Options) -> Roles:
     """Warns of any column that is left out and might have mattered."""
     roles = {
-        role: _chosen(table, role, choice)
+        role: _chosen(table, "covariates" if is_covariate(role) else role, choice)
         for role, choice in choices.items()
         if not is_none(choice)
     }
+    if "cause" in roles and roles.get("event") is roles["cause"]:
+        del roles["event"]
     if len(set(roles.values())) < len(roles):
         raise ValueError("One column was given two roles: name a different column for each flag.")
     if len(_ways(roles)) > 1:
@@ -143,7 +145,7 @@ def _refuse_doubtful_names(
 
 
 def _check_options(roles: Roles, choices: dict[str, str | int], options: Options) -> None:
-    if options.event_value is not None and "event" not in roles:
+    if options.event_value is not None and not roles.keys() & {"event", "cause"}:
         raise ValueError("--event-value needs an event column: name it with --event.")
     if options.until is not None and "start" not in roles:
         raise ValueError("--until is for rows with no end: give --start and --end too.")

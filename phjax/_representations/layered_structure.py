@@ -12,7 +12,7 @@ from phjax._kernels.base import Kernel
 from phjax._kernels.extended import ExtendedKernel
 from phjax._numerics.backend import Scalar, Tensor, namespace, quiet
 from phjax._numerics.sealing import sealed
-from phjax._representations.layers import Layer
+from phjax._representations.layers import FieldLayer, Layer
 from phjax._representations.spaces import Model, Space
 from phjax._representations.structure import Point, Structure, Traits
 from phjax._targets.base import Extent
@@ -30,12 +30,13 @@ class LayeredSpace(Space):
 
     @quiet
     @sealed
-    def kernel(self, vector: Float[Tensor, " p"]) -> ExtendedKernel:
+    def kernel(self, vector: Float[Tensor, " p"]) -> Kernel:
         return self.around(self.inner.kernel(vector), vector)
 
-    def around(self, kernel: Kernel, vector: Float[Tensor, " p"]) -> ExtendedKernel:
-        fields = {layer.field: layer.value(own) for layer, own in self._with_parameters(vector)}
-        return ExtendedKernel.around(kernel).replace(**fields)
+    def around(self, kernel: Kernel, vector: Float[Tensor, " p"]) -> Kernel:
+        for layer, own in self._with_parameters(vector):
+            kernel = layer.applied(kernel, own)
+        return kernel
 
     def penalty(self, vector: Float[Tensor, " p"]) -> Scalar:
         return sum(layer.penalty(own) for layer, own in self._with_parameters(vector))
@@ -63,8 +64,11 @@ class LayeredStructure(Structure):
         self._by_rank = sorted(wrappings, key=lambda each: each.layer.rank)
         self.label = " ".join([*(each.label for each in self._by_rank), inner.label])
         regular = all(each.layer.has_regular_likelihood for each in wrappings)
+        retimed = any(isinstance(each.layer, FieldLayer) for each in wrappings)
         self.traits = Traits(
-            may_hold_chains=False, most_order=inner.traits.most_order, is_regular=regular
+            may_hold_chains=inner.traits.may_hold_chains and not retimed,
+            most_order=inner.traits.most_order,
+            is_regular=regular,
         )
 
     @property
@@ -98,10 +102,9 @@ class LayeredStructure(Structure):
         return [each[1:3] for each in self.wrappings] == [each[1:3] for each in other.wrappings]
 
     def embed(self, kernel: Kernel) -> np.ndarray | str:
-        kernel, fields = (
-            ExtendedKernel.around(kernel),
-            {each.layer.field for each in self.wrappings},
-        )
+        layers = (each.layer for each in self.wrappings)
+        fields = {layer.field for layer in layers if isinstance(layer, FieldLayer)}
+        kernel = ExtendedKernel.around(kernel)
         own = [each.layer.parameters_of(kernel) for each in self.wrappings]
         has = {
             "transform": kernel.transform != Identity(),
@@ -130,7 +133,8 @@ class LayeredStructure(Structure):
     def seen_by_phases(self, vector: np.ndarray, summary: TargetSummary) -> TargetSummary | None:
         for layer, place, *_ in self._by_rank:
             summary = layer.passed_on(vector[place], summary)
-        return summary if self.inner.traits.may_hold_chains else None
+        only_on_clock = self.inner.traits.may_hold_chains and not self.traits.may_hold_chains
+        return summary if only_on_clock else None
 
     def around(self, phases: Kernel, vector: Tensor) -> Kernel:
         return self.space().around(phases, vector)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from phjax._checks import refuse
+from phjax._kernels.base import Kernel
 from phjax._kernels.extended import ExtendedKernel
 from phjax._numerics.backend import Scalar, Tensor, as_floats, namespace, safe_log, stop_gradient
 from phjax._numerics.records import Record
@@ -26,28 +27,27 @@ _STEEPEST = 1000.0
 
 
 class Layer(Record):
-    """`own` is its part of a vector. It sets one `field` of an `ExtendedKernel`."""
+    """`own` is its part of a vector."""
 
-    field: ClassVar[str]
     # Layers act on a time in this order, however the wrappers are nested.
     rank: ClassVar[int]
     has_regular_likelihood: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def value(self, own: Float[Tensor, " own"]) -> AbstractTransform | Scalar: ...
+    def applied(self, kernel: Kernel, own: Float[Tensor, " own"]) -> Kernel: ...
 
     @abc.abstractmethod
     def parameters_of(self, kernel: ExtendedKernel) -> Float[np.ndarray, " own"] | None:
-        """None if it cannot give that kernel's field."""
+        """None if it cannot give its part of that kernel."""
 
     @abc.abstractmethod
     def at_random(
         self, summary: TargetSummary, rng: np.random.Generator
     ) -> Float[np.ndarray, " own"]: ...
 
-    @abc.abstractmethod
     def passed_on(self, own: Float[np.ndarray, " own"], summary: TargetSummary) -> TargetSummary:
         """The target as what lies within this layer sees it."""
+        return summary
 
     def redundancy(self) -> int:
         return 0
@@ -71,8 +71,20 @@ class Layer(Record):
         return own
 
 
+class FieldLayer(Layer):
+    """It sets one `field` of an `ExtendedKernel`."""
+
+    field: ClassVar[str]
+
+    @abc.abstractmethod
+    def value(self, own: Float[Tensor, " own"]) -> AbstractTransform | Scalar: ...
+
+    def applied(self, kernel: Kernel, own: Tensor) -> Kernel:
+        return ExtendedKernel.around(kernel).replace(**{self.field: self.value(own)})
+
+
 @final
-class TransformLayer(Layer):
+class TransformLayer(FieldLayer):
     """A power that grows without limit can make a spike of the shortest time. Beyond
     `most_log_power` it meets a wall."""
 
@@ -107,7 +119,7 @@ class TransformLayer(Layer):
         return redundancy_of(self.template)
 
 
-class _DelayLayer(Layer):
+class _DelayLayer(FieldLayer):
     field: ClassVar[str] = "delay"
     rank: ClassVar[int] = 1
 
@@ -212,7 +224,7 @@ class AnchoredDelayLayer(FreeDelayLayer):
 
 
 @final
-class CureLayer(Layer):
+class CureLayer(FieldLayer):
     """Its parameter is the log-odds of never ending."""
 
     field: ClassVar[str] = "cured_share"

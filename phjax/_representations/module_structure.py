@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import final
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from phjax._distributions.base import AbstractDistribution, kernel_of
@@ -14,7 +13,7 @@ from phjax._distributions.phase_type import as_phase_type
 from phjax._jobs.blame import unless_refused
 from phjax._kernels.base import Kernel
 from phjax._kernels.matrix import PhaseKernel
-from phjax._numerics.backend import Tensor, on_device, on_host
+from phjax._numerics.backend import Tensor, arrays_on_device, on_host
 from phjax._representations.spaces import Model, ModuleSpace
 from phjax._representations.structure import NOT_PHASE_TYPE, Structure, Traits
 from phjax._representations.vectors import from_vector, to_vector
@@ -52,8 +51,7 @@ class ModuleStructure(Structure):
         return ModuleSpace(self._template)
 
     def model(self, vector: Tensor) -> Model:
-        model = from_vector(self._template, vector)
-        return jax.tree.map(lambda leaf: on_device(leaf) if eqx.is_array(leaf) else leaf, model)
+        return arrays_on_device(from_vector(self._template, vector))
 
     def embed(self, kernel: Kernel) -> np.ndarray | str:
         if not isinstance(kernel, PhaseKernel):

@@ -10,6 +10,7 @@ import numpy as np
 from phjax._kernels.matrix import MatrixKernel
 from phjax._representations import named
 from phjax._representations.base import model_at, point_of, unfrozen
+from phjax._representations.competing import Competing
 from phjax._representations.masked import Masked
 from phjax._representations.mixtures import (
     DiscreteHyperErlang,
@@ -47,6 +48,8 @@ def _structure_record(model: Model) -> dict[str, Any] | None:
             record["transform"] = model.transform.name
         if isinstance(model, Delayed):
             record["delay"] = model.given_delay
+        if isinstance(model, Competing):
+            record["causes"] = list(model.causes)
         inner = _structure_record(model.model)
         return inner and record | {"model": inner}
     if not isinstance(model, AbstractPatterned):
@@ -68,6 +71,8 @@ def _blank(record: dict[str, Any], order: int) -> Model:
             return Delayed(_blank(record["model"], order), record["delay"])
         case "Cured":
             return Cured(_blank(record["model"], order))
+        case "Competing":
+            return Competing(_blank(record["model"], order), tuple(record["causes"]))
         case "Masked":
             routes = np.array(record["routes"], float)
             return Masked(record["starts"], routes[:, :-1], routes[:, -1])

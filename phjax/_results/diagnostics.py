@@ -11,6 +11,7 @@ import numpy as np
 from phjax._checks import MAX_BUILT_ORDER
 from phjax._distributions.variability import least_order
 from phjax._kernels.base import Kernel
+from phjax._kernels.competing import CompetingKernel
 from phjax._kernels.matrix import PhaseKernel
 from phjax._results.result import Status
 from phjax._results.sample_warnings import (
@@ -69,6 +70,11 @@ def notes(view: TargetView, kernel: Kernel) -> Iterator[str]:
         if view.n_observations() is not None and kernel.step is None:
             note += " If they are short times rounded down, give the resolution."
         yield note
+    phases = kernel.phases()
+    if view.causes and not kernel.causes:
+        yield "The causes were not used: only a likelihood, in continuous time, tells them apart."
+    elif isinstance(phases, CompetingKernel) and np.count_nonzero(phases.exits) == 1 < phases.order:
+        yield "Only one phase has an exit, so all causes have the same times. A Coxian frees them."
     if view.unit:
         yield unit_note(view.unit)
     if isinstance(view, SampleView):

@@ -20,7 +20,7 @@ from phjax._search.refinement import Finish
 from phjax._search.scoring import Score, score
 from phjax._targets.base import DistributionView, view_of
 from phjax.losses._base import parts_of
-from phjax.losses._likelihood import Likelihood, total_loglik
+from phjax.losses._likelihood import Likelihood, loglik_of
 from phjax.solvers._descent import SolverStatus
 
 _STATUSES = {
@@ -49,7 +49,7 @@ def report(problem: Problem, finish: Finish, free_parameters: int | None = None)
     n_parameters = free_parameters or finish.point.n_parameters
     n_parameters += 1 if problem.atom > 0 and kernel.order else 0
     violations = _named((constraint.name for constraint in request.constraints), scored.violations)
-    status = _status(finish)
+    status = status_of(finish)
     if status is Status.INEXACT and not finish.confirmed:
         warnings = [diagnostics.UNCONFIRMED]
     else:
@@ -89,7 +89,7 @@ def report_embedded(problem: Problem, point: Point, lower: Result) -> Result:
     return report(problem, Finish(point, status, lower.history, scored, confirmed=True))
 
 
-def _status(finish: Finish) -> Status:
+def status_of(finish: Finish) -> Status:
     if any(finish.score.violations) and finish.status is not SolverStatus.RUNNING:
         return Status.INFEASIBLE
     doubtful = finish.score.compression_error or not finish.confirmed
@@ -108,7 +108,7 @@ def _loglik(problem: Problem, scored: Score) -> float | None:
             loss.target is target or eqx.tree_equal(loss.target, target)
         ):
             return -value * float(nodes.total * view.unit_weight)
-    return float(total_loglik(nodes, scored.kernel) * view.unit_weight)
+    return loglik_of(target, scored.kernel)
 
 
 def _named(names: Iterable[str], values: Iterable[float]) -> dict[str, float]:

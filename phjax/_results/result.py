@@ -7,13 +7,14 @@ import enum
 import math
 import textwrap
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from phjax._checks import encodable
-from phjax._distributions.base import AbstractDistribution
+from phjax._distributions.base import AbstractDistribution, kernel_of
+from phjax._distributions.causes import AbstractCompeting
 from phjax._distributions.extended import ExtendedPH, described
 from phjax._distributions.phase_type import DPH
 from phjax._representations.base import point_of
@@ -42,8 +43,41 @@ class Status(enum.StrEnum):
     INTERRUPTED = "interrupted"
 
 
+class Figures:
+    """What follows from a fit's status and likelihood."""
+
+    status: Status
+    loglik: float | None
+    n_parameters: int
+    n_observations: float | None
+    _unit_weight: float
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver came to rest with all constraints met."""
+        return self.status is Status.CONVERGED
+
+    @property
+    def aic(self) -> float | None:
+        """`2 n_parameters - 2 loglik`, for a sample.
+
+        Here and in `bic`, sampling weights are first scaled to add up to `n_observations`.
+        """
+        if self.loglik is None or self.n_observations is None:
+            return None
+        return 2 * self.n_parameters - 2 * self.loglik / self._unit_weight
+
+    @property
+    def bic(self) -> float | None:
+        """`log(n_observations) n_parameters - 2 loglik`, for a sample."""
+        if self.loglik is None or self.n_observations is None:
+            return None
+        penalty = math.log(max(self.n_observations, 1)) * self.n_parameters
+        return penalty - 2 * self.loglik / self._unit_weight
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(Figures):
     """A fitted distribution, and how far to trust it. Printing it gives a summary.
 
     Attributes:
@@ -92,29 +126,6 @@ class Result:
         """The number of phases; 0 for a distribution that has none."""
         return self.dist.order
 
-    @property
-    def converged(self) -> bool:
-        """Whether the solver came to rest with all constraints met."""
-        return self.status is Status.CONVERGED
-
-    @property
-    def aic(self) -> float | None:
-        """`2 n_parameters - 2 loglik`, for a sample.
-
-        Here and in `bic`, sampling weights are first scaled to add up to `n_observations`.
-        """
-        if self.loglik is None or self.n_observations is None:
-            return None
-        return 2 * self.n_parameters - 2 * self.loglik / self._unit_weight
-
-    @property
-    def bic(self) -> float | None:
-        """`log(n_observations) n_parameters - 2 loglik`, for a sample."""
-        if self.loglik is None or self.n_observations is None:
-            return None
-        penalty = math.log(max(self.n_observations, 1)) * self.n_parameters
-        return penalty - 2 * self.loglik / self._unit_weight
-
     def __repr__(self) -> str:
         return "\n".join(figures(self) + remarks(self.notes, self.warnings))
 
@@ -133,7 +144,7 @@ def recipe_of(result: Result) -> Recipe:
     return result._recipe
 
 
-def unit_weight_of(result: Result) -> float:
+def unit_weight_of(result: Figures) -> float:
     """The weight, as the user gave it, that counts as one observation."""
     return result._unit_weight
 
@@ -168,7 +179,8 @@ def distribution_of(fit: Result | AbstractDistribution) -> AbstractDistribution:
     """A result's distribution, or the distribution itself."""
     dist = fit.dist if isinstance(fit, Result) else fit
     if not isinstance(dist, AbstractDistribution):
-        raise TypeError(f"Expected a result, a PH or a DPH, not {type(fit).__name__}.")
+        hint = " Take one row's, with predict." if hasattr(fit, "predict") else ""
+        raise TypeError(f"Expected a result, a PH or a DPH, not {type(fit).__name__}.{hint}")
     return dist
 
 
@@ -191,6 +203,10 @@ def describe(dist: AbstractDistribution, horizon: float | None = None) -> dict[s
     )
     if isinstance(dist, ExtendedPH):
         rows |= _extensions(dist, mark)
+    for cause in kernel_of(dist).causes:
+        competing = cast(AbstractCompeting, dist)
+        chance, median = competing.probability(cause), competing.given(cause).ppf(0.5)
+        rows[f"by {cause}"] = f"{float(chance):.4g}{mark}   (median time {float(median):.5g}{mark})"
     if horizon is not None:
         rows["*"] = "extrapolated beyond the data"
     return rows | ({"step": f"{dist.step:g}"} if isinstance(dist, DPH) else {})
@@ -208,7 +224,7 @@ def _extensions(dist: ExtendedPH, mark: str) -> dict[str, str]:
 
 
 def aligned(rows: dict[str, str]) -> list[str]:
-    return [f"  {name:<17}{value}" for name, value in rows.items()]
+    return [f"  {name:<16} {value}" for name, value in rows.items()]
 
 
 def remarks(notes: Iterable[str], warnings: Iterable[str]) -> list[str]:

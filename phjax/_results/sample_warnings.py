@@ -72,9 +72,9 @@ def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
         )
     if kernel.step is None:
         resolution = apparent_resolution(view)
-        yield from _rounding(view, resolution)
+        yield from rounding(view, resolution)
         yield from _strain(view, kernel) if isinstance(kernel, PhaseKernel) else ()
-        yield from _hard_edge(view, kernel)
+        yield from hard_edge(view, kernel)
     # Any other loss gives a noisier fit, which is further from the bins and not nearer.
     spent = fitted.n_parameters if fitted.by_likelihood else -fitted.n_parameters
     if (test := rejection(view, kernel, spent, resolution)) is not None:
@@ -99,7 +99,7 @@ def apparent_resolution(view: SampleView) -> float:
     return spacing if np.mean(abs(multiples - np.round(multiples)) < 0.1) >= 0.9 else 0.0
 
 
-def _rounding(view: SampleView, resolution: float) -> Iterator[str]:
+def rounding(view: SampleView, resolution: float) -> Iterator[str]:
     if not resolution:
         return
     weights = view.rows.exact.weights
@@ -136,7 +136,7 @@ def _strain(view: SampleView, kernel: Kernel) -> Iterator[str]:
             )
 
 
-def _hard_edge(view: SampleView, kernel: Kernel) -> Iterator[str]:
+def hard_edge(view: SampleView, kernel: Kernel) -> Iterator[str]:
     transform = ExtendedKernel.around(kernel).transform
     if log_power_of(transform) > most_log_power(view.extent()) - 0.01:
         yield (

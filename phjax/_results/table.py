@@ -117,12 +117,8 @@ class Table:
         return "\n".join(text_table(self._marked()) + self._footer())
 
     def _repr_html_(self) -> str:
-        rows = [
-            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
-            for row, tag in zip(_cells(self._marked()), ["th"] + ["td"] * len(self), strict=False)
-        ]
         footer = "".join(f"<p>{html.escape(line)}</p>" for line in self._footer())
-        return f"<table>{''.join(rows)}</table>{footer}"
+        return html_table(self._marked()) + footer
 
     def _left_out(self) -> str:
         return f"{len(self.unfinished)} candidates were not fitted"
@@ -164,6 +160,14 @@ def text_table(records: list[Record]) -> list[str]:
         ).rstrip()
         for row in cells
     ]
+
+
+def html_table(records: list[Record]) -> str:
+    rows = [
+        "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+        for row, tag in zip(_cells(records), ["th"] + ["td"] * len(records), strict=False)
+    ]
+    return f"<table>{''.join(rows)}</table>"
 
 
 def _cells(records: list[Record]) -> list[list[str]]:

@@ -25,7 +25,8 @@ from phjax.constraints._base import typical_size
 from phjax.constraints._shortfall import Shortfall
 from phjax.losses import nll
 from phjax.losses._base import parts_of
-from phjax.losses._likelihood import LikelihoodTerm, is_likelihood_alone
+from phjax.losses._likelihood import is_likelihood_alone
+from phjax.losses._likelihood_term import LikelihoodTerm
 from phjax.solvers._criterion import Criterion, with_atom_and_step
 from phjax.solvers._runner import Traces
 

@@ -14,7 +14,8 @@ from phjax._search.halving import Plan, Schedule, descend_together
 from phjax._search.outcome import Outcome, Place
 from phjax._search.problem import Problem
 from phjax._search.scoring import Score, confirms, score, score_together
-from phjax.losses._likelihood import LikelihoodTerm, is_likelihood_alone
+from phjax.losses._likelihood import is_likelihood_alone
+from phjax.losses._likelihood_term import LikelihoodTerm
 from phjax.solvers._base import AbstractSolver
 from phjax.solvers._descent import SolverStatus
 from phjax.solvers._probes import probed_status

@@ -9,7 +9,7 @@ from phjax._kernels.base import Kernel
 from phjax._numerics.backend import quiet
 from phjax._representations.structure import Point
 from phjax._search.problem import Problem
-from phjax.losses._likelihood import term_values
+from phjax.losses._likelihood_term import term_values
 from phjax.losses._terms import Term
 from phjax.solvers._criterion import Criterion
 from phjax.solvers._lagrangian import SETTLED

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from phjax._kernels.base import Cause
 from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, sorted_grid
 from phjax._numerics.module import Module
 from phjax._numerics.query import Query
@@ -74,6 +75,8 @@ class TargetView(abc.ABC):
     unit: str | None = None
     # The weight, as the user gave it, that counts as one observation.
     unit_weight: Scalar = 1.0
+    # The ways in which its durations end, if it tells them apart.
+    causes: tuple[Cause, ...] = ()
 
     @abc.abstractmethod
     def moments(self, count: int) -> Float[Tensor, " count"]: ...

@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from phjax._checks import refuse, reject
+from phjax._kernels.base import Cause
 from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace
-from phjax._targets.columns import Column, Columns
+from phjax._targets.causes import coded_causes
+from phjax._targets.columns import Column, Columns, Labels
 from phjax._targets.weights import WEIGHTINGS
 
 _LONGEST_TIME, _SHORTEST_TIME = 1e150, 1e-150
@@ -21,6 +23,8 @@ class Builder:
         self.event: Tensor | None = None
         self.entry: Tensor | None = None
         self.cutoff: Tensor | None = None
+        self.cause: Tensor | None = None
+        self.causes: tuple[Cause, ...] = ()
         self._rounding: Scalar = 0.0
 
     def read_times(
@@ -60,6 +64,21 @@ class Builder:
         )
         self._checked_times(namespace(ends).where(ends == np.inf, 0.0, ends), "upper")
         self._read_entry(entry)
+
+    def read_causes(self, given: Labels | None, has_events: bool) -> None:
+        """After the times, and before a cutoff makes intervals of censored rows."""
+        if given is None:
+            return
+        ended: Tensor = np.ones(len(self.times), bool) if self.event is None else self.event != 0
+        upper = self.times if self.upper is None else self.upper
+        ended = ended if self.upper is None else upper < np.inf
+        self.cause, self.causes = coded_causes(given, ended, has_events)
+        self._reject(
+            ended & (upper == 0),
+            upper,
+            "times",
+            "a time of zero cannot have a cause. If times are rounded, give the resolution.",
+        )
 
     def read_cutoff(self, given: Column | None) -> None:
         """After the times. A cutoff is rounded as they are, so it reaches as far as they do."""
@@ -119,12 +138,14 @@ class Builder:
             "weights": weights,
             "entry": self.entry,
             "cutoff": self.cutoff,
+            "cause": self.cause,
         }
         for column in columns.values():
             if isinstance(column, np.ndarray):
                 # The view of a sample is kept, so its rows must not change under it.
                 column.flags.writeable = False
-        return {**columns, "unit": self.columns.unit, "step": None, "weighting": weighting}
+        about = {"unit": self.columns.unit, "weighting": weighting, "causes": self.causes}
+        return {**columns, **about, "step": None}
 
     def _read_entry(self, entry: Column | None) -> None:
         if entry is not None:

@@ -16,6 +16,8 @@ from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace
 # A list, an array, or a pandas or polars series, of numbers or of timedeltas.
 Column: TypeAlias = ArrayLike | Sequence[Scalar] | Sequence[datetime.timedelta]
 
+Labels: TypeAlias = ArrayLike | Sequence[str | int | None]
+
 MAX_ROWS = 50_000_000
 SECONDS = {
     "nanoseconds": 1e-9,

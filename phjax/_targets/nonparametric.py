@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,9 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace
-from phjax._targets.rows import Rows, Tally
+from phjax._targets.rows import Rows, Tally, tally
 
 _TURNBULL_STEPS, _TURNBULL_TOLERANCE = 5000, 1e-9
+_MOST_TURNBULL_ROWS = 2000
 
 
 class Steps(NamedTuple):
@@ -37,6 +39,18 @@ def atom_share(rows: Rows) -> Scalar:
     return rows.zeros / namespace(rows).where(watched > 0, watched, 1.0)
 
 
+def has_windows(rows: Rows) -> bool:
+    return len(rows.windows.weights) + len(rows.truncations.weights) > 0
+
+
+def survival_estimate(rows: Rows) -> Steps:
+    """Kaplan and Meier's where that serves, and else Turnbull's."""
+    if not has_windows(rows):
+        return kaplan_meier(rows)
+    many = sum(len(part.weights) for part in rows[:3]) > _MOST_TURNBULL_ROWS
+    return turnbull(rows.compressed(2, False) if many else rows)
+
+
 def kaplan_meier(rows: Rows) -> Steps:
     xp = namespace(rows)
     times, deaths = _sorted(rows.exact)
@@ -46,6 +60,31 @@ def kaplan_meier(rows: Rows) -> Steps:
     others = at_risk > deaths * (1 + 1e-12)
     surviving = xp.where(others, 1 - deaths / xp.where(others, at_risk, 1.0), deaths == 0)
     return Steps(xp.append(0.0, times), xp.cumprod(xp.append(1 - atom_share(rows), surviving)))
+
+
+def aalen_johansen(
+    by_cause: Sequence[Rows],
+) -> tuple[Float[np.ndarray, " t"], Float[np.ndarray, "causes t"]]:
+    """Each cause's cumulative incidence, from the rows with no cause and those with each."""
+    ends = [
+        Tally(
+            np.append(rows.exact.values, (rows.windows.lower + rows.windows.upper) / 2),
+            np.append(rows.exact.weights, rows.windows.weights),
+        )
+        for rows in by_cause[1:]
+    ]
+    exact, entries = (
+        tally(*map(np.concatenate, zip(*parts, strict=True)))
+        for parts in (ends, [rows.entries for rows in by_cause])
+    )
+    steps = kaplan_meier(by_cause[0]._replace(exact=exact, entries=entries))
+    places = (np.searchsorted(exact.values, own.values) for own in ends)
+    counts = [
+        np.bincount(at, own.weights, len(exact.values))
+        for at, own in zip(places, ends, strict=True)
+    ]
+    jumps = np.array(counts) / exact.weights * steps.masses()[1:]
+    return np.asarray(steps.times), np.pad(jumps.cumsum(1), ((0, 0), (1, 0)))
 
 
 def _sorted(rows: Tally) -> Tally:

@@ -37,6 +37,16 @@ def resample(sample: Sample, rng: np.random.Generator) -> Sample:
     return jax.tree.map(lambda column: column[rows], sample)
 
 
+def recounted(sample: Sample, rng: np.random.Generator) -> Sample:
+    """`resample`, with every row in its place and only the weights new."""
+    sample = on_host(_settled(sample))
+    if sample.weights is not None and sample.weighting == "counts":
+        return resample(sample, rng)
+    weights = np.ones(len(sample)) if sample.weights is None else np.asarray(sample.weights)
+    present = weights > 0
+    return edited(sample, weights=weights * rng.multinomial(present.sum(), present / present.sum()))
+
+
 def reweighted(sample: Sample, rng: np.random.Generator) -> Sample:
     """The Bayesian bootstrap: each observation stays, with a random weight of mean 1.
 

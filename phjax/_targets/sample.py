@@ -12,11 +12,12 @@ import numpy as np
 from jaxtyping import Float
 
 from phjax._checks import encodable, positive_number, reject
+from phjax._kernels.base import Cause
 from phjax._numerics.backend import Tensor, is_traced, namespace, on_host
 from phjax._numerics.records import assemble
 from phjax._targets.base import AbstractTarget, view_of
 from phjax._targets.builder import Builder, bounds_of_censored_data
-from phjax._targets.columns import Column, Columns
+from phjax._targets.columns import Column, Columns, Labels
 from phjax._targets.rows import Rows, mask_rows, sort_rows
 from phjax._targets.sample_view import Design, SampleView, TableView
 from phjax._targets.weights import are_counts, weight_per_observation
@@ -24,11 +25,20 @@ from phjax._targets.weights import are_counts, weight_per_observation
 _MOST_NAMES = 12
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Covariates:
+    """Columns of numbers or of labels. Being no leaves of a sample, they compare by identity."""
+
+    columns: dict[str, np.ndarray]
+
+
 class Origin(NamedTuple):
     """The columns of a table that a sample was read from, with their roles, and the others."""
 
     used: tuple[tuple[str, str], ...] = ()
     unused: tuple[str, ...] = ()
+    covariates: Covariates | None = None
+    is_reordered: bool = False
 
 
 class Sample(AbstractTarget):
@@ -52,6 +62,8 @@ class Sample(AbstractTarget):
         cutoff: The longest that each row could have lasted and still be in the sample (right
             truncation), or inf. A censored row then ended by its cutoff.
         weighting: "counts" or "sampling", to say what the weights are, whole or not.
+        cause: For competing outcomes, a label for how each row ended. That of a censored row is
+            ignored.
 
     Attributes:
         times: Each row's time or, for an interval, its lower end.
@@ -61,6 +73,8 @@ class Sample(AbstractTarget):
         entry: As given, or None.
         cutoff: As given, or None.
         weighting: As given, or None.
+        causes: The distinct labels of the causes, sorted; empty if there are none.
+        cause: Each row's place in `causes`, or -1 if it is censored; or None.
         unit: The unit of time that the rows are counted in, or their currency; None if unknown.
         step: The spacing of the lattice that `discretize` put the rows on, or None.
 
@@ -75,6 +89,8 @@ class Sample(AbstractTarget):
     weights: Float[Tensor, " rows"] | None
     entry: Float[Tensor, " rows"] | None
     cutoff: Float[Tensor, " rows"] | None = None
+    cause: Float[Tensor, " rows"] | None = None
+    causes: tuple[Cause, ...] = eqx.field(static=True, default=())
     weighting: str | None = eqx.field(static=True, default=None)
     unit: str | None = eqx.field(static=True, default=None)
     step: float | None = eqx.field(static=True, default=None)
@@ -93,19 +109,22 @@ class Sample(AbstractTarget):
         unit: str | None = None,
         cutoff: Column | None = None,
         weighting: str | None = None,
+        cause: Labels | None = None,
     ) -> None:
-        builder = Builder(unit)
+        builder, origin = Builder(unit), Origin()
         if type(times).__name__ != "CensoredData":
             builder.read_times(times, event, entry, resolution)
-        elif all(given is None for given in (weights, event, entry, resolution, cutoff)):
+        elif all(given is None for given in (weights, event, entry, resolution, cutoff, cause)):
             builder.read_intervals(*bounds_of_censored_data(times), None)
+            origin = Origin(is_reordered=True)
         else:
             raise ValueError(
                 "CensoredData does not keep its rows in order, so it takes no other columns. "
                 "Use Sample.intervals instead."
             )
+        builder.read_causes(cause, event is not None)
         builder.read_cutoff(cutoff)
-        vars(self).update(builder.fields(weights, weighting), _origin=Origin())
+        vars(self).update(builder.fields(weights, weighting), _origin=origin)
 
     @classmethod
     def intervals(
@@ -118,6 +137,7 @@ class Sample(AbstractTarget):
         unit: str | None = None,
         cutoff: Column | None = None,
         weighting: str | None = None,
+        cause: Labels | None = None,
     ) -> Sample:
         """Durations known only to lie in (lower, upper]; with weights, grouped counts.
 
@@ -126,6 +146,7 @@ class Sample(AbstractTarget):
         """
         builder = Builder(unit)
         builder.read_intervals(lower, upper, entry)
+        builder.read_causes(cause, has_events=True)
         builder.read_cutoff(cutoff)
         return assemble(cls, **builder.fields(weights, weighting), _origin=Origin())
 
@@ -138,6 +159,11 @@ class Sample(AbstractTarget):
     def unused_columns(self) -> tuple[str, ...]:
         """For a sample from `read`, the other columns."""
         return self._origin.unused
+
+    @property
+    def covariates(self) -> dict[str, np.ndarray]:
+        """For a sample from `read`, the columns that were asked for as covariates."""
+        return dict(self._origin.covariates.columns) if self._origin.covariates else {}
 
     def __len__(self) -> int:
         return len(self.times)
@@ -156,13 +182,18 @@ class Sample(AbstractTarget):
         lower, upper = bounds(sample)
         cutoff, unit_weight = sample.cutoff, weight_per_observation(sample.weights, self.weighting)
         weights = None if sample.weights is None else sample.weights / unit_weight
+
+        def rows_with(weights: Tensor | None) -> Rows:
+            if is_traced(sample):
+                return mask_rows(times, sample.upper, sample.event, weights, entry, cutoff)
+            return sort_rows(lower, upper, weights, entry, cutoff)
+
+        rows = rows_with(weights)
         squared: Callable[[], Rows] | None = None
-        if is_traced(sample):
-            rows = mask_rows(times, sample.upper, sample.event, weights, entry, cutoff)
-        else:
-            rows = sort_rows(lower, upper, weights, entry, cutoff)
-            if weights is not None and not are_counts(sample.weights, self.weighting):
-                squared = functools.partial(sort_rows, lower, upper, weights**2, entry, cutoff)
+        if not (weights is None or is_traced(sample) or are_counts(sample.weights, self.weighting)):
+            squared = functools.partial(sort_rows, lower, upper, weights**2, entry, cutoff)
+        shares = np.ones(()) if weights is None else weights
+        codes = range(-1, len(self.causes)) if self.causes else ()
         absent = False if weights is None else weights == 0
         design = Design(
             first_entry=0.0 if entry is None else entry.min(),
@@ -170,6 +201,8 @@ class Sample(AbstractTarget):
             left_censored=((lower == (0 if entry is None else entry)) | absent).all(),
             unit_weight=unit_weight,
             squared=squared,
+            causes=self.causes,
+            by_cause=tuple(rows_with(shares * (sample.cause == code)) for code in codes),
         )
         return self._view_type(rows, design, self.step, self.unit)
 
@@ -221,13 +254,27 @@ def has_same_rows(target: AbstractTarget, other: AbstractTarget | None) -> bool:
     if target is other or not (isinstance(target, Sample) and isinstance(other, Sample)):
         return target is other
     first, second = (
-        [*bounds(each), each.weights, each.entry, each.cutoff] for each in on_host((target, other))
+        [*bounds(each), each.weights, each.entry, each.cutoff, each.cause]
+        for each in on_host((target, other))
     )
     return all(np.array_equal(*pair) for pair in zip(first, second, strict=True))  # type: ignore[arg-type]
 
 
 def edited(sample: AnySample, **changes: object) -> AnySample:
     return assemble(type(sample), **(_fields(sample) | changes))
+
+
+def retimed(sample: Sample, clock: Callable[[np.ndarray], Tensor]) -> Sample:
+    """A concrete sample on each row's own clock, which never runs back; without its causes."""
+
+    def read(column: Tensor | None) -> np.ndarray | None:
+        if column is None:
+            return None
+        times = np.asarray(column)
+        return np.where(times < np.inf, clock(np.where(times < np.inf, times, 0.0)), np.inf)
+
+    columns = {name: read(getattr(sample, name)) for name in ("times", "upper", "entry", "cutoff")}
+    return edited(sample, **columns, cause=None, causes=(), unit=None, _origin=Origin())
 
 
 def bounds(sample: Sample) -> tuple[Tensor, Tensor]:
@@ -251,6 +298,8 @@ def describe_rows(sample: Sample) -> str:
     }
     parts = ["1 row" if len(sample) == 1 else f"{len(sample):,} rows"]
     parts += [f"{count:,} {kind}" for kind, count in counts.items() if count]
+    if sample.causes:
+        parts.append(f"ended by {' or '.join(map(str, sample.causes))}")
     if sample.weights is not None:
         parts.append(f"total weight {sample.weights.sum():.6g}")
         if not are_counts(sample.weights, sample.weighting):
@@ -262,6 +311,10 @@ def describe_rows(sample: Sample) -> str:
 
 def with_origin(sample: Sample, origin: Origin, unit: str | None) -> Sample:
     return edited(sample, _origin=origin, unit=unit)
+
+
+def keeps_row_order(sample: Sample) -> bool:
+    return not sample._origin.is_reordered
 
 
 def describe_columns(used: dict[str, str], unused: Sequence[str]) -> list[str]:

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Float
 
 from phjax._checks import refuse, reject
+from phjax._kernels.base import Cause
 from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, sorted_grid, stop_gradient
 from phjax._targets.base import Curve, DistributionView, Extent, Nodes, spread_grid
 from phjax._targets.nonparametric import Steps, atom_share, kaplan_meier
-from phjax._targets.rows import Rows, Tally, Windows
+from phjax._targets.rows import NO_TALLY, Rows, Tally, Windows
 
 _CURVE_POINTS = 500
 _MOST_BINS = 200
@@ -30,6 +31,7 @@ class Design(NamedTuple):
         left_censored: No row is known to have lasted at all.
         unit_weight: The weight, as the user gave it, that counts as one observation in the rows.
         squared: For concrete sampling weights, makes the rows with their weights squared.
+        by_cause: The rows with no cause, and then those with each of the `causes`.
     """
 
     first_entry: Scalar
@@ -37,12 +39,15 @@ class Design(NamedTuple):
     left_censored: Tensor | bool
     unit_weight: Scalar
     squared: Callable[[], Rows] | None
+    causes: tuple[Cause, ...]
+    by_cause: tuple[Rows, ...]
 
 
 class SampleView(DistributionView):
     def __init__(self, rows: Rows, design: Design, step: float | None, unit: str | None) -> None:
         self.rows, self.design, self.unit_weight = rows, design, design.unit_weight
         self.step, self.unit, self._xp = step, unit, namespace(rows)
+        self.causes, self.rows_by_cause = design.causes, design.by_cause
         self._compressed: dict[tuple[int, float | None], Nodes] = {}
 
     def n_observations(self) -> Scalar | None:
@@ -162,6 +167,15 @@ class SampleView(DistributionView):
         if step is None:
             return nodes
         return nodes._replace(query=nodes.query.scaled(step))
+
+    def nodes_by_cause(self, level: int | None) -> list[Nodes]:
+        """Those of the rows with no cause and of all truncation; then those of each cause."""
+        whole, (open_ended, *ended) = self.rows, self.rows_by_cause
+        parts = [whole._replace(exact=NO_TALLY, windows=open_ended.windows)]
+        parts += [Rows(r.exact, NO_TALLY, r.windows, NO_TALLY, 0.0, whole.total) for r in ended]
+        if level is not None and not is_traced(whole):
+            parts = [rows.compressed(level, whole=False) for rows in parts]
+        return [rows.nodes() for rows in parts]
 
     def _counts(self, step: Scalar) -> Rows:
         xp, rows, validities = namespace(self.rows, step), self.rows, []

@@ -6,17 +6,23 @@ figure, and returns the axes.
 
 from phjax.plots._curves import cdf, density, hazard, qq, survival
 from phjax.plots._diagram import phases
+from phjax.plots._incidence import incidence
+from phjax.plots._regression import coefficients, groups, residuals
 from phjax.plots._reports import criteria, diagnostics, history, trade_off
 
 __all__ = [
     "cdf",
+    "coefficients",
     "criteria",
     "density",
     "diagnostics",
+    "groups",
     "hazard",
     "history",
+    "incidence",
     "phases",
     "qq",
+    "residuals",
     "survival",
     "trade_off",
 ]

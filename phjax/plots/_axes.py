@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 FIT, DATA = "#c2410c", "#334155"
+_COLOURS = (FIT, "#0369a1", "#15803d", "#7e22ce", "#a16207", "#be185d", "#0f766e", "#64748b")
 
 
 def pyplot() -> ModuleType:
@@ -30,3 +31,13 @@ def with_legend(ax: Axes) -> Axes:
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize="small")
     return ax
+
+
+def colour(index: int) -> str:
+    """For one of several curves."""
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def literal(name: object) -> str:
+    """Between two dollar signs, matplotlib would read mathematics."""
+    return str(name).replace("$", r"\$")

@@ -11,14 +11,14 @@ from phjax._distributions.phase_type import single
 from phjax._results.result import Result, distribution_of
 from phjax._targets.base import DistributionView, spread_grid, view_of
 from phjax._targets.coerce import TargetLike, as_target
-from phjax._targets.nonparametric import Steps, kaplan_meier, turnbull
+from phjax._targets.nonparametric import Steps, has_windows, survival_estimate
 from phjax._targets.sample import Sample
 from phjax._targets.sample_view import SampleView
+from phjax.plots._axes import literal
 
 Fit: TypeAlias = Result | AbstractDistribution
 
 _POINTS = 500
-_MOST_TURNBULL_ROWS = 2000
 # When the far tail lies this many medians out, a linear time axis shows nothing of the body.
 _HEAVY = 20
 
@@ -31,8 +31,8 @@ class Evidence:
         step = kernel_of(dist).step
         self.step = None if step is None else float(step)
         given = None if target is None else as_target(target)
-        view = None if given is None else view_of(given)
-        self.quantity = _quantity(given) if isinstance(given, Sample) else "time"
+        self.view = view = None if given is None else view_of(given)
+        self.quantity = quantity_of(given) if isinstance(given, Sample) else "time"
         self.steps: Steps | None = None
         self.truth: DistributionView | None = None
         self.label, self.rows = "", 1000.0
@@ -53,18 +53,10 @@ class Evidence:
         sample.require_information()
         rows = sample.rows
         self.rows = np.inf if sample.n_observations() is None else float(rows.total)
-        if len(rows.windows.weights) + len(rows.truncations.weights) == 0:
-            self.steps, self.label = (
-                kaplan_meier(rows),
-                "data" if sample.is_complete() else "Kaplan-Meier",
-            )
-        else:
-            many = sum(len(part.weights) for part in rows[:3]) > _MOST_TURNBULL_ROWS
-            self.steps, self.label = (
-                turnbull(rows.compressed(2, False) if many else rows),
-                "Turnbull",
-            )
-
+        self.steps = survival_estimate(rows)
+        self.label = (
+            "data" if sample.is_complete() else "Turnbull" if has_windows(rows) else "Kaplan-Meier"
+        )
         if sample.last_cutoff() < np.inf:
             # Nor of who would have ended after every cutoff.
             times, sf = self.steps
@@ -120,10 +112,8 @@ class Evidence:
         return edges, np.asarray(self.steps.at(edges))
 
 
-def _quantity(sample: Sample) -> str:
+def quantity_of(sample: Sample) -> str:
     """What a sample measures, as the label of an axis."""
     roles = ("time", "start", "end", "lower", "upper")
     name = " to ".join(sample.columns[role] for role in roles if role in sample.columns) or "time"
-    label = name if sample.unit is None else f"{name} ({sample.unit})"
-    # Between two dollar signs, matplotlib would read mathematics.
-    return label.replace("$", r"\$")
+    return literal(name if sample.unit is None else f"{name} ({sample.unit})")

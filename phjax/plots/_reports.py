@@ -7,14 +7,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from phjax._distributions.base import kernel_of
 from phjax._files.disk import printable
+from phjax._regression.result import Regression
 from phjax._results.result import Result, model_label
 from phjax._results.table import Table
 from phjax._targets.coerce import TargetLike
+from phjax._targets.sample import Sample
 from phjax.plots import _curves
 from phjax.plots._axes import DATA, FIT, axes, pyplot, with_legend
 from phjax.plots._diagram import phases
 from phjax.plots._evidence import Evidence, Fit
+from phjax.plots._incidence import draw_incidence
+from phjax.plots._regression import regression_sheet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,9 +80,18 @@ def trade_off(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def diagnostics(
-    fit: Fit | Table, target: TargetLike | None = None, *, title: str | None = None
+    fit: Fit | Table | Regression, target: TargetLike | None = None, *, title: str | None = None
 ) -> Figure:
     """A matplotlib figure with every plot that applies. `fit` may also be a sweep's table."""
+    if isinstance(fit, Regression):
+        if not (isinstance(target, Sample) and target.covariates):
+            raise ValueError(
+                "A regression's sheet needs a sample from ph.read(..., covariates=). Or draw its "
+                "panels: plots.coefficients, plots.groups and plots.residuals."
+            )
+        figure = regression_sheet(fit, target)
+        figure.suptitle(printable(title or "Regression"), parse_math=False)
+        return figure
     table = fit if isinstance(fit, Table) else None
     fit = fit.best() if isinstance(fit, Table) else fit
     evidence = Evidence(fit, target)
@@ -91,6 +105,8 @@ def diagnostics(
         panels.append(_curves.draw_qq)
     if table is not None:
         panels.append(lambda _, ax: criteria(table, ax))
+    elif kernel_of(evidence.dist).causes:
+        panels.append(draw_incidence)
     elif isinstance(fit, Result) and fit.trade_off is not None:
         panels.append(lambda _, ax: trade_off(fit, ax))
     elif isinstance(fit, Result) and len(fit.history):

@@ -20,7 +20,7 @@ from phjax._kernels.matrix import Counts, PhaseKernel
 from phjax._numerics.backend import Tensor, log_sum_exp
 from phjax._numerics.query import Query
 from phjax._representations.spaces import ABSENT, FIRST_SLOT, SlotSpace
-from phjax.losses._likelihood import LikelihoodTerm, weighted_sum
+from phjax.losses._likelihood_term import LikelihoodTerm, weighted_sum
 from phjax.solvers._criterion import ModelObjective
 
 

@@ -17,11 +17,12 @@ from phjax._numerics.backend import Tensor, is_traced, namespace, on_device, on_
 from phjax._numerics.module import Module
 from phjax._numerics.sealing import is_built_in
 from phjax._representations.base import model_at, point_of
+from phjax._representations.competing import with_causes
 from phjax._representations.spaces import Model
 from phjax._targets.base import view_of
 from phjax.constraints._base import ConstraintsLike, as_constraints, typical_size
 from phjax.losses._base import LossLike, as_loss, reference_target
-from phjax.losses._likelihood import is_likelihood_alone
+from phjax.losses._likelihood import causes_seen_by, is_likelihood_alone
 from phjax.solvers._choice import SolverLike, checked_solver, quasi_newton
 from phjax.solvers._criterion import Criterion, ModelObjective, Start, with_atom_and_step
 from phjax.solvers._descent import Budget, Descent, SolverStatus, State
@@ -104,7 +105,8 @@ def solve(
         [0.25, 0.25, 0.25, 0.25]
     """
     require_x64()
-    loss, constraints, point = as_loss(loss), as_constraints(constraints), point_of(model)
+    loss, constraints = as_loss(loss), as_constraints(constraints)
+    point = point_of(model := with_causes(model, causes_seen_by(loss)))
     if not point.free.any():
         raise ValueError("The model has no free floating-point arrays, so there is nothing to fit.")
     solver = checked_solver(

@@ -1,0 +1,114 @@
+"""A regression as a plain record, and back."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from phjax._checks import positive_number
+from phjax._distributions.base import AbstractDistribution
+from phjax._kernels.regression import Linear
+from phjax._regression.coding import Coding
+from phjax._regression.formulas import Formula, require_plain
+from phjax._regression.model import Regressed, effect_on
+from phjax._regression.result import Regression, coding_of, parts_of_regression
+from phjax._representations.saved import model_from, model_record
+from phjax._results.result import Status, model_label, unit_weight_of
+
+_FIGURES = ("loglik", "aic", "bic", "n_parameters", "n_observations", "notes", "warnings")
+
+
+def regression_record(fit: Regression) -> dict[str, Any]:
+    """All but the baseline's own distribution."""
+    (regressed, errors, atom), coding = parts_of_regression(fit), coding_of(fit)
+    representation = model_record(fit.model)
+    if not isinstance(regressed.predictor, Linear) or representation is None:
+        raise ValueError(
+            "A network or a model of your own is code, which a saved fit cannot hold. Pickle the "
+            "result, with cloudpickle if it holds functions."
+        )
+    formula = coding.formula
+    if formula is not None:
+        require_plain(formula.text)
+    own = {
+        "effect": fit.effect,
+        "variables": coding.variables,
+        "formula": formula and formula._replace(states=_plain(formula.states))._asdict(),
+        "names": coding.names,
+        "means": coding.means.tolist(),
+        "spreads": coding.spreads.tolist(),
+        "slopes": np.asarray(regressed.predictor.slopes).tolist(),
+        "errors": errors.tolist(),
+        "ridge": regressed.ridge,
+        "atom": atom,
+        "null_loglik": fit.null_loglik,
+    }
+    return {
+        "model": model_label(fit.model),
+        "status": str(fit.status),
+        "converged": fit.converged,
+        **{name: getattr(fit, name) for name in _FIGURES},
+        "unit_weight": unit_weight_of(fit),
+        "representation": representation,
+        "coefficients": fit.coefficients.records(),
+        "regression": own,
+    }
+
+
+def regression_from(baseline: AbstractDistribution, record: dict[str, Any]) -> Regression:
+    """A damaged record raises LookupError, TypeError or ValueError."""
+    own, formula = record["regression"], record["regression"]["formula"]
+    model = model_from(record["representation"], baseline.order)
+    if formula is not None:
+        require_plain(formula["text"])
+        formula = Formula(
+            formula["text"], _restored(formula["states"]), dict(formula["categories"])
+        )
+    variables, names = (tuple(map(str, own[key])) for key in ("variables", "names"))
+    effect = effect_on(model, own["effect"])
+    means, spreads = (np.array(own[key], float).reshape(len(names)) for key in ("means", "spreads"))
+    slopes = np.array(own["slopes"], float).reshape(effect.outputs, len(names))
+    if not (np.isfinite(slopes + means + spreads).all() and (spreads > 0).all()):
+        raise ValueError("a slope, a mean or a spread is not a number")
+    fit = Regression(
+        loglik=float(record["loglik"]),
+        null_loglik=float(own["null_loglik"]),
+        n_parameters=int(record["n_parameters"]),
+        n_observations=float(record["n_observations"]),
+        status=Status(record["status"]),
+        warnings=tuple(map(str, record["warnings"])),
+        notes=tuple(map(str, record["notes"])),
+        _model=Regressed(model, Linear(slopes), effect, float(own["ridge"])),
+        _coding=Coding(variables, formula, names, means, spreads),
+        # An infinite error was saved as null.
+        _errors=np.nan_to_num(np.array(own["errors"], float).reshape(slopes.size), nan=np.inf),
+        _atom=float(own["atom"]),
+        _unit_weight=positive_number(record["unit_weight"], "unit_weight"),
+    )
+    levels = np.array([0.01, 0.3, 0.6, 0.9, 0.999])
+    if not np.allclose(fit.baseline.ppf(levels), baseline.ppf(levels), rtol=1e-3):
+        raise ValueError("the model's parameters do not give its baseline")
+    return fit
+
+
+def _plain(state: object) -> Any:
+    """JSON has neither arrays nor keys that are numbers."""
+    if isinstance(state, dict):
+        return {"pairs": [[_plain(key), _plain(value)] for key, value in state.items()]}
+    if isinstance(state, list | tuple):
+        return list(map(_plain, state))
+    if isinstance(state, np.ndarray):
+        return {"array": state.tolist()}
+    return state.item() if isinstance(state, np.generic) else state
+
+
+def _restored(state: Any) -> Any:
+    match state:
+        case {"pairs": pairs}:
+            return {key: _restored(value) for key, value in pairs}
+        case {"array": values}:
+            return np.array(values, float)
+        case list():
+            return list(map(_restored, state))
+    return state

@@ -1,0 +1,134 @@
+"""A small chain's transition matrices on a geometric grid of times, and curves between those.
+
+Each octave of the grid is the square of the one below, so the whole grid costs one matrix product
+a point. Log-densities are smooth in log time, and a cubic between the points is good to about
+1e-7. Any number of rows, each at a time of its own, then cost the same at any order.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from phjax._numerics.backend import Scalar, Tensor, namespace, scan, stop_gradient
+from phjax._numerics.records import Record, static
+
+_TERMS = 16
+# Above this order, a library's matrix product is quicker than an elementwise one.
+_MOST_ELEMENTWISE = 6
+# The points beyond each end of a cell that its slopes are taken from.
+_REACH = 2
+
+
+class Grid(Record):
+    """So many octaves, with `density` points in each."""
+
+    octaves: int = static()
+    density: int = static()
+
+    def lowest_octave(self, longest: Scalar) -> Tensor:
+        """A whole number, so that the points stay where they are while the times move."""
+        xp = namespace(longest)
+        return xp.ceil(xp.log2(stop_gradient(longest)) + (_REACH + 2) / self.density) - self.octaves
+
+    def times(self, lowest: Scalar) -> Float[Tensor, "octaves density"]:
+        powers = np.arange(self.octaves * self.density).reshape(self.octaves, -1) / self.density
+        return namespace(lowest).exp2(lowest) * np.exp2(powers)
+
+
+class Transitions(NamedTuple):
+    """`moved` times exp(`log_scale`) is the chance to be in each phase, which so cannot underflow.
+    `ended` is the chance to have left by each exit."""
+
+    moved: Float[Tensor, "start phase points"]
+    log_scale: Float[Tensor, " points"]
+    ended: Float[Tensor, "start exits points"]
+
+
+def transitions(
+    matrix: Float[Tensor, "n n"],
+    exits: Float[Tensor, "n exits"],
+    times: Float[Tensor, "octaves density"],
+) -> Transitions:
+    """NaN if some phase is too fast for even the lowest octave."""
+    xp, order = namespace(matrix, exits, times), len(matrix)
+    rate = stop_gradient(-matrix).max()
+    steps = times * rate
+    direct = steps[:, -1] <= 1
+    series = _series(xp.hstack([matrix, exits]) / rate, xp.minimum(steps, 1.0))
+
+    def octave(
+        below: tuple[Tensor, Tensor, Tensor], own: tuple[Tensor, Tensor]
+    ) -> tuple[tuple[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]:
+        (moved, log_scale, ended), (summed, is_direct) = below, own
+        square = _product(moved, moved)
+        size = xp.where(is_direct, 1.0, stop_gradient(square).max((0, 1)))
+        if ended.size:
+            later = ended + xp.exp(log_scale) * _product(moved, ended)
+            ended = xp.where(is_direct, summed[:, order:], later)
+        moved = xp.where(is_direct, summed[:, :order], square / size)
+        return ((moved, 2 * log_scale + xp.log(size), ended),) * 2
+
+    first = (
+        series[0][:, :order],
+        xp.where(direct[0], xp.zeros(times.shape[1]), np.nan),
+        series[0][:, order:],
+    )
+    each = scan(xp, octave, first, (series, direct))[1]
+    return Transitions(
+        *(xp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], times.size) for part in each)
+    )
+
+
+def _series(
+    rates: Float[Tensor, "n states"], steps: Float[Tensor, "octaves density"]
+) -> Float[Tensor, "octaves n states density"]:
+    """The uniformised chain's powers, with Poisson weights. No term is negative."""
+    xp, (order, states) = namespace(rates, steps), rates.shape
+    jumps = np.eye(states) + xp.vstack([rates, np.zeros((states - order, states))])
+    powers: Tensor = np.eye(order, states)
+    count = _TERMS * (1 + (order > _TERMS // 2))
+    for _ in range(count.bit_length() - 1):
+        powers, jumps = xp.vstack([powers, powers @ jumps]), jumps @ jumps
+    k = np.arange(count)[:, None, None]
+    log_factorials = np.vectorize(math.lgamma)(k + 1)
+    weights = xp.exp(k * xp.log(steps) - steps - log_factorials)
+    return xp.einsum("kij,kod->oijd", powers.reshape(count, order, states), weights)
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    if len(left) > _MOST_ELEMENTWISE:
+        return namespace(left, right).einsum("ikd,kjd->ijd", left, right)
+    return (left[:, :, None] * right).sum(1)
+
+
+def interpolated(
+    tables: Float[Tensor, "tables curves points"],
+    which: Int[Tensor, " rows"],
+    positions: Float[Tensor, " rows"],
+    levels_off: bool,
+) -> Float[Tensor, "rows curves"]:
+    """Each row's curves in its own table, at a position that counts points of the grid.
+
+    It is Hermite's cubic, with slopes by differences. Below the grid, a curve goes on straight,
+    or `levels_off`.
+    """
+    xp, values = namespace(tables, which, positions), tables[..., _REACH:-_REACH]
+    near, far = tables[..., 3:-1] - tables[..., 1:-3], tables[..., 4:] - tables[..., :-4]
+    slopes, rise = (8 * near - far) / 12, xp.diff(values)
+    left, right = slopes[..., :-1], slopes[..., 1:]
+    cubics = xp.stack(
+        [values[..., :-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise], 1
+    )
+    cells = cubics.shape[-1]
+    cubics = xp.moveaxis(cubics, -1, 1).reshape(len(tables) * cells, 4, -1)
+
+    cell = xp.clip(xp.floor(stop_gradient(positions)) - _REACH, 0, cells - 1)
+    own = xp.take(cubics, which * cells + cell.astype(int), axis=0, mode="clip")
+    offset = (positions - _REACH - cell)[:, None]
+    inside = xp.where(offset >= 0, offset, 0.0)
+    curve = inside * inside * (own[:, 2] + inside * own[:, 3])
+    return own[:, 0] + own[:, 1] * (inside if levels_off else offset) + curve

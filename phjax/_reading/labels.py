@@ -1,0 +1,51 @@
+"""Columns of causes and of categories, as codes and their labels."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from phjax._reading.cells.codes import code_of, listed
+from phjax._reading.cells.numbers import is_missing
+from phjax._reading.options import Options
+from phjax._reading.table import Column
+from phjax._targets.causes import suggests_censoring
+
+
+class Labelled(NamedTuple):
+    """Each row's place among the labels, or NaN where it has none."""
+
+    codes: np.ndarray
+    labels: np.ndarray
+
+    @classmethod
+    def of(cls, column: Column) -> Labelled:
+        texts = (
+            [text.removesuffix(".0") for text in column.texts]
+            if column.is_numeric
+            else column.texts
+        )
+        labels = [text for text in dict.fromkeys(texts) if not is_missing(text)]
+        places = {label: place for place, label in enumerate(labels)}
+        whole = all(label.lstrip("-").isdecimal() and str(int(label)) == label for label in labels)
+        codes = np.array([places.get(text, np.nan) for text in texts], float)
+        return cls(codes, np.array([*(map(int, labels) if whole else labels), None], object))
+
+    def at(self, codes: np.ndarray) -> np.ndarray:
+        return self.labels[np.nan_to_num(codes, nan=-1).astype(int)]
+
+
+def ends_among(causes: Labelled, column: Column, options: Options) -> np.ndarray:
+    """With no event column: 1 where a cause says that the end was seen, and else 0."""
+    labels = causes.labels[:-1]
+    if options.event_value is None:
+        ended = [not suggests_censoring(label) for label in labels]
+    else:
+        named = set(map(code_of, str(options.event_value).split(",")))
+        if named - {code_of(str(label)) for label in labels}:
+            raise column.table.refusal(
+                f"--event-value lists a cause that is not among {listed(map(str, labels), 20)}."
+            )
+        ended = [code_of(str(label)) in named for label in labels]
+    return np.array([*ended, False], float)[np.nan_to_num(causes.codes, nan=-1).astype(int)]

@@ -1,0 +1,1 @@
+"""Regression on covariates: their coding, the search, the errors and the result."""

@@ -1,0 +1,79 @@
+"""The covariance of a regression's slopes."""
+
+from __future__ import annotations
+
+from typing import cast
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from phjax._jobs.threads import parallel_map
+from phjax._numerics.backend import quiet
+from phjax._regression.likelihood import RowLikelihoodTerm, Study
+from phjax._representations.structure import Point
+from phjax._search.problem import Problem
+from phjax._targets.sample import sample_view
+from phjax.solvers._criterion import Criterion, ModelObjective, Start
+from phjax.solvers._programs import Program
+
+_NUDGE = 1e-4
+# With less information than this, a direction is free to within a factor of e^10.
+_LEAST_INFORMATION = 1e-2
+# The share of a slope that may lie in such directions.
+_MOST_UNDETERMINED = 0.25
+
+
+@quiet
+def slope_errors(
+    problem: Problem, study: Study, point: Point, count: int
+) -> Float[np.ndarray, " count"]:
+    """The standard errors of the last `count` parameters; infinite where they are undetermined.
+
+    They come from the observed information of all parameters, by differences of the gradient.
+    Sampling weights get the sandwich estimate.
+    """
+    moves = _NUDGE * np.eye(len(point.vector))[point.free]
+    information = _hessian(problem, point, moves) * study.weights.sum()
+    if not np.isfinite(information).all():
+        return np.full(count, np.inf)
+    strengths, directions = np.linalg.eigh((information + information.T) / 2)
+    own, weak = directions[-count:], strengths < _LEAST_INFORMATION
+    steps = own / np.maximum(strengths, _LEAST_INFORMATION)
+    variances = (steps * own).sum(1)
+    if sample_view(study.sample).design.squared is not None:
+        influences = steps @ directions.T @ _scores(problem, study, point, moves)
+        variances = (influences**2).sum(1)
+    return np.where((own[:, weak] ** 2).sum(1) > _MOST_UNDETERMINED, np.inf, np.sqrt(variances))
+
+
+def _hessian(problem: Problem, point: Point, moves: np.ndarray) -> Float[np.ndarray, "free free"]:
+    start = Start(point.structure.space(), point.vector, point.free)
+    criterion = problem.criterion(1).replace(underflow_fallback=False)
+    gradient = Program(
+        _gradient, (criterion, start), jax.ShapeDtypeStruct(point.vector.shape, float)
+    )
+    above, below = (
+        np.array(parallel_map(gradient, list(point.values + side * moves))) for side in (1, -1)
+    )
+    return (above - below)[:, point.free] / (2 * _NUDGE)
+
+
+def _gradient(fixed: tuple[Criterion, Start], vector: Array) -> Array:
+    return ModelObjective(*fixed, None, None).value_and_gradient(vector)[1]
+
+
+def _scores(
+    problem: Problem, study: Study, point: Point, moves: np.ndarray
+) -> Float[np.ndarray, "free rows"]:
+    """Each row's weight times the slopes of its log-likelihood."""
+    ((_, gridded),), (term, origins) = problem.criterion(1).loss.parts, study.terms()
+    term = term.replace(grid=cast(RowLikelihoodTerm, gridded).grid)
+
+    def logliks(vector: np.ndarray) -> np.ndarray:
+        logs = term.logs(point.with_parameters(vector).kernel())
+        return np.bincount(origins, term.nodes.weights * logs, len(study.sample))
+
+    at = point.values
+    return np.array([logliks(at + move) - logliks(at - move) for move in moves]) / (2 * _NUDGE)

@@ -1,0 +1,163 @@
+"""Formulas, categories and interactions, by formulaic."""
+
+from __future__ import annotations
+
+import ast
+import copy
+import itertools
+import re
+import warnings
+from collections.abc import Mapping
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from phjax._regression.frames import Column, label_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SAFE_NODES = (
+    ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword, ast.Constant,
+    ast.List, ast.Tuple, ast.Name, ast.Attribute, ast.operator, ast.unaryop, ast.cmpop, ast.Load,
+)  # fmt: skip
+_SAFE_FUNCTIONS = (
+    "C I Q bs cc cr cs center scale standardize poly log log2 log10 exp exp2 exp10 "
+    "Treatment Sum Helmert Diff Poly contr.treatment contr.sum contr.helmert contr.diff contr.poly "
+    "np.log np.log2 np.log10 np.log1p np.exp np.sqrt np.square np.abs np.sin np.cos np.tanh "
+    "np.minimum np.maximum np.clip np.where np.floor np.pi"
+)
+
+
+class Formula(NamedTuple):
+    """With all that it has learnt from the rows, in plain values.
+
+    Attributes:
+        states: Of its transforms, such as a spline's knots.
+        categories: Each categorical factor's levels, the reference first.
+    """
+
+    text: str
+    states: dict[str, Any]
+    categories: dict[str, list[Any]]
+
+    @classmethod
+    def learnt(cls, text: str, columns: Mapping[str, Column]) -> Formula:
+        spec = _matrix(_library().ModelSpec(_parsed(text), **_SETTINGS), columns).model_spec
+        categories = {
+            name: list(map(label_of, state["categories"]))
+            for name, (_, state) in spec.encoder_state.items()
+            if "categories" in state
+        }
+        for name, levels in categories.items():
+            if len(levels) < 2:
+                raise ValueError(f"The covariate '{name}' is constant. Leave it out.")
+        return cls(text, dict(spec.transform_state), categories)
+
+    def matrix(self, columns: Mapping[str, Column]) -> tuple[list[str], np.ndarray]:
+        """Its columns' names and values, without the intercept."""
+        formulaic = _library()
+        from formulaic.parser.types import Factor
+
+        encoders = {
+            name: (Factor.Kind.CATEGORICAL, {"categories": levels})
+            for name, levels in self.categories.items()
+        }
+        columns = {
+            name: _among(name, column, self.categories[name]) if name in self.categories else column
+            for name, column in columns.items()
+        }
+        spec = formulaic.ModelSpec(
+            _parsed(self.text),
+            transform_state=copy.deepcopy(self.states),
+            encoder_state=encoders,
+            **_SETTINGS,
+        )
+        matrix = _matrix(spec, columns)
+        names = list(matrix.model_spec.column_names)
+        kept = [name != "Intercept" for name in names]
+        return list(itertools.compress(names, kept)), np.asarray(matrix, float)[:, kept]
+
+
+_SETTINGS = {"output": "numpy", "na_action": "ignore"}
+
+
+def variables_of(text: str) -> list[str]:
+    """The columns that a formula reads, in the order in which it names them."""
+    names = map(str, _parsed(text).required_variables)
+    return sorted(names, key=text.find)
+
+
+def require_plain(text: str) -> None:
+    """A formula is code. One in a file may call only known functions of its columns."""
+    for factor in (factor for term in _parsed(text) for factor in term.factors):
+        if factor.eval_method.value != "python":
+            continue
+        for node in ast.walk(ast.parse(re.sub("`[^`]*`", "column", factor.expr), mode="eval")):
+            named = node.func if isinstance(node, ast.Call) else node
+            is_named = isinstance(node, ast.Call | ast.Attribute)
+            if not isinstance(node, _SAFE_NODES) or (
+                is_named and ast.unparse(named) not in _SAFE_FUNCTIONS.split()
+            ):
+                raise ValueError(
+                    f"A saved formula may use only arithmetic and {_SAFE_FUNCTIONS}; not "
+                    f"{factor.expr!r:.60}. Compute that column beforehand."
+                )
+
+
+def _among(name: str, column: Column, levels: list[Any]) -> Column:
+    labels = np.array(list(map(label_of, column.values)), object)
+    if unseen := set(labels) - set(levels):
+        raise ValueError(
+            f"The covariate '{name}' has the category {min(unseen, key=str)!r}, which the fit has "
+            f"not seen. It knows {', '.join(map(repr, levels[:30]))}."
+        )
+    return Column(labels, tuple(levels))
+
+
+def _parsed(text: str) -> Any:
+    formulaic = _library()
+    if not isinstance(text, str) or "~" in text.strip().removeprefix("~") or "|" in text:
+        raise ValueError('The formula is a right-hand side alone, such as "age + C(stage)".')
+    try:
+        return formulaic.Formula(text.strip().removeprefix("~"))
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        raise ValueError(f"The formula cannot be read: {str(error).splitlines()[0]}") from None
+
+
+def _matrix(spec: Any, columns: Mapping[str, Column]) -> Any:
+    errors = _library().errors
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("error", errors.DataMismatchWarning)
+        try:
+            return spec.get_model_matrix(_frame(columns), context={})
+        except errors.DataMismatchWarning as mismatch:
+            unseen = "".join(re.findall(r"\{.*?\}", str(mismatch))[:1])
+            raise ValueError(
+                f"A covariate has a category that the fit has not seen: {unseen}."
+            ) from None
+        except errors.FormulaicError as error:
+            raise ValueError(f"The formula cannot be evaluated: {error}") from None
+
+
+def _frame(columns: Mapping[str, Column]) -> pd.DataFrame:
+    import pandas as pd
+
+    def series(column: Column) -> Any:
+        if column.is_categorical:
+            return pd.Categorical(column.values, column.levels)
+        return column.values
+
+    return pd.DataFrame({name: series(column) for name, column in columns.items()})
+
+
+def _library() -> ModuleType:
+    try:
+        import formulaic
+        import formulaic.errors
+    except ImportError:
+        raise ImportError(
+            "Formulas and categories need formulaic: install phjax with its formula extra."
+        ) from None
+    return formulaic

@@ -1,0 +1,131 @@
+"""Covariates as named columns, however the user holds them."""
+
+from __future__ import annotations
+
+import decimal
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from phjax._kernels.base import Cause
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
+
+CovariatesLike: TypeAlias = "Mapping[str, Any] | pd.DataFrame | pl.DataFrame | ArrayLike"
+
+
+class Column(NamedTuple):
+    """Floats; or labels, with the order of their `levels` if the user's type gives one."""
+
+    values: np.ndarray
+    levels: tuple[Cause, ...] | None = None
+
+    @property
+    def is_categorical(self) -> bool:
+        return self.values.dtype == object
+
+
+def named_columns(given: CovariatesLike, known: Sequence[str] = ()) -> dict[str, Any]:
+    """`known` names the columns of a matrix. A single row has scalars for columns."""
+    if hasattr(given, "collect"):
+        given = given.collect()
+    if hasattr(given, "get_columns"):
+        return {column.name: column for column in given.get_columns()}
+    if hasattr(given, "to_frame") and not (
+        known and set(known) <= set(map(str, getattr(given, "index", ())))
+    ):
+        return {str(getattr(given, "name", None) or (known or ["x1"])[0]): given}
+    if hasattr(given, "items"):
+        pairs = [(str(name), column) for name, column in given.items()]
+        if len(dict(pairs)) < len(pairs):
+            raise ValueError("Two covariates have the same name. Rename one.")
+        return dict(pairs)
+    return _of_matrix(given, known)
+
+
+def _of_matrix(given: object, known: Sequence[str]) -> dict[str, Any]:
+    matrix = np.asarray(given)
+    if matrix.dtype.names:
+        return {name: matrix[name] for name in matrix.dtype.names}
+    if matrix.dtype.kind not in "biuf" or matrix.ndim > 2 or not (matrix.ndim or known):
+        raise TypeError(
+            "covariates must be a dict of columns, a data frame or a matrix of numbers. For a "
+            "file's columns, use ph.read(path, covariates=[...]).covariates."
+        )
+    columns = list(matrix.T) if matrix.ndim == 2 or (matrix.ndim and len(known) > 1) else [matrix]
+    if known and len(columns) != len(known):
+        raise ValueError(
+            f"The fit has {len(known)} covariates ({', '.join(known)}), not {len(columns)}."
+        )
+    return dict(zip(known or [f"x{i + 1}" for i in range(len(columns))], columns, strict=True))
+
+
+def checked_columns(
+    given: Mapping[str, Any], names: Sequence[str]
+) -> tuple[dict[str, Column], bool]:
+    """Those with these names, all of one length; and whether they were one row of scalars."""
+    if missing := [name for name in names if name not in given]:
+        raise ValueError(
+            f"There is no covariate '{missing[0]}', only {', '.join(list(given)[:30]) or 'none'}."
+        )
+    columns = {name: _column(name, given[name]) for name in names}
+    lengths = {name: len(c.values) for name, c in columns.items() if c.values.ndim}
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"'{name}' has {count:,}" for name, count in lengths.items())
+        raise ValueError(f"The covariates differ in length: {listed}.")
+    count = next(iter(lengths.values()), 1)
+    if count == 0:
+        raise ValueError("The covariates have no rows.")
+    return {
+        name: c._replace(values=np.broadcast_to(c.values, count)) for name, c in columns.items()
+    }, not lengths
+
+
+def _column(name: str, given: Any) -> Column:
+    dtype = getattr(given, "dtype", None)
+    levels = (
+        getattr(dtype, "categories", None) if str(dtype).startswith(("category", "Enum")) else None
+    )
+    values = np.asarray(
+        given, object if isinstance(given, list | tuple) or levels is not None else None
+    )
+    if values.ndim > 1 or values.dtype.kind in "mMc":
+        raise ValueError(
+            f"The covariate '{name}' must be one column of numbers or labels. Count dates and "
+            "timedeltas in a unit, such as days."
+        )
+    if values.dtype.kind in "biuf":
+        values, missing = values.astype(float), ~np.isfinite(values)
+    else:
+        values = np.array([label_of(cell) for cell in values.flat], object).reshape(values.shape)
+        missing = np.equal(values, np.array(None))
+    missing |= np.ma.getmaskarray(given) if np.ma.isMaskedArray(given) else False
+    if missing.any():
+        raise ValueError(
+            f"The covariate '{name}' is missing or infinite in {np.count_nonzero(missing):,} of "
+            f"its rows, first at index {np.argmax(missing)}. Fill them in, or leave those rows out "
+            "of both the data and the covariates."
+        )
+    kinds = {isinstance(cell, str) for cell in values.flat} if values.dtype == object else set()
+    if levels is None and len(kinds) > 1:
+        text = next(cell for cell in values.flat if isinstance(cell, str))
+        raise ValueError(
+            f"The covariate '{name}' mixes numbers with text, such as {text!r}. Mend it."
+        )
+    if levels is None:
+        return Column(values.astype(float) if kinds == {False} else values)
+    present = set(values.flat)
+    return Column(values, tuple(level for level in map(label_of, list(levels)) if level in present))
+
+
+def label_of(cell: object) -> Any:
+    """A plain Python value, the same for 1, 1.0 and True; None if it is missing."""
+    if isinstance(cell, int | float | np.number | np.bool_ | decimal.Decimal):
+        number = float(cell)  # type: ignore[arg-type]
+        return None if not math.isfinite(number) else int(number) if number % 1 == 0 else number
+    return None if cell is None or str(cell) in ("", "<NA>", "NaT") else str(cell)

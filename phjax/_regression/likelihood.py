@@ -1,0 +1,171 @@
+"""The likelihood of rows that each have covariates."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from types import ModuleType
+from typing import NamedTuple, Self, cast, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from phjax._kernels.base import Kernel
+from phjax._kernels.regression import RegressionKernel
+from phjax._numerics.backend import Scalar, Tensor, on_host, quiet
+from phjax._numerics.octaves import Grid
+from phjax._numerics.padding import padded_size
+from phjax._numerics.query import Query
+from phjax._numerics.sealing import sealed
+from phjax._targets.base import Nodes
+from phjax._targets.coerce import TargetLike, as_target
+from phjax._targets.sample import Sample, bounds, is_observed, keeps_row_order, sample_view
+from phjax.losses._likelihood import Likelihood
+from phjax.losses._likelihood_term import LikelihoodTerm, draw, weighted_sum
+
+_DENSITY, _SPARE_OCTAVES, _MOST_OCTAVES = 8, 12, 96
+
+
+@final
+class RowLikelihoodTerm(LikelihoodTerm):
+    """The nodes are the rows themselves. It is exact unless it has a grid."""
+
+    covariates: Float[Tensor, "terms p"]
+    causes: Int[Tensor, " terms"]
+    grid: Grid | None
+
+    @quiet
+    @sealed
+    def value(self, kernel: Kernel) -> Float[Tensor, ""]:
+        return -weighted_sum(self.nodes, self.logs(kernel), kernel.atom) / self.nodes.total
+
+    def logs(self, kernel: Kernel) -> Float[Tensor, " terms"]:
+        regression = cast(RegressionKernel, kernel)
+        return regression.row_terms(self.nodes.query, self.covariates, self.causes, self.grid)
+
+    def compression_slack(self, value: float) -> float:
+        """The grid's error changes sign within every cell, so it cannot move the optimum."""
+        return super().compression_slack(value) + 2e-6
+
+    def padded(self) -> Self:
+        sizes = self.nodes.query.sizes
+        places = [np.arange(padded_size(size)) for size in sizes]
+        picks = [np.minimum(own, size - 1) for own, size in zip(places, sizes, strict=True)]
+        real = np.concatenate([own < size for own, size in zip(places, sizes, strict=True)])
+        padded = self._selected(picks, np)
+        return padded.replace(nodes=padded.nodes._replace(weights=padded.nodes.weights * real))
+
+    def minibatch(self, key: PRNGKeyArray, size: int) -> Self:
+        whole = jax.tree.map(jnp.asarray, self)
+        kinds = whole.nodes.query.split(whole.nodes.weights)
+        picks, weights = zip(
+            *map(functools.partial(draw, size), jax.random.split(key, 3), kinds), strict=True
+        )
+        drawn = whole._selected(picks, jnp)
+        return drawn.replace(nodes=drawn.nodes._replace(weights=jnp.concatenate(weights)))
+
+    def _selected(self, picks: Sequence[Tensor], xp: ModuleType) -> Self:
+        """The terms of each kind with these indices."""
+        query = self.nodes.query
+        firsts = np.cumsum([0, *query.sizes[:2]])
+        terms = xp.concatenate([own + first for own, first in zip(picks, firsts, strict=True)])
+        nodes = self.nodes._replace(query=query.select(*picks), weights=self.nodes.weights[terms])
+        return self.replace(
+            nodes=nodes, covariates=self.covariates[terms], causes=self.causes[terms]
+        )
+
+
+@final
+class RowLikelihood(Likelihood):
+    exact: RowLikelihoodTerm
+
+    def _term(self, level: int | None, step: Scalar | None) -> RowLikelihoodTerm:
+        if level is None:
+            return self.exact
+        query = self.exact.nodes.query
+        times = np.concatenate(
+            [query.density, query.survival, query.lower, query.lower + query.width]
+        )
+        span = np.log2(times.max() / times[times > 0].min())
+        octaves = 8 * (math.ceil((span + _SPARE_OCTAVES) / 8) + 2 * level)
+        return self.exact.replace(
+            grid=Grid(min(octaves, _MOST_OCTAVES), _DENSITY * 2 ** min(level, 3))
+        )
+
+
+class Study(NamedTuple):
+    """A sample, with each row's standardised covariates."""
+
+    sample: Sample
+    covariates: Float[np.ndarray, "rows p"]
+
+    @property
+    def weights(self) -> Float[np.ndarray, " rows"]:
+        """In observations."""
+        given = np.ones(len(self.sample)) if self.sample.weights is None else self.sample.weights
+        return np.asarray(given / sample_view(self.sample).unit_weight)
+
+    def likelihood(self) -> RowLikelihood:
+        return RowLikelihood(self.sample, self.terms()[0])
+
+    def terms(self) -> tuple[RowLikelihoodTerm, Int[np.ndarray, " terms"]]:
+        """With the row that each term comes from. An entry or a cutoff is a term of its own."""
+        sample, weights, view = self.sample, self.weights, sample_view(self.sample)
+        lower, upper = map(np.asarray, bounds(sample))
+        entry = np.zeros(len(sample)) if sample.entry is None else np.asarray(sample.entry)
+        cutoff = (
+            np.full(len(sample), np.inf) if sample.cutoff is None else np.asarray(sample.cutoff)
+        )
+        exact, censored, late, window, cut = rows = [
+            np.flatnonzero(kind & (weights > 0))
+            for kind in (
+                (lower == upper) & (lower > 0),
+                upper == np.inf,
+                (entry > 0) & (cutoff == np.inf),
+                (lower < upper) & (upper < np.inf),
+                cutoff < np.inf,
+            )
+        ]
+        query = Query(
+            lower[exact],
+            np.append(lower[censored], entry[late]),
+            np.append(lower[window], entry[cut]),
+            np.append(upper[window] - lower[window], cutoff[cut] - entry[cut]),
+        )
+        signs, origins = np.repeat([1, 1, -1, 1, -1], list(map(len, rows))), np.concatenate(rows)
+        causes = 0 * signs if sample.cause is None else (signs > 0) * (sample.cause[origins] + 1)
+        nodes = Nodes(
+            query,
+            signs * weights[origins],
+            np.asarray(view.rows.zeros),
+            np.asarray(view.rows.total),
+        )
+        term = RowLikelihoodTerm(
+            nodes, bool((signs < 0).any()), self.covariates[origins], causes.astype(int), None
+        )
+        return term, origins
+
+    def taken(self, rows: Int[np.ndarray, " taken"]) -> Study:
+        return Study(jax.tree.map(lambda column: column[rows], self.sample), self.covariates[rows])
+
+
+def observed_sample(data: TargetLike, covariates: object) -> Sample:
+    """The data, having checked that its rows can be matched to the covariates by position."""
+    sample = as_target(data)
+    if not (isinstance(sample, Sample) and is_observed(sample)):
+        raise ValueError("A regression needs a sample: a density or moments have no rows.")
+    if not keeps_row_order(sample):
+        raise ValueError(
+            "CensoredData does not keep its rows in order, so they cannot be matched to "
+            "covariates. Use ph.Sample(times, event=...) or Sample.intervals."
+        )
+    own, other = (getattr(each, "index", None) for each in (data, covariates))
+    if hasattr(own, "equals") and hasattr(other, "equals") and not own.equals(other):  # type: ignore[union-attr]
+        raise ValueError(
+            "The durations and the covariates have different indexes, and rows are matched by "
+            "position. Align them first, as with covariates.loc[durations.index]."
+        )
+    return on_host(sample)

@@ -1,0 +1,96 @@
+"""The wrapper that makes a model depend on covariates."""
+
+from __future__ import annotations
+
+from typing import ClassVar, cast, final
+
+import equinox as eqx
+import numpy as np
+
+from phjax._distributions.base import AbstractDistribution
+from phjax._kernels.base import Cause, Kernel
+from phjax._kernels.extended import ExtendedKernel
+from phjax._kernels.regression import Effect, Predictor, RegressionKernel
+from phjax._numerics.backend import Scalar, Tensor
+from phjax._numerics.records import static
+from phjax._representations.base import point_of
+from phjax._representations.competing import usual_phases
+from phjax._representations.layers import Layer
+from phjax._representations.named import CF1, Coxian, GeneralizedCoxian
+from phjax._representations.spaces import Model
+from phjax._representations.structure import Point
+from phjax._representations.vectors import from_vector, to_vector
+from phjax._representations.wrappers import AbstractWrapper
+from phjax._targets.summary import TargetSummary
+
+EFFECTS = ("time", "start", "both")
+
+
+@final
+class PredictorLayer(Layer):
+    """`ridge` is in nats a row."""
+
+    template: Predictor
+    ridge: Scalar
+    effect: Effect = static()
+
+    rank: ClassVar[int] = 4
+
+    def applied(self, kernel: Kernel, own: Tensor) -> Kernel:
+        return RegressionKernel(kernel, from_vector(self.template, own), self.effect)
+
+    def penalty(self, own: Tensor) -> Scalar:
+        return self.ridge / 2 * (own @ own)
+
+    def parameters_of(self, kernel: ExtendedKernel) -> np.ndarray:
+        return np.asarray(to_vector(self.template))
+
+    def at_random(self, summary: TargetSummary, rng: np.random.Generator) -> np.ndarray:
+        """Linear slopes near the template's: those of the starts are known far less well."""
+        slopes = np.asarray(to_vector(self.template)).reshape(self.effect.outputs, -1)
+        spreads = np.where(np.arange(len(slopes)) < self.effect.scales_time, 0.1, 1.0)
+        noise = rng.choice([0.0, 0.5, 1.5]) * rng.normal(size=slopes.shape)
+        return (slopes + spreads[:, None] * noise).ravel()
+
+
+@final
+class Regressed(AbstractWrapper):
+    """Its own distribution is the baseline."""
+
+    predictor: Predictor
+    effect: Effect = eqx.field(static=True)
+    ridge: float = eqx.field(static=True)
+
+    def dist(self) -> AbstractDistribution:
+        return self.model.dist()
+
+    def _layer(self) -> Layer:
+        return PredictorLayer(self.predictor, np.float64(self.ridge), self.effect)
+
+    def _label(self) -> str:
+        return "regressed"
+
+
+def baseline_of(point: Point) -> Point:
+    """Of a `Regressed` model's point, with any frozen parameters."""
+    inner = point_of(cast(Regressed, point.structure.model(point.vector)).model)
+    held = None if point.held is None else point.held[: len(inner.vector)]
+    return Point(inner.structure, inner.vector, held)
+
+
+def default_model(effect: str, causes: tuple[Cause, ...]) -> type[Model]:
+    return GeneralizedCoxian if effect != "time" else Coxian if causes else CF1
+
+
+def effect_on(model: Model, name: str) -> Effect:
+    if name == "time":
+        return Effect(True, ())
+    phases = usual_phases(model, "An effect on the start needs")
+    starts = tuple(np.flatnonzero(phases.alpha > 0).tolist())
+    if len(starts) < 2 and name == "start":
+        raise ValueError(
+            f"{point_of(model).structure.label} of order {phases.order} always starts in one "
+            "phase, so covariates cannot change its start. Take a GeneralizedCoxian of order 2 or "
+            'more, or effect="time".'
+        )
+    return Effect(name == "both", starts if len(starts) > 1 else ())

@@ -1,0 +1,76 @@
+"""Each row's distribution, and its residual."""
+
+from __future__ import annotations
+
+from typing import final
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from phjax._distributions.base import AbstractDistribution
+from phjax._distributions.extended import base_of, with_base
+from phjax._distributions.phase_type import as_distribution
+from phjax._kernels.matrix import PhaseKernel
+from phjax._kernels.regression import RegressionKernel
+from phjax._numerics import stacks
+from phjax._numerics.backend import as_floats, namespace, on_device, quiet
+from phjax._numerics.octaves import Grid
+from phjax._numerics.query import Query
+from phjax._regression.likelihood import Study
+from phjax._targets.sample import Sample, retimed
+
+
+@quiet
+def distributions(
+    kernel: RegressionKernel, covariates: Float[np.ndarray, "*rows p"]
+) -> AbstractDistribution:
+    """A stack, with the shape of the rows."""
+    batch, changes = covariates.shape[:-1], kernel.changes(np.atleast_2d(covariates))
+    speeds = np.exp(changes.log_speed).reshape(batch)
+    baseline, phases = as_distribution(kernel.baseline), kernel.baseline.phases()
+    if not isinstance(phases, PhaseKernel):
+        return with_base(baseline, _Sped(base_of(baseline), on_device(speeds)))
+    chain = phases.dense()
+    alpha = np.tile(chain.alpha, (speeds.size, 1))
+    if changes.log_alpha is not None:
+        alpha[:, kernel.effect.starts] = np.exp(changes.log_alpha)
+    leaves = on_device(alpha.reshape(*batch, -1)), on_device(speeds[..., None, None] * chain.matrix)
+    return with_base(
+        baseline, eqx.tree_at(lambda dist: (dist.alpha, dist.T), base_of(baseline), leaves)
+    )
+
+
+@quiet
+def cox_snell(kernel: RegressionKernel, study: Study, grid: Grid | None) -> Sample:
+    """The rows on the scale of their own cumulative hazard, which starts after any atom."""
+    anyhow = np.zeros(len(study.sample), int)
+
+    def hazard(times: np.ndarray) -> np.ndarray:
+        logs = kernel.row_terms(Query(survival=times), study.covariates, anyhow, grid)
+        # Rounding must neither make a zero of a positive time, nor close an interval.
+        least = 1e-14 * times / times.max(initial=1e-300)
+        return np.where(times > 0, np.maximum(np.log1p(-kernel.atom) - logs, 0.0) + least, 0.0)
+
+    return retimed(study.sample, hazard)
+
+
+@final
+class _Sped(AbstractDistribution):
+    """A user's own distribution, running `speed` times as fast."""
+
+    inner: AbstractDistribution
+    speed: Float[Array, "*batch"]
+
+    def logpdf(self, x: ArrayLike) -> Float[Array, "..."]:
+        return self.inner.logpdf(self.speed * as_floats(x)) + namespace(self).log(self.speed)
+
+    def logsf(self, x: ArrayLike) -> Float[Array, "..."]:
+        return self.inner.logsf(self.speed * as_floats(x))
+
+    def _flattened(self, shape: stacks.Shape) -> _Sped:
+        return _Sped(
+            self.inner._flattened(shape),
+            on_device(stacks.flattened(as_floats(self.speed), 0, shape)),
+        )

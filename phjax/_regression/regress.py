@@ -1,0 +1,232 @@
+"""The entry point of regression."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import cast
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from phjax._fitting.sweep import DEFAULT_ORDERS
+from phjax._jobs.threads import serial_blas
+from phjax._kernels.regression import Effect, Network
+from phjax._regression import identifiability
+from phjax._regression.coding import Coding
+from phjax._regression.errors import slope_errors
+from phjax._regression.frames import CovariatesLike
+from phjax._regression.likelihood import Study, observed_sample
+from phjax._regression.model import EFFECTS, default_model, effect_on
+from phjax._regression.remarks import warnings_on
+from phjax._regression.result import Regression
+from phjax._regression.search import Fitted, RegressionSearch
+from phjax._representations.base import model_at
+from phjax._representations.competing import with_causes
+from phjax._representations.mixtures import HyperErlang
+from phjax._representations.vectors import parameter_arrays
+from phjax._representations.wrappers import is_family
+from phjax._results import diagnostics
+from phjax._results.report import status_of
+from phjax._results.warnings import announce
+from phjax._search.candidate import Candidate, ModelLike, as_candidate
+from phjax._search.request import Request
+from phjax._targets.coerce import TargetLike
+from phjax._targets.sample import Sample, bounds, sample_view
+from phjax.solvers import Optax
+from phjax.solvers._choice import SolverLike
+
+# Orders stop rising after this many more phases have not lowered BIC.
+_PATIENCE = 2
+_TRAINING_STEPS, _BATCH_SIZE = 3000, 256
+
+
+@serial_blas
+def regress(
+    data: TargetLike,
+    covariates: CovariatesLike,
+    model: ModelLike | None = None,
+    order: int | None = None,
+    effect: str = "time",
+    formula: str | None = None,
+    *,
+    ridge: float = 0.0,
+    network: Callable[..., ArrayLike] | None = None,
+    solver: SolverLike | None = None,
+    effort: str = "normal",
+    seed: int = 0,
+) -> Regression:
+    r"""Fit a distribution that depends on covariates, by maximum likelihood.
+
+    $$P(X > t \mid x) = \alpha(x) \exp\left(T e^{-\beta^\top x} t\right) \mathbf 1,
+    \qquad \alpha_j(x) \propto \alpha_j e^{\gamma_j^\top x}$$
+
+    A positive $\beta$ lengthens durations by the factor $e^\beta$ for each unit of its covariate.
+    With a `Transformed` model, the factor acts on the transformed time. Only for "weibull" is that
+    a ratio of times too, and $\beta$ is then given as such.
+
+    Args:
+        data: Durations, or a `Sample` of any kind.
+        covariates: A dict of columns, a pandas or polars frame, or a matrix, with a row for each
+            row of the data, in the same order. Text and categories need the `formula` extra.
+        model: A continuous representation, or a class of them. The default is `CF1`; with causes,
+            `Coxian`; and with an effect on the start, `GeneralizedCoxian`.
+        order: The number of phases. With none, and no model instance, it rises from 1 until two
+            more phases have not lowered BIC.
+        effect: "time" fits beta, "start" fits gamma, and "both" fits both.
+        formula: Such as `"age + C(stage) * treated"`, for formulaic. By default, every column.
+        ridge: Adds `ridge / 2` times the sum of the squared coefficients, of the standardised
+            covariates, to minus the log-likelihood.
+        network: An Equinox module in place of the linear predictor. It maps one row of standardised
+            covariates to the log time ratio, if any, and then to the change in log-odds of each
+            starting phase but the first. It needs an order.
+        solver: For the last descent. A network's default is 3,000 steps of Adam, on mini-batches
+            of 256.
+        effort: "quick", "normal" or "thorough".
+        seed: The same seed gives the same fit.
+
+    Returns:
+        The fit, with its coefficients and `predict`.
+
+    Raises:
+        ValueError: If a covariate is missing, constant or collinear, or separates the censored
+            rows from the rest.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> dose = rng.normal(size=500)
+        >>> fit = ph.regress(rng.gamma(2.0, np.exp(0.5 * dose)), {"dose": dose}, order=2)
+        >>> round(fit.coefficients["dose"], 1), fit.predict({"dose": 1.0}).order
+        (0.5, 2)
+    """
+    if effect not in EFFECTS:
+        raise ValueError(f"effect must be one of {', '.join(EFFECTS)}, not {effect!r}.")
+    if not 0 <= ridge < math.inf:
+        raise ValueError(f"ridge must be finite and not negative, not {ridge!r}.")
+    sample = observed_sample(data, covariates)
+    coding, study = _coded(sample, covariates, formula)
+    solver = _adam() if solver is None and network is not None else solver
+    request = Request.checked(study.sample, None, (), solver, effort, seed)
+    candidates = _candidates(sample, model, order, effect)
+    identifiability.refuse_outcomes(study, coding.names)
+    if not ridge and network is None:
+        identifiability.refuse_collinear(study, coding.names)
+        identifiability.refuse_separation(study, coding.names)
+    if network is not None and len(candidates) > 1:
+        raise ValueError("A network needs an order, or a model that has one.")
+
+    search = RegressionSearch(study, request, ridge / study.weights.sum(), candidates[-1].example())
+    tried = list(_fits(search, candidates, effect, network, coding, study))
+    fit, fitted = min(tried, key=lambda pair: cast(float, pair[0].bic))
+    if len(candidates) > 1:
+        orders = f"{tried[0][0].order} to {tried[-1][0].order}"
+        note = f"Order {fit.order} was chosen by BIC, from {orders}."
+        fit = dataclasses.replace(fit, notes=(*fit.notes, note))
+    if network is None:
+        errors = slope_errors(fitted.problem, study, fitted.finish.point, len(fit.coefficients))
+        fit = dataclasses.replace(fit, _errors=errors)
+    fit = dataclasses.replace(fit, warnings=tuple(warnings_on(fit, fitted, study)))
+    announce(fit.warnings)
+    return fit
+
+
+def _coded(sample: Sample, covariates: CovariatesLike, formula: str | None) -> tuple[Coding, Study]:
+    """Rounded and sorted, the rows are the same in any order and any units. Weightless ones go."""
+    weights = np.ones(len(sample)) if sample.weights is None else np.asarray(sample.weights)
+    coding, matrix = Coding.learnt(covariates, formula, weights)
+    matrix = np.round(matrix * 2.0**32) / 2.0**32
+    lower, upper = bounds(sample)
+    mixed = matrix @ np.cos(np.arange(matrix.shape[1])) + (upper == lower)
+    rows = np.lexsort((mixed, lower))
+    return coding, Study(sample, matrix).taken(rows[weights[rows] > 0])
+
+
+def _candidates(
+    sample: Sample, model: ModelLike | None, order: int | None, effect: str
+) -> list[Candidate]:
+    model = default_model(effect, sample.causes) if model is None else model
+    if model is HyperErlang:
+        raise ValueError("In a regression, name the branches, as in ph.HyperErlang((2, 3)).")
+    model = with_causes(model, sample.causes)
+    orders: Iterable[int | None] = [order]
+    if order is None and is_family(model):
+        orders = DEFAULT_ORDERS[int(effect == "start") :]
+    candidates = [as_candidate(model, each) for each in orders]
+    if candidates[0].discrete or sample.step is not None:
+        raise ValueError(
+            "A regression needs continuous time. For counts, give the sample resolution=1."
+        )
+    return candidates
+
+
+def _fits(
+    search: RegressionSearch,
+    candidates: list[Candidate],
+    effect_name: str,
+    network: Callable[..., ArrayLike] | None,
+    coding: Coding,
+    study: Study,
+) -> Iterator[tuple[Regression, Fitted]]:
+    criteria = []
+    for candidate in candidates:
+        effect = effect_on(model_at(candidate.example()), effect_name)
+        if network is None:
+            fitted = search.linear(candidate, effect)
+        else:
+            fitted = search.trained(
+                candidate, effect, _checked_network(network, effect, len(coding.names))
+            )
+        yield (fit := _written_up(fitted, coding, study)), fitted
+        criteria.append(cast(float, fit.bic))
+        if len(criteria) - 1 - np.argmin(criteria) >= _PATIENCE:
+            return
+
+
+def _written_up(fitted: Fitted, coding: Coding, study: Study) -> Regression:
+    """Without errors or warnings, which only the chosen order needs."""
+    view, (problem, finish, null) = sample_view(study.sample), fitted
+    weight = float(view.rows.total * view.unit_weight)
+    if not np.isfinite(finish.score.values[0]):
+        raise ValueError(
+            "The likelihood is zero at the best fit found: this model cannot produce the data."
+        )
+    count = len(finish.point.vector) - len(null.point.vector)
+    return Regression(
+        loglik=-finish.score.values[0] * weight,
+        null_loglik=-null.score.values[0] * weight,
+        n_parameters=finish.point.n_parameters + (problem.atom > 0),
+        n_observations=float(view.rows.total),
+        status=status_of(finish),
+        warnings=(),
+        notes=tuple(diagnostics.notes(view, null.score.kernel)),
+        _model=model_at(finish.point),
+        _coding=coding,
+        _errors=np.full(count, np.inf),
+        _atom=problem.atom,
+        _unit_weight=float(view.unit_weight),
+    )
+
+
+def _checked_network(network: Callable[..., ArrayLike], effect: Effect, inputs: int) -> Network:
+    predictor = Network(network)
+    if not parameter_arrays(predictor):
+        raise TypeError("network must be an Equinox module, with floating-point arrays to train.")
+    try:
+        outputs = jax.eval_shape(lambda rows: predictor(rows), np.zeros((2, inputs))).shape[1]
+    except Exception as error:
+        error.add_note(f"The network is called with one row of {inputs} coded covariates.")
+        raise
+    if outputs != effect.outputs:
+        raise ValueError(
+            f"This effect needs {effect.outputs} outputs of the network, not {outputs}."
+        )
+    return predictor
+
+
+def _adam() -> Optax:
+    import optax
+
+    schedule = optax.cosine_decay_schedule(0.02, _TRAINING_STEPS)
+    return Optax(optax.adam(schedule), _TRAINING_STEPS, batch_size=_BATCH_SIZE)

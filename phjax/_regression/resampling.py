@@ -1,0 +1,78 @@
+"""The bootstrap of a regression."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from phjax._analysis.bootstrap import evaluated, is_sound, percentiles
+from phjax._analysis.estimate import Estimate, value_at_fit
+from phjax._checks import whole_number
+from phjax._jobs.deadline import Deadline
+from phjax._jobs.running import DaskClient, run_batches
+from phjax._jobs.threads import job_pool, serial_blas
+from phjax._regression.likelihood import Study
+from phjax._representations.base import model_at, point_of
+from phjax._representations.spaces import Model
+from phjax._search.descents import ModelDescents
+from phjax._search.monitor import Monitor
+from phjax._search.problem import Problem
+from phjax._search.refinement import refine
+from phjax._search.request import Request
+from phjax._targets.resampling import recounted, reweighted
+from phjax._targets.sample import sample_view
+from phjax.solvers._runner import Traces
+
+_TOGETHER = 10
+
+
+@serial_blas
+def resampled_estimate(
+    function: Callable[[tuple[Model, float]], ArrayLike],
+    model: Model,
+    study: Study,
+    replicates: int,
+    level: float,
+    seed: int,
+    executor: Executor | DaskClient | None,
+) -> Estimate:
+    """`function` takes a refit's model and atom."""
+    replicates = whole_number(replicates, "replicates", least=20, most=1_000_000)
+    value = value_at_fit(function, (model, float(sample_view(study.sample).atom())))
+    refit = _Refit(model, study, whole_number(seed, "seed", least=0), Traces())
+    parts = [tuple(range(replicates)[i : i + _TOGETHER]) for i in range(0, replicates, _TOGETHER)]
+    batches = {part: functools.partial(refit.jobs, part) for part in parts}
+    with job_pool(splitting=False) as local:
+        report = run_batches(batches, executor or local, Deadline(), False, "resample")
+    if report.unfinished:
+        raise KeyboardInterrupt
+    values, refusals = evaluated(function, report.done.values())
+    return percentiles(value, values, replicates, refusals, list(report.failures.values()), level)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Refit:
+    model: Model
+    study: Study
+    seed: int
+    traces: Traces
+
+    def jobs(self, numbers: Sequence[int]) -> list[Callable[[], tuple[Model, float]]]:
+        return [functools.partial(self._one, number) for number in numbers]
+
+    @serial_blas
+    def _one(self, number: int) -> tuple[Model, float]:
+        start = point_of(self.model).softened(1e-3, 0.0, np.random.default_rng(self.seed))
+        draw = recounted if start.structure.traits.is_regular else reweighted
+        sample = draw(self.study.sample, np.random.default_rng([self.seed, number]))
+        request = Request(sample, self.study._replace(sample=sample).likelihood())
+        problem = Problem(request, start, (), self.traces)
+        finish = refine(ModelDescents(problem, Monitor()), [start])
+        if not is_sound(finish):
+            raise ValueError("The fit did not converge.")
+        return model_at(finish.point), problem.atom

@@ -1,0 +1,290 @@
+"""What a regression returns."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import NamedTuple, cast
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from phjax._analysis.estimate import OTHER_DATA, Estimate, check_level
+from phjax._distributions.base import AbstractDistribution
+from phjax._distributions.phase_type import as_distribution
+from phjax._jobs.running import DaskClient
+from phjax._kernels.regression import Linear, Network, RegressionKernel
+from phjax._numerics.backend import on_host, special
+from phjax._regression.coding import Coding
+from phjax._regression.coefficients import Coefficients
+from phjax._regression.frames import CovariatesLike
+from phjax._regression.likelihood import Study, observed_sample
+from phjax._regression.model import Regressed, baseline_of
+from phjax._regression.prediction import cox_snell, distributions
+from phjax._regression.resampling import resampled_estimate
+from phjax._representations.base import model_at, point_of, unfrozen
+from phjax._representations.spaces import Model
+from phjax._results.result import Figures, Status, aligned, describe, model_label, remarks
+from phjax._results.warnings import announce
+from phjax._targets.coerce import TargetLike
+from phjax._targets.sample import Sample
+from phjax.transforms import Identity, Weibull
+
+_NO_SLOPES = "A network has no coefficients. Judge it by predict and residuals, on rows held out."
+
+
+class LikelihoodRatioTest(NamedTuple):
+    """The outcome of `Regression.likelihood_ratio_test`.
+
+    Attributes:
+        statistic: Twice the gain in log-likelihood.
+        degrees: How many parameters the larger model adds.
+        p_value: The chance of so large a gain if they are all zero, by the chi-squared law.
+    """
+
+    statistic: float
+    degrees: int
+    p_value: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Regression(Figures):
+    """A fit whose distribution depends on covariates. Printing it gives a summary.
+
+    Attributes:
+        loglik: The log-likelihood summed over all rows, without any ridge penalty.
+        null_loglik: That of the same model without covariates.
+        n_parameters: The baseline's, and one for each coefficient or weight of a network.
+        n_observations: As for `Result`.
+        status: How the last descent ended.
+        warnings: What may be wrong with the fit.
+        notes: What was decided on the user's behalf.
+
+    Examples:
+        >>> fit = ph.regress([1.0, 3.0, 4.0, 8.0], {"treated": [0, 0, 1, 1]}, order=1)
+        >>> fit.predict({"treated": [0, 1]}).mean().round(3).tolist()
+        [2.0, 6.0]
+    """
+
+    loglik: float
+    null_loglik: float
+    n_parameters: int
+    n_observations: float
+    status: Status
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    _model: Model
+    _coding: Coding
+    # Of the standardised slopes.
+    _errors: np.ndarray
+    _atom: float
+    _unit_weight: float
+
+    @property
+    def order(self) -> int:
+        """The number of phases."""
+        return self.baseline.order
+
+    @property
+    def effect(self) -> str:
+        """What the covariates change: "time", "start" or "both"."""
+        scales_time, starts = self._regressed.effect
+        return "time" if not starts else "both" if scales_time else "start"
+
+    @property
+    def baseline(self) -> AbstractDistribution:
+        """The distribution at the covariates' means; for a network, where it gives zeros."""
+        return as_distribution(kernel_of_regression(self).baseline)
+
+    @property
+    def model(self) -> Model:
+        """The representation that holds the baseline."""
+        return model_at(baseline_of(point_of(self._model)))
+
+    @property
+    def coefficients(self) -> Coefficients:
+        """The table of coefficients, with their errors, intervals, tests and ratios."""
+        predictor, (scales_time, starts) = self._regressed.predictor, self._regressed.effect
+        if not isinstance(predictor, Linear):
+            raise ValueError(_NO_SLOPES)
+        suffixes = ([""] if scales_time else []) + [f": phase {phase}" for phase in starts[1:]]
+        names = [name + suffix for suffix in suffixes for name in self._coding.names]
+        values, errors = (
+            (np.reshape(each, (len(suffixes), -1)) / self._coding.spreads).ravel().tolist()
+            for each in (np.asarray(predictor.slopes), self._errors)
+        )
+        return Coefficients(names, values, errors)
+
+    @property
+    def network(self) -> Callable[..., ArrayLike] | None:
+        """The trained network, or None. It takes one row of standardised covariates."""
+        predictor = self._regressed.predictor
+        return predictor.network if isinstance(predictor, Network) else None
+
+    def predict(self, covariates: CovariatesLike) -> AbstractDistribution:
+        """Each row's distribution.
+
+        Args:
+            covariates: As for `regress`, and coded in the same way; other columns are ignored.
+
+        Returns:
+            A stack with one member a row, which `[i]` takes out. Its methods pair the rows with
+            their argument's last axis: `sf(times[:, None])` gives every row at every time. A dict
+            of scalars gives a single distribution.
+
+        Raises:
+            ValueError: If a covariate is missing, or has a category that the fit has not seen.
+        """
+        return distributions(kernel_of_regression(self), self._coding.standardised(covariates))
+
+    def residuals(self, data: TargetLike, covariates: CovariatesLike) -> Sample:
+        """Cox and Snell's residuals, which are standard exponential if the model is right.
+
+        Args:
+            data: The sample that was fitted, or other rows.
+            covariates: Its covariates.
+
+        Returns:
+            The same rows, censored alike, with each time t replaced by that row's `-logsf(t)`.
+        """
+        return cox_snell(kernel_of_regression(self), self._study(data, covariates), None)
+
+    def likelihood_ratio_test(self, smaller: Regression | None = None) -> LikelihoodRatioTest:
+        """Test whether the covariates, or those that a smaller fit lacks, have any effect.
+
+        It is approximate with sampling weights, and optimistic for effects on the start.
+
+        Args:
+            smaller: A fit of the same model to the same rows, with some of the covariates. By
+                default, the fit with none.
+
+        Returns:
+            The statistic, its degrees of freedom and its p-value.
+
+        Raises:
+            ValueError: If the fits are not nested, or either has a ridge penalty or a network.
+        """
+        if any(fit._regressed.ridge or fit.network for fit in (self, smaller or self)):
+            raise ValueError("The test needs fits by likelihood alone, with no ridge or network.")
+        loglik, degrees = self.null_loglik, len(self.coefficients)
+        if smaller is not None:
+            loglik, degrees = smaller.loglik, self.n_parameters - smaller.n_parameters
+            kinds = {
+                (model_label(fit.model), fit.order, fit.n_observations) for fit in (self, smaller)
+            }
+            if (
+                degrees <= 0
+                or len(kinds) > 1
+                or not np.isclose(self.null_loglik, smaller.null_loglik, rtol=1e-3)
+            ):
+                raise ValueError(
+                    "The smaller fit must have the same rows, model and order; and fewer terms."
+                )
+        statistic = max(2 * (self.loglik - loglik) / self._unit_weight, 0.0)
+        return LikelihoodRatioTest(
+            statistic, degrees, float(special(np).chdtrc(degrees, statistic))
+        )
+
+    def bootstrap(
+        self,
+        data: TargetLike,
+        covariates: CovariatesLike,
+        function: Callable[[Regression], ArrayLike] = lambda fit: np.asarray(fit.coefficients),
+        *,
+        replicates: int = 400,
+        level: float = 0.95,
+        seed: int = 0,
+        executor: Executor | DaskClient | None = None,
+    ) -> Estimate:
+        """Percentile intervals, from refits to resampled rows. Options are as for `ph.bootstrap`.
+
+        Args:
+            data: The sample that was fitted.
+            covariates: Its covariates.
+            function: From a refit to a number or an array; by default, its coefficients. Of a
+                refit, only the coefficients' values and the distributions are new.
+
+        Returns:
+            The estimate, whose warnings count any resamples that were left out.
+
+        Raises:
+            ValueError: If these are not the rows that were fitted, or the fit has a network.
+        """
+        check_level(level)
+        if self.network is not None:
+            raise ValueError(_NO_SLOPES)
+        study = self._study(data, covariates)
+        term = study.terms()[0]
+        loglik = -term.value(kernel_of_regression(self)) * term.nodes.total * self._unit_weight
+        if not np.isclose(loglik, self.loglik, rtol=1e-6):
+            raise ValueError(OTHER_DATA)
+
+        def of_refit(refit: tuple[Model, float]) -> ArrayLike:
+            return function(dataclasses.replace(self, _model=refit[0], _atom=refit[1]))
+
+        estimate = resampled_estimate(
+            of_refit, self._model, study, replicates, level, seed, executor
+        )
+        if not self.converged:
+            estimate = dataclasses.replace(
+                estimate, warnings=("The fit itself did not converge.", *estimate.warnings)
+            )
+        announce(estimate.warnings)
+        return estimate
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._figures(), *remarks(self.notes, self.warnings)])
+
+    @property
+    def _regressed(self) -> Regressed:
+        return cast(Regressed, unfrozen(self._model))
+
+    def _study(self, data: TargetLike, covariates: CovariatesLike) -> Study:
+        sample = observed_sample(data, covariates)
+        return Study(sample, self._coding.standardised(covariates, len(sample)))
+
+    def _figures(self) -> list[str]:
+        order = f" of order {self.order}" if self.order else ""
+        rows = {"status": str(self.status)}
+        rows["log-likelihood"] = f"{self.loglik:.4f}   (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
+        rows["no covariates"] = f"{self.null_loglik:.4f}"
+        title = f"{model_label(self.model)} regression{order}, {self.n_parameters} parameters"
+        if self.network is not None:
+            return [f"{title}, with a network", *aligned(rows)]
+        if not self._regressed.ridge:
+            statistic, degrees, p_value = self.likelihood_ratio_test()
+            rows["no covariates"] += (
+                f"   (likelihood ratio {statistic:.2f} on {degrees} degrees, p {p_value:.3g})"
+            )
+        return [
+            title,
+            *aligned(rows),
+            "At the covariates' means",
+            *aligned(describe(self.baseline)),
+            f"Coefficients, with 95% intervals. {self._convention()}",
+            str(self.coefficients),
+        ]
+
+    def _convention(self) -> str:
+        transform = getattr(self.baseline, "transform", Identity())
+        clock = "time" if isinstance(transform, Identity | Weibull) else "transformed time"
+        meanings = {
+            "time": f"A ratio above 1 lengthens the {clock}.",
+            "start": "A ratio is of the odds to start in that phase.",
+        }
+        return meanings.get(self.effect) or "\n".join(meanings.values())
+
+
+def kernel_of_regression(fit: Regression) -> RegressionKernel:
+    kernel = on_host(point_of(fit._model).kernel()).with_atom(fit._atom)
+    return cast(RegressionKernel, kernel.as_reported())
+
+
+def coding_of(fit: Regression) -> Coding:
+    return fit._coding
+
+
+def parts_of_regression(fit: Regression) -> tuple[Regressed, np.ndarray, float]:
+    """Its model, the errors of its standardised slopes, and its atom."""
+    return fit._regressed, fit._errors, fit._atom
