@@ -5,6 +5,7 @@ nav:
   - tutorial.md
   - auto.md
   - tails.md
+  - regression.md
   - choosing.md
   - losses.md
   - jax.md

@@ -53,18 +53,28 @@ def peak_megabytes():
     return int(status.split("VmHWM:")[1].split()[0]) / 1024
 
 
-def mapfit(jobs, options=""):
-    """Seconds and log-likelihood for each (times, model), all in one warmed-up R process.
+def in_r(package, code, folder, count):
+    """The pair of numbers on each of the `count` lines that start with "figures".
 
-    Without R and mapfit, they are NaN.
+    Without R and the package, they are NaN.
     """
-    check = ["Rscript", "-e", "library(mapfit)"]
+    check = ["Rscript", "-e", f"library({package})"]
     if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
-        print("mapfit is not installed, so its figures are missing", file=sys.stderr)
-        return np.full((len(jobs), 2), np.nan)
+        print(f"{package} is not installed, so its figures are missing", file=sys.stderr)
+        return np.full((count, 2), np.nan)
+    script = f"library({package})\n{code}"
+    done = subprocess.run(
+        ["Rscript", "-"], input=script, cwd=folder, capture_output=True, text=True, check=True
+    )
+    return np.array(
+        [line.split()[1:] for line in done.stdout.splitlines() if line.startswith("figures")], float
+    )
+
+
+def mapfit(jobs, options=""):
+    """Seconds and log-likelihood for each (times, model), all in one warmed-up R process."""
     with tempfile.TemporaryDirectory() as folder:
         lines = [
-            "library(mapfit)",
             f"fit <- function(model, x) phfit.point(model, x, cf1.verbose=FALSE, "
             f"shape.verbose=FALSE{options})",
             "for (i in 1:3) suppressWarnings(fit(cf1(2), c(1, 2, 4)))",
@@ -76,17 +86,7 @@ def mapfit(jobs, options=""):
                 'cat("figures", as.numeric(Sys.time() - start, units="secs"), '
                 'sprintf("%.6f", r$llf), "\\n")'
             )
-        done = subprocess.run(
-            ["Rscript", "-"],
-            input="\n".join(lines),
-            cwd=folder,
-            capture_output=True,
-            text=True,
-            check=True,
-        )
-    return np.array(
-        [line.split()[1:] for line in done.stdout.splitlines() if line.startswith("figures")], float
-    )
+        return in_r("mapfit", "\n".join(lines), folder, len(jobs))
 
 
 def phasedist(data_code, order, limit):

@@ -28,6 +28,9 @@ _SAFE_FUNCTIONS = (
     "np.log np.log2 np.log10 np.log1p np.exp np.sqrt np.square np.abs np.sin np.cos np.tanh "
     "np.minimum np.maximum np.clip np.where np.floor np.pi"
 )
+_QUOTED = "quoted_column_"
+_NOT_COLUMNS = {_QUOTED, "np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly"}
+_SETTINGS = {"output": "numpy", "na_action": "ignore"}
 
 
 class Formula(NamedTuple):
@@ -80,30 +83,44 @@ class Formula(NamedTuple):
         return list(itertools.compress(names, kept)), np.asarray(matrix, float)[:, kept]
 
 
-_SETTINGS = {"output": "numpy", "na_action": "ignore"}
-
-
 def variables_of(text: str) -> list[str]:
-    """The columns that a formula reads, in the order in which it names them."""
-    names = map(str, _parsed(text).required_variables)
-    return sorted(names, key=text.find)
+    """The columns that a formula reads. formulaic's own list lacks those inside its transforms."""
+    names = []
+    for factor in _factors(text):
+        if factor.eval_method.value == "lookup":
+            names.append(factor.expr)
+        elif factor.eval_method.value == "python":
+            nodes = _nodes(factor.expr)
+            called = {node.func for node in nodes if isinstance(node, ast.Call)}
+            plain = [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
+            names += [name for name in plain if name not in _NOT_COLUMNS]
+            names += [match[2] for match in re.finditer(r"(`|\bQ\(['\"])(.*?)[`'\"]", factor.expr)]
+    return list(dict.fromkeys(names))
 
 
 def require_plain(text: str) -> None:
     """A formula is code. One in a file may call only known functions of its columns."""
-    for factor in (factor for term in _parsed(text) for factor in term.factors):
-        if factor.eval_method.value != "python":
-            continue
-        for node in ast.walk(ast.parse(re.sub("`[^`]*`", "column", factor.expr), mode="eval")):
-            named = node.func if isinstance(node, ast.Call) else node
-            is_named = isinstance(node, ast.Call | ast.Attribute)
-            if not isinstance(node, _SAFE_NODES) or (
-                is_named and ast.unparse(named) not in _SAFE_FUNCTIONS.split()
-            ):
-                raise ValueError(
-                    f"A saved formula may use only arithmetic and {_SAFE_FUNCTIONS}; not "
-                    f"{factor.expr!r:.60}. Compute that column beforehand."
-                )
+    for factor in _factors(text):
+        if factor.eval_method.value == "python" and not all(map(_is_safe, _nodes(factor.expr))):
+            raise ValueError(
+                f"A saved formula may use only arithmetic and {_SAFE_FUNCTIONS}; not "
+                f"{factor.expr!r:.60}. Compute that column beforehand."
+            )
+
+
+def _is_safe(node: ast.AST) -> bool:
+    if isinstance(node, ast.Call | ast.Attribute):
+        return ast.unparse(getattr(node, "func", node)) in _SAFE_FUNCTIONS.split()
+    # formulaic would take a backtick in a string for the start of a name.
+    return isinstance(node, _SAFE_NODES) and _QUOTED not in str(getattr(node, "value", ""))
+
+
+def _factors(text: str) -> list[Any]:
+    return [factor for term in _parsed(text) for factor in term.factors]
+
+
+def _nodes(expression: str) -> list[ast.AST]:
+    return list(ast.walk(ast.parse(re.sub("`[^`]*`", _QUOTED, expression), mode="eval")))
 
 
 def _among(name: str, column: Column, levels: list[Any]) -> Column:

@@ -42,15 +42,24 @@ class PredictorLayer(Layer):
     def penalty(self, own: Tensor) -> Scalar:
         return self.ridge / 2 * (own @ own)
 
+    def reads_phases(self) -> bool:
+        return bool(self.effect.starts)
+
+    def for_new_phases(self, own: np.ndarray) -> np.ndarray:
+        """This and the next two are for a linear predictor."""
+        return own * self._of_time(len(own))
+
     def parameters_of(self, kernel: ExtendedKernel) -> np.ndarray:
-        return np.asarray(to_vector(self.template))
+        return self.for_new_phases(np.asarray(to_vector(self.template)))
 
     def at_random(self, summary: TargetSummary, rng: np.random.Generator) -> np.ndarray:
-        """Linear slopes near the template's: those of the starts are known far less well."""
-        slopes = np.asarray(to_vector(self.template)).reshape(self.effect.outputs, -1)
-        spreads = np.where(np.arange(len(slopes)) < self.effect.scales_time, 0.1, 1.0)
-        noise = rng.choice([0.0, 0.5, 1.5]) * rng.normal(size=slopes.shape)
-        return (slopes + spreads[:, None] * noise).ravel()
+        """The template's slopes of time are known far better than any of the starts."""
+        slopes = self.for_new_phases(np.asarray(to_vector(self.template)))
+        spreads = np.where(self._of_time(len(slopes)), 0.1, 1.0) * rng.choice([0.0, 0.5, 1.5])
+        return slopes + spreads * rng.normal(size=len(slopes))
+
+    def _of_time(self, count: int) -> np.ndarray:
+        return np.arange(count) < count // self.effect.outputs * self.effect.scales_time
 
 
 @final

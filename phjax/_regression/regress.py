@@ -117,7 +117,9 @@ def regress(
     if network is not None and len(candidates) > 1:
         raise ValueError("A network needs an order, or a model that has one.")
 
-    search = RegressionSearch(study, request, ridge / study.weights.sum(), candidates[-1].example())
+    search = RegressionSearch(
+        study, request, float(ridge / study.weights.sum()), candidates[-1].example()
+    )
     tried = list(_fits(search, candidates, effect, network, coding, study))
     fit, fitted = min(tried, key=lambda pair: cast(float, pair[0].bic))
     if len(candidates) > 1:

@@ -31,6 +31,7 @@ from phjax._search.problem import Problem
 from phjax._search.refinement import Finish, refine
 from phjax._search.request import Request
 from phjax._search.search import Search
+from phjax._search.shuffling import with_phases_shuffled
 from phjax._targets.sample import Sample, bounds, edited, retimed
 from phjax.losses import nll
 from phjax.solvers._runner import Traces
@@ -108,7 +109,7 @@ class RegressionSearch:
             found = distinct(found + race(starts))
             if (merit - found[0].merit) * self._raced.weights.sum() < _NOTABLE_GAIN:
                 break
-        return found
+        return with_phases_shuffled(descents, found, rng)
 
     @quiet
     def _regrown(self, study: Study, point: Point) -> list[Point]:
@@ -116,10 +117,7 @@ class RegressionSearch:
         order, kernel = point.structure.order, cast(RegressionKernel, on_host(point.kernel()))
         if order < 2:
             return []
-        slopes = np.array(cast(Linear, kernel.predictor).slopes)
-        # Those of the starts belong to the old phases.
-        slopes[int(kernel.effect.scales_time) :] = 0
-        point = self._point(baseline_of(point), Linear(slopes), kernel.effect)
+        point = self._rebuilt(point)
 
         def best_chains() -> list[Point]:
             sample, request = _on_clock(study, kernel), self._request
@@ -136,7 +134,7 @@ class RegressionSearch:
         return point_of(Regressed(model_at(baseline), predictor, effect, self._ridge))
 
     def _rebuilt(self, point: Point) -> Point:
-        """So that random starts are drawn around its own slopes."""
+        """So that new starts take its own slopes."""
         kernel = cast(RegressionKernel, point.kernel())
         return self._point(baseline_of(point), kernel.predictor, kernel.effect)
 

@@ -63,6 +63,12 @@ class CauseLayer(Layer):
     def softened(self, own: np.ndarray, floor: float) -> np.ndarray:
         return np.clip(own, np.log(floor), -np.log(floor))
 
+    def reads_phases(self) -> bool:
+        return True
+
+    def for_new_phases(self, own: np.ndarray) -> np.ndarray:
+        return 0 * own
+
     def redundancy(self) -> int:
         return (self.order - self.exiting) * (len(self.causes) - 1)
 

@@ -69,6 +69,7 @@ class LayeredStructure(Structure):
             may_hold_chains=inner.traits.may_hold_chains and not retimed,
             most_order=inner.traits.most_order,
             is_regular=regular,
+            reads_phases=any(each.layer.reads_phases() for each in wrappings),
         )
 
     @property
@@ -162,6 +163,10 @@ class LayeredStructure(Structure):
     ) -> np.ndarray:
         own = (each.layer.softened(vector[each.place], floor) for each in self.wrappings)
         return np.concatenate([self.inner.softened(vector[: self._size], floor, jitter, rng), *own])
+
+    def shuffled(self, vector: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        own = (each.layer.for_new_phases(vector[each.place]) for each in self.wrappings)
+        return np.concatenate([self.inner.shuffled(vector[: self._size], rng), *own])
 
     def made_certain(self, vector: np.ndarray) -> np.ndarray:
         """Any weight at all on a slow phase would set the tail's index, and any cure the mean."""

@@ -49,6 +49,13 @@ class Layer(Record):
         """The target as what lies within this layer sees it."""
         return summary
 
+    def reads_phases(self) -> bool:
+        return False
+
+    def for_new_phases(self, own: np.ndarray) -> np.ndarray:
+        """Without what belonged to the old ones."""
+        return own
+
     def redundancy(self) -> int:
         return 0
 

@@ -151,6 +151,13 @@ class PatternStructure(Structure):
         rates *= np.exp(0.1 * rng.normal(size=order))
         return self.vector_of(alpha, np.minimum(rates, 0.95) if self.discrete else rates, routes)
 
+    def shuffled(self, vector: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        starts, rates, routes = self.parts(vector)
+        rates = rng.permutation(rates) + 0.1 * rng.normal(size=len(rates))
+        return np.concatenate(
+            [rng.normal(size=len(starts)), rates, 2 * rng.normal(size=len(routes))]
+        )
+
     def made_certain(self, vector: np.ndarray) -> np.ndarray:
         if not self.discrete:
             return vector

@@ -35,6 +35,7 @@ class Traits(NamedTuple):
         random_starts: How many it needs, for each start that the effort allows.
         most_order: The highest at which it can be fitted.
         is_regular: No parameter sets where its support begins, so the usual errors hold.
+        reads_phases: Something depends on each phase, so their order changes what it can fit.
     """
 
     is_chain: bool = False
@@ -43,6 +44,7 @@ class Traits(NamedTuple):
     random_starts: int = 3
     most_order: int = MAX_ORDER
     is_regular: bool = True
+    reads_phases: bool = False
 
 
 class Structure(abc.ABC):
@@ -99,6 +101,12 @@ class Structure(abc.ABC):
         self, vector: Float[np.ndarray, " p"], floor: float, jitter: float, rng: np.random.Generator
     ) -> Float[np.ndarray, " p"]:
         """With no weight below the floor, where a solver could not move it, and rates shaken."""
+        return vector
+
+    def shuffled(
+        self, vector: Float[np.ndarray, " p"], rng: np.random.Generator
+    ) -> Float[np.ndarray, " p"]:
+        """With its rates in a random order, and all its weights drawn afresh."""
         return vector
 
     def made_certain(self, vector: Float[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:
@@ -170,6 +178,9 @@ class Point:
 
     def softened(self, floor: float, jitter: float, rng: np.random.Generator) -> Point:
         return self.with_parameters(self.structure.softened(self.values, floor, jitter, rng))
+
+    def shuffled(self, rng: np.random.Generator) -> Point:
+        return self.with_parameters(self.structure.shuffled(self.values, rng))
 
     def at_random(self, summary: TargetSummary, rng: np.random.Generator) -> Point:
         return self.with_parameters(self.structure.random_vector(self.values, summary, rng))

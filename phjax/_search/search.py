@@ -23,6 +23,7 @@ from phjax._search.monitor import Monitor
 from phjax._search.outcome import Outcome, distinct
 from phjax._search.problem import Problem
 from phjax._search.request import Request
+from phjax._search.shuffling import with_phases_shuffled
 from phjax._targets.sample import ProbabilityTable
 from phjax.losses import nll
 from phjax.solvers._solve import NoFiniteStart
@@ -125,6 +126,7 @@ class Search:
         if regrown := [point.softened(0.01, 0.0, rng) for point in self._regrown(found[0].point)]:
             with contextlib.suppress(NoFiniteStart):
                 found += descend(regrown, schedule)
+        found = with_phases_shuffled(descend, distinct(found), rng)
         return distinct(found + (self._at_rest(known) if known else []))
 
     def _regrown(self, point: Point) -> list[Point]:
