@@ -2,6 +2,8 @@
 
 import gc
 import os
+import pathlib
+import sys
 
 import hypothesis
 import jax
@@ -30,5 +32,14 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True, scope="session")
 def _surroundings(doctest_namespace, tmp_path_factory):
-    doctest_namespace.update(jax=jax, jnp=jnp, np=np, ph=ph)
+    doctest_namespace.update(jax=jax, jnp=jnp, np=np, pathlib=pathlib, ph=ph)
     os.environ["PHJAX_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def _leaving_nothing_behind(request, monkeypatch):
+    if isinstance(request.node, pytest.DoctestItem):
+        monkeypatch.chdir(request.getfixturevalue("tmp_path"))
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

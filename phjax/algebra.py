@@ -46,7 +46,22 @@ Operand: TypeAlias = Result | AbstractDistribution
 
 
 def scale(dist: Operand, factor: ArrayLike) -> PH | DPH:
-    """`factor * X`. For a `DPH`, this scales the step."""
+    """`factor * X`, whose matrix is `T / factor`. For a `DPH`, this scales the step.
+
+    Args:
+        dist: A `PH`, a `DPH` or a result.
+        factor: A positive number.
+
+    Returns:
+        A distribution of the same order.
+
+    Raises:
+        ValueError: If the factor is not positive and finite.
+
+    Examples:
+        >>> float(ph.algebra.scale(ph.PH([1.0], [[-1.0]]), 4).mean())
+        4.0
+    """
 
     def scaled(parts: list[MatrixKernel], factor: Tensor) -> MatrixKernel:
         checked = positive_scalar(factor[()], "factor")
@@ -56,13 +71,48 @@ def scale(dist: Operand, factor: ArrayLike) -> PH | DPH:
 
 
 def convolve(*dists: Operand) -> PH | DPH:
-    """The sum of independent durations; its order is the sum of theirs."""
+    r"""The sum of independent durations. For two, with $\mathbf t = -T \mathbf 1$, its matrix is
+
+    $$\begin{pmatrix} T & \mathbf t \beta \\ 0 & S \end{pmatrix}.$$
+
+    Args:
+        *dists: `PH`s, `DPH`s or results.
+
+    Returns:
+        A distribution whose order is the sum of theirs.
+
+    Raises:
+        ValueError: If they differ in their kind of time or their step, or it would have over 2,048
+            phases.
+
+    Examples:
+        >>> job = ph.PH([1.0], [[-1.0]])
+        >>> float(ph.algebra.convolve(job, job, job).mean())
+        3.0
+    """
     _check_size(sum(_orders(dists)))
     return _operation(lambda parts: functools.reduce(_sum_of_two, parts), dists)
 
 
 def mixture(dists: Sequence[Operand], weights: Float[ArrayLike, "*batch count"]) -> PH | DPH:
-    """One of the durations, picked with these probabilities."""
+    """One of the durations, picked at random. Its matrix has theirs on the diagonal.
+
+    Args:
+        dists: `PH`s, `DPH`s or results.
+        weights: The probability of each; they add up to 1.
+
+    Returns:
+        A distribution whose order is the sum of theirs.
+
+    Raises:
+        ValueError: If they differ in their kind of time or their step, or it would have over 2,048
+            phases.
+
+    Examples:
+        >>> quick, slow = ph.PH([1.0], [[-1.0]]), ph.PH([1.0], [[-0.125]])
+        >>> float(ph.algebra.mixture([quick, slow], [0.5, 0.5]).mean())
+        4.5
+    """
     _check_size(order := sum(_orders(dists)))
     given = as_floats(weights)
     if given.shape[-1:] != (len(dists),):
@@ -89,19 +139,66 @@ def mixture(dists: Sequence[Operand], weights: Float[ArrayLike, "*batch count"])
 
 
 def minimum(*dists: Operand) -> PH | DPH:
-    """The least of independent durations; its order is the product of theirs."""
+    r"""The least of independent durations. For two, its matrix is $T \otimes I + I \otimes S$.
+
+    Args:
+        *dists: `PH`s, `DPH`s or results.
+
+    Returns:
+        A distribution whose order is the product of theirs.
+
+    Raises:
+        ValueError: If they differ in their kind of time or their step, or it would have over 2,048
+            phases.
+
+    Examples:
+        >>> job = ph.PH([1.0], [[-1.0]])
+        >>> float(ph.algebra.minimum(job, job).mean())
+        0.5
+    """
     _check_size(math.prod(_orders(dists)))
     return _operation(lambda parts: functools.reduce(_minimum_of_two, parts), dists)
 
 
 def maximum(*dists: Operand) -> PH | DPH:
-    """The greatest of independent durations; for two, its order is n m + n + m."""
+    """The greatest of independent durations: all run together, and then those that are left.
+
+    Args:
+        *dists: `PH`s, `DPH`s or results.
+
+    Returns:
+        A distribution; for two of orders n and m, its order is n m + n + m.
+
+    Raises:
+        ValueError: If they differ in their kind of time or their step, or it would have over 2,048
+            phases.
+
+    Examples:
+        >>> job = ph.PH([1.0], [[-1.0]])
+        >>> float(ph.algebra.maximum(job, job).mean())
+        1.5
+    """
     _check_size(math.prod(order + 1 for order in _orders(dists)) - 1)
     return _operation(lambda parts: functools.reduce(_maximum_of_two, parts), dists)
 
 
 def excess(dist: Operand, threshold: ArrayLike) -> PH | DPH:
-    """`max(X - threshold, 0)`, which has an atom at zero."""
+    r"""`max(X - threshold, 0)`, which starts by $\alpha e^{T u}$ for the threshold u.
+
+    Args:
+        dist: A `PH`, a `DPH` or a result.
+        threshold: A time; for a `DPH`, a multiple of its step.
+
+    Returns:
+        A distribution of the same order, with an atom at zero.
+
+    Raises:
+        ValueError: If the threshold is negative, infinite or off the lattice.
+
+    Examples:
+        >>> round(float(ph.algebra.excess(ph.PH([1.0], [[-1.0]]), np.log(4)).atom), 9)
+        0.75
+    """
 
     def beyond(parts: list[MatrixKernel], threshold: Tensor) -> MatrixKernel:
         (kernel,), (elapsed, validity) = parts, _elapsed(parts[0], threshold)
@@ -113,7 +210,22 @@ def excess(dist: Operand, threshold: ArrayLike) -> PH | DPH:
 
 
 def residual_life(dist: Operand, age: ArrayLike) -> PH | DPH:
-    """`X - age`, given that X exceeds the age."""
+    """`X - age`, given that X exceeds the age: `excess` without its atom.
+
+    Args:
+        dist: A `PH`, a `DPH` or a result.
+        age: A time; for a `DPH`, a multiple of its step.
+
+    Returns:
+        A distribution of the same order.
+
+    Raises:
+        ValueError: If the age is negative, or no duration outlasts it.
+
+    Examples:
+        >>> round(float(ph.algebra.residual_life(ph.least_variable(2, 2.0), 1.0).mean()), 9)
+        1.5
+    """
 
     def remaining(parts: list[MatrixKernel], age: Tensor) -> MatrixKernel:
         (kernel,), (elapsed, validity) = parts, _elapsed(parts[0], age)
@@ -128,7 +240,18 @@ def residual_life(dist: Operand, age: ArrayLike) -> PH | DPH:
 
 
 class Reduction(NamedTuple):
-    """The smaller distribution, its distance from the original, and the fit that found it."""
+    """What `reduce` returns.
+
+    Attributes:
+        dist: The smaller distribution.
+        error: Its distance from the original.
+        result: The fit that found it.
+
+    Examples:
+        >>> dist, error, result = ph.algebra.reduce(ph.PH([0.5, 0.5], -np.eye(2)), order=1)
+        >>> dist.order, round(error.kolmogorov, 4), result.converged
+        (1, 0.0, True)
+    """
 
     dist: AbstractDistribution
     error: GoodnessOfFit
@@ -136,7 +259,24 @@ class Reduction(NamedTuple):
 
 
 def reduce(dist: Operand, order: int, **options: Any) -> Reduction:
-    """Refit a large distribution at a lower order, keeping its atom. Options go to `fit`."""
+    """Refit a large distribution at a lower order, keeping its atom.
+
+    Args:
+        dist: A distribution or a result.
+        order: The number of phases to keep.
+        **options: For `fit`, such as `loss=` or `effort=`.
+
+    Returns:
+        The smaller distribution, its error, and its fit.
+
+    Raises:
+        ValueError: If the distribution is a stack, or traced.
+
+    Examples:
+        >>> slowest = ph.algebra.maximum(*[ph.PH([1.0], [[-1.0]])] * 3)
+        >>> slowest.order, ph.algebra.reduce(slowest, order=3).error.kolmogorov < 1e-3
+        (7, True)
+    """
     target = as_target(distribution_of(dist))
     result = fit(target, order=order, **options)
     return Reduction(result.dist, goodness_of_fit(result, target), result)

@@ -35,6 +35,15 @@ def to_scipy(fit: Fit) -> rv_frozen:
     It can be pickled. An atom at zero, or a cured share, counts in `expect` and, as -p log p, in
     `entropy`.
 
+    Args:
+        fit: A result, or one distribution of any kind.
+
+    Returns:
+        What `scipy.stats.expon()` would be for an exponential.
+
+    Raises:
+        ValueError: If it is a stack.
+
     Examples:
         >>> round(float(ph.export.to_scipy(ph.PH([1.0], [[-2.0]])).std()), 9)
         0.5
@@ -48,7 +57,21 @@ def to_scipy(fit: Fit) -> rv_frozen:
 
 
 def to_ciw(fit: Fit) -> dict[str, list[float] | list[list[float]]]:
-    """The arguments for `ciw.dists.PhaseType(**arguments)`, as Python lists."""
+    """The arguments for `ciw.dists.PhaseType(**arguments)`, as Python lists.
+
+    Args:
+        fit: A result, or one `PH`.
+
+    Returns:
+        `initial_state` and `absorbing_matrix`, with the absorbing state last.
+
+    Raises:
+        ValueError: If the fit is discrete.
+
+    Examples:
+        >>> ph.export.to_ciw(ph.PH([1.0], [[-2.0]]))
+        {'initial_state': [1.0, 0.0], 'absorbing_matrix': [[-2.0, 2.0], [0.0, 0.0]]}
+    """
     start, generator = _balanced(require_continuous(_kernel(fit), "ciw"))
     return {"initial_state": start.tolist(), "absorbing_matrix": generator.tolist()}
 
@@ -57,6 +80,20 @@ def to_r(fit: Fit, name: str = "fit") -> str:
     """R code for a list: `actuar::dphtype(x, fit$prob, fit$rates)` is the density.
 
     For a `DPH`, the list holds `prob`, `transitions` and `step`.
+
+    Args:
+        fit: A result, or one `PH` or `DPH`.
+        name: The R variable to assign.
+
+    Returns:
+        The code.
+
+    Raises:
+        ValueError: If the name is not a plain one.
+
+    Examples:
+        >>> ph.export.to_r(ph.PH([1.0], [[-2.0]]), "service").splitlines()[:2]
+        ['`service` <- list(', '  prob = c(1.0),']
     """
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9._]*", name):
         raise ValueError(
@@ -81,6 +118,20 @@ def to_prism(fit: Fit, path: PathLike) -> list[Path]:
     Load them with `prism -importmodel NAME.tra,sta,lab -ctmc`, or `-dtmc` for a `DPH`. The
     absorbing state is labelled "done". PRISM starts in one state, so unless the chain does too, it
     gains a first state that leaves the distribution exactly as it is.
+
+    Args:
+        fit: A result, or one `PH` or `DPH`.
+        path: The files' common name.
+
+    Returns:
+        The three paths.
+
+    Raises:
+        ValueError: If the fit has an atom at zero.
+
+    Examples:
+        >>> [path.name for path in ph.export.to_prism(ph.PH([1.0], [[-2.0]]), "service")]
+        ['service.tra', 'service.sta', 'service.lab']
     """
     dist = require_no_atom(_kernel(fit), "PRISM")
     moves = np.column_stack([dist.matrix, dist.exits])
@@ -105,12 +156,40 @@ def to_prism(fit: Fit, path: PathLike) -> list[Path]:
 
 
 def to_empht(fit: Fit, path: PathLike) -> None:
-    """Write EMpht's `phases` file: on each line, a starting probability and a row of T."""
+    """Write EMpht's `phases` file: on each line, a starting probability and a row of T.
+
+    Args:
+        fit: A result, or one `PH`.
+        path: The file.
+
+    Raises:
+        ValueError: If the fit is discrete, or has an atom at zero.
+
+    Examples:
+        >>> ph.export.to_empht(ph.PH([1.0], [[-2.0]]), "phases")
+        >>> pathlib.Path("phases").read_text().split()
+        ['1.0', '-2.0']
+    """
     write_atomically(path, empht_text(_kernel(fit)))
 
 
 def from_empht(path: PathLike) -> PH:
-    """Read EMpht's `phases` file, mending the sums that its seven digits leave slightly off."""
+    """Read EMpht's `phases` file, mending the sums that its seven digits leave slightly off.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The distribution.
+
+    Raises:
+        ValueError: If it is not n rows of n + 1 numbers that make a distribution.
+
+    Examples:
+        >>> ph.export.to_empht(ph.PH([1.0], [[-2.0]]), "phases")
+        >>> float(ph.export.from_empht("phases").mean())
+        0.5
+    """
     tokens = read_bytes(path, 128 << 20).split(maxsplit=MAX_BUILT_ORDER * (MAX_BUILT_ORDER + 1))
     order = int(np.sqrt(len(tokens)))
     try:

@@ -58,6 +58,11 @@ class Queue(Module):
         arrival_rate: Customers per unit of time.
         utilization: The share of time that the server is busy.
         waiting_time: The time before service starts; its atom is the chance not to wait.
+
+    Examples:
+        >>> queue = ph.queues.m_ph_1(0.5, ph.PH([1.0], [[-1.0]]))
+        >>> float(queue.utilization), queue.pmf([0, 1, 2]).round(9).tolist()
+        (0.5, [0.5, 0.25, 0.125])
     """
 
     arrival_rate: Float[Array, ""]
@@ -107,7 +112,25 @@ class Queue(Module):
 
 @quiet
 def m_ph_1(arrival_rate: ArrayLike, service: PH | Result) -> Queue:
-    """Poisson arrivals and phase-type service. The wait has the service's order."""
+    r"""Poisson arrivals and phase-type service.
+
+    For the arrival rate λ, the wait is phase-type too, with the start
+    $\pi = \lambda \alpha (-T)^{-1}$ and the matrix $T - T \mathbf 1 \pi$.
+
+    Args:
+        arrival_rate: Customers per unit of time.
+        service: The distribution of the service time, or a fit.
+
+    Returns:
+        The queue's steady state.
+
+    Raises:
+        ValueError: If the queue is unstable, or a distribution is discrete.
+
+    Examples:
+        >>> round(float(ph.queues.m_ph_1(0.5, ph.PH([1.0], [[-1.0]])).mean_wait), 9)
+        1.0
+    """
 
     def of_one(arrival_rate: Tensor, service: AbstractDistribution) -> Queue:
         rate, work = positive_scalar(arrival_rate[()], "arrival_rate"), _times(service, "service")
@@ -120,7 +143,24 @@ def m_ph_1(arrival_rate: ArrayLike, service: PH | Result) -> Queue:
 
 @quiet
 def gi_m_1(arrival: TargetLike | Result, service_rate: ArrayLike) -> Queue:
-    """Exponential service, with times between arrivals from a fit, a sample or a density."""
+    r"""Exponential service, with any times A between arrivals.
+
+    The chance to wait solves $\sigma = E[e^{-\mu (1 - \sigma) A}]$, for the service rate μ.
+
+    Args:
+        arrival: The times between arrivals: a fit, a distribution, a sample or a density.
+        service_rate: One over the mean service time.
+
+    Returns:
+        The queue's steady state.
+
+    Raises:
+        ValueError: If the queue is unstable, or a distribution is discrete.
+
+    Examples:
+        >>> round(float(ph.queues.gi_m_1([2.0], service_rate=1.0).mean_wait), 3)
+        0.255
+    """
     arrival = arrival.dist if isinstance(arrival, Result) else arrival
     if isinstance(arrival, PH):
         return for_each_member(_ph_m_1, arrival, as_floats(service_rate))
@@ -141,7 +181,20 @@ def gi_m_1(arrival: TargetLike | Result, service_rate: ArrayLike) -> Queue:
 def ph_ph_1(arrival: PH | Result, service: PH | Result) -> Queue:
     """Phase-type arrivals and service, by the matrix-geometric method (Lang 1994, section 2.4).
 
-    The product of the two orders may be at most 1,024.
+    Args:
+        arrival: The distribution of the times between arrivals, or a fit.
+        service: That of the service time. The product of the two orders may be at most 1,024.
+
+    Returns:
+        The queue's steady state.
+
+    Raises:
+        ValueError: If the queue is unstable, or a distribution is discrete.
+
+    Examples:
+        >>> steady = ph.queues.ph_ph_1(ph.least_variable(2, 2.0), ph.least_variable(2, 1.0))
+        >>> round(float(steady.mean_wait), 3)
+        0.39
     """
 
     def of_one(arrival: AbstractDistribution, service: AbstractDistribution) -> Queue:
@@ -160,6 +213,16 @@ def ph_ph_1(arrival: PH | Result, service: PH | Result) -> Queue:
 @quiet
 def renewal_function(dist: PH | Result, t: ArrayLike) -> Float[Array, "..."]:
     """The expected number of renewals by time t, when the times between them follow `dist`.
+
+    Args:
+        dist: The distribution of the times between renewals, or a fit.
+        t: Times, counted from a renewal.
+
+    Returns:
+        The expected counts, in the shape of `t`.
+
+    Raises:
+        ValueError: If a time is negative, or the distribution is discrete.
 
     Examples:
         >>> round(float(ph.queues.renewal_function(ph.PH([1.0], [[-2.0]]), 3.0)), 9)

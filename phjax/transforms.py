@@ -130,7 +130,12 @@ class AbstractTransform(Module):
 
 @final
 class Identity(AbstractTransform):
-    """h(t) = t, for a distribution that is only delayed or cured."""
+    """$h(t) = t$, for a distribution that is only delayed or cured.
+
+    Examples:
+        >>> ph.ExtendedPH(ph.PH([1.0], [[-1.0]]), delay=2.0).transform.name
+        'identity'
+    """
 
     def __call__(self, t: Tensor) -> Tensor:
         return t
@@ -208,7 +213,18 @@ class AbstractShaped(AbstractScaled):
 
 @final
 class Pareto(AbstractScaled):
-    """h(t) = log(1 + t / scale). One phase gives the Lomax distribution."""
+    r"""$h(t) = \log(1 + t/a)$. One phase gives the Lomax distribution.
+
+    Args:
+        scale: a, in the unit of time.
+
+    Raises:
+        ValueError: If it is not positive.
+
+    Examples:
+        >>> round(float(ph.transforms.Pareto(2.0).inverse(np.log(3.0))), 9)
+        4.0
+    """
 
     def __init__(self, scale: ArrayLike = 1.0) -> None:
         self.log_scale = _log(scale, "scale")
@@ -233,7 +249,18 @@ class Pareto(AbstractScaled):
 
 @final
 class Gompertz(AbstractScaled):
-    """h(t) = exp(t / scale) - 1. One phase gives the Gompertz distribution."""
+    """$h(t) = e^{t/a} - 1$. One phase gives the Gompertz distribution.
+
+    Args:
+        scale: a, in the unit of time.
+
+    Raises:
+        ValueError: If it is not positive.
+
+    Examples:
+        >>> round(float(ph.transforms.Gompertz(1.0)(np.log(3.0))), 9)
+        2.0
+    """
 
     def __init__(self, scale: ArrayLike = 1.0) -> None:
         self.log_scale = _log(scale, "scale")
@@ -255,7 +282,19 @@ class Gompertz(AbstractScaled):
 
 @final
 class Weibull(AbstractShaped):
-    """h(t) = (t / scale)^shape. One phase gives the Weibull distribution."""
+    """$h(t) = (t/a)^b$. One phase gives the Weibull distribution.
+
+    Args:
+        scale: a, in the unit of time.
+        shape: b.
+
+    Raises:
+        ValueError: If either is not positive.
+
+    Examples:
+        >>> round(float(ph.transforms.Weibull(2.0, 3.0)(4.0)), 9)
+        8.0
+    """
 
     _redundant: ClassVar[int] = 1
 
@@ -279,7 +318,19 @@ class Weibull(AbstractShaped):
 
 @final
 class Loglogistic(AbstractShaped):
-    """h(t) = log(1 + (t / scale)^shape). One phase gives Burr's distribution."""
+    r"""$h(t) = \log(1 + (t/a)^b)$. One phase gives Burr's distribution.
+
+    Args:
+        scale: a, in the unit of time.
+        shape: b.
+
+    Raises:
+        ValueError: If either is not positive.
+
+    Examples:
+        >>> round(float(np.exp(ph.transforms.Loglogistic(2.0, 3.0)(4.0))), 9)
+        9.0
+    """
 
     __init__ = AbstractShaped.__init__
 
@@ -303,7 +354,19 @@ class Loglogistic(AbstractShaped):
 
 @final
 class Lognormal(AbstractShaped):
-    """h(t) = log(1 + t / scale)^shape. With a shape of 2, the tail is much like a lognormal's."""
+    r"""$h(t) = \log(1 + t/a)^b$. With a shape of 2, the tail is much like a lognormal's.
+
+    Args:
+        scale: a, in the unit of time.
+        shape: b.
+
+    Raises:
+        ValueError: If either is not positive.
+
+    Examples:
+        >>> round(float(ph.transforms.Lognormal(1.0, 2.0)(np.expm1(3.0))), 9)
+        9.0
+    """
 
     __init__ = AbstractShaped.__init__
 

@@ -83,6 +83,10 @@ def bootstrap(
     Returns:
         The estimate, whose warnings count any resamples that were left out.
 
+    Raises:
+        ValueError: If this is not the data that was fitted, or a function of your own in the loss
+            or the constraints has no maker.
+
     Examples:
         >>> times = np.random.default_rng(0).exponential(2.0, size=200)
         >>> mean = ph.bootstrap(lambda d: d.mean(), ph.fit(times, order=1), times)

@@ -36,11 +36,25 @@ _NUDGE = 1e-5
 def delta_method(
     function: Estimand, result: Result, data: TargetLike, *, level: float = 0.95
 ) -> Estimate:
-    """Normal intervals for a differentiable function of the fitted distribution.
+    r"""Normal intervals for a differentiable function of the fitted distribution.
 
+    The variance is $g^\top I^{+} g$, for the function's gradient g and the observed information I.
     Only directions in which the data is informative contribute. Redundant parameters do no harm;
     a fit on a boundary, or with more parameters than the data identifies, gets a warning.
-    Sampling weights get the sandwich estimate. Arguments are as for `bootstrap`.
+    Sampling weights get the sandwich estimate.
+
+    Args:
+        function: From a distribution to a number or an array, written with `jax.numpy`.
+        result: A fit, or one from `load_result`.
+        data: The sample that it was fitted to.
+        level: The nominal coverage.
+
+    Returns:
+        The estimate.
+
+    Raises:
+        ValueError: If the fit had another loss, constraints or an estimated delay, or this is not
+            its data.
 
     Examples:
         >>> times = [1.0, 2.0, 4.0, 9.0]

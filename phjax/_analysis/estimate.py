@@ -38,6 +38,11 @@ class Estimate:
         upper: The interval's upper end.
         level: The interval's nominal coverage.
         warnings: Why it may not be trusted.
+
+    Examples:
+        >>> times = [1.0, 2.0, 4.0, 9.0]
+        >>> ph.delta_method(lambda d: d.mean(), ph.fit(times, order=1), times, level=0.9)
+        4 +/- 2   (90%: 0.710293 to 7.28971)
     """
 
     value: Float[np.ndarray, "..."]

@@ -32,6 +32,11 @@ class GoodnessOfFit:
         cross_entropy: The mean negative log-likelihood.
         relative_entropy: The cross entropy less the target's own entropy.
         moment_errors: `|m / m_target - 1|` for the first three raw moments.
+
+    Examples:
+        >>> measures = ph.goodness_of_fit(ph.PH([1.0], [[-1.0]]), ph.Moments([2.0]))
+        >>> measures.moment_errors, measures.kolmogorov
+        ((0.5, None, None), None)
     """
 
     pdf_area: float | None
@@ -60,6 +65,16 @@ def goodness_of_fit(fit: Result | AbstractDistribution, target: TargetLike) -> G
     """Measure a result or a distribution against a target.
 
     A censored sample is represented by its Kaplan-Meier estimate, as far as that reaches.
+
+    Args:
+        fit: A result, or one distribution.
+        target: A sample, a density or moments.
+
+    Returns:
+        Every measure that the target defines.
+
+    Raises:
+        ValueError: If either is traced, or the fit is a stack.
 
     Examples:
         >>> measures = ph.goodness_of_fit(ph.PH([1.0], [[-2.0]]), ph.PH([1.0], [[-1.0]]))

@@ -142,6 +142,16 @@ def canonical(dist: Dist, form: int = 1) -> Dist:
     phase and jumps from there into the series of the others. Form 3 is a Coxian chain, fastest
     first. The order and the distribution stay as they are.
 
+    Args:
+        dist: The distribution, or a stack of them.
+        form: 1, 2 or 3.
+
+    Returns:
+        The same distribution, in that form.
+
+    Raises:
+        ValueError: If its phases have a cycle, or it is traced.
+
     Examples:
         >>> mixture = ph.PH([0.5, 0.5], [[-4.0, 0.0], [0.0, -1.0]])
         >>> ph.canonical(mixture).alpha.tolist()

@@ -30,20 +30,23 @@ from phjax.transforms import AbstractTransform, Identity, batch_shape_of
 
 @final
 class ExtendedPH(AbstractCompeting):
-    """What `Transformed`, `Delayed` and `Cured` models give, alone or together.
+    r"""What `Transformed`, `Delayed` and `Cured` models give, alone or together.
 
-    P(X > t) = c + (1 - c) S(h(t - d)), for the base's survival function S, a transform h, a delay
-    d and a cured share c. An atom of the base stays at zero. The methods are those of
-    `AbstractDistribution`; a moment that does not exist is infinite.
+    $$P(X > t) = c + (1 - c)\, S(h(t - d))$$
 
-    It has no matrix of its own. For algebra, queues or an export, fit a `PH` to it, as in
-    `ph.auto_fit(dist)`.
+    S is the base's survival function, and an atom of the base stays at zero. The methods are those
+    of `AbstractDistribution`; a moment that does not exist is infinite. It has no matrix of its
+    own. For algebra, queues or an export, fit a `PH` to it, as in `ph.auto_fit(dist)`.
 
-    Attributes:
+    Args:
         base: The distribution of h(X - d), among the durations that end; usually a `PH`.
-        transform: h, from `phjax.transforms`.
+        transform: h, from `phjax.transforms`; by default, the identity.
         delay: The least duration, d.
         cured_share: The chance c never to end.
+
+    Raises:
+        TypeError: If the base is discrete, or extended already.
+        ValueError: If the delay is negative, or the share is not in [0, 1).
 
     Examples:
         >>> lomax = ph.ExtendedPH(ph.PH([1.0], [[-1.5]]), ph.transforms.Pareto(scale=2.0))

@@ -58,15 +58,22 @@ class AbstractPhaseType(AbstractDistribution):
 
 
 class PH(AbstractPhaseType):
-    """The time to absorption of a Markov chain that starts by `alpha` and moves by `T`.
+    r"""The time to absorption of a Markov chain that starts by `alpha` and moves by `T`.
 
-    P(X > x) = alpha exp(T x) 1. The distribution is these two arrays and nothing else, so editing
-    or differentiating them does what it says. The methods are those of `AbstractDistribution`.
+    $$P(X > x) = \alpha e^{Tx} \mathbf 1, \qquad f(x) = \alpha e^{Tx} (-T \mathbf 1), \qquad
+    E[X^k] = k!\, \alpha (-T)^{-k} \mathbf 1$$
 
-    Attributes:
+    The distribution is these two arrays and nothing else, so editing or differentiating them does
+    what it says. The methods are those of `AbstractDistribution`.
+
+    Args:
         alpha: The chance to start in each phase. `1 - sum(alpha)` is an atom at zero.
         T: The rates between phases; the diagonal is minus each phase's total rate. Leading axes,
             here or on `alpha`, make a stack.
+
+    Raises:
+        ValueError: If a probability or a rate is negative, a row of `T` has a positive sum, or the
+            chain can fail to end. The message names the entry.
 
     Examples:
         >>> erlang = ph.PH([1.0, 0.0], [[-2.0, 2.0], [0.0, -2.0]])
@@ -105,15 +112,21 @@ class PH(AbstractPhaseType):
 
 @final
 class DPH(AbstractPhaseType):
-    """`step` times the number of moves that a chain makes, by `B`, until it is absorbed.
+    r"""`step` times the number of moves that a chain makes, by `B`, until it is absorbed.
 
-    P(X = k step) = alpha B^(k-1) b, where b holds what the rows of B lack of 1. Methods take and
-    return times in the unit of `step`. `pdf` and `logpdf` are other names for `pmf` and `logpmf`.
+    $$P(X = k \cdot \text{step}) = \alpha B^{k-1} (\mathbf 1 - B \mathbf 1)$$
 
-    Attributes:
+    Methods take and return times in the unit of `step`. `pdf` and `logpdf` are other names for
+    `pmf` and `logpmf`.
+
+    Args:
         alpha: The chance to start in each phase. `1 - sum(alpha)` is an atom at zero.
         B: The probabilities of moving between phases in one step.
         step: The time that one move takes.
+
+    Raises:
+        ValueError: If a probability is negative, a row of `B` adds up to more than 1, or the chain
+            can fail to end.
 
     Examples:
         >>> geometric = ph.DPH([1.0], [[0.5]])

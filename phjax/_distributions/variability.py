@@ -20,6 +20,17 @@ def least_cv2(order: int, mean: float = 1.0, *, discrete: bool = False) -> float
     is `1 / order - 1 / mean` for a mean above the order, and otherwise that of the two
     whole numbers around the mean.
 
+    Args:
+        order: The number of phases.
+        mean: It matters only in discrete time.
+        discrete: Whether time counts steps.
+
+    Returns:
+        The least variance over the squared mean.
+
+    Raises:
+        ValueError: If a discrete mean is below 1.
+
     Examples:
         >>> ph.least_cv2(4), ph.least_cv2(4, mean=8, discrete=True)
         (0.25, 0.125)
@@ -31,7 +42,25 @@ def least_cv2(order: int, mean: float = 1.0, *, discrete: bool = False) -> float
 
 
 def least_variable(order: int, mean: float = 1.0, *, discrete: bool = False) -> PH | DPH:
-    """The distribution that attains `least_cv2`, in the first canonical form."""
+    """The distribution that attains `least_cv2`, in the first canonical form.
+
+    In continuous time, it is the Erlang distribution.
+
+    Args:
+        order: The number of phases.
+        mean: Its mean.
+        discrete: Whether time counts steps.
+
+    Returns:
+        A `PH` or a `DPH`.
+
+    Raises:
+        ValueError: If a discrete mean is below 1.
+
+    Examples:
+        >>> round(float(ph.least_variable(4, mean=2.0).std()), 9)
+        1.0
+    """
     order, mean = checked_order(order), _checked_mean(mean, discrete)
     if discrete and mean <= order:
         lengths = np.arange(order, 0, -1)
@@ -45,6 +74,17 @@ def least_variable(order: int, mean: float = 1.0, *, discrete: bool = False) -> 
 
 def least_order(cv2: float, mean: float = 1.0, *, discrete: bool = False) -> int:
     """The least order that can have this squared coefficient of variation.
+
+    Args:
+        cv2: The variance over the squared mean.
+        mean: It matters only in discrete time.
+        discrete: Whether time counts steps.
+
+    Returns:
+        The least order whose `least_cv2` is no greater.
+
+    Raises:
+        ValueError: If no distribution has that cv² and mean.
 
     Examples:
         >>> ph.least_order(0.04), ph.least_order(0.04, mean=10, discrete=True)

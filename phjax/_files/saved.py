@@ -34,14 +34,41 @@ _FIGURES = ("loglik", "aic", "bic", "loss", "terms", "n_parameters", "n_observat
 
 
 def save(fit: Result | Regression | AbstractDistribution, path: PathLike) -> None:
-    """Write a result or a distribution as JSON, atomically and in full precision."""
+    """Write a fit as JSON, atomically and in full precision.
+
+    Args:
+        fit: A result, a regression, or one distribution.
+        path: The file. An old one stays whole unless the new one is.
+
+    Raises:
+        TypeError: If the distribution is of your own class.
+        ValueError: If the fit holds code, such as your own transform or a network.
+
+    Examples:
+        >>> ph.save(ph.PH([1.0], [[-2.0]]), "fit.json")
+        >>> print(pathlib.Path("fit.json").read_text().strip())
+        {"format_version": 1, "order": 1, "alpha": [1.0], "T": [[-2.0]], "loglik": null}
+    """
     write_atomically(path, to_json(as_record(fit)))
 
 
 def load(path: PathLike, *, group: str | None = None) -> Saved:
-    """The `PH`, `DPH` or `ExtendedPH` in a file written by `save` or by the command.
+    """The distribution in a file written by `save` or by the command.
 
-    For a file written by `phjax fit --by`, name the `group`.
+    Args:
+        path: The file.
+        group: For a file written by `phjax fit --by`, which fit.
+
+    Returns:
+        A `PH`, `DPH`, `CompetingPH` or `ExtendedPH`.
+
+    Raises:
+        ValueError: If the file is damaged, is of a later format, or holds a regression.
+
+    Examples:
+        >>> ph.save(ph.PH([1.0], [[-2.0]]), "fit.json")
+        >>> float(ph.load("fit.json").mean())
+        0.5
     """
     dist, record = load_record(path, group)
     if "regression" in record:

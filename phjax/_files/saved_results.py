@@ -44,11 +44,8 @@ def load_result(path: PathLike, *, group: str | None = None) -> Result | Regress
         ValueError: If the file is damaged, or holds only a distribution.
 
     Examples:
-        >>> import pathlib, tempfile
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     path = pathlib.Path(folder, "fit.json")
-        ...     ph.save(ph.fit([0.2, 1.0, 2.0, 9.0], ph.HyperErlang((1, 2))), path)
-        ...     ph.load_result(path).model.shapes
+        >>> ph.save(ph.fit([0.2, 1.0, 2.0, 9.0], ph.HyperErlang((1, 2))), "fit.json")
+        >>> ph.load_result("fit.json").model.shapes
         (1, 2)
     """
     return result_from(*load_record(path, group), path)

@@ -79,6 +79,16 @@ def fit(
         seed: The same seed gives the same fit.
         progress: Whether to show a progress bar; with None, on a terminal.
 
+    Returns:
+        The best fit found, with its figures, its status and any warnings.
+
+    Raises:
+        ValueError: If the data says nothing of a duration, the loss is not finite at any start, or
+            this is called under a JAX transformation.
+
+    Warns:
+        FitWarning: For each of the result's `warnings`.
+
     Examples:
         >>> times = np.random.default_rng(0).weibull(1.5, size=300)
         >>> result = ph.fit(times, order=3)

@@ -66,15 +66,29 @@ def fit_many(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Fits:
-    """`fit` for each group, on all cores. Arguments not listed here are as for `fit` and `sweep`.
+    """`fit` for each group, on all cores.
 
     A group that cannot be fitted is named in a warning and in `failures`; the others go on. An
     exception from your own code is raised as it is.
 
     Args:
         groups: A target for each name.
+        model: As for `fit`.
+        order: As for `fit`; with none, each group's is chosen by itself.
         loss: A function from a group's target to its loss, such as `ph.losses.cdf_area`.
         constraints: A function from a group's target to its constraints.
+        solver: As for `fit`.
+        effort: "quick", "normal" or "thorough".
+        seed: The same seed gives the same fits.
+        executor: As for `sweep`.
+        time_limit: Seconds after which to return what has finished, as Ctrl-C also does.
+        progress: Whether to show a progress bar; by default, on a terminal.
+
+    Returns:
+        A dict of the results, by name.
+
+    Raises:
+        TypeError: If `groups` is no dict, or `loss` is a loss and not a function that makes one.
 
     Examples:
         >>> fits = ph.fit_many({"a": [0.5, 0.5, 8.0], "b": [0.1, 0.4, 5.5]}, order=1)

@@ -55,6 +55,18 @@ def meda(
         jump: Tied values with at least this share of a sample are reported in the warnings.
         effort: As for `fit`.
         seed: As for `fit`.
+
+    Returns:
+        A fit of `HyperErlang`.
+
+    Raises:
+        ValueError: If three moments need more than `max_order` phases.
+
+    Examples:
+        >>> sample = ph.aalborg.sample("W2")
+        >>> result = ph.meda(sample, max_order=5)
+        >>> max(ph.goodness_of_fit(result, sample).moment_errors) <= 1e-8
+        True
     """
     require_untraced()
     target, cap = as_distribution_target(target, "MEDA"), checked_order(max_order)

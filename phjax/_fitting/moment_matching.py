@@ -42,6 +42,13 @@ def match_moments(
         form: "acyclic" has the least order possible (Bobbio, Horváth and Telek 2005).
             "erlang-mixture" is two Erlangs of one order, n* each at least (Johnson 1993).
 
+    Returns:
+        The distribution.
+
+    Raises:
+        ValueError: If no phase-type distribution has the moments, or the order is too low; it then
+            names one that would do.
+
     Examples:
         >>> dist = ph.match_moments([1.0, 1.5, 3.5])
         >>> dist.order, round(float(dist.moment(3)), 9)

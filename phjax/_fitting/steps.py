@@ -37,11 +37,29 @@ def sweep_steps(
 ) -> Table:
     """Fit `DiscreteCF1` at each step, and `CF1`, and judge all by the cdf area to the target.
 
-    Likelihoods cannot be compared across steps; the area to the undiscretised target can. Other
-    arguments are those of `discretize` and `sweep`.
+    Likelihoods cannot be compared across steps; the area to the undiscretised target can.
 
     Args:
+        target: A sample or a density.
+        order: The number of phases.
         steps: By default, six steps up to the upper end of `step_bounds`.
+        tail: As for `discretize`.
+        effort: "quick", "normal" or "thorough".
+        seed: The same seed gives the same fits.
+        executor: As for `sweep`.
+        time_limit: Seconds after which to return what has finished.
+        progress: Whether to show a progress bar; by default, on a terminal.
+
+    Returns:
+        A table with the columns `step` and `cdf_area`. The continuous fit has no step.
+
+    Raises:
+        ValueError: If the target's distribution function is unknown, as for intervals.
+
+    Examples:
+        >>> table = ph.sweep_steps([0.9, 1.0, 1.1], order=2, steps=[0.5])
+        >>> table.best().dist.step
+        0.5
     """
     require_untraced()
     deadline, target = (

@@ -56,22 +56,34 @@ def sweep(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Table:
-    """Fit every model at every order. Arguments not listed here are those of `fit`.
+    """Fit every model at every order.
 
     Within a family that contains its lower orders, a higher order is never worse, but for
     rounding. A candidate that fails is listed in the table and warned about, and spoils no other.
     An exception from your own code is raised as it is.
 
     Args:
+        target: As for `fit`.
         orders: The orders to try.
         models: Classes of representation, each tried at every order, or instances, each tried
             once. `HyperErlang` searches over branch structures. The default is `CF1`.
+        loss: As for `fit`.
+        constraints: As for `fit`.
+        solver: As for `fit`.
+        effort: "quick", "normal" or "thorough".
+        seed: The same seed gives the same fits.
         holdout: A sample to score each fit on, or the share of the target's rows to set aside
             for that at random.
         executor: A `concurrent.futures` executor, or a Dask client, to spread candidates over.
             The results are the same as without it.
         time_limit: Seconds after which to return what has finished, as Ctrl-C also does.
         progress: Whether to show a progress bar; by default, on a terminal.
+
+    Returns:
+        A table of the results, whose `best` picks one.
+
+    Raises:
+        ValueError: If the models mix continuous and discrete time.
 
     Examples:
         >>> times = np.random.default_rng(0).gamma(3.0, size=500)

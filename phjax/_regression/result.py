@@ -41,6 +41,12 @@ class LikelihoodRatioTest(NamedTuple):
         statistic: Twice the gain in log-likelihood.
         degrees: How many parameters the larger model adds.
         p_value: The chance of so large a gain if they are all zero, by the chi-squared law.
+
+    Examples:
+        >>> fit = ph.regress([1.0, 3.0, 4.0, 8.0], {"treated": [0, 0, 1, 1]}, order=1)
+        >>> statistic, degrees, p_value = fit.likelihood_ratio_test()
+        >>> round(statistic, 3), degrees, round(p_value, 3)
+        (1.151, 1, 0.283)
     """
 
     statistic: float
@@ -197,13 +203,17 @@ class Regression(Figures):
         seed: int = 0,
         executor: Executor | DaskClient | None = None,
     ) -> Estimate:
-        """Percentile intervals, from refits to resampled rows. Options are as for `ph.bootstrap`.
+        """Percentile intervals, from refits to resampled rows.
 
         Args:
             data: The sample that was fitted.
             covariates: Its covariates.
             function: From a refit to a number or an array; by default, its coefficients. Of a
                 refit, only the coefficients' values and the distributions are new.
+            replicates: How many resamples.
+            level: The nominal coverage.
+            seed: For the resampling.
+            executor: As for `sweep`.
 
         Returns:
             The estimate, whose warnings count any resamples that were left out.

@@ -60,6 +60,9 @@ class Frozen(AbstractRepresentation):
         model: The representation, holding the values to keep.
         **fields: For each field to hold: True for all of it, or indices, or a boolean mask.
 
+    Raises:
+        ValueError: If the model has no such field, or an index is out of its range.
+
     Examples:
         >>> start = ph.HyperErlang((1, 1), means=[1.0, 5.0])
         >>> fitted = ph.fit([0.5, 1.0, 9.0], ph.Frozen(start, log_rates=True)).model

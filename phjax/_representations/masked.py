@@ -26,6 +26,9 @@ class Masked(AbstractPatterned):
         exits: Whether it may end from each phase.
         key: Draws random parameters.
 
+    Raises:
+        ValueError: If no start is allowed, or some phase has no way to an exit.
+
     Examples:
         >>> retry = ph.Masked([1, 0], [[0, 1], [1, 0]], [0, 1])
         >>> retry.n_parameters

@@ -111,7 +111,22 @@ class AbstractErlangMixture(AbstractPatterned):
 
 @final
 class Erlang(AbstractErlangMixture):
-    """Phases in series that share one rate."""
+    r"""Phases in series that share one rate: the least variable distribution of its order n.
+
+    $$f(t) = \frac{\lambda^n t^{n-1} e^{-\lambda t}}{(n - 1)!}$$
+
+    Args:
+        order: The number of phases.
+        key: Draws random parameters; without it, they are the same every time.
+
+    Raises:
+        ValueError: If the order is not a whole number from 1 to 256.
+
+    Examples:
+        >>> dist = ph.Erlang(4).dist()
+        >>> round(float(dist.var() / dist.mean() ** 2), 9)
+        0.25
+    """
 
     def __init__(self, order: int, *, key: PRNGKeyArray | None = None) -> None:
         self._initialise((checked_order(order),), key)
@@ -123,7 +138,21 @@ class Erlang(AbstractErlangMixture):
 
 @final
 class HyperExponential(AbstractErlangMixture):
-    """A mixture of exponentials."""
+    r"""A mixture of exponentials. Its density only falls, and its cv² is at least 1.
+
+    $$f(t) = \sum_i w_i \lambda_i e^{-\lambda_i t}$$
+
+    Args:
+        order: The number of phases.
+        key: Draws random parameters; without it, they are the same every time.
+
+    Raises:
+        ValueError: If the order is not a whole number from 1 to 256.
+
+    Examples:
+        >>> ph.HyperExponential(2).weights.tolist()
+        [0.5, 0.5]
+    """
 
     def __init__(self, order: int, *, key: PRNGKeyArray | None = None) -> None:
         self._initialise((1,) * checked_order(order), key)
@@ -135,10 +164,21 @@ class HyperExponential(AbstractErlangMixture):
 
 @final
 class HyperErlang(AbstractErlangMixture):
-    """A mixture of Erlang distributions with the given numbers of phases.
+    r"""A mixture of Erlang distributions with the given numbers of phases.
 
     Passed as a class, with an order, it stands for a search over the ways to divide that order
     among branches. An instance may have up to 2,048 phases.
+
+    $$f(t) = \sum_i w_i \frac{\lambda_i^{k_i} t^{k_i - 1} e^{-\lambda_i t}}{(k_i - 1)!}$$
+
+    Args:
+        shapes: The number of phases k in each branch.
+        weights: The probability w of each branch. They are divided by their sum.
+        means: The mean of each branch, k / λ.
+        key: Draws at random whatever is not given.
+
+    Raises:
+        ValueError: If a shape is not a positive whole number, or the lengths differ.
 
     Examples:
         >>> model = ph.HyperErlang((2, 10), weights=[0.25, 0.75], means=[1, 3])
@@ -182,9 +222,18 @@ class HyperErlang(AbstractErlangMixture):
 
 @final
 class DiscreteHyperErlang(AbstractPatterned):
-    """A mixture of branches in discrete time, each a series of like geometric phases.
+    r"""A mixture of branches in discrete time, each a series of like geometric phases.
 
     A branch of shape k counts the steps to the k-th success, and so takes at least k of them.
+
+    $$P(X = m) = \sum_i w_i \binom{m - 1}{k_i - 1} p_i^{k_i} (1 - p_i)^{m - k_i}$$
+
+    Args:
+        shapes: The number of phases k in each branch; at most 256 in all.
+        key: Draws random parameters.
+
+    Raises:
+        ValueError: If a shape is not a positive whole number.
 
     Examples:
         >>> ph.DiscreteHyperErlang((1, 5)).dist().order, ph.DiscreteHyperErlang((1, 5)).n_parameters

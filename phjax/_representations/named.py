@@ -44,7 +44,20 @@ class AbstractOrdered(AbstractPatterned):
 
 @final
 class CF1(AbstractOrdered):
-    """Phases in series, entered anywhere and left from the last: every acyclic distribution.
+    r"""Phases in series, entered anywhere and left from the last: every acyclic distribution.
+
+    $$\alpha = (\alpha_1, \alpha_2, \alpha_3), \qquad
+    T = \begin{pmatrix} -\lambda_1 & \lambda_1 & 0 \\ 0 & -\lambda_2 & \lambda_2 \\
+    0 & 0 & -\lambda_3 \end{pmatrix}$$
+
+    It is the default model, and the quickest to fit.
+
+    Args:
+        order: The number of phases.
+        key: Draws random parameters; without it, they are the same every time.
+
+    Raises:
+        ValueError: If the order is not a whole number from 1 to 256.
 
     Examples:
         >>> ph.CF1(3).dist().order, ph.CF1(3).n_parameters
@@ -62,7 +75,25 @@ class CF1(AbstractOrdered):
 
 @final
 class Coxian(AbstractOrdered):
-    """Phases in series, entered at the first and left from any."""
+    r"""Phases in series, entered at the first and left from any.
+
+    $$\alpha = (1, 0, 0), \qquad
+    T = \begin{pmatrix} -\lambda_1 & p_1 \lambda_1 & 0 \\ 0 & -\lambda_2 & p_2 \lambda_2 \\
+    0 & 0 & -\lambda_3 \end{pmatrix}$$
+
+    It holds the same distributions as `CF1`.
+
+    Args:
+        order: The number of phases.
+        key: Draws random parameters; without it, they are the same every time.
+
+    Raises:
+        ValueError: If the order is not a whole number from 1 to 256.
+
+    Examples:
+        >>> ph.Coxian(3).dist().alpha.tolist()
+        [1.0, 0.0, 0.0]
+    """
 
     _traits: ClassVar[Traits] = _ACYCLIC
 
@@ -75,7 +106,24 @@ class Coxian(AbstractOrdered):
 
 @final
 class GeneralizedCoxian(AbstractOrdered):
-    """Phases in series, entered and left anywhere."""
+    r"""Phases in series, entered and left anywhere: the matrix of `Coxian`, with any `alpha`.
+
+    $$\alpha = (\alpha_1, \alpha_2), \qquad
+    T = \begin{pmatrix} -\lambda_1 & p_1 \lambda_1 \\ 0 & -\lambda_2 \end{pmatrix}$$
+
+    It holds no more distributions than `CF1`, but more regressions on the start.
+
+    Args:
+        order: The number of phases.
+        key: Draws random parameters; without it, they are the same every time.
+
+    Raises:
+        ValueError: If the order is not a whole number from 1 to 256.
+
+    Examples:
+        >>> ph.GeneralizedCoxian(2).dist().alpha.tolist()
+        [0.5, 0.5]
+    """
 
     _traits: ClassVar[Traits] = _ACYCLIC
 
@@ -88,7 +136,22 @@ class GeneralizedCoxian(AbstractOrdered):
 
 @final
 class HypoExponential(AbstractOrdered):
-    """A sum of exponentials, each with its own rate."""
+    r"""A sum of exponentials, each with its own rate. Its cv² is at most 1.
+
+    $$\alpha = (1, 0), \qquad
+    T = \begin{pmatrix} -\lambda_1 & \lambda_1 \\ 0 & -\lambda_2 \end{pmatrix}$$
+
+    Args:
+        order: The number of phases.
+        key: Draws random parameters; without it, they are the same every time.
+
+    Raises:
+        ValueError: If the order is not a whole number from 1 to 256.
+
+    Examples:
+        >>> ph.HypoExponential(3).n_parameters
+        3
+    """
 
     _traits: ClassVar[Traits] = Traits(may_hold_chains=False)
 
@@ -101,7 +164,24 @@ class HypoExponential(AbstractOrdered):
 
 @final
 class Acyclic(AbstractOrdered):
-    """Any start, any jump forwards and any exit: an upper triangular T."""
+    r"""Any start, any jump forwards and any exit: an upper triangular T.
+
+    $$T = \begin{pmatrix} -\lambda_1 & t_{12} & t_{13} \\ 0 & -\lambda_2 & t_{23} \\
+    0 & 0 & -\lambda_3 \end{pmatrix}$$
+
+    It holds the same distributions as `CF1`.
+
+    Args:
+        order: The number of phases.
+        key: Draws random parameters; without it, they are the same every time.
+
+    Raises:
+        ValueError: If the order is not a whole number from 1 to 256.
+
+    Examples:
+        >>> bool(np.tril(ph.Acyclic(3).dist().T, -1).any())
+        False
+    """
 
     _traits: ClassVar[Traits] = _ACYCLIC
 
@@ -114,7 +194,22 @@ class Acyclic(AbstractOrdered):
 
 @final
 class Unicyclic(AbstractOrdered):
-    """`CF1` with feedback: the last phase may also jump back to any other."""
+    r"""`CF1` with feedback: the last phase may also jump back to any other. Its density can wave.
+
+    $$T = \begin{pmatrix} -\lambda_1 & \lambda_1 & 0 \\ 0 & -\lambda_2 & \lambda_2 \\
+    t_{31} & t_{32} & -\lambda_3 \end{pmatrix}$$
+
+    Args:
+        order: The number of phases.
+        key: Draws random parameters; without it, they are the same every time.
+
+    Raises:
+        ValueError: If the order is not a whole number from 1 to 256.
+
+    Examples:
+        >>> (ph.Unicyclic(3).dist().T[-1] > 0).tolist()
+        [True, True, False]
+    """
 
     __init__ = AbstractOrdered.__init__
 
@@ -127,7 +222,23 @@ class Unicyclic(AbstractOrdered):
 
 @final
 class General(AbstractOrdered):
-    """Any start, any jump and any exit."""
+    r"""Any start, any jump and any exit: every phase-type distribution of its order.
+
+    $$T = \begin{pmatrix} -\lambda_1 & t_{12} \\ t_{21} & -\lambda_2 \end{pmatrix}$$
+
+    Its many parameters still give only `2 order - 1` dimensions of distributions.
+
+    Args:
+        order: The number of phases.
+        key: Draws random parameters; without it, they are the same every time.
+
+    Raises:
+        ValueError: If the order is not a whole number from 1 to 256.
+
+    Examples:
+        >>> ph.General(4).n_parameters
+        7
+    """
 
     __init__ = AbstractOrdered.__init__
 
@@ -143,7 +254,22 @@ class General(AbstractOrdered):
 
 @final
 class DiscreteCF1(AbstractOrdered):
-    """Geometric phases in series, entered anywhere: every acyclic discrete distribution."""
+    r"""Geometric phases in series, entered anywhere: every acyclic discrete distribution.
+
+    $$\alpha = (\alpha_1, \alpha_2), \qquad
+    B = \begin{pmatrix} 1 - p_1 & p_1 \\ 0 & 1 - p_2 \end{pmatrix}$$
+
+    Args:
+        order: The number of phases.
+        key: Draws random parameters; without it, they are the same every time.
+
+    Raises:
+        ValueError: If the order is not a whole number from 1 to 256.
+
+    Examples:
+        >>> float(ph.DiscreteCF1(1).dist().pmf(2))
+        0.25
+    """
 
     _discrete: ClassVar[bool] = True
     _traits: ClassVar[Traits] = _CHAIN
@@ -157,7 +283,22 @@ class DiscreteCF1(AbstractOrdered):
 
 @final
 class DiscreteGeneral(AbstractOrdered):
-    """Any start, any jump and any exit, in discrete time."""
+    r"""Any start, any jump and any exit, in discrete time.
+
+    $$B = \begin{pmatrix} b_{11} & b_{12} \\ b_{21} & b_{22} \end{pmatrix}, \qquad
+    B \mathbf 1 \le \mathbf 1$$
+
+    Args:
+        order: The number of phases.
+        key: Draws random parameters; without it, they are the same every time.
+
+    Raises:
+        ValueError: If the order is not a whole number from 1 to 256.
+
+    Examples:
+        >>> bool((ph.DiscreteGeneral(3).dist().B > 0).all())
+        True
+    """
 
     _discrete: ClassVar[bool] = True
 

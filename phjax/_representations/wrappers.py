@@ -198,6 +198,9 @@ class Delayed(AbstractExtension):
         log_delay: The parameter of an estimated delay, or None.
         given_delay: A delay that was given, or None.
 
+    Raises:
+        ValueError: If the delay is negative, or the model is discrete or delayed already.
+
     Examples:
         >>> result = ph.fit([5.0, 6.0, 7.0, 10.0], ph.Delayed(ph.CF1(1)))
         >>> round(float(result.dist.delay), 3)
@@ -240,6 +243,9 @@ class Cured(AbstractExtension):
 
     Attributes:
         cure_logit: The log-odds of never ending.
+
+    Raises:
+        ValueError: If the model is discrete, or cured already.
 
     Examples:
         >>> relapses = ph.Sample([1.0, 2.0, 3.0, 90.0], event=[1, 1, 1, 0])

@@ -16,6 +16,11 @@ class Fits(dict[Hashable, Result]):
     Attributes:
         failures: The reason for each group that could not be fitted.
         unfinished: The groups that a time limit or an interruption left out.
+
+    Examples:
+        >>> fits = ph.fit_many({"a": [0.5, 0.5, 8.0]}, order=1)
+        >>> list(fits), fits.failures, fits.unfinished
+        (['a'], {}, ())
     """
 
     failures: dict[Hashable, str]

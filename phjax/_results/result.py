@@ -30,7 +30,23 @@ _LEVELS = (0.5, 0.9, 0.99)
 
 
 class Status(enum.StrEnum):
-    """How a fit ended. Members compare equal to their strings."""
+    """How a fit ended. Members compare equal to their strings.
+
+    Attributes:
+        CONVERGED: The loss stopped falling, and all constraints are met.
+        MAX_STEPS: The solver ran out of steps.
+        BLOCKED: It stopped where the loss or its gradient is not finite.
+        INFEASIBLE: The constraints were not met.
+        INEXACT: The loss that the solver saw disagrees with a direct call on the original rows.
+        FLAT: The loss, or a term of it, has no slope here.
+        UNBOUNDED: The loss kept falling while the parameters ran off.
+        STALLED: One function is over 1e12 times the rest of the loss, and could not be followed.
+        INTERRUPTED: Ctrl-C stopped the fit, and this was the best so far.
+
+    Examples:
+        >>> ph.Status.CONVERGED == "converged"
+        True
+    """
 
     CONVERGED = "converged"
     MAX_STEPS = "max_steps"
@@ -101,6 +117,11 @@ class Result(Figures):
             beyond it; else None. What the fit says of later times is then extrapolated. It is 0
             if much lies beyond every row's cutoff, which leaves no figure determined.
         trade_off: From `auto_fit`, the best fit at each size; else None, as it is once saved.
+
+    Examples:
+        >>> result = ph.fit([1.0, 2.0, 6.0], order=1)
+        >>> result.converged, round(float(result.dist.mean()), 6), round(result.loglik, 4)
+        (True, 3.0, -6.2958)
     """
 
     dist: AbstractDistribution

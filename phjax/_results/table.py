@@ -30,6 +30,11 @@ class Table:
     Attributes:
         failures: The reason for each candidate that could not be fitted.
         unfinished: The candidates that a time limit or an interruption left out.
+
+    Examples:
+        >>> table = ph.sweep([0.1, 0.4, 1.0, 7.0], orders=[1, 2])
+        >>> [record["n_parameters"] for record in table.records()], table[0].order
+        ([1, 3], 1)
     """
 
     def __init__(
@@ -70,6 +75,12 @@ class Table:
         Args:
             criterion: "bic", "aic", "loss", "heldout" (after `sweep(holdout=...)`), or "cdf_area"
                 (after `sweep_steps`). By default, the first there is of the last two, BIC and loss.
+
+        Returns:
+            That result. It warns if its order is at the edge of the range tried.
+
+        Raises:
+            ValueError: If the table is empty, or lacks that criterion.
         """
         records = self.records()
         if not records:

@@ -21,6 +21,12 @@ class TradeOff(Table):
     Attributes:
         classical: The best classical family's `model`, `n_parameters`, `loglik` and `behind`, as a
             dict; None if none fits.
+
+    Examples:
+        >>> times = np.random.default_rng(0).gamma(4.0, size=500)
+        >>> table = ph.auto_fit(times, max_order=8).trade_off
+        >>> table.best().order, table.up_to(2).order, table.classical["model"]
+        (4, 2, 'gamma')
     """
 
     def __init__(
@@ -43,6 +49,12 @@ class TradeOff(Table):
 
     def up_to(self, order: int) -> Result:
         """The best of these fits that has at most so many phases.
+
+        Args:
+            order: The most phases.
+
+        Returns:
+            That fit; or the chosen one, if it is small enough.
 
         Raises:
             ValueError: If it has none so small.

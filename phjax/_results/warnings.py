@@ -10,7 +10,15 @@ from phjax._jobs.blame import package_of
 
 
 class FitWarning(UserWarning):
-    """Something about a fit that its user should know. `Result.warnings` keeps the same text."""
+    """Something about a fit that its user should know. `Result.warnings` keeps the same text.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=ph.FitWarning):
+        ...     result = ph.fit([2.0, 2.0], order=1)
+        >>> result.warnings[0][:32]
+        'There is only one distinct time '
+    """
 
 
 def announce(messages: Iterable[str]) -> None:

@@ -58,6 +58,9 @@ class Density(AbstractTarget):
         support: For a function, where the density may be positive.
         breakpoints: Places not to miss, such as a very narrow peak.
 
+    Raises:
+        ValueError: If it does not integrate to 1 within 1e-5, or has mass below zero.
+
     Examples:
         >>> triangle = ph.Density(lambda x: 2 * x, support=(0, 1))
         >>> round(float(ph.fit(triangle, order=1).dist.mean()), 6)

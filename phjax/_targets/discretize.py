@@ -29,6 +29,12 @@ def discretize(target: TargetLike, step: float, *, tail: float | None = None) ->
         tail: Cut off this much probability from the upper tail, and renormalise. The paper uses
             0.005. By default a density loses only 1e-12, and a sample nothing.
 
+    Returns:
+        A sample on the lattice, whose `step` makes the default model discrete.
+
+    Raises:
+        ValueError: If the target is only moments, or spans over five million steps.
+
     Examples:
         >>> table = ph.discretize([0.1, 0.9, 1.1], step=0.5)
         >>> round(float(ph.fit(table, order=2).dist.pmf(1.0)), 4)
@@ -72,6 +78,16 @@ def step_bounds(target: TargetLike, order: int) -> tuple[float, float]:
     Below `(1 / order - cv²) mean`, the order cannot reach the target's variability. Above
     `mean / (order - 1)`, some phases go unused.
 
+    Args:
+        target: A sample, a density, or at least two moments.
+        order: The number of phases.
+
+    Returns:
+        The lower and the upper end.
+
+    Raises:
+        ValueError: If the target's variance is unknown.
+
     Examples:
         >>> [round(bound, 3) for bound in ph.step_bounds(ph.Moments([1.0, 1.04]), 4)]
         [0.21, 0.333]
@@ -82,6 +98,21 @@ def step_bounds(target: TargetLike, order: int) -> tuple[float, float]:
 
 
 def suggest_step(target: TargetLike, order: int) -> float:
-    """A step a quarter of the way up `step_bounds`: fine, yet able to reach the target's cv²."""
+    """A step a quarter of the way up `step_bounds`: fine, yet able to reach the target's cv².
+
+    Args:
+        target: A sample, a density, or at least two moments.
+        order: The number of phases.
+
+    Returns:
+        The step, to three digits.
+
+    Raises:
+        ValueError: If the target's variance is unknown.
+
+    Examples:
+        >>> ph.suggest_step(ph.Moments([1.0, 1.04]), 4)
+        0.241
+    """
     low, high = step_bounds(target, order)
     return float(f"{low + (high - low) / 4:.3g}")

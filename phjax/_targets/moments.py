@@ -23,11 +23,12 @@ PRINTING_ERROR = 5e-3
 class Moments(AbstractTarget):
     """The raw moments E[X], E[X^2], ... of a duration.
 
-    Moments that no distribution has are an error, unless rounding to three digits could explain it.
-    A fit to those is the nearest there is, and notes its errors.
-
-    Attributes:
+    Args:
         raw: The moments, from the mean up.
+
+    Raises:
+        ValueError: If no distribution has them, unless rounding to three digits could explain it. A
+            fit to those is the nearest there is, and notes its errors.
 
     Examples:
         >>> ph.Moments.standardized(mean=1.0, cv=1.0, skewness=2.0)
@@ -50,7 +51,19 @@ class Moments(AbstractTarget):
     def standardized(
         cls, mean: Scalar, cv: Scalar | None = None, skewness: Scalar | None = None
     ) -> Moments:
-        """From the mean, the coefficient of variation (sd / mean) and the skewness."""
+        """From the mean, the coefficient of variation and the skewness.
+
+        Args:
+            mean: E[X].
+            cv: The standard deviation over the mean.
+            skewness: The third central moment over the cubed standard deviation.
+
+        Returns:
+            As many raw moments as figures were given.
+
+        Raises:
+            ValueError: If the skewness is below `cv - 1 / cv`, as no duration's is.
+        """
         if cv is None:
             if skewness is not None:
                 raise ValueError("A skewness needs a cv as well.")

@@ -78,6 +78,10 @@ class Sample(AbstractTarget):
         unit: The unit of time that the rows are counted in, or their currency; None if unknown.
         step: The spacing of the lattice that `discretize` put the rows on, or None.
 
+    Raises:
+        ValueError: If a time is negative, missing or infinite, or the columns disagree. The message
+            names the row.
+
     Examples:
         >>> ph.Sample([2.0, 3.5, 8.0], event=[1, 1, 0])
         Sample(3 rows, 1 right-censored)
@@ -143,6 +147,26 @@ class Sample(AbstractTarget):
 
         `lower == upper` is exact, `upper == inf` right-censored, and `lower == 0` left-censored.
         A left-censored row with late entry ended between its entry and `upper`.
+
+        Args:
+            lower: Each row's lower end.
+            upper: Its upper end.
+            weights: This and the rest are as for `Sample`.
+            entry: The age at which each row came under observation.
+            unit: The unit to count timedeltas in.
+            cutoff: The longest that each row could have lasted and been seen.
+            weighting: "counts" or "sampling".
+            cause: How each row ended.
+
+        Returns:
+            The sample.
+
+        Raises:
+            ValueError: If an end is missing or negative, or `upper` is below `lower`.
+
+        Examples:
+            >>> ph.Sample.intervals([0, 5, 20], [5, 20, np.inf], weights=[30, 12, 3])
+            Sample(3 rows, 1 right-censored, 2 in intervals, total weight 45)
         """
         builder = Builder(unit)
         builder.read_intervals(lower, upper, entry)
@@ -218,6 +242,9 @@ class ProbabilityTable(Sample):
         probabilities: One for each value. They are divided by their sum.
         step: The spacing of a lattice that holds the values. With it, the default model is
             discrete.
+
+    Raises:
+        ValueError: If a value or a probability is negative or not finite.
 
     Examples:
         >>> die = ph.ProbabilityTable([1, 2, 3, 4, 5, 6], np.full(6, 1 / 6), step=1)

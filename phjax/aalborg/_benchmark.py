@@ -28,7 +28,16 @@ _EXPONENTIAL_ORDERS = (2, 4, 8, 16)
 
 
 def published() -> list[Record]:
-    """The figures of Lang's Tables 5.2, 5.5, 5.9, 5.13, 5.20 and 5.22, one record for each fit."""
+    """The figures of Lang's Tables 5.2, 5.5, 5.9, 5.13, 5.20 and 5.22.
+
+    Returns:
+        For each fit, its `case`, `program`, `order`, `pdf_area`, `relative_cdf_area` and `loglik`;
+        None where he gives none.
+
+    Examples:
+        >>> len(ph.aalborg.published())
+        153
+    """
     text = importlib.resources.files(__package__).joinpath("lang1994.csv").read_text()
     return [
         row
@@ -51,6 +60,24 @@ def benchmark(
     Keys that start with `likelihood_` are for `CF1` fitted by likelihood to the sample. Those that
     start with `direct_` are for a fit to the true density by that very measure. The exponential,
     which Lang did not fit, gets records with no program.
+
+    Args:
+        names: The cases to run. All of them take about 20 minutes.
+        max_order: Skip the published fits of higher order.
+        effort: "quick", "normal" or "thorough".
+        seed: The same seed gives the same fits.
+        progress: Whether to show a progress bar; by default, on a terminal.
+
+    Returns:
+        One record for each published fit.
+
+    Raises:
+        ValueError: If a name is not among `NAMES`.
+
+    Examples:
+        >>> records = ph.aalborg.benchmark(["W1"], max_order=2)
+        >>> all(record["direct_pdf_area"] < record["pdf_area"] for record in records)
+        True
     """
     names, records = list(names), []
     with progress_bar(progress, len(names), "case") as show:

@@ -20,6 +20,19 @@ def density(name: str) -> Density:
     W1 and W2 are Weibull with shapes 1.5 and 0.5; L1, L2 and L3 lognormal with mean 1 and sigma
     1.8, 0.8 and 0.2; U1 and U2 uniform on (0, 1) and (1, 2); ME matrix-exponential; SE an even
     mixture of an exponential and one shifted by 1; and EX the exponential.
+
+    Args:
+        name: The case.
+
+    Returns:
+        The distribution, as a target.
+
+    Raises:
+        ValueError: If the name is unknown.
+
+    Examples:
+        >>> ph.aalborg.density("U2")
+        Density(support=(1, 2))
     """
     if name not in NAMES:
         raise ValueError(f"The Aalborg cases are {', '.join(NAMES)}; not {name!r}.")
@@ -38,5 +51,19 @@ def density(name: str) -> Density:
 
 
 def sample(name: str) -> Sample:
-    """Lang's sample from a distribution: the quantiles at the midpoints of 200 equal shares."""
+    """Lang's sample from a distribution: the quantiles at the midpoints of 200 equal shares.
+
+    Args:
+        name: One of `NAMES`.
+
+    Returns:
+        The sample.
+
+    Raises:
+        ValueError: If the name is unknown.
+
+    Examples:
+        >>> ph.aalborg.sample("U1").times[:2].round(6).tolist()
+        [0.0025, 0.0075]
+    """
     return Sample(distribution_view(density(name), "A sample").ppf((np.arange(200) + 0.5) / 200))

@@ -63,19 +63,67 @@ class BranchBounds(AbstractBuiltInConstraint):
 def branch_weights(
     lower: ArrayLike | None = None, upper: ArrayLike | None = None
 ) -> AbstractConstraint:
-    """Bounds on the probability of each branch: one number for all, or one for each."""
+    """Bounds on the probability of each branch of an Erlang mixture.
+
+    Args:
+        lower: One number for all, one for each, or None for no bound.
+        upper: The same.
+
+    Returns:
+        The constraint. It needs a model with given branches, such as `HyperErlang((1, 2))`.
+
+    Raises:
+        ValueError: If there is no bound, or `lower` is not below `upper`.
+
+    Examples:
+        >>> mixture = ph.HyperErlang((1, 2), weights=[0.25, 0.75], means=[1, 3]).dist()
+        >>> float(ph.constraints.branch_weights(lower=0.5).violation(mixture))
+        0.5
+    """
     return BranchBounds(WeightsTerm(), own_copy(lower), own_copy(upper), "branch_weights")
 
 
 def branch_means(
     lower: ArrayLike | None = None, upper: ArrayLike | None = None
 ) -> AbstractConstraint:
-    """Bounds on the mean of each branch: one number for all, or one for each."""
+    """Bounds on the mean of each branch of an Erlang mixture.
+
+    Args:
+        lower: One number for all, one for each, or None for no bound.
+        upper: The same.
+
+    Returns:
+        The constraint. It needs a model with given branches, such as `HyperErlang((1, 2))`.
+
+    Raises:
+        ValueError: If there is no bound, or `lower` is not below `upper`.
+
+    Examples:
+        >>> mixture = ph.HyperErlang((1, 2), weights=[0.25, 0.75], means=[1, 3]).dist()
+        >>> round(float(ph.constraints.branch_means(upper=2.0).violation(mixture)), 9)
+        0.5
+    """
     return BranchBounds(MeansTerm(), own_copy(lower), own_copy(upper), "branch_means")
 
 
 def branch_gaps(
     lower: ArrayLike | None = None, upper: ArrayLike | None = None
 ) -> AbstractConstraint:
-    """Bounds on each branch's mean less the one before. A positive `lower` keeps them in order."""
+    """Bounds on each branch's mean less the one before. A positive `lower` keeps them in order.
+
+    Args:
+        lower: One number for all, one for each, or None for no bound.
+        upper: The same.
+
+    Returns:
+        The constraint. It needs a model with given branches, such as `HyperErlang((1, 2))`.
+
+    Raises:
+        ValueError: If there is no bound, or `lower` is not below `upper`.
+
+    Examples:
+        >>> mixture = ph.HyperErlang((1, 2), weights=[0.25, 0.75], means=[1, 3]).dist()
+        >>> float(ph.constraints.branch_gaps(lower=1.0).violation(mixture))
+        0.0
+    """
     return BranchBounds(GapsTerm(), own_copy(lower), own_copy(upper), "branch_gaps")

@@ -94,13 +94,24 @@ def equal(
     rtol: float | None = None,
     atol: float | None = None,
 ) -> AbstractConstraint:
-    """`|function(dist) - value| <= atol + rtol |value|`; with neither given, rtol is 1e-6.
+    """`|function(dist) - value| <= atol + rtol |value|`.
+
+    Args:
+        function: A loss, or any function of the distribution that JAX can differentiate.
+        value: One number, or one for each of the function's values.
+        rtol: The relative tolerance; 1e-6 if neither is given.
+        atol: The absolute tolerance.
+
+    Returns:
+        The constraint.
+
+    Raises:
+        ValueError: If the value is not finite, or a tolerance is negative.
 
     Examples:
-        >>> median = ph.constraints.equal(lambda d: d.cdf(1.0), 0.5)
-        >>> result = ph.fit([0.5, 1.5, 4.0], order=2, constraints=[median])
-        >>> round(float(result.dist.ppf(0.5)), 4)
-        1.0
+        >>> mean = ph.constraints.equal(lambda d: d.mean(), 2.0)
+        >>> float(mean.violation(ph.PH([1.0], [[-0.5]])))
+        0.0
     """
     return Near(function, own_copy(value), rtol, atol)
 
@@ -108,17 +119,65 @@ def equal(
 def between(
     function: LossLike, lower: ArrayLike | None, upper: ArrayLike | None
 ) -> AbstractConstraint:
-    """`lower <= function(dist) <= upper`, elementwise; None leaves a side open."""
+    """`lower <= function(dist) <= upper`, elementwise.
+
+    Args:
+        function: A loss, or any function of the distribution that JAX can differentiate.
+        lower: One number, one for each of the function's values, or None for no bound.
+        upper: The same.
+
+    Returns:
+        The constraint.
+
+    Raises:
+        ValueError: If there is no bound, or `lower` is not below `upper`.
+
+    Examples:
+        >>> mean = ph.constraints.between(lambda d: d.mean(), 1.0, 3.0)
+        >>> float(mean.violation(ph.PH([1.0], [[-0.5]])))
+        0.0
+    """
     return Between(function, own_copy(lower), own_copy(upper))
 
 
 def at_most(function: LossLike, bound: ArrayLike) -> AbstractConstraint:
-    """`function(dist) <= bound`, elementwise."""
+    """`function(dist) <= bound`, elementwise.
+
+    Args:
+        function: A loss, or any function of the distribution that JAX can differentiate.
+        bound: One number, or one for each of the function's values.
+
+    Returns:
+        The constraint.
+
+    Raises:
+        TypeError: If the function is not callable.
+
+    Examples:
+        >>> float(ph.constraints.at_most(lambda d: d.mean(), 1.0).violation(ph.PH([1.0], [[-0.5]])))
+        1.0
+    """
     return between(function, None, bound)
 
 
 def at_least(function: LossLike, bound: ArrayLike) -> AbstractConstraint:
-    """`function(dist) >= bound`, elementwise."""
+    """`function(dist) >= bound`, elementwise.
+
+    Args:
+        function: A loss, or any function of the distribution that JAX can differentiate.
+        bound: One number, or one for each of the function's values.
+
+    Returns:
+        The constraint.
+
+    Raises:
+        TypeError: If the function is not callable.
+
+    Examples:
+        >>> mean = ph.constraints.at_least(lambda d: d.mean(), 4.0)
+        >>> float(mean.violation(ph.PH([1.0], [[-0.5]])))
+        0.5
+    """
     return between(function, bound, None)
 
 
@@ -131,6 +190,17 @@ def match(
         loss: From `losses.moments`, `pdf_at`, `cdf_at`, `quantiles`, `lst_at` or `tail`.
         rtol: The relative tolerance; 1e-6 if neither is given.
         atol: The absolute tolerance. Moments are taken in units of the target's mean.
+
+    Returns:
+        The constraint.
+
+    Raises:
+        TypeError: If the loss is of another kind, scaled or a sum.
+
+    Examples:
+        >>> median = ph.constraints.match(ph.losses.quantiles([0.5], [0.7]), rtol=0.02)
+        >>> float(median.violation(ph.PH([1.0], [[-1.0]])))
+        0.0
     """
     if not isinstance(loss, AbstractMatching):
         raise TypeError(
@@ -148,5 +218,23 @@ def moments(
     atol: float | None = None,
     standardized: bool = False,
 ) -> AbstractConstraint:
-    """Hold the first `count` moments to the target's: `match(losses.moments(...))`."""
+    """Hold the first moments to the target's: `match(losses.moments(...))`.
+
+    Args:
+        target: A sample, a density or `Moments`.
+        count: How many. By default, all of a `Moments`, and three of anything else.
+        rtol: The relative tolerance; 1e-6 if neither is given.
+        atol: The absolute tolerance, with moments in units of the target's mean.
+        standardized: Hold the mean, the cv, the skewness and so on instead.
+
+    Returns:
+        The constraint.
+
+    Raises:
+        ValueError: If a moment of the target is infinite, or censoring leaves it unknown.
+
+    Examples:
+        >>> float(ph.constraints.moments([1.0, 3.0], 1).violation(ph.PH([1.0], [[-0.5]])))
+        0.0
+    """
     return match(losses.moments(target, count, standardized=standardized), rtol=rtol, atol=atol)

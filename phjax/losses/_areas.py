@@ -215,30 +215,64 @@ def _mean_size(xp: ModuleType, middle: Tensor, change: Tensor) -> Tensor:
 
 
 def pdf_area(target: TargetLike) -> AbstractLoss:
-    """The area between the densities, `integral of |f - g|`, from 0 to 2.
+    r"""The area between the densities, $\int |f - g|$.
 
     For a sample, f is a histogram with bins of equal probability. For a discrete model, this is
     the sum of the absolute differences of the probabilities.
 
+    Args:
+        target: A sample or a density.
+
+    Returns:
+        The loss, from 0 to 2.
+
+    Raises:
+        ValueError: If the target's curve is unknown, as for intervals, truncation or moments.
+
     Examples:
-        >>> target, model = ph.PH([1.0], [[-1.0]]), ph.PH([1.0], [[-2.0]])
-        >>> round(float(ph.losses.pdf_area(target)(model)), 4)
+        >>> round(float(ph.losses.pdf_area(ph.PH([1.0], [[-1.0]]))(ph.PH([1.0], [[-2.0]]))), 4)
         0.5
     """
     return PdfArea.to(target)
 
 
 def cdf_area(target: TargetLike) -> AbstractLoss:
-    """The area between the distribution functions, `integral of |F - G|`, in units of time.
+    r"""The area between the distribution functions, $\int |F - G|$: Wasserstein's distance.
 
     For a censored sample, F is the Kaplan-Meier estimate, as far as it reaches.
+
+    Args:
+        target: A sample or a density.
+
+    Returns:
+        The loss, in units of time.
+
+    Raises:
+        ValueError: If the target's curve is unknown, as for intervals, truncation or moments.
+
+    Examples:
+        >>> round(float(ph.losses.cdf_area(ph.PH([1.0], [[-1.0]]))(ph.PH([1.0], [[-2.0]]))), 4)
+        0.5
     """
     return CdfArea.to(target)
 
 
 def kolmogorov(target: TargetLike) -> AbstractLoss:
-    """The largest gap between the distribution functions, `max |F - G|`.
+    r"""The largest gap between the distribution functions, $\max |F - G|$.
 
     For a censored sample, F is the Kaplan-Meier estimate, as far as it reaches.
+
+    Args:
+        target: A sample or a density.
+
+    Returns:
+        The loss, from 0 to 1.
+
+    Raises:
+        ValueError: If the target's curve is unknown, as for intervals, truncation or moments.
+
+    Examples:
+        >>> round(float(ph.losses.kolmogorov(ph.PH([1.0], [[-1.0]]))(ph.PH([1.0], [[-2.0]]))), 4)
+        0.25
     """
     return Kolmogorov.to(target)

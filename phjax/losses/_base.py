@@ -279,7 +279,21 @@ class Custom(AbstractLoss):
 
 
 def as_loss(function: LossLike) -> AbstractLoss:
-    """Wrap a plain function `dist -> scalar`, so that it can be scaled and added to."""
+    """Wrap a plain function, so that it can be scaled and added to.
+
+    Args:
+        function: From a distribution to a scalar, written with `jax.numpy`.
+
+    Returns:
+        A loss, named after the function.
+
+    Raises:
+        TypeError: If it is not callable.
+
+    Examples:
+        >>> float((3 * ph.losses.as_loss(lambda d: d.mean()))(ph.PH([1.0], [[-2.0]])))
+        1.5
+    """
     if isinstance(function, AbstractLoss):
         return function
     if not callable(function):

@@ -30,11 +30,24 @@ class Likelihood(AbstractCompressible):
 
 
 def nll(target: TargetLike) -> AbstractLoss:
-    """The mean negative log-likelihood, `-sum(w log p(row)) / sum(w)`.
+    r"""The mean negative log-likelihood.
+
+    $$-\frac{1}{\sum_i w_i} \sum_i w_i \log
+    \frac{p_i}{P(\text{entry}_i < X \le \text{cutoff}_i)}$$
 
     p is the density for an exact time, the survival function for a censored one, the probability
-    of an interval, or the atom for a zero, and is divided by P(entry < X <= cutoff). It is exact;
-    `.compressed()` stands a few hundred Gauss nodes in for the rows.
+    of an interval, or the atom for a zero. If both the sample and the distribution have causes, it
+    is that of ending by the row's cause. The loss is exact; `.compressed()` stands a few hundred
+    Gauss nodes in for the rows.
+
+    Args:
+        target: A sample of any kind, or a density.
+
+    Returns:
+        The loss, in nats a row.
+
+    Raises:
+        ValueError: If the target is only moments.
 
     Examples:
         >>> round(float(ph.losses.nll([1.0, 3.0])(ph.PH([1.0], [[-1.0]]))), 9)
@@ -44,7 +57,22 @@ def nll(target: TargetLike) -> AbstractLoss:
 
 
 def cross_entropy(target: TargetLike) -> AbstractLoss:
-    """`-integral of f log g`, for a target density f: the same loss as `nll`."""
+    r"""$-\int f \log g$, for the target's density f and the model's g: the same loss as `nll`.
+
+    Args:
+        target: A density, or a sample.
+
+    Returns:
+        The loss, in nats.
+
+    Raises:
+        ValueError: If the target is only moments.
+
+    Examples:
+        >>> exponential = ph.PH([1.0], [[-1.0]])
+        >>> round(float(ph.losses.cross_entropy(exponential)(exponential)), 6)
+        1.0
+    """
     return nll(target)
 
 

@@ -357,6 +357,12 @@ def moments(
             skewness, the kurtosis and so on.
         weights: One for each moment.
 
+    Returns:
+        The loss, a sum of squares.
+
+    Raises:
+        ValueError: If a moment of the target is infinite, or censoring leaves it unknown.
+
     Examples:
         >>> loss = ph.losses.moments(ph.Moments([1.0, 2.0, 6.0]))
         >>> float(loss(ph.PH([1.0], [[-1.0]])))
@@ -369,16 +375,41 @@ def moments(
 
 
 def pdf_at(x: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None) -> AbstractLoss:
-    """`sum(w (pdf(x) - values)^2)`, with the pmf for a discrete model.
+    r"""$\sum_i w_i (f(x_i) - v_i)^2$, with the probabilities for a discrete model.
 
-    Here and in `cdf_at`, `quantiles` and `lst_at`, `values` is one number for each point, or a
-    `Sample`, `Density` or distribution to take them from.
+    Args:
+        x: The times.
+        values: One number v for each point; or a `Sample`, a `Density` or a distribution to take
+            them from.
+        weights: One number w, or one for each point.
+
+    Returns:
+        The loss, a sum of squares.
+
+    Raises:
+        ValueError: If a point is out of range, or the lengths differ.
+
+    Examples:
+        >>> float(ph.losses.pdf_at([0.0], [3.0])(ph.PH([1.0], [[-1.0]])))
+        4.0
     """
     return PdfAt.of(x, values, weights)
 
 
 def cdf_at(x: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None) -> AbstractLoss:
-    """`sum(w (cdf(x) - values)^2)`.
+    r"""$\sum_i w_i (F(x_i) - v_i)^2$, on the distribution function.
+
+    Args:
+        x: The times.
+        values: One number v for each point; or a `Sample`, a `Density` or a distribution to take
+            them from.
+        weights: One number w, or one for each point.
+
+    Returns:
+        The loss, a sum of squares.
+
+    Raises:
+        ValueError: If a point is out of range, or the lengths differ.
 
     Examples:
         >>> result = ph.fit(None, order=1, loss=ph.losses.cdf_at([2.0], [0.5]))
@@ -391,12 +422,47 @@ def cdf_at(x: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None
 def quantiles(
     q: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None
 ) -> AbstractLoss:
-    """The squared relative errors of quantiles: `sum(w log(ppf(q) / values)^2)`."""
+    r"""The squared relative errors of quantiles, $\sum_i w_i \log(F^{-1}(q_i) / v_i)^2$.
+
+    Args:
+        q: The levels, strictly between 0 and 1.
+        values: One number v for each point; or a `Sample`, a `Density` or a distribution to take
+            them from.
+        weights: One number w, or one for each point.
+
+    Returns:
+        The loss, a sum of squares.
+
+    Raises:
+        ValueError: If a point is out of range, or the lengths differ.
+
+    Examples:
+        >>> median = ph.losses.quantiles([0.5], [np.e * np.log(2)])
+        >>> round(float(median(ph.PH([1.0], [[-1.0]]))), 9)
+        1.0
+    """
     return Quantiles.of(q, values, weights)
 
 
 def lst_at(s: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None) -> AbstractLoss:
-    """`sum(w (lst(s) - values)^2)`, on the Laplace-Stieltjes transform."""
+    r"""$\sum_i w_i (E[e^{-s_i X}] - v_i)^2$, on the Laplace-Stieltjes transform.
+
+    Args:
+        s: The transform's arguments, which are rates.
+        values: One number v for each point; or a `Sample`, a `Density` or a distribution to take
+            them from.
+        weights: One number w, or one for each point.
+
+    Returns:
+        The loss, a sum of squares.
+
+    Raises:
+        ValueError: If a point is out of range, or the lengths differ.
+
+    Examples:
+        >>> float(ph.losses.lst_at([1.0], [0.25])(ph.PH([1.0], [[-1.0]])))
+        0.0625
+    """
     return LstAt.of(s, values, weights)
 
 
@@ -407,6 +473,17 @@ def tail(target: TargetLike, *, depth: float | None = None) -> AbstractLoss:
         target: A sample or a density.
         depth: The least survival probability to match. By default it is 1e-6 for a density,
             and for a sample that of its second largest time.
+
+    Returns:
+        The loss, a sum of squares over 32 quantiles.
+
+    Raises:
+        ValueError: If the target's tail does not reach that depth.
+
+    Examples:
+        >>> exponential = ph.PH([1.0], [[-1.0]])
+        >>> round(float(ph.losses.tail(exponential)(exponential)), 9)
+        0.0
     """
     return TailErrors(as_distribution_target(target, "The tail loss"), depth).checked()
 

@@ -193,6 +193,12 @@ def orthogonal(
             (s, 1 / s). The default is the mean time under the points, which makes the loss the
             same in every unit of time.
 
+    Returns:
+        The loss, a sum of squares. It needs a continuous model.
+
+    Raises:
+        ValueError: If a point is not finite, or the points enclose no area.
+
     Examples:
         >>> x = np.linspace(0, 5, 40)
         >>> result = ph.fit(None, order=1, loss=ph.losses.orthogonal(x, 2 * np.exp(-2 * x)))

@@ -22,27 +22,106 @@ def density(fit: Fit, target: TargetLike | None = None, ax: Axes | None = None) 
     """The density, or the probabilities, over a histogram or the target's density.
 
     With a heavy tail, time is on a log scale and the density is that of log time.
+
+    Args:
+        fit: A result, or one distribution.
+        target: A sample or a density to set it against.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the fit is a stack, or nothing in the sample ended.
+
+    Examples:
+        >>> ph.plots.density(ph.least_variable(2), [0.5, 1.0, 2.0]).get_title()
+        'Density'
     """
     return draw_density(Evidence(fit, target), ax)
 
 
 def cdf(fit: Fit, target: TargetLike | None = None, ax: Axes | None = None) -> Axes:
-    """The distribution function, over the empirical, Kaplan-Meier or Turnbull estimate."""
+    """The distribution function, over the empirical, Kaplan-Meier or Turnbull estimate.
+
+    Args:
+        fit: A result, or one distribution.
+        target: A sample or a density to set it against.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the fit is a stack, or nothing in the sample ended.
+
+    Examples:
+        >>> ph.plots.cdf(ph.least_variable(2), [0.5, 1.0, 2.0]).get_title()
+        'Distribution function'
+    """
     return draw_cdf(Evidence(fit, target), ax)
 
 
 def survival(fit: Fit, target: TargetLike | None = None, ax: Axes | None = None) -> Axes:
-    """The survival function on a log scale, which shows the tail."""
+    """The survival function on a log scale, which shows the tail.
+
+    Args:
+        fit: A result, or one distribution.
+        target: A sample or a density to set it against.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the fit is a stack, or nothing in the sample ended.
+
+    Examples:
+        >>> ph.plots.survival(ph.least_variable(2), [0.5, 1.0, 2.0]).get_title()
+        'Tail'
+    """
     return draw_survival(Evidence(fit, target), ax)
 
 
 def hazard(fit: Fit, target: TargetLike | None = None, ax: Axes | None = None) -> Axes:
-    """The hazard, over the target's mean hazard in each bin."""
+    """The hazard, over the target's mean hazard in each bin.
+
+    Args:
+        fit: A result, or one distribution.
+        target: A sample or a density to set it against.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the fit is a stack, or nothing in the sample ended.
+
+    Examples:
+        >>> ph.plots.hazard(ph.least_variable(2), [0.5, 1.0, 2.0]).get_title()
+        'Hazard'
+    """
     return draw_hazard(Evidence(fit, target), ax)
 
 
 def qq(fit: Fit, target: TargetLike, ax: Axes | None = None) -> Axes:
-    """The target's quantiles against the fit's."""
+    """The target's quantiles against the fit's.
+
+    Args:
+        fit: A result, or one distribution.
+        target: A sample or a density to set it against.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the fit is a stack, or nothing in the sample ended.
+
+    Examples:
+        >>> ph.plots.qq(ph.least_variable(2), [0.5, 1.0, 2.0]).get_title()
+        'Quantiles'
+    """
     evidence = Evidence(fit, target)
     if evidence.steps is None:
         raise ValueError("A Q-Q plot needs a sample or a density as the target.")

@@ -26,6 +26,20 @@ def phases(fit: Fit, ax: Axes | None = None) -> Axes:
 
     Starts come from above and exits leave below. Arrows under 0.001 are left out. Above order 20,
     an Erlang mixture is drawn as a box for each branch, and any other chain as a matrix.
+
+    Args:
+        fit: A result, or one distribution with phases.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: If the distribution has no phases.
+
+    Examples:
+        >>> ph.plots.phases(ph.least_variable(3)).get_title()
+        'Phases, with their rates'
     """
     dist = matrix_kernel(base_of(distribution_of(fit)), "A phase diagram")
     order, rates = dist.order, -np.diagonal(dist.generator)

@@ -27,7 +27,19 @@ if TYPE_CHECKING:
 
 
 def history(result: Result, ax: Axes | None = None) -> Axes:
-    """How far the solver's objective was above its least value, after each step."""
+    """How far the solver's objective was above its least value, after each step.
+
+    Args:
+        result: A fit. One that was saved has no history.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ph.plots.history(ph.fit([1.0, 2.0, 6.0], order=1)).get_xlabel()
+        'step'
+    """
     ax = axes(ax, "Loss history", "step", "above the least value")
     above = result.history - result.history.min(initial=np.inf)
     ax.plot(np.flatnonzero(above > 0) + 1, above[above > 0], color=DATA)
@@ -36,7 +48,19 @@ def history(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def criteria(table: Table, ax: Axes | None = None) -> Axes:
-    """AIC, BIC and -2 times any held-out log-likelihood against the order; else the loss."""
+    """AIC, BIC and -2 times any held-out log-likelihood against the order; else the loss.
+
+    Args:
+        table: From `sweep` or `sweep_steps`.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ph.plots.criteria(ph.sweep([0.1, 0.4, 1.0, 7.0], orders=[1, 2])).get_xlabel()
+        'order'
+    """
     records = table.records()
     factors = {"aic": 1, "bic": 1, "heldout": -2}
     shown = [name for name in factors if records and records[0].get(name) is not None]
@@ -58,7 +82,23 @@ def criteria(table: Table, ax: Axes | None = None) -> Axes:
 
 
 def trade_off(result: Result, ax: Axes | None = None) -> Axes:
-    """From `auto_fit`: how far behind each size, and the best classical family, is."""
+    """From `auto_fit`: how far behind each size, and the best classical family, is.
+
+    Args:
+        result: From `auto_fit`.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the result is from elsewhere, or was saved.
+
+    Examples:
+        >>> times = np.random.default_rng(0).gamma(4.0, size=500)
+        >>> ph.plots.trade_off(ph.auto_fit(times, max_order=8)).get_title()
+        'What phases buy'
+    """
     if (table := getattr(result, "trade_off", None)) is None:
         raise ValueError(
             "A trade-off needs a result straight from auto_fit, not one that was saved. For a "
@@ -82,7 +122,23 @@ def trade_off(result: Result, ax: Axes | None = None) -> Axes:
 def diagnostics(
     fit: Fit | Table | Regression, target: TargetLike | None = None, *, title: str | None = None
 ) -> Figure:
-    """A matplotlib figure with every plot that applies. `fit` may also be a sweep's table."""
+    """A sheet with every plot that applies.
+
+    Args:
+        fit: A result, one distribution, a sweep's table, or a regression.
+        target: What it was fitted to. A regression needs a sample that was read with covariates.
+        title: Goes before the model's name.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        ImportError: If matplotlib is not installed.
+
+    Examples:
+        >>> len(ph.plots.diagnostics(ph.least_variable(2), [0.5, 1.0, 2.0]).axes)
+        6
+    """
     if isinstance(fit, Regression):
         if not (isinstance(target, Sample) and target.covariates):
             raise ValueError(

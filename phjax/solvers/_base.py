@@ -22,6 +22,11 @@ class Objective(abc.ABC):
 
     It is the loss plus, with constraints, the current round's penalty. It does not depend on
     frozen parameters, whatever a solver does to them.
+
+    Examples:
+        >>> def gradient_step(objective: ph.solvers.Objective, parameters, rate=0.1):
+        ...     _, gradient = objective.value_and_gradient(parameters)
+        ...     return parameters - rate * gradient
     """
 
     @abc.abstractmethod
@@ -67,6 +72,11 @@ class Step(NamedTuple, Generic[SolverState]):
             gradient is still large.
         expected_gain: How much more the solver expects the value to fall. If that is far below the
             tolerance, the descent ends at once.
+
+    Examples:
+        >>> step = ph.solvers.Step(np.zeros(2), 1.5, state=None)
+        >>> step.blocked, step.stationary
+        (False, True)
     """
 
     parameters: Float[Array, " p"]

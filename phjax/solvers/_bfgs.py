@@ -19,6 +19,11 @@ class BFGS(AbstractQuasiNewton[Array]):
         max_steps: The most evaluations of the loss for one start.
         tolerance: Stop once 20 steps gain less than this: in nats a row for a likelihood,
             and relative to the value for other losses.
+
+    Examples:
+        >>> solution = ph.solve(ph.losses.nll([1.0, 2.0, 6.0]), ph.Erlang(1), ph.solvers.BFGS())
+        >>> round(float(solution.dist.mean()), 4)
+        3.0
     """
 
     max_steps: int = 5000

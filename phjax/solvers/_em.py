@@ -56,6 +56,11 @@ class EM(AbstractSolver[Acceleration | Array]):
             E-step gives the likelihood of the fit.
         tolerance: Stop once 20 steps gain less than this, in nats a row.
         accelerate: False for the plain algorithm.
+
+    Examples:
+        >>> solution = ph.solve(ph.losses.nll([1.0, 2.0, 6.0]), ph.Erlang(1), ph.solvers.EM())
+        >>> round(float(solution.dist.mean()), 9)
+        3.0
     """
 
     max_steps: int = 5000
@@ -159,6 +164,12 @@ def em_step(
     Args:
         model: A built-in representation, perhaps `Frozen`.
         target: A sample or a density, or its `losses.nll`; for many rows, `.compressed()`.
+
+    Returns:
+        The next model, and the loss before the step.
+
+    Raises:
+        ValueError: If the model is not built in, or the loss is not the likelihood.
 
     Examples:
         >>> model, _ = ph.solvers.em_step(ph.Coxian(2), [1.0, 2.0, 6.0])

@@ -22,9 +22,17 @@ class Pairs(NamedTuple):
 
 @final
 class LBFGS(AbstractQuasiNewton[Pairs]):
-    """BFGS that keeps only its last `memory` moves. The default above 512 parameters.
+    """BFGS that keeps only its last few moves. The default above 512 parameters.
 
-    `max_steps` and `tolerance` are as for `BFGS`.
+    Attributes:
+        max_steps: The most evaluations of the loss for one start.
+        tolerance: As for `BFGS`.
+        memory: How many moves it keeps.
+
+    Examples:
+        >>> solution = ph.solve(ph.losses.nll([1.0, 2.0, 6.0]), ph.Erlang(1), ph.solvers.LBFGS())
+        >>> round(float(solution.dist.mean()), 4)
+        3.0
     """
 
     max_steps: int = 5000

@@ -27,9 +27,18 @@ class Linearised(NamedTuple):
 
 @final
 class LevenbergMarquardt(AbstractSolver[Linearised]):
-    """For sums of squares: `moments`, the losses at chosen points, `tail`, `orthogonal`, your own.
+    r"""For sums of squares: `moments`, the losses at chosen points, `tail`, `orthogonal`, your own.
 
-    `max_steps` and `tolerance` are as for `BFGS`, but each step takes a whole Jacobian.
+    Each step solves $(J^\top J + \mu I)\, d = -J^\top r$, for the residuals r and their Jacobian J.
+
+    Attributes:
+        max_steps: The most Jacobians for one start.
+        tolerance: Stop once 8 steps gain less than this, relative to the value.
+
+    Examples:
+        >>> loss, solver = ph.losses.moments(ph.Moments([3.0])), ph.solvers.LevenbergMarquardt()
+        >>> round(float(ph.solve(loss, ph.Erlang(1), solver).dist.mean()), 4)
+        3.0
     """
 
     max_steps: int = 500

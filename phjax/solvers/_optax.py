@@ -57,6 +57,13 @@ class Optax(AbstractSolver[Training]):
             of the compressed sample. The whole loss is then taken only once an epoch, to find the
             best point.
         seed: For those draws.
+
+    Examples:
+        >>> import optax
+        >>> solver = ph.solvers.Optax(optax.adam(0.05), max_steps=1000)
+        >>> solution = ph.solve(ph.losses.nll([1.0, 2.0, 6.0]), ph.Erlang(1), solver)
+        >>> round(float(solution.dist.mean()), 2)
+        3.0
     """
 
     transformation: Transformation = eqx.field(static=True)

@@ -58,6 +58,11 @@ class Solution(Module):
             neither flat nor unbounded.
         steps: The steps that it took.
         violation: How far outside its bounds the worst constraint is, relative to their size.
+
+    Examples:
+        >>> solution = ph.solve(ph.losses.nll([1.0, 2.0, 6.0]), ph.Erlang(1))
+        >>> bool(solution.converged), round(float(solution.loss), 4)
+        (True, 2.0986)
     """
 
     model: Model
