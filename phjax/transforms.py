@@ -65,7 +65,7 @@ class AbstractTransform(Module):
         4.0
     """
 
-    # How many of its parameters only rescale h, which the phases' rates can do as well.
+    # How many of its first parameters only rescale h, which the phases' rates can do as well.
     _redundant: ClassVar[int] = 0
 
     @abc.abstractmethod
@@ -104,6 +104,11 @@ class AbstractTransform(Module):
         return xp.where(
             steady, (ends[1] - ends[0]) / np.log(1e25), xp.where(ratio < 1, 0.0, np.inf)
         )
+
+    def _bends_at_zero(self) -> Tensor | bool:
+        """Whether its slope at zero is, or may be fitted to be, zero or infinite."""
+        nearest, near = as_floats(self.log_slope(np.array([1e-200, 1e-100])))
+        return ~(abs(nearest - near) < 1)
 
     def _log_power(self) -> Scalar:
         """Of the power that it raises times to, if it has one."""
@@ -195,6 +200,9 @@ class AbstractShaped(AbstractScaled):
 
     def _log_power(self) -> Scalar:
         return as_floats(self.log_shape)
+
+    def _bends_at_zero(self) -> bool:
+        return True
 
     def _power_of_ratio(self, t: Tensor) -> Tensor:
         """The logarithm of (t/a)^b."""
@@ -404,6 +412,10 @@ _OVERFLOW = 650.0
 
 def growth_of(transform: AbstractTransform) -> Scalar:
     return transform._growth()
+
+
+def bends_at_zero(transform: AbstractTransform) -> Tensor | bool:
+    return transform._bends_at_zero()
 
 
 def log_power_of(transform: AbstractTransform) -> Scalar:

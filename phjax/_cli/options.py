@@ -65,6 +65,15 @@ _SOLVERS: dict[str, type[ph.AbstractSolver]] = {
 }
 
 
+def _delay(context: click.Context, option: click.Parameter, text: str | None) -> float | bool:
+    try:
+        return text is not None and (text == "estimated" or float(text))
+    except ValueError:
+        raise click.BadParameter(
+            f"give a number or nothing, not '{text}'. Put FILE before it."
+        ) from None
+
+
 def _group(*options: Decorator) -> Decorator:
     def apply(command: Command) -> Command:
         for option in reversed(options):
@@ -152,6 +161,7 @@ extending = _group(
         is_flag=False,
         flag_value="estimated",
         metavar="[DELAY]",
+        callback=_delay,
         help="Start after this delay, or after an estimated one.",
     ),
     click.option("--cure", is_flag=True, help="Let a share of the durations never end."),
@@ -253,12 +263,6 @@ def parse_model(text: str | None, discrete: bool) -> ModelLike | None:
 
 def extensions(flags: dict[str, Any]) -> Extensions:
     names, delay = flags["transforms"], flags["delay"]
-    try:
-        delay = delay is not None and (delay == "estimated" or float(delay))
-    except ValueError:
-        raise ValueError(
-            f"--delay takes a number, or nothing; not '{delay}'. Put FILE before it."
-        ) from None
     return Extensions(list(BY_NAME) if "all" in names else names, delay, flags["cure"])
 
 

@@ -123,6 +123,15 @@ class ExtendedPH(AbstractCompeting):
         """The distribution of the durations that end."""
         return extended(self, cured_share=0.0)
 
+    @quiet
+    def var(self) -> Float[Array, "*batch"]:
+        """The variance. A long delay costs it no digits."""
+        rest, delay, atom = extended(self, delay=0.0), as_floats(self.delay), as_floats(self.atom)
+        variance, mean = as_floats(AbstractDistribution.var(rest)), as_floats(rest.mean())
+        mean = namespace(mean, variance).where(variance == np.inf, 0.0, mean)
+        # An atom stays at zero, so the delay moves the rest away from it.
+        return on_device(variance + atom * delay * (2 * mean + (1 - atom) * delay))
+
     def logpdf(self, x: ArrayLike) -> Float[Array, "..."]:
         """The logarithm of `pdf`, accurate however small that is."""
         return self._elementwise(lambda kernel, x: kernel.logpdf(x), x=x)

@@ -199,10 +199,13 @@ class NoMatrix(TypeError):
 def matrix_kernel(dist: AbstractDistribution, purpose: str) -> MatrixKernel:
     """The kernel of one `PH` or `DPH`, for what cannot do without a matrix."""
     if not isinstance(dist, AbstractPhaseType):
+        share = getattr(dist, "cured_share", 0.0)
+        cured = not is_traced(share) and np.any(share)
+        given, ended = ("dist.uncured()", " | grep -v inf") if cured else ("dist", "")
         raise NoMatrix(
             f"{purpose} needs a PH or a DPH, not {type(dist).__name__}. Fit one to it first, with "
-            "ph.auto_fit(dist) or ph.fit(dist, order=...), whose notes give the error. From the "
-            "command: phjax sample FIT -n 100000 | phjax auto -"
+            f"ph.auto_fit({given}) or ph.fit({given}, order=...), whose notes give the error. From "
+            f"the command: phjax sample FIT -n 100000{ended} | phjax auto -"
         )
     return single(dist, purpose)._kernel().dense()
 

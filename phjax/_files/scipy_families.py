@@ -11,6 +11,7 @@ import numpy as np
 from scipy import integrate, special, stats
 
 from phjax._distributions.base import AbstractDistribution, kernel_of
+from phjax._distributions.extended import ExtendedPH, extended
 from phjax._distributions.phase_type import as_distribution
 from phjax._targets.coerce import distribution_view, lattice_counts
 
@@ -70,6 +71,13 @@ class Continuous(_Family, stats.rv_continuous):
         # scipy takes the cdf to be 0 at the lower end, which an atom at zero would contradict.
         least = -np.finfo(float).tiny if source.atom > 0 else float(source.ppf(0.0))
         super().__init__(a=least, name="phase_type")
+
+    def _stats(self) -> tuple[float | None, ...]:
+        """Those left as None come from raw moments, in which a long delay would drown them."""
+        dist = self.source
+        if not (isinstance(dist, ExtendedPH) and dist.delay > 0 and dist.atom == 0):
+            return float(dist.mean()), float(dist.var()), None, None
+        return float(dist.mean()), *Continuous(extended(dist, delay=0.0)).stats(moments="vsk")
 
     def _entropy(self) -> float:
         cured, ending = self._parts()

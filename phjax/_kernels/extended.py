@@ -33,6 +33,8 @@ _DEEPEST, _LONGEST = 1e-200, 1e300
 _FAR = 1e14
 # That holds only for a tail whose logarithm has fallen this far by then.
 _FALLEN = 1e3
+# Where a tail's logarithm has fallen this far, an integral over it has lost half its digits.
+_REMOTE = 5e5
 # Over a window this narrow, relative to its start, the transform is as good as straight.
 _NARROW = 1e-5
 _TINY = 1e-300
@@ -122,7 +124,8 @@ class ExtendedKernel(Kernel):
         return (1 - self.cured_share) * ended
 
     def _mean_excess(self, times: Float[Tensor, " t"]) -> Float[Tensor, " t"]:
-        xp, reached = namespace(self, times), self.clock(times)
+        xp, remote = namespace(self, times), self.uncured().logsf(times) < -_REMOTE
+        near = xp.where(remote, 0.0, times)
 
         def excess(times: Tensor, reached: Tensor) -> Tensor:
             logs = self._log_expectations(
@@ -130,9 +133,22 @@ class ExtendedKernel(Kernel):
             )
             return logs - self.base.log_terms(Query(survival=reached))
 
-        logs = in_chunks(xp, excess, 64, times, reached)
+        logs = in_chunks(xp, excess, 64, near, self.clock(near))
+        # So far out, what is left ends before the hazard has changed.
+        rates = self.uncured().hazard(xp.where(remote, times, self.typical_time()))
+        logs = xp.where(remote, -xp.log(xp.where(remote, rates, 1.0)), logs)
         infinite = self._lacks_moment(1) | (logs == np.inf)
         return xp.where(infinite, np.inf, xp.exp(xp.where(infinite, 0.0, logs)))
+
+    @sealed
+    def hazard(self, x: Tensor) -> Tensor:
+        xp, early = namespace(self, x), x < self.delay
+        times = xp.where(early, self.typical_time(), x)
+        rates = self.base.hazard(xp.minimum(self.clock(times), self._far()))
+        # Of those still waiting, the share that is not cured.
+        ending = xp.log1p(-self.cured_share) + self.uncured().logsf(times)
+        log_share = -xp.logaddexp(0.0, safe_log(self.cured_share) - ending)
+        return xp.where(early, 0.0, rates * xp.exp(self._log_slope(times) + log_share))
 
     def _survival_area(self, times: Float[Tensor, " t"]) -> Float[Tensor, " t"]:
         """The mean of the durations that end by then, and the time itself for the rest."""

@@ -58,7 +58,8 @@ class Frozen(AbstractRepresentation):
 
     Args:
         model: The representation, holding the values to keep.
-        **fields: For each field to hold: True for all of it, or indices, or a boolean mask.
+        **fields: For each field to hold: True for all of it, or indices, or a boolean mask. It may
+            belong to a model or a transform inside, as `log_shape` does.
 
     Raises:
         ValueError: If the model has no such field, or an index is out of its range.
@@ -79,18 +80,11 @@ class Frozen(AbstractRepresentation):
         model, held = unfrozen(model), ~point.free
         masks = from_vector(model, held)
         for name, which in fields.items():
-            mask = getattr(masks, name, None)
-            if not (isinstance(mask, np.ndarray) and mask.base is held):
-                known = [
-                    key
-                    for key, value in vars(masks).items()
-                    if getattr(value, "base", None) is held
-                ]
-                raise ValueError(f"{type(model).__name__} has no parameter {name!r}, only {known}.")
-            try:
-                mask[which if isinstance(which, slice) else _as_index(which)] = True
-            except IndexError as error:
-                raise ValueError(f"{name} has shape {mask.shape}: {error}") from None
+            for mask in _masks_named(name, masks, held):
+                try:
+                    mask[which if isinstance(which, slice) else _as_index(which)] = True
+                except IndexError as error:
+                    raise ValueError(f"{name} has shape {mask.shape}: {error}") from None
         self.model, self._held = model, _held_indices(model, held)
 
     def dist(self) -> AbstractDistribution:
@@ -136,6 +130,21 @@ def model_at(point: Point) -> Model:
 
 def unfrozen(model: Model) -> Model:
     return model.model if isinstance(model, Frozen) else model
+
+
+def _masks_named(name: str, masks: Model, held: np.ndarray) -> list[np.ndarray]:
+    """Those of a field, which may be nested; of all such, the outermost."""
+    parameters = [
+        ([getattr(key, "name", None) for key in path], mask)
+        for path, mask in jax.tree.leaves_with_path(masks)
+        if getattr(mask, "base", None) is held
+    ]
+    named = [(names.index(name), mask) for names, mask in parameters if name in names]
+    if not named:
+        known = list(dict.fromkeys(names[-1] for names, _ in parameters))
+        raise ValueError(f"{type(masks).__name__} has no parameter {name!r}, only {known}.")
+    outermost = min(depth for depth, _ in named)
+    return [mask for depth, mask in named if depth == outermost]
 
 
 def _as_index(which: ArrayLike | Sequence[int]) -> np.ndarray:

@@ -69,7 +69,7 @@ class CauseLayer(Layer):
     def for_new_phases(self, own: np.ndarray) -> np.ndarray:
         return 0 * own
 
-    def redundancy(self) -> int:
+    def redundancy(self, free: np.ndarray) -> int:
         return (self.order - self.exiting) * (len(self.causes) - 1)
 
 

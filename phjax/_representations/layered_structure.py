@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, final
 
 import numpy as np
@@ -141,22 +141,26 @@ class LayeredStructure(Structure):
         return self.space().around(phases, vector)
 
     def anchored(self, point: Point, extent: Extent) -> Point:
-        parts, wrappings = [point.vector[: self._size]], []
-        for each in self.wrappings:
-            layer, own = each.layer, point.vector[each.place]
-            if point.free[each.place].all():
+        anchored = {}
+        for each in self._by_rank:
+            layer, own, free = each.layer, point.vector[each.place], point.free[each.place]
+            if free.any() or not free.size:
                 layer, own = layer.anchored(own, extent)
-            parts.append(own)
-            wrappings.append(each._replace(layer=layer))
+            anchored[each.label], extent = (layer, own), layer.extent_within(extent)
+        wrappings = [each._replace(layer=anchored[each.label][0]) for each in self.wrappings]
+        parts = [point.vector[: self._size], *(anchored[each.label][1] for each in wrappings)]
         return Point(
             LayeredStructure(self.inner, wrappings), namespace(parts).concatenate(parts), point.held
         )
 
     def dimension(self, held: np.ndarray) -> int:
-        free = (
-            np.count_nonzero(~held[each.place]) - each.layer.redundancy() for each in self.wrappings
-        )
+        frees = ((each.layer, ~held[each.place]) for each in self.wrappings)
+        free = (np.count_nonzero(free) - layer.redundancy(free) for layer, free in frees)
         return self.inner.dimension(held[: self._size]) + sum(max(int(count), 0) for count in free)
+
+    def remarks(self, vector: np.ndarray) -> Iterator[str]:
+        for layer, place, *_ in self._by_rank:
+            yield from layer.remarks(vector[place])
 
     def softened(
         self, vector: np.ndarray, floor: float, jitter: float, rng: np.random.Generator

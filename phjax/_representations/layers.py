@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import abc
+from collections.abc import Iterator
 from typing import ClassVar, final
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from phjax._checks import refuse
 from phjax._kernels.base import Kernel
@@ -18,7 +19,13 @@ from phjax._representations.spaces import LOG_ZERO
 from phjax._representations.vectors import from_vector, to_vector
 from phjax._targets.base import Extent
 from phjax._targets.summary import TargetSummary
-from phjax.transforms import AbstractTransform, log_power_of, random_like, redundancy_of
+from phjax.transforms import (
+    AbstractTransform,
+    bends_at_zero,
+    log_power_of,
+    random_like,
+    redundancy_of,
+)
 
 _LEVELS = (np.arange(32) + 0.5) / 32
 _NEGLIGIBLE_LOG_ODDS = -9.0
@@ -49,6 +56,14 @@ class Layer(Record):
         """The target as what lies within this layer sees it."""
         return summary
 
+    def extent_within(self, extent: Extent) -> Extent:
+        """The target's extent as what lies within this layer sees it."""
+        return extent
+
+    def remarks(self, own: Float[np.ndarray, " own"]) -> Iterator[str]:
+        """What the reader of a result would not see from its distribution."""
+        return iter(())
+
     def reads_phases(self) -> bool:
         return False
 
@@ -56,7 +71,8 @@ class Layer(Record):
         """Without what belonged to the old ones."""
         return own
 
-    def redundancy(self) -> int:
+    def redundancy(self, free: Bool[np.ndarray, " own"]) -> int:
+        """How many of its free parameters add nothing to what the phases can do."""
         return 0
 
     def penalty(self, own: Float[Tensor, " own"]) -> Scalar:
@@ -113,6 +129,12 @@ class TransformLayer(FieldLayer):
         return namespace(excess).maximum(excess, 0.0) ** 2
 
     def anchored(self, own: Tensor, extent: Extent) -> tuple[Layer, Tensor]:
+        refuse(
+            (extent.shortest == 0) & bends_at_zero(self.template),
+            f"A row ends exactly at the delay, where the {self.template.name} transform makes the "
+            "density zero or infinite, so the likelihood has no maximum. Lower the delay a little, "
+            "leave it to be estimated, or give the sample's resolution.",
+        )
         return self.replace(most_log_power=most_log_power(extent)), own
 
     def at_random(self, summary: TargetSummary, rng: np.random.Generator) -> np.ndarray:
@@ -122,8 +144,8 @@ class TransformLayer(FieldLayer):
     def passed_on(self, own: np.ndarray, summary: TargetSummary) -> TargetSummary:
         return summary.at_times(np.asarray(self.value(own)(summary.unit * summary.times)))
 
-    def redundancy(self) -> int:
-        return redundancy_of(self.template)
+    def redundancy(self, free: np.ndarray) -> int:
+        return int(free[: redundancy_of(self.template)].sum())
 
 
 class _DelayLayer(FieldLayer):
@@ -151,6 +173,9 @@ class GivenDelayLayer(_DelayLayer):
     def at_random(self, summary: TargetSummary, rng: np.random.Generator) -> np.ndarray:
         return np.zeros(0)
 
+    def extent_within(self, extent: Extent) -> Extent:
+        return extent._replace(shortest=extent.shortest - self.delay)
+
     def anchored(self, own: Tensor, extent: Extent) -> tuple[Layer, Tensor]:
         # An interval must end after the delay; an exact time may end right on it.
         refuse(
@@ -170,6 +195,10 @@ class FreeDelayLayer(_DelayLayer):
 
     def value(self, own: Tensor) -> Scalar:
         return namespace(own).exp(own[0])
+
+    def remarks(self, own: np.ndarray) -> Iterator[str]:
+        if self.value(own) == 0:
+            yield "The data shows no delay: its estimate is 0."
 
     def parameters_of(self, kernel: ExtendedKernel) -> np.ndarray:
         return np.maximum(safe_log(np.atleast_1d(kernel.delay)), LOG_ZERO)
@@ -239,6 +268,10 @@ class CureLayer(FieldLayer):
 
     def value(self, own: Tensor) -> Scalar:
         return _logistic(own[0])
+
+    def remarks(self, own: np.ndarray) -> Iterator[str]:
+        if self.value(own) == 0:
+            yield "The data shows no cure: the estimate of the share is 0."
 
     def parameters_of(self, kernel: ExtendedKernel) -> np.ndarray:
         share = np.atleast_1d(kernel.cured_share)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -108,6 +108,10 @@ class Structure(abc.ABC):
     ) -> Float[np.ndarray, " p"]:
         """With its rates in a random order, and all its weights drawn afresh."""
         return vector
+
+    def remarks(self, vector: np.ndarray) -> Iterator[str]:
+        """Notes for a result."""
+        return iter(())
 
     def made_certain(self, vector: Float[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:
         """With discrete probabilities that are all but 0 or 1 set there."""

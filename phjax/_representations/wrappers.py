@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Self, final
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
@@ -136,7 +137,7 @@ class Transformed(AbstractExtension):
             fitted too. It must rise whatever their values.
 
     Raises:
-        ValueError: If the name is unknown, or the function does not rise from zero.
+        ValueError: If the name is unknown, or the function does not rise from 0 to infinity.
 
     Examples:
         >>> losses = np.random.default_rng(0).pareto(1.5, size=5000)
@@ -301,15 +302,22 @@ def _checked_delay(delay: float) -> float:
 
 @quiet
 def _rising(transform: AbstractTransform) -> AbstractTransform:
-    values = transform(on_device(np.append(1e-300, np.geomspace(1e-3, 1e3, 13))))
-    if not is_traced(values):
-        values = np.asarray(values)
-        rises = (
-            values.shape == (14,) and np.all(values[1:] >= values[:-1]) and values[-1] > values[0]
+    times = np.concatenate([[1e-300], np.geomspace(1e-3, 1e3, 4000), [1e50, 1e100]])
+    try:
+        values = jax.jvp(transform, (on_device(times),), (on_device(times),))[0]
+    except jax.errors.TracerArrayConversionError as error:
+        raise ValueError("Write the transform with jax.numpy: its slope is needed.") from error
+    if is_traced(values):
+        return transform
+    values = np.asarray(values)
+    rises = values.shape == times.shape and np.all(values[1:-2] >= values[:-3] * (1 - 1e-9))
+    if not (rises and values[-3] > values[0] and 0 <= values[0] <= 1e-2 * values[1]):
+        raise ValueError(
+            "A transform must act on each time by itself, start from 0 at time 0, and only rise."
         )
-        if not (rises and 0 <= values[0] <= 1e-2 * values[1]):
-            raise ValueError(
-                "A transform must act on each time by itself, start from 0 at time 0, "
-                "and only rise."
-            )
+    if values[-1] <= values[-2] < 1e100:
+        raise ValueError(
+            f"A transform must rise to infinity, and this one stops at {values[-1]:.6g}. "
+            "For durations that may never end, use ph.Cured."
+        )
     return transform

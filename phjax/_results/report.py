@@ -54,13 +54,17 @@ def report(problem: Problem, finish: Finish, free_parameters: int | None = None)
         warnings = [diagnostics.UNCONFIRMED]
     else:
         warnings = list(diagnostics.status_warnings(status, violations))
-    notes, observations, horizon, unit_weight = [], None, None, 1.0
+    structure, observations, horizon, unit_weight = finish.point.structure, None, None, 1.0
+    notes = list(structure.remarks(np.asarray(finish.point.vector)))
     if request.target is not None:
         view = view_of(request.target)
         horizon, unit_weight = distant_horizon(view, kernel), float(view.unit_weight)
-        fitted = diagnostics.Fitted(kernel, n_parameters, problem.is_likelihood, horizon)
+        fitted = diagnostics.Fitted(
+            kernel, n_parameters, problem.is_likelihood, horizon, structure.traits.is_regular
+        )
         warnings += diagnostics.fit_warnings(view, fitted)
-        notes, observations = list(diagnostics.notes(view, kernel)), view.n_observations()
+        notes += diagnostics.notes(view, kernel)
+        observations = view.n_observations()
     return Result(
         dist=as_distribution(kernel),
         model=model_at(finish.point),

@@ -16,22 +16,25 @@ from phjax._representations.layers import most_log_power
 from phjax._results.extrapolation import shares_beyond
 from phjax._results.rejection import rejection
 from phjax._targets.sample_view import SampleView
-from phjax.transforms import log_power_of
+from phjax.transforms import Identity, log_power_of
 
 REJECTED = "The data rejects this fit"
 
 _ISOLATED = 15.0
+# A transformed time that only the slowest rate that can be held would serve.
+_LATEST_CLOCK = 1e150
 # Rounding is named if two rows have at least this chance to be equal.
 _OFTEN_TIED, _LEAST_TIED_ROWS = 0.02, 20
 
 
 class Fitted(NamedTuple):
-    """`horizon` is as for a result."""
+    """`horizon` is as for a result, and `is_regular` as for a structure."""
 
     kernel: Kernel
     n_parameters: int
     by_likelihood: bool
     horizon: float | None
+    is_regular: bool = True
 
 
 def sample_notes(view: SampleView) -> Iterator[str]:
@@ -75,6 +78,7 @@ def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
         yield from rounding(view, resolution)
         yield from _strain(view, kernel) if isinstance(kernel, PhaseKernel) else ()
         yield from hard_edge(view, kernel)
+        yield from () if fitted.is_regular else _open_delay(view, kernel)
     # Any other loss gives a noisier fit, which is further from the bins and not nearer.
     spent = fitted.n_parameters if fitted.by_likelihood else -fitted.n_parameters
     if (test := rejection(view, kernel, spent, resolution)) is not None:
@@ -142,6 +146,27 @@ def hard_edge(view: SampleView, kernel: Kernel) -> Iterator[str]:
         yield (
             "The transform's shape ran to its limit, to make a sharp edge at the shortest time, "
             f"{view.extent().shortest:.6g}. If durations have a lower limit, fit a delay."
+        )
+    elif transform != Identity() and kernel.clock(np.array([view.horizon()]))[0] > _LATEST_CLOCK:
+        yield (
+            "The transform ran to the limit of floating point, short of its optimum: the times "
+            "are close together for their distance from zero. Fit a delay."
+        )
+
+
+def _open_delay(view: SampleView, kernel: Kernel) -> Iterator[str]:
+    rows, delay = view.rows, ExtendedKernel.around(kernel).delay
+    starts = np.append(rows.entries.values, rows.truncations.lower)
+    late = rows.entries.weights.sum() + rows.truncations.weights.sum()
+    if late >= rows.total * (1 - 1e-12) and starts.min() > delay:
+        yield (
+            f"No row was watched before {starts.min():.6g}, so the data hardly determines a delay "
+            "below that, nor the mean and the quantiles that move with it. Give the delay."
+        )
+    elif view.horizon() == view.extent().shortest and view.extent().share > 0:
+        yield (
+            f"Every row ends at {view.horizon():.6g}, so the fit has collapsed onto that time, and "
+            "its likelihood has no maximum. Give the resolution or the delay."
         )
 
 

@@ -143,8 +143,8 @@ class DensityView(DistributionView):
             self._zeros = float(single(given, "A target").atom)
             if isinstance(given, ExtendedPH) and given.cured_share > 0:
                 raise ValueError(
-                    f"{float(given.cured_share):.3g} of this distribution never ends, and every "
-                    "phase-type one does. Fit to dist.uncured(), and keep the share apart."
+                    f"{float(given.cured_share):.3g} of this distribution never ends, so it is no "
+                    "target by itself. Fit to dist.uncured(), and keep the share apart."
                 )
             seeds = np.asarray(given.ppf(self._zeros + (1 - self._zeros) * _SEED_LEVELS))
             if not isinstance(given, PH):

@@ -207,6 +207,8 @@ def draw_qq(evidence: Evidence, ax: Axes | None) -> Axes:
         ax.plot(ends, ends, color=FIT, linewidth=1)
     if evidence.logarithmic:
         ax.set(xscale="log", yscale="log")
+        # Within a decade or so, matplotlib labels the minor ticks too, and they would overlap.
+        ax.tick_params(axis="x", which="minor", labelrotation=45)
     return ax
 
 

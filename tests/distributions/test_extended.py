@@ -132,3 +132,19 @@ def test_what_needs_a_matrix_names_the_way_out_and_that_works():
     assert "differ from the target's by up to" in refit.notes[0]
     # Pollaczek and Khinchine, with the Lomax's second moment of 3.
     assert ph.queues.m_ph_1(0.5, refit.dist).mean_wait == pytest.approx(1.5, rel=0.02)
+
+
+@pytest.mark.parametrize("delay", [1.0, 1e9])
+def test_a_delay_changes_neither_spread_nor_shape(delay):
+    dist = ph.ExtendedPH(ph.PH([1.0], [[-2.0]]), delay=delay)
+    assert dist.var() == pytest.approx(0.25, rel=1e-9)
+    assert ph.export.to_scipy(dist).stats("sk") == pytest.approx((2, 6), rel=1e-7)
+    with_atom = ph.ExtendedPH(ph.PH([0.5], [[-2.0]]), delay=delay)
+    assert with_atom.var() == pytest.approx(0.125 + (delay + 0.5) ** 2 / 4, rel=1e-9)
+
+
+@pytest.mark.parametrize("time", [10.0, 13.0, 14.0, 30.0, 60.0])
+def test_the_far_end_of_a_light_tail(time):
+    gompertz, rate = ph.ExtendedPH(ph.PH([1.0], [[-1.0]]), transforms.Gompertz()), mp.exp(time)
+    assert gompertz.hazard(time) == pytest.approx(float(rate), rel=1e-9)
+    assert gompertz.mean_excess(time) / float(mp.exp(rate) * mp.e1(rate)) == pytest.approx(1, 1e-5)

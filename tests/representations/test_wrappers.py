@@ -112,3 +112,47 @@ def test_a_constraint_holds_on_a_transformed_fit():
 def test_bad_models_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    ("transform", "message"),
+    [
+        (lambda t: t + 2 * jnp.sin(t), "only rise"),
+        (lambda t: t / (1 + t), "stops at 1"),
+        (np.log1p, "jax.numpy"),
+    ],
+)
+def test_a_function_that_is_no_change_of_time_is_refused(transform, message):
+    with pytest.raises(ValueError, match=message):
+        ph.Transformed(ph.CF1(1), transform)
+
+
+def test_a_row_on_the_delay_is_refused_where_its_density_is_unbounded():
+    claims = np.append(1.0, 1 + LOMAX)
+    with pytest.raises(ValueError, match="exactly at the delay"):
+        ph.fit(claims, ph.Transformed(ph.Delayed(ph.CF1(1), 1.0), "weibull"))
+    assert ph.fit(claims, ph.Transformed(ph.Delayed(ph.CF1(1), 1.0), "pareto")).converged
+
+
+def test_a_known_shape_can_be_held():
+    times = np.random.default_rng(0).weibull(2.5, 300)
+    model = ph.Transformed(ph.CF1(1), ph.transforms.Weibull(1.0, 2.0))
+    result = ph.fit(times, ph.Frozen(model, log_shape=True))
+    rayleigh = stats.weibull_min(2, scale=np.sqrt(np.mean(times**2)))
+    assert result.loglik == pytest.approx(rayleigh.logpdf(times).sum())
+    assert result.n_parameters == 1
+
+
+@pytest.mark.parametrize(
+    ("sample", "model", "message"),
+    [
+        (ph.Sample(LOMAX + 5, entry=np.full(len(LOMAX), 5.0)), ph.Delayed(ph.CF1(1)), "watched"),
+        ([2.0] * 5, ph.Delayed(ph.CF1(1)), "no maximum"),
+        (80 + np.linspace(0, 0.1, 50), ph.Transformed(ph.CF1(1), "gompertz"), "floating point"),
+        (LOMAX, ph.Cured(ph.CF1(1)), "shows no cure"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::phjax.FitWarning")
+def test_what_the_data_cannot_show_is_said(sample, model, message):
+    result = ph.fit(sample, model)
+    assert message in " ".join(result.warnings + result.notes)
