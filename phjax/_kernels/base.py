@@ -385,6 +385,7 @@ def index_of_cause(causes: tuple[Cause, ...], cause: Cause) -> int:
     names = list(map(str, causes))
     if not names:
         raise ValueError("This distribution has no causes. Fit it to a Sample(..., cause=).")
-    if str(cause) not in names:
+    name = str(cause) if isinstance(cause, str) else str(cause).removesuffix(".0")
+    if name not in names:
         raise ValueError(f"There is no cause {cause!r} in the model, only {', '.join(names)}.")
-    return names.index(str(cause))
+    return names.index(name)

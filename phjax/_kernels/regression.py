@@ -22,7 +22,7 @@ from phjax._numerics.records import Record, static
 from phjax.transforms import degree_of
 
 # Far beyond any data, and short of an overflow.
-_MOST_LOG_SPEED = 200.0
+MOST_LOG_SPEED = 200.0
 
 
 class Predictor(Module):
@@ -87,7 +87,7 @@ class RegressionKernel(Kernel):
         xp = namespace(self, outputs)
         degree = degree_of(ExtendedKernel.around(self.baseline).transform)
         log_speed = -degree * outputs[:, 0] if scales_time else np.zeros(len(outputs))
-        log_speed = xp.clip(log_speed, -_MOST_LOG_SPEED, _MOST_LOG_SPEED)
+        log_speed = xp.clip(log_speed, -MOST_LOG_SPEED, MOST_LOG_SPEED)
         if not starts:
             return Changes(log_speed, None)
         alpha = cast(PhaseKernel, self.baseline.phases()).dense().alpha

@@ -20,13 +20,16 @@ class Labelled(NamedTuple):
     labels: np.ndarray
 
     @classmethod
-    def of(cls, column: Column) -> Labelled:
+    def of(cls, column: Column, real: tuple[str, ...] = ()) -> Labelled:
+        """The words in `real` are labels, though they could mean a missing value."""
         texts = (
             [text.removesuffix(".0") for text in column.texts]
             if column.is_numeric
             else column.texts
         )
-        labels = [text for text in dict.fromkeys(texts) if not is_missing(text)]
+        labels = [
+            text for text in dict.fromkeys(texts) if text.lower() in real or not is_missing(text)
+        ]
         places = {label: place for place, label in enumerate(labels)}
         whole = all(label.lstrip("-").isdecimal() and str(int(label)) == label for label in labels)
         codes = np.array([places.get(text, np.nan) for text in texts], float)

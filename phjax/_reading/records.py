@@ -118,7 +118,7 @@ class Records:
             if not is_covariate(role):
                 continue
             if column.kind in (Kind.TEXT, Kind.BOUNDS, Kind.UNREADABLE):
-                self._labelled[role] = Labelled.of(column)
+                self._labelled[role] = Labelled.of(column, real=("none",))
                 self._numbers[role] = self._labelled[role].codes
                 continue
             if column.kind is Kind.DATE:
@@ -272,6 +272,6 @@ class Records:
         column = self._roles[role]
         where = "" if column.key in (role, "") else f" ({column.label})"
         raise ValueError(
-            f"{place}: {subject(role)} is missing{where}: it is empty, NA or NaN. "
+            f"{place}: {subject(role)} is missing{where}: it is empty, or a mark such as NA. "
             f"Fill it in{hints.get(role, '')}, or use --drop-missing."
         )

@@ -34,6 +34,8 @@ class Coding(NamedTuple):
             raise ValueError("There are no covariates. Without any, use ph.fit.")
         columns = _of_length(checked_columns(given, variables)[0], len(weights))
         if text is None and any(column.is_categorical for column in columns.values()):
+            for name in (name for name in variables if "`" in name):
+                raise ValueError(f"The covariate '{name}' has a backtick in its name. Rename it.")
             text = " + ".join(f"`{name}`" for name in variables)
         formula = None if text is None else Formula.learnt(text, columns)
         names, matrix = _coded(formula, columns)
@@ -43,7 +45,8 @@ class Coding(NamedTuple):
             )
         shares = weights / weights.sum()
         means = shares @ matrix
-        spreads = np.sqrt(shares @ (matrix - means) ** 2)
+        sizes = np.maximum(abs(matrix - means).max(0), np.finfo(float).tiny)
+        spreads = sizes * np.sqrt(shares @ ((matrix - means) / sizes) ** 2)
         for index in np.flatnonzero(spreads <= 1e-12 * abs(means))[:1]:
             raise ValueError(
                 f"The covariate '{names[index]}' is constant, and the baseline holds the intercept "

@@ -30,6 +30,7 @@ _SAFE_FUNCTIONS = (
 )
 _QUOTED = "quoted_column_"
 _NOT_COLUMNS = {_QUOTED, "np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly"}
+_MOST_PROBED_ROWS = 20
 _SETTINGS = {"output": "numpy", "na_action": "ignore"}
 
 
@@ -49,14 +50,30 @@ class Formula(NamedTuple):
     def learnt(cls, text: str, columns: Mapping[str, Column]) -> Formula:
         spec = _matrix(_library().ModelSpec(_parsed(text), **_SETTINGS), columns).model_spec
         categories = {
-            name: list(map(label_of, state["categories"]))
+            name: list(map(_level, state["categories"]))
             for name, (_, state) in spec.encoder_state.items()
             if "categories" in state
         }
         for name, levels in categories.items():
             if len(levels) < 2:
                 raise ValueError(f"The covariate '{name}' is constant. Leave it out.")
-        return cls(text, dict(spec.transform_state), categories)
+        formula = cls(text, dict(spec.transform_state), categories)
+        if _unknown_code(text):
+            formula._require_rowwise(columns)
+        return formula
+
+    def _require_rowwise(self, columns: Mapping[str, Column]) -> None:
+        """A column's mean, say, would be taken afresh from the rows given to `predict`."""
+        names, whole = self.matrix(columns)
+        slack = 1e-9 * np.nan_to_num(abs(whole), posinf=0.0).max(0)
+        for row in np.unique([whole.argmin(0), whole.argmax(0)])[:_MOST_PROBED_ROWS]:
+            own = {name: c._replace(values=c.values[[row]]) for name, c in columns.items()}
+            same = np.isclose(self.matrix(own)[1][0], whole[row], 0.0, slack, equal_nan=True)
+            if not same.all():
+                raise ValueError(
+                    f"'{names[same.argmin()]}' depends on the other rows, so a prediction would "
+                    "too. Use center() or scale(), or write the number into the formula."
+                )
 
     def matrix(self, columns: Mapping[str, Column]) -> tuple[list[str], np.ndarray]:
         """Its columns' names and values, without the intercept."""
@@ -100,12 +117,21 @@ def variables_of(text: str) -> list[str]:
 
 def require_plain(text: str) -> None:
     """A formula is code. One in a file may call only known functions of its columns."""
-    for factor in _factors(text):
-        if factor.eval_method.value == "python" and not all(map(_is_safe, _nodes(factor.expr))):
-            raise ValueError(
-                f"A saved formula may use only arithmetic and {_SAFE_FUNCTIONS}; not "
-                f"{factor.expr!r:.60}. Compute that column beforehand."
-            )
+    if code := _unknown_code(text):
+        raise ValueError(
+            f"A saved formula may use only arithmetic and {_SAFE_FUNCTIONS}; not "
+            f"{code[0]!r:.60}. Compute that column beforehand."
+        )
+
+
+def _unknown_code(text: str) -> list[str]:
+    code = [factor.expr for factor in _factors(text) if factor.eval_method.value == "python"]
+    return [each for each in code if not all(map(_is_safe, _nodes(each)))]
+
+
+def _level(category: object) -> Any:
+    """A comparison's levels must stay booleans, for pandas to match them."""
+    return bool(category) if isinstance(category, bool | np.bool_) else label_of(category)
 
 
 def _is_safe(node: ast.AST) -> bool:
@@ -135,12 +161,13 @@ def _among(name: str, column: Column, levels: list[Any]) -> Column:
 
 def _parsed(text: str) -> Any:
     formulaic = _library()
-    if not isinstance(text, str) or "~" in text.strip().removeprefix("~") or "|" in text:
-        raise ValueError('The formula is a right-hand side alone, such as "age + C(stage)".')
     try:
-        return formulaic.Formula(text.strip().removeprefix("~"))
+        parsed = formulaic.Formula(text.strip().removeprefix("~")) if isinstance(text, str) else ()
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         raise ValueError(f"The formula cannot be read: {str(error).splitlines()[0]}") from None
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise ValueError('The formula is a right-hand side alone, such as "age + C(stage)".')
+    return parsed
 
 
 def _matrix(spec: Any, columns: Mapping[str, Column]) -> Any:
@@ -151,11 +178,14 @@ def _matrix(spec: Any, columns: Mapping[str, Column]) -> Any:
             return spec.get_model_matrix(_frame(columns), context={})
         except errors.DataMismatchWarning as mismatch:
             unseen = "".join(re.findall(r"\{.*?\}", str(mismatch))[:1])
+            unseen = re.sub(r"np\.\w+\((.*?)\)", r"\1", unseen)
             raise ValueError(
                 f"A covariate has a category that the fit has not seen: {unseen}."
             ) from None
         except errors.FormulaicError as error:
-            raise ValueError(f"The formula cannot be evaluated: {error}") from None
+            logic = re.search(r"for [&|^~]|'invert'", str(error))
+            hint = " True and False are 1 and 0 here: write (b == 1) & (c == 0)." if logic else ""
+            raise ValueError(f"The formula cannot be evaluated: {error}{hint}") from None
 
 
 def _frame(columns: Mapping[str, Column]) -> pd.DataFrame:

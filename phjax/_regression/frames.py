@@ -99,6 +99,11 @@ def _column(name: str, given: Any) -> Column:
             f"The covariate '{name}' must be one column of numbers or labels. Count dates and "
             "timedeltas in a unit, such as days."
         )
+    if values.dtype.kind in "iu" and _blurs_as_floats(values):
+        raise ValueError(
+            f"The covariate '{name}' has whole numbers too large to tell apart. Give codes as "
+            "text, and subtract an origin from amounts."
+        )
     if values.dtype.kind in "biuf":
         values, missing = values.astype(float), ~np.isfinite(values)
     else:
@@ -121,6 +126,11 @@ def _column(name: str, given: Any) -> Column:
         return Column(values.astype(float) if kinds == {False} else values)
     present = set(values.flat)
     return Column(values, tuple(level for level in map(label_of, list(levels)) if level in present))
+
+
+def _blurs_as_floats(whole: np.ndarray) -> bool:
+    large = np.unique(whole[abs(whole.astype(float)) >= 2.0**53])
+    return len(np.unique(large.astype(float))) < len(large)
 
 
 def label_of(cell: object) -> Any:

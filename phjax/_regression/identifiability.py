@@ -29,8 +29,8 @@ def refuse_collinear(study: Study, names: Sequence[str]) -> None:
     rows = study.covariates[study.weights > 0]
     if len(directions := _null_space(np.column_stack([rows, np.ones(len(rows))])).T):
         raise ValueError(
-            f"The covariates {_involved(directions[0], names)} are collinear: one follows from the "
-            "others. Leave one out, or give a ridge penalty."
+            f"The covariates {_involved(directions[0], names)} are collinear: one is constant, or "
+            "follows from the others. Leave one out, or give a ridge penalty."
         )
 
 

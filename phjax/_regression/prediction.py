@@ -13,7 +13,7 @@ from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.extended import base_of, with_base
 from phjax._distributions.phase_type import as_distribution
 from phjax._kernels.matrix import PhaseKernel
-from phjax._kernels.regression import RegressionKernel
+from phjax._kernels.regression import MOST_LOG_SPEED, RegressionKernel
 from phjax._numerics import stacks
 from phjax._numerics.backend import as_floats, namespace, on_device, quiet
 from phjax._numerics.octaves import Grid
@@ -28,6 +28,11 @@ def distributions(
 ) -> AbstractDistribution:
     """A stack, with the shape of the rows."""
     batch, changes = covariates.shape[:-1], kernel.changes(np.atleast_2d(covariates))
+    for row in np.flatnonzero(np.abs(changes.log_speed) >= MOST_LOG_SPEED)[:1]:
+        raise ValueError(
+            f"The covariates at index {row} lie so far from the data that its times would change "
+            "by a factor beyond 1e86. Check their units."
+        )
     speeds = np.exp(changes.log_speed).reshape(batch)
     baseline, phases = as_distribution(kernel.baseline), kernel.baseline.phases()
     if not isinstance(phases, PhaseKernel):

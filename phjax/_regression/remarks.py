@@ -18,7 +18,13 @@ from phjax._results import diagnostics
 from phjax._results.extrapolation import distant_horizon
 from phjax._results.rejection import rejection
 from phjax._results.result import Status
-from phjax._results.sample_warnings import REJECTED, apparent_resolution, hard_edge, rounding
+from phjax._results.sample_warnings import (
+    REJECTED,
+    apparent_resolution,
+    hard_edge,
+    rounding,
+    strain,
+)
 from phjax._targets.sample import sample_view
 
 _OUT_OF_STEPS = "The solver ran out of steps before it converged. Give it a larger max_steps"
@@ -36,7 +42,10 @@ def warnings_on(fit: Regression, fitted: Fitted, study: Study) -> list[str]:
             "extrapolated."
         )
     errors = fit.coefficients.stderr if fit.network is None else {}
-    if free := [name for name, error in errors.items() if error == np.inf]:
+    free = [name for name, error in errors.items() if error == np.inf]
+    if fit.status is Status.INEXACT:
+        warnings += strain(view, fitted.null.score.kernel)
+    elif free:
         warnings.append(
             f"The data does not determine {', '.join(map(repr, free[:6]))}. A phase may be "
             "unused, or the covariates separate its rows: lower the order, or give a ridge."

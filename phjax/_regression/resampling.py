@@ -6,6 +6,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from typing import cast
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -16,8 +17,10 @@ from phjax._checks import whole_number
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_batches
 from phjax._jobs.threads import job_pool, serial_blas
+from phjax._regression.identifiability import refuse_collinear, refuse_separation
 from phjax._regression.likelihood import Study
-from phjax._representations.base import model_at, point_of
+from phjax._regression.model import Regressed
+from phjax._representations.base import model_at, point_of, unfrozen
 from phjax._representations.spaces import Model
 from phjax._search.descents import ModelDescents
 from phjax._search.monitor import Monitor
@@ -36,6 +39,7 @@ def resampled_estimate(
     function: Callable[[tuple[Model, float]], ArrayLike],
     model: Model,
     study: Study,
+    names: Sequence[str],
     replicates: int,
     level: float,
     seed: int,
@@ -44,7 +48,7 @@ def resampled_estimate(
     """`function` takes a refit's model and atom."""
     replicates = whole_number(replicates, "replicates", least=20, most=1_000_000)
     value = value_at_fit(function, (model, float(sample_view(study.sample).atom())))
-    refit = _Refit(model, study, whole_number(seed, "seed", least=0), Traces())
+    refit = _Refit(model, study, names, whole_number(seed, "seed", least=0), Traces())
     parts = [tuple(range(replicates)[i : i + _TOGETHER]) for i in range(0, replicates, _TOGETHER)]
     batches = {part: functools.partial(refit.jobs, part) for part in parts}
     with job_pool(splitting=False) as local:
@@ -59,6 +63,7 @@ def resampled_estimate(
 class _Refit:
     model: Model
     study: Study
+    names: Sequence[str]
     seed: int
     traces: Traces
 
@@ -70,7 +75,11 @@ class _Refit:
         start = point_of(self.model).softened(1e-3, 0.0, np.random.default_rng(self.seed))
         draw = recounted if start.structure.traits.is_regular else reweighted
         sample = draw(self.study.sample, np.random.default_rng([self.seed, number]))
-        request = Request(sample, self.study._replace(sample=sample).likelihood())
+        study = self.study._replace(sample=sample)
+        if not cast(Regressed, unfrozen(self.model)).ridge:
+            refuse_collinear(study, self.names)
+            refuse_separation(study, self.names)
+        request = Request(sample, study.likelihood())
         problem = Problem(request, start, (), self.traces)
         finish = refine(ModelDescents(problem, Monitor()), [start])
         if not is_sound(finish):

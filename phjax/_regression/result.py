@@ -163,7 +163,7 @@ class Regression(Figures):
 
         Args:
             smaller: A fit of the same model to the same rows, with some of the covariates. By
-                default, the fit with none.
+                default, the fit with none. That one formula spans another is for you to ensure.
 
         Returns:
             The statistic, its degrees of freedom and its p-value.
@@ -182,10 +182,17 @@ class Regression(Figures):
             if (
                 degrees <= 0
                 or len(kinds) > 1
+                or not set(smaller._coding.variables) <= set(self._coding.variables)
                 or not np.isclose(self.null_loglik, smaller.null_loglik, rtol=1e-3)
             ):
                 raise ValueError(
-                    "The smaller fit must have the same rows, model and order; and fewer terms."
+                    "The smaller fit must have the same rows, model and order; and only some of "
+                    "this one's terms. To compare other fits, use their AIC or BIC."
+                )
+            if loglik > self.loglik + 0.01 * self._unit_weight:
+                raise ValueError(
+                    "The smaller fit is the better, so it is not nested in this one; or this one "
+                    "missed its optimum, and needs more effort."
                 )
         statistic = max(2 * (self.loglik - loglik) / self._unit_weight, 0.0)
         return LikelihoodRatioTest(
@@ -234,7 +241,7 @@ class Regression(Figures):
             return function(dataclasses.replace(self, _model=refit[0], _atom=refit[1]))
 
         estimate = resampled_estimate(
-            of_refit, self._model, study, replicates, level, seed, executor
+            of_refit, self._model, study, self._coding.names, replicates, level, seed, executor
         )
         if not self.converged:
             estimate = dataclasses.replace(

@@ -76,7 +76,7 @@ def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
     if kernel.step is None:
         resolution = apparent_resolution(view)
         yield from rounding(view, resolution)
-        yield from _strain(view, kernel) if isinstance(kernel, PhaseKernel) else ()
+        yield from strain(view, kernel)
         yield from hard_edge(view, kernel)
         yield from () if fitted.is_regular else _open_delay(view, kernel)
     # Any other loss gives a noisier fit, which is further from the bins and not nearer.
@@ -116,8 +116,10 @@ def rounding(view: SampleView, resolution: float) -> Iterator[str]:
         )
 
 
-def _strain(view: SampleView, kernel: Kernel) -> Iterator[str]:
+def strain(view: SampleView, kernel: Kernel) -> Iterator[str]:
     """Times that a chain of phases cannot serve."""
+    if not isinstance(kernel, PhaseKernel):
+        return
     ends = np.append(view.rows.exact.values[:1], view.rows.windows.upper)
     decades = math.log10(view.horizon()) - math.log10(ends.min())
     if decades > math.log10(MAX_STEPS):

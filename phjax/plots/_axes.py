@@ -39,5 +39,5 @@ def colour(index: int) -> str:
 
 
 def literal(name: object) -> str:
-    """Between two dollar signs, matplotlib would read mathematics."""
-    return str(name).replace("$", r"\$")
+    """Between two dollar signs, matplotlib would read mathematics; and it hides `_labels`."""
+    return " " * str(name).startswith("_") + str(name).replace("$", r"\$")

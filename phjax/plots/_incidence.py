@@ -11,11 +11,12 @@ from phjax._distributions.causes import AbstractCompeting
 from phjax._targets.coerce import TargetLike
 from phjax._targets.nonparametric import aalen_johansen
 from phjax._targets.sample_view import SampleView
-from phjax.plots._axes import DATA, axes, colour, literal, with_legend
+from phjax.plots._axes import axes, colour, literal, with_legend
 from phjax.plots._evidence import Evidence, Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+from phjax._kernels.base import index_of_cause
 
 
 def incidence(fit: Fit, target: TargetLike | None = None, ax: Axes | None = None) -> Axes:
@@ -57,6 +58,9 @@ def draw_incidence(evidence: Evidence, ax: Axes | None) -> Axes:
         for index, (cause, steps) in enumerate(zip(view.causes, estimates, strict=True)):
             steps = float(dist.incidence(entry, cause)) + float(dist.sf(entry)) * steps
             label = None if index else "Aalen-Johansen"
-            ax.step(np.maximum(times, entry), steps, DATA, where="post", linewidth=1, label=label)
+            own = colour(index_of_cause(causes, cause))
+            ax.step(
+                np.maximum(times, entry), steps, color=own, where="post", linewidth=0.8, label=label
+            )
     ax.set(xlim=(0, evidence.end), ylim=(0, None))
     return with_legend(ax)

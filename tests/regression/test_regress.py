@@ -181,3 +181,50 @@ TIMES, A = np.arange(1.0, 7), np.array([0.0, 1, 0, 1, 1, 0])
 def test_bad_covariates_are_named(data, covariates, message):
     with pytest.raises(ValueError, match=message):
         ph.regress(data, covariates, order=1)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("I(karno - karno.mean())", "depends on the other rows"),
+        ("I(karno > np.median(karno))", "depends on the other rows"),
+        ("I(trt | prior)", "True and False are 1 and 0"),
+        ("karno ~ trt", "right-hand side alone"),
+    ],
+)
+def test_bad_formulas_are_named(formula, message):
+    with pytest.raises(ValueError, match=message):
+        ph.regress(TRIAL, COLUMNS, order=1, formula=formula)
+
+
+def test_a_comparison_is_a_category_and_only_nested_fits_are_tested(tmp_path):
+    formula = "C((karno > 50) | (trt == 1)) + np.cbrt(prior)"
+    fit = ph.regress(TRIAL, COLUMNS, order=1, formula=formula)
+    by_hand = {"a": (COLUMNS["karno"] > 50) | (COLUMNS["trt"] == 1), "b": np.cbrt(COLUMNS["prior"])}
+    scaled = ph.regress(TRIAL, by_hand | {"b": 1e-170 * by_hand["b"]}, order=1)
+    assert fit.loglik == pytest.approx(scaled.loglik)
+    with pytest.raises(ValueError, match="only some of"):
+        scaled.likelihood_ratio_test(
+            other := ph.regress(TRIAL, COLUMNS, order=1, formula="C(trt>0)")
+        )
+    with pytest.raises(ValueError, match="Check their units"):
+        scaled.predict({"a": 1e6, "b": 0})
+    ph.save(other, tmp_path / "fit.json")
+    loaded = ph.load_result(tmp_path / "fit.json")
+    assert loaded.predict({"trt": 1}).mean() == pytest.approx(other.predict({"trt": 1}).mean())
+
+
+def test_resamples_that_lose_a_rare_category_are_counted():
+    columns = COLUMNS | {"rare": np.arange(len(TRIAL)) == 0}
+    with pytest.warns(ph.FitWarning, match="of 20 resamples.*'rare'"):
+        ph.regress(TRIAL, columns, order=1).bootstrap(TRIAL, columns, replicates=20)
+
+
+def test_none_is_a_category_among_labels(tmp_path):
+    (tmp_path / "arms.csv").write_text("days,arm\n1,None\n2,drug\n3,None\n")
+    assert set(ph.read(tmp_path / "arms.csv", covariates="arm").covariates["arm"]) == {
+        "None",
+        "drug",
+    }
+    with pytest.raises(ValueError, match="is missing"):
+        ph.read(pd.DataFrame({"days": [1, 2, 3], "arm": ["a", None, "b"]}), covariates="arm")
