@@ -1,8 +1,15 @@
 site_name: phjax
-theme: readthedocs
+theme:
+  name: readthedocs
+  # It would be fetched from the network; Pygments colours the code instead.
+  highlightjs: false
+extra_css: [style.css]
+hooks: [tools/formulas.py]
 nav:
   - index.md
   - tutorial.md
+  - studies.md
+  - peers.md
   - auto.md
   - tails.md
   - regression.md
@@ -22,8 +29,14 @@ nav:
   - benchmarks.md
   - aalborg.md
   - api.md
+  - contributing.md
 markdown_extensions:
   - tables
+  - pymdownx.arithmatex:
+      generic: true
+  - pymdownx.highlight:
+      noclasses: true
+  - pymdownx.superfences
 plugins:
   - search
   - mkdocstrings:

@@ -6,20 +6,19 @@ import warnings
 
 import pytest
 from click.testing import CliRunner
-from matplotlib import pyplot
+from pages import BLOCK, PAGES, PICTURE, printed
 from reference import DATA, ROOT
 
 import phjax as ph
 from phjax import _cli
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 SHOWN_WARNINGS = {
     "choosing.md": "The solver ran out of steps",
     "sweeps.md": "Group 'ward C' could not be fitted",
     "using.md": "The data determines only|.* lie beyond the last observation",
 }
-BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+COMMAND = re.compile(r"^```sh\n(.*?)^```", re.MULTILINE | re.DOTALL)
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]\d+)?")
 
 
 @pytest.mark.parametrize(
@@ -30,25 +29,36 @@ def test_example(path):
     runpy.run_path(str(path))
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", [p for p in PAGES if "```" in p.read_text()], ids=lambda p: p.name)
 def test_code_on_the_page(page, tmp_path, monkeypatch):
     shutil.copytree(DATA, tmp_path / "examples" / "data")
     monkeypatch.chdir(tmp_path)
-    for module in (_cli.fitting, _cli.show):
+    for module in (_cli.fitting, _cli.regression, _cli.show):
         monkeypatch.setattr(module, "use_disk_cache", lambda wanted: None)
     names = {}
     if page.name in SHOWN_WARNINGS:
         warnings.filterwarnings("ignore", SHOWN_WARNINGS[page.name], ph.FitWarning)
-    for language, code in BLOCK.findall(page.read_text()):
-        if language == "python":
-            exec(compile(code, str(page), "exec"), names)
-            continue
-        for arguments in re.findall(r"(?:^|/bin/)phjax (.*)", code, re.MULTILINE):
-            result = CliRunner().invoke(_cli.main, shlex.split(arguments, comments=True))
-            assert result.exit_code == 0, result.output
-    pyplot.close("all")
+    text = page.read_text()
+    for block in BLOCK.finditer(text):
+        output = printed(block["code"], names)
+        if block["output"] is not None:
+            assert_alike(output, block["output"])
+    for arguments in re.findall(r"(?:^|/bin/)phjax (.*)", "".join(COMMAND.findall(text)), re.M):
+        result = CliRunner().invoke(_cli.main, shlex.split(arguments, comments=True))
+        assert result.exit_code == 0, result.output
+    assert all((tmp_path / name).exists() for name in PICTURE.findall(text))
+
+
+def assert_alike(output, shown):
+    """The same words, and the same numbers but for what another processor may change."""
+    words, numbers = zip(
+        *((NUMBER.sub(" ", text).split(), NUMBER.findall(text)) for text in (output, shown)),
+        strict=True,
+    )
+    assert words[0] == words[1], "Run tools/pages.py."
+    for found, written in zip(*numbers, strict=True):
+        last_digit = 10.0 ** -len(written.partition(".")[2]) if "." in written else 0
+        assert float(found) == pytest.approx(float(written), rel=0.02, abs=1.1 * last_digit)
 
 
 def test_every_public_name_is_in_the_reference():

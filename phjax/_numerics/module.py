@@ -50,13 +50,15 @@ class BoundMethod:
         return cls(function, *children)
 
 
+def _attribute(module: object, name: str, /) -> Any:
+    found = object.__getattribute__(module, name)
+    if type(found) is types.MethodType and found.__self__ is module and name[0] != "_":
+        return BoundMethod(found.__func__, module)
+    return found
+
+
 class Module(eqx.Module):
     """An Equinox module whose public methods, once bound, are `BoundMethod`s."""
 
     if not TYPE_CHECKING:
-
-        def __getattribute__(self, name: str, /) -> Any:
-            found = object.__getattribute__(self, name)
-            if type(found) is types.MethodType and found.__self__ is self and name[0] != "_":
-                return BoundMethod(found.__func__, self)
-            return found
+        __getattribute__ = _attribute
