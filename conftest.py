@@ -23,6 +23,13 @@ os.environ["MPLBACKEND"] = "agg"
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
+QUICK = ("tests/targets/", "tests/reading/", "tests/files/", "tests/test_smoke.py")
+
+
+def pytest_itemcollected(item):
+    if item.nodeid.startswith(QUICK):
+        item.add_marker("quick")
+
 
 def pytest_collection_finish():
     # Tracing makes many objects, and the collector would keep going over all that JAX has cached.
