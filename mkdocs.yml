@@ -51,3 +51,4 @@ plugins:
             filters: ["!^_"]
             docstring_options:
               warn_missing_types: false
+              returns_multiple_items: false

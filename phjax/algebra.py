@@ -71,7 +71,9 @@ def scale(dist: Operand, factor: ArrayLike) -> PH | DPH:
 
 
 def convolve(*dists: Operand) -> PH | DPH:
-    r"""The sum of independent durations. For two, with $\mathbf t = -T \mathbf 1$, its matrix is
+    r"""The sum of independent durations.
+
+    For $(\alpha, T)$ with the exits $\mathbf t$, and $(\beta, S)$, its matrix is
 
     $$\begin{pmatrix} T & \mathbf t \beta \\ 0 & S \end{pmatrix}.$$
 
@@ -139,7 +141,9 @@ def mixture(dists: Sequence[Operand], weights: Float[ArrayLike, "*batch count"])
 
 
 def minimum(*dists: Operand) -> PH | DPH:
-    r"""The least of independent durations. For two, its matrix is $T \otimes I + I \otimes S$.
+    r"""The least of independent durations.
+
+    For the matrices $T$ and $S$, its own is $T \otimes I + I \otimes S$.
 
     Args:
         *dists: `PH`s, `DPH`s or results.

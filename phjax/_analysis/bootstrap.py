@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -19,6 +19,7 @@ from phjax._analysis.estimate import (
     fitted_sample,
     value_at_fit,
 )
+from phjax._analysis.tail_probe import rests_on_tail
 from phjax._checks import whole_number
 from phjax._distributions.phase_type import as_distribution
 from phjax._jobs.blame import deferring_failure, is_refusal, suppressing_failure, unless_refused
@@ -27,6 +28,7 @@ from phjax._jobs.running import DaskClient, run_batches
 from phjax._jobs.threads import serial_blas
 from phjax._kernels.base import Kernel
 from phjax._numerics.backend import quiet
+from phjax._results.extrapolation import distant_horizon
 from phjax._results.recipe import made, unknowns, uses_data
 from phjax._results.result import Result, recipe_of
 from phjax._search.candidate import ModelCandidate, descend_from
@@ -38,7 +40,8 @@ from phjax._search.request import ConstraintsMaker, LossMaker, Request, check_ma
 from phjax._search.search import Search
 from phjax._targets.coerce import TargetLike
 from phjax._targets.resampling import resample, reweighted
-from phjax._targets.sample import Sample
+from phjax._targets.sample import Sample, sample_view
+from phjax._targets.sample_view import SampleView
 from phjax.solvers._descent import SolverStatus
 from phjax.solvers._runner import Traces
 
@@ -114,7 +117,26 @@ def bootstrap(
     estimate = percentiles(
         value, values, replicates, refusals, list(report.failures.values()), level
     )
+    if result.horizon is None:
+        doubts = _extrapolated(function, list(report.done.values()), sample_view(sample), level)
+        estimate = dataclasses.replace(estimate, warnings=(*estimate.warnings, *doubts))
     return announced(function, result, estimate)
+
+
+def _extrapolated(
+    function: Estimand, kernels: list[Kernel], view: SampleView, level: float
+) -> Iterator[str]:
+    """A spare phase may run off beyond the censored rows in resamples, though not in the fit."""
+    distant = [] if view.is_complete() else [k for k in kernels if distant_horizon(view, k)]
+    if len(distant) > max((1 - level) / 2 * len(kernels) - 1, 0) and any(
+        unless_refused(functools.partial(rests_on_tail, function, dist, view.horizon()), False)
+        for dist in map(as_distribution, distant[:3])
+    ):
+        yield (
+            f"In {len(distant)} of {len(kernels)} resamples this figure rests on times beyond the "
+            f"last observation, at {view.horizon():.6g}, so the interval may be far too wide. "
+            "Lower the order, or use the restricted mean."
+        )
 
 
 def percentiles(

@@ -35,10 +35,11 @@ def nll(target: TargetLike) -> AbstractLoss:
     $$-\frac{1}{\sum_i w_i} \sum_i w_i \log
     \frac{p_i}{P(\text{entry}_i < X \le \text{cutoff}_i)}$$
 
-    p is the density for an exact time, the survival function for a censored one, the probability
-    of an interval, or the atom for a zero. If both the sample and the distribution have causes, it
-    is that of ending by the row's cause. The loss is exact; `.compressed()` stands a few hundred
-    Gauss nodes in for the rows.
+    p is the density for an exact time, the probability of an interval, or the atom for a zero. A
+    censored row is an interval up to its cutoff, or to infinity. Without late entry, the
+    denominator takes in the atom. If both the sample and the distribution have causes, p is that
+    of ending by the row's cause. The loss is exact; `.compressed()` stands a few hundred Gauss
+    nodes in for the rows.
 
     Args:
         target: A sample of any kind, or a density.

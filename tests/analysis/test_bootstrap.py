@@ -137,3 +137,16 @@ def test_what_has_no_interval_is_refused_at_once():
     counts = ph.Sample(sample.times, sample.weights, weighting="counts")
     with pytest.raises(ValueError, match="weighting must be the same"):
         ph.bootstrap(lambda d: d.mean(), result, counts)
+
+
+def test_resamples_that_run_off_beyond_the_censored_rows_are_named():
+    rng = np.random.default_rng(2)
+    ends, watched = 7 * rng.weibull(0.85, 1500), rng.integers(1, 40, 1500) + 0.5
+    days, ended = np.round(ends), ends < watched
+    stays = ph.Sample.intervals(
+        np.where(ended, np.maximum(days - 0.5, 0), watched), np.where(ended, days + 0.5, np.inf)
+    )
+    result = ph.fit(stays, order=4)
+    with pytest.warns(ph.FitWarning, match="resamples this figure rests on times beyond"):
+        mean = ph.bootstrap(lambda d: d.mean(), result, stays, replicates=30)
+    assert mean.upper > 10 * mean.value and not mean.reliable
