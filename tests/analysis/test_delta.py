@@ -6,6 +6,7 @@ from reference import gamma_times
 import phjax as ph
 
 
+@pytest.mark.slow
 def test_delta_method_with_redundant_parameters_and_on_a_boundary():
     times = np.asarray(ph.match_moments([1, 5, 60]).sample(jax.random.key(0), (1000,)))
     errors = [

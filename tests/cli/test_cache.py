@@ -17,6 +17,7 @@ def command(*arguments, cache, **streams):
     )
 
 
+@pytest.mark.slow
 def test_the_disk_cache_does_no_harm(tmp_path):
     expected = command("--json", "--no-cache", cache=tmp_path / "c").stdout
     assert not (tmp_path / "c").exists()

@@ -71,6 +71,7 @@ def test_a_stack_of_them_broadcasts():
     np.testing.assert_allclose(ph.losses.nll([1.0])(stack), -stats.lomax([2, 3]).logpdf(1))
 
 
+@pytest.mark.slow
 def test_it_goes_through_fit_and_its_uses():
     times = stats.weibull_min(1.7, scale=3).rvs(300, random_state=0)
     sample = ph.Sample(np.minimum(times, 4), event=times < 4)

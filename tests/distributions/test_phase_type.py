@@ -82,6 +82,7 @@ def test_samples_follow_the_distribution():
         ("lst", 1.5, lambda r, s: (r / (r + s)) ** 2),
     ],
 )
+@pytest.mark.slow
 def test_value_gradient_and_hessian_under_jit_and_vmap(method, at, formula):
     def ours(rate):
         return getattr(ph.PH([1, 0], rate * jnp.array([[-1, 1], [0, -1]])), method)(at)

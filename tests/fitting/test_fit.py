@@ -92,6 +92,7 @@ def test_recovers_the_truth_from_many_rows():
 
 
 @pytest.mark.parametrize("model", [ph.CF1(1), ph.HypoExponential(1)])
+@pytest.mark.slow
 def test_an_outlier_whose_density_underflows(model):
     times = np.append(gamma_times(size=5000), 1e4)
     result = ph.fit(times, model)

@@ -37,12 +37,14 @@ def test_gradient_and_em_agree(kind):
     assert ph.losses.nll(COUNTS)(model.dist()) < before
 
 
+@pytest.mark.slow
 def test_counts_in_the_millions():
     counts = stats.geom(1e-6).rvs(5000, random_state=0)
     result = ph.fit(counts, ph.DiscreteCF1(1))
     assert result.converged and result.dist.mean() == pytest.approx(counts.mean(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_fit_answers_in_the_original_unit():
     target = ph.discretize(ph.aalborg.density("L3"), 0.1)
     held = ph.constraints.moments(target, 2)

@@ -6,6 +6,7 @@ import phjax as ph
 
 
 @pytest.mark.parametrize(("name", "cap", "medas_area"), [("W2", 5, 0.042059), ("W1", 12, 0.006732)])
+@pytest.mark.slow
 def test_meda_beats_the_original(name, cap, medas_area):
     sample = ph.aalborg.sample(name)
     result = ph.meda(sample, cap)
@@ -14,6 +15,7 @@ def test_meda_beats_the_original(name, cap, medas_area):
     assert ph.goodness_of_fit(result, ph.aalborg.density(name)).relative_cdf_area < medas_area
 
 
+@pytest.mark.slow
 def test_meda_reports_jumps_and_too_low_a_cap():
     times = np.append(np.random.default_rng(0).exponential(size=80), np.full(20, 1.5))
     with pytest.warns(ph.FitWarning, match="jumps.*20.0% at 1.5"):

@@ -43,6 +43,7 @@ def test_the_order_is_chosen_by_bic_and_the_edge_is_named():
     assert any("edge of the range" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_any_loss_and_constraints():
     mean = ph.constraints.equal(lambda d: d.mean(), 5.0)
     models = [ph.CF1, ph.HyperExponential]

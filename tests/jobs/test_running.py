@@ -53,6 +53,7 @@ def test_a_thread_pool_as_executor():
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker():
     from distributed import Client, LocalCluster
 

@@ -91,6 +91,7 @@ def test_a_wrapped_class_is_a_family_for_sweeps_groups_and_the_automatic_fit():
     assert chosen.loglik == pytest.approx(table[2].loglik)
 
 
+@pytest.mark.slow
 def test_a_constraint_holds_on_a_transformed_fit():
     lighter = ph.constraints.at_least(lambda d: d.tail_index, 2.5)
     result = ph.fit(LOMAX, ph.Transformed(ph.CF1(1), "pareto"), constraints=lighter)

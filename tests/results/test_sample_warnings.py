@@ -42,6 +42,7 @@ DESIGNS = {
 
 
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.slow
 def test_the_data_rejects_a_wrong_fit_and_seldom_a_true_one(design):
     def rejections(shape):
         rngs = map(np.random.default_rng, range(20))

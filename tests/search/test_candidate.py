@@ -17,6 +17,7 @@ MODELS = [
 
 @pytest.mark.filterwarnings("ignore:Moment . is off")
 @pytest.mark.parametrize("loss_name", LOSSES)
+@pytest.mark.slow
 def test_every_model_with_every_loss_and_target(loss_name):
     for target_name, target in TARGETS.items():
         if target_name == "moments" and loss_name != "moments":

@@ -23,6 +23,7 @@ def test_a_bound_of_zero_holds_in_any_unit(unit):
     assert result.converged and 1 - 1e-6 < result.dist.mean() / unit <= 1 + 1e-12
 
 
+@pytest.mark.slow
 def test_a_function_that_can_only_lie_on_its_bound():
     """Of all mixtures of exponentials, only one exponential has a hazard that never falls."""
     times = np.random.default_rng(0).lognormal(0, 1.2, 300)
@@ -55,6 +56,7 @@ def test_a_bound_on_the_largest_gap_gives_one_fit_from_any_seed():
     assert first.loglik == pytest.approx(second.loglik, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_loss_that_only_its_constraints_bound():
     """With this mean and variance, two phases in series have a third moment of 5.4."""
     held = [constraints.equal(lambda d: d.mean(), 1.0), constraints.at_most(lambda d: d.var(), 0.9)]
@@ -62,6 +64,7 @@ def test_a_loss_that_only_its_constraints_bound():
     assert result.converged and result.loss == pytest.approx(-5.4, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_loss_that_its_constraints_do_not_bound_is_not_called_infeasible():
     held = constraints.equal(lambda d: d.mean(), 1.0)
     with pytest.warns(ph.FitWarning):
@@ -70,6 +73,7 @@ def test_a_loss_that_its_constraints_do_not_bound_is_not_called_infeasible():
     assert result.dist.mean() == pytest.approx(1, rel=2e-6)
 
 
+@pytest.mark.slow
 def test_an_optimal_loss_of_zero_on_a_bound():
     held = constraints.at_least(lambda d: d.mean(), 1.0)
     result = ph.fit(TIMES, order=1, loss=lambda d: jnp.log(d.mean()), constraints=held)

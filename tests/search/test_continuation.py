@@ -14,6 +14,7 @@ def test_a_very_heavy_term_acts_as_a_constraint(seed):
     )
 
 
+@pytest.mark.slow
 def test_parts_of_two_sizes_are_followed_as_two_terms_and_named_as_one():
     times = 86400 * np.random.default_rng(2).lognormal(0, 0.8, 150)
     likelihood, mean, variance = ph.losses.nll(times), times.mean(), 3 * times.var()

@@ -19,6 +19,7 @@ def test_twenty_moments():
     np.testing.assert_allclose([fitted.moment(k) for k in range(1, 21)], moments, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_erlang_with_feedback_needs_a_cycle():
     """Asmussen, Nerman and Olsson, section 5.3."""
     T = np.roll(np.eye(15), 1, axis=1) - np.eye(15)

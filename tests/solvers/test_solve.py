@@ -49,6 +49,7 @@ def test_vmap_over_starts_data_and_weights_is_a_loop_over_them():
 @pytest.mark.parametrize(
     "model", [ph.Coxian(2), ph.General(2), ph.HyperExponential(4)], ids=lambda m: type(m).__name__
 )
+@pytest.mark.slow
 def test_the_gradient_with_redundant_and_vanishing_parameters(model):
     """A likelihood fit keeps the sample mean, so each of n times moves it by 1/n."""
     slopes = jax.jit(jax.grad(lambda times: fitted_mean(losses.nll(times), model)))(TIMES)
