@@ -23,7 +23,13 @@ os.environ["MPLBACKEND"] = "agg"
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
-QUICK = ("tests/targets/", "tests/reading/", "tests/files/", "tests/test_smoke.py")
+QUICK = (
+    "tests/targets/",
+    "tests/reading/",
+    "tests/files/",
+    "tests/results/",
+    "tests/test_smoke.py",
+)
 
 
 def pytest_itemcollected(item):

@@ -63,7 +63,7 @@ def assert_alike(output, shown):
 
 def test_every_public_name_is_in_the_reference():
     documented = set(
-        re.findall(r"^::: phjax\.(\w+)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+        re.findall(r"^::: phjax\.(\w+)$", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
     )
     assert documented == set(ph.__all__) - {"__version__"}
 

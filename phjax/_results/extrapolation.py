@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from phjax._kernels.base import Kernel
+from phjax._numerics.backend import quiet
 from phjax._targets.base import TargetView
 from phjax._targets.sample_view import SampleView
 
@@ -13,6 +14,7 @@ _MUCH_MASS, _MUCH_OF_THE_MEAN = 0.2, 0.25
 _MUCH_UNSEEN = 0.05
 
 
+@quiet
 def distant_horizon(view: TargetView, kernel: Kernel) -> float | None:
     """The last observed time, if much of the mass or of the mean lies beyond it.
 

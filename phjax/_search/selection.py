@@ -63,10 +63,16 @@ class Contender(NamedTuple):
     def order(self) -> int:
         return self.finish.point.structure.order
 
+    @property
+    def rank(self) -> tuple[float, float, bool]:
+        """A chain and a mixture may be one distribution, and rounding must not choose its name."""
+        is_chain = self.finish.point.structure.traits.is_chain
+        return self.standing.violation, round(self.standing.criterion, 3), not is_chain
+
 
 def chosen(contenders: Iterable[Contender]) -> Contender:
     """Of those that the data cannot tell from the best, the one of lowest order."""
-    ranked = sorted(contenders, key=lambda each: (each.order, each.standing))
+    ranked = sorted(contenders, key=lambda each: (each.order, each.rank))
     best = min(each.standing for each in ranked)
     return next(each for each in ranked if each.standing.is_near(best))
 
@@ -74,7 +80,7 @@ def chosen(contenders: Iterable[Contender]) -> Contender:
 def best_of_each_size(contenders: list[Contender], spare: int) -> list[Contender]:
     """With room for `spare` more phases; and the chosen one. Others are left out if they miss the
     constraints, or are worse in every way than a smaller one."""
-    ranked = sorted(contenders, key=lambda each: each.standing)
+    ranked = sorted(contenders, key=lambda each: each.rank)
     sizes = {int(np.searchsorted(SIZES, each.order + spare)): each for each in reversed(ranked)}
     choice = chosen(ranked)
     shown = {each.order: each for each in (*sizes.values(), choice)}
