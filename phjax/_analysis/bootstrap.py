@@ -19,7 +19,6 @@ from phjax._analysis.estimate import (
     fitted_sample,
     value_at_fit,
 )
-from phjax._analysis.tail_probe import rests_on_tail
 from phjax._checks import whole_number
 from phjax._distributions.phase_type import as_distribution
 from phjax._jobs.blame import deferring_failure, is_refusal, suppressing_failure, unless_refused
@@ -48,6 +47,8 @@ from phjax.solvers._runner import Traces
 _MOST_TOGETHER, _ROWS_TOGETHER, _LEAST_BATCHES = 50, 1_000_000, 8
 _TOLERATED_LOSSES = 0.02
 _HUGE = 1e300
+# An interval is doubted if it is so many times as wide as the range of the sound resamples.
+_INFLATED, _LEAST_COMPARED = 2.0, 10
 
 
 @serial_blas
@@ -118,24 +119,24 @@ def bootstrap(
         value, values, replicates, refusals, list(report.failures.values()), level
     )
     if result.horizon is None:
-        doubts = _extrapolated(function, list(report.done.values()), sample_view(sample), level)
+        doubts = _extrapolated(function, list(report.done.values()), sample_view(sample), estimate)
         estimate = dataclasses.replace(estimate, warnings=(*estimate.warnings, *doubts))
     return announced(function, result, estimate)
 
 
 def _extrapolated(
-    function: Estimand, kernels: list[Kernel], view: SampleView, level: float
+    function: Estimand, kernels: list[Kernel], view: SampleView, estimate: Estimate
 ) -> Iterator[str]:
     """A spare phase may run off beyond the censored rows in resamples, though not in the fit."""
-    distant = [] if view.is_complete() else [k for k in kernels if distant_horizon(view, k)]
-    if len(distant) > max((1 - level) / 2 * len(kernels) - 1, 0) and any(
-        unless_refused(functools.partial(rests_on_tail, function, dist, view.horizon()), False)
-        for dist in map(as_distribution, distant[:3])
-    ):
+    near = kernels if view.is_complete() else [k for k in kernels if not distant_horizon(view, k)]
+    if not _LEAST_COMPARED <= len(near) < len(kernels):
+        return
+    values, _ = evaluated(function, map(as_distribution, near))
+    if len(values) and np.any(estimate.upper - estimate.lower > _INFLATED * np.ptp(values, axis=0)):
         yield (
-            f"In {len(distant)} of {len(kernels)} resamples this figure rests on times beyond the "
-            f"last observation, at {view.horizon():.6g}, so the interval may be far too wide. "
-            "Lower the order, or use the restricted mean."
+            f"In {len(kernels) - len(near)} of {len(kernels)} resamples this figure rests on "
+            f"times beyond the last observation, at {view.horizon():.6g}, so the interval may be "
+            "far too wide. Lower the order, or use the restricted mean."
         )
 
 
