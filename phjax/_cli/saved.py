@@ -39,15 +39,14 @@ at_option = click.option(
 )
 
 
-def load_fit(source: str, group: str | None, at: str | None) -> tuple[Saved, dict[str, Any]]:
+def at_row(dist: Saved, record: dict[str, Any], source: str, at: str | None) -> Saved:
     """For a regression, one row's distribution."""
-    dist, record = load_record(source, group)
     if "regression" not in record:
         if at is not None:
             raise ValueError("--at is for a fit from phjax regress, and this has no covariates.")
-        return dist, record
+        return dist
     fit = cast(Regression, result_from(dist, record, source))
-    return cast(Saved, fit.predict(parse_row(at, fit))), record
+    return cast(Saved, fit.predict(parse_row(at, fit)))
 
 
 def parse_row(at: str | None, fit: Regression) -> dict[str, float | str]:
@@ -77,7 +76,8 @@ def sample(
 ) -> None:
     """Draw random durations from a saved fit, one to a line."""
     check_outputs(source, output)
-    draws = load_fit(source, group, at)[0].ppf(np.random.default_rng(seed).random(count))
+    dist = at_row(*load_record(source, group), source, at)
+    draws = dist.ppf(np.random.default_rng(seed).random(count))
     _emit("".join(f"{draw:.15g}\n" for draw in np.asarray(draws).tolist()), output)
 
 
@@ -98,7 +98,7 @@ def export(source: str, group: str | None, at: str | None, tool: str, output: st
     r gives R code; ciw, the arguments of ciw.dists.PhaseType as JSON; prism, three files named
     after --output; empht, a phases file.
     """
-    dist = load_fit(source, group, at)[0]
+    dist = at_row(*load_record(source, group), source, at)
     if tool == "prism":
         if output is None:
             raise ValueError("PRISM takes three files: give their common name with --output.")

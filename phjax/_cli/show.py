@@ -14,7 +14,7 @@ import phjax as ph
 from phjax._cli import options
 from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs, deliver, warn, write_plot
-from phjax._cli.saved import at_option, group_option, load_fit, parse_row, saved_fit, summary
+from phjax._cli.saved import at_option, at_row, group_option, parse_row, saved_fit, summary
 from phjax._distributions.base import kernel_of
 from phjax._files.disk import printable
 from phjax._files.saved import Saved, load_record
@@ -71,7 +71,7 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
         fit = cast(ph.Regression, result_from(dist, record, source))
         deliver({"coefficients": fit.coefficients.records()}, str(fit), flags["as_json"], None)
         return
-    dist, record = load_fit(source, group, flags["at"])
+    dist = at_row(dist, record, source, flags["at"])
     horizon = record["horizon"] if isinstance(record.get("horizon"), float) else None
     questions = _questions(flags["times"], flags["quantiles"], kernel_of(dist).causes)
     answers: list[dict[str, Any]] = [

@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Float
 
 from phjax._jobs.blame import unless_refused
+from phjax._kernels.base import Kernel
 from phjax._kernels.extended import ExtendedKernel
 from phjax._kernels.regression import Effect, Linear, Predictor, RegressionKernel
 from phjax._numerics.backend import on_host, quiet
 from phjax._regression.likelihood import RowLikelihood, Study
 from phjax._regression.model import Regressed, baseline_of
 from phjax._representations.base import model_at, point_of
-from phjax._representations.named import CF1
 from phjax._representations.structure import Point
 from phjax._search.candidate import Candidate
 from phjax._search.constrained import best_fit
@@ -33,7 +33,6 @@ from phjax._search.request import Request
 from phjax._search.search import Search
 from phjax._search.shuffling import with_phases_shuffled
 from phjax._targets.sample import Sample, bounds, edited, retimed
-from phjax.losses import nll
 from phjax.solvers._runner import Traces
 
 # Starts race on at most this many rows. Only the best few see them all.
@@ -118,16 +117,10 @@ class RegressionSearch:
         if order < 2:
             return []
         point = self._rebuilt(point)
-
-        def best_chains() -> list[Point]:
-            sample, request = _on_clock(study, kernel), self._request
-            inner = Request(sample, nll(sample), (), None, request.effort, request.seed)
-            search = Search(Problem(inner, point_of(CF1(order)), (), self._traces), Monitor())
-            chains = search.chain_searches[0]
-            return [chains.descents.as_point(outcome.point) for outcome in chains.best(order)]
-
-        found: list[Point] = unless_refused(best_chains, [])
-        chains = (kernel.baseline.with_phases(each.kernel()) for each in found)
+        found: list[Kernel] = unless_refused(
+            lambda: self._plain.best_chains_for(_on_clock(study, kernel), order), []
+        )
+        chains = map(kernel.baseline.with_phases, found)
         return [each for each in map(point.embedding, chains) if each is not None]
 
     def _point(self, baseline: Point, predictor: Predictor, effect: Effect) -> Point:

@@ -6,6 +6,7 @@ import contextlib
 from functools import cached_property
 from typing import cast
 
+from phjax._kernels.base import Kernel
 from phjax._representations.base import point_of
 from phjax._representations.named import CF1
 from phjax._representations.structure import Point
@@ -24,7 +25,7 @@ from phjax._search.outcome import Outcome, distinct
 from phjax._search.problem import Problem
 from phjax._search.request import Request
 from phjax._search.shuffling import with_phases_shuffled
-from phjax._targets.sample import ProbabilityTable
+from phjax._targets.sample import ProbabilityTable, Sample
 from phjax.losses import nll
 from phjax.solvers._solve import NoFiniteStart
 
@@ -129,17 +130,22 @@ class Search:
         found = with_phases_shuffled(descend, distinct(found), rng)
         return distinct(found + (self._at_rest(known) if known else []))
 
+    def best_chains_for(self, sample: Sample, order: int) -> list[Kernel]:
+        """By the likelihood of other rows, with this search's effort, seed and programs."""
+        request = self.problem.request
+        inner = Request(sample, nll(sample), (), None, request.effort, request.seed)
+        problem = Problem(inner, point_of(CF1(order)), (), self.problem.traces)
+        chains = Search(problem, Monitor(self.monitor.between_calls)).chain_searches[0]
+        return [chains.descents.as_point(each.point).kernel() for each in chains.best(order)]
+
     def _regrown(self, point: Point) -> list[Point]:
         """For phases that run on another clock: the best chains for the target on that one."""
-        structure, request = point.structure, self.problem.request
+        structure = point.structure
         seen = structure.seen_by_phases(point.values, self.problem.summary)
         if seen is None or structure.order < _LEAST_REGROWN:
             return []
         table = ProbabilityTable(seen.unit * seen.times, seen.masses)
-        inner = Request(table, nll(table), (), None, request.effort, request.seed)
-        problem = Problem(inner, point_of(CF1(structure.order)), (), self.problem.traces)
-        chains = Search(problem, Monitor(self.monitor.between_calls)).chain_searches[0]
-        kernels = (chains.descents.as_point(o.point).kernel() for o in chains.best(structure.order))
+        kernels = self.best_chains_for(table, structure.order)
         points = (point.embedding(structure.around(kernel, point.vector)) for kernel in kernels)
         return [each for each in points if each is not None]
 
