@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ class Labelled(NamedTuple):
             text for text in dict.fromkeys(texts) if text.lower() in real or not is_missing(text)
         ]
         places = {label: place for place, label in enumerate(labels)}
-        whole = all(label.lstrip("-").isdecimal() and str(int(label)) == label for label in labels)
+        whole = all(re.fullmatch("0|-?[1-9][0-9]*", label) for label in labels)
         codes = np.array([places.get(text, np.nan) for text in texts], float)
         return cls(codes, np.array([*(map(int, labels) if whole else labels), None], object))
 

@@ -76,13 +76,13 @@ class Records:
         numbers = {
             role: column if rows is None else column[rows] for role, column in self._numbers.items()
         }
+        numbers |= {role: column.at(numbers[role]) for role, column in self._labelled.items()}
         weights, entry = numbers.get("weights"), numbers.get("entry")
         rest: dict[str, Any] = {
+            "cause": numbers.get("cause"),
             "cutoff": numbers.get("cutoff"),
             "weighting": self._options.weighting,
         }
-        numbers |= {role: column.at(numbers[role]) for role, column in self._labelled.items()}
-        rest["cause"] = numbers.get("cause")
         try:
             if "time" in numbers:
                 event = numbers.get("event")
@@ -238,13 +238,15 @@ class Records:
         numbers = self._numbers
         if "event" in numbers:
             censored, upper = numbers["event"] == 0, numbers["upper"]
-            self._faults.add(
-                censored & (numbers["lower"] < upper) & (upper < np.inf),
-                "event",
-                self._roles["event"],
-                "but the row is an interval with two ends. If these are an entry and a time, say "
-                "so with --entry and --time; to ignore the event, say --event none.",
-            )
+            role = "event" if "event" in self._roles else "cause"
+            problem = {
+                "event": "but the row is an interval with two ends. If these are an entry and a "
+                "time, say so with --entry and --time; to ignore the event, say --event none.",
+                "cause": "which marks censoring, but the row is an interval with two ends. Give "
+                "its cause, or leave its upper end open.",
+            }[role]
+            closed = (numbers["lower"] < upper) & (upper < np.inf)
+            self._faults.add(censored & closed, role, self._roles[role], problem)
             numbers["upper"] = np.where(censored, np.inf, upper)
 
     def _complete(self, rows: np.ndarray | None) -> np.ndarray | None:

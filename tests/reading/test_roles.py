@@ -142,3 +142,24 @@ def test_a_cutoff_column_is_used_or_named():
     content = "time,cutoff\n1.5,9.1\n2.5,7.3\n0.5,4.2\n3.1,8.8"
     assert "--cutoff none" in read_with_warnings(content)[1][0]
     assert not read_with_warnings(content, cutoff="none")[1]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    ["lower,upper,how\n1,2,a\n2,3,b\n3,,{}", "time,how\n1-2,a\n2-3,b\n3+,{}"],
+)
+@pytest.mark.parametrize("censored", ["", "0", "censored"])
+def test_intervals_take_causes_with_no_event_column(rows, censored):
+    sample = read(rows.format(censored), cause="how")
+    assert_rows(sample, [1, 2, 3], [2, 3, INF])
+    assert sample.causes == ("a", "b")
+
+
+def test_an_interval_with_two_ends_needs_its_cause():
+    with pytest.raises(ValueError, match="Line 3: the cause is empty, which marks censoring"):
+        read("lower,upper,cause\n1,2,a\n2,3,\n2,4,b", cause="cause")
+
+
+@pytest.mark.parametrize(("first", "causes"), [("-5", {-5, 3}), ("--5", {"--5", "3"})])
+def test_causes_are_numbers_only_if_all_are_plain_whole_ones(first, causes):
+    assert set(read(f"time,cause\n1,{first}\n2,3", cause="cause").causes) == causes
