@@ -30,7 +30,7 @@ def choose_durations(table: Table, columns: Sequence[Column], counted: bool) -> 
         found = [
             column
             for column in found
-            if not is_label(column, table) or (counted and not names.suggests_label(column.name))
+            if not is_label(column) or (counted and not names.suggests_label(column.name))
         ]
     # Text under a name such as "wait" is only a rival to a column whose name promises less.
     if any(c.kind is not Kind.TEXT and names.suggests_duration(c.name) for c in found):
@@ -58,7 +58,7 @@ def rivals_warning(chosen: Column, others: Sequence[Column]) -> list[str]:
         or (names.suggests_duration(column.name) and column.head_kind in (Kind.NUMBER, Kind.BOUNDS))
     ]
     if chosen.key.startswith("time") and _tells_when(chosen, bool(rivals)):
-        measures = [c for c in others if _could_be_meant(c) and not is_label(c, c.table)]
+        measures = [c for c in others if _could_be_meant(c) and not is_label(c)]
         if measures:
             raise chosen.table.refusal(
                 f"{chosen.label} seems to say when, not how long. Pick the durations with --time: "
@@ -67,15 +67,15 @@ def rivals_warning(chosen: Column, others: Sequence[Column]) -> list[str]:
     return [_taken_from(chosen, rivals)] if rivals else []
 
 
-def is_label(column: Column, table: Table) -> bool:
+def is_label(column: Column) -> bool:
     """Whether it only tells the rows apart, as a row number or a policy number does."""
-    if table.names is None:
+    if column.table.names is None:
         return False
     if names.suggests_label(column.name):
         return not any(re.fullmatch(r"\d+\.\d*[1-9]\d*", text) for text in column.head)
     if column.position > 0:
         return False
-    others = table.columns[1:]
+    others = column.table.columns[1:]
     if any(names.suggests_count(other.name) and may_hold_counts(other) for other in others):
         # In a table of values and counts, the values may well run 1, 2, 3.
         return names.suggests_counter(column.name) and _counts_rows(column) and len(others) > 1

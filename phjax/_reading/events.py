@@ -6,8 +6,7 @@ import numpy as np
 
 from phjax._files.disk import printable
 from phjax._reading.cells.codes import Code, code_of, listed
-from phjax._reading.cells.measures import refuse_formula
-from phjax._reading.cells.numbers import CellError
+from phjax._reading.cells.measures import UNSAVED, is_formula
 from phjax._reading.faults import cell_error
 from phjax._reading.options import Options
 from phjax._reading.table import Column
@@ -19,11 +18,8 @@ def read_events(column: Column, options: Options) -> np.ndarray:
     if column.is_numeric and options.event_value is None and np.all((values == 0) | (values == 1)):
         return values.astype(float)
     codes = {text: code_of(text) for text in dict.fromkeys(column.texts)}
-    for text in codes:
-        try:
-            refuse_formula(text)
-        except CellError as error:
-            raise cell_error(column.texts.index(text), "event", column, str(error)) from None
+    if formula := next(filter(is_formula, codes), None):
+        raise cell_error(column.texts.index(formula), "event", column, UNSAVED)
     if options.event_value is None:
         _require_truth(column, codes)
         seen: set[Code | None] = {1.0}

@@ -14,8 +14,8 @@ import numpy as np
 
 from phjax._files.disk import printable
 from phjax._reading.cells import dates
-from phjax._reading.cells.measures import refuse_formula
-from phjax._reading.cells.numbers import CellError, is_missing
+from phjax._reading.cells.measures import UNSAVED, is_formula
+from phjax._reading.cells.numbers import is_missing
 from phjax._reading.cells.shapes import Shapes
 from phjax._reading.faults import Faults, cell_error
 from phjax._reading.options import Options
@@ -268,10 +268,8 @@ def _localise(
 
 
 def _why_unread(text: str, order: str) -> str:
-    try:
-        refuse_formula(text)
-    except CellError as error:
-        return str(error)
+    if is_formula(text):
+        return UNSAVED
     if (layout := dates.layout(text, order)) is not None:
         return f"which is no date as '{layout.format}'. Mend it, or give the --date-format."
     return "which is no date that phjax knows. Mend it, or give its --date-format."

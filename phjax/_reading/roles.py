@@ -41,7 +41,7 @@ def assign_roles(table: Table, choices: dict[str, str | int], options: Options) 
     for first, second in _WAYS[1:]:
         if (first in roles) != (second in roles):
             raise table.refusal(f"--{first} and --{second} go together: give both, or else --time.")
-    others = [column for column in unused(table, roles) if not is_label(column, table)]
+    others = [column for column in unused(table, roles) if not is_label(column)]
     _refuse_doubtful_names(table, roles, choices, others)
     durations = roles.get("time") or roles.get("upper")
     if durations and (units := units_column(durations, others, options.unit_name)):

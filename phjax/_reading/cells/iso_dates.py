@@ -7,9 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from phjax._reading.cells.shapes import ONE_DIGIT
+
 # Nanoseconds are left out, since NumPy wraps them around beyond the year 2262.
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?", re.ASCII)
-_ONE_DIGIT = bytes.maketrans(b"0123456789", b"1" * 10)
 
 
 def bytes_type(head: Sequence[str]) -> str | None:
@@ -23,7 +24,7 @@ def bytes_type(head: Sequence[str]) -> str | None:
 
 def parsed(cells: np.ndarray) -> np.ndarray:
     """NaT for a blank. A ValueError if any other cell differs in shape, or is no real date."""
-    shapes = np.frombuffer(cells.tobytes().translate(_ONE_DIGIT), cells.dtype)
+    shapes = np.frombuffer(cells.tobytes().translate(ONE_DIGIT), cells.dtype)
     shapes = shapes[shapes != b""]
     if not (_ISO.fullmatch(shapes[0].decode()) and (shapes == shapes[0]).all()):
         raise ValueError("The dates are not all written alike.")

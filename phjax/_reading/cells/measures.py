@@ -44,6 +44,7 @@ class Notation(NamedTuple):
 
 
 MISSING_MEASURE = Measure(math.nan, math.nan)
+UNSAVED = "a formula with no saved value. Open the file in a spreadsheet program, and save it."
 
 _CURRENCY = (
     r"[A-Z]{0,3}[$£€¥₹₩₽₺₪₫฿₦₱]|kr\.?|zł|Kč|Fr\.|Rs\.?|USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|HKD|SGD"
@@ -77,18 +78,16 @@ def parse_measure(text: str, notation: Notation) -> Measure:
     """Of a stripped text. Raises `CellError` with the reason if it is none."""
     if is_missing(text):
         return MISSING_MEASURE
-    refuse_formula(text)
+    if is_formula(text):
+        raise CellError(UNSAVED)
     measure = _measure(text, notation) if len(text) < LONGEST_VALUE else None
     if measure is None:
         raise CellError("which is not a number, a duration or an amount. Mend or remove it.")
     return measure
 
 
-def refuse_formula(text: str) -> None:
-    if text.startswith("="):
-        raise CellError(
-            "a formula with no saved value. Open the file in a spreadsheet program, and save it."
-        )
+def is_formula(text: str) -> bool:
+    return text.startswith("=")
 
 
 def unit_of(text: str) -> str | None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from phjax._reading.cells.kinds import Kind, kind_of
 
-_ONE_DIGIT = bytes.maketrans(b"0123456789", b"1" * 10)
+ONE_DIGIT = bytes.maketrans(b"0123456789", b"1" * 10)
 _MOST_SHAPES = 500
 # A column of text with this share of values in it may be a column of values.
 _SHARE_OF_VALUES = 0.1
@@ -29,7 +29,7 @@ class Shapes(NamedTuple):
     @classmethod
     def of(cls, texts: Sequence[str]) -> Shapes:
         # Bytes translate several times faster than text does.
-        joined = "\0".join(texts).encode(errors="replace").translate(_ONE_DIGIT).decode() + "\0"
+        joined = "\0".join(texts).encode(errors="replace").translate(ONE_DIGIT).decode() + "\0"
         first = joined[: joined.find("\0") + 1]
         if len(joined) == len(first) * len(texts) and joined == first * len(texts):
             return cls([first[:-1]], np.zeros(len(texts), int))
