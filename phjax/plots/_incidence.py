@@ -8,6 +8,7 @@ import numpy as np
 
 from phjax._distributions.base import kernel_of
 from phjax._distributions.causes import AbstractCompeting
+from phjax._kernels.base import index_of_cause
 from phjax._targets.coerce import TargetLike
 from phjax._targets.nonparametric import aalen_johansen
 from phjax._targets.sample_view import SampleView
@@ -16,7 +17,6 @@ from phjax.plots._evidence import Evidence, Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-from phjax._kernels.base import index_of_cause
 
 
 def incidence(fit: Fit, target: TargetLike | None = None, ax: Axes | None = None) -> Axes:

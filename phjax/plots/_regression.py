@@ -13,7 +13,8 @@ import numpy as np
 from phjax._distributions.phase_type import PH
 from phjax._regression.frames import Column, CovariatesLike, checked_columns, named_columns
 from phjax._regression.likelihood import observed_sample
-from phjax._regression.result import Regression, coding_of
+from phjax._regression.prediction import distributions
+from phjax._regression.result import Regression, coding_of, kernel_of_regression
 from phjax._targets.coerce import TargetLike
 from phjax._targets.nonparametric import survival_estimate
 from phjax._targets.sample import Sample, sample_view
@@ -82,13 +83,10 @@ def groups(
         >>> ax.get_legend_handles_labels()[1]
         ['0', '1']
     """
-    sample = observed_sample(data, covariates)
-    column = checked_columns(named_columns(covariates, coding_of(fit).variables), [by])[0][by]
-    coding_of(fit).standardised(covariates, len(sample))
-    stack, weights = (
-        fit.predict(covariates),
-        np.ones(len(sample)) * (1 if sample.weights is None else sample.weights),
-    )
+    sample, coding = observed_sample(data, covariates), coding_of(fit)
+    column = checked_columns(named_columns(covariates, coding.variables), [by])[0][by]
+    stack = distributions(kernel_of_regression(fit), coding.standardised(covariates, len(sample)))
+    weights = np.ones(len(sample)) if sample.weights is None else np.asarray(sample.weights)
     ax = axes(ax, literal(f"Survival by {by}"), quantity_of(sample), "P(X > t)")
     x = np.linspace(0, sample_view(sample).horizon(), _POINTS)
     for index, (label, members) in enumerate(_groups_of(by, column)):

@@ -66,14 +66,15 @@ def criteria(table: Table, ax: Axes | None = None) -> Axes:
     shown = [name for name in factors if records and records[0].get(name) is not None]
     other = "cdf_area" if records and "cdf_area" in records[0] else "loss"
     ax = axes(ax, "Choosing the order", "order", "above the least value" if shown else other)
+    families = np.array([record["model"].split("(")[0] for record in records])
+    orders = np.array([record["order"] for record in records])
     for name in shown or [other]:
         values = np.array([record[name] for record in records]) * factors.get(name, 1)
         values = values - values.min() if shown else values
-        families = np.array([record["model"].split("(")[0] for record in records])
         for family in dict.fromkeys(families):
-            orders = np.array([record["order"] for record in records])[families == family]
+            own = families == family
             label = f"{family}, {name.upper() if len(name) == 3 else name}"
-            ax.plot(orders, values[families == family], marker="o", markersize=4, label=label)
+            ax.plot(orders[own], values[own], marker="o", markersize=4, label=label)
     if shown and ax.get_ylim()[1] > 100:
         ax.set_yscale("symlog", linthresh=10)
         ax.set_ylim(bottom=-1)

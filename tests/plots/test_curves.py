@@ -44,3 +44,13 @@ def test_a_right_truncated_sample_is_drawn_as_its_whole_distribution(close_figur
     sample = ph.Sample(times[times < cutoff], cutoff=cutoff[times < cutoff])
     x, cdf = plots.cdf(erlang(1, 1.0), sample).get_lines()[0].get_data()
     np.testing.assert_allclose(cdf, -np.expm1(-x), atol=0.04)
+
+
+def test_groups_draws_each_groups_own_exponential():
+    times, columns = [1.0, 3.0, 4.0, 8.0], {"treated": [0, 0, 1, 1]}
+    fit = ph.regress(times, columns, order=1)
+    lines, _ = plots.groups(fit, times, columns, "treated").get_legend_handles_labels()
+    for line, mean in zip(lines, (2, 6), strict=True):
+        np.testing.assert_allclose(line.get_ydata(), np.exp(-line.get_xdata() / mean), atol=1e-4)
+    with pytest.raises(ValueError, match="4 rows, but the data has 3"):
+        plots.groups(fit, times[:3], columns, "treated")
