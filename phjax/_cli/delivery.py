@@ -11,7 +11,7 @@ import click
 
 import phjax as ph
 from phjax._cli import options
-from phjax._cli.output import deliver, warn, write_plot
+from phjax._cli.output import deliver, write_plot
 from phjax._files.disk import printable
 from phjax._files.saved import as_record
 from phjax._reading.read import read_groups
@@ -137,9 +137,7 @@ def finish(
     flags: dict[str, Any],
     plotted: tuple[ph.Result | ph.Table | ph.Regression, AbstractTarget, str] | None,
 ) -> None:
-    deliver(record, summary, flags["as_json"], flags["output"])
-    for problem in problems if flags["as_json"] else ():
-        warn(problem)
+    deliver(record, summary, flags["as_json"], flags["output"], problems)
     if flags["plot"] is not None and plotted is not None:
         write_plot(flags["plot"], plotted[0], plotted[1], Path(plotted[2]).name)
     if not complete:

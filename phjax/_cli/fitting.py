@@ -14,6 +14,7 @@ from phjax._cli.output import check_outputs
 from phjax._files.saved import as_record
 from phjax._fitting.auto import Scope, auto_fit_many, run_auto
 from phjax._jobs.deadline import Deadline
+from phjax._reading.options import is_none
 from phjax._representations.wrappers import is_family
 from phjax._results.table import judged_by, problems_of
 from phjax._search.candidate import ModelLike
@@ -165,7 +166,7 @@ def sweep(
     )
     if steps is not None:
         record["discretized"] = isinstance(best.dist, ph.DPH)
-    complete = best.converged and not (table.failures or table.unfinished)
+    complete = best.converged and not problems_of(table)
     delivery.finish(
         record,
         "\n".join([*delivery.about(source, original), str(table)]),
@@ -177,8 +178,10 @@ def sweep(
 
 
 def _model(name: str | None, flags: dict[str, Any], target: AbstractTarget | None) -> ModelLike:
+    """The default is named here, from the flags, since it is wrapped before any group is read."""
     discrete = options.is_discrete(flags, target)
-    usual = ph.DiscreteCF1 if discrete else ph.CF1 if flags["cause"] is None else ph.Coxian
+    causes = flags["cause"] is not None and not is_none(flags["cause"])
+    usual = ph.DiscreteCF1 if discrete else ph.Coxian if causes else ph.CF1
     return options.parse_model(name, discrete) or usual
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import os
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 import click
@@ -53,12 +54,19 @@ def check_outputs(source: str | None, *outputs: str | Path | None, plot: str | N
         pyplot().switch_backend("agg")
 
 
-def deliver(record: object, summary: str, as_json: bool, output: str | None) -> None:
-    """The screen comes first, so that a failed write loses nothing."""
+def deliver(
+    record: object, summary: str, as_json: bool, output: str | None, problems: Iterable[str] = ()
+) -> None:
+    """The screen comes first, so that a failed write loses nothing.
+
+    The summary states the `problems`, so they are warned of only beside JSON.
+    """
     text = to_json(record)
     say(text.rstrip() if as_json else summary)
     if output is not None:
         write_atomically(output, text)
+    for problem in problems if as_json else ():
+        warn(problem)
 
 
 def write_plot(

@@ -13,7 +13,7 @@ import numpy as np
 import phjax as ph
 from phjax._cli import options
 from phjax._cli.cache import use_disk_cache
-from phjax._cli.output import check_outputs, deliver, warn, write_plot
+from phjax._cli.output import check_outputs, deliver, write_plot
 from phjax._cli.saved import at_option, at_row, group_option, parse_row, saved_fit, summary
 from phjax._distributions.base import kernel_of
 from phjax._files.disk import printable
@@ -106,9 +106,7 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
     notes, warnings = (_texts(record, key) for key in ("notes", "warnings"))
     lines += remarks(notes, [*warnings, *doubts])
     output = {"answers": answers, "level": flags["level"] if data else None, "warnings": doubts}
-    deliver(output, "\n".join(lines), flags["as_json"], None)
-    for doubt in doubts if flags["as_json"] else ():
-        warn(doubt)
+    deliver(output, "\n".join(lines), flags["as_json"], None, doubts)
     if plot is not None:
         write_plot(plot, dist, None if flags["at"] else sample, Path(source).name)
 

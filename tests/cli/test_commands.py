@@ -76,6 +76,7 @@ def test_fit_show_sample_and_export(run):
         ("times.txt -n 2 --model erlang --solver adam", {"model": "Erlang"}),
         ("times.txt -n 4 --match-moments", {"violations": {"moments": 0.0}}),
         ("times.txt -n 2 --model erlang --loss nll+1e-1*moments", {"n_parameters": 1}),
+        ("times.txt -n 2 --cause none", {"model": "CF1"}),
         ("times.txt -n 2 --step 0.5", {"step": 0.5, "model": "DiscreteCF1"}),
         ("expon(scale=2) -n 1", {"T": [[pytest.approx(-0.5)]], "aic": None}),
         ("geom(0.25) -n 1", {"B": [[pytest.approx(0.75)]]}),
