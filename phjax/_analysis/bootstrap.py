@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -19,14 +19,19 @@ from phjax._analysis.estimate import (
     fitted_sample,
     value_at_fit,
 )
+from phjax._analysis.percentiles import (
+    NOT_CONVERGED,
+    Replicates,
+    checked_replicates,
+    is_sound,
+    run_refits,
+)
 from phjax._checks import whole_number
 from phjax._distributions.phase_type import as_distribution
-from phjax._jobs.blame import deferring_failure, is_refusal, suppressing_failure, unless_refused
-from phjax._jobs.deadline import Deadline
-from phjax._jobs.running import DaskClient, run_batches
+from phjax._jobs.blame import deferring_failure, suppressing_failure, unless_refused
+from phjax._jobs.running import DaskClient
 from phjax._jobs.threads import serial_blas
 from phjax._kernels.base import Kernel
-from phjax._numerics.backend import quiet
 from phjax._results.extrapolation import distant_horizon
 from phjax._results.recipe import made, unknowns, uses_data
 from phjax._results.result import Result, recipe_of
@@ -41,12 +46,9 @@ from phjax._targets.coerce import TargetLike
 from phjax._targets.resampling import resample, reweighted
 from phjax._targets.sample import Sample, sample_view
 from phjax._targets.sample_view import SampleView
-from phjax.solvers._descent import SolverStatus
 from phjax.solvers._runner import Traces
 
 _MOST_TOGETHER, _ROWS_TOGETHER, _LEAST_BATCHES = 50, 1_000_000, 8
-_TOLERATED_LOSSES = 0.02
-_HUGE = 1e300
 # An interval is doubted if it is so many times as wide as the range of the sound resamples.
 _INFLATED, _LEAST_COMPARED = 2.0, 10
 
@@ -98,7 +100,7 @@ def bootstrap(
         True
     """
     sample = fitted_sample(result, data, level)
-    replicates = whole_number(replicates, "replicates", least=20, most=1_000_000)
+    replicates = checked_replicates(replicates)
     refit = _Refit(
         sample,
         ModelCandidate(result.model, is_start=True),
@@ -109,76 +111,31 @@ def bootstrap(
     value = value_at_fit(function, result.dist)
     size = min(max(_ROWS_TOGETHER // len(sample), 1), _MOST_TOGETHER)
     size = size if executor is None else min(size, math.ceil(replicates / _LEAST_BATCHES))
-    parts = [tuple(range(replicates)[i : i + size]) for i in range(0, replicates, size)]
-    batches = {part: functools.partial(refit.begin, part) for part in parts}
-    report = run_batches(batches, executor, Deadline(), False, "resample")
-    if report.unfinished:
-        raise KeyboardInterrupt
-    values, refusals = evaluated(function, map(as_distribution, report.done.values()))
-    estimate = percentiles(
-        value, values, replicates, refusals, list(report.failures.values()), level
-    )
+    refits = run_refits(refit.begin, replicates, size, executor)
+    drawn = Replicates.of(lambda kernel: function(as_distribution(kernel)), refits)
+    estimate = drawn.estimate(value, level)
     if result.horizon is None:
-        doubts = _extrapolated(function, list(report.done.values()), sample_view(sample), estimate)
+        doubts = _extrapolated(refits.done, drawn, sample_view(sample), estimate)
         estimate = dataclasses.replace(estimate, warnings=(*estimate.warnings, *doubts))
     return announced(function, result, estimate)
 
 
 def _extrapolated(
-    function: Estimand, kernels: list[Kernel], view: SampleView, estimate: Estimate
+    kernels: dict[int, Kernel], drawn: Replicates, view: SampleView, estimate: Estimate
 ) -> Iterator[str]:
     """A spare phase may run off beyond the censored rows in resamples, though not in the fit."""
-    near = kernels if view.is_complete() else [k for k in kernels if not distant_horizon(view, k)]
+    if view.is_complete():
+        return
+    near = [number for number, kernel in kernels.items() if not distant_horizon(view, kernel)]
     if not _LEAST_COMPARED <= len(near) < len(kernels):
         return
-    values, _ = evaluated(function, map(as_distribution, near))
-    if len(values) and np.any(estimate.upper - estimate.lower > _INFLATED * np.ptp(values, axis=0)):
+    values = [drawn.values[number] for number in near if number in drawn.values]
+    if values and np.any(estimate.upper - estimate.lower > _INFLATED * np.ptp(values, axis=0)):
         yield (
             f"In {len(kernels) - len(near)} of {len(kernels)} resamples this figure rests on "
             f"times beyond the last observation, at {view.horizon():.6g}, so the interval may be "
             "far too wide. Lower the order, or use the restricted mean."
         )
-
-
-def percentiles(
-    value: np.ndarray,
-    values: np.ndarray,
-    replicates: int,
-    refusals: list[str],
-    failures: list[str],
-    level: float,
-) -> Estimate:
-    """From the values that so many resamples gave, and why the function or the fit gave no more."""
-    lost, reasons = replicates - len(values), [*refusals, *failures]
-    reason = f" One reason: {reasons[0]}" if reasons else ""
-    account = f"{lost} of {replicates} resamples gave no converged fit or no value.{reason}"
-    if len(values) < 2:
-        raise ValueError(account)
-    doubtful = lost > _TOLERATED_LOSSES * replicates or refusals
-    warnings = (f"{account} The interval leaves them out.",) if doubtful else ()
-    return Estimate(value[()], *_spread(values, level), level, warnings)
-
-
-@quiet
-def _spread(values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The standard error and the interval. A moment may be infinite in some resamples."""
-    levels = [(1 - level) / 2, (1 + level) / 2]
-    ends = np.quantile(values.clip(-_HUGE, _HUGE), levels, axis=0, method="weibull")
-    lower, upper = np.where(abs(ends) > 1e-6 * _HUGE, ends * np.inf, ends)
-    return np.where(np.isinf(values).any(0), np.inf, values.std(0, ddof=1))[()], lower, upper
-
-
-def evaluated(function: Estimand, fits: Iterable[object]) -> tuple[np.ndarray, list[str]]:
-    """The values that are numbers, and why phjax refused to give others."""
-    values, refusals = [], []
-    for fit in fits:
-        try:
-            values.append(np.asarray(function(fit), float))
-        except ValueError as error:
-            if not is_refusal(error):
-                raise
-            refusals.append(str(error))
-    return np.array([value for value in values if not np.isnan(value).any()]), refusals
 
 
 def _makers(
@@ -243,7 +200,7 @@ class _Refit:
             if any(found.score.violations):
                 raise ValueError("The constraints could not be met at this order.")
             if not is_sound(found):
-                raise ValueError("The fit did not converge.")
+                raise ValueError(NOT_CONVERGED)
             return found.score.kernel
 
         def prepare(number: int) -> Callable[[], Kernel]:
@@ -257,8 +214,3 @@ class _Refit:
         with suppressing_failure():
             finishes |= self.candidate.continue_together(searches, [start])
         return rest
-
-
-def is_sound(finish: Finish) -> bool:
-    at_rest = finish.status is SolverStatus.CONVERGED and not any(finish.score.violations)
-    return at_rest and finish.confirmed

@@ -22,13 +22,13 @@ from phjax._search.descents import level_for
 from phjax._search.problem import Problem
 from phjax._search.request import Request
 from phjax._targets.coerce import TargetLike
-from phjax._targets.sample import Sample, bounds, sample_view
+from phjax._targets.sample import Sample, bounds, entries_and_cutoffs, sample_view
 from phjax.solvers._criterion import Criterion, ModelObjective, Start
 from phjax.solvers._programs import Program
 
 # In logarithmic parameters, less information than this leaves a direction free to within a
 # factor of e^10: it is on a boundary, or not identified.
-_LEAST_INFORMATION = 1e-2
+LEAST_INFORMATION = 1e-2
 _NEGLIGIBLE = 1e-2
 _NUDGE = 1e-5
 
@@ -97,7 +97,7 @@ def delta_method(
             "The function or the likelihood has no finite derivative here: use bootstrap."
         )
     strengths, directions = np.linalg.eigh(information)
-    known = strengths > _LEAST_INFORMATION * min(rows.total / 100, 1)
+    known = strengths > LEAST_INFORMATION * min(rows.total / 100, 1)
     along = slopes @ directions
     variance = along[..., known] ** 2 @ (1 / strengths[known])
     if atom > 0:
@@ -120,7 +120,7 @@ def delta_method(
         np.linalg.norm(along[..., ~known], axis=-1) > _NEGLIGIBLE * stderr + 1e-12 * abs(value)
     ).any():
         warnings.append("The function depends on parameters that the data does not determine.")
-    if strengths[0] < -_LEAST_INFORMATION:
+    if strengths[0] < -LEAST_INFORMATION:
         warnings.append("The fit is not at a maximum of the likelihood.")
     if not slopes.any():
         warnings.append(
@@ -157,11 +157,8 @@ def _sandwich(
     along each of the `moves`."""
     present = np.asarray(sample.weights) > 0
     weights = np.asarray(sample.weights)[present] / sample_view(sample).unit_weight
-    lower, upper = (np.asarray(ends)[present] for ends in bounds(sample))
-    entry, cutoff = (
-        np.full(len(weights), usual) if column is None else np.asarray(column)[present]
-        for column, usual in ((sample.entry, 0.0), (sample.cutoff, np.inf))
-    )
+    columns = (*bounds(sample), *entries_and_cutoffs(sample))
+    lower, upper, entry, cutoff = (np.asarray(column)[present] for column in columns)
     truncated = (entry > 0) | (cutoff < np.inf)
 
     def logliks(vector: np.ndarray) -> np.ndarray:

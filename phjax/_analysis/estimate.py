@@ -25,6 +25,7 @@ from phjax.losses._likelihood import loglik_of
 Estimand: TypeAlias = Callable[..., ArrayLike]
 
 OTHER_DATA = "This is not the data that the result was fitted to: pass the same sample."
+UNCONVERGED_FIT = "The fit itself did not converge."
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -117,7 +118,7 @@ def _rests_on_guard(function: Estimand, result: Result, estimate: Estimate) -> b
 
 
 def announced(function: Estimand, result: Result, estimate: Estimate) -> Estimate:
-    warnings = [] if result.converged else ["The fit itself did not converge."]
+    warnings = [] if result.converged else [UNCONVERGED_FIT]
     if result.horizon == 0:
         warnings.append(
             "Much of the fit lies beyond the last cutoff, where the data says nothing. No interval "

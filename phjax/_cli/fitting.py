@@ -13,6 +13,7 @@ from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs
 from phjax._files.saved import as_record
 from phjax._fitting.auto import Scope, auto_fit_many, run_auto
+from phjax._fitting.sweep import default_family
 from phjax._jobs.deadline import Deadline
 from phjax._reading.options import is_none
 from phjax._representations.wrappers import is_family
@@ -181,8 +182,7 @@ def _model(name: str | None, flags: dict[str, Any], target: AbstractTarget | Non
     """The default is named here, from the flags, since it is wrapped before any group is read."""
     discrete = options.is_discrete(flags, target)
     causes = flags["cause"] is not None and not is_none(flags["cause"])
-    usual = ph.DiscreteCF1 if discrete else ph.Coxian if causes else ph.CF1
-    return options.parse_model(name, discrete) or usual
+    return options.parse_model(name, discrete) or default_family(discrete, causes)
 
 
 def _prepare(source: str, flags: dict[str, Any]) -> None:

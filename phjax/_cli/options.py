@@ -25,6 +25,7 @@ from phjax._reading.options import Options
 from phjax._representations.spaces import Model
 from phjax._representations.wrappers import wrapped
 from phjax._search.candidate import ModelLike
+from phjax._search.effort import EFFORTS
 from phjax._targets.base import AbstractTarget
 from phjax._targets.coerce import as_target
 from phjax._targets.weights import WEIGHTINGS
@@ -126,7 +127,7 @@ caching = click.option(
 searching = _group(
     click.option(
         "--effort",
-        type=click.Choice(["quick", "normal", "thorough"]),
+        type=click.Choice(list(EFFORTS)),
         default="normal",
         show_default=True,
     ),

@@ -197,9 +197,7 @@ class Contest:
         view, constraints = self._view, self._problem.request.constraints
         if constraints or choice.order == self._cap or not view.n_observations():
             return 0
-        if not isinstance(choice.finish.score.kernel, PhaseKernel):
-            return 0
-        return int(needs_guard(cast(SampleView, view), choice.finish))
+        return int(choice.is_phase_type and needs_guard(cast(SampleView, view), choice.finish))
 
     def _on_original(self, contender: Contender) -> Contender:
         if self._problem is self._original:
@@ -214,7 +212,7 @@ class Contest:
         return report(self._original, contender.finish, contender.n_parameters)
 
     def _guarded(self, contender: Contender) -> Result:
-        if not isinstance(contender.finish.score.kernel, PhaseKernel):
+        if not contender.is_phase_type:
             return self._reported(contender)
         finish = guarded(self._original, cast(SampleView, self._view), contender.finish)
         result = self._reported(contender._replace(finish=finish))

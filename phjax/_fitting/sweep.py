@@ -16,6 +16,7 @@ from phjax._jobs.running import DaskClient, run_jobs
 from phjax._jobs.threads import job_pool, serial_blas
 from phjax._representations.competing import with_causes
 from phjax._representations.named import CF1, Coxian, DiscreteCF1
+from phjax._representations.spaces import Model
 from phjax._representations.wrappers import is_family
 from phjax._results.report import report, report_embedded
 from phjax._results.result import Result
@@ -108,11 +109,16 @@ def sweep(
     return table
 
 
+def default_family(discrete: bool, has_causes: bool) -> type[Model]:
+    """Causes need an exit from every phase."""
+    return DiscreteCF1 if discrete else Coxian if has_causes else CF1
+
+
 def model_for(request: Request, model: ModelLike | None) -> ModelLike:
     """The default if there is none; and with an exit for each cause that the loss can see."""
     causes = causes_seen_by(request.loss)
     if model is None:
-        model = DiscreteCF1 if request.on_lattice else Coxian if causes else CF1
+        model = default_family(request.on_lattice, bool(causes))
     return with_causes(model, causes)
 
 

@@ -73,9 +73,6 @@ class DiscreteKernel(MatrixKernel):
         ending, _, before = self.curves((self.clock(times) - stepping) * self.step)
         return before, before - xp.where(stepping, ending, 0.0)
 
-    def density_and_slope(self, times: Float[Tensor, " t"]) -> tuple[Tensor, Tensor]:
-        raise ValueError("Orthogonal distance needs a density: use pdf_area for a discrete model.")
-
     def pgf(self, z: Tensor) -> Tensor:
         return self.atom + z * self._resolvent(np.ones(len(z)), z)
 

@@ -19,6 +19,7 @@ from phjax._numerics.backend import (
     Scalar,
     Tensor,
     absolute,
+    binary_floor,
     namespace,
     softmax,
     stop_gradient,
@@ -287,7 +288,7 @@ def _row_deficits(matrix: Float[Tensor, "n n"], total: Scalar) -> Float[Tensor, 
     xp = namespace(matrix)
     # The leading 26 bits of a row add up exactly, so a slow exit survives beside fast jumps.
     grid = stop_gradient(absolute(matrix).max(1, keepdims=True)) + total
-    grid = (grid.view(np.int64) & np.int64(0x7FF << 52)).view(np.float64) * 2.0**-26
+    grid = binary_floor(grid) * 2.0**-26
     leading = stop_gradient(xp.round(matrix / grid) * grid)
     exits = (total - leading.sum(1)) - (matrix - leading).sum(1)
     return exits - stop_gradient(xp.minimum(exits, 0.0))

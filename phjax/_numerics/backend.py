@@ -153,6 +153,11 @@ def absolute(values: Scalar) -> Tensor:
     return namespace(values).abs(values)
 
 
+def binary_floor(values: Tensor) -> Tensor:
+    """The greatest power of two that is not above each positive value."""
+    return (values.view(np.int64) & np.int64(0x7FF << 52)).view(np.float64)
+
+
 def at_most(values: Tensor, limit: float) -> Tensor:
     """Trims rounding error and leaves derivatives alone."""
     return values - stop_gradient(namespace(values).maximum(values - limit, 0.0))

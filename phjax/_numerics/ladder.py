@@ -18,7 +18,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from phjax._numerics.backend import Scalar, Tensor, batch_max, namespace, stop_gradient
+from phjax._numerics.backend import (
+    Scalar,
+    Tensor,
+    batch_max,
+    binary_floor,
+    namespace,
+    stop_gradient,
+)
 
 Carry = TypeVar("Carry")
 
@@ -56,7 +63,7 @@ def make_walk(
     if not discrete:
         # A power of two divides times and rates without rounding.
         fastest = xp.asarray(stop_gradient(-matrix).max())
-        rate = 2 * (fastest.view(np.int64) & np.int64(0x7FF << 52)).view(np.float64)
+        rate = 2 * binary_floor(fastest)
         matrix, exits = np.eye(order) + matrix / rate, exits / rate
     transient = xp.concatenate([matrix, exits[:, None]], axis=1)
     jumps = xp.concatenate([transient, np.eye(1, order + 1, order)])

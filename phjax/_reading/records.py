@@ -218,9 +218,14 @@ class Records:
         if Form.BAND in forms:
             widened = closed_bands(times, self._roles["time"], resolution)
         elif resolution is not None:
-            rounded = (forms == Form.EXACT) & (numbers.get("event", 1) != 0)
-            half = np.where(rounded, resolution / 2, 0)
+            half = np.where(forms == Form.EXACT, resolution / 2, 0)
             widened = times._replace(lower=times.lower - half, upper=times.upper + half)
+        # As in a `Sample`, a time of censoring is taken as written.
+        censored = (forms == Form.EXACT) & (numbers.get("event", 1) == 0)
+        widened = widened._replace(
+            lower=np.where(censored, times.lower, widened.lower),
+            upper=np.where(censored, times.upper, widened.upper),
+        )
         self._widen(times, widened)
         del numbers["time"]
         self._censor_intervals()

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from phjax._analysis.delta import LEAST_INFORMATION
 from phjax._jobs.threads import parallel_map
 from phjax._numerics.backend import quiet
 from phjax._regression.likelihood import RowLikelihoodTerm, Study
@@ -19,9 +20,7 @@ from phjax.solvers._criterion import Criterion, ModelObjective, Start
 from phjax.solvers._programs import Program
 
 _NUDGE = 1e-4
-# With less information than this, a direction is free to within a factor of e^10.
-_LEAST_INFORMATION = 1e-2
-# The share of a slope that may lie in such directions.
+# The share of a slope that may lie in directions that the data leaves free.
 _MOST_UNDETERMINED = 0.25
 
 
@@ -39,8 +38,8 @@ def slope_errors(
     if not np.isfinite(information).all():
         return np.full(count, np.inf)
     strengths, directions = np.linalg.eigh((information + information.T) / 2)
-    own, weak = directions[-count:], strengths < _LEAST_INFORMATION
-    steps = own / np.maximum(strengths, _LEAST_INFORMATION)
+    own, weak = directions[-count:], strengths < LEAST_INFORMATION
+    steps = own / np.maximum(strengths, LEAST_INFORMATION)
     variances = (steps * own).sum(1)
     if sample_view(study.sample).design.squared is not None:
         influences = steps @ directions.T @ _scores(problem, study, point, moves)

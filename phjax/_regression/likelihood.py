@@ -22,7 +22,15 @@ from phjax._numerics.query import Query
 from phjax._numerics.sealing import sealed
 from phjax._targets.base import Nodes
 from phjax._targets.coerce import TargetLike, as_target
-from phjax._targets.sample import Sample, bounds, is_observed, keeps_row_order, sample_view
+from phjax._targets.sample import (
+    Sample,
+    bounds,
+    entries_and_cutoffs,
+    is_observed,
+    keeps_row_order,
+    row_weights,
+    sample_view,
+)
 from phjax.losses._likelihood import Likelihood
 from phjax.losses._likelihood_term import LikelihoodTerm, draw, weighted_sum
 
@@ -105,8 +113,7 @@ class Study(NamedTuple):
     @property
     def weights(self) -> Float[np.ndarray, " rows"]:
         """In observations."""
-        given = np.ones(len(self.sample)) if self.sample.weights is None else self.sample.weights
-        return np.asarray(given / sample_view(self.sample).unit_weight)
+        return row_weights(self.sample) / sample_view(self.sample).unit_weight
 
     def likelihood(self) -> RowLikelihood:
         return RowLikelihood(self.sample, self.terms()[0])
@@ -115,10 +122,7 @@ class Study(NamedTuple):
         """With the row that each term comes from. An entry or a cutoff is a term of its own."""
         sample, weights, view = self.sample, self.weights, sample_view(self.sample)
         lower, upper = map(np.asarray, bounds(sample))
-        entry = np.zeros(len(sample)) if sample.entry is None else np.asarray(sample.entry)
-        cutoff = (
-            np.full(len(sample), np.inf) if sample.cutoff is None else np.asarray(sample.cutoff)
-        )
+        entry, cutoff = entries_and_cutoffs(sample)
         exact, censored, late, window, cut = rows = [
             np.flatnonzero(kind & (weights > 0))
             for kind in (

@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from phjax._distributions.base import AbstractDistribution
+from phjax._fitting.sweep import default_family
 from phjax._kernels.base import Cause, Kernel
 from phjax._kernels.extended import ExtendedKernel
 from phjax._kernels.regression import Effect, Predictor, RegressionKernel
@@ -16,7 +17,7 @@ from phjax._numerics.records import static
 from phjax._representations.base import point_of
 from phjax._representations.competing import usual_phases
 from phjax._representations.layers import Layer
-from phjax._representations.named import CF1, Coxian, GeneralizedCoxian
+from phjax._representations.named import GeneralizedCoxian
 from phjax._representations.spaces import Model
 from phjax._representations.structure import Point
 from phjax._representations.vectors import from_vector, to_vector
@@ -88,7 +89,7 @@ def baseline_of(point: Point) -> Point:
 
 
 def default_model(effect: str, causes: tuple[Cause, ...]) -> type[Model]:
-    return GeneralizedCoxian if effect != "time" else Coxian if causes else CF1
+    return default_family(False, bool(causes)) if effect == "time" else GeneralizedCoxian
 
 
 def effect_on(model: Model, name: str) -> Effect:

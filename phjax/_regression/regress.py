@@ -34,7 +34,7 @@ from phjax._results.warnings import announce
 from phjax._search.candidate import Candidate, ModelLike, as_candidate
 from phjax._search.request import Request
 from phjax._targets.coerce import TargetLike
-from phjax._targets.sample import Sample, bounds, sample_view
+from phjax._targets.sample import Sample, bounds, row_weights, sample_view
 from phjax.solvers import Optax
 from phjax.solvers._choice import SolverLike
 
@@ -136,7 +136,7 @@ def regress(
 
 def _coded(sample: Sample, covariates: CovariatesLike, formula: str | None) -> tuple[Coding, Study]:
     """Rounded and sorted, the rows are the same in any order and any units. Weightless ones go."""
-    weights = np.ones(len(sample)) if sample.weights is None else np.asarray(sample.weights)
+    weights = row_weights(sample)
     coding, matrix = Coding.learnt(covariates, formula, weights)
     matrix = np.round(matrix * 2.0**32) / 2.0**32
     lower, upper = bounds(sample)

@@ -11,11 +11,16 @@ from typing import cast
 import numpy as np
 from jaxtyping import ArrayLike
 
-from phjax._analysis.bootstrap import evaluated, is_sound, percentiles
 from phjax._analysis.estimate import Estimate, value_at_fit
+from phjax._analysis.percentiles import (
+    NOT_CONVERGED,
+    Replicates,
+    checked_replicates,
+    is_sound,
+    run_refits,
+)
 from phjax._checks import whole_number
-from phjax._jobs.deadline import Deadline
-from phjax._jobs.running import DaskClient, run_batches
+from phjax._jobs.running import DaskClient
 from phjax._jobs.threads import job_pool, serial_blas
 from phjax._regression.identifiability import refuse_collinear, refuse_separation
 from phjax._regression.likelihood import Study
@@ -46,17 +51,12 @@ def resampled_estimate(
     executor: Executor | DaskClient | None,
 ) -> Estimate:
     """`function` takes a refit's model and atom."""
-    replicates = whole_number(replicates, "replicates", least=20, most=1_000_000)
+    replicates = checked_replicates(replicates)
     value = value_at_fit(function, (model, float(sample_view(study.sample).atom())))
     refit = _Refit(model, study, names, whole_number(seed, "seed", least=0), Traces())
-    parts = [tuple(range(replicates)[i : i + _TOGETHER]) for i in range(0, replicates, _TOGETHER)]
-    batches = {part: functools.partial(refit.jobs, part) for part in parts}
     with job_pool(splitting=False) as local:
-        report = run_batches(batches, executor or local, Deadline(), False, "resample")
-    if report.unfinished:
-        raise KeyboardInterrupt
-    values, refusals = evaluated(function, report.done.values())
-    return percentiles(value, values, replicates, refusals, list(report.failures.values()), level)
+        refits = run_refits(refit.jobs, replicates, _TOGETHER, executor or local)
+    return Replicates.of(function, refits).estimate(value, level)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,5 +83,5 @@ class _Refit:
         problem = Problem(request, start, (), self.traces)
         finish = refine(ModelDescents(problem, Monitor()), [start])
         if not is_sound(finish):
-            raise ValueError("The fit did not converge.")
+            raise ValueError(NOT_CONVERGED)
         return model_at(finish.point), problem.atom

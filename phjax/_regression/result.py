@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from jaxtyping import ArrayLike
 
-from phjax._analysis.estimate import OTHER_DATA, Estimate, check_level
+from phjax._analysis.estimate import OTHER_DATA, UNCONVERGED_FIT, Estimate, check_level
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.phase_type import as_distribution
 from phjax._jobs.running import DaskClient
@@ -25,7 +25,15 @@ from phjax._regression.prediction import cox_snell, distributions
 from phjax._regression.resampling import resampled_estimate
 from phjax._representations.base import model_at, point_of, unfrozen
 from phjax._representations.spaces import Model
-from phjax._results.result import Figures, Status, aligned, describe, model_label, remarks
+from phjax._results.result import (
+    Figures,
+    Status,
+    aligned,
+    describe,
+    likelihood_figures,
+    model_label,
+    remarks,
+)
 from phjax._results.warnings import announce
 from phjax._targets.coerce import TargetLike
 from phjax._targets.sample import Sample
@@ -244,9 +252,7 @@ class Regression(Figures):
             of_refit, self._model, study, self._coding.names, replicates, level, seed, executor
         )
         if not self.converged:
-            estimate = dataclasses.replace(
-                estimate, warnings=("The fit itself did not converge.", *estimate.warnings)
-            )
+            estimate = dataclasses.replace(estimate, warnings=(UNCONVERGED_FIT, *estimate.warnings))
         announce(estimate.warnings)
         return estimate
 
@@ -264,7 +270,7 @@ class Regression(Figures):
     def _figures(self) -> list[str]:
         order = f" of order {self.order}" if self.order else ""
         rows = {"status": str(self.status)}
-        rows["log-likelihood"] = f"{self.loglik:.4f}   (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
+        rows["log-likelihood"] = likelihood_figures(self)
         rows["no covariates"] = f"{self.null_loglik:.4f}"
         title = f"{model_label(self.model)} regression{order}, {self.n_parameters} parameters"
         if self.network is not None:

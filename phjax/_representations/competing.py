@@ -19,10 +19,10 @@ from phjax._kernels.extended import ExtendedKernel
 from phjax._kernels.matrix import MatrixKernel, PhaseKernel
 from phjax._numerics.backend import Tensor, as_floats, namespace, on_device, safe_log, softmax
 from phjax._numerics.records import assemble, static
-from phjax._representations.base import point_of, unfrozen
+from phjax._representations.base import point_of
 from phjax._representations.layers import Layer
 from phjax._representations.spaces import Model
-from phjax._representations.wrappers import AbstractWrapper, is_family
+from phjax._representations.wrappers import AbstractWrapper, is_family, nested_models
 from phjax._targets.summary import TargetSummary
 
 Given = TypeVar("Given", bound=Model | type[Model])
@@ -108,12 +108,10 @@ class Competing(AbstractWrapper):
 
 
 def with_causes(model: Given, causes: tuple[Cause, ...]) -> Given | Competing:
-    inner: object = model
-    while isinstance(inner := unfrozen(cast(Model, inner)), AbstractWrapper):
-        if isinstance(inner, Competing):
-            return model
-        inner = inner.model
-    return Competing(model, causes) if causes and not getattr(inner, "_discrete", False) else model
+    *wrappers, inner = nested_models(model)
+    if not causes or Competing in map(type, wrappers) or getattr(inner, "_discrete", False):
+        return model
+    return Competing(model, causes)
 
 
 def usual_phases(model: Model, subject: str) -> MatrixKernel:

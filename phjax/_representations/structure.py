@@ -156,6 +156,12 @@ class Point:
     def n_parameters(self) -> int:
         return self.structure.dimension(~self.free)
 
+    def require_free_parameters(self) -> None:
+        if not self.free.any():
+            raise ValueError(
+                "The model has no free floating-point arrays, so there is nothing to fit."
+            )
+
     def kernel(self) -> Kernel:
         return self.structure.space().kernel(self.vector)
 

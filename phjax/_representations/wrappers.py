@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable
-from typing import Self, final
+from collections.abc import Callable, Iterator
+from typing import Self, cast, final
 
 import equinox as eqx
 import jax
@@ -68,13 +68,9 @@ class AbstractWrapper(AbstractRepresentation):
         return type(self).__name__
 
     def _wrap(self, model: Model | type[Model]) -> None:
-        inner = model
-        while isinstance(inner := unfrozen(inner), AbstractWrapper):  # type: ignore[arg-type]
-            if type(inner) is type(self):
-                raise ValueError(
-                    f"The model is {type(self).__name__} already; it can be so only once."
-                )
-            inner = inner.model
+        *wrappers, inner = nested_models(model)
+        if type(self) in map(type, wrappers):
+            raise ValueError(f"The model is {type(self).__name__} already; it can be so only once.")
         if not callable(getattr(inner, "dist", None)):
             raise TypeError(
                 f"{type(self).__name__} takes a representation, such as ph.CF1(3), "
@@ -268,6 +264,14 @@ class Cured(AbstractExtension):
 
     def _label(self) -> str:
         return "cured"
+
+
+def nested_models(model: Model | type[Model]) -> Iterator[object]:
+    """Its wrappers from the outermost, and last what they wrap; none of them `Frozen`."""
+    inner = unfrozen(cast(Model, model))
+    yield inner
+    if isinstance(inner, AbstractWrapper):
+        yield from nested_models(inner.model)
 
 
 def is_family(model: object) -> bool:

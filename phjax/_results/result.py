@@ -170,13 +170,15 @@ def unit_weight_of(result: Figures) -> float:
     return result._unit_weight
 
 
+def likelihood_figures(fit: Figures) -> str:
+    return f"{fit.loglik:.4f}   (AIC {fit.aic:.2f}, BIC {fit.bic:.2f})"
+
+
 def figures(result: Result) -> list[str]:
     """A result's summary, without its remarks."""
     rows = {"status": str(result.status)}
     if result.aic is not None:
-        rows["log-likelihood"] = (
-            f"{result.loglik:.4f}   (AIC {result.aic:.2f}, BIC {result.bic:.2f})"
-        )
+        rows["log-likelihood"] = likelihood_figures(result)
     if result.aic is None or not is_by_likelihood(result):
         terms = [f"{name} {value:.6g}" for name, value in result.terms.items()]
         rows["loss"] = (

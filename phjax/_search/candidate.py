@@ -8,8 +8,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import TypeAlias, cast, final
 
-import numpy as np
-
 from phjax._checks import checked_order, whole_number
 from phjax._distributions.base import AbstractDistribution, kernel_of
 from phjax._distributions.canonical import Chain
@@ -264,8 +262,7 @@ def _confirmed(refinements: dict[Search, Refinement]) -> dict[Search, Finish]:
 
 
 def _is_spread_out(chain: Chain) -> bool:
-    mean = np.cumsum(chain.alpha) @ (1 / chain.rates)
-    return bool(mean * chain.rates.min() < 1 / _FAR_SLOWER)
+    return bool(chain.mean() * chain.rates.min() < 1 / _FAR_SLOWER)
 
 
 def _misses_narrowly(finish: Finish) -> bool:
@@ -283,8 +280,7 @@ def as_candidate(model: ModelLike, order: int | None) -> Candidate:
         raise ValueError(
             f"The model has order {candidate.order}, but order={order}: give only one."
         )
-    if not candidate.point.free.any():
-        raise ValueError("The model has no free floating-point arrays, so there is nothing to fit.")
+    candidate.point.require_free_parameters()
     if candidate.order:
         whole_number(candidate.order, "The order", most=candidate.point.structure.traits.most_order)
     return candidate

@@ -37,7 +37,7 @@ class Effort(NamedTuple):
         return Schedule(tuple(stages), 10 * steps, tolerance)
 
 
-_LEVELS = {
+EFFORTS = {
     "quick": Effort(beam=1, starts=2, shuffles=0, steps=8),
     "normal": Effort(beam=3, starts=8, shuffles=1, steps=12),
     "thorough": Effort(beam=6, starts=24, shuffles=4, steps=20),
@@ -45,6 +45,6 @@ _LEVELS = {
 
 
 def effort_level(name: str) -> Effort:
-    if name not in _LEVELS:
-        raise ValueError(f"effort must be one of {', '.join(_LEVELS)}, not {name!r}.")
-    return _LEVELS[name]
+    if name not in EFFORTS:
+        raise ValueError(f"effort must be one of {', '.join(EFFORTS)}, not {name!r}.")
+    return EFFORTS[name]

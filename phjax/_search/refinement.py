@@ -133,9 +133,9 @@ def refine_together(refinements: Sequence[Refinement[Place]]) -> list[Finish]:
 
 
 def refine(
-    descents: Descents[Point], finalists: Sequence[Point], searched: Sequence[Outcome[Point]] = ()
+    descents: Descents[Place], finalists: Sequence[Place], searched: Sequence[Outcome[Place]] = ()
 ) -> Finish:
-    """For one problem, in the model's own space."""
+    """For one problem."""
     return refine_together([Refinement(descents, finalists, descents.as_point, searched)])[0]
 
 

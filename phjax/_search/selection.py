@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phjax._distributions.canonical import Chain
+from phjax._kernels.matrix import PhaseKernel
 from phjax._search.refinement import Finish
 
 # The sizes at which a trade-off is shown.
@@ -62,6 +63,11 @@ class Contender(NamedTuple):
     @property
     def order(self) -> int:
         return self.finish.point.structure.order
+
+    @property
+    def is_phase_type(self) -> bool:
+        """False for a model with a transform, a delay or a cure."""
+        return isinstance(self.finish.score.kernel, PhaseKernel)
 
     @property
     def rank(self) -> tuple[float, float, bool]:

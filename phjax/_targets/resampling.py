@@ -7,7 +7,7 @@ import numpy as np
 
 from phjax._numerics.backend import on_host
 from phjax._targets.base import AbstractTarget
-from phjax._targets.sample import Sample, edited, is_observed
+from phjax._targets.sample import Sample, edited, is_observed, row_weights
 from phjax._targets.weights import are_counts
 
 
@@ -16,7 +16,7 @@ def split(sample: AbstractTarget, share: float, rng: np.random.Generator) -> tup
     if not (isinstance(sample, Sample) and is_observed(sample) and 0 < share < 1):
         raise ValueError("holdout must be a sample, or a share between 0 and 1 of a sample's rows.")
     sample = _settled(sample)
-    weights = np.ones(len(sample)) if sample.weights is None else np.asarray(sample.weights)
+    weights = row_weights(sample)
     # A count is split observation by observation; a sampling weight goes whole.
     counts = np.ceil(weights if sample.weighting == "counts" else weights > 0).astype(np.int64)
     held = rng.binomial(counts, share) * weights / np.maximum(counts, 1)
@@ -32,7 +32,7 @@ def resample(sample: Sample, rng: np.random.Generator) -> Sample:
         total = sample.weights.sum()
         drawn = rng.multinomial(max(round(total), 1), sample.weights / total)
         return edited(sample, weights=drawn.astype(float))
-    present = np.arange(len(sample)) if sample.weights is None else np.flatnonzero(sample.weights)
+    present = np.flatnonzero(row_weights(sample))
     rows = present[rng.integers(len(present), size=len(present))]
     return jax.tree.map(lambda column: column[rows], sample)
 
@@ -42,7 +42,7 @@ def recounted(sample: Sample, rng: np.random.Generator) -> Sample:
     sample = on_host(_settled(sample))
     if sample.weights is not None and sample.weighting == "counts":
         return resample(sample, rng)
-    weights = np.ones(len(sample)) if sample.weights is None else np.asarray(sample.weights)
+    weights = row_weights(sample)
     present = weights > 0
     return edited(sample, weights=weights * rng.multinomial(present.sum(), present / present.sum()))
 
@@ -53,7 +53,7 @@ def reweighted(sample: Sample, rng: np.random.Generator) -> Sample:
     A resample that lacks the shortest time could only put a delay later, never earlier.
     """
     sample = on_host(_settled(sample))
-    weights = np.ones(len(sample)) if sample.weights is None else np.asarray(sample.weights)
+    weights = row_weights(sample)
     counted = sample.weighting == "counts"
     return edited(
         sample,

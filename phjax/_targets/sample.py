@@ -312,6 +312,18 @@ def bounds(sample: Sample) -> tuple[Tensor, Tensor]:
     return sample.times, namespace(sample).where(sample.event != 0, upper, np.inf)
 
 
+def row_weights(sample: Sample) -> np.ndarray:
+    """Of a concrete sample, as given; ones if it has none."""
+    return np.ones(len(sample)) if sample.weights is None else np.asarray(sample.weights)
+
+
+def entries_and_cutoffs(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """Of a concrete sample; 0 and infinity if it has none."""
+    entry = np.zeros(len(sample)) if sample.entry is None else sample.entry
+    cutoff = np.full(len(sample), np.inf) if sample.cutoff is None else sample.cutoff
+    return np.asarray(entry), np.asarray(cutoff)
+
+
 def describe_rows(sample: Sample) -> str:
     if is_traced(sample) or np.ndim(sample.times) != 1:
         return f"times of shape {np.shape(sample.times)}"

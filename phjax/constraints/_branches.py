@@ -33,7 +33,7 @@ class MeansTerm(BranchTerm):
 
 
 @final
-class GapsTerm(BranchTerm):
+class MeanGapsTerm(BranchTerm):
     def value(self, kernel: Kernel) -> Tensor:
         means = MeansTerm().value(kernel)
         return means[1:] - means[:-1]
@@ -73,7 +73,7 @@ def branch_weights(
         The constraint. It needs a model with given branches, such as `HyperErlang((1, 2))`.
 
     Raises:
-        ValueError: If there is no bound, or `lower` is not below `upper`.
+        ValueError: If a bound is NaN, or `lower` is not below `upper`.
 
     Examples:
         >>> mixture = ph.HyperErlang((1, 2), weights=[0.25, 0.75], means=[1, 3]).dist()
@@ -96,7 +96,7 @@ def branch_means(
         The constraint. It needs a model with given branches, such as `HyperErlang((1, 2))`.
 
     Raises:
-        ValueError: If there is no bound, or `lower` is not below `upper`.
+        ValueError: If a bound is NaN, or `lower` is not below `upper`.
 
     Examples:
         >>> mixture = ph.HyperErlang((1, 2), weights=[0.25, 0.75], means=[1, 3]).dist()
@@ -119,11 +119,11 @@ def branch_gaps(
         The constraint. It needs a model with given branches, such as `HyperErlang((1, 2))`.
 
     Raises:
-        ValueError: If there is no bound, or `lower` is not below `upper`.
+        ValueError: If a bound is NaN, or `lower` is not below `upper`.
 
     Examples:
         >>> mixture = ph.HyperErlang((1, 2), weights=[0.25, 0.75], means=[1, 3]).dist()
         >>> float(ph.constraints.branch_gaps(lower=1.0).violation(mixture))
         0.0
     """
-    return BranchBounds(GapsTerm(), own_copy(lower), own_copy(upper), "branch_gaps")
+    return BranchBounds(MeanGapsTerm(), own_copy(lower), own_copy(upper), "branch_gaps")

@@ -130,7 +130,7 @@ def between(
         The constraint.
 
     Raises:
-        ValueError: If there is no bound, or `lower` is not below `upper`.
+        ValueError: If a bound is NaN, or `lower` is not below `upper`.
 
     Examples:
         >>> mean = ph.constraints.between(lambda d: d.mean(), 1.0, 3.0)

@@ -17,7 +17,7 @@ from phjax._regression.prediction import distributions
 from phjax._regression.result import Regression, coding_of, kernel_of_regression
 from phjax._targets.coerce import TargetLike
 from phjax._targets.nonparametric import survival_estimate
-from phjax._targets.sample import Sample, sample_view
+from phjax._targets.sample import Sample, row_weights, sample_view
 from phjax.plots._axes import DATA, FIT, axes, colour, literal, pyplot, with_legend
 from phjax.plots._evidence import Evidence, quantity_of
 
@@ -86,7 +86,7 @@ def groups(
     sample, coding = observed_sample(data, covariates), coding_of(fit)
     column = checked_columns(named_columns(covariates, coding.variables), [by])[0][by]
     stack = distributions(kernel_of_regression(fit), coding.standardised(covariates, len(sample)))
-    weights = np.ones(len(sample)) if sample.weights is None else np.asarray(sample.weights)
+    weights = row_weights(sample)
     ax = axes(ax, literal(f"Survival by {by}"), quantity_of(sample), "P(X > t)")
     x = np.linspace(0, sample_view(sample).horizon(), _POINTS)
     for index, (label, members) in enumerate(_groups_of(by, column)):

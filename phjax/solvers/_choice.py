@@ -16,7 +16,7 @@ MOST_DENSE_PARAMETERS = 512
 SolverLike: TypeAlias = AbstractSolver | type[AbstractSolver] | Transformation
 
 
-def quasi_newton(size: int, tolerance: float = 1e-9) -> AbstractSolver:
+def quasi_newton(size: int, tolerance: float) -> AbstractSolver:
     return LBFGS(tolerance=tolerance) if size > MOST_DENSE_PARAMETERS else BFGS(tolerance=tolerance)
 
 

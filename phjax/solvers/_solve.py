@@ -112,8 +112,7 @@ def solve(
     require_x64()
     loss, constraints = as_loss(loss), as_constraints(constraints)
     point = point_of(model := with_causes(model, causes_seen_by(loss)))
-    if not point.free.any():
-        raise ValueError("The model has no free floating-point arrays, so there is nothing to fit.")
+    point.require_free_parameters()
     solver = checked_solver(
         quasi_newton(len(point.vector), _TOLERANCE) if solver is None else solver
     )

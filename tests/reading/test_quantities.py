@@ -95,6 +95,11 @@ def test_bands_with_gaps_in_two_columns():
     assert_rows(read(content, resolution=1), [0, 2.5, 5.5], [2.5, 5.5, INF], [10, 8, 5])
 
 
+def test_a_censored_time_among_bands_is_not_widened():
+    sample = read("time,event\n0-2,1\n3-5,1\n6,1\n7,0", resolution=1)
+    assert_rows(sample, [0, 2.5, 5.5, 7], [2.5, 5.5, 6.5, INF])
+
+
 def test_marks():
     assert_rows(read(">60\n6+\n≥ 2\n<0.5\n3"), [60, 6, 2, 0, 3], [INF, INF, INF, 0.5, 3])
     assert_rows(read(column("30+ days", "<12h", "1d"), unit="days"), [30, 0, 1], [INF, 0.5, 1])

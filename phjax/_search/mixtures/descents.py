@@ -92,9 +92,9 @@ class MixtureDescents(Descents[Mixture]):
     @abc.abstractmethod
     def _start(self, mixture: Mixture, width: int) -> Start: ...
 
-    @abc.abstractmethod
-    def _reached(self, mixture: Mixture, weights: Tensor, shapes: Tensor, means: Tensor) -> Mixture:
-        """From a start, and the branches of the kernel at the end."""
+    def _reached(self, start: Mixture, end: Mixture) -> Mixture:
+        """Whole shapes are kept free of the kernel's rounding."""
+        return end._replace(shapes=start.shapes)
 
     def size(self, point: Mixture) -> int:
         return 3 * len(point.shapes)
@@ -121,8 +121,8 @@ class MixtureDescents(Descents[Mixture]):
         def mixture(row: int, vector: np.ndarray) -> Mixture:
             count = len(points[row].shapes)
             branches = starts[row].space.kernel(vector).branches()
-            weights, shapes, rates = (part[:count] for part in branches)
-            return self._reached(points[row], weights, shapes, shapes / rates)
+            weights, shapes, rates = (np.asarray(part[:count]) for part in branches)
+            return self._reached(points[row], Mixture(weights, shapes, shapes / rates))
 
         return self._plan(
             (id(solver), method.level, method.margin), make, starts, schedule, mixture
@@ -150,8 +150,8 @@ class RelaxedDescents(MixtureDescents):
         slack = max(spare - extra.sum(), 0.03 * extra.sum())
         return _gamma_start(mixture, np.log(extra / slack), spare, width, (True, True, True))
 
-    def _reached(self, mixture: Mixture, weights: Tensor, shapes: Tensor, means: Tensor) -> Mixture:
-        return Mixture(*map(np.asarray, (weights, shapes, means)))
+    def _reached(self, start: Mixture, end: Mixture) -> Mixture:
+        return end
 
 
 @final
@@ -162,9 +162,6 @@ class ErlangDescents(MixtureDescents):
         extra = mixture.shapes - 1
         logits = np.maximum(np.log(extra), LOG_ZERO)
         return _gamma_start(mixture, logits, extra.sum() + 1, width, (True, True, False))
-
-    def _reached(self, mixture: Mixture, weights: Tensor, shapes: Tensor, means: Tensor) -> Mixture:
-        return Mixture(np.asarray(weights), mixture.shapes, np.asarray(means))
 
 
 @final
@@ -183,9 +180,6 @@ class PascalDescents(MixtureDescents):
         fields = _around(origin, information, width)
         space = PascalSpace(*fields, pad_to(shapes, width, 1.0))
         return Start(space, np.zeros(2 * width), np.tile(space.used, 2))
-
-    def _reached(self, mixture: Mixture, weights: Tensor, shapes: Tensor, means: Tensor) -> Mixture:
-        return Mixture(np.asarray(weights), mixture.shapes, np.asarray(means))
 
 
 def _gamma_start(

@@ -22,7 +22,7 @@ from phjax._search.mixtures.spikes import SpikePenalty
 from phjax._search.monitor import Monitor
 from phjax._search.outcome import Outcome
 from phjax._search.problem import Problem
-from phjax._search.refinement import Refinement, refine, refine_together
+from phjax._search.refinement import refine
 from phjax._search.selection import SIZES, Contender, Standing
 from phjax._targets.base import DistributionView
 
@@ -137,8 +137,7 @@ class MixtureSearch:
 
     def _finished(self, mixture: Mixture) -> Contender:
         # With its weight at zero, the penalty leaves the compiled program the same.
-        descents = self._whole_descents(0.0)
-        (finish,) = refine_together([Refinement(descents, [mixture], descents.as_point)])
+        finish = refine(self._whole_descents(0.0), [mixture])
         if not finish.confirmed:
             finish = refine(self._exact, [finish.point])
         return Contender.of(finish, mixture.n_parameters, self._rows)

@@ -1,0 +1,96 @@
+"""From refits to a percentile interval, for the bootstraps of fits and of regressions."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from phjax._analysis.estimate import Estimate
+from phjax._checks import whole_number
+from phjax._jobs.blame import is_refusal
+from phjax._jobs.deadline import Deadline
+from phjax._jobs.running import DaskClient, Report, run_batches
+from phjax._numerics.backend import quiet
+from phjax._search.refinement import Finish
+from phjax.solvers._descent import SolverStatus
+
+Fit = TypeVar("Fit")
+
+NOT_CONVERGED = "The fit did not converge."
+_TOLERATED_LOSSES = 0.02
+_HUGE = 1e300
+
+
+def checked_replicates(replicates: object) -> int:
+    return whole_number(replicates, "replicates", least=20, most=1_000_000)
+
+
+def is_sound(finish: Finish) -> bool:
+    at_rest = finish.status is SolverStatus.CONVERGED and not any(finish.score.violations)
+    return at_rest and finish.confirmed
+
+
+def run_refits(
+    begin: Callable[[Sequence[int]], Sequence[Callable[[], Fit]]],
+    replicates: int,
+    batch_size: int,
+    executor: Executor | DaskClient | None,
+) -> Report[int, Fit]:
+    """`begin` takes the numbers of a batch of resamples, and gives a job for each."""
+    numbers = range(replicates)
+    parts = [tuple(numbers[first : first + batch_size]) for first in numbers[::batch_size]]
+    batches = {part: functools.partial(begin, part) for part in parts}
+    refits = run_batches(batches, executor, Deadline(), False, "resample")
+    if refits.unfinished:
+        raise KeyboardInterrupt
+    return refits
+
+
+class Replicates(NamedTuple):
+    """A function's values by resample, where they are numbers; and why phjax refused others."""
+
+    values: Mapping[int, np.ndarray]
+    refusals: list[str]
+    failures: list[str]
+    total: int
+
+    @classmethod
+    def of(cls, function: Callable[[Fit], ArrayLike], refits: Report[int, Fit]) -> Replicates:
+        values, refusals = {}, []
+        for number, fit in refits.done.items():
+            try:
+                value = np.asarray(function(fit), float)
+            except ValueError as error:
+                if not is_refusal(error):
+                    raise
+                refusals.append(str(error))
+            else:
+                if not np.isnan(value).any():
+                    values[number] = value
+        failures = list(refits.failures.values())
+        return cls(values, refusals, failures, len(refits.done) + len(failures))
+
+    def estimate(self, value: np.ndarray, level: float) -> Estimate:
+        lost, reasons = self.total - len(self.values), [*self.refusals, *self.failures]
+        reason = f" One reason: {reasons[0]}" if reasons else ""
+        account = f"{lost} of {self.total} resamples gave no converged fit or no value.{reason}"
+        if len(self.values) < 2:
+            raise ValueError(account)
+        doubtful = lost > _TOLERATED_LOSSES * self.total or self.refusals
+        warnings = (f"{account} The interval leaves them out.",) if doubtful else ()
+        spread = _spread(np.array(list(self.values.values())), level)
+        return Estimate(value[()], *spread, level, warnings)
+
+
+@quiet
+def _spread(values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The standard error and the interval. A moment may be infinite in some resamples."""
+    levels = [(1 - level) / 2, (1 + level) / 2]
+    ends = np.quantile(values.clip(-_HUGE, _HUGE), levels, axis=0, method="weibull")
+    lower, upper = np.where(abs(ends) > 1e-6 * _HUGE, ends * np.inf, ends)
+    return np.where(np.isinf(values).any(0), np.inf, values.std(0, ddof=1))[()], lower, upper
