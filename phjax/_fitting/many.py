@@ -18,6 +18,7 @@ from phjax._jobs.blame import deferring_failure, suppressing_failure
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_batches
 from phjax._jobs.threads import serial_blas
+from phjax._jobs.turns import give_way
 from phjax._representations.named import CF1
 from phjax._representations.wrappers import is_family
 from phjax._results.groups import Fits, as_fits, problems_of_groups
@@ -156,6 +157,7 @@ class _GroupFit:
             return report(search.problem, finishes.get(search) or best_fit(candidate, search))
 
         def prepare(target: TargetLike) -> Callable[[], Result]:
+            give_way()
             request = self._request(target)
             kind = request.on_lattice, causes_seen_by(request.loss)
             if kind not in candidates:

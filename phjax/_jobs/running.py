@@ -13,6 +13,7 @@ from phjax._jobs.blame import passed_through_user_code
 from phjax._jobs.deadline import Deadline, Stopped
 from phjax._jobs.progress import progress_bar
 from phjax._jobs.settings import Settings, current_settings, using_settings
+from phjax._jobs.turns import give_way
 from phjax._jobs.waiting import as_completed
 
 Key = TypeVar("Key", bound=Hashable)
@@ -174,6 +175,7 @@ def _attempt_batch(batch: JobBatch[object], count: int, settings: Settings) -> l
             return [begun] * count
         endings = []
         for job in cast(Sequence[Callable[[], object]], begun.output):
+            give_way()
             endings.append(_attempt(job))
             if endings[-1].error is not None:
                 break

@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import functools
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.settings import current_settings, using_settings
+from phjax._jobs.turns import Turns
 from phjax._jobs.waiting import as_completed
 
 Arguments = ParamSpec("Arguments")
@@ -67,30 +69,18 @@ class _Pool(ThreadPoolExecutor):
 class _TurnTakers(_Pool):
     def __init__(self, count: int, splitting: bool) -> None:
         super().__init__(count, splitting)
-        self._turn = threading.Lock()
+        self._turns, self._numbers = Turns(), itertools.count()
 
     def submit(
         self, fn: Callable[Arguments, Output], /, *args: Arguments.args, **kwargs: Arguments.kwargs
     ) -> Future[Output]:
+        number = next(self._numbers)
+
         def in_turn() -> Output:
-            _thread.turn = self._turn
-            with self._turn:
+            with self._turns.of_job(number):
                 return fn(*args, **kwargs)
 
         return super().submit(in_turn)
-
-
-@contextlib.contextmanager
-def off_host() -> Iterator[None]:
-    """Around a wait for compiled code, during which another thread may have its turn."""
-    turn = getattr(_thread, "turn", None)
-    if turn is not None:
-        turn.release()
-    try:
-        yield
-    finally:
-        if turn is not None:
-            turn.acquire()
 
 
 if hasattr(os, "register_at_fork"):

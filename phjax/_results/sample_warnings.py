@@ -143,13 +143,17 @@ def strain(view: SampleView, kernel: Kernel) -> Iterator[str]:
 
 
 def hard_edge(view: SampleView, kernel: Kernel) -> Iterator[str]:
-    transform = ExtendedKernel.around(kernel).transform
-    if log_power_of(transform) > most_log_power(view.extent()) - 0.01:
+    if not isinstance(kernel, ExtendedKernel):
+        return
+    if log_power_of(kernel.transform) > most_log_power(view.extent()) - 0.01:
         yield (
             "The transform's shape ran to its limit, to make a sharp edge at the shortest time, "
             f"{view.extent().shortest:.6g}. If durations have a lower limit, fit a delay."
         )
-    elif transform != Identity() and kernel.clock(np.array([view.horizon()]))[0] > _LATEST_CLOCK:
+    elif (
+        kernel.transform != Identity()
+        and kernel.clock(np.array([view.horizon()]))[0] > _LATEST_CLOCK
+    ):
         yield (
             "The transform ran to the limit of floating point, short of its optimum: the times "
             "are close together for their distance from zero. Fit a delay."

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from phjax._jobs import threads
+from phjax._jobs import threads, turns
 from phjax.solvers._criterion import Start
 from phjax.solvers._descent import Budget, Progress, SolverStatus
 from phjax.solvers._packing import pack_on_host
@@ -90,7 +90,7 @@ class Batch:
     def _call(self, chosen: Int[np.ndarray, " chosen"]) -> None:
         rows, before = np.zeros((self._width, self._table.shape[1])), self.progress.steps[chosen]
         rows[: len(chosen)] = self._table[chosen]
-        with threads.off_host():
+        with turns.off_host():
             output = self._program(self._numbers, rows, np.array(len(chosen))).block_until_ready()
         ended = np.asarray(output)[: len(chosen)]
         self._table[chosen, self._state] = ended[:, :-STEPS_PER_CALL]
