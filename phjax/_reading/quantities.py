@@ -26,7 +26,7 @@ from phjax._reading.cells.numbers import CellError, decimal_mark, grouping_mark
 from phjax._reading.faults import Faults, cell_error
 from phjax._reading.options import Options
 from phjax._reading.table import NUMBER_TYPES, Column, Merged, text_of
-from phjax._targets.columns import SECONDS, seconds_of
+from phjax._targets.columns import SECONDS, float_of, seconds_of
 
 MERGED = "part of a merged cell. Unmerge it, and give each row its own value."
 
@@ -147,7 +147,7 @@ def _plain_numbers(cells: np.ndarray, decimal: str) -> tuple[np.ndarray, dict[ob
             except ValueError:
                 pass
         elif isinstance(cell, NUMBER_TYPES) and not isinstance(cell, np.timedelta64):
-            numbers[row] = float(cell)  # type: ignore[arg-type]
+            numbers[row] = float_of(cell)
             continue
         others[cell].append(row)
     return numbers, others

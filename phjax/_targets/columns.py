@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import math
 from collections.abc import Sequence, Sized
 from typing import SupportsFloat, TypeAlias, cast
 
@@ -87,7 +88,7 @@ class Columns:
         if isinstance(cell, datetime.date | np.datetime64):
             raise ValueError(f"{name} holds dates: subtract each start to get durations.")
         try:
-            return float(cast(SupportsFloat, cell))
+            return float_of(cell)
         except (TypeError, ValueError):
             raise ValueError(
                 f"{name}[{row}] is {cell!r:.40}: every entry must be a number."
@@ -96,6 +97,14 @@ class Columns:
     def _seconds_per_unit(self) -> float:
         self.unit = self.unit or "seconds"
         return SECONDS[self.unit]
+
+
+def float_of(cell: object) -> float:
+    """A whole number too large for a float is infinite, as it would be in any other notation."""
+    try:
+        return float(cast(SupportsFloat, cell))
+    except OverflowError:
+        return math.inf if cast(int, cell) > 0 else -math.inf
 
 
 def seconds_of(lengths: datetime.timedelta | np.timedelta64 | np.ndarray) -> np.ndarray:

@@ -170,3 +170,9 @@ def test_intervals_that_are_no_bands_stay_as_written():
 def test_refusals(content, options, message):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
+
+
+@pytest.mark.parametrize("content", ["[1, {}]", '{{"time": 1}}\n{{"time": {}}}'])
+def test_a_whole_number_too_large_for_a_float_is_refused_with_its_place(content):
+    with pytest.raises(ValueError, match=r"(Row|Line) 2: the time is inf"):
+        read(content.format(10**400))

@@ -10,6 +10,7 @@ import numpy as np
 
 from phjax._files.disk import printable
 from phjax._reading.table import ArrayTable, check_row_count
+from phjax._targets.columns import float_of
 
 _START = re.compile(rb'\s*(\[\s*)?\{\s*"')
 _NUMBERS = re.compile(rb"\s*\[[-+.,\deE\s]*\]\s*")
@@ -31,7 +32,7 @@ def json_table(content: bytes) -> ArrayTable:
         lines, records = list(filled), [_parsed(line, n) for n, line in filled.items()]
     assert isinstance(records, list)
     if _NUMBERS.fullmatch(content):
-        return ArrayTable(None, [np.array(records, float)])
+        return ArrayTable(None, [np.fromiter(map(float_of, records), float)])
     columns: dict[str, np.ndarray] = {}
     for row, record in enumerate(records):
         if not isinstance(record, dict):
