@@ -13,6 +13,7 @@ from phjax._distributions.competing import CompetingPH
 from phjax._distributions.extended import ExtendedPH
 from phjax._distributions.phase_type import DPH, PH
 from phjax._distributions.variability import least_cv2, least_order, least_variable
+from phjax._errors import InputError
 from phjax._files.saved import load, save
 from phjax._files.saved_results import load_result
 from phjax._fitting.auto import auto_fit
@@ -93,6 +94,7 @@ __all__ = [
     "HyperErlang",
     "HyperExponential",
     "HypoExponential",
+    "InputError",
     "LikelihoodRatioTest",
     "Masked",
     "Moments",

@@ -11,7 +11,7 @@ from phjax._cli import delivery, options
 from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs
 from phjax._files.saved import as_record
-from phjax._regression.formulas import variables_of
+from phjax._regression.formulas.formula import Formula
 from phjax._regression.model import EFFECTS, default_model
 
 
@@ -45,7 +45,7 @@ def regress(source: str, formula: str | None, effect: str, model: str | None, **
     if (formula is None) == (flags["covariates"] is None):
         raise ValueError("Name the covariates' columns with either --covariates or --formula.")
     if formula is not None:
-        flags["covariates"] = variables_of(formula)
+        flags["covariates"] = Formula.of(formula).variables()
     sample = options.read_sample(source, flags)
     family = options.parse_model(model, False) or default_model(effect, sample.causes)
     fit = ph.regress(

@@ -8,9 +8,9 @@ import numpy as np
 
 from phjax._checks import positive_number
 from phjax._distributions.base import AbstractDistribution
+from phjax._files.saved_formulas import formula_from, formula_record
 from phjax._kernels.regression import Linear
 from phjax._regression.coding import Coding
-from phjax._regression.formulas import Formula, require_plain
 from phjax._regression.model import Regressed, effect_on
 from phjax._regression.result import Regression, coding_of, parts_of_regression
 from phjax._representations.saved import model_from, model_record
@@ -28,13 +28,10 @@ def regression_record(fit: Regression) -> dict[str, Any]:
             "A network or a model of your own is code, which a saved fit cannot hold. Pickle the "
             "result, with cloudpickle if it holds functions."
         )
-    formula = coding.formula
-    if formula is not None:
-        require_plain(formula.text)
     own = {
         "effect": fit.effect,
         "variables": coding.variables,
-        "formula": formula and formula._replace(states=_plain(formula.states))._asdict(),
+        "formula": coding.formula and formula_record(coding.formula),
         "names": coding.names,
         "means": coding.means.tolist(),
         "spreads": coding.spreads.tolist(),
@@ -58,14 +55,16 @@ def regression_record(fit: Regression) -> dict[str, Any]:
 
 def regression_from(baseline: AbstractDistribution, record: dict[str, Any]) -> Regression:
     """A damaged record raises LookupError, TypeError or ValueError."""
-    own, formula = record["regression"], record["regression"]["formula"]
+    own = record["regression"]
     model = model_from(record["representation"], baseline.order)
-    if formula is not None:
-        require_plain(formula["text"])
-        formula = Formula(
-            formula["text"], _restored(formula["states"]), dict(formula["categories"])
-        )
+    formula = None if own["formula"] is None else formula_from(own["formula"])
     variables, names = (tuple(map(str, own[key])) for key in ("variables", "names"))
+    needed = names if formula is None else formula.variables()
+    if "1" in needed and "1" not in variables:
+        # Release 1.1.0 took a column of this name for the intercept, and did not list it.
+        variables += ("1",)
+    if not (needed and names and set(needed) <= set(variables)):
+        raise ValueError("its formula and its list of covariates disagree")
     effect = effect_on(model, own["effect"])
     means, spreads = (np.array(own[key], float).reshape(len(names)) for key in ("means", "spreads"))
     slopes = np.array(own["slopes"], float).reshape(effect.outputs, len(names))
@@ -90,25 +89,3 @@ def regression_from(baseline: AbstractDistribution, record: dict[str, Any]) -> R
     if not np.allclose(fit.baseline.ppf(levels), baseline.ppf(levels), rtol=1e-3):
         raise ValueError("the model's parameters do not give its baseline")
     return fit
-
-
-def _plain(state: object) -> Any:
-    """JSON has neither arrays nor keys that are numbers."""
-    if isinstance(state, dict):
-        return {"pairs": [[_plain(key), _plain(value)] for key, value in state.items()]}
-    if isinstance(state, list | tuple):
-        return list(map(_plain, state))
-    if isinstance(state, np.ndarray):
-        return {"array": state.tolist()}
-    return state.item() if isinstance(state, np.generic) else state
-
-
-def _restored(state: Any) -> Any:
-    match state:
-        case {"pairs": pairs}:
-            return {key: _restored(value) for key, value in pairs}
-        case {"array": values}:
-            return np.array(values, float)
-        case list():
-            return list(map(_restored, state))
-    return state

@@ -11,6 +11,7 @@ from phjax._checks import positive_number
 from phjax._distributions.base import kernel_of
 from phjax._distributions.extended import base_of
 from phjax._distributions.phase_type import matrix_kernel
+from phjax._errors import InputError
 from phjax._files.disk import PathLike, printable
 from phjax._files.saved import Saved, load_record
 from phjax._files.saved_regressions import regression_from
@@ -63,7 +64,7 @@ def result_from(dist: Saved, record: dict[str, Any], path: PathLike) -> Result |
         reason += (
             "Fit it again." if "regression" in record else "ph.load still gives its distribution."
         )
-    raise ValueError(f"Cannot load {printable(path, 200)} as a result: {reason}")
+    raise InputError(f"Cannot load {printable(path, 200)} as a result: {reason}")
 
 
 def _result(dist: Saved, record: dict[str, Any]) -> Result:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from phjax._regression.formulas import Formula, variables_of
+from phjax._errors import InputError
+from phjax._regression.formulas.design import too_many_columns
+from phjax._regression.formulas.formula import Formula, TypedFormula
+from phjax._regression.formulas.terms import MOST_COLUMNS
 from phjax._regression.frames import Column, CovariatesLike, checked_columns, named_columns
-
-_MOST_COLUMNS = 500
 
 
 class Coding(NamedTuple):
@@ -29,26 +31,27 @@ class Coding(NamedTuple):
     ) -> tuple[Coding, Float[np.ndarray, "rows p"]]:
         """With the standardised rows."""
         given = named_columns(covariates)
-        variables = list(given) if text is None else variables_of(text)
+        formula = None if text is None else TypedFormula.of(text)
+        variables = list(given) if formula is None else formula.variables()
         if not variables:
-            raise ValueError("There are no covariates. Without any, use ph.fit.")
+            raise InputError("There are no covariates. Without any, use ph.fit.")
+        if formula is None and len(variables) > MOST_COLUMNS:
+            raise too_many_columns(f"at least {len(variables):,}")
         columns = _of_length(checked_columns(given, variables)[0], len(weights))
-        if text is None and any(column.is_categorical for column in columns.values()):
-            for name in (name for name in variables if "`" in name):
-                raise ValueError(f"The covariate '{name}' has a backtick in its name. Rename it.")
-            text = " + ".join(f"`{name}`" for name in variables)
-        formula = None if text is None else Formula.learnt(text, columns)
+        if formula is None and any(column.is_categorical for column in columns.values()):
+            formula = _sum_of(variables)
+        formula = None if formula is None else formula.learnt(columns)
         names, matrix = _coded(formula, columns)
-        if len(names) > _MOST_COLUMNS:
-            raise ValueError(
-                f"The covariates make {len(names):,} columns; the limit is {_MOST_COLUMNS}."
-            )
+        if not names:
+            raise InputError("The formula makes no columns. Without any, use ph.fit.")
+        for name in (name for name, count in Counter(names).items() if count > 1):
+            raise InputError(f"Two coded covariates would be called '{name}'. Rename a column.")
         shares = weights / weights.sum()
         means = shares @ matrix
         sizes = np.maximum(abs(matrix - means).max(0), np.finfo(float).tiny)
         spreads = sizes * np.sqrt(shares @ ((matrix - means) / sizes) ** 2)
         for index in np.flatnonzero(spreads <= 1e-12 * abs(means))[:1]:
-            raise ValueError(
+            raise InputError(
                 f"The covariate '{names[index]}' is constant, and the baseline holds the intercept "
                 "already. Leave it out."
             )
@@ -65,14 +68,28 @@ class Coding(NamedTuple):
         )
         names, matrix = _coded(self.formula, columns if rows is None else _of_length(columns, rows))
         if tuple(names) != self.names:
-            raise ValueError("A covariate holds labels here, where the fit had numbers. Mend it.")
+            # A file may lack a column that the formula makes, such as one called "Intercept".
+            places = {name: place for place, name in enumerate(names)}
+            for name in (name for name in self.names if name not in places):
+                raise InputError(
+                    f"These covariates do not give the fit's column '{name}'. One of them holds "
+                    "labels here, where the fit had numbers; or the saved fit is damaged."
+                )
+            matrix = matrix[:, [places[name] for name in self.names]]
         matrix = (matrix - self.means) / self.spreads
         return matrix[0] if is_single and rows is None else matrix
 
 
+def _sum_of(variables: list[str]) -> Formula:
+    """The formula that uses each column. The names may come from a file, and stay names."""
+    for name in (name for name in variables if "`" in name):
+        raise InputError(f"The covariate '{name}' has a backtick in its name. Rename it.")
+    return Formula.of(" + ".join(f"`{name}`" for name in variables))
+
+
 def _of_length(columns: dict[str, Column], rows: int) -> dict[str, Column]:
     if (count := len(next(iter(columns.values())).values)) != rows:
-        raise ValueError(
+        raise InputError(
             f"The covariates have {count:,} rows, but the data has {rows:,}. They are matched by "
             "position, so each row needs its own."
         )
@@ -81,13 +98,13 @@ def _of_length(columns: dict[str, Column], rows: int) -> dict[str, Column]:
 
 def _coded(formula: Formula | None, columns: Mapping[str, Column]) -> tuple[list[str], np.ndarray]:
     for name, column in columns.items():
-        if column.is_categorical and (formula is None or not formula.categories):
-            raise ValueError(f"The covariate '{name}' holds labels, where numbers are needed.")
+        if column.is_categorical and formula is None:
+            raise InputError(f"The covariate '{name}' holds labels, where numbers are needed.")
     if formula is None:
         return list(columns), np.column_stack([column.values for column in columns.values()])
     names, matrix = formula.matrix(columns)
     for row, index in np.argwhere(~np.isfinite(matrix))[:1]:
-        raise ValueError(
+        raise InputError(
             f"'{names[index]}' is {matrix[row, index]} at index {row}. "
             "Change the formula, or mend that row."
         )

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phjax._errors import InputError
 from phjax._kernels.base import Cause
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ def named_columns(given: CovariatesLike, known: Sequence[str] = ()) -> dict[str,
     if hasattr(given, "items"):
         pairs = [(str(name), column) for name, column in given.items()]
         if len(dict(pairs)) < len(pairs):
-            raise ValueError("Two covariates have the same name. Rename one.")
+            raise InputError("Two covariates have the same name. Rename one.")
         return dict(pairs)
     return _of_matrix(given, known)
 
@@ -59,7 +60,7 @@ def _of_matrix(given: object, known: Sequence[str]) -> dict[str, Any]:
         )
     columns = list(matrix.T) if matrix.ndim == 2 or (matrix.ndim and len(known) > 1) else [matrix]
     if known and len(columns) != len(known):
-        raise ValueError(
+        raise InputError(
             f"The fit has {len(known)} covariates ({', '.join(known)}), not {len(columns)}."
         )
     return dict(zip(known or [f"x{i + 1}" for i in range(len(columns))], columns, strict=True))
@@ -70,17 +71,17 @@ def checked_columns(
 ) -> tuple[dict[str, Column], bool]:
     """Those with these names, all of one length; and whether they were one row of scalars."""
     if missing := [name for name in names if name not in given]:
-        raise ValueError(
+        raise InputError(
             f"There is no covariate '{missing[0]}', only {', '.join(list(given)[:30]) or 'none'}."
         )
     columns = {name: _column(name, given[name]) for name in names}
     lengths = {name: len(c.values) for name, c in columns.items() if c.values.ndim}
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"'{name}' has {count:,}" for name, count in lengths.items())
-        raise ValueError(f"The covariates differ in length: {listed}.")
+        raise InputError(f"The covariates differ in length: {listed}.")
     count = next(iter(lengths.values()), 1)
     if count == 0:
-        raise ValueError("The covariates have no rows.")
+        raise InputError("The covariates have no rows.")
     return {
         name: c._replace(values=np.broadcast_to(c.values, count)) for name, c in columns.items()
     }, not lengths
@@ -95,12 +96,12 @@ def _column(name: str, given: Any) -> Column:
         given, object if isinstance(given, list | tuple) or levels is not None else None
     )
     if values.ndim > 1 or values.dtype.kind in "mMc":
-        raise ValueError(
+        raise InputError(
             f"The covariate '{name}' must be one column of numbers or labels. Count dates and "
             "timedeltas in a unit, such as days."
         )
     if values.dtype.kind in "iu" and _blurs_as_floats(values):
-        raise ValueError(
+        raise InputError(
             f"The covariate '{name}' has whole numbers too large to tell apart. Give codes as "
             "text, and subtract an origin from amounts."
         )
@@ -111,7 +112,7 @@ def _column(name: str, given: Any) -> Column:
         missing = np.equal(values, np.array(None))
     missing |= np.ma.getmaskarray(given) if np.ma.isMaskedArray(given) else False
     if missing.any():
-        raise ValueError(
+        raise InputError(
             f"The covariate '{name}' is missing or infinite in {np.count_nonzero(missing):,} of "
             f"its rows, first at index {np.argmax(missing)}. Fill them in, or leave those rows out "
             "of both the data and the covariates."
@@ -119,7 +120,7 @@ def _column(name: str, given: Any) -> Column:
     kinds = {isinstance(cell, str) for cell in values.flat} if values.dtype == object else set()
     if levels is None and len(kinds) > 1:
         text = next(cell for cell in values.flat if isinstance(cell, str))
-        raise ValueError(
+        raise InputError(
             f"The covariate '{name}' mixes numbers with text, such as {text!r}. Mend it."
         )
     if levels is None:

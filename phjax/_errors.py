@@ -1,0 +1,16 @@
+"""The exception by which phjax refuses its input."""
+
+
+class InputError(ValueError):
+    """phjax cannot work with what it was given. The message names the cause and the mend.
+
+    Every deliberate refusal of a value has this class. Any other `ValueError` comes from your own
+    code, or is a fault in phjax, and is never taken for a refusal.
+
+    Examples:
+        >>> try:
+        ...     ph.fit([1.0, 2.0], order=0)
+        ... except ph.InputError as error:
+        ...     print(error)
+        The order must be at least 1 and at most 256, not 0.
+    """

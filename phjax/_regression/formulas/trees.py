@@ -1,0 +1,263 @@
+"""One factor of a formula, such as `np.log(dose + 1)`, as a tree of known operations."""
+
+from __future__ import annotations
+
+import ast
+import dataclasses
+import re
+import warnings
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+from phjax._errors import InputError
+
+# Functions that work on each row alone, with the most arguments that each may be given. Further
+# ones would be NumPy's `out`, which overwrites a column.
+ELEMENTWISE = {
+    **dict.fromkeys(["I", "log", "log2", "log10", "exp", "exp2", "exp10"], 1),
+    **dict.fromkeys(["np.log", "np.log2", "np.log10", "np.log1p", "np.exp", "np.sqrt"], 1),
+    **dict.fromkeys(["np.square", "np.abs", "np.sin", "np.cos", "np.tanh", "np.floor"], 1),
+    **{"np.minimum": 2, "np.maximum": 2, "np.clip": 3, "np.where": 3},
+}
+# Transforms take one column and then constants. They remember what they learn from the rows.
+SCALINGS = ("center", "scale", "standardize")
+BASES = ("bs", "cc", "cr", "cs", "poly")
+CONTRASTS = (
+    *("Treatment", "Sum", "Helmert", "Diff", "Poly"),
+    *("contr.treatment", "contr.sum", "contr.helmert", "contr.diff", "contr.poly"),
+)
+# Python's operators, by their names in the module `operator`.
+_OPERATORS: dict[type, str] = {
+    **{ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "pow"},
+    **{ast.FloorDiv: "floordiv", ast.Mod: "mod", ast.UAdd: "pos", ast.USub: "neg"},
+    **{ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor", ast.Invert: "invert"},
+    **{ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"},
+}
+_CLIP_KEYWORDS = {"a", "a_min", "a_max", "min", "max"}
+_COLUMN_KEYWORD = "data"
+_MODULES = ("np", "contr")
+# After a column's name, these attributes are pandas' own. Any other is part of a dotted name.
+_SERIES_ATTRIBUTES = {"values", "array", "cat", "str", "dt", "T", "real", "imag", "loc", "iloc"}
+_MOST_CHARACTERS, _MOST_IN_A_STRING = 10_000, 1_000
+
+# A string, or a name between backticks. Neither need be closed, so a search never starts again.
+QUOTED = r""""(?:\\.|[^"\\])*+"?|'(?:\\.|[^'\\])*+'?|`[^`]*+`?"""
+
+
+@dataclasses.dataclass(frozen=True)
+class Variable:
+    """A column of the covariates."""
+
+    name: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Constant:
+    """A number, a string, a boolean or None."""
+
+    value: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Items:
+    """A list of constants, such as a spline's knots."""
+
+    items: tuple[Tree, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Operation:
+    """One of Python's operators, by its name in the module `operator`."""
+
+    operator: str
+    operands: tuple[Tree, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """A known function with its arguments. A transform's state is kept under the call's `text`."""
+
+    function: str
+    arguments: tuple[Tree, ...]
+    keywords: dict[str, Tree]
+    text: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Code:
+    """Python that is no tree of known operations. Only a formula that the user typed may run it.
+
+    `columns` gives the column that each name in the source stands for.
+    """
+
+    source: str
+    columns: dict[str, str]
+
+
+Tree: TypeAlias = Variable | Constant | Items | Operation | Call
+
+
+class _UnknownOperation(Exception):
+    """The expression holds something that no tree can."""
+
+
+def parsed_factor(text: str) -> tuple[str, Tree | Code]:
+    """A factor's name, which is its text with standard spacing, and its tree. Nothing is run."""
+    if len(text) > _MOST_CHARACTERS:
+        raise InputError(f"A term of the formula has over {_MOST_CHARACTERS:,} characters.")
+    try:
+        names = _ColumnNames()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            syntax = ast.parse(re.sub(QUOTED, names.replace_quoted, text).strip(), mode="eval")
+        syntax = names.visit(syntax).body
+        code = Code(ast.unparse(syntax), _columns_in(syntax, names.columns))
+        for node in ast.walk(syntax):
+            if isinstance(node, ast.Name):
+                node.id = names.written.get(node.id, node.id)
+        name = ast.unparse(syntax).replace("\n", " ")
+        try:
+            return name, _of_rows(syntax)
+        except _UnknownOperation:
+            return name, code
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        # These are the ways in which Python's parser refuses text, and depth.
+        reason = error.msg if isinstance(error, SyntaxError) else "it is too deep, or too long"
+        raise InputError(f"The formula cannot be read at {text!r:.80}: {reason}.") from None
+
+
+def nodes_of(tree: Tree) -> Iterator[Tree]:
+    """The tree itself, and then all that it holds, from left to right."""
+    waiting = [tree]
+    while waiting:
+        yield (node := waiting.pop())
+        match node:
+            case Items(children) | Operation(_, children):
+                waiting += reversed(children)
+            case Call(_, arguments, keywords):
+                waiting += reversed([*arguments, *keywords.values()])
+
+
+class _ColumnNames(ast.NodeTransformer):
+    """Gives a Python name to each column that has none, such as `wait time` or `ecog.score`."""
+
+    def __init__(self) -> None:
+        self.columns: dict[str, str] = {}
+        self.written: dict[str, str] = {}
+
+    def replace_quoted(self, match: re.Match[str]) -> str:
+        quoted = match[0]
+        if len(quoted) < 2 or not quoted[0] == quoted[-1] == "`":
+            return quoted
+        # As in formulaic, a name that is quoted once is shown quoted throughout its factor.
+        self.written[quoted[1:-1]] = quoted
+        return f" {self._stand_in(quoted[1:-1], quoted)} "
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        # A method's own name is no part of its column's name.
+        if isinstance(node.func, ast.Attribute):
+            node.func.value = self.visit(node.func.value)
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        parts = (dotted := ast.unparse(node)).split(".")
+        if parts[0] in _MODULES:
+            return node
+        is_plain = all(map(str.isidentifier, parts)) and parts[0] not in self.columns
+        if is_plain and parts[1] not in _SERIES_ATTRIBUTES:
+            return ast.Name(self._stand_in(dotted, dotted))
+        return self.generic_visit(node)
+
+    def _stand_in(self, column: str, written: str) -> str:
+        name = f"_column_{len(self.columns)}_"
+        self.columns[name], self.written[name] = column, written
+        return name
+
+
+def _columns_in(syntax: ast.AST, stand_ins: dict[str, str]) -> dict[str, str]:
+    """The columns that some code reads, by their names in it."""
+    nodes = list(ast.walk(syntax))
+    called = {node.func for node in nodes if isinstance(node, ast.Call)}
+    columns = {}
+    for node in nodes:
+        match node:
+            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
+                columns[name] = name
+            case ast.Name(name) if node not in called and name not in (*_MODULES, *CONTRASTS):
+                columns[name] = stand_ins.get(name, name)
+    return columns
+
+
+def _of_rows(node: ast.AST) -> Tree:
+    """The tree of an expression that has a value in each row."""
+    match node:
+        case ast.Name(name):
+            return Variable(name.strip("`"))
+        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
+            return Variable(name)
+        case ast.Call():
+            return _call(node)
+        case ast.Constant(str(text)) if len(text) <= _MOST_IN_A_STRING:
+            return Constant(text)
+        case ast.Constant(int() | float() | None):
+            return Constant(node.value)
+        case ast.Attribute(ast.Name("np"), "pi"):
+            return Constant(3.141592653589793)
+        case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
+            return Operation(_OPERATORS[type(operator)], (_of_rows(operand),))
+        case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
+            return Operation(_OPERATORS[type(operator)], (_of_rows(left), _of_rows(right)))
+        case ast.Compare(left, [comparison], [right]) if type(comparison) in _OPERATORS:
+            return Operation(_OPERATORS[type(comparison)], (_of_rows(left), _of_rows(right)))
+    raise _UnknownOperation
+
+
+def _call(node: ast.Call) -> Call:
+    function, arguments, keywords = ast.unparse(node.func), list(node.args), _keywords(node)
+    if function in ELEMENTWISE:
+        allowed = {"np.clip": _CLIP_KEYWORDS, "I": {_COLUMN_KEYWORD}}.get(function, set())
+        if len(arguments) > ELEMENTWISE[function] or not keywords.keys() <= allowed:
+            raise _UnknownOperation
+        named = {name: _of_rows(value) for name, value in keywords.items()}
+        return Call(function, tuple(map(_of_rows, arguments)), named, ast.unparse(node))
+    if not arguments and _COLUMN_KEYWORD in keywords:
+        arguments = [keywords.pop(_COLUMN_KEYWORD)]
+    if function not in ("C", *SCALINGS, *BASES) or not arguments:
+        raise _UnknownOperation
+    column, settings = _of_rows(arguments[0]), map(_setting, arguments[1:])
+    named = {name: _setting(value) for name, value in keywords.items()}
+    return Call(function, (column, *settings), named, ast.unparse(node))
+
+
+def _setting(node: ast.AST) -> Tree:
+    """The tree of a transform's further argument, which is the same in every row."""
+    match node:
+        case ast.List(items) | ast.Tuple(items):
+            return Items(tuple(map(_setting, items)))
+        case ast.Name() | ast.Attribute() if (function := ast.unparse(node)) in CONTRASTS:
+            return Call(function, (), {}, function)
+        case ast.Call() if (function := ast.unparse(node.func)) in CONTRASTS:
+            named = {name: _setting(value) for name, value in _keywords(node).items()}
+            return Call(function, tuple(map(_setting, node.args)), named, ast.unparse(node))
+        case ast.Call(callee, [ast.List() | ast.Tuple() as listed], []) if (
+            function := ast.unparse(callee)
+        ) in ELEMENTWISE:
+            # For instance, knots=np.log([10, 20]).
+            return Call(function, (_setting(listed),), {}, ast.unparse(node))
+    tree = _of_rows(node)
+    for each in nodes_of(tree):
+        if isinstance(each, Variable) or (
+            isinstance(each, Call) and each.function not in ELEMENTWISE
+        ):
+            raise _UnknownOperation
+    return tree
+
+
+def _keywords(node: ast.Call) -> dict[str, ast.expr]:
+    """Keywords with a leading underscore are formulaic's own, for passing state."""
+    keywords = {keyword.arg or "_": keyword.value for keyword in node.keywords}
+    if any(name.startswith("_") for name in keywords):
+        raise _UnknownOperation
+    return keywords
