@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool
 
+from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor, is_traced
 
 MAX_ORDER = 256
@@ -23,7 +24,7 @@ MAX_ORDER = 256
 MAX_BUILT_ORDER = 2048
 
 
-class EntryError(ValueError):
+class EntryError(InputError):
     """One entry of an array is wrong. A reader turns the index into a line of its file."""
 
     def __init__(self, name: str, index: tuple[int, ...], problem: str) -> None:
@@ -50,7 +51,7 @@ def refuse(bad: ArrayLike, message: str | Callable[[], str]) -> Scalar:
     if is_traced(bad):
         return _validity(bad)
     if np.any(bad):
-        raise ValueError(message if isinstance(message, str) else message())
+        raise InputError(message if isinstance(message, str) else message())
     return 1.0
 
 
@@ -72,10 +73,10 @@ def whole_number(value: object, name: str, least: int = 1, most: int | None = No
     except TypeError:
         number = None
     if number is None or isinstance(value, bool):
-        raise ValueError(f"{name} must be a whole number, not {value!r}.")
+        raise InputError(f"{name} must be a whole number, not {value!r}.")
     if number < least or (most is not None and number > most):
         allowed = f"at least {least}" if most is None else f"at least {least} and at most {most:,}"
-        raise ValueError(f"{name} must be {allowed}, not {number:,}.")
+        raise InputError(f"{name} must be {allowed}, not {number:,}.")
     return number
 
 
@@ -86,7 +87,7 @@ def checked_order(order: object) -> int:
 def positive_number(value: object, name: str) -> float:
     number = np.asarray(value)
     if number.ndim != 0 or isinstance(value, str | None) or not 0 < number < np.inf:
-        raise ValueError(f"{name} must be a positive, finite number, not {value!r}.")
+        raise InputError(f"{name} must be a positive, finite number, not {value!r}.")
     return float(number)
 
 
@@ -96,7 +97,7 @@ def positive_scalar(value: ArrayLike, name: str) -> Scalar:
         return positive_number(value, name)
     number = jnp.asarray(value, float)
     if number.ndim != 0:
-        raise ValueError(f"{name} must be one number, but has shape {number.shape}.")
+        raise InputError(f"{name} must be one number, but has shape {number.shape}.")
     return number * _validity(~((number > 0) & (number < np.inf)))
 
 

@@ -23,6 +23,7 @@ from phjax._analysis.measures import GoodnessOfFit, goodness_of_fit
 from phjax._checks import MAX_BUILT_ORDER, positive_scalar, refuse, reject
 from phjax._distributions.base import AbstractDistribution, for_each_member
 from phjax._distributions.phase_type import DPH, PH, as_phase_type, matrix_kernel
+from phjax._errors import InputError
 from phjax._fitting.fit import fit
 from phjax._kernels.matrix import MatrixKernel
 from phjax._numerics.backend import Scalar, Tensor, absolute, as_floats, namespace, quiet
@@ -56,7 +57,7 @@ def scale(dist: Operand, factor: ArrayLike) -> PH | DPH:
         A distribution of the same order.
 
     Raises:
-        ValueError: If the factor is not positive and finite.
+        InputError: If the factor is not positive and finite.
 
     Examples:
         >>> float(ph.algebra.scale(ph.PH([1.0], [[-1.0]]), 4).mean())
@@ -84,7 +85,7 @@ def convolve(*dists: Operand) -> PH | DPH:
         A distribution whose order is the sum of theirs.
 
     Raises:
-        ValueError: If they differ in their kind of time or their step, or it would have over 2,048
+        InputError: If they differ in their kind of time or their step, or it would have over 2,048
             phases.
 
     Examples:
@@ -107,7 +108,7 @@ def mixture(dists: Sequence[Operand], weights: Float[ArrayLike, "*batch count"])
         A distribution whose order is the sum of theirs.
 
     Raises:
-        ValueError: If they differ in their kind of time or their step, or it would have over 2,048
+        InputError: If they differ in their kind of time or their step, or it would have over 2,048
             phases.
 
     Examples:
@@ -118,7 +119,7 @@ def mixture(dists: Sequence[Operand], weights: Float[ArrayLike, "*batch count"])
     _check_size(order := sum(_orders(dists)))
     given = as_floats(weights)
     if given.shape[-1:] != (len(dists),):
-        raise ValueError(f"Give one weight for each of the {len(dists)} distributions.")
+        raise InputError(f"Give one weight for each of the {len(dists)} distributions.")
 
     def mixed(parts: list[MatrixKernel], *each: Tensor) -> MatrixKernel:
         xp, starts = namespace(parts, each), np.cumsum([0, *(part.order for part in parts)])
@@ -152,7 +153,7 @@ def minimum(*dists: Operand) -> PH | DPH:
         A distribution whose order is the product of theirs.
 
     Raises:
-        ValueError: If they differ in their kind of time or their step, or it would have over 2,048
+        InputError: If they differ in their kind of time or their step, or it would have over 2,048
             phases.
 
     Examples:
@@ -174,7 +175,7 @@ def maximum(*dists: Operand) -> PH | DPH:
         A distribution; for two of orders n and m, its order is n m + n + m.
 
     Raises:
-        ValueError: If they differ in their kind of time or their step, or it would have over 2,048
+        InputError: If they differ in their kind of time or their step, or it would have over 2,048
             phases.
 
     Examples:
@@ -197,7 +198,7 @@ def excess(dist: Operand, threshold: ArrayLike) -> PH | DPH:
         A distribution of the same order, with an atom at zero.
 
     Raises:
-        ValueError: If the threshold is negative, infinite or off the lattice.
+        InputError: If the threshold is negative, infinite or off the lattice.
 
     Examples:
         >>> round(float(ph.algebra.excess(ph.PH([1.0], [[-1.0]]), np.log(4)).atom), 9)
@@ -224,7 +225,7 @@ def residual_life(dist: Operand, age: ArrayLike) -> PH | DPH:
         A distribution of the same order.
 
     Raises:
-        ValueError: If the age is negative, or no duration outlasts it.
+        InputError: If the age is negative, or no duration outlasts it.
 
     Examples:
         >>> round(float(ph.algebra.residual_life(ph.least_variable(2, 2.0), 1.0).mean()), 9)
@@ -274,7 +275,7 @@ def reduce(dist: Operand, order: int, **options: Any) -> Reduction:
         The smaller distribution, its error, and its fit.
 
     Raises:
-        ValueError: If the distribution is a stack, or traced.
+        InputError: If the distribution is a stack, or traced.
 
     Examples:
         >>> slowest = ph.algebra.maximum(*[ph.PH([1.0], [[-1.0]])] * 3)
@@ -295,7 +296,7 @@ def _operation(
     def of_members(*members: Any) -> PH | DPH:
         parts = [matrix_kernel(dist, "Algebra") for dist in members[: len(given)]]
         if len({part.discrete for part in parts}) != 1:
-            raise ValueError("Give one or more distributions, all continuous or all discrete.")
+            raise InputError("Give one or more distributions, all continuous or all discrete.")
         steps = [1.0 if part.step is None else part.step for part in parts]
         validity = refuse(
             absolute(as_floats(steps) / steps[0] - 1) > 1e-12,
@@ -316,13 +317,13 @@ def _orders(dists: Sequence[Operand]) -> list[int]:
 
 def _numbers(given: ArrayLike, name: str) -> Tensor:
     if isinstance(given, str | None):
-        raise ValueError(f"{name} must be a number, not {given!r}.")
+        raise InputError(f"{name} must be a number, not {given!r}.")
     return as_floats(given)
 
 
 def _check_size(order: int) -> None:
     if order > MAX_BUILT_ORDER:
-        raise ValueError(
+        raise InputError(
             f"The result would have {order:,} phases; the limit is {MAX_BUILT_ORDER:,}. "
             "Shrink the parts first, with ph.algebra.reduce."
         )

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from phjax._checks import MAX_BUILT_ORDER
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.phase_type import DPH, PH, as_phase_type, matrix_kernel, single
+from phjax._errors import InputError
 from phjax._files.disk import PathLike, printable, read_bytes, write_atomically
 from phjax._files.tools import empht_text, listed, prism_paths, require_continuous, require_no_atom
 from phjax._kernels.matrix import MatrixKernel
@@ -42,7 +43,7 @@ def to_scipy(fit: Fit) -> rv_frozen:
         What `scipy.stats.expon()` would be for an exponential.
 
     Raises:
-        ValueError: If it is a stack.
+        InputError: If it is a stack.
 
     Examples:
         >>> round(float(ph.export.to_scipy(ph.PH([1.0], [[-2.0]])).std()), 9)
@@ -66,7 +67,7 @@ def to_ciw(fit: Fit) -> dict[str, list[float] | list[list[float]]]:
         `initial_state` and `absorbing_matrix`, with the absorbing state last.
 
     Raises:
-        ValueError: If the fit is discrete.
+        InputError: If the fit is discrete.
 
     Examples:
         >>> ph.export.to_ciw(ph.PH([1.0], [[-2.0]]))
@@ -89,14 +90,14 @@ def to_r(fit: Fit, name: str = "fit") -> str:
         The code.
 
     Raises:
-        ValueError: If the name is not a plain one.
+        InputError: If the name is not a plain one.
 
     Examples:
         >>> ph.export.to_r(ph.PH([1.0], [[-2.0]]), "service").splitlines()[:2]
         ['`service` <- list(', '  prob = c(1.0),']
     """
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9._]*", name):
-        raise ValueError(
+        raise InputError(
             f"'{printable(name)}' is not a plain R name: use letters, digits, . and _."
         )
     dist = _kernel(fit)
@@ -127,7 +128,7 @@ def to_prism(fit: Fit, path: PathLike) -> list[Path]:
         The three paths.
 
     Raises:
-        ValueError: If the fit has an atom at zero.
+        InputError: If the fit has an atom at zero.
 
     Examples:
         >>> [path.name for path in ph.export.to_prism(ph.PH([1.0], [[-2.0]]), "service")]
@@ -163,7 +164,7 @@ def to_empht(fit: Fit, path: PathLike) -> None:
         path: The file.
 
     Raises:
-        ValueError: If the fit is discrete, or has an atom at zero.
+        InputError: If the fit is discrete, or has an atom at zero.
 
     Examples:
         >>> ph.export.to_empht(ph.PH([1.0], [[-2.0]]), "phases")
@@ -183,7 +184,7 @@ def from_empht(path: PathLike) -> PH:
         The distribution.
 
     Raises:
-        ValueError: If it is not n rows of n + 1 numbers that make a distribution.
+        InputError: If it is not n rows of n + 1 numbers that make a distribution.
 
     Examples:
         >>> ph.export.to_empht(ph.PH([1.0], [[-2.0]]), "phases")
@@ -195,7 +196,7 @@ def from_empht(path: PathLike) -> PH:
     try:
         table = np.array([float(token) for token in tokens]).reshape(max(order, 1), order + 1)
     except ValueError:
-        raise ValueError(
+        raise InputError(
             f"{printable(path, 200)} is not an EMpht phases file: n rows of n + 1 numbers."
         ) from None
     alpha, T = table[:, 0], table[:, 1:]

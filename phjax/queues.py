@@ -23,6 +23,7 @@ from jaxtyping import ArrayLike, Float
 from phjax._checks import positive_scalar, refuse, reject
 from phjax._distributions.base import AbstractDistribution, for_each_member
 from phjax._distributions.phase_type import PH, as_phase_type, matrix_kernel
+from phjax._errors import InputError
 from phjax._kernels.continuous import ContinuousKernel
 from phjax._kernels.matrix import MatrixKernel
 from phjax._numerics import stacks
@@ -125,7 +126,7 @@ def m_ph_1(arrival_rate: ArrayLike, service: PH | Result) -> Queue:
         The queue's steady state.
 
     Raises:
-        ValueError: If the queue is unstable, or a distribution is discrete.
+        InputError: If the queue is unstable, or a distribution is discrete.
 
     Examples:
         >>> round(float(ph.queues.m_ph_1(0.5, ph.PH([1.0], [[-1.0]])).mean_wait), 9)
@@ -155,7 +156,7 @@ def gi_m_1(arrival: TargetLike | Result, service_rate: ArrayLike) -> Queue:
         The queue's steady state.
 
     Raises:
-        ValueError: If the queue is unstable, or a distribution is discrete.
+        InputError: If the queue is unstable, or a distribution is discrete.
 
     Examples:
         >>> round(float(ph.queues.gi_m_1([2.0], service_rate=1.0).mean_wait), 3)
@@ -189,7 +190,7 @@ def ph_ph_1(arrival: PH | Result, service: PH | Result) -> Queue:
         The queue's steady state.
 
     Raises:
-        ValueError: If the queue is unstable, or a distribution is discrete.
+        InputError: If the queue is unstable, or a distribution is discrete.
 
     Examples:
         >>> steady = ph.queues.ph_ph_1(ph.least_variable(2, 2.0), ph.least_variable(2, 1.0))
@@ -200,7 +201,7 @@ def ph_ph_1(arrival: PH | Result, service: PH | Result) -> Queue:
     def of_one(arrival: AbstractDistribution, service: AbstractDistribution) -> Queue:
         gaps, work = _times(arrival, "arrival"), _times(service, "service")
         if gaps.order * work.order > _MOST_JOINT_PHASES:
-            raise ValueError(
+            raise InputError(
                 f"Orders {gaps.order} and {work.order} make {gaps.order * work.order:,} joint "
                 f"phases; the limit is {_MOST_JOINT_PHASES:,}. Shrink one with ph.algebra.reduce."
             )
@@ -222,7 +223,7 @@ def renewal_function(dist: PH | Result, t: ArrayLike) -> Float[Array, "..."]:
         The expected counts, in the shape of `t`.
 
     Raises:
-        ValueError: If a time is negative, or the distribution is discrete.
+        InputError: If a time is negative, or the distribution is discrete.
 
     Examples:
         >>> round(float(ph.queues.renewal_function(ph.PH([1.0], [[-2.0]]), 3.0)), 9)
@@ -261,7 +262,7 @@ def renewal_function(dist: PH | Result, t: ArrayLike) -> Float[Array, "..."]:
 def _times(dist: AbstractDistribution, role: str) -> MatrixKernel:
     kernel = matrix_kernel(dist, "A queue")
     if kernel.discrete:
-        raise ValueError(f"The {role} times must be a continuous PH, not a DPH.")
+        raise InputError(f"The {role} times must be a continuous PH, not a DPH.")
     validity = refuse(
         ~(kernel.alpha.sum() > 1e-15), f"The {role} times are all zero: some must be positive."
     )

@@ -227,7 +227,7 @@ class Pareto(AbstractScaled):
         scale: a, in the unit of time.
 
     Raises:
-        ValueError: If it is not positive.
+        InputError: If it is not positive.
 
     Examples:
         >>> round(float(ph.transforms.Pareto(2.0).inverse(np.log(3.0))), 9)
@@ -263,7 +263,7 @@ class Gompertz(AbstractScaled):
         scale: a, in the unit of time.
 
     Raises:
-        ValueError: If it is not positive.
+        InputError: If it is not positive.
 
     Examples:
         >>> round(float(ph.transforms.Gompertz(1.0)(np.log(3.0))), 9)
@@ -297,7 +297,7 @@ class Weibull(AbstractShaped):
         shape: b.
 
     Raises:
-        ValueError: If either is not positive.
+        InputError: If either is not positive.
 
     Examples:
         >>> round(float(ph.transforms.Weibull(2.0, 3.0)(4.0)), 9)
@@ -333,7 +333,7 @@ class Loglogistic(AbstractShaped):
         shape: b.
 
     Raises:
-        ValueError: If either is not positive.
+        InputError: If either is not positive.
 
     Examples:
         >>> round(float(np.exp(ph.transforms.Loglogistic(2.0, 3.0)(4.0))), 9)
@@ -369,7 +369,7 @@ class Lognormal(AbstractShaped):
         shape: b.
 
     Raises:
-        ValueError: If either is not positive.
+        InputError: If either is not positive.
 
     Examples:
         >>> round(float(ph.transforms.Lognormal(1.0, 2.0)(np.expm1(3.0))), 9)

@@ -28,7 +28,8 @@ from phjax._analysis.percentiles import (
 )
 from phjax._checks import whole_number
 from phjax._distributions.phase_type import as_distribution
-from phjax._jobs.blame import deferring_failure, suppressing_failure, unless_refused
+from phjax._errors import InputError
+from phjax._jobs.blame import deferring_failure, suppressing_refusal, unless_refused
 from phjax._jobs.running import DaskClient
 from phjax._jobs.threads import serial_blas
 from phjax._kernels.base import Kernel
@@ -90,7 +91,7 @@ def bootstrap(
         The estimate, whose warnings count any resamples that were left out.
 
     Raises:
-        ValueError: If this is not the data that was fitted, or a function of your own in the loss
+        InputError: If this is not the data that was fitted, or a function of your own in the loss
             or the constraints has no maker.
 
     Examples:
@@ -149,13 +150,13 @@ def _makers(
         ("constraints", constraints, recipe.constraints),
     ):
         if maker is None and (names := unknowns(step)):
-            raise ValueError(
+            raise InputError(
                 f"phjax cannot resample {', '.join(names)} in this fit's {name}, since it cannot "
                 f"see what that took from the data. Pass {name}=, a function from a sample to its "
                 f"{name}."
             )
     if loss is None and constraints is None and not uses_data(tuple(recipe)):
-        raise ValueError(
+        raise InputError(
             "Neither the loss nor the constraints were made from this data, so resampling it "
             "would change nothing. Make them from the sample itself, or pass loss=, a function "
             "from a sample to its loss."
@@ -166,7 +167,7 @@ def _makers(
     again = float(Request.for_target(sample, loss, constraints).loss(result.dist))
     if not np.isclose(again, result.loss, rtol=1e-6, atol=1e-12):
         mismatch = f"loss= gives {again:.6g} at this fit, whose own loss is {result.loss:.6g}."
-        raise ValueError(f"{mismatch} It must make the same loss." if given else OTHER_DATA)
+        raise InputError(f"{mismatch} It must make the same loss." if given else OTHER_DATA)
     return loss, constraints
 
 
@@ -198,9 +199,9 @@ class _Refit:
             if found is None or not is_sound(found):
                 found = best_fit(self.candidate, search)
             if any(found.score.violations):
-                raise ValueError("The constraints could not be met at this order.")
+                raise InputError("The constraints could not be met at this order.")
             if not is_sound(found):
-                raise ValueError(NOT_CONVERGED)
+                raise InputError(NOT_CONVERGED)
             return found.score.kernel
 
         def prepare(number: int) -> Callable[[], Kernel]:
@@ -211,6 +212,6 @@ class _Refit:
             return functools.partial(finish, searches[-1])
 
         rest = [deferring_failure(functools.partial(prepare, number)) for number in numbers]
-        with suppressing_failure():
+        with suppressing_refusal():
             finishes |= self.candidate.continue_together(searches, [start])
         return rest

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from phjax._analysis.estimate import Estimand, Estimate, announced, fitted_sample, value_at_fit
 from phjax._distributions.phase_type import as_distribution
+from phjax._errors import InputError
 from phjax._kernels.base import Kernel, index_of_cause
 from phjax._kernels.erlang import MOST_SUMMED_PHASES
 from phjax._numerics.backend import Scalar, Tensor, quiet
@@ -53,7 +54,7 @@ def delta_method(
         The estimate.
 
     Raises:
-        ValueError: If the fit had another loss, constraints or an estimated delay, or this is not
+        InputError: If the fit had another loss, constraints or an estimated delay, or this is not
             its data.
 
     Examples:
@@ -64,12 +65,12 @@ def delta_method(
     """
     sample = fitted_sample(result, data, level)
     if not is_by_likelihood(result):
-        raise ValueError(
+        raise InputError(
             "The delta method needs a fit by likelihood alone, with no constraints: use bootstrap."
         )
     point, view = point_of(result.model), sample_view(sample)
     if not point.structure.traits.is_regular:
-        raise ValueError("The likelihood is not smooth at an estimated delay: use bootstrap.")
+        raise InputError("The likelihood is not smooth at an estimated delay: use bootstrap.")
     problem, rows = Problem(Request.checked(sample), point), view.rows
     start, free, atom = (
         Start(point.structure.space(), point.vector, point.free),
@@ -93,7 +94,7 @@ def delta_method(
         slopes, atom_slopes = jax.jit(jax.jacfwd(estimand, (0, 1)))(point.vector, atom)
     slopes = np.asarray(slopes)[..., free]
     if not (np.isfinite(information).all() and np.isfinite(slopes).all()):
-        raise ValueError(
+        raise InputError(
             "The function or the likelihood has no finite derivative here: use bootstrap."
         )
     strengths, directions = np.linalg.eigh(information)

@@ -13,6 +13,7 @@ from phjax._analysis.tail_probe import rests_on_tail
 from phjax._checks import reject
 from phjax._distributions.base import kernel_of
 from phjax._distributions.phase_type import as_distribution
+from phjax._errors import InputError
 from phjax._representations.base import point_of
 from phjax._results.recipe import NO_MODEL
 from phjax._results.result import Result, is_guarded, recipe_of, remarks
@@ -69,33 +70,33 @@ class Estimate:
 
 def check_level(level: float) -> None:
     if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
 def fitted_sample(result: Result, data: TargetLike, level: float) -> Sample:
     """The data as a sample, having checked that the result was fitted to it."""
     check_level(level)
     if not isinstance(result, Result):
-        raise ValueError(
+        raise InputError(
             "Uncertainty needs the result of a fit, not only its distribution. For a saved fit, "
             "use ph.load_result. A regression has a bootstrap method of its own."
         )
     if recipe_of(result) == NO_MODEL:
-        raise ValueError(
+        raise InputError(
             "This result's file did not hold its whole model. Fit that again with "
             "ph.fit(data, model, init=result.dist), and use the new result."
         )
     sample = as_target(data)
     if not (isinstance(sample, Sample) and is_observed(sample)):
-        raise ValueError(
+        raise InputError(
             "Only a sample has sampling uncertainty; a density, a table or moments have none."
         )
     if result.loglik is not None:
         view, loglik = sample_view(sample), loglik_of(sample, kernel_of(result.dist))
         if not np.isclose(loglik, result.loglik, rtol=1e-6, atol=0):
-            raise ValueError(OTHER_DATA)
+            raise InputError(OTHER_DATA)
         if not np.isclose(view.rows.total, result.n_observations or view.rows.total):
-            raise ValueError(f"{OTHER_DATA} Its weighting must be the same too.")
+            raise InputError(f"{OTHER_DATA} Its weighting must be the same too.")
     return sample
 
 

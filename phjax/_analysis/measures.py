@@ -8,6 +8,7 @@ from collections.abc import Callable
 from phjax import losses
 from phjax._distributions.base import AbstractDistribution, kernel_of
 from phjax._distributions.phase_type import single
+from phjax._errors import InputError
 from phjax._jobs.blame import passed_through_user_code
 from phjax._numerics.backend import Scalar, is_traced, quiet
 from phjax._results.result import Result, aligned, distribution_of
@@ -74,7 +75,7 @@ def goodness_of_fit(fit: Result | AbstractDistribution, target: TargetLike) -> G
         Every measure that the target defines.
 
     Raises:
-        ValueError: If either is traced, or the fit is a stack.
+        InputError: If either is traced, or the fit is a stack.
 
     Examples:
         >>> measures = ph.goodness_of_fit(ph.PH([1.0], [[-2.0]]), ph.PH([1.0], [[-1.0]]))
@@ -82,7 +83,7 @@ def goodness_of_fit(fit: Result | AbstractDistribution, target: TargetLike) -> G
         (0.25, 0.3069)
     """
     if is_traced(fit, target):
-        raise ValueError(
+        raise InputError(
             "goodness_of_fit cannot run under jit, vmap or grad: call the losses instead."
         )
     kernel, target = kernel_of(single(distribution_of(fit), "goodness_of_fit")), as_target(target)
@@ -116,10 +117,10 @@ def goodness_of_fit(fit: Result | AbstractDistribution, target: TargetLike) -> G
 
 
 def _if_defined(measure: Callable[[], Scalar]) -> float | None:
-    """Targets refuse with a ValueError what censoring or a heavy tail leaves undefined."""
+    """Targets refuse what censoring or a heavy tail leaves undefined."""
     try:
         return float(measure())
-    except ValueError as error:
+    except InputError as error:
         if passed_through_user_code(error):
             raise
         return None

@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike
 
 from phjax._analysis.estimate import Estimate
 from phjax._checks import whole_number
-from phjax._jobs.blame import is_refusal
+from phjax._errors import InputError
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, Report, run_batches
 from phjax._numerics.backend import quiet
@@ -65,9 +65,7 @@ class Replicates(NamedTuple):
         for number, fit in refits.done.items():
             try:
                 value = np.asarray(function(fit), float)
-            except ValueError as error:
-                if not is_refusal(error):
-                    raise
+            except InputError as error:
                 refusals.append(str(error))
             else:
                 if not np.isnan(value).any():
@@ -80,7 +78,7 @@ class Replicates(NamedTuple):
         reason = f" One reason: {reasons[0]}" if reasons else ""
         account = f"{lost} of {self.total} resamples gave no converged fit or no value.{reason}"
         if len(self.values) < 2:
-            raise ValueError(account)
+            raise InputError(account)
         doubtful = lost > _TOLERATED_LOSSES * self.total or self.refusals
         warnings = (f"{account} The interval leaves them out.",) if doubtful else ()
         spread = _spread(np.array(list(self.values.values())), level)

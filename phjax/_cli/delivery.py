@@ -12,6 +12,7 @@ import click
 import phjax as ph
 from phjax._cli import options
 from phjax._cli.output import deliver, write_plot
+from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._files.saved import as_record
 from phjax._reading.read import read_groups
@@ -66,14 +67,14 @@ def deliver_groups(
 ) -> None:
     """Reads the groups, and has them fitted by `fit`."""
     if flags["plot"] is not None:
-        raise ValueError("--plot draws one fit, so it cannot go with --by.")
+        raise InputError("--plot draws one fit, so it cannot go with --by.")
     with options.reader_warnings():
         groups, failures = read_groups(source, by, options.reading_options(flags))
     first = next(iter(groups.values()), None)
     for name in list(groups):
         try:
             groups[name] = options.discretized(groups[name], flags, order)
-        except ValueError as error:
+        except InputError as error:
             failures[name] = str(error)
             del groups[name]
     fits = fit(dict(groups.items()))

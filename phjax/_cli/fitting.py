@@ -11,6 +11,7 @@ import phjax as ph
 from phjax._cli import delivery, options
 from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs
+from phjax._errors import InputError
 from phjax._files.saved import as_record
 from phjax._fitting.auto import Scope, auto_fit_many, run_auto
 from phjax._fitting.sweep import default_family
@@ -85,7 +86,7 @@ def fit(source: str, order: int | None, model: str | None, by: str | None, **fla
         delivery.deliver_groups(source, by, order, flags, fit_groups, notes)
         return
     if flags["time_limit"] is not None:
-        raise ValueError(
+        raise InputError(
             "--time-limit is for --by, phjax sweep and phjax auto; one fit has nothing to report "
             "early."
         )
@@ -130,7 +131,7 @@ def sweep(
     chosen = options.parse_orders(orders, "--orders")
     target = original = options.load_target(source, flags)
     if criterion == "heldout" and holdout is None:
-        raise ValueError("--criterion heldout needs --holdout.")
+        raise InputError("--criterion heldout needs --holdout.")
     if steps is None:
         target = options.discretized(target, flags, chosen[0] if len(chosen) == 1 else None)
         families = [
@@ -148,7 +149,7 @@ def sweep(
             for name in ("loss", "solver", "match_moments", "step", "transforms", "delay", "cure")
         ]
         if len(chosen) != 1 or models not in ((), ("cf1",)) or any((*others, criterion, holdout)):
-            raise ValueError(
+            raise InputError(
                 "--steps takes one order in --orders, and no model, loss, solver or criterion."
             )
         lengths = None if steps == "auto" else [click.FLOAT(step) for step in steps.split(",")]

@@ -18,6 +18,7 @@ import click
 import phjax as ph
 from phjax._checks import checked_order
 from phjax._cli.output import warn
+from phjax._errors import InputError
 from phjax._fitting.extensions import Extensions
 from phjax._reading.cells.durations import CLOCKS
 from phjax._reading.formats.empht import LAYOUTS
@@ -240,7 +241,7 @@ def load_target(source: str, flags: dict[str, Any]) -> AbstractTarget:
         named = {word.arg: float(ast.literal_eval(word.value)) for word in call.keywords}
         frozen = family(*(float(ast.literal_eval(value)) for value in call.args), **named)
     except (AttributeError, SyntaxError, TypeError, ValueError):
-        raise ValueError(
+        raise InputError(
             f"{source} is neither a file nor a scipy.stats distribution with its parameters, "
             'such as "weibull_min(1.5, scale=2)".'
         ) from None
@@ -258,7 +259,7 @@ def parse_model(text: str | None, discrete: bool) -> ModelLike | None:
     )
     if model is None or (shapes and model is not ph.HyperErlang):
         kind = " for a discrete fit" if discrete else ""
-        raise ValueError(f"--model must be one of {', '.join(models)}{kind}, not '{text}'.")
+        raise InputError(f"--model must be one of {', '.join(models)}{kind}, not '{text}'.")
     return ph.HyperErlang(parse_orders(shapes, "hyper-erlang:")) if shapes else model
 
 
@@ -271,7 +272,7 @@ def wrapped_models(model: ModelLike, flags: dict[str, Any]) -> list[ModelLike]:
     """One for each transform."""
     names, delay, cure = extensions(flags)
     if model is ph.HyperErlang and (names or delay is not False or cure):
-        raise ValueError(
+        raise InputError(
             "With a transform, a delay or a cure, name the branches: hyper-erlang:2,3."
         )
     each: Sequence[str | None] = cast(Sequence[str], names)
@@ -281,7 +282,7 @@ def wrapped_models(model: ModelLike, flags: dict[str, Any]) -> list[ModelLike]:
 def one_wrapped_model(model: ModelLike, flags: dict[str, Any]) -> ModelLike:
     first, *others = wrapped_models(model, flags)
     if others:
-        raise ValueError("This takes one --transform. To compare several, use auto or sweep.")
+        raise InputError("This takes one --transform. To compare several, use auto or sweep.")
     return first
 
 
@@ -290,7 +291,7 @@ def parse_orders(text: str, flag: str) -> list[int]:
     for part in text.split(","):
         match = re.fullmatch(r"\s*(\d{1,9})(?:(?:-|\.\.|:)(\d{1,9}))?\s*", part)
         if match is None or int(match[1]) > int(match[2] or match[1]):
-            raise ValueError(f"{flag} takes orders such as 1-8 or 2,4,8, not '{text}'.")
+            raise InputError(f"{flag} takes orders such as 1-8 or 2,4,8, not '{text}'.")
         orders += range(checked_order(int(match[1])), checked_order(int(match[2] or match[1])) + 1)
     return orders
 
@@ -303,7 +304,7 @@ def parse_loss(text: str | None) -> Callable[[AbstractTarget], ph.AbstractLoss] 
     for part in re.split(r"(?<!\de)\+", text.lower().replace("_", "-").replace(" ", "")):
         match = re.fullmatch(r"(?:(\d*\.?\d+(?:e[-+]?\d+)?)\*)?([a-z-]+)", part)
         if match is None or match[2] not in _LOSSES:
-            raise ValueError(
+            raise InputError(
                 f"--loss takes {', '.join(_LOSSES)}, or a sum such as nll+10*moments; not '{text}'."
             )
         terms.append((float(match[1] or 1), _LOSSES[match[2]]))
@@ -336,10 +337,10 @@ def discretized(target: Target, flags: dict[str, Any], order: int | None) -> Tar
     step = flags["step"]
     if step is None:
         if flags["tail"] is not None:
-            raise ValueError("--tail needs --step.")
+            raise InputError("--tail needs --step.")
         return target
     if step == "auto":
         if order is None:
-            raise ValueError("--step auto needs one --order; without that, give the step itself.")
+            raise InputError("--step auto needs one --order; without that, give the step itself.")
         step = ph.suggest_step(target, order)
     return ph.discretize(target, click.FLOAT(step), tail=flags["tail"])

@@ -12,6 +12,7 @@ import click
 
 from phjax import plots
 from phjax._checks import encodable
+from phjax._errors import InputError
 from phjax._files.disk import write_atomically
 from phjax._files.saved import to_json
 from phjax._regression.result import Regression
@@ -37,20 +38,20 @@ def check_outputs(source: str | None, *outputs: str | Path | None, plot: str | N
     paths = [Path(path) for path in (*outputs, plot) if path is not None]
     for path in paths:
         if path.is_file() and _is_source(path, source):
-            raise ValueError(
+            raise InputError(
                 f"{path} is the input, which is never overwritten. Choose another name."
             )
         if path.is_dir() or not (
             path.parent.is_dir() and os.access(path if path.exists() else path.parent, os.W_OK)
         ):
-            raise ValueError(
+            raise InputError(
                 f"Cannot write {path}: it must be a file in a folder that exists and is writable."
             )
     if len({path.resolve() for path in paths}) < len(paths):
-        raise ValueError("Two outputs have the same name.")
+        raise InputError("Two outputs have the same name.")
     if plot is not None:
         if Path(plot).suffix.lower() not in _PLOT_FORMATS:
-            raise ValueError(f"--plot must end in one of {', '.join(_PLOT_FORMATS)}.")
+            raise InputError(f"--plot must end in one of {', '.join(_PLOT_FORMATS)}.")
         pyplot().switch_backend("agg")
 
 

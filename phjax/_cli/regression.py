@@ -10,6 +10,7 @@ import phjax as ph
 from phjax._cli import delivery, options
 from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs
+from phjax._errors import InputError
 from phjax._files.saved import as_record
 from phjax._regression.formulas.formula import Formula
 from phjax._regression.model import EFFECTS, default_model
@@ -43,7 +44,7 @@ def regress(source: str, formula: str | None, effect: str, model: str | None, **
     check_outputs(source, flags["output"], plot=flags["plot"])
     use_disk_cache(not flags["no_cache"])
     if (formula is None) == (flags["covariates"] is None):
-        raise ValueError("Name the covariates' columns with either --covariates or --formula.")
+        raise InputError("Name the covariates' columns with either --covariates or --formula.")
     if formula is not None:
         flags["covariates"] = Formula.of(formula).variables()
     sample = options.read_sample(source, flags)

@@ -12,6 +12,7 @@ from phjax import export as exporters
 from phjax._cli.output import check_outputs, say
 from phjax._distributions.extended import base_of
 from phjax._distributions.phase_type import matrix_kernel
+from phjax._errors import InputError
 from phjax._files.disk import printable, write_atomically
 from phjax._files.saved import Saved, load_record
 from phjax._files.saved_results import result_from
@@ -43,7 +44,7 @@ def at_row(dist: Saved, record: dict[str, Any], source: str, at: str | None) -> 
     """For a regression, one row's distribution."""
     if "regression" not in record:
         if at is not None:
-            raise ValueError("--at is for a fit from phjax regress, and this has no covariates.")
+            raise InputError("--at is for a fit from phjax regress, and this has no covariates.")
         return dist
     fit = cast(Regression, result_from(dist, record, source))
     return cast(Saved, fit.predict(parse_row(at, fit)))
@@ -52,7 +53,7 @@ def at_row(dist: Saved, record: dict[str, Any], source: str, at: str | None) -> 
 def parse_row(at: str | None, fit: Regression) -> dict[str, float | str]:
     if at is None or not all("=" in pair for pair in at.split(",")):
         example = ",".join(f"{printable(name)}=..." for name in coding_of(fit).variables)
-        raise ValueError(f"This is a regression: give one row's covariates, as --at {example}")
+        raise InputError(f"This is a regression: give one row's covariates, as --at {example}")
     pairs = (pair.split("=", 1) for pair in at.split(","))
     return {name.strip(): _value(text.strip()) for name, text in pairs}
 
@@ -101,7 +102,7 @@ def export(source: str, group: str | None, at: str | None, tool: str, output: st
     dist = at_row(*load_record(source, group), source, at)
     if tool == "prism":
         if output is None:
-            raise ValueError("PRISM takes three files: give their common name with --output.")
+            raise InputError("PRISM takes three files: give their common name with --output.")
         check_outputs(source, *prism_paths(output))
         say("\n".join(map(str, exporters.to_prism(dist, output))))
         return

@@ -16,6 +16,7 @@ from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs, deliver, write_plot
 from phjax._cli.saved import at_option, at_row, group_option, parse_row, saved_fit, summary
 from phjax._distributions.base import kernel_of
+from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._files.saved import Saved, load_record
 from phjax._files.saved_results import result_from
@@ -86,7 +87,7 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
         sample = _sample(data, group, dist, record, flags)
         finite = [i for i, answer in enumerate(answers) if np.isfinite(answer["value"])]
         if not finite:
-            raise ValueError(
+            raise InputError(
                 "The mean is infinite, and has no interval. Give --times or --quantiles."
             )
         estimate = _bootstrap(
@@ -134,7 +135,7 @@ def _questions(
         try:
             return [float(part) for part in text.split(",")] if text else []
         except ValueError:
-            raise ValueError(
+            raise InputError(
                 f"{flag} takes plain numbers with commas between, not '{printable(text)}'."
             ) from None
 
@@ -162,16 +163,16 @@ def _sample(
     try:
         settings = Options(**record.get("reading", {}) | options.given_reading_flags(flags))
     except TypeError:
-        raise ValueError("The fit's record of how its data was read is damaged.") from None
+        raise InputError("The fit's record of how its data was read is damaged.") from None
     with options.reader_warnings():
         if group is None:
             sample = ph.read(path, **dataclasses.asdict(settings))
         elif "by" not in record:
-            raise ValueError("This file does not say how its data was grouped. Fit it again.")
+            raise InputError("This file does not say how its data was grouped. Fit it again.")
         else:
             groups, failures = read_groups(path, str(record["by"]), settings)
             if group not in groups:
-                raise ValueError(failures.get(group, f"The data has no group {group!r}."))
+                raise InputError(failures.get(group, f"The data has no group {group!r}."))
             sample = groups[group]
     if record.get("discretized") and isinstance(dist, ph.DPH):
         return ph.discretize(sample, float(dist.step))

@@ -11,6 +11,7 @@ from phjax._cli import options
 from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs, deliver
 from phjax._cli.saved import summary
+from phjax._errors import InputError
 from phjax._files.saved import as_record
 from phjax._results.table import text_table
 
@@ -48,7 +49,7 @@ def moments(
     """Find a distribution with these raw moments."""
     check_outputs(None, output)
     if standardized and len(values) > 3:
-        raise ValueError("--standardized takes at most a mean, a cv and a skewness.")
+        raise InputError("--standardized takes at most a mean, a cv and a skewness.")
     dist = ph.match_moments(
         ph.Moments.standardized(*values) if standardized else values, order, form=form
     )

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from phjax._distributions.base import for_each_member
 from phjax._distributions.phase_type import AbstractPhaseType, as_phase_type, matrix_kernel
+from phjax._errors import InputError
 from phjax._kernels.matrix import MatrixKernel
 from phjax._numerics.backend import is_traced
 
@@ -61,7 +62,7 @@ def _sort(alpha: list[float], rates: list[float]) -> None:
 def is_acyclic(kernel: MatrixKernel) -> bool:
     try:
         topological_order(np.asarray(kernel.generator))
-    except ValueError:
+    except InputError:
         return False
     return True
 
@@ -73,7 +74,7 @@ def topological_order(generator: Float[np.ndarray, "n n"]) -> list[int]:
     for _ in generator:
         ready = np.flatnonzero(waiting == 0)
         if len(ready) == 0:
-            raise ValueError(
+            raise InputError(
                 "This distribution has a cycle among its phases, and so no acyclic form. "
                 "Use ph.algebra.reduce to fit an acyclic one to it."
             )
@@ -150,7 +151,7 @@ def canonical(dist: Dist, form: int = 1) -> Dist:
         The same distribution, in that form.
 
     Raises:
-        ValueError: If its phases have a cycle, or it is traced.
+        InputError: If its phases have a cycle, or it is traced.
 
     Examples:
         >>> mixture = ph.PH([0.5, 0.5], [[-4.0, 0.0], [0.0, -1.0]])
@@ -158,9 +159,9 @@ def canonical(dist: Dist, form: int = 1) -> Dist:
         [0.375, 0.625]
     """
     if form not in (1, 2, 3):
-        raise ValueError(f"form must be 1, 2 or 3, not {form!r}.")
+        raise InputError(f"form must be 1, 2 or 3, not {form!r}.")
     if is_traced(dist):
-        raise ValueError(
+        raise InputError(
             "canonical sorts the phases by their rates, which it cannot do under jit, vmap or "
             "grad. Convert the distribution outside."
         )

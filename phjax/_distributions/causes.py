@@ -25,7 +25,7 @@ class AbstractCompeting(AbstractDistribution):
             Probabilities, which add up over the causes to `cdf(x)`.
 
         Raises:
-            ValueError: If there is no such cause.
+            InputError: If there is no such cause.
         """
 
         def of_one(kernel: Kernel, x: Tensor) -> Tensor:

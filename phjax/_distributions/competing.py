@@ -13,6 +13,7 @@ from phjax._checks import refuse, reject
 from phjax._distributions.causes import AbstractCompeting
 from phjax._distributions.phase_type import PH, as_distribution
 from phjax._distributions.validity import checked_parameters
+from phjax._errors import InputError
 from phjax._kernels.base import Cause
 from phjax._kernels.competing import CompetingKernel
 from phjax._kernels.continuous import ContinuousKernel
@@ -36,7 +37,7 @@ class CompetingPH(PH, AbstractCompeting):
         causes: The label of each column of `shares`.
 
     Raises:
-        ValueError: If these are no distribution, or a row of `shares` does not add up to 1.
+        InputError: If these are no distribution, or a row of `shares` does not add up to 1.
 
     Examples:
         >>> dist = ph.CompetingPH([1.0], [[-2.0]], [[0.25, 0.75]], ["relapse", "death"])
@@ -58,7 +59,7 @@ class CompetingPH(PH, AbstractCompeting):
         shares, self.causes = as_floats(shares), tuple(causes)
         shape = (alpha.shape[-1], len(set(map(str, causes))))
         if shares.shape[-2:] != shape or len(causes) != shape[1]:
-            raise ValueError(
+            raise InputError(
                 "shares needs a row for each phase and a column for each cause, and the causes "
                 f"must differ; its shape is {shares.shape}."
             )

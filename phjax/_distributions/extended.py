@@ -46,7 +46,7 @@ class ExtendedPH(AbstractCompeting):
 
     Raises:
         TypeError: If the base is discrete, or extended already.
-        ValueError: If the delay is negative, or the share is not in [0, 1).
+        InputError: If the delay is negative, or the share is not in [0, 1).
 
     Examples:
         >>> lomax = ph.ExtendedPH(ph.PH([1.0], [[-1.5]]), ph.transforms.Pareto(scale=2.0))

@@ -15,6 +15,7 @@ from phjax._checks import positive_scalar, reject
 from phjax._distributions.base import AbstractDistribution, for_each_member
 from phjax._distributions.derived import DerivedKernel
 from phjax._distributions.validity import checked_parameters
+from phjax._errors import InputError
 from phjax._kernels.base import Kernel
 from phjax._kernels.continuous import ContinuousKernel, erlang_branches
 from phjax._kernels.discrete import DiscreteKernel
@@ -72,7 +73,7 @@ class PH(AbstractPhaseType):
             here or on `alpha`, make a stack.
 
     Raises:
-        ValueError: If a probability or a rate is negative, a row of `T` has a positive sum, or the
+        InputError: If a probability or a rate is negative, a row of `T` has a positive sum, or the
             chain can fail to end. The message names the entry.
 
     Examples:
@@ -125,7 +126,7 @@ class DPH(AbstractPhaseType):
         step: The time that one move takes.
 
     Raises:
-        ValueError: If a probability is negative, a row of `B` adds up to more than 1, or the chain
+        InputError: If a probability is negative, a row of `B` adds up to more than 1, or the chain
             can fail to end.
 
     Examples:
@@ -212,7 +213,7 @@ def matrix_kernel(dist: AbstractDistribution, purpose: str) -> MatrixKernel:
 
 def single(dist: Dist, purpose: str) -> Dist:
     if dist.batch_shape:
-        raise ValueError(
+        raise InputError(
             f"{purpose} takes one distribution, not a stack of shape {dist.batch_shape}. "
             "Take a member with stack[i]."
         )

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Bool, Float
 
 from phjax._checks import refuse, reject
+from phjax._errors import InputError
 from phjax._numerics.backend import Tensor, as_floats, is_traced, on_device, stop_gradient
 from phjax._numerics.sealing import sealed
 from phjax._numerics.stacks import common_shape
@@ -27,7 +28,7 @@ def checked_parameters(
     try:
         start, moves = as_floats(alpha), as_floats(matrix)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"alpha and {name} must be rectangular arrays of numbers.") from error
+        raise InputError(f"alpha and {name} must be rectangular arrays of numbers.") from error
     batch = _batch_shape(start, moves, name)
     if is_traced(start, moves):
         start = start * _validity(stop_gradient(start), stop_gradient(moves), discrete)[..., None]
@@ -42,10 +43,10 @@ def checked_parameters(
 
 def _batch_shape(alpha: Tensor, matrix: Tensor, name: str) -> tuple[int, ...]:
     if alpha.ndim == 0 or alpha.size == 0:
-        raise ValueError(f"alpha must be a non-empty vector, but has shape {alpha.shape}.")
+        raise InputError(f"alpha must be a non-empty vector, but has shape {alpha.shape}.")
     order = alpha.shape[-1]
     if matrix.shape[-2:] != (order, order):
-        raise ValueError(
+        raise InputError(
             f"alpha has {order} entries, so {name} must have shape {(order, order)}, "
             f"not {matrix.shape}."
         )
@@ -69,7 +70,7 @@ def _check_sums(alpha: np.ndarray, matrix: np.ndarray, discrete: bool) -> None:
     refuse(alpha.sum() > 1 + _SLACK, f"alpha sums to {alpha.sum():.12g}: the sum can be at most 1.")
     scale, exits = np.abs(matrix).max(1), row_limit - matrix.sum(1)
     for row in np.flatnonzero(exits < -_SLACK * scale)[:1]:
-        raise ValueError(
+        raise InputError(
             f"Row {row} of {name} sums to {matrix[row].sum():.12g}: "
             f"a row can sum to at most {row_limit:g}."
         )
@@ -106,7 +107,7 @@ def check_absorbing(
     jumps: Bool[np.ndarray, "n n"], exits: Bool[np.ndarray, " n"], subject: str
 ) -> None:
     for phase in np.flatnonzero(steps_to_exit(jumps, exits) == 0)[:1]:
-        raise ValueError(
+        raise InputError(
             f"{subject}: absorption cannot be reached from phase {phase}. "
             "Give that phase, or one that it leads to, an exit."
         )

@@ -9,6 +9,7 @@ import numpy as np
 from phjax._checks import checked_order, positive_number, whole_number
 from phjax._distributions.canonical import Chain
 from phjax._distributions.phase_type import DPH, PH
+from phjax._errors import InputError
 
 _ROUNDING = 1e-9
 
@@ -29,7 +30,7 @@ def least_cv2(order: int, mean: float = 1.0, *, discrete: bool = False) -> float
         The least variance over the squared mean.
 
     Raises:
-        ValueError: If a discrete mean is below 1.
+        InputError: If a discrete mean is below 1.
 
     Examples:
         >>> ph.least_cv2(4), ph.least_cv2(4, mean=8, discrete=True)
@@ -55,7 +56,7 @@ def least_variable(order: int, mean: float = 1.0, *, discrete: bool = False) -> 
         A `PH` or a `DPH`.
 
     Raises:
-        ValueError: If a discrete mean is below 1.
+        InputError: If a discrete mean is below 1.
 
     Examples:
         >>> round(float(ph.least_variable(4, mean=2.0).std()), 9)
@@ -84,7 +85,7 @@ def least_order(cv2: float, mean: float = 1.0, *, discrete: bool = False) -> int
         The least order whose `least_cv2` is no greater.
 
     Raises:
-        ValueError: If no distribution has that cv² and mean.
+        InputError: If no distribution has that cv² and mean.
 
     Examples:
         >>> ph.least_order(0.04), ph.least_order(0.04, mean=10, discrete=True)
@@ -95,7 +96,7 @@ def least_order(cv2: float, mean: float = 1.0, *, discrete: bool = False) -> int
         return math.ceil(1 / positive_number(cv2, "cv2") * (1 - _ROUNDING))
     floor = least_cv2(math.ceil(mean), mean, discrete=True)
     if not floor * (1 - _ROUNDING) <= cv2 < np.inf:
-        raise ValueError(
+        raise InputError(
             f"No distribution of whole numbers with mean {mean:g} has cv2 = {cv2:g}: "
             f"it must be finite and at least {floor:g}."
         )
@@ -105,5 +106,5 @@ def least_order(cv2: float, mean: float = 1.0, *, discrete: bool = False) -> int
 def _checked_mean(mean: float, discrete: bool) -> float:
     mean = positive_number(mean, "The mean")
     if discrete and mean < 1:
-        raise ValueError(f"A discrete mean counts steps and must be at least 1, not {mean:g}.")
+        raise InputError(f"A discrete mean counts steps and must be at least 1, not {mean:g}.")
     return mean

@@ -9,6 +9,8 @@ import sys
 from pathlib import Path
 from typing import IO, cast
 
+from phjax._errors import InputError
+
 PathLike = str | os.PathLike[str]
 Source = PathLike | IO[bytes] | IO[str]
 
@@ -30,7 +32,7 @@ def read_bytes(source: Source, limit: int) -> bytes:
 
 def _check_size(size: int, limit: int) -> None:
     if size > limit:
-        raise ValueError(f"The file is larger than the limit of {limit >> 20:,} MiB.")
+        raise InputError(f"The file is larger than the limit of {limit >> 20:,} MiB.")
 
 
 def write_atomically(path: PathLike, content: str | bytes) -> None:

@@ -13,6 +13,7 @@ from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.competing import CompetingPH
 from phjax._distributions.extended import ExtendedPH, base_of
 from phjax._distributions.phase_type import DPH, PH, matrix_kernel, single
+from phjax._errors import InputError
 from phjax._files.disk import PathLike, printable, read_bytes, write_atomically
 from phjax._files.saved_regressions import regression_record
 from phjax._kernels.competing import CompetingKernel
@@ -42,7 +43,7 @@ def save(fit: Result | Regression | AbstractDistribution, path: PathLike) -> Non
 
     Raises:
         TypeError: If the distribution is of your own class.
-        ValueError: If the fit holds code, such as your own transform or a network.
+        InputError: If the fit holds code, such as your own transform or a network.
 
     Examples:
         >>> ph.save(ph.PH([1.0], [[-2.0]]), "fit.json")
@@ -63,7 +64,7 @@ def load(path: PathLike, *, group: str | None = None) -> Saved:
         A `PH`, `DPH`, `CompetingPH` or `ExtendedPH`.
 
     Raises:
-        ValueError: If the file is damaged, is of a later format, or holds a regression.
+        InputError: If the file is damaged, is of a later format, or holds a regression.
 
     Examples:
         >>> ph.save(ph.PH([1.0], [[-2.0]]), "fit.json")
@@ -72,7 +73,7 @@ def load(path: PathLike, *, group: str | None = None) -> Saved:
     """
     dist, record = load_record(path, group)
     if "regression" in record:
-        raise ValueError(
+        raise InputError(
             f"{printable(path, 200)} holds a regression, which has a distribution for each row. "
             "Use ph.load_result(path).predict(covariates)."
         )
@@ -131,22 +132,22 @@ def load_record(path: PathLike, group: str | None) -> tuple[Saved, dict[str, Any
     content = read_bytes(path, _MAX_BYTES)
     try:
         if content.count(b",") + content.count(b"[") + content.count(b"{") > 2 * MAX_BUILT_ORDER**2:
-            raise ValueError("it holds too many values.")
+            raise InputError("it holds too many values.")
         record = _one_fit(json.loads(content), group)
         return _distribution(record), record
     except (json.JSONDecodeError, UnicodeError, RecursionError) as error:
         reason = f"it is damaged, or not JSON ({printable(error)}). Save the fit again."
     except (ValueError, OverflowError) as error:
         reason = str(error)
-    raise ValueError(f"Cannot load {printable(path, 200)}: {reason}")
+    raise InputError(f"Cannot load {printable(path, 200)}: {reason}")
 
 
 def _one_fit(record: object, group: str | None) -> dict[str, Any]:
     version = record.get("format_version") if isinstance(record, dict) else None
     if not isinstance(record, dict) or type(version) is not int or version < 1:
-        raise ValueError("it has no valid format_version, so it is not a saved fit.")
+        raise InputError("it has no valid format_version, so it is not a saved fit.")
     if version > FORMAT_VERSION:
-        raise ValueError(
+        raise InputError(
             f"it has format version {printable(version)}, newer than the {FORMAT_VERSION} that "
             "this phjax reads. Upgrade phjax."
         )
@@ -155,14 +156,14 @@ def _one_fit(record: object, group: str | None) -> dict[str, Any]:
     fits = record["results"] if isinstance(record.get("results"), dict) else {}
     if group not in fits:
         names = ", ".join(map(printable, list(fits)[:20])) or "none"
-        raise ValueError(f"its groups are: {names}. Pick one of them, with --group.")
+        raise InputError(f"its groups are: {names}. Pick one of them, with --group.")
     return _one_fit(fits[group], None)
 
 
 def _extension_record(dist: ExtendedPH) -> dict[str, Any]:
     transform = dist.transform
     if not isinstance(transform, (Identity, *BY_NAME.values())):
-        raise ValueError(
+        raise InputError(
             "A transform of your own is code, which a saved fit cannot hold. Pickle the result, "
             "or save a PH that is fitted to it."
         )
@@ -183,7 +184,7 @@ def _distribution(record: dict[str, Any]) -> Saved:
     if record["format_version"] == _PLAIN_VERSION or not record.keys() & _LATER_KEYS:
         return base
     if isinstance(base, DPH):
-        raise ValueError("a discrete distribution has no causes, transform, delay or cure.")
+        raise InputError("a discrete distribution has no causes, transform, delay or cure.")
     if "causes" in record:
         causes, rows = record["causes"], record.get("shares")
         if not (
@@ -191,7 +192,7 @@ def _distribution(record: dict[str, Any]) -> Saved:
             and isinstance(rows, list)
             and set(map(type, causes)) <= {str, int}
         ):
-            raise ValueError("its causes or their shares are damaged.")
+            raise InputError("its causes or their shares are damaged.")
         shares: Any = [_numbers(row, "each row of shares") for row in rows]
         base = CompetingPH(base.alpha, base.T, shares, causes)
     if not record.keys() & _EXTENSION_KEYS:
@@ -204,7 +205,7 @@ def _transform(record: object) -> AbstractTransform | None:
     if record is None:
         return None
     if not isinstance(record, dict) or str(record.get("name")) not in BY_NAME:
-        raise ValueError("its transform is missing or unknown.")
+        raise InputError("its transform is missing or unknown.")
     kind = BY_NAME[record["name"]]
     return kind(*(_number(record, key) for key in ("scale", "shape") if hasattr(kind, key)))
 
@@ -215,11 +216,11 @@ def _number(record: dict[str, Any], key: str) -> float:
 
 def _base(record: dict[str, Any]) -> PH | DPH:
     if ("T" in record) == ("B" in record):
-        raise ValueError("it must hold one matrix, T or B.")
+        raise InputError("it must hold one matrix, T or B.")
     name = "T" if "T" in record else "B"
     alpha, rows = _numbers(record.get("alpha"), "alpha"), record[name]
     if not isinstance(rows, list):
-        raise ValueError(f"{name} must be a list of rows.")
+        raise InputError(f"{name} must be a list of rows.")
     _check_order(len(rows))
     matrix: Any = [_numbers(row, f"each row of {name}") for row in rows]
     if name == "T":
@@ -229,14 +230,14 @@ def _base(record: dict[str, Any]) -> PH | DPH:
 
 def _numbers(values: object, name: str) -> np.ndarray:
     if not isinstance(values, list) or not set(map(type, values)) <= {int, float}:
-        raise ValueError(f"{name} is missing, or holds something other than numbers.")
+        raise InputError(f"{name} is missing, or holds something other than numbers.")
     _check_order(len(values))
     return np.array(values, float)
 
 
 def _check_order(order: int) -> None:
     if order > MAX_BUILT_ORDER:
-        raise ValueError(f"its order, {order:,}, is above the limit of {MAX_BUILT_ORDER:,}.")
+        raise InputError(f"its order, {order:,}, is above the limit of {MAX_BUILT_ORDER:,}.")
 
 
 def _finite(value: object) -> object:

@@ -8,6 +8,7 @@ import numpy as np
 
 from phjax._checks import positive_number
 from phjax._distributions.base import AbstractDistribution
+from phjax._errors import InputError
 from phjax._files.saved_formulas import formula_from, formula_record
 from phjax._kernels.regression import Linear
 from phjax._regression.coding import Coding
@@ -24,7 +25,7 @@ def regression_record(fit: Regression) -> dict[str, Any]:
     (regressed, errors, atom), coding = parts_of_regression(fit), coding_of(fit)
     representation = model_record(fit.model)
     if not isinstance(regressed.predictor, Linear) or representation is None:
-        raise ValueError(
+        raise InputError(
             "A network or a model of your own is code, which a saved fit cannot hold. Pickle the "
             "result, with cloudpickle if it holds functions."
         )
@@ -64,12 +65,12 @@ def regression_from(baseline: AbstractDistribution, record: dict[str, Any]) -> R
         # Release 1.1.0 took a column of this name for the intercept, and did not list it.
         variables += ("1",)
     if not (needed and names and set(needed) <= set(variables)):
-        raise ValueError("its formula and its list of covariates disagree")
+        raise InputError("its formula and its list of covariates disagree")
     effect = effect_on(model, own["effect"])
     means, spreads = (np.array(own[key], float).reshape(len(names)) for key in ("means", "spreads"))
     slopes = np.array(own["slopes"], float).reshape(effect.outputs, len(names))
     if not (np.isfinite(slopes + means + spreads).all() and (spreads > 0).all()):
-        raise ValueError("a slope, a mean or a spread is not a number")
+        raise InputError("a slope, a mean or a spread is not a number")
     fit = Regression(
         loglik=float(record["loglik"]),
         null_loglik=float(own["null_loglik"]),
@@ -87,5 +88,5 @@ def regression_from(baseline: AbstractDistribution, record: dict[str, Any]) -> R
     )
     levels = np.array([0.01, 0.3, 0.6, 0.9, 0.999])
     if not np.allclose(fit.baseline.ppf(levels), baseline.ppf(levels), rtol=1e-3):
-        raise ValueError("the model's parameters do not give its baseline")
+        raise InputError("the model's parameters do not give its baseline")
     return fit

@@ -42,7 +42,7 @@ def load_result(path: PathLike, *, group: str | None = None) -> Result | Regress
         The `Result` or `Regression`, with its model, figures, notes and warnings.
 
     Raises:
-        ValueError: If the file is damaged, or holds only a distribution.
+        InputError: If the file is damaged, or holds only a distribution.
 
     Examples:
         >>> ph.save(ph.fit([0.2, 1.0, 2.0, 9.0], ph.HyperErlang((1, 2))), "fit.json")
@@ -76,7 +76,7 @@ def _result(dist: Saved, record: dict[str, Any]) -> Result:
         recipe = NO_MODEL
         notes += (f"The file does not hold the whole of its model, {printable(record['model'])}.",)
     if model is None:
-        raise ValueError("no built-in model holds it")
+        raise InputError("no built-in model holds it")
     return Result(
         dist=dist,
         model=model,
@@ -115,7 +115,7 @@ def _model(record: dict[str, Any], kernel: MatrixKernel, whole: Kernel) -> Model
         alpha = kernel.alpha[:-1] * kernel.alpha.sum() / kernel.alpha[:-1].sum()
         whole = kernel.with_matrix(alpha, kernel.matrix[:-1, :-1])
     if not np.allclose(given.ppf(_LEVELS), whole.ppf(_LEVELS), rtol=1e-3):
-        raise ValueError("the model's parameters do not give its distribution")
+        raise InputError("the model's parameters do not give its distribution")
     return model
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._files.disk import PathLike
 from phjax._kernels.matrix import MatrixKernel
 from phjax._numerics.backend import Tensor
@@ -29,13 +30,13 @@ def prism_paths(path: PathLike) -> list[Path]:
 
 def require_continuous(kernel: MatrixKernel, tool: str) -> MatrixKernel:
     if kernel.discrete:
-        raise ValueError(f"{tool} has no discrete phase-type distributions: export to R or PRISM.")
+        raise InputError(f"{tool} has no discrete phase-type distributions: export to R or PRISM.")
     return kernel
 
 
 def require_no_atom(kernel: MatrixKernel, tool: str) -> MatrixKernel:
     if kernel.atom > 1e-12:
-        raise ValueError(
+        raise InputError(
             f"{tool} cannot hold an atom at zero. Export the positive part, "
             "ph.algebra.residual_life(dist, 0), or fit with a resolution."
         )

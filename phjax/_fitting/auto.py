@@ -78,7 +78,7 @@ def auto_fit(
         family.
 
     Raises:
-        ValueError: If the data is only moments, or a constraint holds a function of your own.
+        InputError: If the data is only moments, or a constraint holds a function of your own.
 
     Examples:
         >>> rng = np.random.default_rng(0)

@@ -11,6 +11,7 @@ import numpy as np
 
 from phjax._checks import MAX_ORDER
 from phjax._distributions.canonical import to_chain
+from phjax._errors import InputError
 from phjax._fitting.extensions import Extensions
 from phjax._fitting.sweep import DEFAULT_ORDERS, WRAPPED_ORDERS
 from phjax._jobs.running import Report
@@ -59,15 +60,15 @@ class Contest:
     ) -> None:
         self._extended = extensions.families()
         if discrete and self._extended:
-            raise ValueError(
+            raise InputError(
                 "A transform, a delay or a cure needs a continuous fit, not a discrete one."
             )
         if request.target is None:
-            raise ValueError("auto_fit needs data: durations, a sample or a distribution.")
+            raise InputError("auto_fit needs data: durations, a sample or a distribution.")
         as_distribution_target(request.target, "An automatic fit")
         self._view = view = cast(DistributionView, request.reference)
         if view.causes:
-            raise ValueError(
+            raise InputError(
                 "The automatic fit describes times, not causes. Use ph.fit or phjax fit, where BIC "
                 "chooses the order if you give none; or leave the causes out."
             )
@@ -78,7 +79,7 @@ class Contest:
         example = point_of(self._family(longest))
         self._original = self._problem = problem = Problem(request, example)
         if problem.has_user_functions or problem.reads_branches:
-            raise ValueError(
+            raise InputError(
                 "auto_fit takes constraints on moments and other built-in figures, but none on "
                 "branches or on a function of your own. Find a model without them, and then use "
                 "ph.fit(data, result.model, constraints=...)."

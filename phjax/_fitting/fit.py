@@ -10,6 +10,7 @@ from typing import TypeAlias, cast
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.canonical import is_acyclic
 from phjax._distributions.phase_type import matrix_kernel
+from phjax._errors import InputError
 from phjax._fitting.sweep import DEFAULT_ORDERS, WRAPPED_ORDERS, model_for, run_sweep
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.progress import progress_bar
@@ -83,7 +84,7 @@ def fit(
         The best fit found, with its figures, its status and any warnings.
 
     Raises:
-        ValueError: If the data says nothing of a duration, the loss is not finite at any start, or
+        InputError: If the data says nothing of a duration, the loss is not finite at any start, or
             this is called under a JAX transformation.
 
     Warns:
@@ -160,7 +161,7 @@ def _choose_order(
     request: Request, model: ModelLike, deadline: Deadline, progress: bool | None
 ) -> Result:
     if not is_observed(request.target):
-        raise ValueError(
+        raise InputError(
             "Give an order: BIC can choose one only for a sample. "
             "(ph.match_moments finds the least order for up to three moments.)"
         )
@@ -172,7 +173,7 @@ def _choose_order(
         raise (
             KeyboardInterrupt
             if table.unfinished
-            else ValueError(next(iter(table.failures.values())))
+            else InputError(next(iter(table.failures.values())))
         )
     result, advice = table.best("bic"), []
     if any(warning.startswith(REJECTED) for warning in result.warnings):

@@ -14,7 +14,7 @@ from phjax._checks import require_x64
 from phjax._fitting.fit import run_fit, uninterrupted
 from phjax._fitting.sweep import model_for
 from phjax._jobs import threads
-from phjax._jobs.blame import deferring_failure, suppressing_failure
+from phjax._jobs.blame import deferring_failure, suppressing_refusal
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_batches
 from phjax._jobs.threads import serial_blas
@@ -171,7 +171,7 @@ class _GroupFit:
         rest = [deferring_failure(functools.partial(prepare, target)) for target in targets]
         for candidate, own in searches.items():
             # If one group fails, each goes on alone, and that one fails again.
-            with suppressing_failure():
+            with suppressing_refusal():
                 finishes |= candidate.search_together(own)
         return rest
 

@@ -9,6 +9,7 @@ import numpy as np
 from phjax import constraints, losses
 from phjax._checks import checked_order, whole_number
 from phjax._distributions.closed_moments import erlang_order, johnson_order
+from phjax._errors import InputError
 from phjax._jobs.threads import serial_blas
 from phjax._representations.base import point_of
 from phjax._representations.mixtures import HyperErlang
@@ -60,7 +61,7 @@ def meda(
         A fit of `HyperErlang`.
 
     Raises:
-        ValueError: If three moments need more than `max_order` phases.
+        InputError: If three moments need more than `max_order` phases.
 
     Examples:
         >>> sample = ph.aalborg.sample("W2")
@@ -103,12 +104,12 @@ def _sharpest_branch(view: TargetView, cap: int) -> int:
         third / mean**3 * (1 - view.atom()) ** 2,
     )
     if not (second > 1 + 1e-9 and third > second**2 * (1 + 1e-9)):
-        raise ValueError(
+        raise InputError(
             "The target has only one positive value, and no Erlang mixture matches that."
         )
     order = erlang_order(second, third) or johnson_order(second, third)
     if order >= cap:
-        raise ValueError(f"Matching three moments needs max_order={order + 1} or more, not {cap}.")
+        raise InputError(f"Matching three moments needs max_order={order + 1} or more, not {cap}.")
     return order
 
 

@@ -11,6 +11,7 @@ from phjax._checks import MAX_BUILT_ORDER, MAX_ORDER, require_x64, whole_number
 from phjax._distributions import closed_moments as closed
 from phjax._distributions.base import AbstractDistribution, kernel_of
 from phjax._distributions.phase_type import PH, as_phase_type
+from phjax._errors import InputError
 from phjax._fitting.fit import continue_fit, run_fit, uninterrupted
 from phjax._jobs.deadline import Deadline
 from phjax._numerics.backend import Tensor, is_traced, on_host, stop_gradient
@@ -46,7 +47,7 @@ def match_moments(
         The distribution.
 
     Raises:
-        ValueError: If no phase-type distribution has the moments, or the order is too low; it then
+        InputError: If no phase-type distribution has the moments, or the order is too low; it then
             names one that would do.
 
     Examples:
@@ -56,25 +57,25 @@ def match_moments(
     """
     require_x64()
     if form not in _FORMS:
-        raise ValueError(f"form must be one of {', '.join(_FORMS)}, not {form!r}.")
+        raise InputError(f"form must be one of {', '.join(_FORMS)}, not {form!r}.")
     mixture = form == "erlang-mixture"
     if order is not None:
         order = whole_number(order, "The order", most=MAX_BUILT_ORDER)
         if mixture and order % 2:
-            raise ValueError(f"Two Erlangs of one order make an even total order, not {order}.")
+            raise InputError(f"Two Erlangs of one order make an even total order, not {order}.")
     raw = on_host((moments if isinstance(moments, Moments) else Moments(moments)).raw)
     raw = raw * check_feasible(stop_gradient(raw), 0.0)
     if is_traced(raw):
         if order is None or len(raw) > 3:
-            raise ValueError("Under jit, vmap or grad, give an order and at most three moments.")
+            raise InputError("Under jit, vmap or grad, give an order and at most three moments.")
         return _closed_form(raw, order, mixture)
     if len(raw) > 3 and mixture:
-        raise ValueError("Two Erlangs match at most three moments: use ph.fit with ph.HyperErlang.")
+        raise InputError("Two Erlangs match at most three moments: use ph.fit with ph.HyperErlang.")
     least = _least_order(raw, mixture)
     if least > (order or MAX_BUILT_ORDER):
         asked = f"Order {order}" if order else f"The limit of {MAX_BUILT_ORDER} phases"
         enough = "would do" if len(raw) <= 3 else "is the least for the first three"
-        raise ValueError(f"{asked} cannot reach these moments; order {least} {enough}.")
+        raise InputError(f"{asked} cannot reach these moments; order {least} {enough}.")
     if len(raw) > 3:
         return _optimised(raw, order, least)
     return _closed_form(raw, order or least, mixture)
@@ -91,7 +92,7 @@ def _least_order(raw: Tensor, mixture: bool) -> int:
         return 2 if mixture else 1
     constant = second <= 1 + closed.ROUNDING
     if constant or (third is not None and third <= second**2 * (1 + closed.ROUNDING)):
-        raise ValueError(
+        raise InputError(
             "No phase-type distribution of any order has these moments: they belong to "
             + ("a constant, with no variance." if constant else "a constant mixed with zeros.")
             + " A discrete model can be constant."
@@ -130,10 +131,10 @@ def _optimised(raw: Tensor, order: int | None, least: int) -> PH:
         if miss <= _OPTIMISER_TOLERANCE and order in (None, candidate):
             return cast(PH, dist)
         if miss <= _OPTIMISER_TOLERANCE:
-            raise ValueError(
+            raise InputError(
                 f"No fit of order {order} reached these moments; order {candidate} would do."
             )
-    raise ValueError(
+    raise InputError(
         f"No fit up to order {tried[-1]} reached these moments; the last missed by {miss:.2g}. "
         "Ask for a higher order, or take the nearest fit: ph.fit(ph.Moments(...), order=...)."
     )

@@ -54,7 +54,7 @@ def sweep_steps(
         A table with the columns `step` and `cdf_area`. The continuous fit has no step.
 
     Raises:
-        ValueError: If the target's distribution function is unknown, as for intervals.
+        InputError: If the target's distribution function is unknown, as for intervals.
 
     Examples:
         >>> table = ph.sweep_steps([0.9, 1.0, 1.1], order=2, steps=[0.5])

@@ -11,6 +11,7 @@ import numpy as np
 
 from phjax._checks import checked_order
 from phjax._distributions.base import kernel_of
+from phjax._errors import InputError
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_jobs
 from phjax._jobs.threads import job_pool, serial_blas
@@ -84,7 +85,7 @@ def sweep(
         A table of the results, whose `best` picks one.
 
     Raises:
-        ValueError: If the models mix continuous and discrete time.
+        InputError: If the models mix continuous and discrete time.
 
     Examples:
         >>> times = np.random.default_rng(0).gamma(3.0, size=500)
@@ -95,7 +96,7 @@ def sweep(
     require_untraced()
     if isinstance(holdout, float | int):
         if loss is not None or constraints:
-            raise ValueError(
+            raise InputError(
                 "The loss or constraints were built from all the rows, so none can be set aside. "
                 "Split the data yourself, and pass the second part as holdout."
             )
@@ -135,7 +136,7 @@ def run_sweep(
     candidates = _candidates(orders, [model_for(request, model) for model in listed])
     kinds = {candidate.discrete for candidate in candidates.values()}
     if len(kinds) != 1:
-        raise ValueError(
+        raise InputError(
             "Give at least one order and one model, and not both continuous and discrete ones, "
             "whose likelihoods cannot be compared; ph.sweep_steps compares those."
         )

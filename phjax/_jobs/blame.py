@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import NoReturn, TypeVar
 
+from phjax._errors import InputError
+
 Output = TypeVar("Output")
 
 _LIBRARIES = {"phjax", "jax", "jaxlib", "equinox", "optax", "numpy", "scipy"}
@@ -25,28 +27,20 @@ def passed_through_user_code(error: BaseException) -> bool:
     return bool(packages - _LIBRARIES - sys.stdlib_module_names)
 
 
-def is_refusal(error: BaseException) -> bool:
-    """Whether phjax itself raised this about its input, whoever passed that in."""
-    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    return isinstance(error, ValueError) and package_of(frames[-1]) == "phjax"
-
-
 def unless_refused(compute: Callable[[], Output], otherwise: Output) -> Output:
     """For trying a user's function on a distribution that phjax may refuse to do its part for."""
     try:
         return compute()
-    except ValueError as error:
-        if is_refusal(error):
-            return otherwise
-        raise
+    except InputError:
+        return otherwise
 
 
 @contextlib.contextmanager
-def suppressing_failure() -> Iterator[None]:
-    """For a shortcut, which may fail for any reason but a user's exception."""
+def suppressing_refusal() -> Iterator[None]:
+    """For a shortcut, which may be refused. A user's exception and a fault both pass through."""
     try:
         yield
-    except Exception as error:
+    except InputError as error:
         if passed_through_user_code(error):
             raise
 

@@ -6,6 +6,8 @@ import math
 import numbers
 import time
 
+from phjax._errors import InputError
+
 
 class Stopped(Exception):
     """The time is up, or the user has interrupted."""
@@ -22,7 +24,7 @@ class Deadline:
         if time_limit is None:
             return cls()
         if not (isinstance(time_limit, numbers.Real) and 0 < time_limit < math.inf):
-            raise ValueError(f"time_limit must be a positive, finite number, not {time_limit!r}.")
+            raise InputError(f"time_limit must be a positive, finite number, not {time_limit!r}.")
         return cls(time.time() + time_limit)
 
     def check(self) -> None:

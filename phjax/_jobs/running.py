@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar, cast
 
+from phjax._errors import InputError
 from phjax._jobs.blame import passed_through_user_code
 from phjax._jobs.deadline import Deadline, Stopped
 from phjax._jobs.progress import progress_bar
@@ -201,5 +202,5 @@ def _endings_of(future: Future[list[_Ending] | bytes], count: int) -> list[_Endi
 
 
 def _failed(error: Exception) -> _Ending:
-    kind = "" if isinstance(error, ValueError) else f"{type(error).__name__}: "
+    kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
     return _Ending(failure=f"{kind}{error}")

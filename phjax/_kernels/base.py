@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
+from phjax._errors import InputError
 from phjax._numerics import tanh_sinh
 from phjax._numerics.backend import (
     Scalar,
@@ -145,7 +146,7 @@ class Kernel(Record):
         return self.hazard(stop_gradient(self.isf(np.array([1e-200]))))[0]
 
     def branches(self) -> Branches:
-        raise ValueError(
+        raise InputError(
             "Bounds on branches need an Erlang mixture as the model, "
             "such as ph.HyperErlang((2, 3, 10))."
         )
@@ -384,8 +385,8 @@ def counted(xp: ModuleType, counts: Tensor, chances: Tensor) -> Tensor:
 def index_of_cause(causes: tuple[Cause, ...], cause: Cause) -> int:
     names = list(map(str, causes))
     if not names:
-        raise ValueError("This distribution has no causes. Fit it to a Sample(..., cause=).")
+        raise InputError("This distribution has no causes. Fit it to a Sample(..., cause=).")
     name = str(cause) if isinstance(cause, str) else str(cause).removesuffix(".0")
     if name not in names:
-        raise ValueError(f"There is no cause {cause!r} in the model, only {', '.join(names)}.")
+        raise InputError(f"There is no cause {cause!r} in the model, only {', '.join(names)}.")
     return names.index(name)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from phjax._errors import InputError
 from phjax._kernels.base import Curves, Kernel, counted
 from phjax._numerics import far, ladder, terms, wide
 from phjax._numerics.backend import (
@@ -261,7 +262,7 @@ class MatrixKernel(PhaseKernel):
         try:
             return xp.linalg.solve(systems, exits)[..., 0] @ self.alpha
         except np.linalg.LinAlgError:
-            raise ValueError("The transform has a pole at one of these points.") from None
+            raise InputError("The transform has a pole at one of these points.") from None
 
 
 def log_terms_of_many(pairs: Sequence[tuple[Kernel, Query]]) -> list[Float[Tensor, " terms"]]:

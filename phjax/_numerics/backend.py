@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from phjax._errors import InputError
+
 Tensor: TypeAlias = np.ndarray | jax.Array
 Scalar: TypeAlias = Tensor | float
 
@@ -67,7 +69,7 @@ def as_numbers(value: object) -> Tensor:
     if array.dtype.kind in "mM" or (
         array.dtype == object and any(isinstance(cell, _CALENDAR_TYPES) for cell in array.flat)
     ):
-        raise ValueError(
+        raise InputError(
             "A distribution has no unit of time, so it takes plain numbers, not timedeltas or "
             'dates. Divide a timedelta by the unit of the fit, as in x / np.timedelta64(1, "s").'
         )

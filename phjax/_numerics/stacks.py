@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._numerics.backend import Tensor, is_traced, namespace, on_device, on_host
 
 Tree = TypeVar("Tree")
@@ -41,7 +42,7 @@ def flattened_tree(tree: Tree, own_shape: Shape, shape: Shape) -> Tree:
 def map_members(function: Callable[..., Output], shape: Shape, *stacks: object) -> Output:
     """Call the function on each member of flattened stacks, and stack its outputs in `shape`."""
     if math.prod(shape) == 0:
-        raise ValueError(f"A stack of shape {shape} is empty: it needs at least one member.")
+        raise InputError(f"A stack of shape {shape} is empty: it needs at least one member.")
     arrays, rest = eqx.partition(stacks, eqx.is_array)
     if is_traced(arrays):
         outputs = jax.vmap(lambda member: function(*eqx.combine(member, rest)))(arrays)
@@ -70,7 +71,7 @@ def common_shape(*shapes: Shape) -> Shape:
         return np.broadcast_shapes(*shapes)
     except ValueError:
         listed = " and ".join(str(shape) for shape in shapes if shape)
-        raise ValueError(
+        raise InputError(
             f"The shapes {listed} do not broadcast. A stack's axes line up with an argument's "
             "last ones: for every member at every time, pass times[:, None]."
         ) from None

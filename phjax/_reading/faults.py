@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._reading.table import Column
 
@@ -48,9 +49,9 @@ def subject(role: str) -> str:
     return _SUBJECTS.get(role, f"the {role.split()[0]}")
 
 
-def cell_error(row: int, role: str, column: Column, problem: str) -> ValueError:
+def cell_error(row: int, role: str, column: Column, problem: str) -> InputError:
     text = column.texts[row]
     text = text.removesuffix(".0") if column.is_numeric else text
     shown = f"'{printable(text)}'" if text else "empty"
     where = "" if column.key in (role, "") else f" in {column.label}"
-    return ValueError(f"{column.table.place(row)}: {subject(role)}{where} is {shown}, {problem}")
+    return InputError(f"{column.table.place(row)}: {subject(role)}{where} is {shown}, {problem}")

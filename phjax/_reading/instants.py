@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._reading.cells import dates
 from phjax._reading.cells.measures import UNSAVED, is_formula
@@ -170,7 +171,7 @@ def _settle_order(
     if options.date_format is not None:
         order = dates.order_of(options.date_format)
         if len(order) < 3 and "%" not in options.date_format:
-            raise ValueError(
+            raise InputError(
                 "--date-format takes a format such as %d/%m/%Y, "
                 f"not '{printable(options.date_format)}'."
             )
@@ -219,7 +220,7 @@ def _strptime(texts: np.ndarray, pattern: str) -> np.ndarray:
     try:
         parsed = pd.to_datetime(texts, format=pattern, errors="coerce", utc=True, cache=False)
     except (ValueError, re.error) as error:
-        raise ValueError(f"--date-format '{printable(pattern)}' is no format: {error}") from None
+        raise InputError(f"--date-format '{printable(pattern)}' is no format: {error}") from None
     return parsed.tz_localize(None).to_numpy()
 
 
@@ -233,7 +234,7 @@ def _from_datetimes(values: np.ndarray, zoned: bool) -> Instants:
 
 def _check_zone(name: str | None) -> None:
     if name is not None and name not in zoneinfo.available_timezones():
-        raise ValueError(
+        raise InputError(
             f"--timezone takes a name such as Europe/Paris or UTC, not '{printable(name)}'."
         )
 

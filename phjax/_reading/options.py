@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._reading.cells.durations import CLOCKS, UNITS
 from phjax._targets.columns import SECONDS
 
@@ -53,13 +54,13 @@ class Options:
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
-            raise ValueError(f"--decimal must be . or , and not {self.decimal!r}.")
+            raise InputError(f"--decimal must be . or , and not {self.decimal!r}.")
         if isinstance(self.resolution, int | float) and not 0 <= self.resolution < np.inf:
-            raise ValueError("--resolution must be finite and not negative.")
+            raise InputError("--resolution must be finite and not negative.")
         if self.clock not in (None, *CLOCKS):
-            raise ValueError(f"--clock must be {' or '.join(CLOCKS)}, and not {self.clock!r}.")
+            raise InputError(f"--clock must be {' or '.join(CLOCKS)}, and not {self.clock!r}.")
         if self.unit is not None and str(self.unit).lower() not in UNITS:
-            raise ValueError(
+            raise InputError(
                 f"--unit must be one of {', '.join(SECONDS)}, not {self.unit!r}. "
                 "Months and years have no fixed length."
             )

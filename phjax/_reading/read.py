@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._files.disk import Source
 from phjax._reading.formats.frames import Frame
 from phjax._reading.formats.sources import open_table
@@ -91,7 +92,7 @@ def read(
         The sample. Its `columns`, `unused_columns` and `unit` say how it was read.
 
     Raises:
-        ValueError: If the data is faulty, or could be read in two ways.
+        InputError: If the data is faulty, or could be read in two ways.
 
     Warns:
         FitWarning: If a column that was not used may hold censoring, counts or the durations.
@@ -122,6 +123,6 @@ def read_groups(
     for name, rows in members.items():
         try:
             samples[name] = records.sample(np.array(rows))
-        except ValueError as error:
+        except InputError as error:
             failures[name] = str(error)
     return samples, failures

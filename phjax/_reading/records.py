@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from phjax._checks import EntryError
+from phjax._errors import InputError
 from phjax._reading import names
 from phjax._reading.bands import closed_bands, gap_warning
 from phjax._reading.cells.durations import nanoseconds_in
@@ -93,7 +94,7 @@ class Records:
                 )
         except EntryError as error:
             place = self._table.place(error.index[0] if rows is None else rows[error.index[0]])
-            raise ValueError(f"{place}: {subject(error.name)} {error.problem}") from None
+            raise InputError(f"{place}: {subject(error.name)} {error.problem}") from None
         named = {
             c.name or c.title: numbers[role]
             for role, c in self._roles.items()
@@ -167,7 +168,7 @@ class Records:
             raise self._table.refusal("the columns are in different kinds of unit. Convert them.")
         if stated - {NANOSECONDS}:
             if asked is not None:
-                raise ValueError("--unit is for lengths of time, and these are amounts of money.")
+                raise InputError("--unit is for lengths of time, and these are amounts of money.")
             return stated.pop()
         if stated and plain and asked is None:
             raise self._table.refusal(
@@ -278,7 +279,7 @@ class Records:
         }
         column = self._roles[role]
         where = "" if column.key in (role, "") else f" ({column.label})"
-        raise ValueError(
+        raise InputError(
             f"{place}: {subject(role)} is missing{where}: it is empty, or a mark such as NA. "
             f"Fill it in{hints.get(role, '')}, or use --drop-missing."
         )

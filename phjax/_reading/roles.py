@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TypeAlias
 
+from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._reading import names
 from phjax._reading.candidates import choose_durations, is_label, rivals_warning
@@ -30,9 +31,9 @@ def assign_roles(table: Table, choices: dict[str, str | int], options: Options) 
     if "cause" in roles and roles.get("event") is roles["cause"]:
         del roles["event"]
     if len(set(roles.values())) < len(roles):
-        raise ValueError("One column was given two roles: name a different column for each flag.")
+        raise InputError("One column was given two roles: name a different column for each flag.")
     if len(_ways(roles)) > 1:
-        raise ValueError(f"Give either {_WAY_FLAGS}; not two of these.")
+        raise InputError(f"Give either {_WAY_FLAGS}; not two of these.")
     durations_asked = bool(_ways(roles))
     _add_named(table, roles, choices)
     _load(table, roles, choices)
@@ -146,13 +147,13 @@ def _refuse_doubtful_names(
 
 def _check_options(roles: Roles, choices: dict[str, str | int], options: Options) -> None:
     if options.event_value is not None and not roles.keys() & {"event", "cause"}:
-        raise ValueError("--event-value needs an event column: name it with --event.")
+        raise InputError("--event-value needs an event column: name it with --event.")
     if options.until is not None and "start" not in roles:
-        raise ValueError("--until is for rows with no end: give --start and --end too.")
+        raise InputError("--until is for rows with no end: give --start and --end too.")
     if "by" in choices and "by" not in roles:
-        raise ValueError("--by needs the name or the position of a column.")
+        raise InputError("--by needs the name or the position of a column.")
     if "time" in roles and roles["time"].head_kind is Kind.DATE and roles["time"].kind is Kind.DATE:
-        raise ValueError(
+        raise InputError(
             f"{roles['time'].label} holds dates, not durations. Name two such columns with "
             "--start and --end, or the durations with --time."
         )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._reading.cells.kinds import Kind
 from phjax._reading.cells.measures import NANOSECONDS, Form, Notation
@@ -90,9 +91,9 @@ def _until_column(options: Options) -> Column:
     return ArrayTable(["until"], [np.array([text_of(options.until)], object)]).columns[0]
 
 
-def _refuse_until(options: Options, like: Column) -> ValueError:
+def _refuse_until(options: Options, like: Column) -> InputError:
     example = next((text for text in like.texts if not is_missing(text)), "")
-    return ValueError(
+    return InputError(
         f"--until is '{printable(options.until)}', which cannot be read beside starts such as "
         f"'{printable(example)}'. Write it as they are written."
     )
@@ -109,7 +110,7 @@ def _between_dates(columns: Mapping[str, Column], options: Options, faults: Faul
         after[role] = other.nanoseconds_since(start)
         mixed = (other.zoned != start.zoned) & ~np.isnan(after[role]) & (other.seconds < FOREVER)
         if role == "until" and mixed.any():
-            raise ValueError(
+            raise InputError(
                 "Only one of --until and the starts has a time zone. Write --until as they are "
                 "written, or name the zone of the other with --timezone."
             )
@@ -138,7 +139,7 @@ def _until_date(options: Options, order: str | None, like: Column) -> Instants:
         settings = dataclasses.replace(options, date_format=date_format)
         instants = read_instants({"until": _until_column(options)}, settings, faults)[0]["until"]
         faults.raise_first()
-    except ValueError:
+    except InputError:
         raise _refuse_until(options, like) from None
     if np.isnan(instants.seconds[0]):
         raise _refuse_until(options, like)
@@ -163,7 +164,7 @@ def _between_numbers(columns: Mapping[str, Column], options: Options, faults: Fa
             faults.add(quantities.forms != Form.EXACT, role, columns[role], problem)
     start, end, unit = read["start"].lower, read["end"].lower, read["start"].unit
     if read["end"].unit != unit and not np.isnan(end).all() and start.any():
-        raise ValueError("--start and --end must be columns of one kind: numbers, times or dates.")
+        raise InputError("--start and --end must be columns of one kind: numbers, times or dates.")
     unit = unit or read["end"].unit
     points = {"end": end}
     ticks = None if unit else unix_ticks(np.append(start, end))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._reading.cells.codes import code_of
 from phjax._reading.cells.kinds import Kind
@@ -44,7 +45,7 @@ def text_of(cell: object) -> str:
 
 def check_row_count(count: int) -> None:
     if count > MAX_ROWS:
-        raise ValueError(
+        raise InputError(
             f"The file has more than {MAX_ROWS:,} rows, the limit. Count equal values, "
             "and give the counts in a column named count."
         )
@@ -91,11 +92,11 @@ class Table(abc.ABC):
             for column, values in zip(wanted, loaded, strict=True):
                 column.values = values
 
-    def refusal(self, problem: str) -> ValueError:
+    def refusal(self, problem: str) -> InputError:
         """An error about the columns as a whole."""
         if self.header_line is None:
-            return ValueError(problem[0].upper() + problem[1:])
-        return ValueError(f"Line {self.header_line}: {problem}")
+            return InputError(problem[0].upper() + problem[1:])
+        return InputError(f"Line {self.header_line}: {problem}")
 
 
 class ArrayTable(Table):
@@ -109,7 +110,7 @@ class ArrayTable(Table):
         zoned: Iterable[int] = (),
     ) -> None:
         if not arrays or not len(arrays[0]):
-            raise ValueError("The table has no rows of data.")
+            raise InputError("The table has no rows of data.")
         check_row_count(len(arrays[0]))
         self.names, self.width, self.zoned = names, len(arrays), frozenset(zoned)
         self._arrays, self._lines = arrays, lines

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._reading.cells.codes import code_of
 from phjax._reading.table import Table
 from phjax._results.warnings import announce
@@ -41,8 +42,8 @@ def refuse_totals(table: Table, columns: Sequence[np.ndarray]) -> None:
                 )
 
 
-def _refusal(table: Table, row: int) -> ValueError:
-    return ValueError(f"{table.place(row)} looks like a total, not an observation. Remove it.")
+def _refusal(table: Table, row: int) -> InputError:
+    return InputError(f"{table.place(row)} looks like a total, not an observation. Remove it.")
 
 
 def _totals(

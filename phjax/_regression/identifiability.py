@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._regression.likelihood import Study
 from phjax._targets.sample import bounds
 
@@ -20,7 +21,7 @@ def refuse_outcomes(study: Study, names: Sequence[str]) -> None:
         standard = (lower - lower.mean()) / lower.std() / np.sqrt(len(lower))
         sizes = np.linalg.norm(study.covariates - study.covariates.mean(0), axis=0)
         for index in np.flatnonzero(standard @ study.covariates > (1 - 1e-12) * sizes)[:1]:
-            raise ValueError(
+            raise InputError(
                 f"The covariate '{names[index]}' is the durations themselves. Leave it out."
             )
 
@@ -28,7 +29,7 @@ def refuse_outcomes(study: Study, names: Sequence[str]) -> None:
 def refuse_collinear(study: Study, names: Sequence[str]) -> None:
     rows = study.covariates[study.weights > 0]
     if len(directions := _null_space(np.column_stack([rows, np.ones(len(rows))])).T):
-        raise ValueError(
+        raise InputError(
             f"The covariates {_involved(directions[0], names)} are collinear: one is constant, or "
             "follows from the others. Leave one out, or give a ridge penalty."
         )
@@ -48,7 +49,7 @@ def refuse_separation(study: Study, names: Sequence[str]) -> None:
     gains = np.unique(np.round((sides[:, None] * rows)[sides != 0] @ free, 9), axis=0)
     best = linprog(-gains.sum(0), -gains, np.zeros(len(gains)), bounds=(-1, 1))
     if best.success and -best.fun > 1e-4:
-        raise ValueError(
+        raise InputError(
             f"The data is separated by {_involved(free @ best.x, names)}: the rows on one side are "
             "all censored, so the coefficient would be infinite. Merge or leave out that "
             "covariate, or give a ridge penalty."

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from phjax._errors import InputError
 from phjax._kernels.base import Kernel
 from phjax._kernels.regression import RegressionKernel
 from phjax._numerics.backend import Scalar, Tensor, on_host, quiet
@@ -160,15 +161,15 @@ def observed_sample(data: TargetLike, covariates: object) -> Sample:
     """The data, having checked that its rows can be matched to the covariates by position."""
     sample = as_target(data)
     if not (isinstance(sample, Sample) and is_observed(sample)):
-        raise ValueError("A regression needs a sample: a density or moments have no rows.")
+        raise InputError("A regression needs a sample: a density or moments have no rows.")
     if not keeps_row_order(sample):
-        raise ValueError(
+        raise InputError(
             "CensoredData does not keep its rows in order, so they cannot be matched to "
             "covariates. Use ph.Sample(times, event=...) or Sample.intervals."
         )
     own, other = (getattr(each, "index", None) for each in (data, covariates))
     if hasattr(own, "equals") and hasattr(other, "equals") and not own.equals(other):  # type: ignore[union-attr]
-        raise ValueError(
+        raise InputError(
             "The durations and the covariates have different indexes, and rows are matched by "
             "position. Align them first, as with covariates.loc[durations.index]."
         )

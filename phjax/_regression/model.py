@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from phjax._distributions.base import AbstractDistribution
+from phjax._errors import InputError
 from phjax._fitting.sweep import default_family
 from phjax._kernels.base import Cause, Kernel
 from phjax._kernels.extended import ExtendedKernel
@@ -98,7 +99,7 @@ def effect_on(model: Model, name: str) -> Effect:
     phases = usual_phases(model, "An effect on the start needs")
     starts = tuple(np.flatnonzero(phases.alpha > 0).tolist())
     if len(starts) < 2 and name == "start":
-        raise ValueError(
+        raise InputError(
             f"{point_of(model).structure.label} of order {phases.order} always starts in one "
             "phase, so covariates cannot change its start. Take a GeneralizedCoxian of order 2 or "
             'more, or effect="time".'

@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Float
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.extended import base_of, with_base
 from phjax._distributions.phase_type import as_distribution
+from phjax._errors import InputError
 from phjax._kernels.matrix import PhaseKernel
 from phjax._kernels.regression import MOST_LOG_SPEED, RegressionKernel
 from phjax._numerics import stacks
@@ -29,7 +30,7 @@ def distributions(
     """A stack, with the shape of the rows."""
     batch, changes = covariates.shape[:-1], kernel.changes(np.atleast_2d(covariates))
     for row in np.flatnonzero(np.abs(changes.log_speed) >= MOST_LOG_SPEED)[:1]:
-        raise ValueError(
+        raise InputError(
             f"The covariates at index {row} lie so far from the data that its times would change "
             "by a factor beyond 1e86. Check their units."
         )

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from phjax._errors import InputError
 from phjax._fitting.sweep import DEFAULT_ORDERS
 from phjax._jobs.threads import serial_blas
 from phjax._kernels.regression import Effect, Network
@@ -91,7 +92,7 @@ def regress(
         The fit, with its coefficients and `predict`.
 
     Raises:
-        ValueError: If a covariate is missing, constant or collinear, or separates the censored
+        InputError: If a covariate is missing, constant or collinear, or separates the censored
             rows from the rest.
 
     Examples:
@@ -102,9 +103,9 @@ def regress(
         (0.5, 2)
     """
     if effect not in EFFECTS:
-        raise ValueError(f"effect must be one of {', '.join(EFFECTS)}, not {effect!r}.")
+        raise InputError(f"effect must be one of {', '.join(EFFECTS)}, not {effect!r}.")
     if not 0 <= ridge < math.inf:
-        raise ValueError(f"ridge must be finite and not negative, not {ridge!r}.")
+        raise InputError(f"ridge must be finite and not negative, not {ridge!r}.")
     sample = observed_sample(data, covariates)
     coding, study = _coded(sample, covariates, formula)
     solver = _adam() if solver is None and network is not None else solver
@@ -115,7 +116,7 @@ def regress(
         identifiability.refuse_collinear(study, coding.names)
         identifiability.refuse_separation(study, coding.names)
     if network is not None and len(candidates) > 1:
-        raise ValueError("A network needs an order, or a model that has one.")
+        raise InputError("A network needs an order, or a model that has one.")
 
     search = RegressionSearch(
         study, request, float(ridge / study.weights.sum()), candidates[-1].example()
@@ -150,14 +151,14 @@ def _candidates(
 ) -> list[Candidate]:
     model = default_model(effect, sample.causes) if model is None else model
     if model is HyperErlang:
-        raise ValueError("In a regression, name the branches, as in ph.HyperErlang((2, 3)).")
+        raise InputError("In a regression, name the branches, as in ph.HyperErlang((2, 3)).")
     model = with_causes(model, sample.causes)
     orders: Iterable[int | None] = [order]
     if order is None and is_family(model):
         orders = DEFAULT_ORDERS[int(effect == "start") :]
     candidates = [as_candidate(model, each) for each in orders]
     if candidates[0].discrete or sample.step is not None:
-        raise ValueError(
+        raise InputError(
             "A regression needs continuous time. For counts, give the sample resolution=1."
         )
     return candidates
@@ -191,7 +192,7 @@ def _written_up(fitted: Fitted, coding: Coding, study: Study) -> Regression:
     view, (problem, finish, null) = sample_view(study.sample), fitted
     weight = float(view.rows.total * view.unit_weight)
     if not np.isfinite(finish.score.values[0]):
-        raise ValueError(
+        raise InputError(
             "The likelihood is zero at the best fit found: this model cannot produce the data."
         )
     count = len(finish.point.vector) - len(null.point.vector)
@@ -221,7 +222,7 @@ def _checked_network(network: Callable[..., ArrayLike], effect: Effect, inputs: 
         error.add_note(f"The network is called with one row of {inputs} coded covariates.")
         raise
     if outputs != effect.outputs:
-        raise ValueError(
+        raise InputError(
             f"This effect needs {effect.outputs} outputs of the network, not {outputs}."
         )
     return predictor

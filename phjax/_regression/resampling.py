@@ -20,6 +20,7 @@ from phjax._analysis.percentiles import (
     run_refits,
 )
 from phjax._checks import whole_number
+from phjax._errors import InputError
 from phjax._jobs.running import DaskClient
 from phjax._jobs.threads import job_pool, serial_blas
 from phjax._regression.identifiability import refuse_collinear, refuse_separation
@@ -83,5 +84,5 @@ class _Refit:
         problem = Problem(request, start, (), self.traces)
         finish = refine(ModelDescents(problem, Monitor()), [start])
         if not is_sound(finish):
-            raise ValueError(NOT_CONVERGED)
+            raise InputError(NOT_CONVERGED)
         return model_at(finish.point), problem.atom

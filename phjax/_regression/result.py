@@ -13,6 +13,7 @@ from jaxtyping import ArrayLike
 from phjax._analysis.estimate import OTHER_DATA, UNCONVERGED_FIT, Estimate, check_level
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.phase_type import as_distribution
+from phjax._errors import InputError
 from phjax._jobs.running import DaskClient
 from phjax._kernels.regression import Linear, Network, RegressionKernel
 from phjax._numerics.backend import on_host, special
@@ -121,7 +122,7 @@ class Regression(Figures):
         """The table of coefficients, with their errors, intervals, tests and ratios."""
         predictor, (scales_time, starts) = self._regressed.predictor, self._regressed.effect
         if not isinstance(predictor, Linear):
-            raise ValueError(_NO_SLOPES)
+            raise InputError(_NO_SLOPES)
         suffixes = ([""] if scales_time else []) + [f": phase {phase}" for phase in starts[1:]]
         names = [name + suffix for suffix in suffixes for name in self._coding.names]
         values, errors = (
@@ -148,7 +149,7 @@ class Regression(Figures):
             of scalars gives a single distribution.
 
         Raises:
-            ValueError: If a covariate is missing, or has a category that the fit has not seen.
+            InputError: If a covariate is missing, or has a category that the fit has not seen.
         """
         return distributions(kernel_of_regression(self), self._coding.standardised(covariates))
 
@@ -177,10 +178,10 @@ class Regression(Figures):
             The statistic, its degrees of freedom and its p-value.
 
         Raises:
-            ValueError: If the fits are not nested, or either has a ridge penalty or a network.
+            InputError: If the fits are not nested, or either has a ridge penalty or a network.
         """
         if any(fit._regressed.ridge or fit.network for fit in (self, smaller or self)):
-            raise ValueError("The test needs fits by likelihood alone, with no ridge or network.")
+            raise InputError("The test needs fits by likelihood alone, with no ridge or network.")
         loglik, degrees = self.null_loglik, len(self.coefficients)
         if smaller is not None:
             loglik, degrees = smaller.loglik, self.n_parameters - smaller.n_parameters
@@ -193,12 +194,12 @@ class Regression(Figures):
                 or not set(smaller._coding.variables) <= set(self._coding.variables)
                 or not np.isclose(self.null_loglik, smaller.null_loglik, rtol=1e-3)
             ):
-                raise ValueError(
+                raise InputError(
                     "The smaller fit must have the same rows, model and order; and only some of "
                     "this one's terms. To compare other fits, use their AIC or BIC."
                 )
             if loglik > self.loglik + 0.01 * self._unit_weight:
-                raise ValueError(
+                raise InputError(
                     "The smaller fit is the better, so it is not nested in this one; or this one "
                     "missed its optimum, and needs more effort."
                 )
@@ -234,16 +235,16 @@ class Regression(Figures):
             The estimate, whose warnings count any resamples that were left out.
 
         Raises:
-            ValueError: If these are not the rows that were fitted, or the fit has a network.
+            InputError: If these are not the rows that were fitted, or the fit has a network.
         """
         check_level(level)
         if self.network is not None:
-            raise ValueError(_NO_SLOPES)
+            raise InputError(_NO_SLOPES)
         study = self._study(data, covariates)
         term = study.terms()[0]
         loglik = -term.value(kernel_of_regression(self)) * term.nodes.total * self._unit_weight
         if not np.isclose(loglik, self.loglik, rtol=1e-6):
-            raise ValueError(OTHER_DATA)
+            raise InputError(OTHER_DATA)
 
         def of_refit(refit: tuple[Model, float]) -> ArrayLike:
             return function(dataclasses.replace(self, _model=refit[0], _atom=refit[1]))

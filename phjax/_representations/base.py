@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from phjax._distributions.base import AbstractDistribution
+from phjax._errors import InputError
 from phjax._numerics.backend import Tensor, is_traced
 from phjax._numerics.module import Module
 from phjax._numerics.records import assemble
@@ -62,7 +63,7 @@ class Frozen(AbstractRepresentation):
             belong to a model or a transform inside, as `log_shape` does.
 
     Raises:
-        ValueError: If the model has no such field, or an index is out of its range.
+        InputError: If the model has no such field, or an index is out of its range.
 
     Examples:
         >>> start = ph.HyperErlang((1, 1), means=[1.0, 5.0])
@@ -84,7 +85,7 @@ class Frozen(AbstractRepresentation):
                 try:
                     mask[which if isinstance(which, slice) else _as_index(which)] = True
                 except IndexError as error:
-                    raise ValueError(f"{name} has shape {mask.shape}: {error}") from None
+                    raise InputError(f"{name} has shape {mask.shape}: {error}") from None
         self.model, self._held = model, _held_indices(model, held)
 
     def dist(self) -> AbstractDistribution:
@@ -142,7 +143,7 @@ def _masks_named(name: str, masks: Model, held: np.ndarray) -> list[np.ndarray]:
     named = [(names.index(name), mask) for names, mask in parameters if name in names]
     if not named:
         known = list(dict.fromkeys(names[-1] for names, _ in parameters))
-        raise ValueError(f"{type(masks).__name__} has no parameter {name!r}, only {known}.")
+        raise InputError(f"{type(masks).__name__} has no parameter {name!r}, only {known}.")
     outermost = min(depth for depth, _ in named)
     return [mask for depth, mask in named if depth == outermost]
 

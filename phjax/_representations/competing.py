@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from phjax._distributions.base import AbstractDistribution, for_each_member, kernel_of
 from phjax._distributions.phase_type import as_distribution
+from phjax._errors import InputError
 from phjax._kernels.base import Cause, Kernel
 from phjax._kernels.competing import CompetingKernel
 from phjax._kernels.erlang import MOST_SUMMED_PHASES
@@ -120,7 +121,7 @@ def usual_phases(model: Model, subject: str) -> MatrixKernel:
     with jax.core.eval_context():
         phases = point.structure.space().kernel(np.zeros(len(point.vector))).phases()
     if not isinstance(phases, PhaseKernel) or phases.order > MOST_SUMMED_PHASES:
-        raise ValueError(f"{subject} a model of 1 to {MOST_SUMMED_PHASES} phases.")
+        raise InputError(f"{subject} a model of 1 to {MOST_SUMMED_PHASES} phases.")
     return phases.dense()
 
 

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Bool, PRNGKeyArray
 
 from phjax._checks import checked_order, reject
 from phjax._distributions.validity import check_absorbing
+from phjax._errors import InputError
 from phjax._kernels.matrix import MatrixKernel
 from phjax._numerics.backend import Tensor
 from phjax._representations.pattern import Pattern
@@ -27,7 +28,7 @@ class Masked(AbstractPatterned):
         key: Draws random parameters.
 
     Raises:
-        ValueError: If no start is allowed, or some phase has no way to an exit.
+        InputError: If no start is allowed, or some phase has no way to an exit.
 
     Examples:
         >>> retry = ph.Masked([1, 0], [[0, 1], [1, 0]], [0, 1])
@@ -47,7 +48,7 @@ class Masked(AbstractPatterned):
         entered, ending = _flags(starts, "starts", (order,)), _flags(exits, "exits", (order,))
         moves = _flags(jumps, "jumps", (order, order)) & ~np.eye(order, dtype=bool)
         if not entered.any():
-            raise ValueError("starts allows no phase: mark at least one.")
+            raise InputError("starts allows no phase: mark at least one.")
         check_absorbing(moves, ending, "This pattern cannot be absorbed")
         self._initialise(_packed(entered, moves, ending), key)
 
@@ -65,7 +66,7 @@ class Masked(AbstractPatterned):
 def _flags(given: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
     flags = np.asarray(given, float)
     if flags.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, not {flags.shape}.")
+        raise InputError(f"{name} must have shape {shape}, not {flags.shape}.")
     reject(~np.isin(flags, (0, 1)), flags, name, "use True or 1 to allow, False or 0 to forbid.")
     return flags == 1
 

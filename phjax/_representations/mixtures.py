@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from phjax._checks import MAX_BUILT_ORDER, MAX_ORDER, checked_order, reject, whole_number
+from phjax._errors import InputError
 from phjax._kernels.base import Branches
 from phjax._kernels.continuous import erlang_branches
 from phjax._kernels.erlang import MOST_SUMMED_PHASES
@@ -120,7 +121,7 @@ class Erlang(AbstractErlangMixture):
         key: Draws random parameters; without it, they are the same every time.
 
     Raises:
-        ValueError: If the order is not a whole number from 1 to 256.
+        InputError: If the order is not a whole number from 1 to 256.
 
     Examples:
         >>> dist = ph.Erlang(4).dist()
@@ -147,7 +148,7 @@ class HyperExponential(AbstractErlangMixture):
         key: Draws random parameters; without it, they are the same every time.
 
     Raises:
-        ValueError: If the order is not a whole number from 1 to 256.
+        InputError: If the order is not a whole number from 1 to 256.
 
     Examples:
         >>> ph.HyperExponential(2).weights.tolist()
@@ -178,7 +179,7 @@ class HyperErlang(AbstractErlangMixture):
         key: Draws at random whatever is not given.
 
     Raises:
-        ValueError: If a shape is not a positive whole number, or the lengths differ.
+        InputError: If a shape is not a positive whole number, or the lengths differ.
 
     Examples:
         >>> model = ph.HyperErlang((2, 10), weights=[0.25, 0.75], means=[1, 3])
@@ -196,7 +197,7 @@ class HyperErlang(AbstractErlangMixture):
         key: PRNGKeyArray | None = None,
     ) -> None:
         if np.ndim(shapes) != 1 or len(shapes) == 0:
-            raise ValueError(
+            raise InputError(
                 "HyperErlang takes the order of each branch, such as (2, 3, 10). To search "
                 "over them, pass the class: ph.fit(data, ph.HyperErlang, order=15)."
             )
@@ -233,7 +234,7 @@ class DiscreteHyperErlang(AbstractPatterned):
         key: Draws random parameters.
 
     Raises:
-        ValueError: If a shape is not a positive whole number.
+        InputError: If a shape is not a positive whole number.
 
     Examples:
         >>> ph.DiscreteHyperErlang((1, 5)).dist().order, ph.DiscreteHyperErlang((1, 5)).n_parameters
@@ -245,7 +246,7 @@ class DiscreteHyperErlang(AbstractPatterned):
 
     def __init__(self, shapes: Sequence[int], *, key: PRNGKeyArray | None = None) -> None:
         if np.ndim(shapes) != 1 or len(shapes) == 0:
-            raise ValueError(
+            raise InputError(
                 "DiscreteHyperErlang takes the order of each branch, such as (2, 3, 10)."
             )
         self._initialise(_checked_shapes(shapes, MAX_ORDER), key)
@@ -318,7 +319,7 @@ def random_mixture(shapes: np.ndarray, summary: TargetSummary, rng: np.random.Ge
 def _per_branch(values: ArrayLike, name: str, count: int, zero_allowed: bool) -> Tensor:
     array = as_floats(values)
     if array.shape != (count,):
-        raise ValueError(f"{name} needs one entry for each of the {count} branches.")
+        raise InputError(f"{name} needs one entry for each of the {count} branches.")
     allowed = (array >= 0 if zero_allowed else array > 0) & (array < np.inf)
     return array * reject(
         ~allowed | (array.sum() == 0), array, name, "it must be positive and finite."

@@ -57,7 +57,7 @@ class CF1(AbstractOrdered):
         key: Draws random parameters; without it, they are the same every time.
 
     Raises:
-        ValueError: If the order is not a whole number from 1 to 256.
+        InputError: If the order is not a whole number from 1 to 256.
 
     Examples:
         >>> ph.CF1(3).dist().order, ph.CF1(3).n_parameters
@@ -88,7 +88,7 @@ class Coxian(AbstractOrdered):
         key: Draws random parameters; without it, they are the same every time.
 
     Raises:
-        ValueError: If the order is not a whole number from 1 to 256.
+        InputError: If the order is not a whole number from 1 to 256.
 
     Examples:
         >>> ph.Coxian(3).dist().alpha.tolist()
@@ -118,7 +118,7 @@ class GeneralizedCoxian(AbstractOrdered):
         key: Draws random parameters; without it, they are the same every time.
 
     Raises:
-        ValueError: If the order is not a whole number from 1 to 256.
+        InputError: If the order is not a whole number from 1 to 256.
 
     Examples:
         >>> ph.GeneralizedCoxian(2).dist().alpha.tolist()
@@ -146,7 +146,7 @@ class HypoExponential(AbstractOrdered):
         key: Draws random parameters; without it, they are the same every time.
 
     Raises:
-        ValueError: If the order is not a whole number from 1 to 256.
+        InputError: If the order is not a whole number from 1 to 256.
 
     Examples:
         >>> ph.HypoExponential(3).n_parameters
@@ -176,7 +176,7 @@ class Acyclic(AbstractOrdered):
         key: Draws random parameters; without it, they are the same every time.
 
     Raises:
-        ValueError: If the order is not a whole number from 1 to 256.
+        InputError: If the order is not a whole number from 1 to 256.
 
     Examples:
         >>> bool(np.tril(ph.Acyclic(3).dist().T, -1).any())
@@ -204,7 +204,7 @@ class Unicyclic(AbstractOrdered):
         key: Draws random parameters; without it, they are the same every time.
 
     Raises:
-        ValueError: If the order is not a whole number from 1 to 256.
+        InputError: If the order is not a whole number from 1 to 256.
 
     Examples:
         >>> (ph.Unicyclic(3).dist().T[-1] > 0).tolist()
@@ -233,7 +233,7 @@ class General(AbstractOrdered):
         key: Draws random parameters; without it, they are the same every time.
 
     Raises:
-        ValueError: If the order is not a whole number from 1 to 256.
+        InputError: If the order is not a whole number from 1 to 256.
 
     Examples:
         >>> ph.General(4).n_parameters
@@ -264,7 +264,7 @@ class DiscreteCF1(AbstractOrdered):
         key: Draws random parameters; without it, they are the same every time.
 
     Raises:
-        ValueError: If the order is not a whole number from 1 to 256.
+        InputError: If the order is not a whole number from 1 to 256.
 
     Examples:
         >>> float(ph.DiscreteCF1(1).dist().pmf(2))
@@ -293,7 +293,7 @@ class DiscreteGeneral(AbstractOrdered):
         key: Draws random parameters; without it, they are the same every time.
 
     Raises:
-        ValueError: If the order is not a whole number from 1 to 256.
+        InputError: If the order is not a whole number from 1 to 256.
 
     Examples:
         >>> bool((ph.DiscreteGeneral(3).dist().B > 0).all())

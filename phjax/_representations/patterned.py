@@ -14,6 +14,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from phjax._distributions.base import AbstractDistribution, for_each_member
 from phjax._distributions.phase_type import DPH, PH, as_phase_type, matrix_kernel
+from phjax._errors import InputError
 from phjax._kernels.matrix import MatrixKernel
 from phjax._numerics import stacks
 from phjax._numerics.backend import Tensor, is_traced, namespace, on_device, on_host
@@ -87,7 +88,7 @@ class AbstractPatterned(AbstractRepresentation):
         if not isinstance(dist, DPH if cls._discrete else PH):
             raise TypeError(f"{cls.__name__}.from_dist takes a {'DPH' if cls._discrete else 'PH'}.")
         if is_traced(dist):
-            raise ValueError(
+            raise InputError(
                 "from_dist looks for the distribution's structure, which it cannot do under jit, "
                 "vmap or grad. Convert the distribution outside."
             )
@@ -95,14 +96,14 @@ class AbstractPatterned(AbstractRepresentation):
         def converted(member: AbstractDistribution) -> Model:
             kernel = matrix_kernel(member, "from_dist")
             if kernel.atom > ROUNDING:
-                raise ValueError(
+                raise InputError(
                     "A representation has no atom at zero: divide alpha by its sum first. "
                     "(A fit adds the atom that the data shows.)"
                 )
             structure = structure_for(cls, cls._shape_of(kernel))
             vector = structure.embed(kernel)
             if isinstance(vector, str):
-                raise ValueError(vector)
+                raise InputError(vector)
             return structure.model(vector)
 
         return cast(Self, for_each_member(converted, dist))
@@ -137,7 +138,7 @@ class AbstractPatterned(AbstractRepresentation):
     def _point(self) -> Point:
         vectors = self._vectors()
         if vectors.ndim != 1:
-            raise ValueError(
+            raise InputError(
                 f"The model is a stack of shape {vectors.shape[:-1]}, and one is needed. For a "
                 "descent from each member, use jax.vmap(lambda model: ph.solve(loss, model))."
             )

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from phjax._checks import MAX_ORDER
+from phjax._errors import InputError
 from phjax._kernels.base import Kernel
 from phjax._numerics.backend import Tensor, namespace
 from phjax._numerics.padding import bucket
@@ -158,7 +159,7 @@ class Point:
 
     def require_free_parameters(self) -> None:
         if not self.free.any():
-            raise ValueError(
+            raise InputError(
                 "The model has no free floating-point arrays, so there is nothing to fit."
             )
 
@@ -168,7 +169,7 @@ class Point:
     def with_parameters(self, vector: Tensor) -> Point:
         """Frozen parameters keep their values."""
         if len(vector) != len(self.vector):
-            raise ValueError(
+            raise InputError(
                 f"The start has {len(vector)} parameters, but the model {len(self.vector)}."
             )
         if self.held is not None:

@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from phjax._distributions.extended import ExtendedPH, extended
+from phjax._errors import InputError
 from phjax._numerics.backend import (
     Scalar,
     Tensor,
@@ -70,14 +71,14 @@ class AbstractWrapper(AbstractRepresentation):
     def _wrap(self, model: Model | type[Model]) -> None:
         *wrappers, inner = nested_models(model)
         if type(self) in map(type, wrappers):
-            raise ValueError(f"The model is {type(self).__name__} already; it can be so only once.")
+            raise InputError(f"The model is {type(self).__name__} already; it can be so only once.")
         if not callable(getattr(inner, "dist", None)):
             raise TypeError(
                 f"{type(self).__name__} takes a representation, such as ph.CF1(3), "
                 f"not {type(inner).__name__}."
             )
         if getattr(inner, "_discrete", False):
-            raise ValueError(f"{type(self).__name__} takes a continuous model, not a discrete one.")
+            raise InputError(f"{type(self).__name__} takes a continuous model, not a discrete one.")
         self.model = model  # type: ignore[assignment]
 
     def _around(self, model: Model) -> Self:
@@ -133,7 +134,7 @@ class Transformed(AbstractExtension):
             fitted too. It must rise whatever their values.
 
     Raises:
-        ValueError: If the name is unknown, or the function does not rise from 0 to infinity.
+        InputError: If the name is unknown, or the function does not rise from 0 to infinity.
 
     Examples:
         >>> losses = np.random.default_rng(0).pareto(1.5, size=5000)
@@ -152,14 +153,14 @@ class Transformed(AbstractExtension):
     ) -> None:
         self._wrap(model)
         if parameters is not None and isinstance(transform, str | AbstractTransform):
-            raise ValueError(
+            raise InputError(
                 "parameters= is for a function of your own. To start elsewhere, pass an "
                 "instance, such as ph.transforms.Pareto(scale=2)."
             )
         if isinstance(transform, str) and transform.lower().replace("-", "") in BY_NAME:
             self.transform = BY_NAME[transform.lower().replace("-", "")]()
         elif isinstance(transform, type) or not callable(transform):
-            raise ValueError(
+            raise InputError(
                 f"The transform must be one of {', '.join(BY_NAME)}, an instance or a function; "
                 f"not {transform!r}."
             )
@@ -196,7 +197,7 @@ class Delayed(AbstractExtension):
         given_delay: A delay that was given, or None.
 
     Raises:
-        ValueError: If the delay is negative, or the model is discrete or delayed already.
+        InputError: If the delay is negative, or the model is discrete or delayed already.
 
     Examples:
         >>> result = ph.fit([5.0, 6.0, 7.0, 10.0], ph.Delayed(ph.CF1(1)))
@@ -242,7 +243,7 @@ class Cured(AbstractExtension):
         cure_logit: The log-odds of never ending.
 
     Raises:
-        ValueError: If the model is discrete, or cured already.
+        InputError: If the model is discrete, or cured already.
 
     Examples:
         >>> relapses = ph.Sample([1.0, 2.0, 3.0, 90.0], event=[1, 1, 1, 0])
@@ -298,7 +299,7 @@ def wrapped(
 def _checked_delay(delay: float) -> float:
     number = as_floats(delay)
     if isinstance(delay, bool) or number.ndim or not 0 <= number < np.inf:
-        raise ValueError(
+        raise InputError(
             f"The delay must be a finite number that is not negative, or None; not {delay!r}."
         )
     return float(number)
@@ -310,17 +311,17 @@ def _rising(transform: AbstractTransform) -> AbstractTransform:
     try:
         values = jax.jvp(transform, (on_device(times),), (on_device(times),))[0]
     except jax.errors.TracerArrayConversionError as error:
-        raise ValueError("Write the transform with jax.numpy: its slope is needed.") from error
+        raise InputError("Write the transform with jax.numpy: its slope is needed.") from error
     if is_traced(values):
         return transform
     values = np.asarray(values)
     rises = values.shape == times.shape and np.all(values[1:-2] >= values[:-3] * (1 - 1e-9))
     if not (rises and values[-3] > values[0] and 0 <= values[0] <= 1e-2 * values[1]):
-        raise ValueError(
+        raise InputError(
             "A transform must act on each time by itself, start from 0 at time 0, and only rise."
         )
     if values[-1] <= values[-2] < 1e100:
-        raise ValueError(
+        raise InputError(
             f"A transform must rise to infinity, and this one stops at {values[-1]:.6g}. "
             "For durations that may never end, use ph.Cured."
         )

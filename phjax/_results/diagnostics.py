@@ -10,6 +10,7 @@ import numpy as np
 
 from phjax._checks import MAX_BUILT_ORDER
 from phjax._distributions.variability import least_order
+from phjax._errors import InputError
 from phjax._kernels.base import Kernel
 from phjax._kernels.competing import CompetingKernel
 from phjax._kernels.matrix import PhaseKernel
@@ -201,6 +202,6 @@ def _noise_factor(view: TargetView, order: int) -> float:
 def _discrete_order(cv2: float, mean_steps: float) -> int:
     try:
         return least_order(cv2, max(mean_steps, 1.0), discrete=True)
-    except ValueError:
+    except InputError:
         # Censoring has left the mean and the variance too rough to agree.
         return 1

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phjax import constraints, losses
+from phjax._errors import InputError
 from phjax._targets.base import AbstractTarget
 from phjax._targets.moments import Moments
 from phjax._targets.sample import Sample, has_same_rows
@@ -91,7 +92,7 @@ def made(step: Any, data: Sample) -> Any:
             return target
         case None | int():
             return step
-    raise ValueError("The saved loss or constraints are damaged. Fit again, and save that.")
+    raise InputError("The saved loss or constraints are damaged. Fit again, and save that.")
 
 
 def _step(value: object, data: AbstractTarget | None) -> Any:

@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from phjax._distributions.phase_type import as_distribution
+from phjax._errors import InputError
 from phjax._numerics.backend import quiet
 from phjax._representations.base import model_at
 from phjax._representations.structure import Point
@@ -42,7 +43,7 @@ def report(problem: Problem, finish: Finish, free_parameters: int | None = None)
         float(weight * value) for (weight, _), value in zip(parts, scored.values, strict=True)
     ]
     if not np.isfinite(weighted).all():
-        raise ValueError(
+        raise InputError(
             f"The loss is {sum(weighted)} at the best fit found: this model cannot produce the "
             "data, or the data spans too many orders of magnitude."
         )

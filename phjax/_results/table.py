@@ -8,6 +8,7 @@ import html
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
+from phjax._errors import InputError
 from phjax._results.result import Result, Status, model_label, remarks
 
 # One row of a table: names, numbers and None.
@@ -80,11 +81,11 @@ class Table:
             That result. It warns if its order is at the edge of the range tried.
 
         Raises:
-            ValueError: If the table is empty, or lacks that criterion.
+            InputError: If the table is empty, or lacks that criterion.
         """
         records = self.records()
         if not records:
-            raise ValueError(" ".join(["No candidate was fitted.", *problems_of(self)]))
+            raise InputError(" ".join(["No candidate was fitted.", *problems_of(self)]))
         offered = [
             c
             for c in ("heldout", "cdf_area", "bic", "aic", "loss")
@@ -92,7 +93,7 @@ class Table:
         ]
         criterion = (criterion or self._criterion or offered[0]).lower()
         if criterion not in offered:
-            raise ValueError(
+            raise InputError(
                 f"This table can be judged by {', '.join(offered)}, not {criterion!r}. AIC and BIC "
                 "need a sample, and heldout needs sweep(holdout=...)."
             )

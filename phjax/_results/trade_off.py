@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import final
 
 from phjax._checks import whole_number
+from phjax._errors import InputError
 from phjax._results.result import Result, is_guarded, remarks
 from phjax._results.table import Record, Table, problems_of
 
@@ -57,7 +58,7 @@ class TradeOff(Table):
             That fit; or the chosen one, if it is small enough.
 
         Raises:
-            ValueError: If it has none so small.
+            InputError: If it has none so small.
         """
         order = whole_number(order, "The order")
         if order >= self.best().order:
@@ -68,7 +69,7 @@ class TradeOff(Table):
             if self[index].order <= order
         }
         if not behind:
-            raise ValueError(
+            raise InputError(
                 f"No fit here has order {order} or less: a guard of the tail, or constraints, "
                 "take more. "
                 f"Try ph.fit with order={order}."

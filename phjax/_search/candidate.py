@@ -12,6 +12,7 @@ from phjax._checks import checked_order, whole_number
 from phjax._distributions.base import AbstractDistribution, kernel_of
 from phjax._distributions.canonical import Chain
 from phjax._distributions.phase_type import single
+from phjax._errors import InputError
 from phjax._jobs.blame import unless_refused
 from phjax._kernels.base import Kernel
 from phjax._kernels.erlang import ErlangKernel
@@ -87,7 +88,7 @@ class Candidate(abc.ABC):
         point = self.shaped_for(kernel)
         vector = point.structure.embed(kernel)
         if isinstance(vector, str):
-            raise ValueError(vector)
+            raise InputError(vector)
         return point.with_parameters(vector)
 
     def check(self, problem: Problem) -> None:
@@ -122,7 +123,7 @@ class BranchCandidate(Candidate):
     def check(self, problem: Problem) -> None:
         super().check(problem)
         if problem.reads_branches:
-            raise ValueError(
+            raise InputError(
                 "A constraint here bounds each branch, so it cannot compare branch structures. "
                 "Name one, as in ph.HyperErlang((2, 3))."
             )
@@ -277,7 +278,7 @@ def as_candidate(model: ModelLike, order: int | None) -> Candidate:
         model = with_innermost(model, functools.partial(_of_order, order))
     candidate = ModelCandidate(cast(Model, model), is_start)
     if order is not None and whole_number(order, "The order") != candidate.order:
-        raise ValueError(
+        raise InputError(
             f"The model has order {candidate.order}, but order={order}: give only one."
         )
     candidate.point.require_free_parameters()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from phjax._errors import InputError
 from phjax._search.halving import Schedule
 
 _FULL_ORDER = 8
@@ -46,5 +47,5 @@ EFFORTS = {
 
 def effort_level(name: str) -> Effort:
     if name not in EFFORTS:
-        raise ValueError(f"effort must be one of {', '.join(EFFORTS)}, not {name!r}.")
+        raise InputError(f"effort must be one of {', '.join(EFFORTS)}, not {name!r}.")
     return EFFORTS[name]

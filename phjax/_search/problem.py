@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
+from phjax._errors import InputError
 from phjax._jobs.blame import unless_refused
 from phjax._kernels.base import Kernel
 from phjax._numerics.backend import Scalar, Tensor
@@ -184,7 +185,7 @@ class Problem:
         target = request.reference_target
         try:
             return self._with(Request(target, nll(target), (), None, request.effort, request.seed))
-        except ValueError:
+        except InputError:
             # A discrete model is being fitted to a continuous target, by some other loss.
             return None
 

@@ -11,7 +11,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from phjax._checks import require_x64, whole_number
-from phjax._jobs.blame import is_refusal
+from phjax._errors import InputError
 from phjax._search.effort import effort_level
 from phjax._targets.base import AbstractTarget, DistributionView, TargetView, view_of
 from phjax._targets.coerce import TargetLike, as_target
@@ -59,7 +59,7 @@ class Request:
             view_of(target).scale()
         if loss is None:
             if target is None:
-                raise ValueError("There is nothing to fit: give a target, a loss or both.")
+                raise InputError("There is nothing to fit: give a target, a loss or both.")
             loss = nll(target) if isinstance(view_of(target), DistributionView) else moments(target)
         solver = None if solver is None else checked_solver(solver)
         return cls(
@@ -88,11 +88,9 @@ class Request:
                     "write loss=lambda target: lambda dist: ..."
                 )
             raise
-        except ValueError as error:
-            if is_refusal(error):
-                # It is the target that cannot have this loss, and no fault of the user's function.
-                raise ValueError(str(error)) from None
-            raise
+        except InputError as error:
+            # It is the target that cannot have this loss, and no fault of the user's function.
+            raise InputError(str(error)) from None
         return cls.checked(target, loss, constraints, solver, effort, seed)
 
     @cached_property
@@ -121,7 +119,7 @@ def require_untraced() -> None:
     with jax.core.eval_context():
         untraced = get_opaque_trace_state()
     if get_opaque_trace_state() != untraced:
-        raise ValueError(
+        raise InputError(
             "A fit searches on the host, so it cannot run under jit, vmap or grad. "
             "Use ph.solve(loss, model), which is one pure descent."
         )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from phjax._errors import InputError
 from phjax._kernels.base import Cause
 from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, sorted_grid
 from phjax._numerics.module import Module
@@ -103,7 +104,7 @@ class TargetView(abc.ABC):
         return 3
 
     def as_distribution(self, purpose: str) -> DistributionView:
-        raise ValueError(
+        raise InputError(
             f"{purpose} needs a sample or a density, and moments alone do not give one. "
             "Use ph.losses.moments or ph.match_moments."
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from phjax._checks import refuse, reject
+from phjax._errors import InputError
 from phjax._kernels.base import Cause
 from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace
 from phjax._targets.causes import coded_causes
@@ -115,9 +116,9 @@ class Builder:
 
     def fields(self, given_weights: Column | None, weighting: str | None) -> dict[str, object]:
         if weighting not in (None, *WEIGHTINGS):
-            raise ValueError(f"weighting must be {' or '.join(WEIGHTINGS)}, not {weighting!r}.")
+            raise InputError(f"weighting must be {' or '.join(WEIGHTINGS)}, not {weighting!r}.")
         if len(self.times) == 0:
-            raise ValueError("The sample is empty: it has no rows, and needs at least one time.")
+            raise InputError("The sample is empty: it has no rows, and needs at least one time.")
         weights = None if given_weights is None else self.columns(given_weights, "weights")
         if weights is not None:
             self._reject(

@@ -7,6 +7,7 @@ import re
 import numpy as np
 from jaxtyping import Bool, Float
 
+from phjax._errors import InputError
 from phjax._kernels.base import Cause
 from phjax._numerics.backend import Tensor, is_traced
 
@@ -20,20 +21,20 @@ def coded_causes(
 ) -> tuple[Float[np.ndarray, " rows"], tuple[Cause, ...]]:
     """Each row's place among the sorted labels. `has_events` says that censoring was given."""
     if is_traced(given):
-        raise ValueError("Causes are labels, so they cannot be traced: build the sample outside.")
+        raise InputError("Causes are labels, so they cannot be traced: build the sample outside.")
     cells = np.asarray(given, object)
     if cells.shape != ended.shape:
-        raise ValueError(
+        raise InputError(
             f"cause has shape {cells.shape} but the times have {ended.shape}: give one label for "
             "each row."
         )
     if is_traced(ended):
-        raise ValueError(
+        raise InputError(
             "With causes, which rows ended cannot be traced: build the sample outside."
         )
     keys = [_label(cell) for cell in cells[np.asarray(ended)]]
     if None in keys:
-        raise ValueError(
+        raise InputError(
             f"cause[{np.flatnonzero(ended)[keys.index(None)]}] is missing, though that row ended. "
             "Give it a label, or mark it as censored with event=."
         )
@@ -60,12 +61,12 @@ def _label(cell: object) -> Cause | None:
 
 def _check(causes: tuple[Cause, ...], has_events: bool) -> None:
     if len(causes) > _MOST_CAUSES:
-        raise ValueError(
+        raise InputError(
             f"There are {len(causes):,} different causes, and the limit is {_MOST_CAUSES}. "
             "Merge the rare ones."
         )
     for label in () if has_events else filter(suggests_censoring, causes):
-        raise ValueError(
+        raise InputError(
             f"The cause {label!r} looks like a mark of censoring. Say which rows ended, as in "
             f"event=(cause != {label!r}); if all did, pass ones."
         )

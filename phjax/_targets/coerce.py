@@ -10,6 +10,7 @@ import numpy as np
 
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.phase_type import DPH, single
+from phjax._errors import InputError
 from phjax._numerics.backend import Tensor, is_traced
 from phjax._targets.base import AbstractTarget, DistributionView, view_of
 from phjax._targets.columns import MAX_ROWS, Column
@@ -47,7 +48,7 @@ def as_target(given: TargetLike) -> AbstractTarget:
         counts = lattice_counts(float(given.ppf(1 - NEGLIGIBLE_TAIL)) / step)
         return lattice_table(counts, np.asarray(given.pmf(counts * step)), step)
     if isinstance(given, type) and hasattr(given, "support"):
-        raise ValueError(UNFROZEN)
+        raise InputError(UNFROZEN)
     if is_discrete(given):
         return _scipy_table(cast(_ScipyDiscrete, given))
     return Density(cast(DensityLike, given)) if is_target(given) else Sample(cast(Column, given))
@@ -59,14 +60,14 @@ def _scipy_table(known: _ScipyDiscrete) -> ProbabilityTable:
     try:
         tail = np.asarray(beyond(last), float)
     except TypeError:
-        raise ValueError(UNFROZEN) from None
+        raise InputError(UNFROZEN) from None
     if tail.ndim or np.isnan(tail):
-        raise ValueError(UNFROZEN)
+        raise InputError(UNFROZEN)
     while last < _MOST_STEPS and beyond(last) > NEGLIGIBLE_TAIL:
         last = min(2 * last, _MOST_STEPS)
     masses = known.pmf(lattice_counts(last if beyond(last) <= NEGLIGIBLE_TAIL else np.inf))
     if not abs(masses.sum() - 1) <= 1e-6:
-        raise ValueError("A discrete target must live on the whole numbers 0, 1, 2, ...")
+        raise InputError("A discrete target must live on the whole numbers 0, 1, 2, ...")
     size = np.count_nonzero(np.cumsum(masses[::-1]) + beyond(last) > NEGLIGIBLE_TAIL)
     return lattice_table(np.arange(float(size)), masses[:size], 1.0)
 
@@ -84,7 +85,7 @@ def as_distribution_target(given: TargetLike, purpose: str) -> AbstractTarget:
 
 def lattice_counts(last: float) -> np.ndarray:
     if not last <= _MOST_STEPS:
-        raise ValueError(
+        raise InputError(
             f"The target spans more steps than the limit, which is {_MOST_STEPS:,}. "
             "Take a longer step, or cut the tail (tail= in ph.discretize)."
         )

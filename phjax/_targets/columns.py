@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace
 
 # A list, an array, or a pandas or polars series, of numbers or of timedeltas.
@@ -37,13 +38,13 @@ class Columns:
 
     def __init__(self, unit: str | None) -> None:
         if unit is not None and unit not in SECONDS:
-            raise ValueError(f"unit must be one of {', '.join(SECONDS)}, not {unit!r}.")
+            raise InputError(f"unit must be one of {', '.join(SECONDS)}, not {unit!r}.")
         self.unit = unit
         self._first: tuple[str, int] | None = None
 
     def __call__(self, values: Column, name: str, broadcast: bool = False) -> Float[Tensor, " n"]:
         if _length(values) > MAX_ROWS:
-            raise ValueError(
+            raise InputError(
                 f"{name} has {_length(values):,} rows; the limit is {MAX_ROWS:,}. "
                 "Count equal values and pass the counts as weights."
             )
@@ -53,10 +54,10 @@ class Columns:
         if broadcast and column.ndim == 0 and self._first:
             return namespace(column).broadcast_to(column, self._first[1])
         if column.ndim != 1:
-            raise ValueError(f"{name} must be one column of values, but has shape {column.shape}.")
+            raise InputError(f"{name} must be one column of values, but has shape {column.shape}.")
         self._first = self._first or (name, len(column))
         if len(column) != self._first[1]:
-            raise ValueError(
+            raise InputError(
                 f"{name} has length {len(column)} but {self._first[0]} has length "
                 f"{self._first[1]}: give one value for each row."
             )
@@ -66,31 +67,31 @@ class Columns:
         if is_traced(values):
             return jnp.asarray(values, float)
         if np.ma.is_masked(values):
-            raise ValueError(f"{name} has masked entries: remove or fill them first.")
+            raise InputError(f"{name} has masked entries: remove or fill them first.")
         try:
             array = np.asarray(values)
         except ValueError as error:
-            raise ValueError(f"{name} must be one column of numbers.") from error
+            raise InputError(f"{name} must be one column of numbers.") from error
         if array.dtype == object:
             cells = [self._cell(cell, name, row) for row, cell in enumerate(array.flat)]
             return np.array(cells, float).reshape(array.shape)
         if array.dtype.kind == "m":
             return seconds_of(array) / self._seconds_per_unit()
         if array.dtype.kind == "M":
-            raise ValueError(f"{name} holds dates: subtract each start to get durations.")
+            raise InputError(f"{name} holds dates: subtract each start to get durations.")
         if array.dtype.kind not in "biuf":
-            raise ValueError(f"{name} must hold real numbers, not values of type {array.dtype}.")
+            raise InputError(f"{name} must hold real numbers, not values of type {array.dtype}.")
         return array.astype(float)
 
     def _cell(self, cell: object, name: str, row: int) -> float:
         if isinstance(cell, datetime.timedelta | np.timedelta64):
             return float(seconds_of(cell)) / self._seconds_per_unit()
         if isinstance(cell, datetime.date | np.datetime64):
-            raise ValueError(f"{name} holds dates: subtract each start to get durations.")
+            raise InputError(f"{name} holds dates: subtract each start to get durations.")
         try:
             return float_of(cell)
         except (TypeError, ValueError):
-            raise ValueError(
+            raise InputError(
                 f"{name}[{row}] is {cell!r:.40}: every entry must be a number."
             ) from None
 
@@ -114,7 +115,7 @@ def seconds_of(lengths: datetime.timedelta | np.timedelta64 | np.ndarray) -> np.
         microseconds = (lengths.days * 86400 + lengths.seconds) * 10**6 + lengths.microseconds
         return np.asarray((microseconds * 1000 + getattr(lengths, "nanoseconds", 0)) / 10**9)
     if np.datetime_data(lengths.dtype)[0] in ("M", "Y"):
-        raise ValueError(
+        raise InputError(
             "Timedeltas in months or years have no fixed length. Pass them as plain numbers, "
             "with .astype(float), or count them in days."
         )

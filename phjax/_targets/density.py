@@ -12,6 +12,7 @@ from phjax._checks import reject
 from phjax._distributions.base import AbstractDistribution, kernel_of
 from phjax._distributions.extended import ExtendedPH
 from phjax._distributions.phase_type import DPH, PH, single
+from phjax._errors import InputError
 from phjax._kernels.base import Kernel
 from phjax._numerics import quadrature
 from phjax._numerics.backend import Scalar, Tensor, is_traced, quiet
@@ -59,7 +60,7 @@ class Density(AbstractTarget):
         breakpoints: Places not to miss, such as a very narrow peak.
 
     Raises:
-        ValueError: If it does not integrate to 1 within 1e-5, or has mass below zero.
+        InputError: If it does not integrate to 1 within 1e-5, or has mass below zero.
 
     Examples:
         >>> triangle = ph.Density(lambda x: 2 * x, support=(0, 1))
@@ -101,7 +102,7 @@ class DensityView(DistributionView):
         self._function, natural, seeds = self._unpack(distribution)
         low, high = self.support = tuple(map(float, support or natural))
         if not 0 <= low < high:
-            raise ValueError(
+            raise InputError(
                 f"The support is ({low:g}, {high:g}), but durations cannot be negative. "
                 "Shift or truncate the distribution, so that 0 <= lower end < upper end."
             )
@@ -118,7 +119,7 @@ class DensityView(DistributionView):
             masses[0, 0] += float(distribution.cdf(edges[0]))
         total = masses.sum() + self._zeros
         if not abs(total - 1) <= _MASS_TOLERANCE or masses.sum() == 0:
-            raise ValueError(
+            raise InputError(
                 f"The density integrates to {total:.6g} over ({low:g}, {high:g}), not 1. "
                 "Normalise it, or point to its mass with support= or breakpoints=."
             )
@@ -135,14 +136,14 @@ class DensityView(DistributionView):
     ) -> tuple[Callable[..., Scalar], Sequence[float], np.ndarray]:
         """The density, its support, and times that show where its mass is."""
         if isinstance(given, DPH) or is_discrete(given):
-            raise ValueError(
+            raise InputError(
                 "A discrete distribution has no density. Use ph.discretize(distribution, 1), or "
                 "a ProbabilityTable of its values."
             )
         if isinstance(given, AbstractDistribution):
             self._zeros = float(single(given, "A target").atom)
             if isinstance(given, ExtendedPH) and given.cured_share > 0:
-                raise ValueError(
+                raise InputError(
                     f"{float(given.cured_share):.3g} of this distribution never ends, so it is no "
                     "target by itself. Fit to dist.uncured(), and keep the share apart."
                 )
@@ -160,7 +161,7 @@ class DensityView(DistributionView):
             except (TypeError, ValueError):
                 support = (np.nan,)
             if np.ndim(support) != 1 or np.isnan(support).any():
-                raise ValueError(UNFROZEN)
+                raise InputError(UNFROZEN)
             return given.pdf, support, seeds
         if callable(given):
             return given, (0, np.inf), NONE
@@ -179,7 +180,7 @@ class DensityView(DistributionView):
         except (TypeError, ValueError, OverflowError):
             values[inside] = [self._scalar_pdf(point) for point in x[inside].tolist()]
         for point in x[values < 0][:1]:
-            raise ValueError(f"The density is negative at {point:g}; is its support= right?")
+            raise InputError(f"The density is negative at {point:g}; is its support= right?")
         # Formulas overflow at absurd arguments. If that loses any mass, the total shows it.
         return np.where(np.isfinite(values), values * self._norm, 0.0)
 
@@ -237,7 +238,7 @@ class DensityView(DistributionView):
     def moments(self, count: int) -> np.ndarray:
         moments = np.array([self._moment_or_infinity(k) for k in range(1, count + 1)])
         for k in np.flatnonzero(np.isinf(moments))[:1]:
-            raise ValueError(
+            raise InputError(
                 f"Moment {k + 1} of this density is infinite, or its tail too heavy to integrate. "
                 "Use fewer moments, or a loss that needs none."
             )
@@ -257,7 +258,7 @@ class DensityView(DistributionView):
 
     def nodes(self, level: int | None, step: Scalar | None = None) -> Nodes:
         if step is not None:
-            raise ValueError(
+            raise InputError(
                 "A discrete model cannot be fitted to a density by likelihood. "
                 "Discretise it first, with ph.discretize(target, step) or --step."
             )
@@ -296,7 +297,7 @@ class DensityView(DistributionView):
 
 def _require_concrete(*given: object) -> None:
     if is_traced(given):
-        raise ValueError(
+        raise InputError(
             "A density is integrated in NumPy, so neither it nor the points taken from it can be "
             "traced by jit, vmap or grad. Build the loss outside, or use a ProbabilityTable."
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from phjax._checks import checked_order, positive_number
+from phjax._errors import InputError
 from phjax._numerics.backend import Tensor, namespace
 from phjax._targets.base import view_of
 from phjax._targets.coerce import (
@@ -33,7 +34,7 @@ def discretize(target: TargetLike, step: float, *, tail: float | None = None) ->
         A sample on the lattice, whose `step` makes the default model discrete.
 
     Raises:
-        ValueError: If the target is only moments, or spans over five million steps.
+        InputError: If the target is only moments, or spans over five million steps.
 
     Examples:
         >>> table = ph.discretize([0.1, 0.9, 1.1], step=0.5)
@@ -42,7 +43,7 @@ def discretize(target: TargetLike, step: float, *, tail: float | None = None) ->
     """
     step = positive_number(step, "step")
     if tail is not None and not 0 < tail < 1:
-        raise ValueError(f"tail must lie between 0 and 1, not {tail!r}.")
+        raise InputError(f"tail must lie between 0 and 1, not {tail!r}.")
     target = as_target(target)
     if isinstance(target, Sample) and tail is None:
         return _rounded(target, step)
@@ -86,7 +87,7 @@ def step_bounds(target: TargetLike, order: int) -> tuple[float, float]:
         The lower and the upper end.
 
     Raises:
-        ValueError: If the target's variance is unknown.
+        InputError: If the target's variance is unknown.
 
     Examples:
         >>> [round(bound, 3) for bound in ph.step_bounds(ph.Moments([1.0, 1.04]), 4)]
@@ -108,7 +109,7 @@ def suggest_step(target: TargetLike, order: int) -> float:
         The step, to three digits.
 
     Raises:
-        ValueError: If the target's variance is unknown.
+        InputError: If the target's variance is unknown.
 
     Examples:
         >>> ph.suggest_step(ph.Moments([1.0, 1.04]), 4)

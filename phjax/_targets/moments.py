@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from phjax._checks import refuse, reject
+from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, on_host, stop_gradient
 from phjax._targets.base import AbstractTarget, TargetView
 from phjax._targets.columns import Column, Columns
@@ -27,7 +28,7 @@ class Moments(AbstractTarget):
         raw: The moments, from the mean up.
 
     Raises:
-        ValueError: If no distribution has them, unless rounding to three digits could explain it. A
+        InputError: If no distribution has them, unless rounding to three digits could explain it. A
             fit to those is the nearest there is, and notes its errors.
 
     Examples:
@@ -40,7 +41,7 @@ class Moments(AbstractTarget):
     def __init__(self, raw: Column) -> None:
         moments = Columns(None)(raw, "moments")
         if len(moments) == 0:
-            raise ValueError("Give at least one moment, the mean.")
+            raise InputError("Give at least one moment, the mean.")
         bad = ~((moments > 0) & (moments < np.inf))
         validity = reject(
             bad, moments, "moments", "raw moments of a duration are positive and finite."
@@ -62,11 +63,11 @@ class Moments(AbstractTarget):
             As many raw moments as figures were given.
 
         Raises:
-            ValueError: If the skewness is below `cv - 1 / cv`, as no duration's is.
+            InputError: If the skewness is below `cv - 1 / cv`, as no duration's is.
         """
         if cv is None:
             if skewness is not None:
-                raise ValueError("A skewness needs a cv as well.")
+                raise InputError("A skewness needs a cv as well.")
             return cls([mean])
         xp = namespace(mean, cv, skewness)
         mean = mean * refuse(
@@ -97,7 +98,7 @@ class MomentsView(TargetView):
 
     def moments(self, count: int) -> Tensor:
         if count > len(self.raw):
-            raise ValueError(f"{count} moments are needed, but only {len(self.raw)} were given.")
+            raise InputError(f"{count} moments are needed, but only {len(self.raw)} were given.")
         return self.raw[:count]
 
     def is_feasible(self) -> bool:

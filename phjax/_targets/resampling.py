@@ -5,6 +5,7 @@ from __future__ import annotations
 import jax
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._numerics.backend import on_host
 from phjax._targets.base import AbstractTarget
 from phjax._targets.sample import Sample, edited, is_observed, row_weights
@@ -14,14 +15,14 @@ from phjax._targets.weights import are_counts
 def split(sample: AbstractTarget, share: float, rng: np.random.Generator) -> tuple[Sample, Sample]:
     """The rest, and this share set aside at random."""
     if not (isinstance(sample, Sample) and is_observed(sample) and 0 < share < 1):
-        raise ValueError("holdout must be a sample, or a share between 0 and 1 of a sample's rows.")
+        raise InputError("holdout must be a sample, or a share between 0 and 1 of a sample's rows.")
     sample = _settled(sample)
     weights = row_weights(sample)
     # A count is split observation by observation; a sampling weight goes whole.
     counts = np.ceil(weights if sample.weighting == "counts" else weights > 0).astype(np.int64)
     held = rng.binomial(counts, share) * weights / np.maximum(counts, 1)
     if not held.any():
-        raise ValueError(f"A share of {share:g} sets aside no rows of so small a sample.")
+        raise InputError(f"A share of {share:g} sets aside no rows of so small a sample.")
     return edited(sample, weights=weights - held), edited(sample, weights=held)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from phjax._checks import encodable, positive_number, reject
+from phjax._errors import InputError
 from phjax._kernels.base import Cause
 from phjax._numerics.backend import Tensor, is_traced, namespace, on_host
 from phjax._numerics.records import assemble
@@ -79,7 +80,7 @@ class Sample(AbstractTarget):
         step: The spacing of the lattice that `discretize` put the rows on, or None.
 
     Raises:
-        ValueError: If a time is negative, missing or infinite, or the columns disagree. The message
+        InputError: If a time is negative, missing or infinite, or the columns disagree. The message
             names the row.
 
     Examples:
@@ -122,7 +123,7 @@ class Sample(AbstractTarget):
             builder.read_intervals(*bounds_of_censored_data(times), None)
             origin = Origin(is_reordered=True)
         else:
-            raise ValueError(
+            raise InputError(
                 "CensoredData does not keep its rows in order, so it takes no other columns. "
                 "Use Sample.intervals instead."
             )
@@ -162,7 +163,7 @@ class Sample(AbstractTarget):
             The sample.
 
         Raises:
-            ValueError: If an end is missing or negative, or `upper` is below `lower`.
+            InputError: If an end is missing or negative, or `upper` is below `lower`.
 
         Examples:
             >>> ph.Sample.intervals([0, 5, 20], [5, 20, np.inf], weights=[30, 12, 3])
@@ -200,7 +201,7 @@ class Sample(AbstractTarget):
         sample = on_host(self)
         times, entry = sample.times, sample.entry
         if times.ndim != 1:
-            raise ValueError(
+            raise InputError(
                 f"This is a stack of samples, of shape {times.shape[:-1]}: use jax.vmap."
             )
         lower, upper = bounds(sample)
@@ -244,7 +245,7 @@ class ProbabilityTable(Sample):
             discrete.
 
     Raises:
-        ValueError: If a value or a probability is negative or not finite.
+        InputError: If a value or a probability is negative or not finite.
 
     Examples:
         >>> die = ph.ProbabilityTable([1, 2, 3, 4, 5, 6], np.full(6, 1 / 6), step=1)

@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor
 from phjax._numerics.padding import rounded
 from phjax._targets.base import AbstractTarget, Extent, Nodes, TargetView
@@ -84,7 +85,7 @@ class _TimeScaleView(TargetView):
         return self._extent
 
     def moments(self, count: int) -> Float[Tensor, " count"]:
-        raise ValueError("This loss has no target to take moments from.")
+        raise InputError("This loss has no target to take moments from.")
 
     def scale(self) -> Scalar:
         return self._scale

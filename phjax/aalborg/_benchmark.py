@@ -9,6 +9,7 @@ from collections.abc import Iterable
 
 from phjax import losses
 from phjax._analysis.measures import goodness_of_fit
+from phjax._errors import InputError
 from phjax._fitting.sweep import run_sweep
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.progress import progress_bar
@@ -72,7 +73,7 @@ def benchmark(
         One record for each published fit.
 
     Raises:
-        ValueError: If a name is not among `NAMES`.
+        InputError: If a name is not among `NAMES`.
 
     Examples:
         >>> records = ph.aalborg.benchmark(["W1"], max_order=2)
@@ -116,7 +117,7 @@ def _best_by_order(
             if table.unfinished:
                 raise KeyboardInterrupt
             if table.failures:
-                raise ValueError(problems_of(table)[0])
+                raise InputError(problems_of(table)[0])
             results += table
     return results
 

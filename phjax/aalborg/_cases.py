@@ -6,6 +6,7 @@ import functools
 
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._targets.coerce import distribution_view
 from phjax._targets.density import Density
 from phjax._targets.sample import Sample
@@ -28,14 +29,14 @@ def density(name: str) -> Density:
         The distribution, as a target.
 
     Raises:
-        ValueError: If the name is unknown.
+        InputError: If the name is unknown.
 
     Examples:
         >>> ph.aalborg.density("U2")
         Density(support=(1, 2))
     """
     if name not in NAMES:
-        raise ValueError(f"The Aalborg cases are {', '.join(NAMES)}; not {name!r}.")
+        raise InputError(f"The Aalborg cases are {', '.join(NAMES)}; not {name!r}.")
     if name == "ME":
         return Density(lambda t: (1 + (2 * np.pi) ** -2) * 2 * np.sin(np.pi * t) ** 2 * np.exp(-t))
     if name == "SE":
@@ -60,7 +61,7 @@ def sample(name: str) -> Sample:
         The sample.
 
     Raises:
-        ValueError: If the name is unknown.
+        InputError: If the name is unknown.
 
     Examples:
         >>> ph.aalborg.sample("U1").times[:2].round(6).tolist()

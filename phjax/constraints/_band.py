@@ -7,6 +7,7 @@ from typing import NamedTuple, final
 import numpy as np
 from jaxtyping import Float
 
+from phjax._errors import InputError
 from phjax._kernels.base import Kernel
 from phjax._numerics.backend import (
     Scalar,
@@ -100,7 +101,7 @@ class Band(Record):
     def standing(self, kernel: Kernel) -> Standing:
         values, shape = self.term.observe(kernel), np.shape(self.limits.lower)
         if shape not in ((), values.shape):
-            raise ValueError(
+            raise InputError(
                 f"The constraint {self.name} has bounds of shape {shape}, but its "
                 f"function returns shape {values.shape}."
             )

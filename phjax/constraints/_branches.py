@@ -73,7 +73,7 @@ def branch_weights(
         The constraint. It needs a model with given branches, such as `HyperErlang((1, 2))`.
 
     Raises:
-        ValueError: If a bound is NaN, or `lower` is not below `upper`.
+        InputError: If a bound is NaN, or `lower` is not below `upper`.
 
     Examples:
         >>> mixture = ph.HyperErlang((1, 2), weights=[0.25, 0.75], means=[1, 3]).dist()
@@ -96,7 +96,7 @@ def branch_means(
         The constraint. It needs a model with given branches, such as `HyperErlang((1, 2))`.
 
     Raises:
-        ValueError: If a bound is NaN, or `lower` is not below `upper`.
+        InputError: If a bound is NaN, or `lower` is not below `upper`.
 
     Examples:
         >>> mixture = ph.HyperErlang((1, 2), weights=[0.25, 0.75], means=[1, 3]).dist()
@@ -119,7 +119,7 @@ def branch_gaps(
         The constraint. It needs a model with given branches, such as `HyperErlang((1, 2))`.
 
     Raises:
-        ValueError: If a bound is NaN, or `lower` is not below `upper`.
+        InputError: If a bound is NaN, or `lower` is not below `upper`.
 
     Examples:
         >>> mixture = ph.HyperErlang((1, 2), weights=[0.25, 0.75], means=[1, 3]).dist()

@@ -106,7 +106,7 @@ def equal(
         The constraint.
 
     Raises:
-        ValueError: If the value is not finite, or a tolerance is negative.
+        InputError: If the value is not finite, or a tolerance is negative.
 
     Examples:
         >>> mean = ph.constraints.equal(lambda d: d.mean(), 2.0)
@@ -130,7 +130,7 @@ def between(
         The constraint.
 
     Raises:
-        ValueError: If a bound is NaN, or `lower` is not below `upper`.
+        InputError: If a bound is NaN, or `lower` is not below `upper`.
 
     Examples:
         >>> mean = ph.constraints.between(lambda d: d.mean(), 1.0, 3.0)
@@ -231,7 +231,7 @@ def moments(
         The constraint.
 
     Raises:
-        ValueError: If a moment of the target is infinite, or censoring leaves it unknown.
+        InputError: If a moment of the target is infinite, or censoring leaves it unknown.
 
     Examples:
         >>> float(ph.constraints.moments([1.0, 3.0], 1).violation(ph.PH([1.0], [[-0.5]])))

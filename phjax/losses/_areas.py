@@ -227,7 +227,7 @@ def pdf_area(target: TargetLike) -> AbstractLoss:
         The loss, from 0 to 2.
 
     Raises:
-        ValueError: If the target's curve is unknown, as for intervals, truncation or moments.
+        InputError: If the target's curve is unknown, as for intervals, truncation or moments.
 
     Examples:
         >>> round(float(ph.losses.pdf_area(ph.PH([1.0], [[-1.0]]))(ph.PH([1.0], [[-2.0]]))), 4)
@@ -248,7 +248,7 @@ def cdf_area(target: TargetLike) -> AbstractLoss:
         The loss, in units of time.
 
     Raises:
-        ValueError: If the target's curve is unknown, as for intervals, truncation or moments.
+        InputError: If the target's curve is unknown, as for intervals, truncation or moments.
 
     Examples:
         >>> round(float(ph.losses.cdf_area(ph.PH([1.0], [[-1.0]]))(ph.PH([1.0], [[-2.0]]))), 4)
@@ -269,7 +269,7 @@ def kolmogorov(target: TargetLike) -> AbstractLoss:
         The loss, from 0 to 1.
 
     Raises:
-        ValueError: If the target's curve is unknown, as for intervals, truncation or moments.
+        InputError: If the target's curve is unknown, as for intervals, truncation or moments.
 
     Examples:
         >>> round(float(ph.losses.kolmogorov(ph.PH([1.0], [[-1.0]]))(ph.PH([1.0], [[-2.0]]))), 4)

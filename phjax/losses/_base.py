@@ -16,6 +16,7 @@ from jaxtyping import ArrayLike, Float
 
 from phjax._checks import positive_number, refuse
 from phjax._distributions.base import AbstractDistribution, for_each_member, kernel_of
+from phjax._errors import InputError
 from phjax._numerics.backend import (
     Scalar,
     absolute,
@@ -176,7 +177,7 @@ class AbstractBuiltIn(AbstractLoss):
         kernel = kernel_of(dist)
         value = self._term(None, kernel.step).value(kernel)
         if not is_traced(value) and np.isnan(value):
-            raise ValueError(
+            raise InputError(
                 f"The loss {self.name} cannot be computed for this distribution: its parameters "
                 "are NaN, or its rates are out of all proportion to the target's times."
             )
@@ -224,7 +225,7 @@ class Compressed(AbstractBuiltIn):
             "loss.compressed(step=...) with the model's step, or with None if it is continuous."
         )
         if step is None or own is None:
-            raise ValueError(f"This loss was compressed for the other kind of time: use {advice}")
+            raise InputError(f"This loss was compressed for the other kind of time: use {advice}")
         validity = refuse(
             absolute(step / own - 1) > 1e-12,
             f"This loss was compressed for another step: use {advice}",

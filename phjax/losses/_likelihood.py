@@ -48,7 +48,7 @@ def nll(target: TargetLike) -> AbstractLoss:
         The loss, in nats a row.
 
     Raises:
-        ValueError: If the target is only moments.
+        InputError: If the target is only moments.
 
     Examples:
         >>> round(float(ph.losses.nll([1.0, 3.0])(ph.PH([1.0], [[-1.0]]))), 9)
@@ -67,7 +67,7 @@ def cross_entropy(target: TargetLike) -> AbstractLoss:
         The loss, in nats.
 
     Raises:
-        ValueError: If the target is only moments.
+        InputError: If the target is only moments.
 
     Examples:
         >>> exponential = ph.PH([1.0], [[-1.0]])

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from phjax._checks import refuse, reject, whole_number
+from phjax._errors import InputError
 from phjax._kernels.base import Kernel
 from phjax._numerics.backend import (
     Scalar,
@@ -88,7 +89,7 @@ class QuantilesTerm(RelativeTerm):
 
     def observe(self, kernel: Kernel) -> Float[Tensor, " p"]:
         if kernel.step is not None:
-            raise ValueError("A discrete model's quantiles have no gradient: use cdf_at instead.")
+            raise InputError("A discrete model's quantiles have no gradient: use cdf_at instead.")
         return kernel.ppf(self.levels)
 
 
@@ -231,14 +232,14 @@ class AbstractAtPoints(AbstractMatching):
     def of(cls, points: ArrayLike, values: TargetLike, weights: ArrayLike | None) -> Self:
         at = as_floats(points).flatten()
         if len(at) == 0:
-            raise ValueError(f"{cls._label} needs at least one point.")
+            raise InputError(f"{cls._label} needs at least one point.")
         source: AbstractTarget | Tensor
         if is_target(values):
             source = as_distribution_target(values, f"The loss {cls._label}")
         else:
             source = namespace(values).atleast_1d(as_floats(values)).copy()
             if source.shape != at.shape:
-                raise ValueError(
+                raise InputError(
                     f"{cls._label} has {len(at)} points but values of shape {source.shape}. "
                     "To take them from data, pass ph.Sample(data)."
                 )
@@ -361,7 +362,7 @@ def moments(
         The loss, a sum of squares.
 
     Raises:
-        ValueError: If a moment of the target is infinite, or censoring leaves it unknown.
+        InputError: If a moment of the target is infinite, or censoring leaves it unknown.
 
     Examples:
         >>> loss = ph.losses.moments(ph.Moments([1.0, 2.0, 6.0]))
@@ -387,7 +388,7 @@ def pdf_at(x: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None
         The loss, a sum of squares.
 
     Raises:
-        ValueError: If a point is out of range, or the lengths differ.
+        InputError: If a point is out of range, or the lengths differ.
 
     Examples:
         >>> float(ph.losses.pdf_at([0.0], [3.0])(ph.PH([1.0], [[-1.0]])))
@@ -409,7 +410,7 @@ def cdf_at(x: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None
         The loss, a sum of squares.
 
     Raises:
-        ValueError: If a point is out of range, or the lengths differ.
+        InputError: If a point is out of range, or the lengths differ.
 
     Examples:
         >>> result = ph.fit(None, order=1, loss=ph.losses.cdf_at([2.0], [0.5]))
@@ -434,7 +435,7 @@ def quantiles(
         The loss, a sum of squares.
 
     Raises:
-        ValueError: If a point is out of range, or the lengths differ.
+        InputError: If a point is out of range, or the lengths differ.
 
     Examples:
         >>> median = ph.losses.quantiles([0.5], [np.e * np.log(2)])
@@ -457,7 +458,7 @@ def lst_at(s: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None
         The loss, a sum of squares.
 
     Raises:
-        ValueError: If a point is out of range, or the lengths differ.
+        InputError: If a point is out of range, or the lengths differ.
 
     Examples:
         >>> float(ph.losses.lst_at([1.0], [0.25])(ph.PH([1.0], [[-1.0]])))
@@ -478,7 +479,7 @@ def tail(target: TargetLike, *, depth: float | None = None) -> AbstractLoss:
         The loss, a sum of squares over 32 quantiles.
 
     Raises:
-        ValueError: If the target's tail does not reach that depth.
+        InputError: If the target's tail does not reach that depth.
 
     Examples:
         >>> exponential = ph.PH([1.0], [[-1.0]])
@@ -491,7 +492,7 @@ def tail(target: TargetLike, *, depth: float | None = None) -> AbstractLoss:
 def checked_weights(given: ArrayLike | None, count: int) -> Float[Tensor, " count"]:
     weights = as_floats(1.0 if given is None else given)
     if weights.shape not in ((), (count,)):
-        raise ValueError(f"weights must be one number or {count}, not of shape {weights.shape}.")
+        raise InputError(f"weights must be one number or {count}, not of shape {weights.shape}.")
     bad = ~((weights >= 0) & (weights < np.inf)) | (weights.sum() == 0)
     validity = reject(
         bad, weights, "weights", "weights must be finite, not negative, and not all zero."

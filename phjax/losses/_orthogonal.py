@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from phjax._checks import positive_scalar, refuse, reject
+from phjax._errors import InputError
 from phjax._kernels.base import Kernel
 from phjax._numerics.backend import (
     Scalar,
@@ -154,7 +155,7 @@ class Orthogonal(AbstractCompressible, AbstractBuiltInSquares):
 
     def _term(self, level: int | None, step: Scalar | None) -> OrthogonalTerm:
         if step is not None:
-            raise ValueError(
+            raise InputError(
                 "Orthogonal distance needs a density: use pdf_area for a discrete model."
             )
         x, y, weights = self._points()
@@ -197,7 +198,7 @@ def orthogonal(
         The loss, a sum of squares. It needs a continuous model.
 
     Raises:
-        ValueError: If a point is not finite, or the points enclose no area.
+        InputError: If a point is not finite, or the points enclose no area.
 
     Examples:
         >>> x = np.linspace(0, 5, 40)
@@ -211,7 +212,7 @@ def orthogonal(
     else:
         source = times, values = as_floats(x).copy(), as_floats(density_values).copy()
         if times.ndim != 1 or times.shape != values.shape:
-            raise ValueError(
+            raise InputError(
                 f"Give one density value for each time, not {values.shape} for {times.shape}."
             )
     scales = None if scale is None else as_floats(scale).reshape(-1)

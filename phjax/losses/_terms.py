@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.phase_type import as_distribution
+from phjax._errors import InputError
 from phjax._kernels.base import Kernel
 from phjax._numerics.backend import Scalar, Tensor, absolute, as_floats, namespace
 from phjax._numerics.records import Record, static
@@ -138,7 +139,7 @@ class WeightedSum(Term):
         rows = []
         for weight, term in self.parts:
             if not isinstance(term, SquaresTerm):
-                raise ValueError("This loss is not a sum of squares, so it has no residuals.")
+                raise InputError("This loss is not a sum of squares, so it has no residuals.")
             rows.append(namespace(weight).sqrt(weight) * term.residuals(kernel))
         return namespace(rows).concatenate(rows)
 
@@ -185,7 +186,7 @@ class WeightedSum(Term):
 def scalar(output: ArrayLike, name: str) -> Float[Tensor, ""]:
     value = as_floats(output)
     if value.size != 1:
-        raise ValueError(
+        raise InputError(
             f"The loss {name} returned shape {np.shape(value)}, not a scalar: sum or average it."
         )
     return value.reshape(())

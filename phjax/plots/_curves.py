@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._numerics.backend import Tensor
 from phjax._targets.coerce import TargetLike
 from phjax.plots._axes import DATA, FIT, axes, with_legend
@@ -32,7 +33,7 @@ def density(fit: Fit, target: TargetLike | None = None, ax: Axes | None = None) 
         The axes.
 
     Raises:
-        ValueError: If the fit is a stack, or nothing in the sample ended.
+        InputError: If the fit is a stack, or nothing in the sample ended.
 
     Examples:
         >>> ph.plots.density(ph.least_variable(2), [0.5, 1.0, 2.0]).get_title()
@@ -53,7 +54,7 @@ def cdf(fit: Fit, target: TargetLike | None = None, ax: Axes | None = None) -> A
         The axes.
 
     Raises:
-        ValueError: If the fit is a stack, or nothing in the sample ended.
+        InputError: If the fit is a stack, or nothing in the sample ended.
 
     Examples:
         >>> ph.plots.cdf(ph.least_variable(2), [0.5, 1.0, 2.0]).get_title()
@@ -74,7 +75,7 @@ def survival(fit: Fit, target: TargetLike | None = None, ax: Axes | None = None)
         The axes.
 
     Raises:
-        ValueError: If the fit is a stack, or nothing in the sample ended.
+        InputError: If the fit is a stack, or nothing in the sample ended.
 
     Examples:
         >>> ph.plots.survival(ph.least_variable(2), [0.5, 1.0, 2.0]).get_title()
@@ -95,7 +96,7 @@ def hazard(fit: Fit, target: TargetLike | None = None, ax: Axes | None = None) -
         The axes.
 
     Raises:
-        ValueError: If the fit is a stack, or nothing in the sample ended.
+        InputError: If the fit is a stack, or nothing in the sample ended.
 
     Examples:
         >>> ph.plots.hazard(ph.least_variable(2), [0.5, 1.0, 2.0]).get_title()
@@ -116,7 +117,7 @@ def qq(fit: Fit, target: TargetLike, ax: Axes | None = None) -> Axes:
         The axes.
 
     Raises:
-        ValueError: If the fit is a stack, or nothing in the sample ended.
+        InputError: If the fit is a stack, or nothing in the sample ended.
 
     Examples:
         >>> ph.plots.qq(ph.least_variable(2), [0.5, 1.0, 2.0]).get_title()
@@ -124,7 +125,7 @@ def qq(fit: Fit, target: TargetLike, ax: Axes | None = None) -> Axes:
     """
     evidence = Evidence(fit, target)
     if evidence.steps is None:
-        raise ValueError("A Q-Q plot needs a sample or a density as the target.")
+        raise InputError("A Q-Q plot needs a sample or a density as the target.")
     return draw_qq(evidence, ax)
 
 

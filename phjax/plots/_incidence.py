@@ -8,6 +8,7 @@ import numpy as np
 
 from phjax._distributions.base import kernel_of
 from phjax._distributions.causes import AbstractCompeting
+from phjax._errors import InputError
 from phjax._kernels.base import index_of_cause
 from phjax._targets.coerce import TargetLike
 from phjax._targets.nonparametric import aalen_johansen
@@ -33,7 +34,7 @@ def incidence(fit: Fit, target: TargetLike | None = None, ax: Axes | None = None
         The axes.
 
     Raises:
-        ValueError: If the fit has no causes.
+        InputError: If the fit has no causes.
 
     Examples:
         >>> dist = ph.CompetingPH([1.0], [[-2.0]], [[0.25, 0.75]], ["relapse", "death"])
@@ -46,7 +47,7 @@ def incidence(fit: Fit, target: TargetLike | None = None, ax: Axes | None = None
 def draw_incidence(evidence: Evidence, ax: Axes | None) -> Axes:
     dist, view = cast(AbstractCompeting, evidence.dist), evidence.view
     if not (causes := kernel_of(dist).causes):
-        raise ValueError("This fit has no causes. Fit a sample that has, as Sample(..., cause=).")
+        raise InputError("This fit has no causes. Fit a sample that has, as Sample(..., cause=).")
     ax = axes(ax, "Cumulative incidence", evidence.quantity, "P(ended by this cause)")
     x = np.linspace(0, evidence.end, 500)
     for index, cause in enumerate(causes):

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from phjax._distributions.phase_type import PH
+from phjax._errors import InputError
 from phjax._regression.frames import Column, CovariatesLike, checked_columns, named_columns
 from phjax._regression.likelihood import observed_sample
 from phjax._regression.prediction import distributions
@@ -75,7 +76,7 @@ def groups(
         The axes.
 
     Raises:
-        ValueError: If there is no such column, or it has over eight categories.
+        InputError: If there is no such column, or it has over eight categories.
 
     Examples:
         >>> times, columns = [1.0, 3.0, 4.0, 8.0], {"treated": [0, 0, 1, 1]}
@@ -163,7 +164,7 @@ def _groups_of(name: str, column: Column) -> Iterator[tuple[str, np.ndarray]]:
         )
         return
     if column.is_categorical:
-        raise ValueError(
+        raise InputError(
             f"'{name}' has {len(levels):,} categories; at most {_MOST_GROUPS} can be drawn."
         )
     quarters = np.searchsorted(np.quantile(values, [0.25, 0.5, 0.75]), values)

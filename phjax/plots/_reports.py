@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from phjax._distributions.base import kernel_of
+from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._regression.result import Regression
 from phjax._results.result import Result, model_label
@@ -93,7 +94,7 @@ def trade_off(result: Result, ax: Axes | None = None) -> Axes:
         The axes.
 
     Raises:
-        ValueError: If the result is from elsewhere, or was saved.
+        InputError: If the result is from elsewhere, or was saved.
 
     Examples:
         >>> times = np.random.default_rng(0).gamma(4.0, size=500)
@@ -101,7 +102,7 @@ def trade_off(result: Result, ax: Axes | None = None) -> Axes:
         'What phases buy'
     """
     if (table := getattr(result, "trade_off", None)) is None:
-        raise ValueError(
+        raise InputError(
             "A trade-off needs a result straight from auto_fit, not one that was saved. For a "
             "sweep, use plots.criteria."
         )
@@ -142,7 +143,7 @@ def diagnostics(
     """
     if isinstance(fit, Regression):
         if not (isinstance(target, Sample) and target.covariates):
-            raise ValueError(
+            raise InputError(
                 "A regression's sheet needs a sample from ph.read(..., covariates=). Or draw its "
                 "panels: plots.coefficients, plots.groups and plots.residuals."
             )

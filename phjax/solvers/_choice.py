@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TypeAlias, cast
 
 from phjax._checks import whole_number
+from phjax._errors import InputError
 from phjax._numerics.backend import is_traced
 from phjax.solvers._base import AbstractSolver
 from phjax.solvers._bfgs import BFGS
@@ -35,5 +36,5 @@ def checked_solver(given: SolverLike) -> AbstractSolver:
     if not is_traced(solver.max_steps):
         whole_number(solver.max_steps, "max_steps")
     if not (is_traced(solver.tolerance) or solver.tolerance >= 0):
-        raise ValueError(f"The solver's tolerance cannot be {solver.tolerance!r}.")
+        raise InputError(f"The solver's tolerance cannot be {solver.tolerance!r}.")
     return solver

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from phjax._errors import InputError
 from phjax._kernels.base import Kernel
 from phjax._numerics.backend import Scalar, Tensor, absolute, as_floats, namespace, stop_gradient
 from phjax._numerics.records import Record, static
@@ -186,7 +187,7 @@ class ModelObjective(Objective):
 
     def unflatten(self, parameters: Float[Array, " p"]) -> PyTree[Array]:
         if self.template is None:
-            raise ValueError("A solver that sets accepts_padding cannot unflatten its parameters.")
+            raise InputError("A solver that sets accepts_padding cannot unflatten its parameters.")
         return eqx.filter(from_vector(self.template, parameters), eqx.is_inexact_array)
 
     def minibatch(self, key: PRNGKeyArray, size: int) -> Objective:

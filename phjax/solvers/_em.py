@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from phjax._errors import InputError
 from phjax._numerics.backend import choose, is_traced, on_host
 from phjax._numerics.sealing import sealed
 from phjax._representations.base import model_at, point_of, unfrozen
@@ -73,12 +74,12 @@ class EM(AbstractSolver[Acceleration | Array]):
         self, loss: AbstractLoss, model: Model, constraints: tuple[AbstractConstraint, ...]
     ) -> None:
         if constraints or not is_likelihood_alone(loss):
-            raise ValueError(
+            raise InputError(
                 "EM maximises the likelihood alone, with no other loss and no constraints. "
                 "Use the default solver for those."
             )
         if not isinstance(unfrozen(model), AbstractPatterned):
-            raise ValueError(
+            raise InputError(
                 f"EM has no M-step for {type(unfrozen(model)).__name__}. Use the default solver "
                 "or, for a plain structure of phases, write it as ph.Masked."
             )
@@ -88,7 +89,7 @@ class EM(AbstractSolver[Acceleration | Array]):
         if not self.accelerate:
             return parameters
         if len(parameters) > _MOST_ACCELERATED:
-            raise ValueError(
+            raise InputError(
                 f"Accelerated EM takes at most {_MOST_ACCELERATED} parameters: "
                 "use EM(accelerate=False) or LBFGS."
             )
@@ -169,7 +170,7 @@ def em_step(
         The next model, and the loss before the step.
 
     Raises:
-        ValueError: If the model is not built in, or the loss is not the likelihood.
+        InputError: If the model is not built in, or the loss is not the likelihood.
 
     Examples:
         >>> model, _ = ph.solvers.em_step(ph.Coxian(2), [1.0, 2.0, 6.0])

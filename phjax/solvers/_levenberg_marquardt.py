@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from phjax._errors import InputError
 from phjax._numerics.backend import choose
 from phjax._numerics.sealing import sealed
 from phjax._representations.spaces import Model
@@ -51,7 +52,7 @@ class LevenbergMarquardt(AbstractSolver[Linearised]):
         self, loss: AbstractLoss, model: Model, constraints: tuple[AbstractConstraint, ...]
     ) -> None:
         if not is_squares(loss):
-            raise ValueError(
+            raise InputError(
                 "Levenberg-Marquardt needs a sum of squares: moments, the losses at chosen points, "
                 "tail, orthogonal or an AbstractSquares. Use the default solver for any other loss."
             )

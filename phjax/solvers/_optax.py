@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int, PyTree
 
 from phjax._checks import whole_number
+from phjax._errors import InputError
 from phjax._numerics.backend import batch_max, choose
 from phjax._representations.spaces import Model
 from phjax._representations.vectors import to_vector
@@ -80,7 +81,7 @@ class Optax(AbstractSolver[Training]):
         if self.batch_size is not None:
             whole_number(self.batch_size, "batch_size")
             if not any(is_likelihood(part) for _, part in parts_of(loss)):
-                raise ValueError(
+                raise InputError(
                     "Mini-batches are drawn from a likelihood, and this loss has none."
                 )
 

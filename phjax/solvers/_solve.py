@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from phjax._checks import refuse, require_x64
 from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.phase_type import as_distribution
+from phjax._errors import InputError
 from phjax._kernels.base import Kernel
 from phjax._numerics.backend import Tensor, is_traced, namespace, on_device, on_host, quiet
 from phjax._numerics.module import Module
@@ -42,7 +43,7 @@ _TOLERANCE = 1e-13
 _EQUALITY = 1e-4
 
 
-class NoFiniteStart(ValueError):
+class NoFiniteStart(InputError):
     """Its message is `NO_FINITE_START`."""
 
 
@@ -101,7 +102,7 @@ def solve(
         A `Solution`.
 
     Raises:
-        ValueError: If the loss is not finite at the start. Traced, the solution is NaN instead.
+        InputError: If the loss is not finite at the start. Traced, the solution is NaN instead.
 
     Examples:
         >>> def fitted_mean(times):

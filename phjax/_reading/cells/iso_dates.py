@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._reading.cells.shapes import ONE_DIGIT
 
 # Nanoseconds are left out, since NumPy wraps them around beyond the year 2262.
@@ -27,5 +28,5 @@ def parsed(cells: np.ndarray) -> np.ndarray:
     shapes = np.frombuffer(cells.tobytes().translate(ONE_DIGIT), cells.dtype)
     shapes = shapes[shapes != b""]
     if not (_ISO.fullmatch(shapes[0].decode()) and (shapes == shapes[0]).all()):
-        raise ValueError("The dates are not all written alike.")
+        raise InputError("The dates are not all written alike.")
     return cells.astype("M8[us]")

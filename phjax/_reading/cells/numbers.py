@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Collection
 
+from phjax._errors import InputError
+
 MISSING = {"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", ".", "-", "?"}
 LONGEST_VALUE = 400
 
@@ -19,7 +21,7 @@ _GROUPED = {
 }
 
 
-class CellError(ValueError):
+class CellError(InputError):
     """The message continues a sentence that quotes the cell."""
 
 

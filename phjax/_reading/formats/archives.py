@@ -13,6 +13,7 @@ from collections.abc import Callable
 from pathlib import PurePosixPath
 from typing import IO
 
+from phjax._errors import InputError
 from phjax._files.disk import printable
 
 ZIP_MAGIC = b"PK\x03\x04"
@@ -42,7 +43,7 @@ def unpacked(content: bytes, member: str | None, limit: int) -> tuple[bytes, str
                 content = _bounded(archive.open(name), limit)
                 member = None if member in (name, PurePosixPath(name).name) else member
     except _DAMAGE as error:
-        raise ValueError(
+        raise InputError(
             "The file is not text, and cannot be unpacked as an archive or a workbook "
             f"({printable(error)}). Is it cut short, or locked by a password?"
         ) from None
@@ -51,7 +52,7 @@ def unpacked(content: bytes, member: str | None, limit: int) -> tuple[bytes, str
 
 def _chosen(archive: zipfile.ZipFile, member: str | None) -> str:
     if "META-INF/manifest.xml" in archive.namelist():
-        raise ValueError("phjax does not read OpenDocument files. Save it as .xlsx or CSV.")
+        raise InputError("phjax does not read OpenDocument files. Save it as .xlsx or CSV.")
     names = [
         entry.filename
         for entry in archive.infolist()
@@ -60,7 +61,7 @@ def _chosen(archive: zipfile.ZipFile, member: str | None) -> str:
     named = [name for name in names if member in (name, PurePosixPath(name).name)]
     if len(named or names) != 1:
         listed = ", ".join(map(printable, names[:20])) or "it has none"
-        raise ValueError(f"Pick one of the archive's files with --sheet: {listed}.")
+        raise InputError(f"Pick one of the archive's files with --sheet: {listed}.")
     return (named or names)[0]
 
 
@@ -70,6 +71,6 @@ def _bounded(stream: IO[bytes] | io.BufferedIOBase, limit: int) -> bytes:
     with stream:
         while chunk := stream.read(2**24):
             if (size := size + len(chunk)) > limit:
-                raise ValueError(f"The file unpacks to more than the limit of {limit >> 20:,} MiB.")
+                raise InputError(f"The file unpacks to more than the limit of {limit >> 20:,} MiB.")
             chunks.append(chunk)
     return b"".join(chunks)

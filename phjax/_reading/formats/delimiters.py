@@ -6,6 +6,7 @@ import csv
 import re
 from collections.abc import Iterator
 
+from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._reading.cells.dates import resembles_date
 from phjax._reading.cells.kinds import is_one_value, is_quantity, is_value
@@ -33,7 +34,7 @@ def split_rows(lines: Iterator[str], mark: str) -> Iterator[tuple[int, list[str]
             yield start, row
             start = reader.line_num + 1
     except csv.Error as error:
-        raise ValueError(
+        raise InputError(
             f"Line {start} cannot be read: {error}. Check its quotation marks."
         ) from None
 
@@ -120,7 +121,7 @@ def _comma_or_none(
         return ","
     if decimal is not None or normalised(above) in known:
         return _NO_DELIMITER
-    raise ValueError(
+    raise InputError(
         f"Line {first[0]}: '{printable(first[1])}' could be one number or two columns. "
         "Say --decimal , for one number, or --delimiter , --time 1 for two columns."
     )
@@ -139,7 +140,7 @@ def _check_spaces(lines: dict[int, str], known: set[str]) -> None:
     days = len(lines[header].split()) == 1 and any(match["days"] for match in spaced)
     if days or (spaced and normalised(lines[header]) in known):
         part = "days" if days else "thousands"
-        raise ValueError(
+        raise InputError(
             f"Line {header}: below this, a space could separate columns or {part}. "
             f"Say --delimiter space for columns, or --delimiter ';' for {part}."
         )

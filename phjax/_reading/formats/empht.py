@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._reading.table import ArrayTable, check_row_count
 from phjax._results.warnings import announce
@@ -21,7 +22,7 @@ def is_empht(content: bytes) -> bool:
 
 def empht_table(content: bytes, layout: str | None) -> ArrayTable:
     if not _ENDING.search(content[-256:]):
-        raise ValueError(
+        raise InputError(
             "An EMpht sample file ends with -1, and this one does not. Is it cut short?"
         )
     check_row_count(content.count(b"\n") - 1)
@@ -39,7 +40,7 @@ def empht_table(content: bytes, layout: str | None) -> ArrayTable:
             ]
         )
     if layout not in LAYOUTS:
-        raise ValueError(f"--empht must be one of {', '.join(LAYOUTS)}, not '{printable(layout)}'.")
+        raise InputError(f"--empht must be one of {', '.join(LAYOUTS)}, not '{printable(layout)}'.")
     tokens = ((line, token) for line, row in rows for token in row)
     lines, records = [], []
     for line, first in tokens:
@@ -49,7 +50,7 @@ def empht_table(content: bytes, layout: str | None) -> ArrayTable:
             upper = float(next(tokens)[1]) if kind == 2 else (np.inf, lower)[kind]
             records.append((lower, upper, float(next(tokens)[1]) if "weighted" in layout else 1.0))
         except (ValueError, StopIteration):
-            raise ValueError(
+            raise InputError(
                 f"Line {line} does not follow EMpht's layout '{layout}'. Name it with --empht."
             ) from None
         lines.append(line)
@@ -73,7 +74,7 @@ def _layout(rows: list[tuple[int, list[str]]]) -> str:
         return "censored"
     if sizes == {2} and not (flagged and lengths == {2}):
         return "weighted"
-    raise ValueError(
+    raise InputError(
         f"Line {rows[0][0]}: this looks like an EMpht sample, but its layout is unclear. "
         f"Name it with --empht: {', '.join(LAYOUTS)}."
     )

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._reading.cells.kinds import is_one_value, is_quantity
 from phjax._reading.formats.grid import Row
@@ -44,7 +45,7 @@ class FixedLayout(NamedTuple):
             cuts = [next((i for i in gap if line[i : i + 1] in ("", " ")), -1) for gap in gaps]
             split = -1 in cuts
         if split:
-            raise ValueError(
+            raise InputError(
                 f"Line {number} does not keep to the columns: '{printable(line)}'. Mend it, or "
                 "give each column's width with --widths."
             )
@@ -56,7 +57,7 @@ def given_layout(widths: str | Sequence[int]) -> FixedLayout:
         str(width).strip() for width in (widths.split(",") if isinstance(widths, str) else widths)
     ]
     if not texts or not all(text.isdecimal() and int(text) for text in texts):
-        raise ValueError(f"--widths takes whole numbers such as 6,10,4, not {printable(widths)}.")
+        raise InputError(f"--widths takes whole numbers such as 6,10,4, not {printable(widths)}.")
     edges = itertools.accumulate(map(int, texts), initial=0)
     return FixedLayout([Span(*pair) for pair in itertools.pairwise(edges)], given=True)
 

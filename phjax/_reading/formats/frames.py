@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._reading.table import ArrayTable
 
@@ -45,8 +46,8 @@ def parquet_table(content: bytes, limit: int) -> ArrayTable:
         if max(stored, 8 * about.num_rows * about.num_columns) <= limit:
             return _pandas_table(file.read().to_pandas())
     except (pyarrow.ArrowException, OSError) as error:
-        raise ValueError(f"The file is not readable as Parquet ({printable(error)}).") from None
-    raise ValueError(f"The file unpacks to more than the limit of {limit >> 20:,} MiB.")
+        raise InputError(f"The file is not readable as Parquet ({printable(error)}).") from None
+    raise InputError(f"The file unpacks to more than the limit of {limit >> 20:,} MiB.")
 
 
 def _pandas_table(frame: pd.DataFrame) -> ArrayTable:

@@ -12,6 +12,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._reading.cells.kinds import is_quantity
 from phjax._reading.formats.headers import locate_data
@@ -36,7 +37,7 @@ class Grid(Table):
         texts = [list(map(text_of, cells)) for _, cells in start]
         header, first = locate_data(texts, known)
         if first == len(start):
-            raise ValueError("The file has no rows of data: it is empty, or holds no numbers.")
+            raise InputError("The file has no rows of data: it is empty, or holds no numbers.")
         self.first_line, self.head = start[first][0], texts[first:]
         self.header_line = self.first_line if header is None else start[header][0]
         self.names = None if header is None else texts[header]
@@ -77,7 +78,7 @@ class Grid(Table):
         short = len(row) < self.width and self.delimiter is not None
         if short or any(map(text_of, row[self.width :])):
             shown = printable((self.delimiter or " ").join(map(text_of, row)))
-            raise ValueError(
+            raise InputError(
                 f"Line {line} has {len(row)} values, not {self.width}: '{shown}'. Mend it, or name "
                 "the layout with --delimiter and --decimal, or with --widths."
             )

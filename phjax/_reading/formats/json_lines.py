@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._reading.table import ArrayTable, check_row_count
 from phjax._targets.columns import float_of
@@ -37,11 +38,11 @@ def json_table(content: bytes) -> ArrayTable:
     for row, record in enumerate(records):
         if not isinstance(record, dict):
             place = f"Line {lines[row]}" if lines else f"Row {row + 1}"
-            raise ValueError(f'{place} is not a JSON object such as {{"time": 1.5}}. Mend it.')
+            raise InputError(f'{place} is not a JSON object such as {{"time": 1.5}}. Mend it.')
         for key, value in _flattened(record, ""):
             if key not in columns:
                 if len(columns) == _MOST_KEYS:
-                    raise ValueError(f"The file has more than {_MOST_KEYS:,} keys. Keep fewer.")
+                    raise InputError(f"The file has more than {_MOST_KEYS:,} keys. Keep fewer.")
                 columns[key] = np.full(len(records), None)
             columns[key][row] = value
     return ArrayTable(list(columns), list(columns.values()), lines)
@@ -52,7 +53,7 @@ def _parsed(text: bytes, line: int) -> object:
         return json.loads(text)
     except (ValueError, RecursionError) as error:
         line += getattr(error, "lineno", 1) - 1
-        raise ValueError(
+        raise InputError(
             f"Line {line} is not valid JSON ({printable(getattr(error, 'msg', error))}). "
             "Put one whole object on each line."
         ) from None

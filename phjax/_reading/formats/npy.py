@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._reading.table import ArrayTable
 
@@ -43,10 +44,10 @@ def _array(content: bytes) -> np.ndarray:
         array = array.reshape(shape, order="F" if fortran else "C")
     except Exception as error:
         # NumPy's header parser raises several kinds of error on a damaged file.
-        raise ValueError(
+        raise InputError(
             f"The .npy file is damaged, or holds Python objects ({printable(error)}). "
             "Save a plain numeric array."
         ) from None
     if array.ndim not in ((1,) if dtype.names else (1, 2)) or math.prod(shape[1:]) > _MOST_COLUMNS:
-        raise ValueError(f"The .npy file has shape {shape}; it needs one row for each observation.")
+        raise InputError(f"The .npy file has shape {shape}; it needs one row for each observation.")
     return array

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import cast
 
+from phjax._errors import InputError
 from phjax._files.disk import Source, read_bytes
 from phjax._reading.formats import archives, empht, frames, json_lines, npy, text, workbooks
 from phjax._reading.names import KNOWN_NAMES, normalised
@@ -32,7 +33,7 @@ def open_table(
     if content.startswith(frames.PARQUET_MAGIC) and b"\0" in content:
         return frames.parquet_table(content, MAX_FILE_BYTES)
     if content.startswith(_OLD_WORKBOOK_MAGIC):
-        raise ValueError(
+        raise InputError(
             "The file is not text, but an .xls workbook or one with a password. "
             "Save it as plain .xlsx or CSV."
         )

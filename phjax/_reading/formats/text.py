@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._reading.cells import iso_dates
 from phjax._reading.cells.numbers import could_be_grouped, is_number
@@ -42,12 +43,12 @@ def as_utf8(content: bytes, encoding: str | None) -> bytes:
         if encoding is not None:
             content = content.decode(encoding).encode()
     except (UnicodeError, LookupError) as error:
-        raise ValueError(
+        raise InputError(
             f"The file cannot be read as {encoding} ({error}). Name its --encoding."
         ) from None
     content = content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
     if b"\0" in content:
-        raise ValueError("The file is not text. Save it as CSV, .xlsx, Parquet or .npy.")
+        raise InputError("The file is not text. Save it as CSV, .xlsx, Parquet or .npy.")
     try:
         content.isascii() or content.decode()
     except UnicodeError:
@@ -72,7 +73,7 @@ def text_grid(content: bytes, options: Options, known: set[str], several: bool) 
         return Grid(lambda: layout.rows(_lines(content)), known)
     mark = _DELIMITER_NAMES.get(str(delimiter), str(delimiter))
     if len(mark) != 1 or mark in '"\r\n':
-        raise ValueError(
+        raise InputError(
             f"--delimiter must be one character, tab or space, not '{printable(mark)}'."
         )
     return _Delimited(content, mark, bool(declared), options, known)
@@ -185,7 +186,7 @@ def _lines(content: bytes) -> Iterator[str]:
     stream = _stream(content)
     for number, line in enumerate(iter(lambda: stream.readline(_LONGEST_LINE), ""), 1):
         if len(line) == _LONGEST_LINE:
-            raise ValueError(
+            raise InputError(
                 f"Line {number} is over a million characters long. Put one row on each line."
             )
         yield line

@@ -10,6 +10,7 @@ import zipfile
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._reading.formats.grid import Grid
 from phjax._reading.table import Merged, text_of
@@ -41,12 +42,12 @@ def workbook_grid(content: bytes, sheet: str | None, known: set[str]) -> Grid:
             titles, sheets = _sheets(content, sheet)
     except Exception as error:
         # A damaged workbook can fail anywhere in the zip and XML readers.
-        raise ValueError(
+        raise InputError(
             f"The file is not a readable .xlsx workbook ({printable(error)})."
         ) from None
     filled = [rows for rows in sheets if rows]
     if len(filled) > 1 or not sheets:
-        raise ValueError(
+        raise InputError(
             f"Pick one of the sheets with --sheet: {', '.join(map(printable, titles))}."
         )
     rows = filled[0] if filled else {}
@@ -58,7 +59,7 @@ def _sheets(content: bytes, title: str | None) -> tuple[list[str], list[Sheet]]:
     """The titles of the visible sheets, and the cells of those or of the one that is named."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(member.file_size for member in archive.infolist()) > _MOST_UNPACKED_BYTES:
-            raise ValueError(f"it unpacks to more than {_MOST_UNPACKED_BYTES >> 20} MiB")
+            raise InputError(f"it unpacks to more than {_MOST_UNPACKED_BYTES >> 20} MiB")
     book = _open(content, formulas=False)
     visible = [page.title for page in book.worksheets if page.sheet_state == "visible"]
     sheets = []
@@ -87,7 +88,7 @@ def _lines(page: ReadOnlyWorksheet) -> Iterator[tuple[int, tuple[ReadOnlyCell, .
     page.reset_dimensions()
     for line, cells in enumerate(page.iter_rows(), 1):
         if line > _MOST_SHEET_ROWS:
-            raise ValueError("a sheet has more rows than Excel allows")
+            raise InputError("a sheet has more rows than Excel allows")
         yield line, cells
 
 
