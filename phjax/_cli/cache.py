@@ -10,19 +10,27 @@ from pathlib import Path
 import jax
 import platformdirs
 
+from phjax._cli.output import warn
+from phjax._files.private_folders import make_private_folder, open_to_others
+
 
 def use_disk_cache(wanted: bool) -> None:
     """A cache that cannot be written or read only costs a compilation."""
     if not wanted:
         jax.config.update("jax_enable_compilation_cache", False)
         return
-    folder = (
-        Path(os.environ.get("PHJAX_CACHE_DIR") or platformdirs.user_cache_dir("phjax")) / "compiled"
-    )
+    home = Path(os.environ.get("PHJAX_CACHE_DIR") or platformdirs.user_cache_dir("phjax"))
     try:
-        # Compiled programs are code, so no one else may plant one.
-        folder.mkdir(0o700, parents=True, exist_ok=True)
+        make_private_folder(folder := Path(os.path.realpath(home / "compiled")))
+        shared = open_to_others(folder)
     except OSError:
+        return
+    if shared is not None:
+        # Compiled programs are code, so no one else may be able to plant one.
+        warn(
+            f"No compiled programs are kept, because other users may write to {shared}. Make it "
+            "private, or set PHJAX_CACHE_DIR to a folder of your own."
+        )
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

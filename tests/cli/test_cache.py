@@ -31,6 +31,14 @@ def test_the_disk_cache_does_no_harm(tmp_path):
         entry.write_bytes(b"damaged")
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX modes")
+def test_a_cache_that_others_may_write_to_is_not_used(tmp_path):
+    (tmp_path / "compiled").mkdir()
+    (tmp_path / "compiled").chmod(0o777)
+    assert b"other users may write to" in command(cache=tmp_path).stderr
+    assert not list((tmp_path / "compiled").iterdir())
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_a_progress_bar_on_a_terminal(tmp_path):
     import termios
