@@ -10,15 +10,16 @@ import numpy as np
 
 from phjax import export as exporters
 from phjax._cli.output import check_outputs, say
+from phjax._cli.rows import parse_row
 from phjax._distributions.extended import base_of
 from phjax._distributions.phase_type import matrix_kernel
 from phjax._errors import InputError
-from phjax._files.disk import printable, write_atomically
+from phjax._files.disk import write_atomically
 from phjax._files.saved import Saved, load_record
 from phjax._files.saved_results import result_from
 from phjax._files.tools import empht_text, prism_paths
 from phjax._numerics.backend import Tensor
-from phjax._regression.result import Regression, coding_of
+from phjax._regression.result import Regression
 from phjax._representations.mixtures import branches_of
 from phjax._results.result import aligned, describe
 from phjax._results.table import text_table
@@ -48,21 +49,6 @@ def at_row(dist: Saved, record: dict[str, Any], source: str, at: str | None) -> 
         return dist
     fit = cast(Regression, result_from(dist, record, source))
     return cast(Saved, fit.predict(parse_row(at, fit)))
-
-
-def parse_row(at: str | None, fit: Regression) -> dict[str, float | str]:
-    if at is None or not all("=" in pair for pair in at.split(",")):
-        example = ",".join(f"{printable(name)}=..." for name in coding_of(fit).variables)
-        raise InputError(f"This is a regression: give one row's covariates, as --at {example}")
-    pairs = (pair.split("=", 1) for pair in at.split(","))
-    return {name.strip(): _value(text.strip()) for name, text in pairs}
-
-
-def _value(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
 
 
 @click.command()

@@ -1,0 +1,70 @@
+"""The flag --at, which gives the covariates of one row of a regression."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from phjax._errors import InputError
+from phjax._regression.result import Regression, coding_of
+from phjax._text import printable
+
+_NEXT_PAIR = re.compile(r",(?=[^,=]*=)|\Z")
+_TRUTHS = {"true": 1.0, "false": 0.0}
+
+
+def parse_row(at: str | None, fit: Regression) -> dict[str, float | str]:
+    """Reads `NAME=VALUE,...`.
+
+    Names and levels may themselves hold commas and equals signs, and a level may look like a
+    number. So the fit's own names and levels are tried first, and the longest that fits is taken.
+    """
+    coding, rest = coding_of(fit), at or ""
+    row: dict[str, float | str] = {}
+    while rest or not row:
+        name, rest = _name_and_rest(rest, coding.variables)
+        if name in row:
+            raise InputError(f"--at gives '{printable(name)}' twice.")
+        labels = coding.formula.known_labels(name) if coding.formula else []
+        row[name], rest = _value_and_rest(rest, labels, coding.variables)
+    return row
+
+
+def _name_and_rest(text: str, variables: Sequence[str]) -> tuple[str, str]:
+    if known := _known_name(text, variables):
+        return known
+    name, equals, rest = text.partition("=")
+    if not equals:
+        example = ",".join(f"{printable(name)}=..." for name in variables)
+        raise InputError(f"This is a regression: give one row's covariates, as --at {example}")
+    return name.strip(), rest
+
+
+def _known_name(text: str, variables: Sequence[str]) -> tuple[str, str] | None:
+    for name in sorted(variables, key=len, reverse=True):
+        if match := re.match(rf"\s*{re.escape(name)}\s*=", text):
+            return name, text[match.end() :]
+    return None
+
+
+def _value_and_rest(
+    text: str, labels: Sequence[object], variables: Sequence[str]
+) -> tuple[float | str, str]:
+    def ends_a_value(rest: str) -> bool:
+        is_known = rest.startswith(",") and _known_name(rest[1:], variables) is not None
+        return is_known or _NEXT_PAIR.match(rest) is not None
+
+    levels = [label for label in labels if isinstance(label, str)]
+    for start in (text, text.lstrip()):
+        for level in sorted(levels, key=len, reverse=True):
+            if start.startswith(level) and ends_a_value(rest := start[len(level) :].lstrip()):
+                return level, rest[1:]
+    commas = (match.start() for match in re.finditer(",", text))
+    end = next((comma for comma in commas if ends_a_value(text[comma:])), len(text))
+    value, rest = text[:end].strip(), text[end + 1 :]
+    if levels and len(levels) == len(labels):
+        return value, rest
+    try:
+        return _TRUTHS[value.lower()] if value.lower() in _TRUTHS else float(value), rest
+    except ValueError:
+        return value, rest
