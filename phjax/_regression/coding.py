@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +14,21 @@ from phjax._regression.formulas.design import too_many_columns
 from phjax._regression.formulas.formula import Formula, TypedFormula
 from phjax._regression.formulas.terms import MOST_COLUMNS
 from phjax._regression.frames import Column, CovariatesLike, checked_columns, named_columns
+from phjax._regression.numerals import doubts_of_labels
 
 
 class Coding(NamedTuple):
-    """`variables` are the user's columns, and `names` the coded ones."""
+    """The way from the user's columns, `variables`, to the standardised ones, `names`.
+
+    `warnings` say where the columns may not have been taken as they were meant.
+    """
 
     variables: tuple[str, ...]
     formula: Formula | None
     names: tuple[str, ...]
     means: Float[np.ndarray, " p"]
     spreads: Float[np.ndarray, " p"]
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def learnt(
@@ -38,6 +43,7 @@ class Coding(NamedTuple):
         if formula is None and len(variables) > MOST_COLUMNS:
             raise too_many_columns(f"at least {len(variables):,}")
         columns = _of_length(checked_columns(given, variables)[0], len(weights))
+        warnings = tuple(_doubts(formula, columns))
         if formula is None and any(column.is_categorical for column in columns.values()):
             formula = _sum_of(variables)
         formula = None if formula is None else formula.learnt(columns)
@@ -55,9 +61,8 @@ class Coding(NamedTuple):
                 f"The covariate '{names[index]}' is constant, and the baseline holds the intercept "
                 "already. Leave it out."
             )
-        return cls(tuple(variables), formula, tuple(names), means, spreads), (
-            matrix - means
-        ) / spreads
+        coding = cls(tuple(variables), formula, tuple(names), means, spreads, warnings)
+        return coding, (matrix - means) / spreads
 
     def standardised(
         self, covariates: CovariatesLike, rows: int | None = None
@@ -78,6 +83,15 @@ class Coding(NamedTuple):
             matrix = matrix[:, [places[name] for name in self.names]]
         matrix = (matrix - self.means) / self.spreads
         return matrix[0] if is_single and rows is None else matrix
+
+
+def _doubts(formula: Formula | None, columns: Mapping[str, Column]) -> Iterator[str]:
+    declared = {} if formula is None else formula.declared_labels()
+    for name in columns if formula is None else formula.plain_variables():
+        if name not in declared:
+            yield from doubts_of_labels(name, columns[name])
+    if formula is not None and any(call.function == "exp10" for call in formula.calls()):
+        yield "As in formulaic, exp10(x) gives x**10. For a power of ten, write I(10**x)."
 
 
 def _sum_of(variables: list[str]) -> Formula:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from phjax._errors import InputError
 from phjax._kernels.base import Cause
+from phjax._targets.columns import float_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -137,6 +138,6 @@ def _blurs_as_floats(whole: np.ndarray) -> bool:
 def label_of(cell: object) -> Any:
     """A plain Python value, the same for 1, 1.0 and True; None if it is missing."""
     if isinstance(cell, int | float | np.number | np.bool_ | decimal.Decimal):
-        number = float(cell)  # type: ignore[arg-type]
+        number = float_of(cell)
         return None if not math.isfinite(number) else int(number) if number % 1 == 0 else number
     return None if cell is None or str(cell) in ("", "<NA>", "NaT") else str(cell)

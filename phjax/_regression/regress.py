@@ -130,7 +130,7 @@ def regress(
     if network is None:
         errors = slope_errors(fitted.problem, study, fitted.finish.point, len(fit.coefficients))
         fit = dataclasses.replace(fit, _errors=errors)
-    fit = dataclasses.replace(fit, warnings=tuple(warnings_on(fit, fitted, study)))
+    fit = dataclasses.replace(fit, warnings=(*coding.warnings, *warnings_on(fit, fitted, study)))
     announce(fit.warnings)
     return fit
 

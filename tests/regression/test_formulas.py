@@ -172,6 +172,12 @@ def test_a_saved_formula_never_learns_from_the_rows_that_it_predicts(tmp_path):
         loaded_with(tmp_path, states={"pairs": []}).predict(COLUMNS)
 
 
+@pytest.mark.parametrize(("text", "row"), [("I(x == 1)", {"x": "1"}), ("I(g == '1')", {"g": 1})])
+def test_labels_are_not_compared_with_numbers(text, row):
+    with pytest.raises(ph.InputError, match="compares labels with numbers"):
+        Formula.of(text).matrix(checked_columns(row, list(row))[0])
+
+
 @pytest.mark.parametrize("function", ["center", "np.cbrt"])
 def test_names_that_differ_only_by_a_space_stay_apart(function):
     text = f"center({function}(`wait time`)) + center({function}(wait_time))"

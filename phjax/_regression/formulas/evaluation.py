@@ -107,6 +107,8 @@ class Evaluation:
         # Text is only joined and compared, because "a" * 10**9 and "%999999999d" % 1 fill memory.
         if name not in _TEXT_OPERATORS and any(map(_is_text, operands)):
             raise InputError("labels can be compared and joined, but are no numbers")
+        if name in ("eq", "ne") and {_kind_of(operand) for operand in operands} == {str, float}:
+            raise InputError("it compares labels with numbers, which are never equal")
         # Python's whole numbers have no limit, and 9**9**9 would take hours.
         are_whole = all(isinstance(operand, int) for operand in operands)
         if name == "pow" and are_whole and operands[0].bit_length() * operands[1] > 2 * _MOST_BITS:
@@ -155,12 +157,22 @@ class Evaluation:
 
 def _function(name: str) -> Callable[..., Any]:
     """The name comes from one of the tables in `trees`, and from nowhere else."""
+    if name == "exp10":
+        # This is what formulaic 1.2 computes, and saved fits must go on predicting as they did.
+        return lambda x: np.power(x, 10)
     first, *attributes = name.split(".")
     return functools.reduce(getattr, attributes, formulaic_names()[first])
 
 
 def _is_text(value: Any) -> bool:
     return isinstance(value, str) or getattr(getattr(value, "dtype", None), "kind", "f") in "OUST"
+
+
+def _kind_of(value: Any) -> type | None:
+    """Text or numbers; None for a categorical type, whose labels may be either."""
+    if hasattr(value, "cat"):
+        return None
+    return str if _is_text(value) else float
 
 
 def _common_width(operands: list[Any]) -> int:

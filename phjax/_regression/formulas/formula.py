@@ -67,6 +67,10 @@ class Formula:
                 names += (n.name for n in nodes_of(factor.tree) if isinstance(n, Variable))
         return list(dict.fromkeys(names))
 
+    def plain_variables(self) -> list[str]:
+        """The columns that are factors as they stand, and so are coded by what they hold."""
+        return [f.tree.name for f in self._factors() if isinstance(f.tree, Variable)]
+
     def calls(self) -> list[Call]:
         """Its calls of known functions."""
         return [node for node in self._nodes() if isinstance(node, Call)]
@@ -114,6 +118,9 @@ class Formula:
         self, columns: Mapping[str, Column]
     ) -> tuple[list[str], Float[np.ndarray, "rows p"]]:
         """The names and values of its columns in these rows, without the intercept."""
+        for name in self.plain_variables():
+            if columns[name].is_categorical and name not in self.categories:
+                raise InputError(f"The covariate '{name}' holds labels, where numbers are needed.")
         rows = len(next(iter(columns.values())).values)
         with np.errstate(all="ignore"):
             return design_matrix(self.terms, self._coded(columns, self.states), rows)
