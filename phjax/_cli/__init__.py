@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import gc
 import os
+import sys
+import traceback
 import warnings
 
 import click
@@ -11,7 +13,10 @@ import click
 from phjax._cli import fitting, regression, saved, show, tools
 from phjax._cli.output import warn
 from phjax._distributions.phase_type import NoMatrix
+from phjax._errors import InputError
+from phjax._jobs.blame import package_of
 from phjax._results.warnings import FitWarning
+from phjax._text import escaped, for_terminal
 from phjax._version import __version__
 
 
@@ -28,14 +33,26 @@ class _Command(click.Group):
         except BrokenPipeError:
             raise
         except OSError as error:
-            name = f"{os.fsdecode(error.filename)}: " if error.filename else ""
+            name = f"{escaped(os.fsdecode(error.filename))}: " if error.filename else ""
             raise click.ClickException(f"{name}{error.strerror or error}") from None
-        except (ValueError, ImportError, NoMatrix) as error:
-            raise click.ClickException(str(error)) from None
+        except (InputError, ImportError, NoMatrix) as error:
+            raise click.ClickException(for_terminal(str(error), sys.stderr)) from None
+        except ValueError as error:
+            raise click.ClickException(for_terminal(_as_fault(error), sys.stderr)) from None
         except MemoryError:
             raise click.ClickException(
                 "Out of memory: lower the order, or use fewer rows."
             ) from None
+
+
+def _as_fault(error: ValueError) -> str:
+    """An error that is no deliberate refusal must not pass for advice on the input."""
+    places = traceback.walk_tb(error.__traceback__)
+    frame, line = [place for place in places if package_of(place[0]) == "phjax"][-1]
+    return (
+        f"This may be a fault in phjax, so please report it. In {frame.f_globals['__name__']}, "
+        f"line {line}: {type(error).__name__}: {error}"
+    )
 
 
 @click.group(cls=_Command, context_settings={"help_option_names": ["-h", "--help"]})

@@ -10,9 +10,13 @@ from pathlib import Path
 from typing import IO, cast
 
 from phjax._errors import InputError
+from phjax._text import printable  # noqa: F401
 
 PathLike = str | os.PathLike[str]
 Source = PathLike | IO[bytes] | IO[str]
+# The ways in which code that takes a saved record apart fails, if the record is not as expected.
+DAMAGE = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError)
+MOST_PARAMETERS = 10**9
 
 
 def read_bytes(source: Source, limit: int) -> bytes:
@@ -57,10 +61,3 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
     finally:
         if draft.exists():
             draft.unlink()
-
-
-def printable(text: object, most: int = 60) -> str:
-    """A name from a user's file, safe for a terminal and of bounded length."""
-    text = str(text)
-    shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:most])
-    return f"{shown}..." if len(text) > most else shown

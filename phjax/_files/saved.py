@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from phjax._distributions.phase_type import DPH, PH, matrix_kernel, single
 from phjax._errors import InputError
 from phjax._files.disk import PathLike, printable, read_bytes, write_atomically
 from phjax._files.saved_regressions import regression_record
+from phjax._files.saved_trade_offs import trade_off_record
 from phjax._kernels.competing import CompetingKernel
 from phjax._regression.result import Regression
 from phjax._representations.saved import model_record
@@ -102,11 +103,11 @@ def as_record(fit: Result | Regression | AbstractDistribution) -> dict[str, Any]
         record |= _extension_record(whole)
     if record.keys() & _LATER_KEYS:
         record["format_version"] = FORMAT_VERSION
-        _distribution(record)
+        distribution_from(record)
     if not isinstance(fit, Result):
         return record | {"loglik": None}
     if fit.trade_off is not None:
-        record |= {"table": fit.trade_off.records(), "classical": fit.trade_off.classical}
+        record |= trade_off_record(fit.trade_off, as_record)
     record |= {
         "model": model_label(fit.model),
         "status": str(fit.status),
@@ -133,13 +134,18 @@ def load_record(path: PathLike, group: str | None) -> tuple[Saved, dict[str, Any
     try:
         if content.count(b",") + content.count(b"[") + content.count(b"{") > 2 * MAX_BUILT_ORDER**2:
             raise InputError("it holds too many values.")
-        record = _one_fit(json.loads(content), group)
-        return _distribution(record), record
+        record = _one_fit(json.loads(content, parse_constant=_refuse_constant), group)
+        return distribution_from(record), record
     except (json.JSONDecodeError, UnicodeError, RecursionError) as error:
         reason = f"it is damaged, or not JSON ({printable(error)}). Save the fit again."
     except (ValueError, OverflowError) as error:
         reason = str(error)
     raise InputError(f"Cannot load {printable(path, 200)}: {reason}")
+
+
+def _refuse_constant(name: str) -> NoReturn:
+    """Python reads NaN and Infinity, which are no JSON and which `save` never writes."""
+    raise InputError(f"it holds {name}, where a finite number belongs.")
 
 
 def _one_fit(record: object, group: str | None) -> dict[str, Any]:
@@ -179,7 +185,7 @@ def _extension_record(dist: ExtendedPH) -> dict[str, Any]:
     }
 
 
-def _distribution(record: dict[str, Any]) -> Saved:
+def distribution_from(record: dict[str, Any]) -> Saved:
     base = _base(record)
     if record["format_version"] == _PLAIN_VERSION or not record.keys() & _LATER_KEYS:
         return base

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from phjax._checks import positive_number
+from phjax._checks import positive_number, whole_number
 from phjax._distributions.base import AbstractDistribution
 from phjax._errors import InputError
+from phjax._files.disk import MOST_PARAMETERS
 from phjax._files.saved_formulas import formula_from, formula_record
 from phjax._kernels.regression import Linear
 from phjax._regression.coding import Coding
@@ -74,7 +75,7 @@ def regression_from(baseline: AbstractDistribution, record: dict[str, Any]) -> R
     fit = Regression(
         loglik=float(record["loglik"]),
         null_loglik=float(own["null_loglik"]),
-        n_parameters=int(record["n_parameters"]),
+        n_parameters=whole_number(record["n_parameters"], "n_parameters", 0, MOST_PARAMETERS),
         n_observations=float(record["n_observations"]),
         status=Status(record["status"]),
         warnings=tuple(map(str, record["warnings"])),

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
 import numpy as np
 
-from phjax._checks import positive_number
+from phjax._checks import positive_number, whole_number
 from phjax._distributions.base import kernel_of
 from phjax._distributions.extended import base_of
 from phjax._distributions.phase_type import matrix_kernel
 from phjax._errors import InputError
-from phjax._files.disk import PathLike, printable
-from phjax._files.saved import Saved, load_record
+from phjax._files.disk import DAMAGE, MOST_PARAMETERS, PathLike, printable
+from phjax._files.saved import Saved, distribution_from, load_record
 from phjax._files.saved_regressions import regression_from
+from phjax._files.saved_trade_offs import SavedTradeOff
 from phjax._kernels.base import Kernel
 from phjax._kernels.matrix import MatrixKernel
 from phjax._numerics.backend import quiet
@@ -57,14 +59,20 @@ def result_from(dist: Saved, record: dict[str, Any], path: PathLike) -> Result |
         if "regression" in record:
             return regression_from(dist, record)
         if "status" in record:
-            return _result(dist, record)
+            result = _result(dist, record)
+            table = SavedTradeOff(record, result, _result_of) if "classical" in record else None
+            return dataclasses.replace(result, trade_off=table)
         reason = "it holds only a distribution, which ph.load gives."
-    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
-        reason = f"its model or figures are damaged ({printable(error)}). "
+    except DAMAGE as error:
+        reason = f"its model or figures are damaged ({printable(error, 600).rstrip('.')}). "
         reason += (
             "Fit it again." if "regression" in record else "ph.load still gives its distribution."
         )
     raise InputError(f"Cannot load {printable(path, 200)} as a result: {reason}")
+
+
+def _result_of(record: dict[str, Any]) -> Result:
+    return _result(distribution_from(record), record)
 
 
 def _result(dist: Saved, record: dict[str, Any]) -> Result:
@@ -83,7 +91,7 @@ def _result(dist: Saved, record: dict[str, Any]) -> Result:
         loss=_number(record["loss"]),
         terms=_numbers(record["terms"]),
         loglik=_optional(record["loglik"]),
-        n_parameters=int(record["n_parameters"]),
+        n_parameters=whole_number(record["n_parameters"], "n_parameters", 0, MOST_PARAMETERS),
         n_observations=_optional(record["n_observations"]),
         status=Status(record["status"]),
         violations=_numbers(record["violations"]),

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 from phjax._errors import InputError
 from phjax._results.result import Result, Status, model_label, remarks
+from phjax._text import escaped
 
 # One row of a table: names, numbers and None.
 Record: TypeAlias = dict[str, Any]
@@ -106,7 +107,7 @@ class Table:
             )
             for r in records
         ]
-        result = self._results[ranks.index(min(ranks))]
+        result = self[ranks.index(min(ranks))]
         orders = sorted({record["order"] for record in records})
         tried = f"{orders[0]} to {orders[-1]}" if len(orders) > 1 else str(orders[0])
         name = _NAMES.get(criterion, criterion)
@@ -154,6 +155,11 @@ def judged_by(table: Table, criterion: str | None) -> Table:
     return table
 
 
+def stop_reason_of(table: Table) -> str | None:
+    """Why some candidates were left unfinished, if any were."""
+    return table._stopped
+
+
 def problems_of(table: Table) -> list[str]:
     problems = [f"{label} failed: {reason}" for label, reason in table.failures.items()]
     if table.unfinished:
@@ -192,4 +198,4 @@ def _cells(records: list[Record]) -> list[list[str]]:
 def _cell(name: str, value: object) -> str:
     if value is None:
         return "-"
-    return format(value, _FORMATS.get(name, ".4g")) if isinstance(value, float) else str(value)
+    return format(value, _FORMATS.get(name, ".4g")) if isinstance(value, float) else escaped(value)

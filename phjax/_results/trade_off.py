@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import final
 
 from phjax._checks import whole_number
 from phjax._errors import InputError
@@ -11,7 +10,6 @@ from phjax._results.result import Result, is_guarded, remarks
 from phjax._results.table import Record, Table, problems_of
 
 
-@final
 class TradeOff(Table):
     """What each further phase buys: a `Table` of the best fit at each size, smallest first.
 
@@ -63,11 +61,8 @@ class TradeOff(Table):
         order = whole_number(order, "The order")
         if order >= self.best().order:
             return self.best()
-        behind = {
-            index: columns["behind"]
-            for index, columns in enumerate(self._columns)
-            if self[index].order <= order
-        }
+        rows = enumerate(self.records())
+        behind = {index: row["behind"] for index, row in rows if row["order"] <= order}
         if not behind:
             raise InputError(
                 f"No fit here has order {order} or less: a guard of the tail, or constraints, "
@@ -78,7 +73,11 @@ class TradeOff(Table):
 
     def _marked(self) -> list[Record]:
         """Other criteria would only distract from the one that chose."""
-        return [record | dict.fromkeys(("aic", "bic", "loss")) for record in super()._marked()]
+        hidden = dict.fromkeys(("aic", "bic", "loss"))
+        return [
+            {"": "*" if index == self._chosen else ""} | record | hidden
+            for index, record in enumerate(self.records())
+        ]
 
     def _left_out(self) -> str:
         return "The search was cut short, and may have missed a better fit"

@@ -94,7 +94,7 @@ def trade_off(result: Result, ax: Axes | None = None) -> Axes:
         The axes.
 
     Raises:
-        InputError: If the result is from elsewhere, or was saved.
+        InputError: If the result is from elsewhere.
 
     Examples:
         >>> times = np.random.default_rng(0).gamma(4.0, size=500)
@@ -103,8 +103,7 @@ def trade_off(result: Result, ax: Axes | None = None) -> Axes:
     """
     if (table := getattr(result, "trade_off", None)) is None:
         raise InputError(
-            "A trade-off needs a result straight from auto_fit, not one that was saved. For a "
-            "sweep, use plots.criteria."
+            "A trade-off needs a result from auto_fit. For a sweep, use plots.criteria."
         )
     ax = axes(ax, "What phases buy", "order", "behind the best")
     behind = {r["order"]: r["behind"] for r in table.records()}

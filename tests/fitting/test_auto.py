@@ -58,6 +58,12 @@ def test_a_long_fit_is_saved_pickled_and_given_errors(modes, tmp_path):
     loaded = ph.load_result(tmp_path / "fit.json")
     assert loaded.model.shapes == modes.model.shapes and loaded.bic == modes.bic
     assert len(json.loads((tmp_path / "fit.json").read_text())["table"]) == len(modes.trade_off)
+    assert str(loaded.trade_off) == str(modes.trade_off)
+    smaller = loaded.trade_off.up_to(40)
+    np.testing.assert_array_equal(smaller.dist.T, modes.trade_off.up_to(40).dist.T)
+    assert smaller.loglik == modes.trade_off.up_to(40).loglik
+    ph.save(pickle.loads(pickle.dumps(loaded)), tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == (tmp_path / "fit.json").read_text()
     assert str(pickle.loads(pickle.dumps(modes)).trade_off) == str(modes.trade_off)
     for method, options in ((ph.delta_method, {}), (ph.bootstrap, {"replicates": 40})):
         mean = method(lambda d: d.mean(), loaded, times, **options)
