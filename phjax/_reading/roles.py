@@ -75,8 +75,8 @@ def _chosen(table: Table, role: str, choice: str | int) -> Column:
             return found[0]
     if role in ("start", "end", "entry", "cutoff") and text.count("+") == 1:
         return DateAndTime(*(_chosen(table, role, part) for part in text.split("+")))
-    if text.isdecimal() and 1 <= int(text) <= len(columns):
-        return columns[int(text) - 1]
+    if found := [column for column in columns if str(column.number) == text.lstrip("0")]:
+        return found[0]
     raise table.refusal(
         f"--{role} asks for column '{printable(text)}', but the columns are "
         f"{', '.join(column.label for column in columns[:30])}. Positions count from 1."
@@ -94,7 +94,7 @@ def _add_named(table: Table, roles: Roles, choices: dict[str, str | int]) -> Non
         if role == "time" and table.width > 1:
             found = [column for column in found if column.head_kind is not Kind.DATE]
         if len(found) > 1:
-            both = " and ".join(f"{column.position + 1} ({column.label})" for column in found)
+            both = " and ".join(f"{column.number} ({column.label})" for column in found)
             raise table.refusal(
                 f"columns {both} could each be the {role}. Pick one by its position, with --{role}."
             )
@@ -107,7 +107,7 @@ def _load(table: Table, roles: Roles, choices: dict[str, str | int]) -> None:
     if "by" in roles:
         table.load([roles["by"]], verbatim=True)
     if not _ways(roles):
-        table.load(table.columns)
+        table.load(column for column in table.columns if not column.is_long_text)
         return
     settled = "event" in roles or "event" in choices
     coded = [] if settled else [c for c in table.columns if c.may_have_few_codes(MOST_CODES)]

@@ -6,7 +6,7 @@ import abc
 import datetime
 import decimal
 import shlex
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,19 +16,35 @@ from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._reading.cells.codes import code_of
 from phjax._reading.cells.kinds import Kind
-from phjax._reading.cells.numbers import is_missing
+from phjax._reading.cells.numbers import LONGEST_VALUE, is_missing
 from phjax._reading.cells.shapes import Shapes
 from phjax._reading.names import normalised
 from phjax._targets.columns import MAX_ROWS, seconds_of
 
 HEAD_ROWS, TAIL_ROWS = 200, 3
 NUMBER_TYPES = (int, float, decimal.Decimal, np.number, np.bool_)
+# From here on a float cannot hold every whole number, such as a Unix time in nanoseconds.
+EXACT_WHOLES = 2**53
 
 
 class Merged(NamedTuple):
     """A cell of a workbook that a merged cell covers."""
 
     value: object
+
+
+class Categories(NamedTuple):
+    """The levels of a column that has a categorical type, in the order of that type."""
+
+    levels: Sequence[object]
+    ordered: bool = False
+
+
+def hashable_cells(objects: np.ndarray) -> np.ndarray:
+    """A cell must be hashable, so a column that holds lists becomes text."""
+    if any(kind.__hash__ is None or kind is tuple for kind in set(map(type, objects))):
+        return np.fromiter((None if x is None else str(x) for x in objects), object, len(objects))
+    return objects
 
 
 def text_of(cell: object) -> str:
@@ -55,6 +71,7 @@ class Table(abc.ABC):
     """`head` and `tail` are the first and the last rows of data, as text.
 
     `zoned` holds the positions of the columns of typed timestamps that are in UTC.
+    `whole_names` gives the position of each column that a frame names by a whole number.
     """
 
     names: Sequence[str] | None
@@ -64,6 +81,7 @@ class Table(abc.ABC):
     header_line: int | None = None
     delimiter: str | None = None
     zoned: frozenset[int] = frozenset()
+    whole_names: Mapping[int, int] = {}
 
     @abc.abstractmethod
     def values(self, positions: Sequence[int], verbatim: bool = False) -> list[np.ndarray]:
@@ -75,6 +93,14 @@ class Table(abc.ABC):
     @abc.abstractmethod
     def place(self, row: int) -> str:
         """Where the user finds this row."""
+
+    def categories(self, position: int) -> Categories | None:
+        """None unless the column has a categorical type."""
+        return None
+
+    def number(self, position: int) -> int:
+        """The position as the user counts it."""
+        return position + 1
 
     def texts_of(self, cells: np.ndarray) -> list[str]:
         """Of one of its columns."""
@@ -108,12 +134,13 @@ class ArrayTable(Table):
         arrays: Sequence[np.ndarray],
         lines: Sequence[int] | None = None,
         zoned: Iterable[int] = (),
+        categories: Mapping[int, Categories | None] | None = None,
     ) -> None:
         if not arrays or not len(arrays[0]):
             raise InputError("The table has no rows of data.")
         check_row_count(len(arrays[0]))
         self.names, self.width, self.zoned = names, len(arrays), frozenset(zoned)
-        self._arrays, self._lines = arrays, lines
+        self._arrays, self._lines, self._categories = arrays, lines, categories or {}
         self.head, self.tail = (
             list(zip(*(map(text_of, array[rows]) for array in arrays), strict=True))
             for rows in (slice(HEAD_ROWS), slice(-TAIL_ROWS, None))
@@ -122,13 +149,16 @@ class ArrayTable(Table):
     def values(self, positions: Sequence[int], verbatim: bool = False) -> list[np.ndarray]:
         return [self._arrays[position] for position in positions]
 
+    def categories(self, position: int) -> Categories | None:
+        return self._categories.get(position)
+
     def place(self, row: int) -> str:
         return f"Row {row + 1}" if self._lines is None else f"Line {self._lines[row]}"
 
 
 class Column:
     def __init__(self, table: Table, position: int) -> None:
-        self.table, self.position = table, position
+        self.table, self.position, self.number = table, position, table.number(position)
         self.name = table.names[position].strip() if table.names else ""
         self.key = normalised(self.name)
         self.head = [row[position].strip() for row in table.head if position < len(row)]
@@ -140,7 +170,7 @@ class Column:
 
     @property
     def title(self) -> str:
-        return printable(self.name) or f"column {self.position + 1}"
+        return printable(self.name) or f"column {self.number}"
 
     @property
     def label(self) -> str:
@@ -150,7 +180,7 @@ class Column:
     @property
     def argument(self) -> str:
         """How a flag names it."""
-        return shlex.quote(self.title) if self.title == self.name else str(self.position + 1)
+        return shlex.quote(self.title) if self.title == self.name else str(self.number)
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -174,11 +204,18 @@ class Column:
     @cached_property
     def kind(self) -> Kind:
         """That of most of its values."""
+        if self.is_long_text:
+            return Kind.TEXT
         typed = dict.fromkeys("biuf", Kind.NUMBER) | {"m": Kind.DURATION, "M": Kind.DATE}
         if self.values.dtype.kind in typed:
             empty = (self.values != self.values).all()
             return Kind.EMPTY if empty else typed[self.values.dtype.kind]
         return self.shapes.prevailing_kind()
+
+    @cached_property
+    def is_long_text(self) -> bool:
+        """Whether it starts with texts too long to be values or codes, and so needs no loading."""
+        return min(map(len, filter(None, self.head)), default=0) >= LONGEST_VALUE
 
     @property
     def is_empty(self) -> bool:
@@ -186,7 +223,7 @@ class Column:
 
     def may_have_few_codes(self, most: int) -> bool:
         """The first rows can rule that out, and so spare the loading."""
-        return len(set(map(code_of, self.head)) - {None}) <= most
+        return not self.is_long_text and len(set(map(code_of, self.head)) - {None}) <= most
 
     def spellings(self, most: int) -> list[str] | None:
         """Its distinct texts, or None if they are more than `most` codes."""

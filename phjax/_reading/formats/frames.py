@@ -1,15 +1,14 @@
-"""pandas and polars frames, and Parquet files."""
+"""pandas and polars frames."""
 
 from __future__ import annotations
 
-import io
+import numbers
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from phjax._errors import InputError
-from phjax._files.disk import printable
-from phjax._reading.table import ArrayTable
+from phjax._reading.formats import arrow
+from phjax._reading.table import EXACT_WHOLES, ArrayTable, Categories, hashable_cells
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,37 +16,16 @@ if TYPE_CHECKING:
 
 Frame: TypeAlias = "pd.DataFrame | pd.Series | pl.DataFrame | pl.LazyFrame | pl.Series"
 
-PARQUET_MAGIC = b"PAR1"
-
 
 def frame_table(source: object) -> ArrayTable | None:
     """None for anything but a frame or a series. Neither library is imported to find that out."""
     packages = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
     frame = source.to_frame() if hasattr(type(source), "to_frame") else source  # type: ignore[attr-defined]
-    if "pandas" in packages:
+    if "pandas" in packages and hasattr(frame, "columns"):
         return _pandas_table(frame)  # type: ignore[arg-type]
-    if "polars" in packages:
-        return _polars_table(frame.lazy().collect())  # type: ignore[union-attr]
+    if "polars" in packages and hasattr(frame, "lazy"):
+        return _polars_table(frame.lazy().collect())
     return None
-
-
-def parquet_table(content: bytes, limit: int) -> ArrayTable:
-    try:
-        import pyarrow
-        from pyarrow import parquet
-    except ImportError:
-        raise ImportError(
-            "Reading Parquet needs pyarrow: install phjax with its parquet extra."
-        ) from None
-    try:
-        file = parquet.ParquetFile(io.BytesIO(content))
-        about = file.metadata
-        stored = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-        if max(stored, 8 * about.num_rows * about.num_columns) <= limit:
-            return _pandas_table(file.read().to_pandas())
-    except (pyarrow.ArrowException, OSError) as error:
-        raise InputError(f"The file is not readable as Parquet ({printable(error)}).") from None
-    raise InputError(f"The file unpacks to more than the limit of {limit >> 20:,} MiB.")
 
 
 def _pandas_table(frame: pd.DataFrame) -> ArrayTable:
@@ -60,40 +38,73 @@ def _pandas_table(frame: pd.DataFrame) -> ArrayTable:
     numbered = list(frame.columns) == list(range(len(names)))
     series = [column for _, column in frame.items()]
     zoned = [i for i, column in enumerate(series) if _is_zoned(column)]
-    return ArrayTable(None if numbered else names, list(map(_pandas_array, series)), zoned=zoned)
+    table = ArrayTable(
+        None if numbered else names,
+        list(map(_pandas_array, series)),
+        zoned=zoned,
+        categories=dict(enumerate(map(_pandas_categories, series))),
+    )
+    table.whole_names = {
+        int(name): position
+        for position, name in enumerate(frame.columns)
+        if isinstance(name, numbers.Integral)
+    }
+    return table
 
 
 def _is_zoned(column: pd.Series) -> bool:
-    return column.dtype.kind == "M" and getattr(column.dt, "tz", None) is not None
+    return arrow.is_zoned(getattr(column.dtype, "pyarrow_dtype", column.dtype))
 
 
 def _pandas_array(column: pd.Series) -> np.ndarray:
+    if hasattr(column.dtype, "pyarrow_dtype"):
+        return arrow.arrow_cells(column.array.__arrow_array__())  # type: ignore[attr-defined]
     kind = column.dtype.kind
     if _is_zoned(column):
         column = column.dt.tz_convert("UTC").dt.tz_localize(None)
     if kind in "mM" or (kind in "biu" and not column.hasnans):
         return column.to_numpy()
     if kind in "biuf":
-        return column.to_numpy(float, na_value=np.nan)
+        floats = column.to_numpy(float, na_value=np.nan)
+        if kind == "f" or not np.any(abs(floats) >= EXACT_WHOLES):
+            return floats
     objects = column.astype(object).to_numpy(copy=True)
     objects[column.isna().to_numpy()] = None
-    return _as_cells(objects)
+    return hashable_cells(objects)
+
+
+def _pandas_categories(column: pd.Series) -> Categories | None:
+    if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type"):
+        return arrow.arrow_categories(column.array.__arrow_array__())  # type: ignore[attr-defined]
+    if column.dtype.name == "category":
+        return Categories(list(column.cat.categories), bool(column.cat.ordered))
+    return None
 
 
 def _polars_table(frame: pl.DataFrame) -> ArrayTable:
     series = frame.get_columns()
     zoned = [i for i, column in enumerate(series) if getattr(column.dtype, "time_zone", None)]
-    return ArrayTable(frame.columns, list(map(_polars_array, series)), zoned=zoned)
+    categories = dict(enumerate(map(_polars_categories, series)))
+    arrays = list(map(_polars_array, series))
+    return ArrayTable(frame.columns, arrays, zoned=zoned, categories=categories)
 
 
 def _polars_array(column: pl.Series) -> np.ndarray:
-    if not column.dtype.is_nested() and (array := column.to_numpy()).dtype.kind in "biufmM":
-        return array
-    return _as_cells(np.fromiter(column.to_list(), object, len(column)))
+    # NumPy has no type for the widest whole numbers.
+    if not (column.dtype.is_nested() or str(column.dtype).endswith("Int128")):
+        array = column.to_numpy()
+        has_blanks = column.dtype.is_integer() and array.dtype.kind == "f"
+        if array.dtype.kind in "biufmM" and not (has_blanks and np.any(abs(array) >= EXACT_WHOLES)):
+            return array
+    return hashable_cells(np.fromiter(column.to_list(), object, len(column)))
 
 
-def _as_cells(objects: np.ndarray) -> np.ndarray:
-    """A cell must be hashable, so one that holds a list becomes text."""
-    if any(kind.__hash__ is None for kind in set(map(type, objects))):
-        return np.fromiter((None if x is None else str(x) for x in objects), object, len(objects))
-    return objects
+def _polars_categories(column: pl.Series) -> Categories | None:
+    import polars as pl
+
+    if isinstance(column.dtype, pl.Enum):
+        return Categories(column.dtype.categories.to_list(), ordered=True)
+    if isinstance(column.dtype, pl.Categorical):
+        # This type has no order of its own: polars sorts it as text.
+        return Categories(sorted(column.drop_nulls().unique().to_list()))
+    return None

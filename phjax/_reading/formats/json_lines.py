@@ -1,39 +1,72 @@
-"""JSON with one object for each row: one to a line, or all in a list. Or a list of numbers."""
+"""JSON with one object for each row: one to a line, or all in a list. Or a list of values or rows."""
 
 from __future__ import annotations
 
+import contextlib
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from phjax._errors import InputError
 from phjax._files.disk import printable
-from phjax._reading.table import ArrayTable, check_row_count
+from phjax._reading.table import EXACT_WHOLES, ArrayTable, check_row_count, hashable_cells
 from phjax._targets.columns import float_of
 
 _START = re.compile(rb'\s*(\[\s*)?\{\s*"')
-_NUMBERS = re.compile(rb"\s*\[[-+.,\deE\s]*\]\s*")
+# This is surely meant as JSON, whereas other text in brackets may be a heading or a band.
+_NUMBERS = re.compile(rb"\s*\[(?:[-+.,\deE\s]++|null|NaN|Infinity)*+\]\s*")
+_BRACKET = re.compile(rb"\s*\[")
 _MOST_KEYS = 2**10
+_CELL_BYTES = 8
 
 
-def is_json(content: bytes) -> bool:
-    return bool(_START.match(content[:4096]) or _NUMBERS.fullmatch(content))
-
-
-def json_table(content: bytes) -> ArrayTable:
-    """A key within an object is named as outer.inner."""
-    lines: list[int] | None = None
-    if content.lstrip().startswith(b"["):
-        records = _parsed(content, 1)
-    else:
+def json_table(content: bytes, limit: int) -> ArrayTable | None:
+    """None if the text is not JSON. The table may take `limit` bytes."""
+    has_objects = _START.match(content[:4096])
+    if not _BRACKET.match(content):
+        if not has_objects:
+            return None
         check_row_count(content.count(b"\n") - 1)
         filled = {n: line for n, line in enumerate(content.splitlines(), 1) if line.strip()}
-        lines, records = list(filled), [_parsed(line, n) for n, line in filled.items()]
-    assert isinstance(records, list)
-    if _NUMBERS.fullmatch(content):
-        return ArrayTable(None, [np.fromiter(map(float_of, records), float)])
+        return _of_objects([_parsed(line, n) for n, line in filled.items()], list(filled), limit)
+    items = None
+    if has_objects or _NUMBERS.fullmatch(content):
+        items = _parsed(content, 1)
+    else:
+        with contextlib.suppress(InputError):
+            items = _parsed(content, 1)
+    if not isinstance(items, list):
+        return None
+    kinds = set(map(type, items))
+    if dict in kinds:
+        return _of_objects(items, None, limit)
+    return _of_rows(items) if list in kinds else ArrayTable(None, [_cells(items)])
+
+
+def _cells(values: Sequence[object]) -> np.ndarray:
+    if set(map(type, values)) <= {int, float}:
+        numbers = np.fromiter(map(float_of, values), float)
+        if not np.any(abs(numbers) >= EXACT_WHOLES):
+            return numbers
+    return hashable_cells(np.fromiter(values, object, len(values)))
+
+
+def _of_rows(rows: list[Any]) -> ArrayTable:
+    for number, row in enumerate(rows, 1):
+        if not isinstance(row, list) or len(row) != len(rows[0]) or len(row) > _MOST_KEYS:
+            raise InputError(
+                f"Row {number} is not a list of at most {_MOST_KEYS:,} values, and as many as in "
+                "the other rows. Mend it."
+            )
+    return ArrayTable(None, list(map(_cells, zip(*rows, strict=True))))
+
+
+def _of_objects(records: list[Any], lines: list[int] | None, limit: int) -> ArrayTable:
+    """A key within an object is named as outer.inner."""
+    most_keys = min(_MOST_KEYS, limit // (_CELL_BYTES * len(records)))
     columns: dict[str, np.ndarray] = {}
     for row, record in enumerate(records):
         if not isinstance(record, dict):
@@ -41,8 +74,11 @@ def json_table(content: bytes) -> ArrayTable:
             raise InputError(f'{place} is not a JSON object such as {{"time": 1.5}}. Mend it.')
         for key, value in _flattened(record, ""):
             if key not in columns:
-                if len(columns) == _MOST_KEYS:
-                    raise InputError(f"The file has more than {_MOST_KEYS:,} keys. Keep fewer.")
+                if len(columns) == most_keys:
+                    raise InputError(
+                        f"The file has more than {most_keys:,} keys, the limit for its number of "
+                        "rows. Keep fewer."
+                    )
                 columns[key] = np.full(len(records), None)
             columns[key][row] = value
     return ArrayTable(list(columns), list(columns.values()), lines)

@@ -1,4 +1,4 @@
-"""NumPy's .npy files."""
+"""NumPy's arrays, and its .npy files."""
 
 from __future__ import annotations
 
@@ -9,22 +9,38 @@ import numpy as np
 
 from phjax._errors import InputError
 from phjax._files.disk import printable
-from phjax._reading.table import ArrayTable
+from phjax._reading.table import ArrayTable, check_row_count, hashable_cells
 
 MAGIC = b"\x93NUMPY"
 _MOST_COLUMNS = 2**14
 
 
 def npy_table(content: bytes) -> ArrayTable:
-    array = _array(content)
+    return array_table(_array(content))
+
+
+def array_table(array: np.ndarray) -> ArrayTable:
+    """Of one column, a matrix, or named fields."""
     names = array.dtype.names
+    if array.ndim not in ((1,) if names else (1, 2)) or math.prod(array.shape[1:]) > _MOST_COLUMNS:
+        raise InputError(
+            f"The array has shape {array.shape}; it needs one row for each observation."
+        )
+    check_row_count(len(array))
     columns = [array[name] for name in names] if names else list(np.atleast_2d(array.T))
     return ArrayTable(names, [_as_cells(column) for column in columns])
 
 
 def _as_cells(column: np.ndarray) -> np.ndarray:
+    if np.ma.is_masked(column) and column.ndim == 1:
+        cells = np.fromiter(_as_cells(np.ma.getdata(column)), object, len(column))
+        cells[np.ma.getmaskarray(column)] = None
+        return cells
+    column = np.asarray(column)
     if column.dtype.kind in "biufmM" and column.ndim == 1:
         return column
+    if column.dtype == object and column.ndim == 1:
+        return hashable_cells(column)
     texts = (
         cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in column
     )
@@ -48,6 +64,4 @@ def _array(content: bytes) -> np.ndarray:
             f"The .npy file is damaged, or holds Python objects ({printable(error)}). "
             "Save a plain numeric array."
         ) from None
-    if array.ndim not in ((1,) if dtype.names else (1, 2)) or math.prod(shape[1:]) > _MOST_COLUMNS:
-        raise InputError(f"The .npy file has shape {shape}; it needs one row for each observation.")
     return array

@@ -5,9 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import cast
 
+import numpy as np
+
 from phjax._errors import InputError
 from phjax._files.disk import Source, read_bytes
-from phjax._reading.formats import archives, empht, frames, json_lines, npy, text, workbooks
+from phjax._reading.formats import (
+    archives,
+    empht,
+    frames,
+    json_lines,
+    npy,
+    parquet,
+    text,
+    workbooks,
+)
 from phjax._reading.names import KNOWN_NAMES, normalised
 from phjax._reading.options import Options, is_none
 from phjax._reading.table import Table
@@ -17,11 +28,13 @@ _OLD_WORKBOOK_MAGIC = b"\xd0\xcf\x11\xe0"
 
 
 def open_table(
-    source: Source | frames.Frame, options: Options, choices: Iterable[str | int]
+    source: Source | frames.Frame | np.ndarray, options: Options, choices: Iterable[str | int]
 ) -> Table:
     """`choices` are the columns that the user asked for, which help to find a header."""
     if (table := frames.frame_table(source)) is not None:
         return table
+    if isinstance(source, np.ndarray):
+        return npy.array_table(source)
     asked = [str(choice) for choice in choices if not is_none(choice)]
     known = KNOWN_NAMES | {normalised(choice) for choice in asked if not choice.isdecimal()} - {""}
     packed = read_bytes(cast(Source, source), MAX_FILE_BYTES)
@@ -30,8 +43,8 @@ def open_table(
         return npy.npy_table(content)
     if content.startswith(archives.ZIP_MAGIC):
         return workbooks.workbook_grid(content, sheet, known)
-    if content.startswith(frames.PARQUET_MAGIC) and b"\0" in content:
-        return frames.parquet_table(content, MAX_FILE_BYTES)
+    if content.startswith(parquet.MAGIC) and b"\0" in content:
+        return parquet.parquet_table(content, MAX_FILE_BYTES)
     if content.startswith(_OLD_WORKBOOK_MAGIC):
         raise InputError(
             "The file is not text, but an .xls workbook or one with a password. "
@@ -40,7 +53,7 @@ def open_table(
     content = text.as_utf8(content, options.encoding)
     if options.empht is not None or (not asked and empht.is_empht(content)):
         return empht.empht_table(content, options.empht)
-    if json_lines.is_json(content):
-        return json_lines.json_table(content)
+    if (table := json_lines.json_table(content, MAX_FILE_BYTES)) is not None:
+        return table
     several = any(choice.isdecimal() and choice != "1" for choice in asked)
     return text.text_grid(content, options, known, several)
