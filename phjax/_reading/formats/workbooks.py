@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import bisect
 import datetime
 import io
 import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from phjax._errors import InputError
 from phjax._files.disk import printable
@@ -17,16 +18,48 @@ from phjax._reading.table import Merged, text_of
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
-    from openpyxl.cell.read_only import ReadOnlyCell
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _MOST_SHEET_ROWS = 2**20
 _MOST_UNPACKED_BYTES = 512 << 20
+# An empty cell takes no room in the file, but does in a table.
+_MOST_EMPTY_CELLS = 2**25
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 _MERGED = re.compile(rb"""mergeCell\s[^>]*?ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 
-# The cells of each line that has any.
-Sheet = dict[int, list[object]]
+# The cells that are not empty, by their line and then by their column, both counted from 1.
+Cells = dict[int, dict[int, object]]
+
+
+class _Sheet(NamedTuple):
+    """A sheet's cells, and the left, top, right and bottom of each of its merged ranges."""
+
+    cells: Cells
+    merged: list[tuple[int, int, int, int]]
+
+
+class _SheetGrid(Grid):
+    """A sheet as a grid, in which each run of empty columns has shrunk to one.
+
+    A stray cell far to the right then costs no more than one beside the data.
+    """
+
+    def __init__(self, sheet: _Sheet, known: set[str]) -> None:
+        filled = {number for row in sheet.cells.values() for number in row}
+        if len(sheet.cells) * len(filled) - sum(map(len, sheet.cells.values())) > _MOST_EMPTY_CELLS:
+            raise InputError(
+                f"The sheet's cells are scattered over {len(sheet.cells):,} rows and "
+                f"{len(filled):,} columns, which leaves more than {_MOST_EMPTY_CELLS:,} empty, the "
+                "limit. Delete the stray cells, or copy the table to a sheet of its own."
+            )
+        numbers = sorted(filled | {number - 1 for number in filled} - {0})
+        self._numbers = numbers
+        rows = {line: list(map(sheet.cells[line].get, numbers)) for line in sorted(sheet.cells)}
+        _mark_merged(rows, numbers, sheet)
+        super().__init__(rows.items, known)
+
+    def number(self, position: int) -> int:
+        return self._numbers[position]
 
 
 def workbook_grid(content: bytes, sheet: str | None, known: set[str]) -> Grid:
@@ -45,18 +78,18 @@ def workbook_grid(content: bytes, sheet: str | None, known: set[str]) -> Grid:
         raise InputError(
             f"The file is not a readable .xlsx workbook ({printable(error)})."
         ) from None
-    filled = [rows for rows in sheets if rows]
+    filled = [each for each in sheets if each.cells]
     if len(filled) > 1 or not sheets:
         raise InputError(
             f"Pick one of the sheets with --sheet: {', '.join(map(printable, titles))}."
         )
-    rows = filled[0] if filled else {}
-    width = max(map(len, rows.values()), default=0)
-    return Grid(lambda: ((n, row + [""] * (width - len(row))) for n, row in rows.items()), known)
+    return _SheetGrid((filled or sheets)[0], known)
 
 
-def _sheets(content: bytes, title: str | None) -> tuple[list[str], list[Sheet]]:
+def _sheets(content: bytes, title: str | None) -> tuple[list[str], list[_Sheet]]:
     """The titles of the visible sheets, and the cells of those or of the one that is named."""
+    from openpyxl.utils import range_boundaries
+
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(member.file_size for member in archive.infolist()) > _MOST_UNPACKED_BYTES:
             raise InputError(f"it unpacks to more than {_MOST_UNPACKED_BYTES >> 20} MiB")
@@ -65,16 +98,15 @@ def _sheets(content: bytes, title: str | None) -> tuple[list[str], list[Sheet]]:
     sheets = []
     for page in book.worksheets:
         if page.title == title or (title is None and page.title in visible):
-            sheets.append(rows := _cells(page))
+            rows = _cells(page)
             # openpyxl's streaming reader tells of neither formulas nor merged cells.
             with page._get_source() as source:
                 markup = source.read()
             if _FORMULA.search(markup):
                 _restore_unsaved(rows, _open(content, formulas=True)[page.title])
-            for cells in _MERGED.findall(markup):
-                _mark_merged(rows, cells.decode())
-            for line in [line for line, row in rows.items() if not any(map(text_of, row))]:
-                del rows[line]
+            cells = {line: row for line, row in rows.items() if any(map(text_of, row.values()))}
+            merged = [range_boundaries(each.decode()) for each in _MERGED.findall(markup)]
+            sheets.append(_Sheet(cells, merged))
     return visible, sheets
 
 
@@ -84,73 +116,95 @@ def _open(content: bytes, formulas: bool) -> Workbook:
     return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=not formulas)
 
 
-def _lines(page: ReadOnlyWorksheet) -> Iterator[tuple[int, tuple[ReadOnlyCell, ...]]]:
-    page.reset_dimensions()
-    for line, cells in enumerate(page.iter_rows(), 1):
-        if line > _MOST_SHEET_ROWS:
-            raise InputError("a sheet has more rows than Excel allows")
-        yield line, cells
+def _stored_cells(page: ReadOnlyWorksheet) -> Iterator[dict[str, Any]]:
+    """Only those that the file holds, whatever size it declares for the sheet.
+
+    openpyxl's public readers make up every empty cell before a far one, and pass over rows that
+    are stored out of order. This is the parser that they are built on.
+    """
+    from openpyxl.worksheet._reader import WorkSheetParser
+
+    book, letters = page.parent, 0
+    with page._get_source() as source:
+        parser = WorkSheetParser(
+            source,
+            page._shared_strings,
+            data_only=book.data_only,
+            epoch=book.epoch,
+            date_formats=book._date_formats,
+            timedelta_formats=book._timedelta_formats,
+        )
+        for line, cells in parser.parse():
+            if line > _MOST_SHEET_ROWS:
+                raise InputError("a sheet has more rows than Excel allows")
+            # A text is stored once, however many cells hold it.
+            letters += sum(len(cell["value"]) for cell in cells if isinstance(cell["value"], str))
+            if letters > _MOST_UNPACKED_BYTES:
+                raise InputError(f"it unpacks to more than {_MOST_UNPACKED_BYTES >> 20} MiB")
+            yield from cells
 
 
-def _cells(page: ReadOnlyWorksheet) -> Sheet:
-    rows = {}
-    for line, cells in _lines(page):
-        values = [_value(cell, page.parent.epoch) for cell in cells]
-        while values and values[-1] is None:
-            values.pop()
-        if values:
-            rows[line] = values
+def _cells(page: ReadOnlyWorksheet) -> Cells:
+    rows: Cells = {}
+    for cell in _stored_cells(page):
+        if (value := _value(cell, page)) is not None:
+            row = rows.setdefault(cell["row"], {})
+            if cell["column"] in row:
+                raise InputError(f"line {cell['row']} has two values for one cell")
+            row[cell["column"]] = value
     return rows
 
 
-def _value(cell: ReadOnlyCell, epoch: datetime.datetime) -> object:
+def _value(cell: dict[str, Any], page: ReadOnlyWorksheet) -> object:
     """None for a cell with nothing saved, and "" for a formula that gave nothing."""
-    from openpyxl.utils.datetime import to_excel
-
-    value = cell.value
+    value, epoch = cell["value"], page.parent.epoch
     if value is None or (isinstance(value, str) and not value.strip()):
-        return "" if cell.data_type == "str" else None
+        return "" if cell["data_type"] == "str" else None
     if isinstance(value, datetime.time):
         return datetime.datetime.combine(epoch, value) - epoch
     # A day or more, shown as a time of day, comes back as a date just after the epoch.
-    early = isinstance(value, datetime.datetime) and value.year < epoch.year + 5
-    if early and "y" not in cell.number_format.lower():
-        return datetime.timedelta(days=to_excel(value, epoch))
+    if isinstance(value, datetime.datetime) and value.year < epoch.year + 5:
+        from openpyxl.cell.read_only import ReadOnlyCell
+        from openpyxl.utils.datetime import to_excel
+
+        if "y" not in ReadOnlyCell(page, **cell).number_format.lower():
+            return datetime.timedelta(days=to_excel(value, epoch))
     return value
 
 
-def _restore_unsaved(rows: Sheet, page: ReadOnlyWorksheet) -> None:
+def _restore_unsaved(rows: Cells, page: ReadOnlyWorksheet) -> None:
     """Puts each formula that has no saved value in its cell, for whoever uses it to refuse."""
     formulas = {
-        (line, position): cell.value
-        for line, cells in _lines(page)
-        for position, cell in enumerate(cells)
-        if cell.data_type == "f"
+        (cell["row"], cell["column"]): cell["value"]
+        for cell in _stored_cells(page)
+        if cell["data_type"] == "f"
     }
-    for line, position in formulas:
-        row = rows.setdefault(line, [])
-        row += [None] * (position + 1 - len(row))
-    saved = {place: rows[place[0]][place[1]] for place in formulas}
+    saved = {(line, number): rows.get(line, {}).get(number) for line, number in formulas}
     # Some writers store 0 for every formula, and ask for all to be calculated on opening.
     settings = page.parent.calculation
     stale = settings and settings.fullCalcOnLoad
     stale = stale and all(value in (0, datetime.timedelta(0)) for value in saved.values())
-    for (line, position), formula in formulas.items():
-        if stale or saved[line, position] is None:
-            rows[line][position] = formula if isinstance(formula, str) else "=..."
-    for line in sorted(rows):
-        rows[line] = rows.pop(line)
+    for (line, number), formula in formulas.items():
+        if stale or saved[line, number] is None:
+            rows.setdefault(line, {})[number] = formula if isinstance(formula, str) else "=..."
 
 
-def _mark_merged(rows: Sheet, cells: str) -> None:
-    """A merged cell's value stands in each row that it covers, in its first column."""
-    from openpyxl.utils import range_boundaries
+def _mark_merged(rows: dict[int, list[object]], numbers: list[int], sheet: _Sheet) -> None:
+    """A merged cell's value stands in each row that it covers, in its first column.
 
-    left, top, right, bottom = range_boundaries(cells)
-    first = rows.get(top, [])[left - 1 : left]
-    for line in range(top, min(bottom, next(reversed(rows), 0)) + 1):
-        if line in rows and any(map(text_of, row := rows[line])):
-            row += [None] * (left - len(row))
-            row[left:right] = [Merged(None)] * len(row[left:right])
-            if line > top:
-                row[left - 1] = Merged(first[0] if first else None)
+    `numbers` are the sheet's columns that the rows hold. Only those rows and columns are visited,
+    so a range may be of any size.
+    """
+    lines, uncovered = list(rows), len(rows) * len(numbers)
+    for left, top, right, bottom in dict.fromkeys(sheet.merged):
+        first, after = bisect.bisect_left(numbers, left), bisect.bisect_right(numbers, right)
+        if first >= after:
+            continue
+        covered = lines[bisect.bisect_left(lines, top) : bisect.bisect_right(lines, bottom)]
+        if (uncovered := uncovered - len(covered) * (after - first)) < 0:
+            raise InputError("The sheet's merged cells overlap. Unmerge them, and save it again.")
+        value = sheet.cells.get(top, {}).get(left)
+        for line in covered:
+            rows[line][first:after] = [Merged(None)] * (after - first)
+            if numbers[first] == left:
+                rows[line][first] = value if line == top else Merged(value)
