@@ -26,6 +26,11 @@ from phjax._reading.table import Column
 _UNIX_SECONDS, _UNIX_TICKS = (3.2e8, 4e9), (1, 10**3, 10**6, 10**9)
 # The year 9999, which databases write for "not yet".
 FOREVER = float(np.datetime64("9999-01-01", "s").astype(int))
+# The year 1 is what some programs write for a date that was never set.
+_YEAR_TWO = float(np.datetime64("0002-01-01", "s").astype(int))
+# A count of nanoseconds reaches only from 1677 to 2262.
+_FAR_YEAR = re.compile(r"(0\d|1[0-6]|2[2-9]|[3-9]\d)\d\d")
+_DAY = 86400
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -68,6 +73,8 @@ def read_instants(
         else:
             zoned = column.position in column.table.zoned
             instants[role] = _from_datetimes(column.values, zoned)
+        problem = "which stands for a date that was never set. Fill it in, or leave it empty."
+        faults.add(instants[role].seconds < _YEAR_TWO, role, column, problem)
         if options.timezone is not None:
             _localise(instants[role], ~instants[role].zoned, options.timezone, role, column, faults)
     matters = any(t.layouts("dmy") != t.layouts("mdy") for t in texts.values())
@@ -100,10 +107,7 @@ class _Texts:
         zones: dict[str, list[int]] = collections.defaultdict(list)
 
         def fill(chosen: np.ndarray, texts: np.ndarray, pattern: str) -> None:
-            zoned = "%z" in pattern.lower()
-            for whole, part in zip(
-                instants, _from_datetimes(_strptime(texts, pattern), zoned), strict=True
-            ):
+            for whole, part in zip(instants, _strptime(texts, pattern), strict=True):
                 whole[chosen] = part
 
         rows = rows & self._numbered
@@ -133,14 +137,18 @@ class _Texts:
             rows = np.zeros(len(self.texts), bool)
             rows[members] = True
             offset = dates.offset_seconds(zone)
-            if offset is None and options.timezone is not None:
-                offset = _offset_in(options.timezone, zone, instants.seconds[rows])
             if offset is not None:
                 instants.seconds[rows] -= offset
                 instants.zoned[rows] = True
             elif "/" in zone and zone in zoneinfo.available_timezones():
                 _localise(instants, rows, zone, role, column, faults)
             elif zone:
+                if options.timezone is not None:
+                    rows &= ~np.isnan(instants.seconds)
+                    offsets = _offsets_in(options.timezone, zone, instants.seconds[rows])
+                    instants.seconds[rows] -= np.nan_to_num(offsets)
+                    instants.zoned[rows] = True
+                    rows[rows.copy()] = np.isnan(offsets)
                 problem = (
                     "whose time zone phjax cannot be sure of. Name the one that uses this "
                     "abbreviation with --timezone, such as America/Chicago, or write its offset."
@@ -214,14 +222,34 @@ def _require_agreement(
             raise cell_error(int(rows[0]), role, texts.column, problem)
 
 
-def _strptime(texts: np.ndarray, pattern: str) -> np.ndarray:
+def _strptime(texts: np.ndarray, pattern: str) -> Instants:
     import pandas as pd
 
     try:
         parsed = pd.to_datetime(texts, format=pattern, errors="coerce", utc=True, cache=False)
     except (ValueError, re.error) as error:
         raise InputError(f"--date-format '{printable(pattern)}' is no format: {error}") from None
-    return parsed.tz_localize(None).to_numpy()
+    instants = _from_datetimes(parsed.tz_localize(None).to_numpy(), "%z" in pattern.lower())
+    # pandas 2 always counts nanoseconds, and pandas 3 does if a text has them. Python's own parser
+    # reads the years that are then out of reach.
+    unread = np.flatnonzero(np.isnan(instants.seconds))
+    far = {
+        text: _far_instant(text, pattern) for text in set(texts[unread]) if _FAR_YEAR.search(text)
+    }
+    if far:
+        found = np.array([far.get(text, (np.nan, 0.0)) for text in texts[unread]])
+        instants.seconds[unread], instants.fractions[unread] = found.T
+    return instants
+
+
+def _far_instant(text: str, pattern: str) -> tuple[float, float]:
+    """Seconds since 1970, whole and in part, to the microsecond. NaN if the text is no date."""
+    try:
+        moment = datetime.datetime.strptime(re.sub(r"(?<=[.,]\d{6})\d+", "", text), pattern)
+    except (ValueError, re.error):
+        return np.nan, 0.0
+    since = moment - datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC if moment.tzinfo else None)
+    return since.days * _DAY + since.seconds, since.microseconds / 1e6
 
 
 def _from_datetimes(values: np.ndarray, zoned: bool) -> Instants:
@@ -239,15 +267,31 @@ def _check_zone(name: str | None) -> None:
         )
 
 
-def _offset_in(zone: str, abbreviation: str, seconds: np.ndarray) -> int | None:
-    """That of the zone's summer or winter time, if it went by this name around these times."""
-    middle = np.nan_to_num(np.sort(seconds)[np.count_nonzero(seconds < FOREVER) // 2])
-    for days in (0, 122, 244):
-        moment = datetime.datetime(1970, 1, 1) + datetime.timedelta(days, min(middle, FOREVER))
-        moment = moment.replace(tzinfo=zoneinfo.ZoneInfo(zone))
-        if moment.tzname() == abbreviation and (offset := moment.utcoffset()) is not None:
-            return round(offset.total_seconds())
-    return None
+def _offsets_in(zone: str, abbreviation: str, seconds: np.ndarray) -> np.ndarray:
+    """For each reading, the offset that the zone meant by this name then; NaN if that is unsure.
+
+    A zone may change its offset and keep its name, as Moscow did in 2011 and 2014.
+    """
+    clock = zoneinfo.ZoneInfo(zone)
+
+    def offset(reading: float) -> float:
+        reading = min(max(reading, _YEAR_TWO), FOREVER)
+        # Some write the name of winter time all year, so the seasons around are tried too.
+        for days in (0, 122, -122, 244, -244):
+            moment = datetime.datetime(1970, 1, 1, tzinfo=clock) + datetime.timedelta(days, reading)
+            both = (moment, moment.replace(fold=1))
+            if named := {each.utcoffset() for each in both if each.tzname() == abbreviation}:
+                only = named.pop()
+                return np.nan if named or only is None else only.total_seconds()
+        return np.nan
+
+    # Only on a day when the offset changes does each row need to be looked up by itself.
+    days, places = np.unique(seconds // _DAY, return_inverse=True)
+    first, last = (np.array([offset(day * _DAY) for day in ends]) for ends in (days, days + 1))
+    offsets = first[places]
+    changing = ~np.isclose(first, last, equal_nan=True)[places]
+    offsets[changing] = [offset(reading) for reading in seconds[changing]]
+    return offsets
 
 
 def _localise(

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import collections
 import datetime
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from phjax._reading.cells.dates import resembles_date
-from phjax._reading.cells.durations import ClockError, nanoseconds_in, unit_word
+from phjax._reading.cells.durations import ClockError, may_count_months, nanoseconds_in, unit_word
 from phjax._reading.cells.measures import (
     MISSING_MEASURE,
     NANOSECONDS,
@@ -26,9 +27,11 @@ from phjax._reading.cells.numbers import CellError, decimal_mark, grouping_mark
 from phjax._reading.faults import Faults, cell_error
 from phjax._reading.options import Options
 from phjax._reading.table import NUMBER_TYPES, Column, Merged, text_of
+from phjax._results.warnings import announce
 from phjax._targets.columns import SECONDS, float_of, seconds_of
 
 MERGED = "part of a merged cell. Unmerge it, and give each row its own value."
+_LONE_M = re.compile(r"m(?<![a-z]m)(?![a-z])")
 
 
 class Quantities(NamedTuple):
@@ -114,18 +117,37 @@ def read_quantities(column: Column, role: str, notation: Notation, faults: Fault
     plain = indices == len(others)
     lower[plain] = upper[plain] = numbers[plain]
     unit = _common_unit(units, lower, upper, role, column, faults)
+    if unit == NANOSECONDS:
+        texts = " ".join(cell for cell in others if isinstance(cell, str))
+        if ":" not in texts and _LONE_M.search(texts):
+            _warn_of_months(set(re.findall(r"[^\W\d]+", texts)), column)
     return Quantities(lower, upper, forms if np.any(forms != Form.EXACT) else None, unit)
 
 
 def in_own_units(quantities: Quantities, units: Column, faults: Faults) -> Quantities:
     """For plain numbers, with a column that gives each row's unit."""
     words = {text: unit_word(text) for text in set(units.texts)}
+    if "M" in words and not {"hours", "seconds"} & set(words.values()):
+        problem = "which could be months or minutes. Write it out."
+        faults.add(np.array([text == "M" for text in units.texts]), "unit", units, problem)
+    else:
+        _warn_of_months(set(words), units)
     sizes = {text: nanoseconds_in(word) for text, word in words.items() if word in SECONDS}
     factors = np.array([sizes.get(text, np.nan) for text in units.texts], float)
     unknown = np.isnan(factors) & ~np.isnan(quantities.lower)
     faults.add(unknown, "unit", units, "which is no unit of time, or has no fixed length. Mend it.")
     lower, upper, forms, _ = quantities
     return Quantities(lower * factors, upper * factors, forms, NANOSECONDS)
+
+
+def _warn_of_months(words: set[str], column: Column) -> None:
+    if may_count_months(words):
+        announce(
+            [
+                f"In {column.label}, m was taken for minutes, though the other rows count days or "
+                "weeks. If it is months, write those rows in days; if not, write min."
+            ]
+        )
 
 
 def _nanoseconds(lengths: np.ndarray | np.timedelta64 | datetime.timedelta) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import decimal
 import re
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -171,10 +172,49 @@ def _between_numbers(columns: Mapping[str, Column], options: Options, faults: Fa
     if options.until is not None:
         points["until"] = _until_number(options, notation, unit, ticks, columns["start"])
     after = {role: point - start for role, point in points.items()}
+    if ticks is not None and (ticks == 10**9 or any(map(_outruns_floats, written))):
+        exact = {"end": columns["end"], "until": _until_column(options)}
+        lost = _lost_digits(columns["start"], start)
+        for role, point in points.items():
+            is_date = role == "until" and exact[role].kind is Kind.DATE
+            after[role] += (0 if is_date else _lost_digits(exact[role], point)) - lost
     if ticks is not None:
         after, unit = {role: ticked * (1e9 / ticks) for role, ticked in after.items()}, NANOSECONDS
     after["end"][np.isnan(end) & ~np.isnan(start)] = np.inf
     return _Offsets(after, unit)
+
+
+def _outruns_floats(text: str) -> bool:
+    """Whether it has more digits than any float is written with."""
+    return sum(map(str.isdigit, text)) > 17
+
+
+def _lost_digits(column: Column, rounded: np.ndarray) -> np.ndarray:
+    """What each cell lost by becoming a float, which is up to 128 of a Unix time's nanoseconds."""
+    cells = column.values
+    if cells.dtype.kind == "f":
+        cells = column.table.values([column.position], verbatim=True)[0]
+    if cells.dtype.kind == "f":
+        return np.zeros(len(cells))
+    if cells.dtype.kind in "iu":
+        return cells.astype(np.int64) - rounded.astype(np.int64)
+
+    def lost(cell: object, number: float) -> float:
+        if isinstance(cell, float) or number != number:
+            return 0.0
+        text = text_of(cell)
+        if text.isdecimal():
+            return int(text) - int(number)
+        # The float tells how many digits are whole, whichever marks the file uses.
+        digits = re.sub(r"[.,'’\s]", "", text)
+        if not digits.isdecimal():
+            return 0.0
+        whole = len(str(int(number)))
+        return float(
+            decimal.Decimal(f"{digits[:whole]}.{digits[whole:]}") - decimal.Decimal(number)
+        )
+
+    return np.fromiter(map(lost, cells, rounded.tolist()), float, len(cells))
 
 
 def _until_number(

@@ -7,7 +7,7 @@ pandas' `to_timedelta` is not used here because it guesses: it takes "1,5 s" for
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from phjax._reading.cells.numbers import CellError, parse_number
 from phjax._targets.columns import SECONDS
@@ -30,6 +30,7 @@ UNITS = {
     for spelling in (unit, unit.removesuffix("s"), *short.split())
 }
 CALENDAR_UNITS = {"mo", "mos", "mon", "mons", "month", "months", "y", "yr", "yrs", "year", "years"}
+_LONG_UNITS = {"days", "weeks"}
 
 _DIGITS = r"(?:\d[\d.,'’]*(?:\s\d{3})*(?:[.,]\d+)?|[.,]\d+)(?:e[-+]?\d+)?"
 _PART = re.compile(rf"((?>{_DIGITS}))\s*([^\W\d_]++)\.?(?:\s*,\s+|\s+and\s+|\s*)", re.IGNORECASE)
@@ -66,21 +67,58 @@ def parse_duration(text: str, decimal: str, clock: str | None) -> float | None:
     sign = -1 if text.startswith(("-", "−")) else 1
     text = text.lstrip("-−+")
     if match := _CLOCK.fullmatch(text):
-        return sign * _total(_clock_parts(match, clock))
+        days, *time = _clock_parts(match, clock)
+        if (
+            sign < 0
+            and days[0]
+            and _sign_is_of_days(text[match.end("days") : match.start("first")])
+        ):
+            return _total(time) - _total([days])
+        return sign * _total([days, *time])
     if match := _ISO.fullmatch(text):
         numbers = (float((number or "0").replace(",", ".")) for number in match.groups())
         return sign * _total(part for part in zip(numbers, _ISO_UNITS, strict=True) if part[0])
     parts = _written_parts(text)
     if parts is None:
         return None
-    if [unit for _, unit in parts] == ["M"]:
+    units = [unit for _, unit in parts]
+    if units == ["M"]:
         raise CellError("whose M could be months, minutes or millions. Write it out.")
+    # Units are written from the largest down, so an m before days or weeks is no minute.
+    for place, unit in enumerate(units[:-1]):
+        if unit in "mM" and {UNITS.get(later.lower()) for later in units[place:]} & _LONG_UNITS:
+            raise CellError(
+                f"whose {unit} seems to be months, which have no fixed length. Write plain "
+                "numbers, or days; or min, if it is minutes."
+            )
     return sign * _total((parse_number(number, decimal), unit.lower()) for number, unit in parts)
 
 
 def is_rigid(text: str) -> bool:
     """Whether a mark in it can only be a decimal one, and so says nothing of other cells."""
     return ":" in text or _ISO.fullmatch(text) is not None
+
+
+def may_count_months(words: Collection[str]) -> bool:
+    """Whether a column's units hold an m, beside days or weeks and nothing shorter."""
+    others = {unit_word(word) for word in words if word not in ("m", "M")} - {None}
+    return bool({"m", "M"} & set(words) and others and others <= _LONG_UNITS | CALENDAR_UNITS)
+
+
+def _sign_is_of_days(between: str) -> bool:
+    """Whether a minus is that of the days alone, by what stands between them and the clock.
+
+    pandas writes minus five minutes as "-1 days +23:55:00", and Python as "-1 day, 23:55:00". In
+    .NET's "-1.23:55:00" the minus is that of the whole.
+    """
+    if "+" in between or "," in between:
+        return True
+    if between in ("-", ".", ":"):
+        return False
+    raise CellError(
+        "whose minus could be that of the days or of the whole. Write it as a number with a "
+        "unit, such as -26.5h."
+    )
 
 
 def _written_parts(text: str) -> list[tuple[str, str]] | None:
