@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import decimal
+import math
 import re
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from phjax._errors import InputError
 from phjax._files.disk import printable
 from phjax._reading.cells.kinds import Kind
 from phjax._reading.cells.measures import NANOSECONDS, Form, Notation
-from phjax._reading.cells.numbers import is_missing
+from phjax._reading.cells.numbers import LONGEST_VALUE, is_missing
 from phjax._reading.faults import Faults
 from phjax._reading.instants import FOREVER, Instants, read_instants, unix_ticks
 from phjax._reading.options import Options
@@ -200,10 +201,9 @@ def _lost_digits(column: Column, rounded: np.ndarray) -> np.ndarray:
         return cells.astype(np.int64) - rounded.astype(np.int64)
 
     def lost(cell: object, number: float) -> float:
-        if isinstance(cell, float) or number != number:
+        if isinstance(cell, float) or not math.isfinite(number):
             return 0.0
-        text = text_of(cell)
-        if text.isdecimal():
+        if (text := str(cell)).isdecimal() and len(text) < LONGEST_VALUE:
             return int(text) - int(number)
         # The float tells how many digits are whole, whichever marks the file uses.
         digits = re.sub(r"[.,'’\s]", "", text)

@@ -72,6 +72,7 @@ class Table(abc.ABC):
 
     `zoned` holds the positions of the columns of typed timestamps that are in UTC.
     `whole_names` gives the position of each column that a frame names by a whole number.
+    `has_fixed_roles` says that the format, and not a heading, tells what each column is.
     """
 
     names: Sequence[str] | None
@@ -82,6 +83,7 @@ class Table(abc.ABC):
     delimiter: str | None = None
     zoned: frozenset[int] = frozenset()
     whole_names: Mapping[int, int] = {}
+    has_fixed_roles = False
 
     @abc.abstractmethod
     def values(self, positions: Sequence[int], verbatim: bool = False) -> list[np.ndarray]:
@@ -97,6 +99,9 @@ class Table(abc.ABC):
     def categories(self, position: int) -> Categories | None:
         """None unless the column has a categorical type."""
         return None
+
+    def holds_nothing(self, position: int) -> bool:
+        return self.columns[position].kind is Kind.EMPTY
 
     def number(self, position: int) -> int:
         """The position as the user counts it."""
@@ -219,7 +224,7 @@ class Column:
 
     @property
     def is_empty(self) -> bool:
-        return all(map(is_missing, self.head)) and self.kind is Kind.EMPTY
+        return all(map(is_missing, self.head)) and self.table.holds_nothing(self.position)
 
     def may_have_few_codes(self, most: int) -> bool:
         """The first rows can rule that out, and so spare the loading."""

@@ -3,44 +3,18 @@ import datetime
 import gzip
 import io
 import lzma
-import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import polars as pl
 import pytest
-from tables import INF, assert_rows, read, read_with_warnings
+from tables import INF, assert_rows, read, read_with_warnings, with_markup, workbook, zipped
 
 from phjax._reading.formats import sources
 from phjax._reading.options import Options
 from phjax._reading.read import read_groups
 
 CSV = b"time\n1.5\n4\n"
-
-
-def zipped(files):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in files.items():
-            archive.writestr(name, content)
-    return buffer.getvalue()
-
-
-def workbook(*rows, edit=lambda book: None):
-    book = openpyxl.Workbook()
-    for row in rows:
-        book.active.append(row)
-    edit(book)
-    book.save(buffer := io.BytesIO())
-    return buffer.getvalue()
-
-
-def with_markup(content, old, new):
-    archive = zipfile.ZipFile(io.BytesIO(content))
-    files = {name: archive.read(name).replace(b"<v></v>", b"<v />") for name in archive.namelist()}
-    files = {name: text.replace(b"<v/>", b"<v />") for name, text in files.items()}
-    assert any(old in text for text in files.values())
-    return zipped({name: text.replace(old, new) for name, text in files.items()})
 
 
 PACKERS = [

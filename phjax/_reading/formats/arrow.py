@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def is_zoned(kind: pa.DataType) -> bool:
-    return getattr(kind, "tz", None) is not None
+    return getattr(getattr(kind, "value_type", kind), "tz", None) is not None
 
 
 def arrow_cells(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
@@ -22,15 +22,21 @@ def arrow_cells(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
 
     kind = column.type
     if pa.types.is_dictionary(kind):
-        if pa.types.is_temporal(kind.value_type):
-            return _objects(column)
-        return arrow_cells(column.cast(kind.value_type))
+        chunks = [chunk.dictionary_decode() for chunk in getattr(column, "chunks", [column])]
+        return arrow_cells(pa.chunked_array(chunks, kind.value_type))
     if isinstance(kind, pa.BaseExtensionType):
         # Such as pandas' intervals, which only their own library can write as text.
         series = column.to_pandas()
         return hashable_cells(series.astype(object).where(series.notna(), None).to_numpy())
     if kind.num_fields or pa.types.is_time(kind):
         return _objects(column)
+    if kind in (pa.string(), pa.large_string()):
+        # Equal texts share one object, or a column of a few labels would take ten times its size.
+        coded = (
+            column.combine_chunks() if hasattr(column, "chunks") else column
+        ).dictionary_encode()
+        texts = np.append(coded.dictionary.to_numpy(zero_copy_only=False), np.array([None]))
+        return texts[coded.indices.fill_null(-1).to_numpy()]
     if column.null_count and pa.types.is_boolean(kind):
         column = column.cast(pa.float64())
     cells = column.to_numpy(zero_copy_only=False)
@@ -44,8 +50,8 @@ def arrow_categories(column: pa.ChunkedArray) -> Categories:
     import pyarrow as pa
 
     if not pa.types.is_dictionary(column.type):
-        return Categories(column.unique().drop_null().sort().to_pylist())
-    levels = (level for chunk in column.chunks for level in chunk.dictionary.to_pylist())
+        return Categories(list(arrow_cells(column.unique().drop_null().sort())))
+    levels = (level for chunk in column.chunks for level in arrow_cells(chunk.dictionary))
     return Categories(list(dict.fromkeys(levels)), column.type.ordered)
 
 

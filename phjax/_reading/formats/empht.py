@@ -58,7 +58,9 @@ def empht_table(content: bytes, layout: str | None) -> ArrayTable:
     columns = {"time": lower} if np.array_equal(lower, upper) else {"lower": lower, "upper": upper}
     if "weighted" in layout:
         columns["weight"] = weights
-    return ArrayTable(list(columns), list(columns.values()), lines)
+    table = ArrayTable(list(columns), list(columns.values()), lines)
+    table.has_fixed_roles = True
+    return table
 
 
 def _layout(rows: list[tuple[int, list[str]]]) -> str:

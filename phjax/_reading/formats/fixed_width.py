@@ -53,10 +53,9 @@ class FixedLayout(NamedTuple):
 
 
 def given_layout(widths: str | Sequence[int]) -> FixedLayout:
-    texts = [
-        str(width).strip() for width in (widths.split(",") if isinstance(widths, str) else widths)
-    ]
-    if not texts or not all(text.isdecimal() and int(text) for text in texts):
+    parts = widths if isinstance(widths, Iterable) else [widths]
+    texts = [str(part).strip() for part in (parts.split(",") if isinstance(parts, str) else parts)]
+    if not texts or not all(re.fullmatch(r"\d{1,9}", text) and int(text) for text in texts):
         raise InputError(f"--widths takes whole numbers such as 6,10,4, not {printable(widths)}.")
     edges = itertools.accumulate(map(int, texts), initial=0)
     return FixedLayout([Span(*pair) for pair in itertools.pairwise(edges)], given=True)

@@ -94,7 +94,8 @@ def _polars_array(column: pl.Series) -> np.ndarray:
     if not (column.dtype.is_nested() or str(column.dtype).endswith("Int128")):
         array = column.to_numpy()
         has_blanks = column.dtype.is_integer() and array.dtype.kind == "f"
-        if array.dtype.kind in "biufmM" and not (has_blanks and np.any(abs(array) >= EXACT_WHOLES)):
+        is_blurred = has_blanks and np.any(abs(array) >= EXACT_WHOLES)
+        if array.dtype.kind in "biufmM" and array.ndim == 1 and not is_blurred:
             return array
     return hashable_cells(np.fromiter(column.to_list(), object, len(column)))
 

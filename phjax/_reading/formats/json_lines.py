@@ -1,4 +1,4 @@
-"""JSON with one object for each row: one to a line, or all in a list. Or a list of values or rows."""
+"""JSON with an object on each line, or with one list of objects, of values or of rows."""
 
 from __future__ import annotations
 

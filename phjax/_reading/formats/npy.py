@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import math
+import sys
 
 import numpy as np
 
@@ -37,6 +38,13 @@ def _as_cells(column: np.ndarray) -> np.ndarray:
         cells[np.ma.getmaskarray(column)] = None
         return cells
     column = np.asarray(column)
+    if column.dtype.kind in "mM" and np.datetime_data(column.dtype)[0] in ("fs", "as"):
+        raise InputError("The array counts time in less than picoseconds. Give plain numbers.")
+    if column.dtype.kind == "U" and column.size:
+        # NumPy does not check its letters, and Python fails on one that does not exist.
+        letters = np.frombuffer(column.tobytes(), f"{column.dtype.str[0]}u4")
+        if letters.max(initial=0) > sys.maxunicode:
+            raise InputError("The array's text is damaged. Save it again.")
     if column.dtype.kind in "biufmM" and column.ndim == 1:
         return column
     if column.dtype == object and column.ndim == 1:

@@ -13,9 +13,9 @@ import numpy as np
 
 from phjax._errors import InputError
 from phjax._files.disk import printable
-from phjax._reading.cells.numbers import LONGEST_VALUE
+from phjax._reading.cells.numbers import LONGEST_VALUE, is_missing
 from phjax._reading.formats.arrow import arrow_categories, arrow_cells, is_zoned
-from phjax._reading.formats.parquet_pages import SizeBounds, size_bounds
+from phjax._reading.formats.parquet_pages import SizeBounds, row_groups, size_bounds
 from phjax._reading.table import (
     HEAD_ROWS,
     TAIL_ROWS,
@@ -95,6 +95,19 @@ class _ParquetTable(Table):
     def categories(self, position: int) -> Categories | None:
         self.values([position])
         return self._categories.get(position)
+
+    def holds_nothing(self, position: int) -> bool:
+        """Wide files have many columns that start with blanks, so these are not loaded."""
+        source = self._sources[position]
+        if position in self._loaded or isinstance(source, range):
+            return super().holds_nothing(position)
+        with _refusing_damage():
+            for batch in self._batches(source, 0, _BATCH_ROWS):
+                cells = arrow_cells(batch.drop_null())
+                distinct = set(cells) if cells.dtype == object else np.unique(cells)
+                if not all(is_missing(text_of(cell)) for cell in distinct):
+                    return False
+        return True
 
     def place(self, row: int) -> str:
         return f"Row {row + 1}"
@@ -206,7 +219,7 @@ def _stored_columns(content: bytes, file: pa.parquet.ParquetFile) -> list[_Store
     import pyarrow as pa
 
     footer, types = file.metadata, file.schema_arrow.types
-    written = types
+    written, groups = types, row_groups(content)
     if schema := (footer.metadata or {}).get(b"ARROW:schema"):
         # pyarrow restores only categories of text. The writer's own schema tells of the others.
         declared = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(schema))).types
@@ -214,7 +227,12 @@ def _stored_columns(content: bytes, file: pa.parquet.ParquetFile) -> list[_Store
     edges = itertools.accumulate(map(_leaf_count, types), initial=0)
     leaves = itertools.starmap(range, itertools.pairwise(edges))
     return [
-        _Stored(kind, own, size_bounds(content, footer, own), pa.types.is_dictionary(original))
+        _Stored(
+            kind,
+            own,
+            size_bounds(content, file.schema, groups, own),
+            pa.types.is_dictionary(original),
+        )
         for kind, original, own in zip(types, written, leaves, strict=True)
     ]
 

@@ -3,7 +3,7 @@
 The sizes in a file's footer are those of encoded values, which may be any number of times smaller
 than the values themselves, and nothing holds a file to them. A page's header says what a reader
 will allocate. pyarrow does not show these headers, so they are decoded here. The field numbers are
-those of `PageHeader` in the format's parquet.thrift.
+those in the format's parquet.thrift.
 """
 
 from __future__ import annotations
@@ -13,17 +13,23 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from phjax._errors import InputError
+from phjax._reading.formats.thrift import read_struct
 
 if TYPE_CHECKING:
-    from pyarrow.parquet import ColumnChunkMetaData, FileMetaData
+    from pyarrow.parquet import ParquetSchema
 
+_ROW_GROUPS, _COLUMNS, _CHUNK_METADATA = 4, 1, 3
+_CHUNK_VALUES, _DATA_OFFSET, _DICTIONARY_OFFSET = 5, 9, 11
 _UNPACKED_SIZE, _PACKED_SIZE, _DATA_V1, _DICTIONARY, _DATA_V2 = 2, 3, 5, 7, 8
 _VALUE_COUNT, _ENCODING_V1, _ENCODING_V2 = 1, 2, 4
 _DICTIONARY_ENCODINGS, _DELTA_BYTE_ARRAY = (2, 8), 7
-# The types of Thrift's compact protocol that occur in a page's header.
-_BOOLEANS, _INTEGERS, _BINARY, _STRUCT = (1, 2), (4, 5, 6), 8, 12
+# pyarrow makes room for this many values of a fixed width, however few it is asked for.
+_RESERVED_VALUES = 1024
 _WIDTHS = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "INT96": 12}
 _DAMAGED = "the header of a page is damaged"
+
+# What the footer says of one stored column in one row group.
+Chunk = dict[int, Any]
 
 
 class SizeBounds(NamedTuple):
@@ -42,17 +48,29 @@ class _Page(NamedTuple):
     encoding: int | None = None
 
 
-def size_bounds(content: bytes, footer: FileMetaData, leaves: range) -> SizeBounds:
+def row_groups(content: bytes) -> list[list[Chunk]]:
+    """The chunks of each. pyarrow would tell these, but it aborts the process on a damaged one."""
+    stream = io.BytesIO(content)
+    # A file ends with its footer, the footer's length in four bytes, and four magic ones.
+    stream.seek(-8 - int.from_bytes(content[-8:-4], "little"), io.SEEK_END)
+    groups = read_struct(stream)[_ROW_GROUPS]
+    return [[chunk[_CHUNK_METADATA] for chunk in group[_COLUMNS]] for group in groups]
+
+
+def size_bounds(
+    content: bytes, schema: ParquetSchema, groups: list[list[Chunk]], leaves: range
+) -> SizeBounds:
     """`leaves` are the stored columns that make up one column, which are several if it nests."""
     whole = row = largest_page = 0
     for leaf in leaves:
-        stored = footer.schema.column(leaf)
+        stored = schema.column(leaf)
         is_text = stored.physical_type == "BYTE_ARRAY"
         width = _WIDTHS.get(stored.physical_type, max(stored.length, 8))
-        total = longest = 0
-        for group in range(footer.num_row_groups):
+        total, longest = 0, 0
+        largest_page = max(largest_page, _RESERVED_VALUES * width)
+        for group in groups:
             dictionary = 0
-            for page in _pages(content, footer.row_group(group).column(leaf)):
+            for page in _pages(content, group[leaf]):
                 largest_page = max(largest_page, page.size)
                 total += page.values * width
                 if not is_text:
@@ -73,14 +91,14 @@ def size_bounds(content: bytes, footer: FileMetaData, leaves: range) -> SizeBoun
     return SizeBounds(whole, row, largest_page)
 
 
-def _pages(content: bytes, chunk: ColumnChunkMetaData) -> Iterator[_Page]:
+def _pages(content: bytes, chunk: Chunk) -> Iterator[_Page]:
     """Those that pyarrow would read, since it too stops when it has seen the chunk's values."""
-    stream, start, left = io.BytesIO(content), chunk.data_page_offset, chunk.num_values
-    if chunk.has_dictionary_page and 0 < chunk.dictionary_page_offset < start:
-        start = chunk.dictionary_page_offset
+    stream, start, left = io.BytesIO(content), chunk[_DATA_OFFSET], chunk[_CHUNK_VALUES]
+    if 0 < chunk.get(_DICTIONARY_OFFSET, 0) < start:
+        start = chunk[_DICTIONARY_OFFSET]
     stream.seek(start)
     while left > 0:
-        header = _struct(stream)
+        header = read_struct(stream)
         size, packed = header[_UNPACKED_SIZE], header[_PACKED_SIZE]
         if min(size, packed) < 0:
             raise InputError(_DAMAGED)
@@ -94,42 +112,3 @@ def _pages(content: bytes, chunk: ColumnChunkMetaData) -> Iterator[_Page]:
             raise InputError(_DAMAGED)
         left -= page.values
         yield page
-
-
-def _struct(stream: io.BytesIO) -> dict[int, Any]:
-    """The whole numbers and inner structs of a Thrift struct, by the numbers of their fields."""
-    fields: dict[int, Any] = {}
-    number = 0
-    while mark := _byte(stream):
-        step, kind = divmod(mark, 16)
-        number = number + step if step else _signed(stream)
-        if kind in _INTEGERS:
-            fields[number] = _signed(stream)
-        elif kind == _STRUCT:
-            fields[number] = _struct(stream)
-        elif kind == _BINARY:
-            stream.seek(_unsigned(stream), io.SEEK_CUR)
-        elif kind not in _BOOLEANS:
-            raise InputError(_DAMAGED)
-    return fields
-
-
-def _signed(stream: io.BytesIO) -> int:
-    zigzag = _unsigned(stream)
-    return (zigzag >> 1) ^ -(zigzag & 1)
-
-
-def _unsigned(stream: io.BytesIO) -> int:
-    value = 0
-    for shift in range(0, 70, 7):
-        byte = _byte(stream)
-        value |= (byte & 0x7F) << shift
-        if byte < 0x80:
-            return value
-    raise InputError(_DAMAGED)
-
-
-def _byte(stream: io.BytesIO) -> int:
-    if not (byte := stream.read(1)):
-        raise InputError(_DAMAGED)
-    return byte[0]

@@ -32,6 +32,8 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _LONGEST_LINE = 1 << 20
 _TAIL_BYTES, _BLOCK_SIZE = 1 << 14, 1 << 16
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?inf|nan", re.IGNORECASE)
+# Such as a Unix time in nanoseconds, which a float would round.
+_LONG_WHOLE = re.compile(r"\d{17,18}|[1-8]\d{18}")
 
 
 def as_utf8(content: bytes, encoding: str | None) -> bytes:
@@ -42,7 +44,7 @@ def as_utf8(content: bytes, encoding: str | None) -> bytes:
     try:
         if encoding is not None:
             content = content.decode(encoding).encode()
-    except (UnicodeError, LookupError) as error:
+    except (ValueError, LookupError) as error:
         raise InputError(
             f"The file cannot be read as {encoding} ({error}). Name its --encoding."
         ) from None
@@ -119,7 +121,11 @@ class _Delimited(Grid):
         doubtful = self._mark == ";" and all(could_be_grouped(cell, ".") for cell in dotted)
         if decimal == "," or (decimal is None and doubtful) or any("," in n for n in numbers):
             return {}
-        return {i: "f8" for i, head in heads.items() if all(map(_PLAIN.fullmatch, head))}
+        return {
+            position: "i8" if all(map(_LONG_WHOLE.fullmatch, head)) else "f8"
+            for position, head in heads.items()
+            if all(map(_PLAIN.fullmatch, head))
+        }
 
     def _iso_dates(self, positions: Sequence[int]) -> dict[int, str]:
         """The same for dates, which are loaded as bytes."""
@@ -164,7 +170,9 @@ class _Delimited(Grid):
             if len(table) != sum(1 for line in lines if line.strip()):
                 return None
         # With a blank in every column, there may be rows that are blank altogether.
-        return columns if "f8" in typed.values() or any(map(_is_filled, columns)) else None
+        return (
+            columns if {"f8", "i8"} & set(typed.values()) or any(map(_is_filled, columns)) else None
+        )
 
 
 def _is_filled(column: np.ndarray) -> bool:
