@@ -23,6 +23,7 @@ from phjax._fitting.extensions import Extensions
 from phjax._reading.cells.durations import CLOCKS
 from phjax._reading.formats.empht import LAYOUTS
 from phjax._reading.options import Options
+from phjax._reading.read import read_with
 from phjax._representations.spaces import Model
 from phjax._representations.wrappers import wrapped
 from phjax._search.candidate import ModelLike
@@ -99,7 +100,7 @@ reading = _group(
     click.option("--weighting", type=click.Choice(WEIGHTINGS), help="What the weights are."),
     _column("lower", "The intervals' lower bounds."),
     _column("upper", "The intervals' upper bounds; empty, NA or Inf if open."),
-    _column("start", "The date or timestamp at which each duration began."),
+    _column("start", "The date or timestamp at which each duration began; an age is an --entry."),
     _column("end", "When it ended; empty if it has not."),
     click.option("--until", metavar="DATE", help="Rows with no end are censored at this time."),
     click.option("--unit", help="Count lengths of time in minutes, hours, days...; else seconds."),
@@ -224,7 +225,7 @@ def reader_warnings() -> Iterator[None]:
 
 def read_sample(source: str, flags: dict[str, Any]) -> ph.Sample:
     with reader_warnings():
-        return ph.read(source, **dataclasses.asdict(reading_options(flags)))
+        return read_with(source, reading_options(flags))
 
 
 def load_target(source: str, flags: dict[str, Any]) -> AbstractTarget:

@@ -9,6 +9,7 @@ import numpy as np
 
 from phjax._reading import names
 from phjax._reading.cells.kinds import Kind
+from phjax._reading.episodes import entry_hint
 from phjax._reading.instants import unix_ticks
 from phjax._reading.table import Column, Table
 from phjax._results.warnings import announce
@@ -46,7 +47,7 @@ def choose_durations(table: Table, columns: Sequence[Column], counted: bool) -> 
     if len(plain) == 1 and [c for c in declared if c not in spans] == plain:
         announce([_taken_from(plain[0], rivals)])
         return {"time": plain[0]}
-    raise table.refusal(_undecided(found, dates, columns))
+    raise table.refusal(_undecided(found, dates, columns) + entry_hint(columns))
 
 
 def rivals_warning(chosen: Column, others: Sequence[Column]) -> list[str]:

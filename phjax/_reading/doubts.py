@@ -12,6 +12,7 @@ from phjax._reading.candidates import may_hold_counts
 from phjax._reading.cells.codes import code_of, listed
 from phjax._reading.cells.durations import unit_word
 from phjax._reading.cells.kinds import Kind
+from phjax._reading.options import is_covariate
 from phjax._reading.table import Column
 from phjax._results.warnings import announce
 
@@ -21,6 +22,8 @@ _MOST_TELLING_CODES = 12
 _MOST_NAMED = 6
 # A table of values and counts has at most this many columns more: the counts, and an event.
 _TALLY_COLUMNS = 2
+# Counts tend to reach down to 1, and to vary more than this. The weights of bodies do neither.
+_WIDEST_BODY_RATIO = 20
 
 
 def ignored_warning(
@@ -54,6 +57,35 @@ def ignored_warning(
             "with --weights; if not, say --weights none."
         )
     return [" ".join(sentences)] if sentences else []
+
+
+def named_role_warnings(roles: Mapping[str, Column], settled: Container[str]) -> Iterator[str]:
+    """Of columns whose names suggest one role, and which may have been meant for another."""
+    weights = roles.get("weights")
+    if weights and "weights" not in settled and _may_weigh_bodies(weights):
+        yield (
+            f"Each row was counted as many times as {weights.label} says. If that is right, say "
+            f"--weights {weights.argument}; if it is a measurement such as a body weight, say "
+            "--weights none."
+        )
+    covariates = [column for role, column in roles.items() if is_covariate(role)]
+    for role in ("event", "entry", "weights"):
+        if role in roles or role in settled or (role == "event" and "cause" in roles):
+            continue
+        keys = {*names.ROLE_NAMES[role], *(names.CENSORING_NAMES if role == "event" else ())}
+        for column in (c for c in covariates if c.key in keys - {"weight", "weights"}):
+            instead = "in place of that" if role == "event" else "too"
+            yield (
+                f"{column.label} is used only as a covariate. If it is the {role} {instead}, say "
+                f"--{role} {column.argument}; if not, say --{role} none."
+            )
+
+
+def _may_weigh_bodies(column: Column) -> bool:
+    if column.key not in names.DOUBTFUL_NAMES or column.table.has_fixed_roles:
+        return False
+    least, most = (f.reduce(column.rough_numbers) for f in (np.fmin, np.fmax))
+    return bool(1 < least < most < _WIDEST_BODY_RATIO * least)
 
 
 def units_column(times: Column, others: Sequence[Column], asked: str | None) -> Column | None:

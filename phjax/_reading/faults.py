@@ -33,6 +33,10 @@ class Faults:
             explain = (lambda _: problem) if isinstance(problem, str) else problem
             self._faults.append(_Fault(rows, role, column, explain))
 
+    def quoting(self, column: Column, advice: str) -> Faults:
+        """A way to add faults here that quote this column's cells, and end with the advice."""
+        return _Advised(self, column, advice)
+
     def raise_first(self, rows: np.ndarray | None = None) -> None:
         """Among these rows, or all."""
         found = [
@@ -43,6 +47,19 @@ class Faults:
         if found:
             row, fault = min(found, key=lambda pair: pair[0])
             raise cell_error(row, fault.role, fault.column, fault.problem(row))
+
+
+class _Advised(Faults):
+    """Faults that are passed on to others, with one column to quote and one more sentence."""
+
+    def __init__(self, kept: Faults, column: Column, advice: str) -> None:
+        self._kept, self._column, self._advice = kept, column, advice
+
+    def add(
+        self, rows: np.ndarray, role: str, column: Column, problem: str | Callable[[int], str]
+    ) -> None:
+        explain = (lambda _: problem) if isinstance(problem, str) else problem
+        self._kept.add(rows, role, self._column, lambda row: f"{explain(row)} {self._advice}")
 
 
 def subject(role: str) -> str:

@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from phjax._reading.cells.codes import code_of, listed
 from phjax._reading.cells.numbers import is_missing
 from phjax._reading.options import Options
-from phjax._reading.table import Column
+from phjax._reading.table import Categories, Column, text_of
 from phjax._targets.causes import suggests_censoring
 
 
 class Labelled(NamedTuple):
-    """Each row's place among the labels, or NaN where it has none."""
+    """Each row's place among the labels, or NaN where it has none.
+
+    `ordered` is None unless the column has a categorical type, which says if its order is a rank.
+    """
 
     codes: np.ndarray
     labels: np.ndarray
+    ordered: bool | None = None
 
     @classmethod
     def of(cls, column: Column, real: tuple[str, ...] = ()) -> Labelled:
@@ -32,12 +36,28 @@ class Labelled(NamedTuple):
             text for text in dict.fromkeys(texts) if text.lower() in real or not is_missing(text)
         ]
         places = {label: place for place, label in enumerate(labels)}
-        whole = all(re.fullmatch("0|-?[1-9][0-9]*", label) for label in labels)
+        whole = all(re.fullmatch("0|-?[1-9][0-9]{0,399}", label) for label in labels)
         codes = np.array([places.get(text, np.nan) for text in texts], float)
         return cls(codes, np.array([*(map(int, labels) if whole else labels), None], object))
 
-    def at(self, codes: np.ndarray) -> np.ndarray:
-        return self.labels[np.nan_to_num(codes, nan=-1).astype(int)]
+    @classmethod
+    def of_categories(cls, column: Column, categories: Categories) -> Labelled:
+        """The type says what is a level, so a level such as "NA" is no missing value."""
+        levels = [level for level in categories.levels if text_of(level) and level == level]
+        places = {level: place for place, level in enumerate(levels)}
+        cells = column.values if column.values.dtype.kind in "mM" else column.values.tolist()
+        codes = np.fromiter((places.get(cell, np.nan) for cell in cells), float, len(cells))
+        return cls(codes, np.fromiter([*levels, None], object), categories.ordered)
+
+    def at(self, codes: np.ndarray) -> Any:
+        """An array of labels, or a pandas Categorical for a column that had such a type."""
+        places = np.nan_to_num(codes, nan=-1).astype(int)
+        if self.ordered is None:
+            return self.labels[places]
+        import pandas as pd
+
+        levels = pd.Index(self.labels[:-1].tolist(), tupleize_cols=False)
+        return pd.Categorical.from_codes(places, levels, self.ordered)
 
 
 def ends_among(causes: Labelled, column: Column, options: Options) -> np.ndarray:

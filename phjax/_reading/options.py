@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import datetime
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -23,7 +23,10 @@ COVARIATE = "covariate"
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The arguments of `read`."""
+    """The arguments of `read`, and `labels`.
+
+    `labels` lists those of the `covariates` that hold categories, whatever their cells look like.
+    """
 
     time: Choice = None
     event: Choice = None
@@ -51,12 +54,19 @@ class Options:
     empht: str | None = None
     cause: Choice = None
     covariates: str | Sequence[str | int] | None = None
+    labels: Sequence[str | int] | None = None
 
     def __post_init__(self) -> None:
+        for name in ("date_format", "timezone", "delimiter", "encoding", "sheet"):
+            if not isinstance(value := getattr(self, name), str | None):
+                raise InputError(f"--{name.replace('_', '-')} takes text, not {value!r}.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal must be . or , and not {self.decimal!r}.")
-        if isinstance(self.resolution, int | float) and not 0 <= self.resolution < np.inf:
-            raise InputError("--resolution must be finite and not negative.")
+        if isinstance(self.resolution, str) or (
+            isinstance(self.resolution, int | float | np.floating)
+            and not 0 <= self.resolution < np.inf
+        ):
+            raise InputError("--resolution must be a number, finite and not negative.")
         if self.clock not in (None, *CLOCKS):
             raise InputError(f"--clock must be {' or '.join(CLOCKS)}, and not {self.clock!r}.")
         if self.unit is not None and str(self.unit).lower() not in UNITS:
@@ -73,15 +83,29 @@ class Options:
     def cuts_off_at_until(self) -> bool:
         return self.cutoff == "until" and self.until is not None
 
+    @property
+    def label_roles(self) -> set[str]:
+        labels = _listed(self.labels)
+        return {role for role, choice in self._covariates().items() if choice in labels}
+
     def choices(self, by: Choice) -> dict[str, str | int]:
         """By role, for those that the user spoke of."""
         given = {role: getattr(self, role) for role in _ROLES} | {"by": by}
-        listed = self.covariates.split(",") if isinstance(self.covariates, str) else self.covariates
-        for place, choice in enumerate([] if listed is None else listed):
-            given[f"{COVARIATE} {place}"] = choice.strip() if isinstance(choice, str) else choice
+        given |= self._covariates()
         if self.cuts_off_at_until:
             del given["cutoff"]
         return {role: choice for role, choice in given.items() if choice is not None}
+
+    def _covariates(self) -> dict[str, str | int]:
+        return {f"{COVARIATE} {i}": choice for i, choice in enumerate(_listed(self.covariates))}
+
+
+def _listed(choices: str | int | Iterable[str | int] | None) -> list[str | int]:
+    if isinstance(choices, str):
+        choices = choices.split(",")
+    elif not isinstance(choices, Iterable):
+        choices = [] if choices is None else [choices]
+    return [choice.strip() if isinstance(choice, str) else choice for choice in choices]
 
 
 def is_none(choice: str | int) -> bool:

@@ -17,7 +17,7 @@ from phjax._targets.sample import Sample
 
 
 def read(
-    path: Source | Frame,
+    path: Source | Frame | np.ndarray,
     *,
     time: Choice = None,
     event: Choice = None,
@@ -46,16 +46,16 @@ def read(
     cause: Choice = None,
     covariates: str | Sequence[str | int] | None = None,
 ) -> Sample:
-    """Read a sample from a data file, or from a pandas or polars frame.
+    """Read a sample from a data file, a pandas or polars frame, or a NumPy array.
 
     A column is used unasked if its name gives its role, or if no other could be meant. Otherwise
     give its name, its position counted from 1, or "none". Errors and warnings name the command's
     flags; `--event-value` is `event_value` here.
 
     Args:
-        path: A path, an open file, "-" for standard input, or a frame. A file may be delimited or
-            fixed-width text, JSON lines, .xlsx, Parquet, .npy or an EMpht sample, and may be
-            compressed.
+        path: A path, an open file, "-" for standard input, a frame or an array. A file may be
+            delimited or fixed-width text, JSON lines, .xlsx, Parquet, .npy or an EMpht sample, and
+            may be compressed.
         time: The durations: numbers, amounts, or lengths of time such as 1:30:00 or 850ms. They
             may carry censoring marks (6+, <0.5), or be bands (2-5).
         event: The column that says whether each row's end was seen.
@@ -86,7 +86,8 @@ def read(
         empht: "times", "weighted", "censored" or "censored-weighted".
         cause: How each row ended, for competing outcomes. With no event column, a blank, 0 or a
             word such as "censored" marks censoring, unless `event_value` lists the causes.
-        covariates: Columns to keep beside the rows, as the sample's `covariates`.
+        covariates: Columns to keep beside the rows, as the sample's `covariates`. One that has a
+            categorical type comes as a pandas Categorical, with its levels in their order.
 
     Returns:
         The sample. Its `columns`, `unused_columns` and `unit` say how it was read.
@@ -103,6 +104,11 @@ def read(
         Sample(2 rows, 1 right-censored, in minutes; time from 'wait'; not used: 'ticket_id')
     """
     options = Options(**{name: value for name, value in locals().items() if name != "path"})
+    return read_with(path, options)
+
+
+def read_with(path: Source | Frame | np.ndarray, options: Options) -> Sample:
+    """As `read`, but it also takes the options that are not public."""
     choices = options.choices(None)
     table = open_table(path, options, choices.values())
     return Records(table, assign_roles(table, choices, options), options).sample()

@@ -11,8 +11,9 @@ from phjax._errors import InputError
 from phjax._reading import names
 from phjax._reading.bands import closed_bands, gap_warning
 from phjax._reading.cells.durations import nanoseconds_in
-from phjax._reading.cells.kinds import Kind
 from phjax._reading.cells.measures import NANOSECONDS, NO_UNIT, Form
+from phjax._reading.covariates import covariate_names, read_covariate
+from phjax._reading.episodes import check_episodes
 from phjax._reading.events import read_events
 from phjax._reading.faults import Faults, subject
 from phjax._reading.labels import Labelled, ends_among
@@ -51,6 +52,7 @@ class Records:
         read = self._read_quantities()
         refuse_totals(table, [read[role].lower for role in _QUANTITIES if role in read])
         self._unit = self._settle_unit(read)
+        is_plain = "time" in read and read["time"].unit == NO_UNIT
         read = {role: self._in_unit(quantities) for role, quantities in read.items()}
         self._numbers = {role: quantities.lower for role, quantities in read.items()}
         if "cutoff" in read:
@@ -61,6 +63,9 @@ class Records:
         if "cause" in roles:
             self._take_causes()
         self._take_covariates()
+        if "start" in roles and is_plain and "entry" not in roles and options.entry is None:
+            events = self._numbers.get("event")
+            check_episodes(roles["start"], roles["end"], self._numbers["time"], events)
         if "time" not in read:
             self._take_intervals()
         elif read["time"].forms is not None:
@@ -95,11 +100,7 @@ class Records:
         except EntryError as error:
             place = self._table.place(error.index[0] if rows is None else rows[error.index[0]])
             raise InputError(f"{place}: {subject(error.name)} {error.problem}") from None
-        named = {
-            c.name or c.title: numbers[role]
-            for role, c in self._roles.items()
-            if is_covariate(role)
-        }
+        named = {name: numbers[role] for role, name in covariate_names(self._roles).items()}
         origin = self._origin._replace(covariates=Covariates(named) if named else None)
         return with_origin(sample, origin, self._unit)
 
@@ -114,25 +115,12 @@ class Records:
         )
 
     def _take_covariates(self) -> None:
-        """Lengths of time count seconds."""
         for role, column in self._roles.items():
-            if not is_covariate(role):
-                continue
-            if column.kind in (Kind.TEXT, Kind.BOUNDS, Kind.UNREADABLE):
-                self._labelled[role] = Labelled.of(column, real=("none",))
-                self._numbers[role] = self._labelled[role].codes
-                continue
-            if column.kind is Kind.DATE:
-                raise self._table.refusal(
-                    f"the covariate {column.label} holds dates. Give it as a number."
-                )
-            read = read_quantities(
-                column, role, notation_of({role: column}, self._options), self._faults
-            )
-            self._faults.add(
-                read.upper > read.lower, role, column, "which is no single number. Mend it."
-            )
-            self._numbers[role] = read.lower / (1e9 if read.unit == NANOSECONDS else 1)
+            if is_covariate(role):
+                read = read_covariate(column, role, self._options, self._faults)
+                if isinstance(read, Labelled):
+                    self._labelled[role], read = read, read.codes
+                self._numbers[role] = read
 
     def _read_quantities(self) -> dict[str, Quantities]:
         roles, faults = self._roles, self._faults

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from typing import TypeAlias
 
 from phjax._errors import InputError
@@ -9,7 +10,14 @@ from phjax._files.disk import printable
 from phjax._reading import names
 from phjax._reading.candidates import choose_durations, is_label, rivals_warning
 from phjax._reading.cells.kinds import Kind
-from phjax._reading.doubts import MOST_CODES, ignored_warning, layout_warnings, units_column
+from phjax._reading.doubts import (
+    MOST_CODES,
+    ignored_warning,
+    layout_warnings,
+    named_role_warnings,
+    units_column,
+)
+from phjax._reading.episodes import ignored_start_warning
 from phjax._reading.options import Options, is_covariate, is_none
 from phjax._reading.table import Column, DateAndTime, Table
 from phjax._results.warnings import announce
@@ -19,6 +27,8 @@ Roles: TypeAlias = dict[str, Column]
 # The durations come from exactly one of these.
 _WAYS = (("time",), ("lower", "upper"), ("start", "end"))
 _WAY_FLAGS = "--time, or --lower and --upper, or --start and --end"
+# These are known before a row ends, so their columns may be covariates as well.
+_KNOWN_BEFORE = ("entry", "cutoff", "weights", "start", "by")
 
 
 def assign_roles(table: Table, choices: dict[str, str | int], options: Options) -> Roles:
@@ -26,16 +36,17 @@ def assign_roles(table: Table, choices: dict[str, str | int], options: Options) 
     roles = {
         role: _chosen(table, "covariates" if is_covariate(role) else role, choice)
         for role, choice in choices.items()
-        if not is_none(choice)
+        if not is_none(choice) or (is_covariate(role) and _is_meant(table, choices))
     }
     if "cause" in roles and roles.get("event") is roles["cause"]:
         del roles["event"]
-    if len(set(roles.values())) < len(roles):
-        raise InputError("One column was given two roles: name a different column for each flag.")
+    _refuse_two_roles(roles)
     if len(_ways(roles)) > 1:
         raise InputError(f"Give either {_WAY_FLAGS}; not two of these.")
     durations_asked = bool(_ways(roles))
     _add_named(table, roles, choices)
+    # As numbers, a covariate's labels would lose their spelling.
+    table.load([roles[role] for role in options.label_roles & roles.keys()], verbatim=True)
     _load(table, roles, choices)
     if not durations_asked:
         _settle_durations(table, roles)
@@ -49,7 +60,8 @@ def assign_roles(table: Table, choices: dict[str, str | int], options: Options) 
         roles["unit"] = units
         others.remove(units)
     _check_options(roles, choices, options)
-    announce([*layout_warnings(roles, others), *ignored_warning(roles, choices, others)])
+    announce([*ignored_start_warning(roles, choices, others), *layout_warnings(roles, others)])
+    announce([*ignored_warning(roles, choices, others), *named_role_warnings(roles, choices)])
     return roles
 
 
@@ -62,8 +74,60 @@ def _ways(roles: Roles) -> list[tuple[str, ...]]:
     return [way for way in _WAYS if roles.keys() & way]
 
 
+def _is_meant(table: Table, choices: dict[str, str | int]) -> bool:
+    """Whether a covariate given as "none" is a column's name, and no way to ask for none."""
+    return sum(map(is_covariate, choices)) > 1 or any(c.key == "none" for c in table.columns)
+
+
+def _refuse_two_roles(roles: Roles) -> None:
+    seen: dict[tuple[Column, bool], str] = {}
+    for role, column in roles.items():
+        # A column can be once a covariate, and once anything else.
+        same = seen.get((column, is_covariate(role)))
+        if same is not None and is_covariate(role):
+            raise InputError(f"The covariates list {column.label} twice. Name it once.")
+        if same is not None:
+            raise InputError(
+                f"One column was given two roles: {column.label} is both the --{same} and the "
+                f"--{role}. Name a different column for each flag."
+            )
+        other = seen.get((column, False))
+        if is_covariate(role) and other is not None and other not in _KNOWN_BEFORE:
+            raise InputError(
+                f"One column was given two roles: {column.label} is the --{other}, so it cannot "
+                "also be a covariate that explains it. Leave it out of the covariates."
+            )
+        seen[column, is_covariate(role)] = role
+
+
+def _by_whole_name(table: Table, role: str, choice: int) -> Column | None:
+    """In a frame whose names are whole numbers, such a number may be a name or a position."""
+    named, is_position = table.whole_names.get(choice), 1 <= choice <= table.width
+    if named is None or named == choice - 1:
+        return None
+    if table.names is None:
+        if is_position:
+            announce(
+                [
+                    f"{role}={choice} was taken for a position, counted from 1, and so is the "
+                    f"column that the frame calls {choice - 1}. To choose by name, make the "
+                    "frame's names text, as .add_prefix('x') does."
+                ]
+            )
+        return None
+    if is_position:
+        raise InputError(
+            f"{role}={choice} could be the column of that name, or the one in that position. "
+            f"Give the name as text: '{choice}' or {table.columns[choice - 1].label}."
+        )
+    # If several columns have the name, looking it up as text refuses it.
+    return _chosen(table, role, str(choice))
+
+
 def _chosen(table: Table, role: str, choice: str | int) -> Column:
     text, columns = str(choice), table.columns
+    if isinstance(choice, numbers.Integral) and (named := _by_whole_name(table, role, int(choice))):
+        return named
     if not isinstance(choice, int):
         found = [column for column in columns if column.name and column.name == text]
         found = found or [c for c in columns if c.key and c.key == names.normalised(text)]
@@ -130,7 +194,9 @@ def _refuse_doubtful_names(
     table: Table, roles: Roles, choices: dict[str, str | int], others: list[Column]
 ) -> None:
     for role, column in roles.items():
-        if role not in choices and column.key in names.DOUBTFUL_NAMES and others:
+        # A table with covariates has a row for each subject, and so may well have a body weight.
+        has_more = others or (column.key == "weight" and any(map(is_covariate, roles)))
+        if role not in choices and column.key in names.DOUBTFUL_NAMES and has_more:
             raise table.refusal(
                 f"should {column.label} be the {role}? "
                 f"Say --{role} {column.argument} or --{role} none."

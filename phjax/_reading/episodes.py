@@ -1,0 +1,65 @@
+"""Rows in the form of R's Surv(start, stop, event), whose start is an entry and not a beginning."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Mapping, Sequence
+
+import numpy as np
+
+from phjax._reading.cells.kinds import Kind
+from phjax._reading.table import Column
+from phjax._results.warnings import announce
+
+_START_NAMES = ("start", "tstart", "starttime", "timestart", "time1", "t0", "enter")
+_STOP_NAMES = ("stop", "tstop", "stoptime", "timestop", "time2", "exit")
+
+
+def check_episodes(
+    start: Column, end: Column, lengths: np.ndarray, events: np.ndarray | None
+) -> None:
+    """For a start and an end that are plain numbers, and so may be ages."""
+    advice = (
+        f"{_advice(start, end)} If each row's duration is its end less its start, say --entry none."
+    )
+    if events is not None and _continue_each_other(start, end, (events == 0) & (lengths > 0)):
+        raise start.table.refusal(f"rows start where censored rows end. {advice}")
+    if events is not None or end.key in _STOP_NAMES:
+        announce([f"{start.label} was subtracted from {end.label}. {advice}"])
+
+
+def entry_hint(columns: Sequence[Column]) -> str:
+    """A sentence for a table that has both a start and a stop, and else nothing."""
+    start, stop = _named(columns, _START_NAMES), _named(columns, _STOP_NAMES)
+    return f" {_advice(start, stop)}" if start and stop else ""
+
+
+def ignored_start_warning(
+    roles: Mapping[str, Column], settled: Container[str], others: Sequence[Column]
+) -> list[str]:
+    """For a stop that is used as the time, while its start is left out."""
+    time, start = roles.get("time"), _named(others, _START_NAMES)
+    if not (time and start and time.key in (*_STOP_NAMES, "end", "endtime")):
+        return []
+    if "entry" in roles or "entry" in settled:
+        return []
+    return [f"Column {start.label} was ignored. {_advice(start, time)} If not, say --entry none."]
+
+
+def _advice(start: Column, stop: Column) -> str:
+    return (
+        "If each row is a stretch of a longer duration, as in R's Surv(start, stop, event), say "
+        f"--entry {start.argument} --time {stop.argument}."
+    )
+
+
+def _named(columns: Sequence[Column], keys: Sequence[str]) -> Column | None:
+    return next((c for c in columns if c.key in keys and c.head_kind is Kind.NUMBER), None)
+
+
+def _continue_each_other(start: Column, end: Column, censored: np.ndarray) -> bool:
+    """Whether most rows that start after 0 can be paired with a censored row that ends there."""
+    starts = start.rough_numbers[start.rough_numbers > 0]
+    ends = np.sort(end.rough_numbers[censored])
+    times, counts = np.unique(starts, return_counts=True)
+    endings = np.searchsorted(ends, times, "right") - np.searchsorted(ends, times)
+    return bool(2 * np.minimum(counts, endings).sum() > len(starts))
