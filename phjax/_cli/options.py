@@ -23,7 +23,6 @@ from phjax._fitting.extensions import Extensions
 from phjax._reading.cells.durations import CLOCKS
 from phjax._reading.formats.empht import LAYOUTS
 from phjax._reading.options import Options
-from phjax._reading.read import read_with
 from phjax._representations.spaces import Model
 from phjax._representations.wrappers import wrapped
 from phjax._search.candidate import ModelLike
@@ -225,7 +224,7 @@ def reader_warnings() -> Iterator[None]:
 
 def read_sample(source: str, flags: dict[str, Any]) -> ph.Sample:
     with reader_warnings():
-        return read_with(source, reading_options(flags))
+        return ph.read(source, **dataclasses.asdict(reading_options(flags)))
 
 
 def load_target(source: str, flags: dict[str, Any]) -> AbstractTarget:

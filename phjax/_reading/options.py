@@ -15,6 +15,8 @@ from phjax._targets.columns import SECONDS
 
 # A column's name, its position from 1, or "none".
 Choice: TypeAlias = str | int | None
+# A covariate's name or position, which `as_labels` may have marked.
+Covariate: TypeAlias = str | int | dict[str, str]
 Moment: TypeAlias = str | float | datetime.date | np.datetime64
 
 _ROLES = ("time", "event", "weights", "entry", "cutoff", "lower", "upper", "start", "end", "cause")
@@ -23,10 +25,7 @@ COVARIATE = "covariate"
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The arguments of `read`, and `labels`.
-
-    `labels` lists those of the `covariates` that hold categories, whatever their cells look like.
-    """
+    """The arguments of `read`."""
 
     time: Choice = None
     event: Choice = None
@@ -53,8 +52,7 @@ class Options:
     sheet: str | None = None
     empht: str | None = None
     cause: Choice = None
-    covariates: str | Sequence[str | int] | None = None
-    labels: Sequence[str | int] | None = None
+    covariates: str | Sequence[Covariate] | None = None
 
     def __post_init__(self) -> None:
         for name in ("date_format", "timezone", "delimiter", "encoding", "sheet"):
@@ -85,22 +83,30 @@ class Options:
 
     @property
     def label_roles(self) -> set[str]:
-        labels = _listed(self.labels)
-        return {role for role, choice in self._covariates().items() if choice in labels}
+        return {role for role, choice in self._covariates().items() if isinstance(choice, dict)}
 
     def choices(self, by: Choice) -> dict[str, str | int]:
         """By role, for those that the user spoke of."""
         given = {role: getattr(self, role) for role in _ROLES} | {"by": by}
-        given |= self._covariates()
+        for role, choice in self._covariates().items():
+            given[role] = choice.get("labels", "") if isinstance(choice, dict) else choice
         if self.cuts_off_at_until:
             del given["cutoff"]
         return {role: choice for role, choice in given.items() if choice is not None}
 
-    def _covariates(self) -> dict[str, str | int]:
+    def _covariates(self) -> dict[str, Covariate]:
         return {f"{COVARIATE} {i}": choice for i, choice in enumerate(_listed(self.covariates))}
 
 
-def _listed(choices: str | int | Iterable[str | int] | None) -> list[str | int]:
+def as_labels(name: str) -> Covariate:
+    """An entry of `covariates` for a column that holds categories, whatever its cells look like.
+
+    It is plain JSON, so that a saved fit keeps it and reads its data again in the same way.
+    """
+    return {"labels": name}
+
+
+def _listed(choices: int | Iterable[Covariate] | None) -> list[Covariate]:
     if isinstance(choices, str):
         choices = choices.split(",")
     elif not isinstance(choices, Iterable):

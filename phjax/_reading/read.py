@@ -104,11 +104,6 @@ def read(
         Sample(2 rows, 1 right-censored, in minutes; time from 'wait'; not used: 'ticket_id')
     """
     options = Options(**{name: value for name, value in locals().items() if name != "path"})
-    return read_with(path, options)
-
-
-def read_with(path: Source | Frame | np.ndarray, options: Options) -> Sample:
-    """As `read`, but it also takes the options that are not public."""
     choices = options.choices(None)
     table = open_table(path, options, choices.values())
     return Records(table, assign_roles(table, choices, options), options).sample()
