@@ -12,6 +12,7 @@ from phjax._results.warnings import announce
 
 _START_NAMES = ("start", "tstart", "starttime", "timestart", "time1", "t0", "enter")
 _STOP_NAMES = ("stop", "tstop", "stoptime", "timestop", "time2", "exit")
+_END_NAMES = (*_STOP_NAMES, "end", "endtime")
 
 
 def check_episodes(
@@ -29,7 +30,7 @@ def check_episodes(
 
 def entry_hint(columns: Sequence[Column]) -> str:
     """A sentence for a table that has both a start and a stop, and else nothing."""
-    start, stop = _named(columns, _START_NAMES), _named(columns, _STOP_NAMES)
+    start, stop = _named(columns, _START_NAMES), _named(columns, _END_NAMES)
     return f" {_advice(start, stop)}" if start and stop else ""
 
 
@@ -38,9 +39,11 @@ def ignored_start_warning(
 ) -> list[str]:
     """For a stop that is used as the time, while its start is left out."""
     time, start = roles.get("time"), _named(others, _START_NAMES)
-    if not (time and start and time.key in (*_STOP_NAMES, "end", "endtime")):
+    if not (time and start) or "entry" in roles or "entry" in settled:
         return []
-    if "entry" in roles or "entry" in settled:
+    if time.key not in _END_NAMES and not (
+        "event" in roles and _continue_each_other(start, time, roles["event"].rough_numbers == 0)
+    ):
         return []
     return [f"Column {start.label} was ignored. {_advice(start, time)} If not, say --entry none."]
 

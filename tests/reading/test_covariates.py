@@ -8,8 +8,8 @@ import pytest
 from tables import INF, assert_rows, read, read_with_warnings
 
 from phjax._errors import InputError
-from phjax._reading.options import Options
-from phjax._reading.read import read_groups, read_with
+from phjax._reading.options import Options, as_labels
+from phjax._reading.read import read_groups
 
 LEVELS, DOSES = ["low", "NA", "high"], ["high", "low", None, "NA"]
 TYPED = pd.DataFrame({"time": [1.0, 2, 3, 4], "x": pd.Categorical(DOSES, LEVELS, ordered=True)})
@@ -20,9 +20,8 @@ def table(*cells):
     return "time;x\n" + "".join(f"{i + 0.5};{cell}\n" for i, cell in enumerate(cells))
 
 
-def covariate(*cells, **options):
-    sample = read_with(io.StringIO(table(*cells)), Options(covariates="x", **options))
-    return sample.covariates["x"].tolist()
+def covariate(*cells, choice="x"):
+    return read(table(*cells), covariates=[choice]).covariates["x"].tolist()
 
 
 def polars_parquet(frame):
@@ -61,8 +60,9 @@ def test_levels_that_are_numbers_stay_levels_in_every_group():
 
 def test_a_polars_categorical_of_digits_is_sorted_labels():
     frame = pl.DataFrame({"time": [1.0, 2], "x": pl.Series(["2", "1"], dtype=pl.Categorical)})
-    kept = read(frame, covariates="x").covariates["x"]
-    assert list(kept) == ["2", "1"] and list(kept.categories) == ["1", "2"]
+    for source in (frame, polars_parquet(frame)):
+        kept = read(source, covariates="x").covariates["x"]
+        assert list(kept) == ["2", "1"] and list(kept.categories) == ["1", "2"]
 
 
 @pytest.mark.parametrize(
@@ -117,7 +117,7 @@ def test_marks_among_numbers_are_refused(cells, message):
     ],
 )
 def test_columns_that_are_declared_labels(cells, right):
-    assert covariate(*cells, labels=["x"]) == right
+    assert covariate(*cells, choice=as_labels("x")) == right
 
 
 def kept(sample):
@@ -172,6 +172,7 @@ def test_start_and_stop_rows_point_to_entry():
         with pytest.raises(InputError, match=flags):
             read(text, **options)
     assert flags in read_with_warnings(text, time="stop")[1][0]
+    assert "--entry start --time time" in read_with_warnings(text.replace("stop", "time"))[1][0]
     late = read_with_warnings("start,stop,event\n60,70,1\n55,80,0", start="start", end="stop")
     assert flags in late[1][0]
     assert_rows(read(text, start="start", end="stop", entry="none"), [4, 4, 5], [4, 4, INF])

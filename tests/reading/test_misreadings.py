@@ -19,7 +19,8 @@ SPAN = {"start": "start", "end": "end"}
 
 
 @pytest.mark.parametrize(
-    "text", [column("2M 3D"), column("2m 3d"), column("1M2W"), "time,unit\n2,M\n3,D"]
+    "text",
+    [column("2M 3D"), column("2m 3d"), column("1M2W"), column("3D 2M"), "time,unit\n2,M\n3,D"],
 )
 def test_months_are_not_minutes(text):
     with pytest.raises(InputError, match="Line 2.*months"):
@@ -39,6 +40,12 @@ def test_json_lists_with_blanks(text):
     with pytest.raises(InputError, match="Row [12].*missing"):
         read(text)
     assert_rows(read_with_warnings(text, drop_missing=True)[0], [1.5, 2.5])
+
+
+@pytest.mark.parametrize("text", ["[1.5,2.5,nul", "[1.5,2.5,3.5", '{"time": [1.5, 2.5]}'])
+def test_json_that_holds_no_rows_is_not_read_as_other_text(text):
+    with pytest.raises(InputError, match="JSON"):
+        read(text)
 
 
 @pytest.mark.parametrize("name", ["Europe/Moscow", "Europe/Dublin", "America/New_York"])

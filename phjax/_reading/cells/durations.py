@@ -82,7 +82,7 @@ def parse_duration(text: str, decimal: str, clock: str | None) -> float | None:
     if parts is None:
         return None
     units = [unit for _, unit in parts]
-    if units == ["M"]:
+    if "M" in units and not {UNITS.get(unit.lower()) for unit in units} & {"hours", "seconds"}:
         raise CellError("whose M could be months, minutes or millions. Write it out.")
     # Units are written from the largest down, so an m before days or weeks is no minute.
     for place, unit in enumerate(units[:-1]):

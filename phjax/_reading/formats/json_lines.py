@@ -18,6 +18,7 @@ from phjax._targets.columns import float_of
 _START = re.compile(rb'\s*(\[\s*)?\{\s*"')
 # This is surely meant as JSON, whereas other text in brackets may be a heading or a band.
 _NUMBERS = re.compile(rb"\s*\[(?:[-+.,\deE\s]++|null|NaN|Infinity)*+\]\s*")
+_CUT_SHORT = re.compile(rb"\s*\[\s*[-\d][^\])]*+")
 _BRACKET = re.compile(rb"\s*\[")
 _MOST_KEYS = 2**10
 _CELL_BYTES = 8
@@ -33,7 +34,7 @@ def json_table(content: bytes, limit: int) -> ArrayTable | None:
         filled = {n: line for n, line in enumerate(content.splitlines(), 1) if line.strip()}
         return _of_objects([_parsed(line, n) for n, line in filled.items()], list(filled), limit)
     items = None
-    if has_objects or _NUMBERS.fullmatch(content):
+    if has_objects or _NUMBERS.fullmatch(content) or _CUT_SHORT.fullmatch(content):
         items = _parsed(content, 1)
     else:
         with contextlib.suppress(InputError):
@@ -66,6 +67,12 @@ def _of_rows(rows: list[Any]) -> ArrayTable:
 
 def _of_objects(records: list[Any], lines: list[int] | None, limit: int) -> ArrayTable:
     """A key within an object is named as outer.inner."""
+    if len(records) == 1 and records[0] and set(map(type, records[0].values())) == {list}:
+        # As one row, a list of two numbers would be taken for a band.
+        raise InputError(
+            "The file is one JSON object with a list for each column. Write an object for each "
+            "row, as pandas does with orient='records'."
+        )
     most_keys = min(_MOST_KEYS, limit // (_CELL_BYTES * len(records)))
     columns: dict[str, np.ndarray] = {}
     for row, record in enumerate(records):

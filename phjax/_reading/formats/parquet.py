@@ -41,6 +41,7 @@ class _Stored(NamedTuple):
     leaves: range
     bounds: SizeBounds
     is_categorical: bool
+    has_no_order: bool
 
 
 def parquet_table(content: bytes, limit: int) -> Table:
@@ -126,7 +127,9 @@ class _ParquetTable(Table):
                 raise InputError("its columns differ in length")
             cells = self._loaded[position] = arrow_cells(column)
             if source.is_categorical:
-                self._categories[position] = arrow_categories(column)
+                levels, ordered = arrow_categories(column)
+                levels = sorted(levels, key=str) if source.has_no_order else levels
+                self._categories[position] = Categories(levels, ordered)
         # Narrow values grow when blanks among them turn them into floats.
         self._spend(max(cells.nbytes - size, 0), position)
 
@@ -159,7 +162,7 @@ class _ParquetTable(Table):
 
     def _batches(self, source: _Stored, first_group: int, most_rows: int) -> Iterator[pa.Array]:
         """From this row group on, in pieces that stay well within the limit, whatever they hold."""
-        allowed = self._limit // 4
+        allowed = self._limit // 8
         if source.bounds.whole > allowed:
             most_rows = min(most_rows, max(allowed // source.bounds.row, 1))
         groups = range(first_group, len(self._group_rows))
@@ -226,15 +229,14 @@ def _stored_columns(content: bytes, file: pa.parquet.ParquetFile) -> list[_Store
         written = declared if len(declared) == len(types) else types
     edges = itertools.accumulate(map(_leaf_count, types), initial=0)
     leaves = itertools.starmap(range, itertools.pairwise(edges))
-    return [
-        _Stored(
-            kind,
-            own,
-            size_bounds(content, file.schema, groups, own),
-            pa.types.is_dictionary(original),
-        )
-        for kind, original, own in zip(types, written, leaves, strict=True)
-    ]
+    columns = []
+    for field, original, own in zip(file.schema_arrow, written, leaves, strict=True):
+        bounds = size_bounds(content, file.schema, groups, own)
+        # polars writes a Categorical's levels as it met them, though it sorts them as text.
+        has_no_order = any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ())
+        is_categorical = pa.types.is_dictionary(original)
+        columns.append(_Stored(field.type, own, bounds, is_categorical, has_no_order))
+    return columns
 
 
 def _leaf_count(kind: pa.DataType) -> int:
