@@ -12,6 +12,7 @@ from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs
 from phjax._errors import InputError
 from phjax._files.saved import as_record
+from phjax._reading.options import as_labels
 from phjax._regression.formulas.formula import Formula
 from phjax._regression.model import EFFECTS, default_model
 
@@ -46,7 +47,9 @@ def regress(source: str, formula: str | None, effect: str, model: str | None, **
     if (formula is None) == (flags["covariates"] is None):
         raise InputError("Name the covariates' columns with either --covariates or --formula.")
     if formula is not None:
-        flags["covariates"] = Formula.of(formula).variables()
+        parsed = Formula.of(formula)
+        labels = parsed.declared_labels()
+        flags["covariates"] = [as_labels(v) if v in labels else v for v in parsed.variables()]
     sample = options.read_sample(source, flags)
     family = options.parse_model(model, False) or default_model(effect, sample.causes)
     fit = ph.regress(

@@ -17,7 +17,6 @@ from phjax._cli.output import check_outputs, deliver, write_plot
 from phjax._cli.saved import at_option, at_row, group_option, parse_row, saved_fit, summary
 from phjax._distributions.base import kernel_of
 from phjax._errors import InputError
-from phjax._files.disk import printable
 from phjax._files.saved import Saved, load_record
 from phjax._files.saved_results import result_from
 from phjax._kernels.base import Cause
@@ -26,6 +25,7 @@ from phjax._reading.read import read_groups
 from phjax._results.result import remarks
 from phjax._results.table import text_table
 from phjax._targets.sample import describe_columns
+from phjax._text import printable
 
 
 class _Question(NamedTuple):

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from phjax._files.disk import printable
 from phjax._reading.cells.codes import Code, code_of, listed
 from phjax._reading.cells.measures import UNSAVED, is_formula
 from phjax._reading.faults import cell_error
 from phjax._reading.options import Options
 from phjax._reading.table import Column
+from phjax._text import printable
 
 
 def read_events(column: Column, options: Options) -> np.ndarray:

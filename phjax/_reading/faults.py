@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from phjax._errors import InputError
-from phjax._files.disk import printable
 from phjax._reading.table import Column
+from phjax._text import printable
 
 _SUBJECTS = {"times": "the time", "weights": "the weight", "lower": "lower", "upper": "upper"}
 

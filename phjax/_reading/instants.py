@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from phjax._errors import InputError
-from phjax._files.disk import printable
 from phjax._reading.cells import dates
 from phjax._reading.cells.measures import UNSAVED, is_formula
 from phjax._reading.cells.numbers import is_missing
@@ -21,6 +20,7 @@ from phjax._reading.cells.shapes import Shapes
 from phjax._reading.faults import Faults, cell_error
 from phjax._reading.options import Options
 from phjax._reading.table import Column
+from phjax._text import printable
 
 # Unix times from 1980 to 2096, in seconds or in their thousandths, millionths or billionths.
 _UNIX_SECONDS, _UNIX_TICKS = (3.2e8, 4e9), (1, 10**3, 10**6, 10**9)

@@ -9,12 +9,12 @@ import numpy as np
 
 from phjax._distributions.base import kernel_of
 from phjax._errors import InputError
-from phjax._files.disk import printable
 from phjax._regression.result import Regression
 from phjax._results.result import Result, model_label
 from phjax._results.table import Table
 from phjax._targets.coerce import TargetLike
 from phjax._targets.sample import Sample
+from phjax._text import printable
 from phjax.plots import _curves
 from phjax.plots._axes import DATA, FIT, axes, pyplot, with_legend
 from phjax.plots._diagram import phases

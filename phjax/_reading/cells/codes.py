@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TypeAlias
 
-from phjax._files.disk import printable
 from phjax._reading.cells.numbers import MISSING
+from phjax._text import printable
 
 Code: TypeAlias = float | str
 

@@ -14,7 +14,7 @@ from pathlib import PurePosixPath
 from typing import IO
 
 from phjax._errors import InputError
-from phjax._files.disk import printable
+from phjax._text import printable
 
 ZIP_MAGIC = b"PK\x03\x04"
 

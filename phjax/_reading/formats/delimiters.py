@@ -7,11 +7,11 @@ import re
 from collections.abc import Iterator
 
 from phjax._errors import InputError
-from phjax._files.disk import printable
 from phjax._reading.cells.dates import resembles_date
 from phjax._reading.cells.kinds import is_one_value, is_quantity, is_value
 from phjax._reading.cells.numbers import could_be_grouped, is_missing, is_number
 from phjax._reading.names import normalised
+from phjax._text import printable
 
 _SPLIT_NUMBER = re.compile(r"[-+]?\d+(,\d+(e[-+]?\d+)?)?", re.IGNORECASE)
 _SPACED_VALUE = re.compile(r"\d{1,3}( \d{3})+([.,]\d+)?|(?P<days>\d+ \d+:\d\d:\d\d\S*)")

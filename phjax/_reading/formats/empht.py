@@ -7,9 +7,9 @@ import re
 import numpy as np
 
 from phjax._errors import InputError
-from phjax._files.disk import printable
 from phjax._reading.table import ArrayTable, check_row_count
 from phjax._results.warnings import announce
+from phjax._text import printable
 
 LAYOUTS = ("times", "weighted", "censored", "censored-weighted")
 _ENDING = re.compile(rb"(^|\s)-1(\.0*(e\+?0+)?)?\s*\Z")

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from phjax._errors import InputError
-from phjax._files.disk import printable
 from phjax._reading.cells.kinds import is_one_value, is_quantity
 from phjax._reading.formats.grid import Row
+from phjax._text import printable
 
 _RULE = re.compile(r"[-=+| ]*[-=]{3}[-=+| ]*")
 

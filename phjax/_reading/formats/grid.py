@@ -13,11 +13,11 @@ from typing import TypeAlias
 import numpy as np
 
 from phjax._errors import InputError
-from phjax._files.disk import printable
 from phjax._reading.cells.kinds import is_quantity
 from phjax._reading.formats.headers import locate_data
 from phjax._reading.names import normalised
 from phjax._reading.table import HEAD_ROWS, TAIL_ROWS, Table, check_row_count, text_of
+from phjax._text import printable
 
 Row: TypeAlias = tuple[int, Sequence[object]]
 

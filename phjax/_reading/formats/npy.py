@@ -9,8 +9,8 @@ import sys
 import numpy as np
 
 from phjax._errors import InputError
-from phjax._files.disk import printable
 from phjax._reading.table import ArrayTable, check_row_count, hashable_cells
+from phjax._text import printable
 
 MAGIC = b"\x93NUMPY"
 _MOST_COLUMNS = 2**14

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from phjax._errors import InputError
-from phjax._files.disk import printable
 from phjax._reading.cells.numbers import LONGEST_VALUE, is_missing
 from phjax._reading.formats.arrow import arrow_categories, arrow_cells, is_zoned
 from phjax._reading.formats.parquet_pages import SizeBounds, row_groups, size_bounds
@@ -24,6 +23,7 @@ from phjax._reading.table import (
     check_row_count,
     text_of,
 )
+from phjax._text import printable
 
 if TYPE_CHECKING:
     import pyarrow as pa

@@ -12,7 +12,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from phjax._errors import InputError
-from phjax._files.disk import printable
 from phjax._reading.cells import iso_dates
 from phjax._reading.cells.numbers import could_be_grouped, is_number
 from phjax._reading.formats import fixed_width
@@ -21,6 +20,7 @@ from phjax._reading.formats.grid import Grid, Row
 from phjax._reading.options import Options
 from phjax._reading.table import HEAD_ROWS, TAIL_ROWS, check_row_count
 from phjax._targets.columns import MAX_ROWS
+from phjax._text import printable
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

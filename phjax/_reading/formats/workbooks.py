@@ -12,9 +12,9 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from phjax._errors import InputError
-from phjax._files.disk import printable
 from phjax._reading.formats.grid import Grid
 from phjax._reading.table import Merged, text_of
+from phjax._text import printable
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
