@@ -132,11 +132,15 @@ def constraint_call(constraint: AbstractConstraint) -> Call | None:
 
 
 def band_of(
-    constraint: AbstractConstraint, level: int | None, step: Scalar | None, size: Scalar | None
+    constraint: AbstractConstraint,
+    level: int | None,
+    step: Scalar | None,
+    size: Scalar | None,
+    most_margin: Scalar = np.inf,
 ) -> Band:
     """Compressed at this level, or with None not at all, for a model with this step."""
     with np.errstate(all="ignore"):
-        term, limits = constraint._term(level, step), constraint._bounds().limits(size)
+        term, limits = constraint._term(level, step), constraint._bounds().limits(size, most_margin)
     return Band(term, limits, constraint.name)
 
 
@@ -146,9 +150,14 @@ def typical_size(
     step: Scalar | None,
     kernel_at: Callable[[Tensor], Kernel],
     vectors: Sequence[Tensor],
+    separately: bool = False,
 ) -> Scalar:
-    """How large the function's values are at these parameters, if its bounds do not say."""
-    unsized = constraint._bounds().unsized
+    """How large the function's values are at these parameters, if its bounds do not say.
+
+    That is one size for all of them or, `separately`, an array of each value's own.
+    """
+    bounds = constraint._bounds()
+    unsized = bounds.unsized | (bounds.lower == 0) | (bounds.upper == 0)
     if not is_traced(unsized) and not unsized.any():
         return 1.0
     term = constraint._term(0, step)
@@ -156,12 +165,18 @@ def typical_size(
     def observed(vector: Tensor) -> Tensor:
         values = unless_refused(lambda: term.observe(kernel_at(vector)), as_floats(np.nan))
         xp = namespace(values)
-        return xp.where(xp.isfinite(values), stop_gradient(values), np.nan).ravel()
+        return xp.where(xp.isfinite(values), stop_gradient(values), np.nan)
 
-    each = [observed(vector) for vector in (vectors[0] + _ROUNDING, *vectors)]
+    # A nudge of all parameters alike would only change the unit of time, which some values ignore.
+    nudge = _ROUNDING * (np.cos(np.arange(len(vectors[0]))) if separately else 1.0)
+    each = [observed(vector) for vector in (vectors[0] + nudge, *vectors)]
     xp = namespace(each)
     sizes = xp.sort(xp.stack([xp.nan_to_num(abs(values)).max(initial=0.0) for values in each[1:]]))
     # A function that is zero throughout shows only its rounding error.
-    noise = xp.nan_to_num(abs(each[0] - each[1])).max(initial=0.0)
-    size = xp.maximum(sizes[len(sizes) // 2], 100 * noise / TOLERANCE)
-    return xp.where(size > 0, size, 1.0)
+    least = 100 * xp.nan_to_num(abs(each[0] - each[1])) / TOLERANCE
+    size = xp.maximum(sizes[len(sizes) // 2], least.max(initial=0.0))
+    size = xp.where(size > 0, size, 1.0)
+    if not separately:
+        return size
+    # A value that follows the nudge smoothly is no rounding error, however small it is.
+    return xp.where((least > 0) & (least < abs(each[1])), abs(each[1]), size)

@@ -20,9 +20,13 @@ from phjax._numerics.backend import (
 from phjax.constraints._band import Limits
 
 TOLERANCE = 1e-6
+# In units of its scale, a band no wider than that tolerance makes it is an equality.
+_EQUALITY = 2.001 * TOLERANCE
 _MARGIN = 1e-7
 # A function may lie on a bound of zero whatever the parameters, so the aim is all but on it.
 MARGIN_AT_ZERO = 1e-9
+# A band's scale is at most this many times its smaller bound, which a larger one would blur.
+_WIDEST = 100.0
 
 
 class Bounds(NamedTuple):
@@ -35,26 +39,45 @@ class Bounds(NamedTuple):
     margin: float
 
     @quiet
-    def limits(self, size: Scalar | None) -> Limits:
-        """Given the function's typical size, a bound of zero has a tolerance relative to that."""
-        xp, (lower, upper) = namespace(self, size), stop_gradient((self.lower, self.upper))
-        own = _size_of(lower, upper)
+    def limits(self, size: Scalar | None, most_margin: Scalar = np.inf) -> Limits:
+        """Given the function's typical size, a bound of zero has a tolerance relative to that.
+
+        `most_margin` caps the margin of all but equalities, which stay well inside their bands.
+        """
+        xp = namespace(self, size, most_margin)
+        lower, upper = stop_gradient((self.lower, self.upper))
+        own, nearer = (
+            _size_of(lower, upper),
+            xp.where(absolute(upper) < absolute(lower), upper, lower),
+        )
+        widest = _WIDEST * xp.where(nearer == 0, np.inf if size is None else size, abs(nearer))
+        wide = ~self.unsized & (own > widest)
         scale = xp.where(self.unsized, xp.maximum(own, 1.0 if size is None else size), own)
+        scale = xp.where(wide, widest, scale)
         scale = xp.where(lower <= upper, scale, np.nan)
         slack = TOLERANCE * xp.where((lower == upper) | (size is not None), scale, 0.0)
+        narrow = upper - lower <= _EQUALITY * scale
+        usual = xp.where(narrow, self.margin, xp.minimum(self.margin, most_margin))
+        centre = xp.where(xp.isfinite(lower), lower, xp.where(xp.isfinite(upper), upper, 0.0))
 
         def inside(bound: Tensor) -> Tensor:
-            margin = xp.where(bound == 0, MARGIN_AT_ZERO, self.margin)
-            return xp.minimum((upper - lower) / 4, margin * scale)
+            margin = xp.where(bound == 0, MARGIN_AT_ZERO, usual)
+            return xp.minimum(
+                (upper - lower) / 4, margin * xp.maximum(scale, _size_of(bound, bound))
+            )
 
         return Limits(
             self.lower - slack * (lower == 0),
             self.upper + slack * (upper == 0),
             self.lower + inside(lower),
             self.upper - inside(upper),
-            xp.where(xp.isfinite(lower), lower, xp.where(xp.isfinite(upper), upper, 0.0)),
+            xp.where(wide, nearer, centre),
             scale,
         )
+
+
+def is_equality(limits: Limits) -> Bool[Tensor, "..."]:
+    return limits.upper - limits.lower <= _EQUALITY * limits.scale
 
 
 def _size_of(lower: Tensor, upper: Tensor) -> Tensor:
