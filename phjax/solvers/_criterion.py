@@ -26,6 +26,8 @@ from phjax.losses._terms import WeightedSum
 from phjax.solvers._base import Objective
 
 _FIRST_PENALTY = 1e3
+# In units of a constraint's scale: a round that ends this near where it aimed has settled.
+SETTLED = 1e-5
 
 
 class Start(NamedTuple):
@@ -58,7 +60,7 @@ class Criterion(Record):
     """A loss and constraints, with the atom and the step that every distribution is given.
 
     The magnitude near a value is `floor + relative * |value|`. `stiffness` is the first round's
-    penalty weight, relative to the loss.
+    penalty weight, relative to the loss. `settled` is `SETTLED`, or less to meet the bands finely.
     """
 
     loss: WeightedSum
@@ -68,6 +70,7 @@ class Criterion(Record):
     floor: Scalar
     relative: Scalar
     stiffness: Scalar
+    settled: Scalar
     underflow_fallback: bool = static()
 
     @classmethod
@@ -79,11 +82,14 @@ class Criterion(Record):
         atom: Scalar,
         step: Scalar | None,
         sizes: Sequence[Scalar],
+        settled: Scalar = SETTLED,
     ) -> Criterion:
         """`sizes` holds the typical size of each constraint's function."""
+        # Rounds that settle finely can aim as much nearer to the bounds.
+        most_margin = settled / 10
         terms = weighted_terms(loss, level, step)
         bands = tuple(
-            band_of(constraint, level, step, size)
+            band_of(constraint, level, step, size, most_margin)
             for constraint, size in zip(constraints, sizes, strict=True)
         )
         likelihood, negligible = stop_gradient((terms.likelihood_weight(), terms.negligible()))
@@ -92,9 +98,8 @@ class Criterion(Record):
             xp.where(likelihood > 0, likelihood, negligible),
             xp.where(likelihood > 0, 0.0, 1.0),
         )
-        return cls(
-            terms, bands, as_floats(atom), step, floor, relative, np.float64(_FIRST_PENALTY), True
-        )
+        stiffness, settled = np.float64(_FIRST_PENALTY), as_floats(settled)
+        return cls(terms, bands, as_floats(atom), step, floor, relative, stiffness, settled, True)
 
     def padded(self) -> Criterion:
         bands = tuple(band.padded() for band in self.bands)

@@ -9,17 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from phjax._numerics.backend import absolute, choose
+from phjax._numerics.backend import Scalar, absolute, choose
 from phjax._numerics.sealing import sealed
 from phjax.constraints._band import Standing
 from phjax.constraints._bounds import MARGIN_AT_ZERO
-from phjax.solvers._criterion import ModelObjective, Penalty
+from phjax.solvers._criterion import SETTLED, ModelObjective, Penalty
 
 MOST_ROUNDS = 30
-# In units of a constraint's scale: a round that ends this near where it aimed has settled.
-SETTLED = 1e-5
 _GREATEST_RISE = 1e11
 _PROJECTION_STEPS = 10
+_ROUNDING = 1e-15
 # The projection is blind to the loss, so it may not take the parameters further than this.
 _REACH = 1e-2
 
@@ -62,7 +61,8 @@ def end_round(
 ) -> RoundEnd:
     reached, nearer, nearer_violation = _project(objective, parameters, old.penalty)
     ceiling = _GREATEST_RISE * objective.criterion.first_penalty(objective.start.typical_loss)
-    return _updated(parameters, value, old, reached, nearer, nearer_violation, ceiling)
+    settled = objective.criterion.settled
+    return _updated(parameters, value, old, reached, nearer, nearer_violation, ceiling, settled)
 
 
 @sealed
@@ -74,6 +74,7 @@ def _updated(
     nearer: Array,
     nearer_violation: Array,
     ceiling: Array,
+    settled: Scalar,
 ) -> RoundEnd:
     penalty, gap = old.penalty, _gap(reached, old.penalty)
     parameters, violation = choose(
@@ -83,12 +84,14 @@ def _updated(
     )
     multipliers = penalty.weight * reached.excess(penalty.multipliers / penalty.weight)
     weight = penalty.weight * jnp.where(gap > old.gap / 8, 10, 2)
+    # No solver can see a gap whose penalty is lost in the rounding of the value.
+    settled = jnp.clip(jnp.sqrt(_ROUNDING * abs(value) / penalty.weight), settled, SETTLED)
     return RoundEnd(
         parameters,
         Lagrangian(Penalty(multipliers, weight), gap),
         value - (penalty.residuals(reached) ** 2).sum(),
         violation,
-        ((violation == 0) & (gap < SETTLED)) | (penalty.weight > ceiling),
+        ((violation == 0) & (gap < settled)) | (penalty.weight > ceiling),
     )
 
 

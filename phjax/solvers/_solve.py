@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from typing import final
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from phjax._checks import refuse, require_x64
-from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.phase_type import as_distribution
 from phjax._errors import InputError
 from phjax._kernels.base import Kernel
-from phjax._numerics.backend import Tensor, is_traced, namespace, on_device, on_host, quiet
-from phjax._numerics.module import Module
+from phjax._numerics.backend import (
+    Tensor,
+    is_traced,
+    namespace,
+    on_device,
+    on_host,
+    quiet,
+    stop_gradient,
+)
 from phjax._numerics.sealing import is_built_in
 from phjax._representations.base import model_at, point_of
 from phjax._representations.competing import with_causes
@@ -25,11 +31,14 @@ from phjax.constraints._base import ConstraintsLike, as_constraints, typical_siz
 from phjax.losses._base import LossLike, as_loss, reference_target
 from phjax.losses._likelihood import causes_seen_by, is_likelihood_alone
 from phjax.solvers._choice import SolverLike, checked_solver, quasi_newton
-from phjax.solvers._criterion import Criterion, ModelObjective, Start, with_atom_and_step
-from phjax.solvers._descent import Budget, Descent, SolverStatus, State
+from phjax.solvers._criterion import SETTLED, Criterion, ModelObjective, Start, with_atom_and_step
+from phjax.solvers._descent import Budget, Descent, Progress, SolverStatus, State
 from phjax.solvers._implicit import stationary_point
+from phjax.solvers._multipliers import Multipliers, flattened, multipliers_at, shaped_like
 from phjax.solvers._probes import probed_status
 from phjax.solvers._programs import Program
+from phjax.solvers._scaling import knows_its_scale, run_to_scale
+from phjax.solvers._solution import Solution, status_of
 
 NO_FINITE_START = (
     "The loss or its gradient is NaN or infinite at every start. Check that the loss and "
@@ -39,39 +48,12 @@ NO_FINITE_START = (
 )
 # Derivatives are only as good as the optimum, so this is tighter than a fit's.
 _TOLERANCE = 1e-13
-# A band this narrow, in units of its scale, is an equality even where it costs nothing.
-_EQUALITY = 1e-4
+# In units of a constraint's scale, the nearest that its rounds are asked to come to their aim.
+_FINEST = 1e-8
 
 
 class NoFiniteStart(InputError):
     """Its message is `NO_FINITE_START`."""
-
-
-@final
-class Solution(Module):
-    """Where one descent ended. It is a pytree, so it comes out of `jit` and `vmap` whole.
-
-    Attributes:
-        model: The representation at the optimum.
-        dist: Its distribution, with the atom at zero and the step of the loss's target.
-        loss: The loss of `dist`.
-        converged: Whether the solver came to rest with all constraints met, where the loss is
-            neither flat nor unbounded.
-        steps: The steps that it took.
-        violation: How far outside its bounds the worst constraint is, relative to their size.
-
-    Examples:
-        >>> solution = ph.solve(ph.losses.nll([1.0, 2.0, 6.0]), ph.Erlang(1))
-        >>> bool(solution.converged), round(float(solution.loss), 4)
-        (True, 2.0986)
-    """
-
-    model: Model
-    dist: AbstractDistribution
-    loss: Float[Array, ""]
-    converged: Bool[Array, ""]
-    steps: Int[Array, ""]
-    violation: Float[Array, ""]
 
 
 @quiet
@@ -87,9 +69,10 @@ def solve(
     For many rows, pass `loss.compressed()`.
 
     The gradient is implicit. It comes from the conditions that hold at an optimum, costs one
-    Hessian, and is valid where the descent converged. It reaches anything that the loss, the
+    Hessian, and is NaN where the descent did not converge. It reaches anything that the loss, the
     constraints or `model.dist` read; in the start itself it is zero. Parameters that the loss does
     not determine are held still, so differentiate functions of the distribution, not of them.
+    Neither the optimum nor its gradient depends on the scale of the loss or of a constraint.
 
     Args:
         loss: A loss, or any function of a distribution that JAX can differentiate.
@@ -130,57 +113,82 @@ def solve(
 
     # A start may lie right on a bound, so the sizes come from beside it.
     beside = [point.vector + np.cos(np.arange(len(point.vector))) / 2]
-    sizes = [typical_size(constraint, step, kernel_at, beside) for constraint in constraints]
-    criterion = Criterion.of(loss, constraints, None, atom, step, sizes).padded()
+    sizes = [
+        typical_size(constraint, step, kernel_at, beside, separately=True)
+        for constraint in constraints
+    ]
+    # Whether a constraint binds can be told only as finely as it is met. An error of e there costs
+    # about e squared, so a solver with a small tolerance can be asked for more than a fit is.
+    tolerance = stop_gradient(solver.tolerance)
+    settled = namespace(tolerance).clip(tolerance**0.5 / 30, _FINEST, SETTLED)
+    criterion = Criterion.of(loss, constraints, None, atom, step, sizes, settled).padded()
     template = None if solver.accepts_padding else point.structure.model(point.vector)
     budget = Budget(solver.max_steps, solver.tolerance)
 
-    state = on_host(Program(_descend, (Descent(solver, criterion, template), start, budget))())
-    progress = state.progress
-    vector: Tensor = progress.parameters
-    if is_traced(criterion, start) or not is_built_in((criterion, start)):
-        vector = _differentiable(ModelObjective(criterion, start, None, None), state)
+    descent = Descent(solver, criterion, template)
+    descend = (
+        _descend if is_likelihood_alone(loss) or knows_its_scale(criterion) else _descend_to_scale
+    )
+    progress, found = on_host(Program(descend, (descent, start, budget))())
     validity = refuse(progress.status == SolverStatus.INVALID.value, NO_FINITE_START)
-    ended = point.with_parameters(vector * validity)
-    kernel = criterion.with_atom_and_step(ended.kernel())
     status: Tensor = progress.status
     if not is_likelihood_alone(loss):
         probed = criterion.replace(underflow_fallback=False)
         status = probed_status(
             probed, point.with_parameters(progress.parameters), point.vector, status
         )
+    status = status_of(status, progress.violation)
+    converged = status == 0
+
+    vector: Tensor = progress.parameters
+    multipliers = flattened(found.values)
+    if is_traced(criterion, start) or not is_built_in((criterion, start)):
+        lagrangian = _lagrangian(ModelObjective(criterion, start, None, None), found)
+        vector, multipliers = stationary_point(lagrangian, vector, multipliers, converged)
+    multipliers = multipliers * namespace(converged).where(converged, 1.0, np.nan)
+    ended = point.with_parameters(vector * validity)
+    kernel = criterion.with_atom_and_step(ended.kernel())
     return Solution(
         model_at(ended),
         as_distribution(kernel),
         on_device(criterion.loss.value(kernel)),
-        on_device((status == SolverStatus.CONVERGED.value) & (progress.violation == 0)),
+        on_device(converged),
         on_device(progress.steps),
         on_device(progress.violation * validity),
+        tuple(on_device(each) for each in shaped_like(multipliers, found.values)),
+        tuple(on_device(each & converged) for each in found.binding),
+        on_device(status),
     )
 
 
-def _descend(fixed: tuple[Descent, Start, Budget]) -> State:
+def _descend(fixed: tuple[Descent, Start, Budget]) -> tuple[Progress, Multipliers]:
     descent, start, budget = fixed
-    criterion = descent.criterion
-    if criterion.bands:
-        first = ModelObjective(criterion, start, None, None)(jnp.asarray(start.vector))
-        start = start._replace(typical_loss=first)
-    return descent.run(start, budget)._replace(solver=None)
+    return _ending(descent, start, descent.run(start, budget))
 
 
-def _differentiable(objective: ModelObjective, state: State) -> Tensor:
-    """The optimum as a stationary point: of the loss or, with constraints, of the Lagrangian."""
-    parameters = state.progress.parameters
-    if state.lagrangian is None:
-        return stationary_point(objective, parameters)
-    multipliers, count = state.lagrangian.penalty.multipliers, len(parameters)
+def _descend_to_scale(fixed: tuple[Descent, Start, Budget]) -> tuple[Progress, Multipliers]:
+    descent, start, budget = fixed
+    return _ending(descent, start, run_to_scale(descent, start, budget))
 
-    def lagrangian(both: Array) -> Array:
-        kernel = objective.kernel(both[:count])
-        values, low, high, _ = objective.criterion.standing(kernel)
-        active = (multipliers != 0) | (high - low < _EQUALITY)
-        bound = jnp.where(active, jnp.where(multipliers > 0, high, low), values)
-        return both[count:] @ (values - bound) + objective.loss(both[:count], kernel)
 
-    both = namespace(parameters).concatenate([parameters, multipliers])
-    return stationary_point(lagrangian, both)[:count]
+def _ending(descent: Descent, start: Start, state: State) -> tuple[Progress, Multipliers]:
+    progress, lagrangian = state.progress, state.lagrangian
+    if lagrangian is None:
+        return progress, Multipliers()
+    objective = ModelObjective(descent.criterion, start, None, None)
+    return progress, multipliers_at(objective, progress.parameters, lagrangian.penalty.multipliers)
+
+
+def _lagrangian(
+    objective: ModelObjective, found: Multipliers
+) -> Callable[[Float[Array, " p"], Float[Array, " c"]], Float[Array, ""]]:
+    """The Lagrangian of the constraints that bind, which is stationary at the optimum."""
+
+    def lagrangian(parameters: Array, multipliers: Array) -> Array:
+        kernel, gaps = objective.kernel(parameters), []
+        for band, multiplier, binding in zip(objective.criterion.bands, *found, strict=True):
+            bound = jnp.where(multiplier < 0, band.limits.upper, band.limits.lower)
+            gaps.append(jnp.where(binding, bound - band.term.observe(kernel), 0.0))
+        return objective.loss(parameters, kernel) + multipliers @ flattened(gaps)
+
+    return lagrangian
