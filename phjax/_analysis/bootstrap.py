@@ -44,7 +44,7 @@ from phjax._search.refinement import Finish
 from phjax._search.request import ConstraintsMaker, LossMaker, Request, check_makers
 from phjax._search.search import Search
 from phjax._targets.coerce import TargetLike
-from phjax._targets.resampling import resample, reweighted
+from phjax._targets.resampling import resample, resampling_rng, reweighted
 from phjax._targets.sample import Sample, sample_view
 from phjax._targets.sample_view import SampleView
 from phjax.solvers._runner import Traces
@@ -206,7 +206,7 @@ class _Refit:
 
         def prepare(number: int) -> Callable[[], Kernel]:
             draw = resample if start.structure.traits.is_regular else reweighted
-            drawn = draw(self.sample, np.random.default_rng([self.seed, number]))
+            drawn = draw(self.sample, resampling_rng(self.seed, number))
             request = Request.for_target(drawn, self.loss, self.constraints, effort="quick")
             searches.append(Search(Problem(request, start, (), self.traces), Monitor()))
             return functools.partial(finish, searches[-1])

@@ -33,7 +33,7 @@ from phjax._search.monitor import Monitor
 from phjax._search.problem import Problem
 from phjax._search.refinement import refine
 from phjax._search.request import Request
-from phjax._targets.resampling import recounted, reweighted
+from phjax._targets.resampling import recounted, resampling_rng, reweighted
 from phjax._targets.sample import sample_view
 from phjax.solvers._runner import Traces
 
@@ -75,7 +75,7 @@ class _Refit:
     def _one(self, number: int) -> tuple[Model, float]:
         start = point_of(self.model).softened(1e-3, 0.0, np.random.default_rng(self.seed))
         draw = recounted if start.structure.traits.is_regular else reweighted
-        sample = draw(self.study.sample, np.random.default_rng([self.seed, number]))
+        sample = draw(self.study.sample, resampling_rng(self.seed, number))
         study = self.study._replace(sample=sample)
         if not cast(Regressed, unfrozen(self.model)).ridge:
             refuse_collinear(study, self.names)

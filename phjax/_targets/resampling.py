@@ -11,6 +11,21 @@ from phjax._targets.base import AbstractTarget
 from phjax._targets.sample import Sample, edited, is_observed, row_weights
 from phjax._targets.weights import are_counts
 
+# An arbitrary key, far from the small ones that NumPy gives to the generators that it spawns.
+_RESAMPLING_STREAM = 0xB0075712
+
+
+def resampling_rng(seed: int, number: int) -> np.random.Generator:
+    """The generator of the resample with this number.
+
+    People give one seed both to their simulation and to the bootstrap. NumPy pads a seed with
+    zeros, so `default_rng([seed, 0])` would repeat the draws of `default_rng(seed)`, and weight
+    each simulated row by its own duration.
+    """
+    return np.random.default_rng(
+        np.random.SeedSequence(seed, spawn_key=(_RESAMPLING_STREAM, number))
+    )
+
 
 def split(sample: AbstractTarget, share: float, rng: np.random.Generator) -> tuple[Sample, Sample]:
     """The rest, and this share set aside at random."""

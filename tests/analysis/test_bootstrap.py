@@ -150,3 +150,12 @@ def test_resamples_that_run_off_beyond_the_censored_rows_are_named():
     with pytest.warns(ph.FitWarning, match="resamples this figure rests on times beyond"):
         mean = ph.bootstrap(lambda d: d.mean(), result, stays, replicates=30)
     assert mean.upper > 10 * mean.value and not mean.reliable
+
+
+@pytest.mark.parametrize("entropy", [5, [5, 1], np.random.SeedSequence(5).spawn(1)[0]])
+def test_resamples_do_not_repeat_the_draws_of_data_with_the_same_seed(entropy):
+    """With an estimated delay, a resample's weights are exponential draws, as these times are."""
+    times = 2 + np.random.default_rng(entropy).exponential(3.0, 400)
+    result = ph.fit(times, ph.Delayed(ph.CF1(1)))
+    estimate = ph.bootstrap(mean, result, times, replicates=40, seed=5)
+    assert estimate.stderr == pytest.approx(times.std() / 20, rel=0.35)
