@@ -52,11 +52,20 @@ def run_refits(
 
 
 class Replicates(NamedTuple):
-    """A function's values by resample, where they are numbers; and why phjax refused others."""
+    """A function's values on the resamples, and why some resamples gave none.
+
+    Attributes:
+        values: By the resample's number.
+        refusals: Why phjax refused to compute the function of a refit.
+        failures: Why phjax refused a resample, as it does one whose fit does not converge.
+        faults: Any other exceptions that cost a resample.
+        total: How many resamples were drawn.
+    """
 
     values: Mapping[int, np.ndarray]
     refusals: list[str]
     failures: list[str]
+    faults: list[str]
     total: int
 
     @classmethod
@@ -70,16 +79,24 @@ class Replicates(NamedTuple):
             else:
                 if not np.isnan(value).any():
                     values[number] = value
-        failures = list(refits.failures.values())
-        return cls(values, refusals, failures, len(refits.done) + len(failures))
+        failures = dict(refits.failures)
+        faults = [failures.pop(number) for number in refits.faults]
+        total = len(refits.done) + len(refits.failures)
+        return cls(values, refusals, list(failures.values()), faults, total)
 
     def estimate(self, value: np.ndarray, level: float) -> Estimate:
         lost, reasons = self.total - len(self.values), [*self.refusals, *self.failures]
         reason = f" One reason: {reasons[0]}" if reasons else ""
         account = f"{lost} of {self.total} resamples gave no converged fit or no value.{reason}"
+        if self.faults:
+            account += (
+                f" A fault in phjax or in the executor, and not in the data, cost "
+                f"{len(self.faults)} of them ({self.faults[0]})."
+            )
         if len(self.values) < 2:
-            raise InputError(account)
-        doubtful = lost > _TOLERATED_LOSSES * self.total or self.refusals
+            raise RuntimeError(account) if self.faults else InputError(account)
+        # Chance alone makes a few resamples impossible to fit. It explains no other loss.
+        doubtful = lost > _TOLERATED_LOSSES * self.total or self.refusals or self.faults
         warnings = (f"{account} The interval leaves them out.",) if doubtful else ()
         spread = _spread(np.array(list(self.values.values())), level)
         return Estimate(value[()], *spread, level, warnings)

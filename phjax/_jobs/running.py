@@ -29,12 +29,21 @@ class DaskClient(Protocol):
 
 @dataclasses.dataclass
 class Report(Generic[Key, Output]):
-    """`stopped` says why the jobs in neither `done` nor `failures` were not finished."""
+    """How each job of a run ended.
+
+    Attributes:
+        done: The outputs of those that finished.
+        failures: Why each of those that failed did so.
+        unfinished: The rest.
+        stopped: Why those were not finished.
+        faults: The failures that were no refusals, but faults in phjax or in the executor.
+    """
 
     done: dict[Key, Output]
     failures: dict[Key, str]
     unfinished: list[Key]
     stopped: str | None
+    faults: list[Key] = dataclasses.field(default_factory=list)
 
     @property
     def was_interrupted(self) -> bool:
@@ -47,6 +56,7 @@ class _Ending(NamedTuple):
     output: object = None
     failure: str | None = None
     error: Exception | None = None
+    is_fault: bool = False
 
 
 # It does what its jobs share, and gives the rest of each.
@@ -112,11 +122,13 @@ def run_batches(
 
 def _report(endings: dict[Key, _Ending], stopped: str) -> Report[Key, Output]:
     report: Report[Key, Output] = Report({}, {}, [], None)
-    for key, (output, failure, error) in endings.items():
+    for key, (output, failure, error, is_fault) in endings.items():
         if error is not None:
             raise error
         if failure is not None:
             report.failures[key] = failure
+            if is_fault:
+                report.faults.append(key)
         elif output is not None:
             report.done[key] = cast(Output, output)
         else:
@@ -202,5 +214,6 @@ def _endings_of(future: Future[list[_Ending] | bytes], count: int) -> list[_Endi
 
 
 def _failed(error: Exception) -> _Ending:
-    kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-    return _Ending(failure=f"{kind}{error}")
+    if isinstance(error, InputError):
+        return _Ending(failure=str(error))
+    return _Ending(failure=f"{type(error).__name__}: {error}", is_fault=True)
