@@ -1,30 +1,5 @@
-"""The one place where messages become warnings."""
+"""How a result's remarks become warnings. Samples warn too, so the means lie in a lower layer."""
 
-from __future__ import annotations
+from phjax._jobs.warnings import FitWarning, announce
 
-import inspect
-import warnings
-from collections.abc import Iterable
-
-from phjax._jobs.blame import package_of
-
-
-class FitWarning(UserWarning):
-    """Something about a fit that its user should know. `Result.warnings` keeps the same text.
-
-    Examples:
-        >>> import warnings
-        >>> with warnings.catch_warnings(action="ignore", category=ph.FitWarning):
-        ...     result = ph.fit([2.0, 2.0], order=1)
-        >>> result.warnings[0][:32]
-        'There is only one distinct time '
-    """
-
-
-def announce(messages: Iterable[str]) -> None:
-    """Each warning points at the line that called phjax."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and package_of(frame) in ("phjax", "contextlib"):
-        frame, level = frame.f_back, level + 1
-    for message in messages:
-        warnings.warn(message, FitWarning, stacklevel=level)
+__all__ = ["FitWarning", "announce"]

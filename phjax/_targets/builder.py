@@ -129,7 +129,8 @@ class Builder:
             )
             self.validity *= refuse(
                 (weights.max() <= 0) | (weights.max() >= 1e290),
-                "The weights are all zero, or too large to add up: rescale them.",
+                "The weights are all zero, or too large to add up: rescale them. If they tell "
+                "which rows ended, give them as event=.",
             )
         times = self.times * self.validity if is_traced(self.validity) else self.times
         columns = {

@@ -19,6 +19,7 @@ from phjax._numerics.records import assemble
 from phjax._targets.base import AbstractTarget, view_of
 from phjax._targets.builder import Builder, bounds_of_censored_data
 from phjax._targets.columns import Column, Columns, Labels
+from phjax._targets.misplaced_events import noticing_misplaced_events
 from phjax._targets.rows import Rows, mask_rows, sort_rows
 from phjax._targets.sample_view import Design, SampleView, TableView
 from phjax._targets.weights import are_counts, weight_per_observation
@@ -83,6 +84,10 @@ class Sample(AbstractTarget):
         InputError: If a time is negative, missing or infinite, or the columns disagree. The message
             names the row.
 
+    Warns:
+        FitWarning: If the weights are given by position and look like events, which lifelines and
+            R's `Surv` take second. Name them as `event=` or as `weights=`.
+
     Examples:
         >>> ph.Sample([2.0, 3.5, 8.0], event=[1, 1, 0])
         Sample(3 rows, 1 right-censored)
@@ -103,6 +108,7 @@ class Sample(AbstractTarget):
 
     _view_type: ClassVar[type[SampleView]] = SampleView
 
+    @noticing_misplaced_events
     def __init__(
         self,
         times: Column,

@@ -1,0 +1,33 @@
+"""The one place where messages become warnings."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Iterable
+
+from phjax._jobs.blame import package_of
+
+# Their frames lie between a call of phjax and its warning. Equinox's are those of a constructor.
+_OWN_PACKAGES = ("phjax", "contextlib", "equinox")
+
+
+class FitWarning(UserWarning):
+    """Something about a fit that its user should know. `Result.warnings` keeps the same text.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=ph.FitWarning):
+        ...     result = ph.fit([2.0, 2.0], order=1)
+        >>> result.warnings[0][:32]
+        'There is only one distinct time '
+    """
+
+
+def announce(messages: Iterable[str]) -> None:
+    """Each warning points at the line that called phjax."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and package_of(frame) in _OWN_PACKAGES:
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=level)

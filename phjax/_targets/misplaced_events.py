@@ -1,0 +1,57 @@
+"""Notices events that were given in the place of a sample's weights.
+
+lifelines and R's Surv take the events second. `Sample(times, events)` would weight every censored
+row by zero, and give durations that are far too short.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from jaxtyping import Float
+
+from phjax._jobs.warnings import announce
+from phjax._numerics.backend import is_traced
+
+Constructor = TypeVar("Constructor", bound=Callable[..., None])
+
+# Events are coded as 0 and 1, or in R as 1 and 2. With two causes, they are 0, 1 and 2.
+_STATUS_CODES = (0, 1, 2)
+
+
+def noticing_misplaced_events(init: Constructor) -> Constructor:
+    """For `Sample.__init__`, which cannot itself see whether an argument came by position."""
+
+    @functools.wraps(init)
+    def checked(sample: Any, /, *args: Any, **kwargs: Any) -> None:
+        init(sample, *args, **kwargs)
+        # A caller who gives the events too, or the weighting, knows what the second column is.
+        is_meant = len(args) != 2 or sample.weighting is not None or kwargs.get("event") is not None
+        if is_meant or sample.weights is None or is_traced(vars(sample)):
+            return
+        if _look_like_events(sample.weights):
+            announce([_warning(sample.weights)])
+
+    return cast(Constructor, checked)
+
+
+def _look_like_events(weights: Float[np.ndarray, " rows"]) -> bool:
+    """A column of ones does no harm, since it gives the same sample in either role."""
+    return bool(np.isin(weights, _STATUS_CODES).all() and (weights != 1).any())
+
+
+def _warning(weights: Float[np.ndarray, " rows"]) -> str:
+    if weights.max() == 1:
+        codes, mend = "0 and 1", "event=events"
+    elif weights.min() > 0:
+        codes, mend = "1 and 2", "event=status == 2"
+    else:
+        codes, mend = "0, 1 and 2", "event=status > 0, cause=status"
+    return (
+        f"The second argument of Sample was taken as weights, but it holds only {codes}. If it "
+        f"tells which rows ended, as in lifelines and R's Surv, write Sample(times, {mend}). "
+        "If it does hold weights, write weights=."
+    )
