@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -33,7 +33,6 @@ from phjax._jobs.blame import deferring_failure, suppressing_refusal, unless_ref
 from phjax._jobs.running import DaskClient
 from phjax._jobs.threads import serial_blas
 from phjax._kernels.base import Kernel
-from phjax._results.extrapolation import distant_horizon
 from phjax._results.recipe import made, unknowns, uses_data
 from phjax._results.result import Result, recipe_of
 from phjax._search.candidate import ModelCandidate, descend_from
@@ -46,12 +45,9 @@ from phjax._search.search import Search
 from phjax._targets.coerce import TargetLike
 from phjax._targets.resampling import resample, resampling_rng, reweighted
 from phjax._targets.sample import Sample, sample_view
-from phjax._targets.sample_view import SampleView
 from phjax.solvers._runner import Traces
 
 _MOST_TOGETHER, _ROWS_TOGETHER, _LEAST_BATCHES = 50, 1_000_000, 8
-# An interval is doubted if it is so many times as wide as the range of the sound resamples.
-_INFLATED, _LEAST_COMPARED = 2.0, 10
 
 
 @serial_blas
@@ -116,27 +112,8 @@ def bootstrap(
     drawn = Replicates.of(lambda kernel: function(as_distribution(kernel)), refits)
     estimate = drawn.estimate(value, level)
     if result.horizon is None:
-        doubts = _extrapolated(refits.done, drawn, sample_view(sample), estimate)
-        estimate = dataclasses.replace(estimate, warnings=(*estimate.warnings, *doubts))
+        estimate = drawn.doubting_runaways(estimate, refits.done, sample_view(sample))
     return announced(function, result, estimate)
-
-
-def _extrapolated(
-    kernels: dict[int, Kernel], drawn: Replicates, view: SampleView, estimate: Estimate
-) -> Iterator[str]:
-    """A spare phase may run off beyond the censored rows in resamples, though not in the fit."""
-    if view.is_complete():
-        return
-    near = [number for number, kernel in kernels.items() if not distant_horizon(view, kernel)]
-    if not _LEAST_COMPARED <= len(near) < len(kernels):
-        return
-    values = [drawn.values[number] for number in near if number in drawn.values]
-    if values and np.any(estimate.upper - estimate.lower > _INFLATED * np.ptp(values, axis=0)):
-        yield (
-            f"In {len(kernels) - len(near)} of {len(kernels)} resamples this figure rests on "
-            f"times beyond the last observation, at {view.horizon():.6g}, so the interval may be "
-            "far too wide. Lower the order, or use the restricted mean."
-        )
 
 
 def _makers(

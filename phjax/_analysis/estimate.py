@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from phjax._analysis.tail_probe import rests_on_tail
+from phjax._analysis.tail_probe import rests_on_tail, stretched
 from phjax._checks import reject
 from phjax._distributions.base import kernel_of
 from phjax._distributions.phase_type import as_distribution
@@ -118,19 +118,27 @@ def _rests_on_guard(function: Estimand, result: Result, estimate: Estimate) -> b
     return bool(np.any(abs(np.asarray(function(plain)) - estimate.value) > estimate.stderr / 2))
 
 
+def beyond_horizon(horizon: float) -> str:
+    """The warning for a figure that rests on what lies beyond this horizon."""
+    if horizon == 0:
+        return (
+            "Much of the fit may lie beyond the last cutoff, where the data says nothing. No "
+            "interval allows for that, unless the figure is conditional on ending by then."
+        )
+    return (
+        f"This figure depends on the fit beyond the last observation, at {horizon:.6g}, where the "
+        "data says nothing. No interval allows for that; prefer the restricted mean, or an earlier "
+        "time or quantile."
+    )
+
+
 def announced(function: Estimand, result: Result, estimate: Estimate) -> Estimate:
     warnings = [] if result.converged else [UNCONVERGED_FIT]
-    if result.horizon == 0:
-        warnings.append(
-            "Much of the fit lies beyond the last cutoff, where the data says nothing. No interval "
-            "allows for that, unless the figure is conditional on ending by then."
-        )
-    elif result.horizon is not None and rests_on_tail(function, result.dist, result.horizon):
-        warnings.append(
-            f"This figure depends on the fit beyond the last observation, at {result.horizon:.6g}, "
-            "where the data says nothing. No interval allows for that; prefer the restricted mean, "
-            "or an earlier time or quantile."
-        )
+    if (horizon := result.horizon) is not None and (
+        horizon == 0
+        or rests_on_tail(lambda factor: function(stretched(result.dist, horizon, factor)))
+    ):
+        warnings.append(beyond_horizon(horizon))
     if is_guarded(result) and _rests_on_guard(function, result, estimate):
         warnings.append(
             "This figure comes in part from the phase that guards the tail, which is no estimate. "

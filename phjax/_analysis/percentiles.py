@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -15,8 +16,11 @@ from phjax._checks import whole_number
 from phjax._errors import InputError
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, Report, run_batches
+from phjax._kernels.base import Kernel
 from phjax._numerics.backend import quiet
+from phjax._results.extrapolation import distant_horizon
 from phjax._search.refinement import Finish
+from phjax._targets.sample_view import SampleView
 from phjax.solvers._descent import SolverStatus
 
 Fit = TypeVar("Fit")
@@ -24,6 +28,8 @@ Fit = TypeVar("Fit")
 NOT_CONVERGED = "The fit did not converge."
 _TOLERATED_LOSSES = 0.02
 _HUGE = 1e300
+# An interval is doubted if it is so many times as wide as the range of the sound resamples.
+_INFLATED, _LEAST_COMPARED = 2.0, 10
 
 
 def checked_replicates(replicates: object) -> int:
@@ -100,6 +106,28 @@ class Replicates(NamedTuple):
         warnings = (f"{account} The interval leaves them out.",) if doubtful else ()
         spread = _spread(np.array(list(self.values.values())), level)
         return Estimate(value[()], *spread, level, warnings)
+
+    def doubting_runaways(
+        self, estimate: Estimate, kernels: Mapping[int, Kernel], view: SampleView
+    ) -> Estimate:
+        """The estimate, with a warning if it is widened by refits that reach beyond the data.
+
+        A spare phase may run off beyond the censored rows in resamples, though not in the fit.
+        """
+        if view.is_complete():
+            return estimate
+        near = [number for number, kernel in kernels.items() if not distant_horizon(view, kernel)]
+        values = [self.values[number] for number in near if number in self.values]
+        if not (values and _LEAST_COMPARED <= len(near) < len(kernels)):
+            return estimate
+        if not np.any(estimate.upper - estimate.lower > _INFLATED * np.ptp(values, axis=0)):
+            return estimate
+        warning = (
+            f"In {len(kernels) - len(near)} of {len(kernels)} resamples this figure rests on "
+            f"times beyond the last observation, at {view.horizon():.6g}, so the interval may be "
+            "far too wide. Lower the order, or use the restricted mean."
+        )
+        return dataclasses.replace(estimate, warnings=(*estimate.warnings, warning))
 
 
 @quiet

@@ -22,6 +22,7 @@ from phjax._files.saved_results import result_from
 from phjax._kernels.base import Cause
 from phjax._reading.options import Options
 from phjax._reading.read import read_groups
+from phjax._regression.result import horizon_of, without_horizons
 from phjax._results.result import remarks
 from phjax._results.table import text_table
 from phjax._targets.sample import describe_columns
@@ -72,8 +73,11 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
         fit = cast(ph.Regression, result_from(dist, record, source))
         deliver({"coefficients": fit.coefficients.records()}, str(fit), flags["as_json"], None)
         return
-    dist = at_row(dist, record, source, flags["at"])
-    horizon = record["horizon"] if isinstance(record.get("horizon"), float) else None
+    saved, dist = dist, at_row(dist, record, source, flags["at"])
+    if "regression" in record:
+        horizon = horizon_of(cast(ph.Regression, result_from(saved, record, source)), dist)
+    else:
+        horizon = record["horizon"] if isinstance(record.get("horizon"), float) else None
     questions = _questions(flags["times"], flags["quantiles"], kernel_of(dist).causes)
     answers: list[dict[str, Any]] = [
         {"figure": q.figure, "at": q.at, "value": q.answer(dist)}
@@ -92,7 +96,7 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
             )
         estimate = _bootstrap(
             lambda each: np.array([questions[i].answer(each) for i in finite]),
-            result_from(dist, record, source),
+            result_from(saved, record, source),
             sample,
             flags,
         )
@@ -119,12 +123,12 @@ def _bootstrap(
     flags: dict[str, Any],
 ) -> ph.Estimate:
     settings = {name: flags[name] for name in ("replicates", "level", "seed")}
+    # The table marks each extrapolated answer by itself, so the bootstrap is given no horizon.
     if isinstance(fit, ph.Regression):
         row = parse_row(flags["at"], fit)
-        return fit.bootstrap(
+        return without_horizons(fit).bootstrap(
             sample, sample.covariates, lambda each: answers(each.predict(row)), **settings
         )
-    # The table marks each extrapolated answer by itself.
     return ph.bootstrap(answers, dataclasses.replace(fit, horizon=None), sample, **settings)
 
 

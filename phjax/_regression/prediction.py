@@ -14,7 +14,7 @@ from phjax._distributions.extended import base_of, with_base
 from phjax._distributions.phase_type import as_distribution
 from phjax._errors import InputError
 from phjax._kernels.matrix import PhaseKernel
-from phjax._kernels.regression import MOST_LOG_SPEED, RegressionKernel
+from phjax._kernels.regression import MOST_LOG_SPEED, Changes, RegressionKernel
 from phjax._numerics import stacks
 from phjax._numerics.backend import as_floats, namespace, on_device, quiet
 from phjax._numerics.octaves import Grid
@@ -34,6 +34,14 @@ def distributions(
             f"The covariates at index {row} lie so far from the data that its times would change "
             "by a factor beyond 1e86. Check their units."
         )
+    return changed(kernel, changes, batch)
+
+
+@quiet
+def changed(
+    kernel: RegressionKernel, changes: Changes, batch: stacks.Shape
+) -> AbstractDistribution:
+    """The baseline as each row's covariates change it, however far; a stack of this shape."""
     speeds = np.exp(changes.log_speed).reshape(batch)
     baseline, phases = as_distribution(kernel.baseline), kernel.baseline.phases()
     if not isinstance(phases, PhaseKernel):

@@ -21,7 +21,7 @@ from phjax._regression.errors import slope_errors
 from phjax._regression.frames import CovariatesLike
 from phjax._regression.likelihood import Study, observed_sample
 from phjax._regression.model import EFFECTS, default_model, effect_on
-from phjax._regression.remarks import warnings_on
+from phjax._regression.remarks import with_remarks
 from phjax._regression.result import Regression
 from phjax._regression.search import Fitted, RegressionSearch
 from phjax._representations.base import model_at
@@ -130,7 +130,7 @@ def regress(
     if network is None:
         errors = slope_errors(fitted.problem, study, fitted.finish.point, len(fit.coefficients))
         fit = dataclasses.replace(fit, _errors=errors)
-    fit = dataclasses.replace(fit, warnings=(*coding.warnings, *warnings_on(fit, fitted, study)))
+    fit = with_remarks(fit, fitted, study)
     announce(fit.warnings)
     return fit
 
@@ -203,7 +203,10 @@ def _written_up(fitted: Fitted, coding: Coding, study: Study) -> Regression:
         n_observations=float(view.rows.total),
         status=status_of(finish),
         warnings=(),
-        notes=tuple(diagnostics.notes(view, null.score.kernel)),
+        notes=(
+            *finish.point.structure.remarks(finish.point.values),
+            *diagnostics.notes(view, null.score.kernel),
+        ),
         _model=model_at(finish.point),
         _coding=coding,
         _errors=np.full(count, np.inf),

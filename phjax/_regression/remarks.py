@@ -1,21 +1,25 @@
-"""What may be wrong with a regression."""
+"""What may be wrong with a regression. All advice here is such as `regress` can follow."""
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
 
 from phjax._kernels.continuous import ContinuousKernel
+from phjax._kernels.extended import ExtendedKernel
 from phjax._kernels.regression import RegressionKernel
 from phjax._numerics.backend import quiet
+from phjax._regression.extrapolation import FittedRows, uncured
 from phjax._regression.likelihood import RowLikelihoodTerm, Study
 from phjax._regression.prediction import cox_snell
-from phjax._regression.result import Regression
+from phjax._regression.result import Regression, parts_of_regression
 from phjax._regression.search import Fitted
 from phjax._results import diagnostics
-from phjax._results.extrapolation import distant_horizon
+from phjax._results.cure import cure_doubt, estimates_cure, gain_from_cure, has_free_shape
+from phjax._results.extrapolation import FollowUp
 from phjax._results.rejection import rejection
 from phjax._results.result import Status
 from phjax._results.sample_warnings import (
@@ -26,38 +30,65 @@ from phjax._results.sample_warnings import (
     strain,
 )
 from phjax._targets.sample import sample_view
+from phjax._targets.sample_view import SampleView
 
 _OUT_OF_STEPS = "The solver ran out of steps before it converged. Give it a larger max_steps"
+# The warnings of `fit` on these would point to its loss, its constraints and its init.
+_STATUS_WARNINGS = {
+    Status.BLOCKED: "The solver did not converge: it stopped where the likelihood or its gradient "
+    "is no longer finite. Try a ridge, another seed, or a solver with shorter steps.",
+    Status.FLAT: "The likelihood does not change with the parameters here, so the solver had "
+    "nothing to follow. Try another seed or a simpler model.",
+    Status.UNBOUNDED: "The likelihood has no maximum: it kept rising as the parameters ran off. "
+    "Try a ridge or a simpler model; if times are tied, give the sample its resolution.",
+    Status.STALLED: "The solver stalled short of an optimum. Try a ridge or a simpler model.",
+    Status.INTERRUPTED: "The fit was interrupted, and this is the best that it had found.",
+}
+# All rows have one cured share, so it is enough if this many of them, the quickest, level off.
+_QUICKEST_SHARE = 0.25
+_EXPONENTIAL = ContinuousKernel.of(np.ones(1), -np.eye(1))
 
 
 @quiet
-def warnings_on(fit: Regression, fitted: Fitted, study: Study) -> list[str]:
+def with_remarks(fit: Regression, fitted: Fitted, study: Study) -> Regression:
+    """The fit with its warnings and its horizon."""
     view, kernel = sample_view(study.sample), cast(RegressionKernel, fitted.finish.score.kernel)
-    warnings = [*_of_status(fit), *rounding(view, resolution := apparent_resolution(view))]
+    resolution = apparent_resolution(view)
+    warnings = [*_of_status(fit), *rounding(view, resolution, may_be_discrete=False)]
     warnings += hard_edge(view, kernel.baseline)
-    if (horizon := distant_horizon(view, fitted.null.score.kernel)) is not None:
-        warnings.append(
-            "Much of the distribution lies beyond the last observation, at "
-            f"{horizon or view.last_cutoff():.6g}. Predicted means and later quantiles are "
-            "extrapolated."
-        )
-    errors = fit.coefficients.stderr if fit.network is None else {}
-    free = [name for name, error in errors.items() if error == np.inf]
+
+    rows, doubt = FittedRows(kernel, study), None
+    if estimates_cure(fitted.finish.point):
+        quick = rows.kernel_at(rows.place_after(1 - _QUICKEST_SHARE))
+        doubt = cure_doubt(view, quick, lambda: _gain_from_cure(kernel, fitted, study))
+    follow_up = FollowUp.of(view, leaves_cure_open=doubt is not None)
+    horizon = rows.horizon(follow_up)
+    if doubt is not None:
+        warnings.append(doubt)
+    elif horizon is not None:
+        warnings.append(_extrapolated(horizon, follow_up, rows.share_extrapolated(follow_up)))
+
     if fit.status is Status.INEXACT:
         warnings += strain(view, fitted.null.score.kernel)
-    elif free:
-        warnings.append(
-            f"The data does not determine {', '.join(map(repr, free[:6]))}. A phase may be "
-            "unused, or the covariates separate its rows: lower the order, or give a ridge."
-        )
+    else:
+        warnings += _undetermined(fit)
     # Ties would be taken for a fault of the model.
     if not resolution:
         warnings += _rejected(kernel, fitted, study)
-    return warnings
+    # If every row was seen to end, even the longest-lived is borne out by the data.
+    is_borne_out = horizon is None and view.is_complete()
+    return dataclasses.replace(
+        fit,
+        warnings=tuple(warnings),
+        horizon=horizon,
+        _follow_up=None if is_borne_out else follow_up,
+    )
 
 
 def _of_status(fit: Regression) -> Iterator[str]:
-    if fit.status is not Status.MAX_STEPS:
+    if fit.status in _STATUS_WARNINGS:
+        yield _STATUS_WARNINGS[fit.status]
+    elif fit.status is not Status.MAX_STEPS:
         yield from diagnostics.status_warnings(fit.status, {})
     elif fit.network is None:
         yield f"{_OUT_OF_STEPS}, or a ridge penalty."
@@ -65,11 +96,51 @@ def _of_status(fit: Regression) -> Iterator[str]:
         yield f"{_OUT_OF_STEPS}; or, as is usual for a network, judge it on rows held out."
 
 
-def _rejected(kernel: RegressionKernel, fitted: Fitted, study: Study) -> Iterator[str]:
+def _extrapolated(horizon: float, follow_up: FollowUp, share: float) -> str:
+    opening = (
+        f"For {share:.0%} of the rows, much of the predicted distribution lies beyond the last"
+    )
+    if horizon == 0:
+        return (
+            f"{opening} cutoff, {follow_up.cutoff:.6g}, where the data allows any share. Their "
+            "probabilities, quantiles and means are extrapolated, unless they are conditional on "
+            "ending by then."
+        )
+    return (
+        f"{opening} observation, at {horizon:.6g}. Their means and later quantiles are "
+        f"extrapolated; prefer restricted_mean({horizon:.6g})."
+    )
+
+
+def _undetermined(fit: Regression) -> Iterator[str]:
+    errors = fit.coefficients.stderr if fit.network is None else {}
+    if free := [name for name, error in errors.items() if error == np.inf]:
+        mend = "give a larger ridge" if parts_of_regression(fit)[0].ridge else "give a ridge"
+        # An effect on the start alone needs two phases to choose between.
+        if fit.order > (2 if fit.effect == "start" else 1):
+            mend = f"lower the order, or {mend}"
+        yield (
+            f"The data does not determine {', '.join(map(repr, free[:6]))}. A phase may be "
+            f"unused, or the covariates separate its rows: {mend}."
+        )
+
+
+def _residuals(kernel: RegressionKernel, fitted: Fitted, study: Study) -> SampleView:
     ((_, term),) = fitted.problem.criterion(1).loss.parts
-    residuals = sample_view(cox_snell(kernel, study, cast(RowLikelihoodTerm, term).grid))
-    exponential = ContinuousKernel.of(np.ones(1), -np.eye(1))
-    if (test := rejection(residuals, exponential, fitted.null.point.n_parameters, 0.0)) is not None:
+    return sample_view(cox_snell(kernel, study, cast(RowLikelihoodTerm, term).grid))
+
+
+def _gain_from_cure(kernel: RegressionKernel, fitted: Fitted, study: Study) -> float:
+    """On the scale of its own uncured hazard, every row has one cured exponential distribution."""
+    share = ExtendedKernel.around(kernel.baseline).cured_share / (1 - kernel.atom)
+    standard = ExtendedKernel.around(_EXPONENTIAL).replace(cured_share=share)
+    residuals = _residuals(uncured(kernel), fitted, study)
+    return gain_from_cure(residuals, standard, has_free_shape(kernel.baseline))
+
+
+def _rejected(kernel: RegressionKernel, fitted: Fitted, study: Study) -> Iterator[str]:
+    residuals, spent = _residuals(kernel, fitted, study), fitted.null.point.n_parameters
+    if (test := rejection(residuals, _EXPONENTIAL, spent, 0.0)) is not None:
         yield (
             f"{REJECTED}: its residuals are not exponential (chi-squared {test.statistic:.1f} on "
             f"{test.degrees} degrees of freedom, p < 0.001). Try a higher order, a transform or "

@@ -23,6 +23,9 @@ from phjax._checks import whole_number
 from phjax._errors import InputError
 from phjax._jobs.running import DaskClient
 from phjax._jobs.threads import job_pool, serial_blas
+from phjax._kernels.base import Kernel
+from phjax._kernels.regression import RegressionKernel
+from phjax._numerics.backend import on_host
 from phjax._regression.identifiability import refuse_collinear, refuse_separation
 from phjax._regression.likelihood import Study
 from phjax._regression.model import Regressed
@@ -57,7 +60,13 @@ def resampled_estimate(
     refit = _Refit(model, study, names, whole_number(seed, "seed", least=0), Traces())
     with job_pool(splitting=False) as local:
         refits = run_refits(refit.jobs, replicates, _TOGETHER, executor or local)
-    return Replicates.of(function, refits).estimate(value, level)
+    drawn, view = Replicates.of(function, refits), sample_view(study.sample)
+    baselines = {number: _baseline(*refit) for number, refit in refits.done.items()}
+    return drawn.doubting_runaways(drawn.estimate(value, level), baselines, view)
+
+
+def _baseline(model: Model, atom: float) -> Kernel:
+    return cast(RegressionKernel, on_host(point_of(model).kernel())).baseline.with_atom(atom)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,8 +10,15 @@ from typing import NamedTuple, cast
 import numpy as np
 from jaxtyping import ArrayLike
 
-from phjax._analysis.estimate import OTHER_DATA, UNCONVERGED_FIT, Estimate, check_level
-from phjax._distributions.base import AbstractDistribution
+from phjax._analysis.estimate import (
+    OTHER_DATA,
+    UNCONVERGED_FIT,
+    Estimate,
+    beyond_horizon,
+    check_level,
+)
+from phjax._analysis.tail_probe import rests_on_tail, stretched
+from phjax._distributions.base import AbstractDistribution, kernel_of
 from phjax._distributions.phase_type import as_distribution
 from phjax._errors import InputError
 from phjax._jobs.running import DaskClient
@@ -19,6 +26,7 @@ from phjax._kernels.regression import Linear, Network, RegressionKernel
 from phjax._numerics.backend import on_host, special
 from phjax._regression.coding import Coding
 from phjax._regression.coefficients import Coefficients
+from phjax._regression.extrapolation import NOTABLE_SHARE, row_horizons
 from phjax._regression.frames import CovariatesLike
 from phjax._regression.likelihood import Study, observed_sample
 from phjax._regression.model import Regressed, baseline_of
@@ -26,6 +34,7 @@ from phjax._regression.prediction import cox_snell, distributions
 from phjax._regression.resampling import resampled_estimate
 from phjax._representations.base import model_at, point_of, unfrozen
 from phjax._representations.spaces import Model
+from phjax._results.extrapolation import FollowUp
 from phjax._results.result import (
     Figures,
     Status,
@@ -75,6 +84,8 @@ class Regression(Figures):
         status: How the last descent ended.
         warnings: What may be wrong with the fit.
         notes: What was decided on the user's behalf.
+        horizon: As for `Result`, if it holds for the predictions of a notable share of the rows.
+            The summary and the bootstrap judge each prediction by itself.
 
     Examples:
         >>> fit = ph.regress([1.0, 3.0, 4.0, 8.0], {"treated": [0, 0, 1, 1]}, order=1)
@@ -89,12 +100,15 @@ class Regression(Figures):
     status: Status
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    horizon: float | None = None
     _model: Model
     _coding: Coding
     # Of the standardised slopes.
     _errors: np.ndarray
     _atom: float
     _unit_weight: float
+    # None if no prediction is to be called extrapolated.
+    _follow_up: FollowUp | None = None
 
     @property
     def order(self) -> int:
@@ -232,7 +246,8 @@ class Regression(Figures):
             executor: As for `sweep`.
 
         Returns:
-            The estimate, whose warnings count any resamples that were left out.
+            The estimate, whose warnings count any resamples that were left out, and tell if the
+            function rests on a prediction beyond the data.
 
         Raises:
             InputError: If these are not the rows that were fitted, or the fit has a network.
@@ -252,8 +267,10 @@ class Regression(Figures):
         estimate = resampled_estimate(
             of_refit, self._model, study, self._coding.names, replicates, level, seed, executor
         )
-        if not self.converged:
-            estimate = dataclasses.replace(estimate, warnings=(UNCONVERGED_FIT, *estimate.warnings))
+        doubts = [] if self.converged else [UNCONVERGED_FIT]
+        if (horizon := self._horizon_behind(function)) is not None:
+            doubts.append(beyond_horizon(horizon))
+        estimate = dataclasses.replace(estimate, warnings=(*doubts, *estimate.warnings))
         announce(estimate.warnings)
         return estimate
 
@@ -263,6 +280,15 @@ class Regression(Figures):
     @property
     def _regressed(self) -> Regressed:
         return cast(Regressed, unfrozen(self._model))
+
+    def _horizon_behind(self, function: Callable[[Regression], ArrayLike]) -> float | None:
+        """That of the predictions on whose tails the function's value rests, if there are any."""
+        if self._follow_up is None or self.horizon == 0:
+            return self.horizon
+        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(Regression)}
+        met: list[float] = []
+        rests = rests_on_tail(lambda factor: function(_Probe(**own, factor=factor, met=met)))
+        return min(met) if rests and met else None
 
     def _study(self, data: TargetLike, covariates: CovariatesLike) -> Study:
         sample = observed_sample(data, covariates)
@@ -285,7 +311,7 @@ class Regression(Figures):
             title,
             *aligned(rows),
             "At the covariates' means",
-            *aligned(describe(self.baseline)),
+            *aligned(describe(self.baseline, horizon_of(self, self.baseline))),
             f"Coefficients, with 95% intervals. {self._convention()}",
             str(self.coefficients),
         ]
@@ -298,6 +324,54 @@ class Regression(Figures):
             "start": "A ratio is of the odds to start in that phase.",
         }
         return meanings.get(self.effect) or "\n".join(meanings.values())
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _Probe(Regression):
+    """A regression whose extrapolated predictions last `factor` times as long beyond their horizon.
+
+    A function that gives another value for it rests on those tails. `met` collects the horizons of
+    the predictions that the function asked for.
+    """
+
+    factor: float
+    met: list[float]
+
+    @property
+    def baseline(self) -> AbstractDistribution:
+        dist = super().baseline
+        horizon = horizon_of(self, dist)
+        return dist if horizon is None else self._stretched(dist, np.array(horizon))
+
+    @property
+    def order(self) -> int:
+        return super().baseline.order
+
+    def predict(self, covariates: CovariatesLike) -> AbstractDistribution:
+        kernel, rows = kernel_of_regression(self), self._coding.standardised(covariates)
+        dist = distributions(kernel, rows)
+        horizons = row_horizons(kernel, rows, cast(FollowUp, self._follow_up))
+        # A sound study has a few extreme rows, which must not condemn an average over all.
+        tolerated = NOTABLE_SHARE if self.horizon is None else 0.0
+        return self._stretched(dist, horizons) if np.mean(horizons < np.inf) > tolerated else dist
+
+    def _stretched(self, dist: AbstractDistribution, horizons: np.ndarray) -> AbstractDistribution:
+        self.met.append(float(horizons.min()))
+        return stretched(dist, horizons, self.factor)
+
+
+def horizon_of(fit: Regression, prediction: AbstractDistribution) -> float | None:
+    """That of one row's distribution, as a plain fit's result would have it."""
+    return None if fit._follow_up is None else fit._follow_up.horizon_for(kernel_of(prediction))
+
+
+def without_horizons(fit: Regression) -> Regression:
+    """For a caller that marks what is extrapolated by itself."""
+    return dataclasses.replace(fit, horizon=None, _follow_up=None)
+
+
+def follow_up_of(fit: Regression) -> FollowUp | None:
+    return fit._follow_up
 
 
 def kernel_of_regression(fit: Regression) -> RegressionKernel:

@@ -13,6 +13,7 @@ from phjax._numerics.backend import quiet
 from phjax._representations.base import model_at
 from phjax._representations.structure import Point
 from phjax._results import diagnostics
+from phjax._results.cure import cure_doubt_of_fit
 from phjax._results.extrapolation import distant_horizon
 from phjax._results.recipe import Recipe
 from phjax._results.result import Result, Status
@@ -59,9 +60,10 @@ def report(problem: Problem, finish: Finish, free_parameters: int | None = None)
     notes = list(structure.remarks(np.asarray(finish.point.vector)))
     if request.target is not None:
         view = view_of(request.target)
-        horizon, unit_weight = distant_horizon(view, kernel), float(view.unit_weight)
+        doubt, unit_weight = cure_doubt_of_fit(view, finish.point, kernel), float(view.unit_weight)
+        horizon = distant_horizon(view, kernel, leaves_cure_open=doubt is not None)
         fitted = diagnostics.Fitted(
-            kernel, n_parameters, problem.is_likelihood, horizon, structure.traits.is_regular
+            kernel, n_parameters, problem.is_likelihood, horizon, structure.traits.is_regular, doubt
         )
         warnings += diagnostics.fit_warnings(view, fitted)
         notes += diagnostics.notes(view, kernel)

@@ -115,7 +115,8 @@ class Result(Figures):
         history: The solver's objective after each step of the winning start; empty once saved.
         horizon: The last time that the sample observed, if much of the fit's mass or mean lies
             beyond it; else None. What the fit says of later times is then extrapolated. It is 0
-            if much lies beyond every row's cutoff, which leaves no figure determined.
+            if much lies beyond every row's cutoff, which leaves no figure determined. A fit
+            whose cured share the data does not determine always has a horizon.
         trade_off: From `auto_fit`, the best fit at each size; else None, as it is once saved.
 
     Examples:

@@ -15,6 +15,7 @@ from phjax._numerics.ladder import MAX_STEPS
 from phjax._representations.layers import most_log_power
 from phjax._results.extrapolation import shares_beyond
 from phjax._results.rejection import rejection
+from phjax._targets.rows import Rows
 from phjax._targets.sample_view import SampleView
 from phjax.transforms import Identity, log_power_of
 
@@ -28,13 +29,18 @@ _OFTEN_TIED, _LEAST_TIED_ROWS = 0.02, 20
 
 
 class Fitted(NamedTuple):
-    """`horizon` is as for a result, and `is_regular` as for a structure."""
+    """A finished fit, as its warnings need it.
+
+    `horizon` is as for a result, and `is_regular` as for a structure. `cure_doubt` says why the
+    data does not determine the cured share, if it does not.
+    """
 
     kernel: Kernel
     n_parameters: int
     by_likelihood: bool
     horizon: float | None
     is_regular: bool = True
+    cure_doubt: str | None = None
 
 
 def sample_notes(view: SampleView) -> Iterator[str]:
@@ -53,29 +59,28 @@ def sample_notes(view: SampleView) -> Iterator[str]:
 
 def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
     kernel, resolution = fitted.kernel, 0.0
-    if fitted.horizon == 0:
+    if fitted.cure_doubt is not None:
+        yield fitted.cure_doubt
+    elif fitted.horizon == 0:
         unseen = kernel.sf(np.array([view.last_cutoff()]))[0]
         yield (
             f"{unseen:.0%} of the fit's mass lies beyond the last cutoff, "
             f"{view.last_cutoff():.6g}, where the data allows any share. Every probability, "
             "quantile and mean is extrapolated, unless it is conditional on ending by then."
         )
-    elif fitted.horizon is not None and (cured := float(kernel.sf(np.array([np.inf]))[0])):
-        yield (
-            f"The cured share, {cured:.3g}, cannot be told from a slow end: much of the rest lies "
-            f"beyond the last observation, at {fitted.horizon:.6g}, too. Rely only on earlier "
-            "times."
-        )
     elif fitted.horizon is not None:
-        mass, of_mean = shares_beyond(kernel, fitted.horizon)
+        mass, of_mean = shares_beyond(kernel.uncured(), fitted.horizon)
+        whose = "uncured part's" if kernel.sf(np.array([np.inf]))[0] else "fit's"
         yield (
-            f"{mass:.0%} of the fit's mass and {of_mean:.0%} of its mean lie beyond the last "
+            f"{mass:.0%} of the {whose} mass and {of_mean:.0%} of its mean lie beyond the last "
             f"observation, at {fitted.horizon:.6g}. The mean and the later quantiles are "
             f"extrapolated; prefer restricted_mean({fitted.horizon:.6g})."
         )
     if kernel.step is None:
         resolution = apparent_resolution(view)
-        yield from rounding(view, resolution)
+        # Causes, transforms, delays and cures all need continuous time.
+        is_plain = not (kernel.causes or isinstance(kernel, ExtendedKernel))
+        yield from rounding(view, resolution, may_be_discrete=is_plain)
         yield from strain(view, kernel)
         yield from hard_edge(view, kernel)
         yield from () if fitted.is_regular else _open_delay(view, kernel)
@@ -103,17 +108,33 @@ def apparent_resolution(view: SampleView) -> float:
     return spacing if np.mean(abs(multiples - np.round(multiples)) < 0.1) >= 0.9 else 0.0
 
 
-def rounding(view: SampleView, resolution: float) -> Iterator[str]:
+def rounding(view: SampleView, resolution: float, may_be_discrete: bool) -> Iterator[str]:
     if not resolution:
         return
     weights = view.rows.exact.weights
     shares = weights / weights.sum()
     if shares @ shares > _OFTEN_TIED:
         yield (
-            f"The times look rounded to {resolution:.4g}, and {shares.max():.0%} are equal. "
-            f"They were taken as exact, which biases the fit: give resolution={resolution:.4g}, or "
-            "fit a discrete model."
+            f"The times look rounded to {resolution:.4g}, and {_tied_share(view):.0%} of the ends "
+            "are tied with another. They were taken as exact, which biases the fit: give the "
+            f"sample resolution={resolution:.4g}"
+            + (", or fit a discrete model." if may_be_discrete else ".")
         )
+
+
+def _tied_share(view: SampleView) -> float:
+    """Of the rows with an exact time, zeros included, the share whose time another row has too."""
+
+    def weights_of(rows: Rows) -> np.ndarray:
+        return np.append(rows.exact.weights, rows.zeros)
+
+    weights = weights_of(view.rows)
+    if view.design.squared is None:
+        tied = weights > 1
+    else:
+        # A sampling weight is no count. The square of a sum of several exceeds their squares' sum.
+        tied = weights**2 > weights_of(view.design.squared()) * (1 + 1e-9)
+    return float(weights[tied].sum() / weights.sum())
 
 
 def strain(view: SampleView, kernel: Kernel) -> Iterator[str]:

@@ -126,3 +126,16 @@ def test_a_probability_beyond_the_data_is_unreliable_however_near_one():
 @pytest.mark.parametrize("target", [stats.levy(), stats.lomax(0.5), stats.lomax(0.3)])
 def test_the_heaviest_tails_are_named_too(target):
     assert told(ph.fit(target, order=1), "mean is infinite")
+
+
+@pytest.mark.parametrize("weights", [None, np.full(100, 1.5), np.tile([1.1, 2.5], 50)])
+def test_the_share_of_ties_is_the_true_one(weights):
+    times = np.append(np.repeat([0.0, 1.0, 2.0, 3.0], 22), np.arange(4.0, 16))
+    result = ph.fit(ph.Sample(times, weights=weights), order=1)
+    assert told(result, "88% of the ends are tied") and told(result, "discrete model")
+
+
+def test_a_discrete_model_is_not_advised_where_it_would_be_refused():
+    times = np.repeat([1.0, 2.0, 3.0], 20)
+    result = ph.fit(ph.Sample(times, cause=np.tile(["a", "b"], 30)), order=1)
+    assert told(result, "look rounded") and not told(result, "discrete")
