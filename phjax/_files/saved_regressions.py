@@ -14,8 +14,9 @@ from phjax._files.saved_formulas import formula_from, formula_record
 from phjax._kernels.regression import Linear
 from phjax._regression.coding import Coding
 from phjax._regression.model import Regressed, effect_on
-from phjax._regression.result import Regression, coding_of, parts_of_regression
+from phjax._regression.result import Regression, coding_of, follow_up_of, parts_of_regression
 from phjax._representations.saved import model_from, model_record
+from phjax._results.extrapolation import FollowUp
 from phjax._results.result import Status, model_label, unit_weight_of
 
 _FIGURES = ("loglik", "aic", "bic", "n_parameters", "n_observations", "notes", "warnings")
@@ -42,12 +43,14 @@ def regression_record(fit: Regression) -> dict[str, Any]:
         "ridge": regressed.ridge,
         "atom": atom,
         "null_loglik": fit.null_loglik,
+        "follow_up": None if (follow_up := follow_up_of(fit)) is None else follow_up._asdict(),
     }
     return {
         "model": model_label(fit.model),
         "status": str(fit.status),
         "converged": fit.converged,
         **{name: getattr(fit, name) for name in _FIGURES},
+        "horizon": fit.horizon,
         "unit_weight": unit_weight_of(fit),
         "representation": representation,
         "coefficients": fit.coefficients.records(),
@@ -80,6 +83,8 @@ def regression_from(baseline: AbstractDistribution, record: dict[str, Any]) -> R
         status=Status(record["status"]),
         warnings=tuple(map(str, record["warnings"])),
         notes=tuple(map(str, record["notes"])),
+        horizon=None if record.get("horizon") is None else float(record["horizon"]),
+        _follow_up=None if own.get("follow_up") is None else _follow_up(own["follow_up"]),
         _model=Regressed(model, Linear(slopes), effect, float(own["ridge"])),
         _coding=Coding(variables, formula, names, means, spreads),
         # An infinite error was saved as null.
@@ -91,3 +96,13 @@ def regression_from(baseline: AbstractDistribution, record: dict[str, Any]) -> R
     if not np.allclose(fit.baseline.ppf(levels), baseline.ppf(levels), rtol=1e-3):
         raise InputError("the model's parameters do not give its baseline")
     return fit
+
+
+def _follow_up(record: dict[str, Any]) -> FollowUp:
+    return FollowUp(
+        positive_number(record["last"], "the last time"),
+        # An infinite cutoff was saved as null.
+        np.inf if record["cutoff"] is None else positive_number(record["cutoff"], "the cutoff"),
+        positive_number(record["observations"], "the number of observations"),
+        bool(record["leaves_cure_open"]),
+    )

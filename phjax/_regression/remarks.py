@@ -15,7 +15,7 @@ from phjax._numerics.backend import quiet
 from phjax._regression.extrapolation import FittedRows, uncured
 from phjax._regression.likelihood import RowLikelihoodTerm, Study
 from phjax._regression.prediction import cox_snell
-from phjax._regression.result import Regression, parts_of_regression
+from phjax._regression.result import Regression, coding_of, parts_of_regression
 from phjax._regression.search import Fitted
 from phjax._results import diagnostics
 from phjax._results.cure import cure_doubt, estimates_cure, gain_from_cure, has_free_shape
@@ -54,7 +54,8 @@ def with_remarks(fit: Regression, fitted: Fitted, study: Study) -> Regression:
     """The fit with its warnings and its horizon."""
     view, kernel = sample_view(study.sample), cast(RegressionKernel, fitted.finish.score.kernel)
     resolution = apparent_resolution(view)
-    warnings = [*_of_status(fit), *rounding(view, resolution, may_be_discrete=False)]
+    warnings = [*coding_of(fit).warnings, *_of_status(fit)]
+    warnings += rounding(view, resolution, may_be_discrete=False)
     warnings += hard_edge(view, kernel.baseline)
 
     rows, doubt = FittedRows(kernel, study), None

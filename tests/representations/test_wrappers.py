@@ -57,7 +57,7 @@ def test_all_three_are_recovered_within_their_intervals_and_saved(tmp_path):
     ph.save(result, tmp_path / "fit.json")
     loaded = ph.load_result(tmp_path / "fit.json")
     estimate = ph.bootstrap(
-        lambda d: np.array([d.tail_index, d.delay, d.cured_share]), loaded, data, replicates=40
+        lambda d: np.array([d.tail_index, d.delay, d.cured_share]), loaded, data, replicates=200
     )
     assert np.all((estimate.lower < [2, 1, 0.3]) & (estimate.upper > [2, 1, 0.3]))
     assert np.all(estimate.upper - estimate.lower < [1.5, 0.02, 0.12])
