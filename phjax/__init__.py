@@ -23,6 +23,7 @@ from phjax._fitting.meda import meda
 from phjax._fitting.moment_matching import match_moments
 from phjax._fitting.steps import sweep_steps
 from phjax._fitting.sweep import sweep
+from phjax._jobs.warnings import FitWarning
 from phjax._reading.read import read
 from phjax._regression.coefficients import Coefficients
 from phjax._regression.regress import regress
@@ -51,7 +52,6 @@ from phjax._results.groups import Fits
 from phjax._results.result import Result, Status
 from phjax._results.table import Table
 from phjax._results.trade_off import TradeOff
-from phjax._results.warnings import FitWarning
 from phjax._targets.density import Density
 from phjax._targets.discretize import discretize, step_bounds, suggest_step
 from phjax._targets.moments import Moments

@@ -7,9 +7,8 @@ and the caller multiplies its answer by that.
 from __future__ import annotations
 
 import operator
-import sys
 from collections.abc import Callable
-from typing import SupportsIndex, TextIO, cast
+from typing import SupportsIndex, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from jaxtyping import ArrayLike, Bool
 
 from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor, is_traced
+from phjax._text import escaped
 
 MAX_ORDER = 256
 # For distributions that are built rather than fitted.
@@ -33,7 +33,7 @@ class EntryError(InputError):
 
     def __str__(self) -> str:
         index = f"[{', '.join(map(str, self.index))}]" if self.index else ""
-        return f"{self.name}{index} {self.problem}"
+        return escaped(f"{self.name}{index} {self.problem}")
 
 
 def reject(bad: Bool[Tensor, "..."], values: Tensor, name: str, problem: str) -> Scalar:
@@ -99,9 +99,3 @@ def positive_scalar(value: ArrayLike, name: str) -> Scalar:
     if number.ndim != 0:
         raise InputError(f"{name} must be one number, but has shape {number.shape}.")
     return number * _validity(~((number > 0) & (number < np.inf)))
-
-
-def encodable(text: str, stream: TextIO | None = None) -> str:
-    """With escapes for any letters that the stream, or else standard output, lacks."""
-    encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
-    return text.encode(encoding, "backslashreplace").decode(encoding)

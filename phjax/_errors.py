@@ -1,5 +1,7 @@
 """The exception by which phjax refuses its input."""
 
+from phjax._text import escaped
+
 
 class InputError(ValueError):
     """phjax cannot work with what it was given. The message names the cause and the mend.
@@ -14,3 +16,7 @@ class InputError(ValueError):
         ...     print(error)
         The order must be at least 1 and at most 256, not 0.
     """
+
+    def __str__(self) -> str:
+        # A message may quote a label from a file, and is printed to a terminal.
+        return escaped(super().__str__())

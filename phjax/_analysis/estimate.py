@@ -14,10 +14,10 @@ from phjax._checks import reject
 from phjax._distributions.base import kernel_of
 from phjax._distributions.phase_type import as_distribution
 from phjax._errors import InputError
+from phjax._jobs.warnings import announce
 from phjax._representations.base import point_of
 from phjax._results.recipe import NO_MODEL
 from phjax._results.result import Result, is_guarded, recipe_of, remarks
-from phjax._results.warnings import announce
 from phjax._targets.coerce import TargetLike, as_target
 from phjax._targets.sample import Sample, is_observed, sample_view
 from phjax.losses._likelihood import loglik_of

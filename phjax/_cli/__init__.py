@@ -15,7 +15,7 @@ from phjax._cli.output import warn
 from phjax._distributions.phase_type import NoMatrix
 from phjax._errors import InputError
 from phjax._jobs.blame import package_of
-from phjax._results.warnings import FitWarning
+from phjax._jobs.warnings import FitWarning
 from phjax._text import escaped, for_terminal
 from phjax._version import __version__
 

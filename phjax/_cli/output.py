@@ -11,13 +11,13 @@ from pathlib import Path
 import click
 
 from phjax import plots
-from phjax._checks import encodable
 from phjax._errors import InputError
 from phjax._files.disk import write_atomically
 from phjax._files.saved import to_json
 from phjax._regression.result import Regression
 from phjax._results.table import Table
 from phjax._targets.base import AbstractTarget
+from phjax._text import escaped, for_terminal
 from phjax.plots._axes import pyplot
 from phjax.plots._evidence import Fit
 
@@ -26,11 +26,11 @@ _PLOT_FORMATS = (".png", ".pdf", ".svg")
 
 def say(text: str, err: bool = False) -> None:
     """In whatever letters the terminal has."""
-    click.echo(encodable(text, sys.stderr if err else sys.stdout), err=err)
+    click.echo(for_terminal(text, sys.stderr if err else sys.stdout), err=err)
 
 
 def warn(text: str) -> None:
-    say(f"Warning: {text}", err=True)
+    say(f"Warning: {escaped(text)}", err=True)
 
 
 def check_outputs(source: str | None, *outputs: str | Path | None, plot: str | None = None) -> None:

@@ -14,7 +14,8 @@ import phjax as ph
 from phjax._cli import options
 from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs, deliver, write_plot
-from phjax._cli.saved import at_option, at_row, group_option, parse_row, saved_fit, summary
+from phjax._cli.rows import parse_row
+from phjax._cli.saved import at_option, at_row, group_option, saved_fit, summary
 from phjax._distributions.base import kernel_of
 from phjax._errors import InputError
 from phjax._files.saved import Saved, load_record
@@ -67,16 +68,17 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
     check_outputs(source, plot=plot)
     check_outputs(data, plot=plot)
     dist, record = load_record(source, group)
-    if "regression" in record and not any(
-        (data, plot, *map(flags.get, ("at", "times", "quantiles")))
-    ):
-        fit = cast(ph.Regression, result_from(dist, record, source))
-        deliver({"coefficients": fit.coefficients.records()}, str(fit), flags["as_json"], None)
-        return
-    saved, dist = dist, at_row(dist, record, source, flags["at"])
+    regression = None
     if "regression" in record:
-        horizon = horizon_of(cast(ph.Regression, result_from(saved, record, source)), dist)
+        regression = cast(ph.Regression, result_from(dist, record, source))
+        if not any((data, plot, *map(flags.get, ("at", "times", "quantiles")))):
+            coefficients = {"coefficients": regression.coefficients.records()}
+            deliver(coefficients, str(regression), flags["as_json"], None)
+            return
+        dist = cast(Saved, regression.predict(parse_row(flags["at"], regression)))
+        horizon = horizon_of(regression, dist)
     else:
+        dist = at_row(dist, record, source, flags["at"])
         horizon = record["horizon"] if isinstance(record.get("horizon"), float) else None
     questions = _questions(flags["times"], flags["quantiles"], kernel_of(dist).causes)
     answers: list[dict[str, Any]] = [
@@ -96,7 +98,7 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
             )
         estimate = _bootstrap(
             lambda each: np.array([questions[i].answer(each) for i in finite]),
-            result_from(saved, record, source),
+            regression or result_from(dist, record, source),
             sample,
             flags,
         )

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import IO, cast
 
 from phjax._errors import InputError
-from phjax._text import printable  # noqa: F401
 
 PathLike = str | os.PathLike[str]
 Source = PathLike | IO[bytes] | IO[str]

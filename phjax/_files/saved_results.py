@@ -13,7 +13,7 @@ from phjax._distributions.base import kernel_of
 from phjax._distributions.extended import base_of
 from phjax._distributions.phase_type import matrix_kernel
 from phjax._errors import InputError
-from phjax._files.disk import DAMAGE, MOST_PARAMETERS, PathLike, printable
+from phjax._files.disk import DAMAGE, MOST_PARAMETERS, PathLike
 from phjax._files.saved import Saved, distribution_from, load_record
 from phjax._files.saved_regressions import regression_from
 from phjax._files.saved_trade_offs import SavedTradeOff
@@ -26,6 +26,7 @@ from phjax._representations.saved import model_from, model_labelled
 from phjax._representations.spaces import Model
 from phjax._results.recipe import LIKELIHOOD, NO_MODEL, Recipe
 from phjax._results.result import Result, Status
+from phjax._text import printable
 
 _LEVELS = np.array([0.01, 0.2, 0.5, 0.8, 0.99, 0.9999]) * (1 - 1e-4 * np.pi)
 

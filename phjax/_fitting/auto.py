@@ -13,9 +13,9 @@ from phjax._fitting.fit import uninterrupted
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import run_jobs
 from phjax._jobs.threads import job_pool, serial_blas
+from phjax._jobs.warnings import announce
 from phjax._results.groups import Fits, as_fits
 from phjax._results.result import Result
-from phjax._results.warnings import announce
 from phjax._search.monitor import Monitor
 from phjax._search.request import ConstraintsMaker, Request
 from phjax._search.selection import Contender

@@ -15,6 +15,7 @@ from phjax._fitting.sweep import DEFAULT_ORDERS, WRAPPED_ORDERS, model_for, run_
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.progress import progress_bar
 from phjax._jobs.threads import serial_blas
+from phjax._jobs.warnings import announce
 from phjax._kernels.matrix import MatrixKernel
 from phjax._representations import named
 from phjax._representations.base import point_of
@@ -25,7 +26,6 @@ from phjax._results.report import report
 from phjax._results.result import Result, Status
 from phjax._results.sample_warnings import REJECTED
 from phjax._results.table import problems_of
-from phjax._results.warnings import announce
 from phjax._search.candidate import Candidate, ModelLike, as_candidate, descend_from
 from phjax._search.constrained import best_fit, made_feasible
 from phjax._search.monitor import Monitor

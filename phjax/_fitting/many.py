@@ -19,12 +19,12 @@ from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_batches
 from phjax._jobs.threads import serial_blas
 from phjax._jobs.turns import give_way
+from phjax._jobs.warnings import announce
 from phjax._representations.named import CF1
 from phjax._representations.wrappers import is_family
 from phjax._results.groups import Fits, as_fits, problems_of_groups
 from phjax._results.report import report
 from phjax._results.result import Result
-from phjax._results.warnings import announce
 from phjax._search.candidate import Candidate, ModelLike, as_candidate
 from phjax._search.constrained import best_fit
 from phjax._search.effort import effort_level

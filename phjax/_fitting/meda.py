@@ -11,12 +11,12 @@ from phjax._checks import checked_order, whole_number
 from phjax._distributions.closed_moments import erlang_order, johnson_order
 from phjax._errors import InputError
 from phjax._jobs.threads import serial_blas
+from phjax._jobs.warnings import announce
 from phjax._representations.base import point_of
 from phjax._representations.mixtures import HyperErlang
 from phjax._representations.structure import Point
 from phjax._results.report import report
 from phjax._results.result import Result
-from phjax._results.warnings import announce
 from phjax._search.branches import by_mean
 from phjax._search.candidate import descend_from
 from phjax._search.mixtures.descents import RelaxedDescents

@@ -12,10 +12,10 @@ from phjax._checks import positive_number
 from phjax._fitting.sweep import fit_alone
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_jobs
+from phjax._jobs.warnings import announce
 from phjax._representations.named import CF1, DiscreteCF1
 from phjax._results.result import Result
 from phjax._results.table import Record, Table, problems_of
-from phjax._results.warnings import announce
 from phjax._search.candidate import as_candidate
 from phjax._search.request import Request, require_untraced
 from phjax._targets.coerce import TargetLike, as_distribution_target

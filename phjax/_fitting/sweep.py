@@ -15,6 +15,7 @@ from phjax._errors import InputError
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_jobs
 from phjax._jobs.threads import job_pool, serial_blas
+from phjax._jobs.warnings import announce
 from phjax._representations.competing import with_causes
 from phjax._representations.named import CF1, Coxian, DiscreteCF1
 from phjax._representations.spaces import Model
@@ -22,7 +23,6 @@ from phjax._representations.wrappers import is_family
 from phjax._results.report import report, report_embedded
 from phjax._results.result import Result
 from phjax._results.table import Table, problems_of
-from phjax._results.warnings import announce
 from phjax._search.candidate import Candidate, ModelLike, as_candidate
 from phjax._search.constrained import best_fit
 from phjax._search.monitor import Monitor

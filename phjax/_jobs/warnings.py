@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable
 
 from phjax._jobs.blame import package_of
+from phjax._text import escaped
 
 # Their frames lie between a call of phjax and its warning. Equinox's are those of a constructor.
 _OWN_PACKAGES = ("phjax", "contextlib", "equinox")
@@ -30,4 +31,4 @@ def announce(messages: Iterable[str]) -> None:
     while frame is not None and package_of(frame) in _OWN_PACKAGES:
         frame, level = frame.f_back, level + 1
     for message in messages:
-        warnings.warn(message, FitWarning, stacklevel=level)
+        warnings.warn(escaped(message), FitWarning, stacklevel=level)

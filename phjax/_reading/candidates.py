@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from phjax._jobs.warnings import announce
 from phjax._reading import names
 from phjax._reading.cells.kinds import Kind
 from phjax._reading.episodes import entry_hint
 from phjax._reading.instants import unix_ticks
 from phjax._reading.table import Column, Table
-from phjax._results.warnings import announce
 
 _TIME_OF_DAY = re.compile(r"([01]?\d|2[0-3]):[0-5]\d(:[0-5]\d([.,]\d+)?)?")
 _MOST_LISTED = 12

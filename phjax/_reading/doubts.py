@@ -7,6 +7,7 @@ from collections.abc import Container, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from phjax._jobs.warnings import announce
 from phjax._reading import names
 from phjax._reading.candidates import may_hold_counts
 from phjax._reading.cells.codes import code_of, listed
@@ -14,7 +15,6 @@ from phjax._reading.cells.durations import unit_word
 from phjax._reading.cells.kinds import Kind
 from phjax._reading.options import is_covariate
 from phjax._reading.table import Column
-from phjax._results.warnings import announce
 
 # With this many codes a column may mark censoring, whatever it and they are called.
 MOST_CODES = 3

@@ -6,9 +6,9 @@ from collections.abc import Container, Mapping, Sequence
 
 import numpy as np
 
+from phjax._jobs.warnings import announce
 from phjax._reading.cells.kinds import Kind
 from phjax._reading.table import Column
-from phjax._results.warnings import announce
 
 _START_NAMES = ("start", "tstart", "starttime", "timestart", "time1", "t0", "enter")
 _STOP_NAMES = ("stop", "tstop", "stoptime", "timestop", "time2", "exit")

@@ -8,6 +8,7 @@ import numpy as np
 
 from phjax._checks import EntryError
 from phjax._errors import InputError
+from phjax._jobs.warnings import announce
 from phjax._reading import names
 from phjax._reading.bands import closed_bands, gap_warning
 from phjax._reading.cells.durations import nanoseconds_in
@@ -23,7 +24,6 @@ from phjax._reading.roles import Roles, unused
 from phjax._reading.spans import read_spans
 from phjax._reading.table import Table
 from phjax._reading.totals import refuse_totals
-from phjax._results.warnings import announce
 from phjax._targets.sample import Covariates, Origin, Sample, with_origin
 
 _QUANTITIES = ("time", "lower", "upper", "entry", "cutoff", "weights")

@@ -6,6 +6,7 @@ import numbers
 from typing import TypeAlias
 
 from phjax._errors import InputError
+from phjax._jobs.warnings import announce
 from phjax._reading import names
 from phjax._reading.candidates import choose_durations, is_label, rivals_warning
 from phjax._reading.cells.kinds import Kind
@@ -19,7 +20,6 @@ from phjax._reading.doubts import (
 from phjax._reading.episodes import ignored_start_warning
 from phjax._reading.options import Options, is_covariate, is_none
 from phjax._reading.table import Column, DateAndTime, Table
-from phjax._results.warnings import announce
 from phjax._text import printable
 
 Roles: TypeAlias = dict[str, Column]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phjax._errors import InputError
+from phjax._jobs.warnings import announce
 from phjax._reading.cells.kinds import Kind
 from phjax._reading.cells.measures import NANOSECONDS, Form, Notation
 from phjax._reading.cells.numbers import LONGEST_VALUE, is_missing
@@ -20,7 +21,6 @@ from phjax._reading.instants import FOREVER, Instants, read_instants, unix_ticks
 from phjax._reading.options import Options
 from phjax._reading.quantities import MERGED, Quantities, notation_of, read_quantities
 from phjax._reading.table import ArrayTable, Column, Merged, text_of
-from phjax._results.warnings import announce
 from phjax._text import printable
 
 _COMPACT_DATE = re.compile(r"(19|20|99)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?(\.0)?")

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from phjax._errors import InputError
+from phjax._jobs.warnings import announce
 from phjax._reading.cells.codes import code_of
 from phjax._reading.table import Table
-from phjax._results.warnings import announce
 
 _SURE = re.compile(r"\W*((grand ?|sub ?)?totals?|sum)\W*", re.IGNORECASE)
 _TOTAL = re.compile(r"\b((sub)?total[es]?|totaal|sum|summe|somme|suma|gesamt|all)\b", re.IGNORECASE)

@@ -11,8 +11,8 @@ from jaxtyping import Float
 from numpy.typing import DTypeLike
 
 from phjax._analysis.estimate import check_level
-from phjax._checks import encodable
 from phjax._results.table import Record, html_table, text_table
+from phjax._text import for_terminal
 
 
 class Coefficients(Mapping[str, float]):
@@ -78,7 +78,7 @@ class Coefficients(Mapping[str, float]):
         return records
 
     def __repr__(self) -> str:
-        return encodable("\n".join(text_table(self.records())))
+        return for_terminal("\n".join(text_table(self.records())))
 
     def _repr_html_(self) -> str:
         return html_table(self.records())

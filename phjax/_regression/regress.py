@@ -14,6 +14,7 @@ from jaxtyping import ArrayLike
 from phjax._errors import InputError
 from phjax._fitting.sweep import DEFAULT_ORDERS
 from phjax._jobs.threads import serial_blas
+from phjax._jobs.warnings import announce
 from phjax._kernels.regression import Effect, Network
 from phjax._regression import identifiability
 from phjax._regression.coding import Coding
@@ -31,7 +32,6 @@ from phjax._representations.vectors import parameter_arrays
 from phjax._representations.wrappers import is_family
 from phjax._results import diagnostics
 from phjax._results.report import status_of
-from phjax._results.warnings import announce
 from phjax._search.candidate import Candidate, ModelLike, as_candidate
 from phjax._search.request import Request
 from phjax._targets.coerce import TargetLike

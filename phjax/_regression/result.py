@@ -22,6 +22,7 @@ from phjax._distributions.base import AbstractDistribution, kernel_of
 from phjax._distributions.phase_type import as_distribution
 from phjax._errors import InputError
 from phjax._jobs.running import DaskClient
+from phjax._jobs.warnings import announce
 from phjax._kernels.regression import Linear, Network, RegressionKernel
 from phjax._numerics.backend import on_host, special
 from phjax._regression.coding import Coding
@@ -44,7 +45,6 @@ from phjax._results.result import (
     model_label,
     remarks,
 )
-from phjax._results.warnings import announce
 from phjax._targets.coerce import TargetLike
 from phjax._targets.sample import Sample
 from phjax.transforms import Identity, Weibull

@@ -22,6 +22,7 @@ from phjax.losses._base import AbstractLoss, call_of, function_name, parts_of
 from phjax.losses._calls import Call
 
 _DATA = "data"
+_DAMAGED = "The saved loss or constraints are damaged. Fit again, and save that."
 _FUNCTIONS = {
     f"{module.__name__.removeprefix('phjax.')}.{name}": getattr(module, name)
     for module in (losses, constraints)
@@ -77,13 +78,23 @@ def uses_data(step: Any) -> bool:
 
 def made(step: Any, data: Sample) -> Any:
     """What a step with nothing unknown in it stands for, with this data."""
+    try:
+        return _made(step, data)
+    except InputError:
+        raise
+    except (TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
+        # A step may come from a file, and hold any arguments.
+        raise InputError(_DAMAGED) from error
+
+
+def _made(step: Any, data: Sample) -> Any:
     match step:
         case str() if step == _DATA:
             return data
         case {"call": str(function), "arguments": dict(arguments)} if function in _FUNCTIONS:
-            return _FUNCTIONS[function](**{k: made(v, data) for k, v in arguments.items()})
+            return _FUNCTIONS[function](**{k: _made(v, data) for k, v in arguments.items()})
         case {"sum": [_, *_] as parts}:
-            return functools.reduce(operator.add, [w * made(part, data) for w, part in parts])
+            return functools.reduce(operator.add, [w * _made(part, data) for w, part in parts])
         case {"numbers": numbers}:
             return np.array(numbers, float)[()]
         case {"moments": raw}:
@@ -92,7 +103,7 @@ def made(step: Any, data: Sample) -> Any:
             return target
         case None | int():
             return step
-    raise InputError("The saved loss or constraints are damaged. Fit again, and save that.")
+    raise InputError(_DAMAGED)
 
 
 def _step(value: object, data: AbstractTarget | None) -> Any:

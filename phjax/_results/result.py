@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from jaxtyping import Float
 
-from phjax._checks import encodable
 from phjax._distributions.base import AbstractDistribution, kernel_of
 from phjax._distributions.causes import AbstractCompeting
 from phjax._distributions.extended import ExtendedPH, described
@@ -20,6 +19,7 @@ from phjax._distributions.phase_type import DPH
 from phjax._representations.base import point_of
 from phjax._representations.spaces import Model
 from phjax._results.recipe import Recipe
+from phjax._text import escaped, for_terminal
 from phjax.transforms import Identity
 
 if TYPE_CHECKING:
@@ -248,9 +248,11 @@ def _extensions(dist: ExtendedPH, mark: str) -> dict[str, str]:
 
 
 def aligned(rows: dict[str, str]) -> list[str]:
-    return [f"  {name:<16} {value}" for name, value in rows.items()]
+    return [for_terminal(f"  {escaped(name):<16} {escaped(value)}") for name, value in rows.items()]
 
 
 def remarks(notes: Iterable[str], warnings: Iterable[str]) -> list[str]:
     texts = [f"Note: {note}" for note in notes] + [f"Warning: {warning}" for warning in warnings]
-    return [textwrap.fill(encodable(text), 100, subsequent_indent="  ") for text in texts]
+    return [
+        textwrap.fill(for_terminal(escaped(text)), 100, subsequent_indent="  ") for text in texts
+    ]

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 from phjax._errors import InputError
 from phjax._results.result import Result, Status, model_label, remarks
-from phjax._text import escaped
+from phjax._text import escaped, for_terminal
 
 # One row of a table: names, numbers and None.
 Record: TypeAlias = dict[str, Any]
@@ -127,7 +127,7 @@ class Table:
         return dataclasses.replace(result, notes=(*result.notes, note), warnings=warnings)
 
     def __repr__(self) -> str:
-        return "\n".join(text_table(self._marked()) + self._footer())
+        return for_terminal("\n".join(text_table(self._marked()) + self._footer()))
 
     def _repr_html_(self) -> str:
         footer = "".join(f"<p>{html.escape(line)}</p>" for line in self._footer())

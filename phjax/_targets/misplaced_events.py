@@ -20,6 +20,12 @@ Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
 # Events are coded as 0 and 1, or in R as 1 and 2. With two causes, they are 0, 1 and 2.
 _STATUS_CODES = (0, 1, 2)
+_LEAST_JUDGED_ROWS = 5
+_START_AND_STOP = (
+    "The second argument of Sample was taken as weights, but each is above its row's time. If the "
+    "arguments are a start, a stop and an event, as in R's Surv, write Sample(stop, event=event, "
+    "entry=start). If they are weights, write weights=."
+)
 
 
 def noticing_misplaced_events(init: Constructor) -> Constructor:
@@ -28,12 +34,14 @@ def noticing_misplaced_events(init: Constructor) -> Constructor:
     @functools.wraps(init)
     def checked(sample: Any, /, *args: Any, **kwargs: Any) -> None:
         init(sample, *args, **kwargs)
-        # A caller who gives the events too, or the weighting, knows what the second column is.
-        is_meant = len(args) != 2 or sample.weighting is not None or kwargs.get("event") is not None
+        # A caller who gives the weighting, or names the events, knows what the second column is.
+        is_meant = len(args) < 2 or sample.weighting is not None or kwargs.get("event") is not None
         if is_meant or sample.weights is None or is_traced(vars(sample)):
             return
-        if _look_like_events(sample.weights):
+        if len(args) == 2 and _look_like_events(sample.weights):
             announce([_warning(sample.weights)])
+        elif len(args) == 3 and args[2] is not None and _look_like_stops(sample):
+            announce([_START_AND_STOP])
 
     return cast(Constructor, checked)
 
@@ -41,6 +49,10 @@ def noticing_misplaced_events(init: Constructor) -> Constructor:
 def _look_like_events(weights: Float[np.ndarray, " rows"]) -> bool:
     """A column of ones does no harm, since it gives the same sample in either role."""
     return bool(np.isin(weights, _STATUS_CODES).all() and (weights != 1).any())
+
+
+def _look_like_stops(sample: Any) -> bool:
+    return len(sample.times) >= _LEAST_JUDGED_ROWS and bool((sample.weights > sample.times).all())
 
 
 def _warning(weights: Float[np.ndarray, " rows"]) -> str:

@@ -11,7 +11,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from phjax._checks import encodable, positive_number, reject
+from phjax._checks import positive_number, reject
 from phjax._errors import InputError
 from phjax._kernels.base import Cause
 from phjax._numerics.backend import Tensor, is_traced, namespace, on_host
@@ -23,6 +23,7 @@ from phjax._targets.misplaced_events import noticing_misplaced_events
 from phjax._targets.rows import Rows, mask_rows, sort_rows
 from phjax._targets.sample_view import Design, SampleView, TableView
 from phjax._targets.weights import are_counts, weight_per_observation
+from phjax._text import escaped, for_terminal
 
 _MOST_NAMES = 12
 
@@ -201,7 +202,7 @@ class Sample(AbstractTarget):
 
     def __repr__(self) -> str:
         parts = [describe_rows(self), *describe_columns(self.columns, self.unused_columns)]
-        return encodable(f"{type(self).__name__}({'; '.join(parts)})")
+        return for_terminal(f"{type(self).__name__}({'; '.join(parts)})")
 
     def _view(self) -> SampleView:
         sample = on_host(self)
@@ -345,13 +346,13 @@ def describe_rows(sample: Sample) -> str:
     parts = ["1 row" if len(sample) == 1 else f"{len(sample):,} rows"]
     parts += [f"{count:,} {kind}" for kind, count in counts.items() if count]
     if sample.causes:
-        parts.append(f"ended by {' or '.join(map(str, sample.causes))}")
+        parts.append(f"ended by {' or '.join(map(escaped, sample.causes))}")
     if sample.weights is not None:
         parts.append(f"total weight {sample.weights.sum():.6g}")
         if not are_counts(sample.weights, sample.weighting):
             parts[-1] += " as sampling weights"
     if sample.unit is not None:
-        parts.append(f"in {sample.unit}")
+        parts.append(f"in {escaped(sample.unit)}")
     return ", ".join(parts)
 
 
@@ -369,7 +370,7 @@ def describe_columns(used: dict[str, str], unused: Sequence[str]) -> list[str]:
         others = len(unused) - _MOST_NAMES
         names = ", ".join(f"'{name}'" for name in unused[:_MOST_NAMES])
         parts.append(f"not used: {names}" + (f" and {others} more" if others > 0 else ""))
-    return parts
+    return list(map(escaped, parts))
 
 
 def _fields(sample: Sample) -> dict[str, object]:

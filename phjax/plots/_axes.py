@@ -36,8 +36,3 @@ def with_legend(ax: Axes) -> Axes:
 def colour(index: int) -> str:
     """For one of several curves."""
     return _COLOURS[index % len(_COLOURS)]
-
-
-def literal(name: object) -> str:
-    """Between two dollar signs, matplotlib would read mathematics; and it hides `_labels`."""
-    return " " * str(name).startswith("_") + str(name).replace("$", r"\$")

@@ -14,7 +14,7 @@ from phjax._targets.coerce import TargetLike, as_target
 from phjax._targets.nonparametric import Steps, has_windows, survival_estimate
 from phjax._targets.sample import Sample
 from phjax._targets.sample_view import SampleView
-from phjax.plots._axes import literal
+from phjax._text import for_plot
 
 Fit: TypeAlias = Result | AbstractDistribution
 
@@ -116,4 +116,4 @@ def quantity_of(sample: Sample) -> str:
     """What a sample measures, as the label of an axis."""
     roles = ("time", "start", "end", "lower", "upper")
     name = " to ".join(sample.columns[role] for role in roles if role in sample.columns) or "time"
-    return literal(name if sample.unit is None else f"{name} ({sample.unit})")
+    return for_plot(name if sample.unit is None else f"{name} ({sample.unit})")

@@ -13,7 +13,8 @@ from phjax._kernels.base import index_of_cause
 from phjax._targets.coerce import TargetLike
 from phjax._targets.nonparametric import aalen_johansen
 from phjax._targets.sample_view import SampleView
-from phjax.plots._axes import axes, colour, literal, with_legend
+from phjax._text import for_plot
+from phjax.plots._axes import axes, colour, with_legend
 from phjax.plots._evidence import Evidence, Fit
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ def draw_incidence(evidence: Evidence, ax: Axes | None) -> Axes:
     ax = axes(ax, "Cumulative incidence", evidence.quantity, "P(ended by this cause)")
     x = np.linspace(0, evidence.end, 500)
     for index, cause in enumerate(causes):
-        ax.plot(x, dist.incidence(x, cause), color=colour(index), label=literal(cause))
+        ax.plot(x, dist.incidence(x, cause), color=colour(index), label=for_plot(cause))
     if isinstance(view, SampleView) and view.causes and not len(view.rows.truncations.weights):
         times, estimates = aalen_johansen(view.rows_by_cause)
         # Who ended before anyone was watched is filled in from the fit.

@@ -19,7 +19,8 @@ from phjax._regression.result import Regression, coding_of, kernel_of_regression
 from phjax._targets.coerce import TargetLike
 from phjax._targets.nonparametric import survival_estimate
 from phjax._targets.sample import Sample, row_weights, sample_view
-from phjax.plots._axes import DATA, FIT, axes, colour, literal, pyplot, with_legend
+from phjax._text import for_plot
+from phjax.plots._axes import DATA, FIT, axes, colour, pyplot, with_legend
 from phjax.plots._evidence import Evidence, quantity_of
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ def coefficients(fit: Regression, ax: Axes | None = None, *, level: float = 0.95
         if known:
             ax.hlines(place, record["lower"], record["upper"], color=FIT)
     ax.axvline(0, color=DATA, linestyle="--", linewidth=1)
-    ax.set_yticks(range(len(records)), [literal(record["name"]) for record in records])
+    ax.set_yticks(range(len(records)), [for_plot(record["name"]) for record in records])
     ax.set_ylim(len(records) - 0.5, -0.5)
     return ax
 
@@ -88,7 +89,7 @@ def groups(
     column = checked_columns(named_columns(covariates, coding.variables), [by])[0][by]
     stack = distributions(kernel_of_regression(fit), coding.standardised(covariates, len(sample)))
     weights = row_weights(sample)
-    ax = axes(ax, literal(f"Survival by {by}"), quantity_of(sample), "P(X > t)")
+    ax = axes(ax, for_plot(f"Survival by {by}"), quantity_of(sample), "P(X > t)")
     x = np.linspace(0, sample_view(sample).horizon(), _POINTS)
     for index, (label, members) in enumerate(_groups_of(by, column)):
         if not len(rows := np.flatnonzero(members & (weights > 0))):
@@ -98,7 +99,7 @@ def groups(
         entry = float(own.design.first_entry)
         curves = np.asarray(stack[drawn].sf(np.append(x, entry)[:, None]))
         *mean, entered = np.average(curves, 1, weights[drawn])
-        ax.plot(x, mean, color=colour(index), label=literal(label))
+        ax.plot(x, mean, color=colour(index), label=for_plot(label))
         if len(own.rough_times().values) and own.last_cutoff() == np.inf:
             times, sf = survival_estimate(own.rows)
             times, sf = np.append(np.maximum(times, entry), own.horizon()), np.append(sf, sf[-1])

@@ -14,7 +14,7 @@ from phjax._results.result import Result, model_label
 from phjax._results.table import Table
 from phjax._targets.coerce import TargetLike
 from phjax._targets.sample import Sample
-from phjax._text import printable
+from phjax._text import for_plot, printable
 from phjax.plots import _curves
 from phjax.plots._axes import DATA, FIT, axes, pyplot, with_legend
 from phjax.plots._diagram import phases
@@ -110,7 +110,7 @@ def trade_off(result: Result, ax: Axes | None = None) -> Axes:
     ax.plot(list(behind), list(behind.values()), color=DATA, marker="o", markersize=4)
     ax.plot(result.order, behind[result.order], "*", color=FIT, markersize=13, label="chosen")
     if table.classical is not None:
-        label = f"best classical: {table.classical['model']}"
+        label = for_plot(f"best classical: {table.classical['model']}")
         ax.axhline(table.classical["behind"], color=DATA, linestyle="--", linewidth=1, label=label)
     ax.set_xscale("log", base=2)
     ax.set_yscale("symlog", linthresh=10)

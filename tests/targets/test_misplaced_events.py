@@ -57,3 +57,10 @@ def test_the_signature_still_shows_its_arguments():
         "weights",
         "event",
     ]
+
+
+def test_a_start_a_stop_and_an_event_by_position_are_doubted():
+    start, stop, event = [1, 1, 2, 5, 3], [4, 2, 6, 9, 7], [0, 1, 1, 0, 1]
+    with pytest.warns(ph.FitWarning, match="entry=start"):
+        ph.Sample(start, stop, event)
+    assert ph.Sample(stop, start, event).weights.tolist() == start

@@ -7,8 +7,8 @@ import re
 import numpy as np
 
 from phjax._errors import InputError
+from phjax._jobs.warnings import announce
 from phjax._reading.table import ArrayTable, check_row_count
-from phjax._results.warnings import announce
 from phjax._text import printable
 
 LAYOUTS = ("times", "weighted", "censored", "censored-weighted")
