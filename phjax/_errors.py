@@ -2,6 +2,9 @@
 
 from phjax._text import escaped
 
+# The ways in which code that takes a saved record apart fails, if the record is not as expected.
+DAMAGE = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError)
+
 
 class InputError(ValueError):
     """phjax cannot work with what it was given. The message names the cause and the mend.

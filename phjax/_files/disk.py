@@ -13,8 +13,6 @@ from phjax._errors import InputError
 
 PathLike = str | os.PathLike[str]
 Source = PathLike | IO[bytes] | IO[str]
-# The ways in which code that takes a saved record apart fails, if the record is not as expected.
-DAMAGE = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError)
 MOST_PARAMETERS = 10**9
 
 

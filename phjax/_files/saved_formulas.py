@@ -26,7 +26,7 @@ def formula_record(formula: Formula) -> dict[str, Any]:
 
 
 def formula_from(record: dict[str, Any]) -> Formula:
-    """Nothing is run. A damaged record raises LookupError, TypeError or ValueError."""
+    """Nothing is run. A damaged record raises one of `DAMAGE`."""
     formula = Formula.of(record["text"])
     formula.require_known_operations()
     saved = {str(key): _restored(state) for key, state in record["states"]["pairs"]}

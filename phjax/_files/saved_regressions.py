@@ -59,7 +59,7 @@ def regression_record(fit: Regression) -> dict[str, Any]:
 
 
 def regression_from(baseline: AbstractDistribution, record: dict[str, Any]) -> Regression:
-    """A damaged record raises LookupError, TypeError or ValueError."""
+    """A damaged record raises one of `DAMAGE`."""
     own = record["regression"]
     model = model_from(record["representation"], baseline.order)
     formula = None if own["formula"] is None else formula_from(own["formula"])

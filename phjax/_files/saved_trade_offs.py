@@ -11,8 +11,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from phjax._checks import MAX_BUILT_ORDER, whole_number
-from phjax._errors import InputError
-from phjax._files.disk import DAMAGE
+from phjax._errors import DAMAGE, InputError
 from phjax._results.result import Result
 from phjax._results.table import Record, stop_reason_of
 from phjax._results.trade_off import TradeOff

@@ -82,7 +82,7 @@ def _blank(record: dict[str, Any], order: int) -> Model:
 
 
 def model_from(record: dict[str, Any], order: int) -> Model:
-    """A damaged record raises LookupError, TypeError or ValueError."""
+    """A damaged record raises one of `DAMAGE`."""
     blank = _blank(record, order)
     point = point_of(blank).with_parameters(np.array(record["parameters"], float))
     if "frozen" in record:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phjax import constraints, losses
-from phjax._errors import InputError
+from phjax._errors import DAMAGE, InputError
 from phjax._targets.base import AbstractTarget
 from phjax._targets.moments import Moments
 from phjax._targets.sample import Sample, has_same_rows
@@ -82,7 +82,7 @@ def made(step: Any, data: Sample) -> Any:
         return _made(step, data)
     except InputError:
         raise
-    except (TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
+    except DAMAGE as error:
         # A step may come from a file, and hold any arguments.
         raise InputError(_DAMAGED) from error
 

@@ -207,3 +207,20 @@ def test_show_answers_with_intervals(run):
     )
     extrapolated = [key for key, answer in answers.items() if answer["extrapolated"]]
     assert extrapolated == [("mean", None), ("survival", 9), ("restricted mean", 9)]
+
+
+def test_a_regression_on_labels_that_look_like_numbers(run, monkeypatch):
+    monkeypatch.setattr(_cli.regression, "use_disk_cache", lambda wanted: None)
+    times, grades = gamma_times(size=60), np.resize(["1", "2", "3+"], 60)
+    rows = [f"{time},{grade}" for time, grade in zip(times, grades, strict=True)]
+    np.savetxt("rows.csv", ["time,grade.now", *rows], "%s")
+    run("regress", "rows.csv", "--formula", "C(grade.now)", "--order", "1", "--output", "fit.json")
+    flags = ["--at", "grade.now=2", "--data", "rows.csv", "--replicates", "20", "--json"]
+    (mean,) = json.loads(run("show", "fit.json", *flags).stdout)["answers"]
+    assert mean["value"] == pytest.approx(times[grades == "2"].mean(), rel=1e-4)
+    assert mean["lower"] < mean["value"] < mean["upper"]
+
+
+def test_an_error_that_is_no_refusal_is_shown_as_a_fault(run, monkeypatch):
+    monkeypatch.setattr(_cli.options, "read_sample", lambda *_: np.ones(2) + np.ones(3))
+    assert "may be a fault in phjax" in run("fit", "times.txt", code=1).output

@@ -5,11 +5,14 @@ import traceback
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 import pytest
 from reference import gamma_times
 
 import phjax as ph
+from phjax._jobs.blame import unless_refused
+from phjax._kernels.continuous import ContinuousKernel
 
 TIMES = gamma_times(size=30)
 
@@ -111,3 +114,12 @@ def test_from_every_executor(make):
         table = ph.sweep(TIMES, [1], solver=solver, executor=executor)
     assert fits["a"].dist.mean() == pytest.approx(TIMES.mean())
     assert table[0].converged and table[0].dist.mean() == pytest.approx(TIMES.mean(), 1e-3)
+
+
+def test_a_fault_in_array_shapes_is_no_refusal():
+    assert unless_refused(lambda: ph.PH([2.0], [[-1.0]]), "refused") == "refused"
+    # NumPy raises this from a line of phjax, since the kernel's two arrays differ in size.
+    mismatched = ContinuousKernel.of(np.ones(2) / 2, -np.eye(2)).replace(alpha=np.ones(3))
+    with pytest.raises(ValueError) as caught:
+        unless_refused(lambda: mismatched.moments(1), "refused")
+    assert not isinstance(caught.value, ph.InputError)
