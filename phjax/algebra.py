@@ -27,6 +27,7 @@ from phjax._errors import InputError
 from phjax._fitting.fit import fit
 from phjax._kernels.matrix import MatrixKernel
 from phjax._numerics.backend import Scalar, Tensor, absolute, as_floats, namespace, quiet
+from phjax._numerics.promotion import promoting
 from phjax._results.result import Result, distribution_of
 from phjax._targets.coerce import as_target
 
@@ -46,6 +47,7 @@ __all__ = [
 Operand: TypeAlias = Result | AbstractDistribution
 
 
+@promoting
 def scale(dist: Operand, factor: ArrayLike) -> PH | DPH:
     """`factor * X`, whose matrix is `T / factor`. For a `DPH`, this scales the step.
 
@@ -71,6 +73,7 @@ def scale(dist: Operand, factor: ArrayLike) -> PH | DPH:
     return _operation(scaled, [dist], _numbers(factor, "factor"))
 
 
+@promoting
 def convolve(*dists: Operand) -> PH | DPH:
     r"""The sum of independent durations.
 
@@ -97,6 +100,7 @@ def convolve(*dists: Operand) -> PH | DPH:
     return _operation(lambda parts: functools.reduce(_sum_of_two, parts), dists)
 
 
+@promoting
 def mixture(dists: Sequence[Operand], weights: Float[ArrayLike, "*batch count"]) -> PH | DPH:
     """One of the durations, picked at random. Its matrix has theirs on the diagonal.
 
@@ -141,6 +145,7 @@ def mixture(dists: Sequence[Operand], weights: Float[ArrayLike, "*batch count"])
     return _operation(mixed, dists, *(given[..., index] for index in range(len(dists))))
 
 
+@promoting
 def minimum(*dists: Operand) -> PH | DPH:
     r"""The least of independent durations.
 
@@ -165,6 +170,7 @@ def minimum(*dists: Operand) -> PH | DPH:
     return _operation(lambda parts: functools.reduce(_minimum_of_two, parts), dists)
 
 
+@promoting
 def maximum(*dists: Operand) -> PH | DPH:
     """The greatest of independent durations: all run together, and then those that are left.
 
@@ -187,6 +193,7 @@ def maximum(*dists: Operand) -> PH | DPH:
     return _operation(lambda parts: functools.reduce(_maximum_of_two, parts), dists)
 
 
+@promoting
 def excess(dist: Operand, threshold: ArrayLike) -> PH | DPH:
     r"""`max(X - threshold, 0)`, which starts by $\alpha e^{T u}$ for the threshold u.
 
@@ -214,6 +221,7 @@ def excess(dist: Operand, threshold: ArrayLike) -> PH | DPH:
     return _operation(beyond, [dist], _numbers(threshold, "threshold"))
 
 
+@promoting
 def residual_life(dist: Operand, age: ArrayLike) -> PH | DPH:
     """`X - age`, given that X exceeds the age: `excess` without its atom.
 

@@ -14,6 +14,7 @@ from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import run_jobs
 from phjax._jobs.threads import job_pool, serial_blas
 from phjax._jobs.warnings import announce
+from phjax._numerics.promotion import promoting
 from phjax._results.groups import Fits, as_fits
 from phjax._results.result import Result
 from phjax._search.monitor import Monitor
@@ -36,6 +37,7 @@ class Scope:
 
 
 @serial_blas
+@promoting
 def auto_fit(
     data: TargetLike,
     max_order: int = 1024,

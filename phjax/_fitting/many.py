@@ -20,6 +20,7 @@ from phjax._jobs.running import DaskClient, run_batches
 from phjax._jobs.threads import serial_blas
 from phjax._jobs.turns import give_way
 from phjax._jobs.warnings import announce
+from phjax._numerics.promotion import promoting
 from phjax._representations.named import CF1
 from phjax._representations.wrappers import is_family
 from phjax._results.groups import Fits, as_fits, problems_of_groups
@@ -53,6 +54,7 @@ _MOST_ROWS_TOGETHER = 50_000
 
 
 @serial_blas
+@promoting
 def fit_many(
     groups: Mapping[Name, TargetLike],
     model: ModelLike | None = None,

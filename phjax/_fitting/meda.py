@@ -12,6 +12,7 @@ from phjax._distributions.closed_moments import erlang_order, johnson_order
 from phjax._errors import InputError
 from phjax._jobs.threads import serial_blas
 from phjax._jobs.warnings import announce
+from phjax._numerics.promotion import promoting
 from phjax._representations.base import point_of
 from phjax._representations.mixtures import HyperErlang
 from phjax._representations.structure import Point
@@ -35,6 +36,7 @@ _WORTH_A_BRANCH = 0.99
 
 
 @serial_blas
+@promoting
 def meda(
     target: TargetLike,
     max_order: int = 32,

@@ -15,6 +15,7 @@ from phjax._errors import InputError
 from phjax._fitting.fit import continue_fit, run_fit, uninterrupted
 from phjax._jobs.deadline import Deadline
 from phjax._numerics.backend import Tensor, is_traced, on_host, stop_gradient
+from phjax._numerics.promotion import promoting
 from phjax._search.request import Request
 from phjax._targets.columns import Column
 from phjax._targets.moments import Moments, check_feasible
@@ -26,6 +27,7 @@ _OPTIMISER_TOLERANCE = 1e-6
 _WITHIN_REACH, _PATIENT = 1e-3, LevenbergMarquardt(max_steps=20_000, tolerance=1e-12)
 
 
+@promoting
 def match_moments(
     moments: Moments | Column, order: int | None = None, *, form: str = "acyclic"
 ) -> PH:

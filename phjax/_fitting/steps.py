@@ -13,6 +13,7 @@ from phjax._fitting.sweep import fit_alone
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_jobs
 from phjax._jobs.warnings import announce
+from phjax._numerics.promotion import promoting
 from phjax._representations.named import CF1, DiscreteCF1
 from phjax._results.result import Result
 from phjax._results.table import Record, Table, problems_of
@@ -23,6 +24,7 @@ from phjax._targets.discretize import discretize, step_bounds
 from phjax.losses import cdf_area
 
 
+@promoting
 def sweep_steps(
     target: TargetLike,
     order: int,

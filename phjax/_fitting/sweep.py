@@ -16,6 +16,7 @@ from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_jobs
 from phjax._jobs.threads import job_pool, serial_blas
 from phjax._jobs.warnings import announce
+from phjax._numerics.promotion import promoting
 from phjax._representations.competing import with_causes
 from phjax._representations.named import CF1, Coxian, DiscreteCF1
 from phjax._representations.spaces import Model
@@ -43,6 +44,7 @@ WRAPPED_ORDERS = range(1, 7)
 
 
 @serial_blas
+@promoting
 def sweep(
     target: TargetLike | None,
     orders: Iterable[int] = DEFAULT_ORDERS,

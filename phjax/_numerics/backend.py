@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 
 from phjax._errors import InputError
+from phjax._numerics.promotion import promoting
 
 Tensor: TypeAlias = np.ndarray | jax.Array
 Scalar: TypeAlias = Tensor | float
@@ -32,6 +33,11 @@ _CALENDAR_TYPES = (datetime.timedelta, datetime.date, np.timedelta64, np.datetim
 
 def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_staging() -> bool:
+    """Whether JAX is recording a program, as under `jit`, so that even constants become traced."""
+    return is_traced(jax.device_put(0.0))
 
 
 def namespace(*trees: object) -> ModuleType:
@@ -86,14 +92,15 @@ def stop_gradient(tree: Carry) -> Carry:
 
 
 def quiet(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-    """Silence NumPy about infinities that the function handles, as JAX is silent about them."""
+    """Silence NumPy about infinities that the function handles, as JAX is silent about them; and
+    JAX about promotion, as NumPy is silent about that."""
 
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
         with np.errstate(all="ignore"):
             return function(*args, **kwargs)
 
-    return wrapper
+    return promoting(wrapper)
 
 
 def scan(

@@ -19,6 +19,7 @@ from jaxtyping import Complex, Float, Int
 
 from phjax._numerics.backend import Tensor
 from phjax._numerics.padding import bucket, rounded
+from phjax._numerics.promotion import promoting
 
 _BLOCK_SIZE, _BLOCK_RATIO = 32, 8.0
 _USUAL_CAPACITY = 8
@@ -237,6 +238,7 @@ def _times(factor: Array, values: Array) -> Array:
 
 
 @_transforms.defjvp
+@promoting
 def _transforms_jvp(
     survival: bool, primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
 ) -> tuple[_Transforms, _Transforms]:

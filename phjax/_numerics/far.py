@@ -20,6 +20,7 @@ from jaxtyping import Bool, Float
 
 from phjax._numerics import ladder
 from phjax._numerics.backend import Tensor, batch_max, choose, log_sum_exp
+from phjax._numerics.promotion import promoting
 from phjax._numerics.wide import NOTHING, logarithm, product
 
 # The slope in an entry that is exactly zero is left out above this logarithm.
@@ -61,6 +62,7 @@ def log_terms(
 
 
 @log_terms.defjvp
+@promoting
 def _log_terms_jvp(
     discrete: bool, primals: tuple[Terms, Array], tangents: tuple[Terms, Array]
 ) -> tuple[Array, Array]:
@@ -78,6 +80,7 @@ def _with_slopes(discrete: bool, terms: Terms, needed: Array) -> tuple[Array, Te
 
 
 @_with_slopes.defjvp
+@promoting
 def _with_slopes_jvp(
     discrete: bool, primals: tuple[Terms, Array], tangents: tuple[Terms, Array]
 ) -> tuple[tuple[Array, Terms], tuple[Array, Terms]]:

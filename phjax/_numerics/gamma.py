@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from phjax._numerics.backend import Tensor, absolute, is_traced, namespace, safe_log, special
+from phjax._numerics.promotion import promoting
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 # The rule ends where the integrand has fallen by this many nats.
@@ -52,6 +53,7 @@ _differentiable_window = jax.custom_jvp(_window)
 
 
 @_differentiable_window.defjvp
+@promoting
 def _window_slopes(given: tuple[Tensor, ...], changes: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
     (shapes, lower, width), xp = given, jax.numpy
     logs, bounded = _differentiable_window(shapes, lower, width), width < np.inf

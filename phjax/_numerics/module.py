@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, Self
 import equinox as eqx
 import jax
 
+from phjax._numerics.promotion import make_methods_promoting
+
 
 @jax.tree_util.register_pytree_node_class
 class BoundMethod:
@@ -58,7 +60,15 @@ def _attribute(module: object, name: str, /) -> Any:
 
 
 class Module(eqx.Module):
-    """An Equinox module whose public methods, once bound, are `BoundMethod`s."""
+    """An Equinox module whose public methods, once bound, are `BoundMethod`s.
+
+    Those that phjax defines also work under JAX's strict promotion settings.
+    """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith("phjax."):
+            make_methods_promoting(cls)
 
     if not TYPE_CHECKING:
         __getattribute__ = _attribute

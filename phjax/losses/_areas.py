@@ -21,6 +21,7 @@ from phjax._numerics.backend import (
     stop_gradient,
 )
 from phjax._numerics.padding import pad_to, padded_size
+from phjax._numerics.promotion import promoting
 from phjax._numerics.query import Query
 from phjax._numerics.sealing import sealed
 from phjax._targets.base import AbstractTarget, Curve, DistributionView, view_of
@@ -214,6 +215,7 @@ def _mean_size(xp: ModuleType, middle: Tensor, change: Tensor) -> Tensor:
     return xp.where(crossing, middle * (middle / span) + span / 4, abs(middle))
 
 
+@promoting
 def pdf_area(target: TargetLike) -> AbstractLoss:
     r"""The area between the densities, $\int |f - g|$.
 
@@ -236,6 +238,7 @@ def pdf_area(target: TargetLike) -> AbstractLoss:
     return PdfArea.to(target)
 
 
+@promoting
 def cdf_area(target: TargetLike) -> AbstractLoss:
     r"""The area between the distribution functions, $\int |F - G|$: Wasserstein's distance.
 
@@ -257,6 +260,7 @@ def cdf_area(target: TargetLike) -> AbstractLoss:
     return CdfArea.to(target)
 
 
+@promoting
 def kolmogorov(target: TargetLike) -> AbstractLoss:
     r"""The largest gap between the distribution functions, $\max |F - G|$.
 

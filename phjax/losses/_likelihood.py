@@ -6,6 +6,7 @@ from typing import cast
 
 from phjax._kernels.base import Cause, Kernel
 from phjax._numerics.backend import Scalar, is_traced, quiet
+from phjax._numerics.promotion import promoting
 from phjax._targets.base import AbstractTarget, view_of
 from phjax._targets.coerce import TargetLike, as_distribution_target
 from phjax._targets.sample_view import SampleView
@@ -29,6 +30,7 @@ class Likelihood(AbstractCompressible):
         return Call("losses.nll", {"target": self.target})
 
 
+@promoting
 def nll(target: TargetLike) -> AbstractLoss:
     r"""The mean negative log-likelihood.
 
@@ -57,6 +59,7 @@ def nll(target: TargetLike) -> AbstractLoss:
     return Likelihood(as_distribution_target(target, "The likelihood"))
 
 
+@promoting
 def cross_entropy(target: TargetLike) -> AbstractLoss:
     r"""$-\int f \log g$, for the target's density f and the model's g: the same loss as `nll`.
 

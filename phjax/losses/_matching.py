@@ -23,6 +23,7 @@ from phjax._numerics.backend import (
     on_host,
     own_copy,
 )
+from phjax._numerics.promotion import promoting
 from phjax._numerics.query import Query
 from phjax._numerics.records import static
 from phjax._numerics.sealing import sealed
@@ -342,6 +343,7 @@ class Quantiles(AbstractAtPoints):
         return cast(Tensor, on_host(self.source))
 
 
+@promoting
 def moments(
     target: TargetLike,
     count: int | None = None,
@@ -375,6 +377,7 @@ def moments(
     return MomentErrors(target, own_copy(weights), count, bool(standardized)).checked()
 
 
+@promoting
 def pdf_at(x: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None) -> AbstractLoss:
     r"""$\sum_i w_i (f(x_i) - v_i)^2$, with the probabilities for a discrete model.
 
@@ -397,6 +400,7 @@ def pdf_at(x: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None
     return PdfAt.of(x, values, weights)
 
 
+@promoting
 def cdf_at(x: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None) -> AbstractLoss:
     r"""$\sum_i w_i (F(x_i) - v_i)^2$, on the distribution function.
 
@@ -420,6 +424,7 @@ def cdf_at(x: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None
     return CdfAt.of(x, values, weights)
 
 
+@promoting
 def quantiles(
     q: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None
 ) -> AbstractLoss:
@@ -445,6 +450,7 @@ def quantiles(
     return Quantiles.of(q, values, weights)
 
 
+@promoting
 def lst_at(s: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None) -> AbstractLoss:
     r"""$\sum_i w_i (E[e^{-s_i X}] - v_i)^2$, on the Laplace-Stieltjes transform.
 
@@ -467,6 +473,7 @@ def lst_at(s: ArrayLike, values: TargetLike, *, weights: ArrayLike | None = None
     return LstAt.of(s, values, weights)
 
 
+@promoting
 def tail(target: TargetLike, *, depth: float | None = None) -> AbstractLoss:
     """The mean squared error of `log sf`, with equal weight on each decade of the tail.
 

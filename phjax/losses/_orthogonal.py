@@ -25,6 +25,7 @@ from phjax._numerics.backend import (
 )
 from phjax._numerics.feet import cubic_at, nearest_points
 from phjax._numerics.padding import pad_to, padded_size
+from phjax._numerics.promotion import promoting
 from phjax._numerics.query import Query
 from phjax._numerics.sealing import sealed
 from phjax._targets.base import AbstractTarget, view_of
@@ -177,6 +178,7 @@ class Orthogonal(AbstractCompressible, AbstractBuiltInSquares):
         return OrthogonalTerm(x, y, weights, grid, xp.asarray([width, height]))
 
 
+@promoting
 def orthogonal(
     x: TargetLike,
     density_values: Float[ArrayLike, " points"] | None = None,

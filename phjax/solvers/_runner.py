@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import Float
 
 from phjax._numerics.backend import choose
+from phjax._numerics.promotion import promoting
 from phjax._numerics.records import Record, static
 from phjax._numerics.sealing import is_built_in
 from phjax.solvers._criterion import Start
@@ -127,6 +128,7 @@ class _Rows(Record):
         return self.descent.replace(criterion=self.criterion.unpack(numbers))
 
 
+@promoting
 def _compile(rows: _Rows, example: Start) -> tuple[Program[Array], RowShape]:
     own = is_built_in((rows.descent, example))
     if own:
