@@ -79,8 +79,9 @@ class Block(NamedTuple):
 def lift(program: ClosedJaxpr | Jaxpr, numbers: list[Tensor]) -> Block:
     """Appends the program's constants and literals to `numbers`."""
     jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
-    places: dict[Var, int] = {variable: index for index, variable in enumerate(jaxpr.invars)}
-    for variable, constant in zip(jaxpr.constvars, constants, strict=True):
+    inputs = _inputs_of(program)
+    places: dict[Var, int] = {variable: index for index, variable in enumerate(inputs)}
+    for variable, constant in zip(jaxpr.constvars if constants else (), constants, strict=True):
         places[variable] = ~len(numbers)
         numbers.append(constant if isinstance(constant, Array) else np.asarray(constant))
 
@@ -90,17 +91,23 @@ def lift(program: ClosedJaxpr | Jaxpr, numbers: list[Tensor]) -> Block:
         numbers.append(np.asarray(atom.val, cast(ShapedArray, atom.aval).dtype))
         return ~(len(numbers) - 1)
 
-    equations, count = [], len(jaxpr.invars)
+    equations, count = [], len(inputs)
     for equation in jaxpr.eqns:
-        inputs = tuple(map(place, equation.invars))
+        operands = tuple(map(place, equation.invars))
         inner, parameters = _opened(equation)
         keyed = _Keyed(_fingerprint(tuple(sorted(parameters.items()))), parameters)
         equations.append(
-            _Equation(equation.primitive, inputs, keyed, tuple(lift(p, numbers) for p in inner))
+            _Equation(equation.primitive, operands, keyed, tuple(lift(p, numbers) for p in inner))
         )
         for variable in equation.outvars:
             places[variable], count = count, count + 1
     return Block(tuple(equations), tuple(map(place, jaxpr.outvars)))
+
+
+def _inputs_of(program: ClosedJaxpr | Jaxpr) -> list[Var]:
+    """Equinox keeps programs apart from their constants, which are then inputs like any other."""
+    jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    return [*(() if constants else jaxpr.constvars), *jaxpr.invars]
 
 
 def _opened(equation: JaxprEqn) -> tuple[Sequence[ClosedJaxpr], dict[str, object]]:
@@ -140,7 +147,7 @@ def _fingerprint(value: object) -> Hashable:
     if isinstance(value, ClosedJaxpr | Jaxpr):
         if value not in _fingerprints:
             numbers: list[Tensor] = []
-            types = tuple(str(variable.aval) for variable in getattr(value, "jaxpr", value).invars)
+            types = tuple(str(variable.aval) for variable in _inputs_of(value))
             _fingerprints[value] = _Keyed((types, lift(value, numbers), _fingerprint(numbers)))
         return _fingerprints[value]
     if isinstance(value, tuple | list):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import threading
@@ -11,11 +12,13 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from phjax._jobs.waiting import holding
-from phjax._numerics.backend import Tensor, is_traced, stop_gradient
+from phjax._numerics.backend import Tensor, is_staging, is_traced, stop_gradient
+from phjax._numerics.promotion import promoting
 from phjax._numerics.sealing import is_built_in
 from phjax.solvers._lifting import Block, lift
 
@@ -57,6 +60,20 @@ class _TracedCode(NamedTuple):
         return self.outputs.unflatten(self.block(numbers, *arguments))
 
 
+class _PlainCode:
+    """A trace that JAX evaluates as it is, for when its numbers cannot be lifted out.
+
+    Some of them are then part of the code. So it is equal only to itself, and its program never
+    serves another trace.
+    """
+
+    def __init__(self, jaxpr: Jaxpr, outputs: PyTreeDef) -> None:
+        self._jaxpr, self._outputs = jaxpr, outputs
+
+    def __call__(self, numbers: Sequence[Tensor], *arguments: Tensor) -> PyTree:
+        return self._outputs.unflatten(jax.core.eval_jaxpr(self._jaxpr, numbers, *arguments))
+
+
 class Program(Generic[Output]):
     """`function(fixed, *arguments)`, compiled for arguments of the examples' types.
 
@@ -64,34 +81,41 @@ class Program(Generic[Output]):
     here, and known by its trace. No derivative passes through a program.
     """
 
+    @promoting
     def __init__(
         self, function: Callable[..., Output], fixed: PyTree, *examples: jax.ShapeDtypeStruct
     ) -> None:
-        self._code: Code
         if is_built_in(fixed):
             numbers, structure = jax.tree.flatten(fixed)
-            self._code = _OwnCode(function, structure)
-        else:
-            trace, shapes = jax.make_jaxpr(lambda *xs: function(fixed, *xs), return_shape=True)(
-                *examples
-            )
-            numbers = []
-            self._code = _TracedCode(lift(trace, numbers), jax.tree.structure(shapes))
-        self._numbers = [
-            n if isinstance(n, jax.Array) else np.asarray(n) for n in stop_gradient(numbers)
-        ]
-        self._traced = is_traced(self._numbers) or is_traced(jax.device_put(0.0))
-        if not self._traced:
-            self._packed = jax.device_put(_packed(self._numbers))
-            with holding(_lock):
-                self._compiled = _compile(
-                    self._code, array_types(self._numbers), array_types(examples)
-                )
+            self._run = _prepared(_OwnCode(function, structure), numbers, examples)
+            return
+        trace, shapes = jax.make_jaxpr(lambda *xs: function(fixed, *xs), return_shape=True)(
+            *examples
+        )
+        numbers, outputs = [], jax.tree.structure(shapes)
+        # Lifting relies on the form of JAX's traces, which any release may change, and only saves
+        # compilations. An error that is not its own is raised again by the plain code.
+        with contextlib.suppress(Exception):
+            self._run = _prepared(_TracedCode(lift(trace, numbers), outputs), numbers, examples)
+            return
+        self._run = _prepared(_PlainCode(trace.jaxpr, outputs), trace.consts, examples)
 
     def __call__(self, *arguments: Tensor) -> Output:
-        if self._traced:
-            return _inlined(self._code, self._numbers, arguments)
-        return self._compiled(self._packed, *arguments)
+        return self._run(*arguments)
+
+
+def _prepared(
+    code: Code, numbers: list[Tensor], examples: tuple[jax.ShapeDtypeStruct, ...]
+) -> Callable[..., PyTree]:
+    """The code as a function of its arguments: compiled or, within a trace, ready to join that."""
+    numbers = [n if isinstance(n, jax.Array) else np.asarray(n) for n in stop_gradient(numbers)]
+    if is_traced(numbers) or is_staging():
+        # Code that cannot run must fail here. JAX keeps this trace for the call.
+        _inlined.trace(code, numbers, examples)
+        return promoting(lambda *arguments: _inlined(code, numbers, arguments))
+    with holding(_lock):
+        compiled = _compile(code, array_types(numbers), array_types(examples))
+    return functools.partial(compiled, jax.device_put(_packed(numbers)))
 
 
 def array_types(leaves: Sequence[Tensor | jax.ShapeDtypeStruct]) -> ArrayTypes:

@@ -8,6 +8,7 @@ import optax
 import pytest
 
 import phjax as ph
+from phjax.solvers import _lifting
 from phjax.solvers._programs import programs_compiled
 
 
@@ -66,6 +67,28 @@ def test_numbers_in_nested_programs_are_neither_stale_nor_compiled_in(loss):
     before = programs_compiled()
     assert solved_mean(lambda dist: loss(dist, 5.0)) == pytest.approx(5)
     assert programs_compiled() == before
+
+
+@pytest.mark.parametrize("stage", ["reading", "running"])
+def test_a_trace_that_cannot_be_lifted_is_compiled_plainly_and_afresh(stage, monkeypatch):
+    def unknown(*arguments, **options):
+        raise KeyError("jaxpr")
+
+    if stage == "reading":
+        monkeypatch.setattr(_lifting, "_opened", unknown)
+    else:
+        monkeypatch.setitem(_lifting._CONTROL, "while", unknown)
+    goal = np.zeros(1)
+
+    def loss(dist):
+        return ((dist.mean() - goal) ** 4 + (dist.mean() - float(goal[0])) ** 2).sum()
+
+    def mean(wanted):
+        return ph.solve(lambda d: jnp.cosh(d.mean() - wanted), ph.Erlang(1)).dist.mean()
+
+    for goal[0] in (2.0, 5.0):
+        assert ph.fit(None, init=ph.Erlang(1), loss=loss).dist.mean() == pytest.approx(goal[0])
+    assert jax.jit(jax.value_and_grad(mean))(3.0) == pytest.approx((3, 1), rel=1e-5)
 
 
 def test_programs_that_differ_only_a_little_are_not_confused():
