@@ -33,9 +33,11 @@ from phjax._numerics.backend import (
     on_device,
     stop_gradient,
 )
+from phjax._numerics.derivatives import call_reversibly, elementwise_slope
 from phjax._numerics.module import Module
 from phjax._numerics.records import assemble
 from phjax._numerics.roots import increasing_root
+from phjax._numerics.sealing import is_built_in
 
 __all__ = [
     "AbstractTransform",
@@ -79,8 +81,7 @@ class AbstractTransform(Module):
 
     def log_slope(self, t: Tensor) -> Tensor:
         """log h'(t)."""
-        t = on_device(t)
-        return jnp.log(jax.jvp(self.__call__, (t,), (jnp.ones_like(t),))[1])
+        return jnp.log(elementwise_slope(self.__call__, on_device(t)))
 
     def inverse(self, y: Tensor) -> Tensor:
         """The time at which h is y, for each positive y."""
@@ -88,8 +89,8 @@ class AbstractTransform(Module):
 
         def equation(log_t: Tensor) -> tuple[Tensor, Tensor]:
             t = on_device(xp.exp(log_t))
-            log_h = xp.log(xp.asarray(self(t)))
-            return log_h - xp.log(y), xp.exp(xp.asarray(self.log_slope(t)) + log_t - log_h)
+            log_h = xp.log(xp.asarray(value_of(self, t)))
+            return log_h - xp.log(y), xp.exp(xp.asarray(log_slope_of(self, t)) + log_t - log_h)
 
         return xp.exp(
             increasing_root(equation, xp, *(xp.full(y.shape, x) for x in (-700.0, 700.0, 0.0)))
@@ -100,7 +101,7 @@ class AbstractTransform(Module):
         near, middle, far = stop_gradient(as_floats(self(on_device(np.array([1e25, 1e50, 1e75])))))
         xp, ratio = namespace(near), (far - middle) / (middle - near)
         steady = abs(ratio - 1) < 1e-6
-        ends = as_floats(self(on_device(xp.where(steady, np.array([1e25, 1e50]), 1.0))))
+        ends = as_floats(value_of(self, on_device(xp.where(steady, np.array([1e25, 1e50]), 1.0))))
         return xp.where(
             steady, (ends[1] - ends[0]) / np.log(1e25), xp.where(ratio < 1, 0.0, np.inf)
         )
@@ -408,6 +409,21 @@ BY_NAME = {
 }
 # The logarithm of a value of h at which every duration has long since ended.
 _OVERFLOW = 650.0
+
+
+def value_of(transform: AbstractTransform, t: Tensor) -> Tensor:
+    """h(t), with a reverse mode even if a user's h has none."""
+    return call_reversibly(transform, t) if _is_traced_afresh(transform, t) else transform(t)
+
+
+def log_slope_of(transform: AbstractTransform, t: Tensor) -> Tensor:
+    """log h'(t), with a reverse mode even if a user's h has none."""
+    slope = transform.log_slope
+    return call_reversibly(slope, t) if _is_traced_afresh(transform, t) else slope(t)
+
+
+def _is_traced_afresh(transform: AbstractTransform, t: Tensor) -> bool:
+    return is_traced(transform, t) and not is_built_in(transform)
 
 
 def growth_of(transform: AbstractTransform) -> Scalar:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import statistics
 from collections.abc import Callable
 
@@ -16,6 +17,8 @@ from phjax._errors import InputError
 from phjax._kernels.base import Kernel, index_of_cause
 from phjax._kernels.erlang import MOST_SUMMED_PHASES
 from phjax._numerics.backend import Scalar, Tensor, quiet
+from phjax._numerics.derivatives import central_differences, jacobian_and_aux
+from phjax._numerics.promotion import promoting
 from phjax._representations.base import point_of
 from phjax._representations.structure import Point
 from phjax._results.result import Result, is_by_likelihood
@@ -34,6 +37,7 @@ _NEGLIGIBLE = 1e-2
 _NUDGE = 1e-5
 
 
+@promoting
 def delta_method(
     function: Estimand, result: Result, data: TargetLike, *, level: float = 0.95
 ) -> Estimate:
@@ -91,7 +95,7 @@ def delta_method(
         # Traced, a distribution is a full matrix; concrete, a mixture is quick at any order.
         slopes, atom_slopes = _differences(estimand, point.values, atom)
     else:
-        slopes, atom_slopes = jax.jit(jax.jacfwd(estimand, (0, 1)))(point.vector, atom)
+        slopes, atom_slopes = _derivatives(estimand, point.values, atom)
     slopes = np.asarray(slopes)[..., free]
     if not (np.isfinite(information).all() and np.isfinite(slopes).all()):
         raise InputError(
@@ -132,10 +136,22 @@ def delta_method(
     return announced(function, result, estimate)
 
 
+def _derivatives(
+    estimand: Callable[[Tensor, Scalar], jax.Array], vector: np.ndarray, atom: float
+) -> tuple[Tensor, Tensor]:
+    """Its slopes in the parameters, on the last axis, and in the atom."""
+
+    def jacobian(both: jax.Array) -> jax.Array:
+        return jacobian_and_aux(lambda both: (estimand(both[:-1], both[-1]), None), both)[0]
+
+    slopes = np.asarray(jax.jit(jacobian)(np.append(vector, atom)))
+    return slopes[..., :-1], slopes[..., -1]
+
+
 def _differences(
     estimand: Callable[[Tensor, Scalar], Tensor], vector: np.ndarray, atom: float
 ) -> tuple[Tensor, Tensor]:
-    """Its slopes in the parameters, on the last axis, and in the atom."""
+    """`_derivatives`, by central differences."""
 
     def slope(move: np.ndarray, lift: float) -> np.ndarray:
         above, below = (estimand(vector + s * move, atom + s * lift) for s in (_NUDGE, -_NUDGE))
@@ -190,4 +206,8 @@ def _log_ends(kernel: Kernel, lower: np.ndarray, upper: np.ndarray) -> np.ndarra
 
 def _hessian(fixed: tuple[Criterion, Start]) -> jax.Array:
     criterion, start = fixed
-    return jax.hessian(ModelObjective(criterion, start, None, None))(start.vector)
+    gradient = jax.grad(ModelObjective(criterion, start, None, None))
+    # A user's model may have no second derivative. Any other error is raised again below.
+    with contextlib.suppress(Exception):
+        return jacobian_and_aux(lambda vector: (gradient(vector), None), start.vector)[0]
+    return central_differences(gradient, start.vector)

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Float
 
 from phjax._kernels.base import Curves, Kernel
 from phjax._numerics.backend import Scalar, Tensor, namespace, on_device, safe_log
+from phjax._numerics.derivatives import call_reversibly
 from phjax._numerics.query import Query
 from phjax._numerics.tanh_sinh import ABOVE, BELOW, WEIGHTS
 
@@ -61,7 +62,7 @@ class DerivedKernel(Kernel):
         xp = namespace(self, query)
         parts: list[Tensor] = [np.zeros(0)]
         if len(query.density):
-            parts.append(self.dist.logpdf(on_device(query.density)))
+            parts.append(call_reversibly(self.dist.logpdf, on_device(query.density)))
         if len(query.survival):
             parts.append(self._logsf(query.survival))
         if len(query.lower):
@@ -71,7 +72,7 @@ class DerivedKernel(Kernel):
     def _logsf(self, times: Tensor) -> Tensor:
         """At zero it is known, and a formula there seldom has a usable derivative."""
         xp = namespace(self, times)
-        logs = self.dist.logsf(on_device(xp.where(times == 0, 1.0, times)))
+        logs = call_reversibly(self.dist.logsf, on_device(xp.where(times == 0, 1.0, times)))
         return xp.where(times == 0, xp.log1p(-self.atom), logs)
 
     def _log_window(self, lower: Tensor, width: Tensor) -> Tensor:

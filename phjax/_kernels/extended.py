@@ -23,7 +23,7 @@ from phjax._numerics.backend import (
 from phjax._numerics.chunks import in_chunks
 from phjax._numerics.query import Query
 from phjax._numerics.sealing import sealed
-from phjax.transforms import AbstractTransform, Identity, growth_of
+from phjax.transforms import AbstractTransform, Identity, growth_of, log_slope_of, value_of
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PANELS = 64
@@ -249,7 +249,7 @@ class ExtendedKernel(Kernel):
     def clock(self, x: Tensor) -> Tensor:
         """At zero it is given its slope, which a formula there seldom has."""
         xp, since = namespace(self, x), x - self.delay
-        inside = xp.asarray(self.transform(xp.where(since > 0, since, 1.0)))
+        inside = xp.asarray(value_of(self.transform, xp.where(since > 0, since, 1.0)))
         if xp is np:
             return np.where(since > 0, inside, 0 * since)
         slope = stop_gradient(
@@ -264,7 +264,7 @@ class ExtendedKernel(Kernel):
 
     def _log_slope(self, times: Tensor) -> Tensor:
         xp = namespace(self, times)
-        return xp.asarray(self.transform.log_slope(xp.maximum(times - self.delay, _TINY)))
+        return xp.asarray(log_slope_of(self.transform, xp.maximum(times - self.delay, _TINY)))
 
     def _time(self, y: Tensor) -> Tensor:
         return self.delay + namespace(self, y).asarray(self.transform.inverse(y))

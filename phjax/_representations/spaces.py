@@ -32,6 +32,7 @@ from phjax._numerics.backend import (
     softmax,
     stop_gradient,
 )
+from phjax._numerics.derivatives import call_reversibly
 from phjax._numerics.records import Record, static
 from phjax._numerics.sealing import sealed
 from phjax._representations.vectors import from_vector
@@ -188,7 +189,8 @@ class ModuleSpace(Space):
     model: Model
 
     def kernel(self, vector: Float[Tensor, " p"]) -> Kernel:
-        return kernel_of(from_vector(self.model, on_device(vector)).dist())
+        model = from_vector(self.model, on_device(vector))
+        return kernel_of(call_reversibly(lambda model: model.dist(), model))
 
 
 def log_shares(amounts: Tensor) -> Tensor:

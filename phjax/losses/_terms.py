@@ -14,6 +14,7 @@ from phjax._distributions.phase_type import as_distribution
 from phjax._errors import InputError
 from phjax._kernels.base import Kernel
 from phjax._numerics.backend import Scalar, Tensor, absolute, as_floats, namespace
+from phjax._numerics.derivatives import call_reversibly
 from phjax._numerics.records import Record, static
 
 Function: TypeAlias = Callable[..., ArrayLike]
@@ -96,7 +97,7 @@ class FunctionTerm(Term):
     name: str = static()
 
     def observe(self, kernel: Kernel) -> Float[Tensor, "..."]:
-        output = self.function(as_distribution(kernel))
+        output = call_reversibly(self.function, as_distribution(kernel))
         if output is None:
             raise TypeError(f"The function {self.name} returned None: it must return its value.")
         return as_floats(output)

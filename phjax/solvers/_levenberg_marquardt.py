@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import ClassVar, NamedTuple, final
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from phjax._errors import InputError
 from phjax._numerics.backend import choose
+from phjax._numerics.derivatives import jacobian_and_aux
 from phjax._numerics.sealing import sealed
 from phjax._representations.spaces import Model
 from phjax.constraints._base import AbstractConstraint
@@ -64,8 +64,10 @@ class LevenbergMarquardt(AbstractSolver[Linearised]):
     def step(
         self, objective: Objective, parameters: Array, value: Array, state: Linearised
     ) -> Step[Linearised]:
-        linearise = jax.jacfwd(lambda vector: (objective.residuals(vector),) * 2, has_aux=True)
-        return self._after_trial(parameters, value, state, *linearise(parameters + state.move))
+        jacobian, residuals = jacobian_and_aux(
+            lambda vector: (objective.residuals(vector),) * 2, parameters + state.move
+        )
+        return self._after_trial(parameters, value, state, jacobian, residuals)
 
     @sealed
     def _after_trial(
