@@ -239,6 +239,7 @@ case(
     level,
     rate,
 )
+case("Delayed", lambda d: summary(ph.Delayed(ph.Erlang(2), d).dist()), time)
 case(
     "constraints.between",
     lambda c, a, b: constraints.between(lambda d: d.mean(), a, b).violation(ph.PH(*c)),
@@ -295,6 +296,15 @@ def test_traced_is_concrete_or_nan(name):
         np.testing.assert_allclose(traced, concrete, 1e-7, 1e-11, err_msg=str(arguments))
         answered += 1
     assert answered
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_strict_promotion_is_no_obstacle(name):
+    function, draws = CASES[name]
+    arguments = [draw(np.random.default_rng(0)) for draw in draws]
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        strictly = jax.eval_shape(function, *arguments)
+    assert strictly == jax.eval_shape(function, *arguments)
 
 
 def test_the_cases_cover_every_public_numerical_function():

@@ -14,13 +14,18 @@ from jaxtyping import ArrayLike
 
 from phjax._distributions.base import AbstractDistribution
 from phjax._errors import InputError
-from phjax._numerics.backend import Tensor, is_traced
+from phjax._numerics.backend import is_traced
 from phjax._numerics.module import Module
 from phjax._numerics.records import assemble
 from phjax._representations.module_structure import ModuleStructure
 from phjax._representations.spaces import Model
 from phjax._representations.structure import Point
-from phjax._representations.vectors import from_vector, parameter_arrays, to_vector
+from phjax._representations.vectors import (
+    from_vector,
+    parameter_arrays,
+    to_vector,
+    with_parameter_arrays,
+)
 
 
 class AbstractRepresentation(Module):
@@ -92,14 +97,9 @@ class Frozen(AbstractRepresentation):
         """The distribution, with no gradient through the frozen parameters."""
         if not is_traced(self.model):
             return self.model.dist()
-        masks = iter(self._masks())
-
-        def hold(leaf: Tensor) -> Tensor:
-            if not eqx.is_inexact_array(leaf):
-                return leaf
-            return jnp.where(next(masks), jax.lax.stop_gradient(leaf), leaf)
-
-        return jax.tree.map(hold, self.model).dist()
+        pairs = zip(self._masks(), parameter_arrays(self.model), strict=True)
+        held = [jnp.where(mask, jax.lax.stop_gradient(array), array) for mask, array in pairs]
+        return with_parameter_arrays(self.model, held).dist()
 
     def _masks(self) -> list[np.ndarray]:
         return [

@@ -178,14 +178,14 @@ class GivenDelayLayer(_DelayLayer):
 
     def anchored(self, own: Tensor, extent: Extent) -> tuple[Layer, Tensor]:
         # An interval must end after the delay; an exact time may end right on it.
-        refuse(
+        validity = refuse(
             (extent.shortest < self.delay) | ((extent.shortest == self.delay) & extent.is_bound),
             lambda: (
                 f"The delay is {self.delay:g}, but a duration had ended by {extent.shortest:g}. "
                 "Lower the delay, or leave it to be estimated."
             ),
         )
-        return self, own
+        return self.replace(delay=self.delay * validity), own
 
 
 class FreeDelayLayer(_DelayLayer):

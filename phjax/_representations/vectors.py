@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TypeVar
+from collections.abc import Sequence
+from typing import TypeVar, final
 
 import equinox as eqx
 import jax
@@ -10,26 +11,51 @@ import numpy as np
 from jaxtyping import Float
 
 from phjax._numerics.backend import Tensor, namespace
+from phjax._numerics.records import Record
 
 Tree = TypeVar("Tree")
 
 
+@final
+class Given(Record):
+    """An array in a model that is no parameter of it. JAX can trace it, and no solver moves it."""
+
+    value: Tensor | None
+
+
 def parameter_arrays(model: object) -> list[Tensor]:
-    return list(filter(eqx.is_inexact_array, jax.tree.leaves(model)))
+    return list(filter(eqx.is_inexact_array, jax.tree.leaves(model, _is_given)))
+
+
+def with_parameter_arrays(model: Tree, arrays: Sequence[Tensor]) -> Tree:
+    (leaves, structure), new = jax.tree.flatten(model, _is_given), iter(arrays)
+    leaves = [next(new) if eqx.is_inexact_array(leaf) else leaf for leaf in leaves]
+    return jax.tree.unflatten(structure, leaves)
+
+
+def without_given(model: Tree) -> Tree:
+    """The model with no arrays of floats but its parameters."""
+    return jax.tree.map(
+        lambda leaf: Given(None) if _is_given(leaf) else leaf, model, is_leaf=_is_given
+    )
 
 
 def to_vector(model: object) -> Float[Tensor, " p"]:
-    xp = namespace(model)
-    flat = (xp.asarray(leaf).reshape(-1) for leaf in parameter_arrays(model))
+    xp = namespace(arrays := parameter_arrays(model))
+    flat = (xp.asarray(leaf).reshape(-1) for leaf in arrays)
     return xp.concatenate([np.zeros(0), *flat])
 
 
 def from_vector(model: Tree, vector: Tensor) -> Tree:
     """Any entries of the vector beyond the model's are ignored."""
-    leaves, structure = jax.tree.flatten(model)
+    leaves, structure = jax.tree.flatten(model, _is_given)
     start = 0
     for index, leaf in enumerate(leaves):
         if eqx.is_inexact_array(leaf):
             leaves[index] = vector[start : start + leaf.size].reshape(leaf.shape)
             start += leaf.size
     return jax.tree.unflatten(structure, leaves)
+
+
+def _is_given(node: object) -> bool:
+    return isinstance(node, Given)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import contextlib
 from collections.abc import Callable, Iterator
 from typing import Self, cast, final
 
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
+from phjax._checks import refuse
 from phjax._distributions.extended import ExtendedPH, extended
 from phjax._errors import InputError
 from phjax._numerics.backend import (
@@ -38,7 +40,7 @@ from phjax._representations.layers import (
 )
 from phjax._representations.spaces import Model
 from phjax._representations.structure import Point
-from phjax._representations.vectors import from_vector, to_vector
+from phjax._representations.vectors import Given, from_vector, to_vector
 from phjax.transforms import BY_NAME, AbstractTransform, OfFunction
 
 
@@ -191,10 +193,10 @@ class Delayed(AbstractExtension):
     Args:
         model: A continuous representation, or a class of them.
         delay: In the unit of the data, even inside a `Transformed`. With None, it is estimated.
+            It may be traced, and is then still no parameter.
 
     Attributes:
         log_delay: The parameter of an estimated delay, or None.
-        given_delay: A delay that was given, or None.
 
     Raises:
         InputError: If the delay is negative, or the model is discrete or delayed already.
@@ -206,18 +208,30 @@ class Delayed(AbstractExtension):
     """
 
     log_delay: Float[Array, "*batch"] | None
-    given_delay: float | None = eqx.field(static=True)
+    # A concrete delay is no leaf, so that a user's own loop over the model's leaves cannot move it.
+    _concrete_delay: float | None = eqx.field(static=True)
+    _traced_delay: Given | None
 
-    def __init__(self, model: Model | type[Model], delay: float | None = None) -> None:
+    def __init__(self, model: Model | type[Model], delay: Scalar | None = None) -> None:
         self._wrap(model)
         self.log_delay = on_device(0.0) if delay is None else None
-        self.given_delay = None if delay is None else _checked_delay(delay)
+        given = None if delay is None else _checked_delay(delay)
+        self._concrete_delay = None if given is None or is_traced(given) else float(given)
+        self._traced_delay = Given(given) if is_traced(given) else None
+
+    @property
+    def given_delay(self) -> Scalar | None:
+        """A delay that was given, or None."""
+        if self._traced_delay is None:
+            return self._concrete_delay
+        delay = as_floats(self._traced_delay.value)
+        return delay if is_traced(delay) or delay.ndim else float(delay)
 
     def _layer(self) -> FieldLayer:
         return (
             FreeDelayLayer()
             if self.given_delay is None
-            else GivenDelayLayer(np.float64(self.given_delay))
+            else GivenDelayLayer(as_floats(self.given_delay)[()])
         )
 
     def _value(self) -> Scalar:
@@ -226,7 +240,7 @@ class Delayed(AbstractExtension):
         return namespace(self.log_delay).exp(as_floats(self.log_delay))
 
     def _label(self) -> str:
-        return "delayed" if self.given_delay is None else f"{self.given_delay:g}-delayed"
+        return f"{self.given_delay:g}-delayed" if isinstance(self.given_delay, float) else "delayed"
 
 
 @final
@@ -296,22 +310,26 @@ def wrapped(
     return Cured(model) if cure else model
 
 
-def _checked_delay(delay: float) -> float:
+def _checked_delay(delay: Scalar) -> Tensor:
+    def message() -> str:
+        return f"The delay must be a finite number that is not negative, or None; not {delay!r}."
+
     number = as_floats(delay)
-    if isinstance(delay, bool) or number.ndim or not 0 <= number < np.inf:
-        raise InputError(
-            f"The delay must be a finite number that is not negative, or None; not {delay!r}."
-        )
-    return float(number)
+    if isinstance(delay, bool) or number.ndim:
+        raise InputError(message())
+    return number * refuse(~((number >= 0) & (number < np.inf)), message)
 
 
 @quiet
 def _rising(transform: AbstractTransform) -> AbstractTransform:
     times = np.concatenate([[1e-300], np.geomspace(1e-3, 1e3, 4000), [1e50, 1e100]])
     try:
-        values = jax.jvp(transform, (on_device(times),), (on_device(times),))[0]
+        # One that branches on its values cannot be fitted, but still gives a distribution.
+        with contextlib.suppress(jax.errors.ConcretizationTypeError):
+            jax.eval_shape(lambda t: transform(t), times)
     except jax.errors.TracerArrayConversionError as error:
         raise InputError("Write the transform with jax.numpy: its slope is needed.") from error
+    values = transform(on_device(times))
     if is_traced(values):
         return transform
     values = np.asarray(values)

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy import optimize, stats
 
@@ -157,3 +158,39 @@ def test_a_known_shape_can_be_held():
 def test_what_the_data_cannot_show_is_said(sample, model, message):
     result = ph.fit(sample, model)
     assert message in " ".join(result.warnings + result.notes)
+
+
+def test_a_traced_delay_is_followed_but_not_fitted(tmp_path):
+    """The phases of a delayed exponential have the mean of the times, less the delay."""
+    loss = ph.losses.nll([3.0, 4.0, 8.0])
+
+    def solved(delay):
+        return ph.solve(loss, ph.Delayed(ph.Erlang(1), delay))
+
+    solutions = jax.jit(jax.vmap(solved))(np.array([0.5, 2.0, 3.5, -1.0]))
+    np.testing.assert_allclose(solutions.dist.base.T[:, 0, 0], [-1 / 4.5, -1 / 3, np.nan, np.nan])
+    assert jax.jit(jax.grad(lambda d: solved(d).dist.base.mean()))(2.0) == pytest.approx(-1)
+
+    model = jax.jit(lambda delay: ph.Delayed(ph.Erlang(1), delay))(2.0)
+    result = ph.fit([3.0, 4.0, 8.0], model)
+    assert result.model.given_delay == 2.0 and result.n_parameters == 1
+    ph.save(result, tmp_path / "fit.json")
+    assert ph.load_result(tmp_path / "fit.json").model.given_delay == 2.0
+
+
+def test_a_traced_delay_is_hidden_from_optax_and_from_frozen():
+    def rate(delay):
+        model = ph.Frozen(ph.Delayed(ph.HyperExponential(2), delay), log_rates=[0])
+        clipped = optax.chain(optax.clip_by_global_norm(0.1), optax.sgd(1.0))
+        solution = ph.solve(ph.losses.nll([3.0, 8.0]), model, ph.solvers.Optax(clipped, 3))
+        return solution.model.dist().mean()
+
+    assert jax.jit(rate)(2.0) == pytest.approx(rate(2.0))
+
+
+def test_the_arguments_of_a_transform_may_be_traced():
+    def survival(x):
+        transforms = [(ph.transforms.Weibull(1 / x),), (lambda t: x * t,), (lambda t, p: p * t, x)]
+        return sum(ph.Transformed(ph.Erlang(1), *each).dist().sf(1.0) for each in transforms)
+
+    assert jax.jit(jax.grad(survival))(2.0) == pytest.approx(-3 * np.exp(-2))
