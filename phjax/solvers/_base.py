@@ -133,7 +133,11 @@ class AbstractSolver(Module, Generic[SolverState]):
 
     @abc.abstractmethod
     def init(self, objective: Objective, parameters: Float[Array, " p"]) -> SolverState:
-        """The state before the first step: any pytree, whose arrays keep their shapes."""
+        """The state before the first step: any pytree, whose arrays keep their shapes.
+
+        A Python number that no step changes stays one, and the others are traced. Strings and
+        None cannot change.
+        """
 
     @abc.abstractmethod
     def step(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,10 +17,12 @@ from phjax._numerics.backend import Scalar, Tensor
 from phjax._numerics.records import Record
 from phjax._numerics.sealing import sealed
 from phjax._representations.spaces import Model
+from phjax._representations.vectors import without_given
 from phjax.solvers import _lagrangian
 from phjax.solvers._base import AbstractSolver, Step
 from phjax.solvers._criterion import Criterion, ModelObjective, Start
 from phjax.solvers._lagrangian import MOST_ROUNDS, Lagrangian
+from phjax.solvers._state import arrays_of, split_state
 
 
 class SolverStatus(enum.IntEnum):
@@ -94,13 +97,23 @@ class Descent(Record):
 
     def begin(self, start: Start) -> tuple[State, PyTree]:
         """The first state, and the part of the solver's own that is not arrays."""
-        objective, lagrangian = ModelObjective(self.criterion, start, None, self.template), None
+        objective, lagrangian = self._objective(start, None), None
         if self.criterion.bands:
             lagrangian = _lagrangian.first_round(objective)
             objective = objective.with_penalty(lagrangian.penalty)
         vector = jnp.asarray(start.vector)
-        arrays, rest = eqx.partition(self.solver.init(objective, vector), eqx.is_array_like)
-        return State(_unstarted(vector), lagrangian, jax.tree.map(jnp.asarray, arrays)), rest
+
+        def stepped(state: PyTree) -> PyTree:
+            # The loop traces the point and its value, so this trial must too.
+            point, value = jax.device_put((vector, np.float64(np.inf)))
+            return self.solver.step(objective, point, value, state).state
+
+        def resumed(state: PyTree) -> PyTree:
+            return self.solver.resume(objective, jax.device_put(vector), state)
+
+        updates = [stepped] if lagrangian is None else [stepped, resumed]
+        arrays, rest = split_state(self.solver.init(objective, vector), updates)
+        return State(_unstarted(vector), lagrangian, arrays), rest
 
     def advance(
         self,
@@ -112,14 +125,7 @@ class Descent(Record):
     ) -> tuple[State, Float[Array, " kept"]]:
         """Run until the descent ends or pauses. `history` gets the value after each step taken."""
         first_step = state.progress.steps
-
-        def objective_of(lagrangian: Lagrangian | None) -> ModelObjective:
-            return ModelObjective(
-                self.criterion, start, lagrangian and lagrangian.penalty, self.template
-            )
-
-        def arrays_like(new: PyTree, old: PyTree) -> PyTree:
-            return jax.tree.map(_typed_like, eqx.filter(new, eqx.is_array_like), old)
+        objective_of = functools.partial(self._objective, start)
 
         def going(carry: tuple[State, Array]) -> Array:
             return _going(carry[0].progress, budget)
@@ -142,7 +148,7 @@ class Descent(Record):
                 history = lax.dynamic_update_index_in_dim(
                     history, new.value, old.steps - first_step, 0
                 )
-            return State(new, lagrangian, arrays_like(taken.state, arrays)), history
+            return State(new, lagrangian, arrays_of(taken.state, arrays, rest)), history
 
         def end_round(state: State) -> State:
             old, lagrangian, arrays = state
@@ -153,7 +159,7 @@ class Descent(Record):
             resumed = self.solver.resume(
                 objective_of(end.lagrangian), end.parameters, eqx.combine(arrays, rest)
             )
-            return State(_after_round(old, end), end.lagrangian, arrays_like(resumed, arrays))
+            return State(_after_round(old, end), end.lagrangian, arrays_of(resumed, arrays, rest))
 
         def run_round(carry: tuple[State, Array]) -> tuple[State, Array]:
             state, history = lax.while_loop(going, step, carry)
@@ -166,9 +172,9 @@ class Descent(Record):
     def run(self, start: Start, budget: Budget) -> State:
         return self.advance(start, *self.begin(start), budget, jnp.zeros(0))[0]
 
-
-def _typed_like(new: Array, old: Array) -> Array:
-    return new if getattr(new, "dtype", None) == old.dtype else jnp.asarray(new, old.dtype)
+    def _objective(self, start: Start, lagrangian: Lagrangian | None) -> ModelObjective:
+        penalty = None if lagrangian is None else lagrangian.penalty
+        return ModelObjective(self.criterion, start, penalty, without_given(self.template))
 
 
 @sealed
