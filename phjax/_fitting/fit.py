@@ -17,6 +17,7 @@ from phjax._jobs.progress import progress_bar
 from phjax._jobs.threads import serial_blas
 from phjax._jobs.warnings import announce
 from phjax._kernels.matrix import MatrixKernel
+from phjax._numerics.promotion import promoting
 from phjax._representations import named
 from phjax._representations.base import point_of
 from phjax._representations.spaces import Model
@@ -33,6 +34,7 @@ from phjax._search.problem import Problem
 from phjax._search.refinement import Finish, finish_at
 from phjax._search.request import Request
 from phjax._search.search import Search
+from phjax._search.time_scale import scale_of
 from phjax._targets.coerce import TargetLike
 from phjax._targets.sample import is_observed
 from phjax.constraints._base import ConstraintsLike
@@ -44,6 +46,7 @@ InitLike: TypeAlias = Result | AbstractDistribution | Model
 
 
 @serial_blas
+@promoting
 def fit(
     target: TargetLike | None,
     model: ModelLike | None = None,
@@ -204,6 +207,8 @@ def continue_fit(
     model = model_for(request, model)
     candidate = as_candidate(model, order or (dist.order if is_family(model) else None))
     point = candidate.start_from(earlier, dist)
+    if request.reference is None:
+        request = dataclasses.replace(request, start_scale=scale_of(point))
     search = Search(Problem(request, point), Monitor())
     candidate.check(search.problem)
 

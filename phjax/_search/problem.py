@@ -54,7 +54,10 @@ class Problem:
         self.effort, view = effort_level(request.effort), request.reference
         self.atom = 0.0 if view is None else float(view.atom())
         self.step = (view and view.step) or 1.0 if self.discrete else None
-        self.scale = self._own_scale(request, 1.0) if view is None else float(view.scale())
+        if view is None:
+            self.scale = request.start_scale or self._own_scale(request, 1.0)
+        else:
+            self.scale = float(view.scale())
         self.is_likelihood = is_likelihood_alone(request.loss) and not request.constraints
         self._criteria: dict[int | None, Criterion] = {}
         first = self.criterion(0)

@@ -28,7 +28,11 @@ ConstraintsMaker: TypeAlias = Callable[[Any], ConstraintsLike]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Request:
-    """The arguments of a fit, but for the model."""
+    """The arguments of a fit, but for the model.
+
+    `start_scale` is the scale of time of a start that the user gave. A loss with no target takes
+    that for its own, and is not tried at others.
+    """
 
     target: AbstractTarget | None
     loss: AbstractLoss
@@ -36,6 +40,7 @@ class Request:
     solver: AbstractSolver | None = None
     effort: str = "normal"
     seed: int = 0
+    start_scale: float | None = None
 
     @classmethod
     def checked(
