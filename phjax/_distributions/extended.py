@@ -99,7 +99,9 @@ class ExtendedPH(AbstractCompeting):
     @property
     def atom(self) -> Float[Array, "*batch"]:
         """The probability of exactly zero."""
-        return on_device((1 - as_floats(self.cured_share)) * as_floats(self.base.atom))
+        atom = (1 - as_floats(self.cured_share)) * as_floats(self.base.atom)
+        # A bad traced delay is NaN, and must leave no answer standing.
+        return on_device(atom + 0 * as_floats(self.delay))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
