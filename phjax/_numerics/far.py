@@ -91,6 +91,7 @@ def _with_slopes_jvp(
 
 @functools.cache
 def _in_turn(discrete: bool, with_slopes: bool) -> Callable[[Terms, Tensor], tuple[Array, Terms]]:
+    @promoting
     def evaluate(terms: Terms, needed: Array) -> tuple[Array, Terms | None]:
         return _evaluate(discrete, with_slopes, _open_loop, terms, needed)
 

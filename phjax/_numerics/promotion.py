@@ -22,8 +22,8 @@ Output = TypeVar("Output")
 def promoting(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
     """Runs the function with JAX's default promotion of ranks and of dtypes.
 
-    A rule for a derivative needs this for itself, since JAX may call it after the function that
-    it belongs to has returned.
+    A rule for a derivative or for vmap needs this for itself, since JAX may call it after the
+    function that it belongs to has returned.
     """
 
     @functools.wraps(function)

@@ -60,13 +60,15 @@ def test_fits_are_the_same(call):
         lambda x: ph.HyperErlang((2, 3), means=[x, 2.0]).dist().log_interval(1.0, 2.0),
     ],
 )
-def test_rules_for_derivatives_that_run_after_the_call(function):
+def test_rules_that_run_after_the_call(function):
     def central(x):
         return (function(x + 1e-6) - function(x - 1e-6)) / 2e-6
 
     with strict():
         slope = jax.jit(jax.grad(jax.jit(function)))(1.5)
         jax.eval_shape(jax.hessian(jax.jit(function)), 1.5)
+        jax.eval_shape(jax.vmap(jax.grad(jax.jit(function))), np.ones(2))
+        jax.eval_shape(jax.vmap(jax.jit(function)), np.ones(2))
     assert slope == pytest.approx(float(central(1.5)), rel=1e-6)
 
 
