@@ -34,7 +34,7 @@ _NUDGE, _RELATIVE_STEP = 1e-5, 1e-4
 
 
 def jacobian_and_aux(
-    function: Callable[[Array], tuple[Array, Output]],
+    function: Callable[[Array], tuple[Tensor, Output]],
     vector: Float[Tensor, " p"],
     prefer_forward: bool = True,
 ) -> tuple[Float[Array, "*shape p"], Output]:
