@@ -7,8 +7,6 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from typing import cast
 
-import numpy as np
-
 from phjax._checks import checked_order
 from phjax._distributions.base import kernel_of
 from phjax._errors import InputError
@@ -102,9 +100,7 @@ def sweep(
                 "The loss or constraints were built from all the rows, so none can be set aside. "
                 "Split the data yourself, and pass the second part as holdout."
             )
-        target, holdout = split(
-            as_target(cast(TargetLike, target)), holdout, np.random.default_rng(seed)
-        )
+        target, holdout = split(as_target(cast(TargetLike, target)), holdout, seed)
     request = Request.checked(target, loss, constraints, solver, effort, seed)
     held = None if holdout is None else as_distribution_target(holdout, "A held-out likelihood")
     table = run_sweep(request, orders, models, deadline, held, executor, progress)

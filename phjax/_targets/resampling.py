@@ -11,8 +11,8 @@ from phjax._targets.base import AbstractTarget
 from phjax._targets.sample import Sample, edited, is_observed, row_weights
 from phjax._targets.weights import are_counts
 
-# An arbitrary key, far from the small ones that NumPy gives to the generators that it spawns.
-_RESAMPLING_STREAM = 0xB0075712
+# Arbitrary keys, far from the small ones that NumPy gives to the generators that it spawns.
+_RESAMPLING_STREAM, _HOLDOUT_STREAM = 0xB0075712, 0x401D0075
 
 
 def resampling_rng(seed: int, number: int) -> np.random.Generator:
@@ -27,14 +27,15 @@ def resampling_rng(seed: int, number: int) -> np.random.Generator:
     )
 
 
-def split(sample: AbstractTarget, share: float, rng: np.random.Generator) -> tuple[Sample, Sample]:
-    """The rest, and this share set aside at random."""
+def split(sample: AbstractTarget, share: float, seed: int) -> tuple[Sample, Sample]:
+    """The rest, and this share set aside at random, by a stream of its own as for a resample."""
     if not (isinstance(sample, Sample) and is_observed(sample) and 0 < share < 1):
         raise InputError("holdout must be a sample, or a share between 0 and 1 of a sample's rows.")
     sample = _settled(sample)
     weights = row_weights(sample)
     # A count is split observation by observation; a sampling weight goes whole.
     counts = np.ceil(weights if sample.weighting == "counts" else weights > 0).astype(np.int64)
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_HOLDOUT_STREAM,)))
     held = rng.binomial(counts, share) * weights / np.maximum(counts, 1)
     if not held.any():
         raise InputError(f"A share of {share:g} sets aside no rows of so small a sample.")
