@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Jaxpr, subjaxprs
+from jax.extend.core import Jaxpr
 from jaxtyping import Bool, Float
 
 from phjax._numerics.backend import Tensor, is_traced, namespace
+from phjax._numerics.derivatives import central_differences, jacobian_and_aux
+from phjax._numerics.promotion import promoting
 from phjax._numerics.sealing import sealed
 from phjax.solvers._multipliers import DEPENDENT, unit_rows
 
@@ -46,6 +48,7 @@ def _follow(
     return point
 
 
+@promoting
 def _follow_jvp(
     jaxpr: Jaxpr,
     count: int,
@@ -56,16 +59,25 @@ def _follow_jvp(
     # Most constants, such as the rows, are seldom differentiated. Leaving them out saves compiling.
     moves = {i: move for i, move in enumerate(tangents[2]) if not isinstance(move, SymbolicZero)}
 
-    def gradient(point: Array, moved: dict[int, Array]) -> Array:
+    def lagrangian(point: Array, moved: dict[int, Array]) -> Array:
         given = [moved.get(i, constant) for i, constant in enumerate(constants)]
-        return jax.grad(lambda point: jax.core.eval_jaxpr(jaxpr, given, point)[0])(point)
+        return jax.core.eval_jaxpr(jaxpr, given, point)[0]
 
-    _, drift = jax.jvp(
-        functools.partial(gradient, point), ({i: constants[i] for i in moves},), (moves,)
-    )
-    # Forward mode compiles sooner, but a function with its own reverse rule may not allow it.
-    differentiate = jax.jacrev if _has_reverse_rule(jaxpr) else jax.jacfwd
-    hessian, slope = differentiate(lambda point: (gradient(point, {}),) * 2, has_aux=True)(point)
+    def by_differences(point: Array, moved: dict[int, Array]) -> Array:
+        return central_differences(lambda point: lagrangian(point, moved), point)
+
+    def derivatives(gradient: Callable[..., Array]) -> tuple[Array, Array, Array]:
+        hessian, slope = jacobian_and_aux(lambda point: (gradient(point, {}),) * 2, point)
+        _, drift = jax.jvp(
+            functools.partial(gradient, point), ({i: constants[i] for i in moves},), (moves,)
+        )
+        return hessian, slope, drift
+
+    try:
+        hessian, slope, drift = derivatives(jax.grad(lagrangian))
+    except Exception:
+        # JAX has no second derivative through diffrax or a callback. Any other error comes again.
+        hessian, slope, drift = derivatives(by_differences)
     inverse = _pseudo_inverse(hessian, slope[:count], point[count:], converged)
     # At a kink or a step the drift may not depend on the moves at all. Reverse mode would then
     # give them a derivative of zero, however many NaNs the inverse held.
@@ -74,11 +86,6 @@ def _follow_jvp(
 
 
 _follow.defjvp(_follow_jvp, symbolic_zeros=True)
-
-
-def _has_reverse_rule(jaxpr: Jaxpr) -> bool:
-    own = any(equation.primitive.name.startswith("custom_vjp") for equation in jaxpr.eqns)
-    return own or any(map(_has_reverse_rule, subjaxprs(jaxpr)))
 
 
 @sealed

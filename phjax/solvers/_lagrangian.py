@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from phjax._numerics.backend import Scalar, absolute, choose
+from phjax._numerics.derivatives import jacobian_and_aux
 from phjax._numerics.sealing import sealed
 from phjax.constraints._band import Standing
 from phjax.constraints._bounds import MARGIN_AT_ZERO
@@ -112,8 +113,8 @@ def _project(
         return jnp.asarray(standing.values), standing
 
     def newton(carry: _Projection) -> _Projection:
-        jacobian = jax.jacfwd if len(penalty.multipliers) > 4 * len(parameters) else jax.jacrev
-        slopes, standing = jacobian(values, has_aux=True)(carry.following)
+        tall = len(penalty.multipliers) > 4 * len(parameters)
+        slopes, standing = jacobian_and_aux(values, carry.following, prefer_forward=tall)
         return _newton_step(carry, slopes, standing, penalty, parameters)
 
     zeros = jnp.zeros_like(penalty.multipliers)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from phjax._numerics.backend import Tensor, choose, namespace
+from phjax._numerics.derivatives import jacobian_and_aux
 from phjax._numerics.sealing import sealed
 from phjax.constraints._band import Standing
 from phjax.constraints._bounds import is_equality
@@ -46,8 +47,8 @@ def multipliers_at(
         values = [band.term.observe(kernel) for band in bands]
         return flattened(values), values
 
-    differentiate = jax.jacfwd if len(estimates) > 4 * len(parameters) else jax.jacrev
-    jacobian, values = differentiate(observed, has_aux=True)(parameters)
+    tall = len(estimates) > 4 * len(parameters)
+    jacobian, values = jacobian_and_aux(observed, parameters, prefer_forward=tall)
     gradient = jax.grad(objective)(parameters)
 
     def rows(each: Sequence[Tensor]) -> Array:

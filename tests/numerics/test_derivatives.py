@@ -160,3 +160,17 @@ def test_a_users_own_error_is_not_taken_for_a_missing_mode():
     with pytest.raises(KeyError, match="mine") as caught:
         ph.solve(Squared(broken), ph.Erlang(1), ph.solvers.LevenbergMarquardt())
     assert caught.value.__context__ is None
+
+
+@pytest.mark.parametrize("square", [by_while_loop, by_custom_vjp, by_callbacks])
+def test_the_gradient_of_solve(square):
+    def root(goal):
+        return ph.solve(lambda d: (square(d.mean()) - goal) ** 2, ph.Erlang(1)).dist.mean()
+
+    assert jax.jit(jax.grad(root))(4.0) == pytest.approx(1 / 4, rel=1e-6)
+
+
+def test_many_constraints_without_forward_mode():
+    held = ph.constraints.at_most(lambda d: by_callbacks(d.mean()) - jnp.arange(12.0), 2.25)
+    solution = ph.solve(ph.losses.nll(TIMES), ph.Erlang(1), constraints=held)
+    assert solution.dist.mean() == pytest.approx(1.5, rel=1e-5)

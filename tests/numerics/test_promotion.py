@@ -79,3 +79,12 @@ def test_a_users_own_class_stays_strict():
 
     with strict(), pytest.raises(ValueError, match="rank_promotion"):
         Loose().value(None)
+
+
+def test_the_gradient_of_solve():
+    def mean(times):
+        return ph.solve(ph.losses.nll(times), ph.Erlang(2)).dist.mean()
+
+    with strict():
+        slopes = jax.jit(jax.grad(jax.jit(mean)))(TIMES[:4])
+    np.testing.assert_allclose(slopes, 1 / 4, 1e-6)
