@@ -22,6 +22,8 @@ from phjax._text import escaped
 MAX_ORDER = 256
 # For distributions that are built rather than fitted.
 MAX_BUILT_ORDER = 2048
+# For a count that a saved fit states.
+MOST_PARAMETERS = 10**9
 
 
 class EntryError(InputError):

@@ -1,4 +1,4 @@
-"""The exception by which phjax refuses its input."""
+"""The exception by which phjax refuses its input, and those that a damaged record causes."""
 
 from phjax._text import escaped
 

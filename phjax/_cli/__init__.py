@@ -30,14 +30,14 @@ class _Command(click.Group):
                 warnings.simplefilter("ignore", FitWarning)
                 warnings.showwarning = lambda message, *_, **__: warn(str(message))
                 return super().invoke(ctx)
-        except BrokenPipeError:
+        except (BrokenPipeError, click.Abort, click.exceptions.Exit):
             raise
         except OSError as error:
             name = f"{escaped(os.fsdecode(error.filename))}: " if error.filename else ""
             raise click.ClickException(f"{name}{error.strerror or error}") from None
         except (InputError, ImportError, NoMatrix) as error:
             raise click.ClickException(for_terminal(str(error), sys.stderr)) from None
-        except ValueError as error:
+        except (ValueError, RuntimeError) as error:
             raise click.ClickException(for_terminal(_as_fault(error), sys.stderr)) from None
         except MemoryError:
             raise click.ClickException(
@@ -45,7 +45,7 @@ class _Command(click.Group):
             ) from None
 
 
-def _as_fault(error: ValueError) -> str:
+def _as_fault(error: Exception) -> str:
     """An error that is no deliberate refusal must not pass for advice on the input."""
     places = traceback.walk_tb(error.__traceback__)
     frame, line = [place for place in places if package_of(place[0]) == "phjax"][-1]

@@ -13,7 +13,6 @@ from phjax._errors import InputError
 
 PathLike = str | os.PathLike[str]
 Source = PathLike | IO[bytes] | IO[str]
-MOST_PARAMETERS = 10**9
 
 
 def read_bytes(source: Source, limit: int) -> bytes:

@@ -45,7 +45,8 @@ def save(fit: Result | Regression | AbstractDistribution, path: PathLike) -> Non
 
     Raises:
         TypeError: If the distribution is of your own class.
-        InputError: If the fit holds code, such as your own transform or a network.
+        InputError: If the fit holds code, such as your own transform, a network, or a formula
+            with a function that a saved one may not call.
 
     Examples:
         >>> ph.save(ph.PH([1.0], [[-2.0]]), "fit.json")

@@ -30,17 +30,25 @@ def formula_from(record: dict[str, Any]) -> Formula:
     formula = Formula.of(record["text"])
     formula.require_known_operations()
     saved = {str(key): _restored(state) for key, state in record["states"]["pairs"]}
-    # A key with a suffix is for a quoted name, whose unquoted twin has the key without one.
-    by_stem = {_RANDOM_SUFFIX.sub("", key): saved[key] for key in sorted(saved, key=len)}
-    states = {}
-    for call in formula.calls():
-        key = _formulaic_key(call.text)
-        is_ambiguous = any(not name.isidentifier() for name in re.findall("`(.*?)`", call.text))
-        state = saved.get(call.text, by_stem.get(key) if is_ambiguous else None)
-        if state is not None or key in saved:
-            states[call.text] = dict(saved[key] if state is None else state)
+    # A real column's name may end in ten letters too, but then some call has that very key.
+    own_keys = {_formulaic_key(call.text) for call in formula.calls()}
+    by_stem = {_RANDOM_SUFFIX.sub("", key): saved[key] for key in saved.keys() - own_keys}
+    found = {call.text: _state_for(call.text, saved, by_stem) for call in formula.calls()}
+    states = {text: dict(state) for text, state in found.items() if text and state is not None}
     categories = {name: _levels(levels) for name, levels in record["categories"].items()}
     return Formula(formula.text, formula.terms, states, categories)
+
+
+def _state_for(text: str, saved: dict[str, Any], by_stem: dict[str, Any]) -> Any:
+    """The state of the transform with this text, or None if the file has none.
+
+    center(`a b`) is saved under the key center(a_b). Beside a column that is really called a_b, it
+    is saved under its own text; or, if formulaic made the key, as center(a_b_qwertyuiop).
+    """
+    if text in saved:
+        return saved[text]
+    key = _formulaic_key(text)
+    return by_stem.get(_RANDOM_SUFFIX.sub("", key), saved.get(key))
 
 
 def _formulaic_key(text: str) -> str:
@@ -80,9 +88,9 @@ def _restored(state: Any) -> Any:
         case {"pairs": list(pairs)} if len(pairs) <= LONGEST_LIST:
             return {key: _restored(value) for key, value in pairs}
         case {"array": values}:
-            return _numbers(values)
+            return _bounded_array(values)
         case list():
-            return _numbers(state).tolist()
+            return _bounded_array(state).tolist()
         case bool() | None:
             return state
         case int() | float():
@@ -90,7 +98,7 @@ def _restored(state: Any) -> Any:
     raise InputError("the state of a term in the formula is damaged")
 
 
-def _numbers(values: object) -> np.ndarray:
+def _bounded_array(values: object) -> np.ndarray:
     array = np.array(values, float)
     if array.ndim > 2 or max(array.shape, default=0) > LONGEST_LIST:
         raise InputError("the state of a term in the formula is too large")

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from phjax._checks import positive_number, whole_number
+from phjax._checks import MOST_PARAMETERS, positive_number, whole_number
 from phjax._distributions.base import AbstractDistribution
 from phjax._errors import InputError
-from phjax._files.disk import MOST_PARAMETERS
 from phjax._files.saved_formulas import formula_from, formula_record
 from phjax._kernels.regression import Linear
 from phjax._regression.coding import Coding
@@ -66,7 +65,7 @@ def regression_from(baseline: AbstractDistribution, record: dict[str, Any]) -> R
     variables, names = (tuple(map(str, own[key])) for key in ("variables", "names"))
     needed = names if formula is None else formula.variables()
     if "1" in needed and "1" not in variables:
-        # Release 1.1.0 took a column of this name for the intercept, and did not list it.
+        # In some files, a column of this name was taken for the intercept and is not listed.
         variables += ("1",)
     if not (needed and names and set(needed) <= set(variables)):
         raise InputError("its formula and its list of covariates disagree")

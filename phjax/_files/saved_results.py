@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from phjax._checks import positive_number, whole_number
+from phjax._checks import MOST_PARAMETERS, positive_number, whole_number
 from phjax._distributions.base import kernel_of
 from phjax._distributions.extended import base_of
 from phjax._distributions.phase_type import matrix_kernel
 from phjax._errors import DAMAGE, InputError
-from phjax._files.disk import MOST_PARAMETERS, PathLike
+from phjax._files.disk import PathLike
 from phjax._files.saved import Saved, distribution_from, load_record
 from phjax._files.saved_regressions import regression_from
 from phjax._files.saved_trade_offs import SavedTradeOff

@@ -5,8 +5,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +24,10 @@ _COLUMNS = {
     "status": str,
 }
 _CLASSICAL = {"model": str, "n_parameters": int, "loglik": float, "behind": float}
+# What a null stands for: an infinite figure, or one that a fit to a density does not have.
+_FOR_NULL = {"behind": math.inf, "loglik": -math.inf, "loss": math.inf, "aic": None, "bic": None}
+# The sizes grow geometrically, so their matrices hold a few times the entries of the largest.
+_MOST_SIZES, _MOST_ENTRIES = 64, 8 * MAX_BUILT_ORDER**2
 
 
 def trade_off_record(table: TradeOff, record_of: Callable[[Result], Record]) -> Record:
@@ -42,7 +48,7 @@ def trade_off_record(table: TradeOff, record_of: Callable[[Result], Record]) -> 
 
 
 class SavedTradeOff(TradeOff):
-    """The table of a loaded automatic fit. Another size's fit is built only when it is asked for.
+    """The table of a loaded automatic fit, whose figures are the file's own.
 
     Args:
         record: The saved fit. If it is damaged, this raises one of `DAMAGE`.
@@ -53,57 +59,65 @@ class SavedTradeOff(TradeOff):
     def __init__(
         self, record: Record, chosen: Result, result_of: Callable[[Record], Result]
     ) -> None:
-        rows = [_typed(row, _COLUMNS) for row in record["table"]]
-        if not all(math.isfinite(row["behind"]) and row["order"] > 0 for row in rows):
-            raise InputError("its table is damaged")
-        classical = record["classical"]
-        if classical is not None:
-            classical = {name: kind(classical[name]) for name, kind in _CLASSICAL.items()}
-        # Release 1.1.0 saved only the figures.
-        own = record.get("trade_off", {"fits": [None] * len(rows)})
+        self._rows = [_typed(row, _COLUMNS) for row in record["table"]]
+        orders = [whole_number(row["order"], "an order") for row in self._rows]
+        if len(orders) > _MOST_SIZES or sum(order**2 for order in orders) > _MOST_ENTRIES:
+            raise InputError("its table is too large")
+        # A file need not hold the other sizes' fits.
+        own = record.get("trade_off", {"fits": [None] * len(orders)})
+        self.packed_fits = [fit for fit, _ in zip(own["fits"], orders, strict=True)]
         super().__init__(
-            [chosen],
-            [0.0],
-            [row["order"] for row in rows].index(chosen.order),
-            classical,
+            _SavedFits(self.packed_fits, orders, chosen, result_of),
+            [row["behind"] for row in self._rows],
+            orders.index(chosen.order),
+            None if record["classical"] is None else _typed(record["classical"], _CLASSICAL),
             {name: str(reason) for name, reason in own.get("failures", {}).items()},
             list(map(str, own.get("unfinished", ()))),
             own.get("stopped"),
         )
-        self.packed_fits = [fit for fit, _ in zip(own["fits"], rows, strict=True)]
-        self._rows, self._result_of, self._built = rows, result_of, {self._chosen: chosen}
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def __iter__(self) -> Iterator[Result]:
-        return (self[index] for index in range(len(self)))
-
-    def __getitem__(self, index: int) -> Result:
-        if (index := range(len(self))[index]) not in self._built:
-            self._built[index] = self._result_at(index)
-        return self._built[index]
 
     def records(self) -> list[Record]:
         return [dict(row) for row in self._rows]
 
-    def _result_at(self, index: int) -> Result:
-        order, reason = self._rows[index]["order"], "holds only the figures of"
-        if self.packed_fits[index] is not None:
-            try:
-                return self._result_of(_unpacked(self.packed_fits[index]))
-            except DAMAGE:
-                reason = "has damaged"
+
+class _SavedFits(Sequence[Result]):
+    """The fit of each size, built only when it is asked for, since a large one takes a while."""
+
+    def __init__(
+        self,
+        packed: list[Record | None],
+        orders: list[int],
+        chosen: Result,
+        result_of: Callable[[Record], Result],
+    ) -> None:
+        self._packed, self._orders, self._result_of = packed, orders, result_of
+        self._built = {orders.index(chosen.order): chosen}
+
+    def __len__(self) -> int:
+        return len(self._orders)
+
+    def __getitem__(self, index: Any) -> Any:
+        place = range(len(self))[index]
+        if isinstance(place, range):
+            return tuple(self[each] for each in place)
+        if place not in self._built:
+            self._built[place] = self._result_at(place)
+        return self._built[place]
+
+    def _result_at(self, place: int) -> Result:
+        order, packed = self._orders[place], self._packed[place]
+        if packed is not None:
+            with contextlib.suppress(*DAMAGE):
+                return self._result_of(_unpacked(packed, order))
         raise InputError(
-            f"The saved file {reason} the fit of order {order}. To get that fit, call auto_fit "
-            f"again with max_order={order}."
+            f"The saved file holds only the figures of the fit of order {order}, or a damaged copy "
+            f"of it. To get that fit, call auto_fit again with max_order={order}."
         )
 
 
 def _typed(row: Record, kinds: dict[str, type]) -> Record:
-    """Only a figure may be missing, as a density's fit has no AIC."""
     return {
-        name: None if kind is float and row[name] is None else kind(row[name])
+        name: _FOR_NULL[name] if row[name] is None else kind(row[name])
         for name, kind in kinds.items()
     }
 
@@ -116,9 +130,8 @@ def _packed(record: Record) -> Record:
     return record | {name: {"entries": entries}}
 
 
-def _unpacked(record: Record) -> Record:
-    name, order = "T" if "T" in record else "B", len(record["alpha"])
-    matrix = np.zeros((whole_number(order, "an order", most=MAX_BUILT_ORDER),) * 2)
+def _unpacked(record: Record, order: int) -> Record:
+    name, matrix = "T" if "T" in record else "B", np.zeros((order, order))
     for row, column, value in record[name]["entries"]:
         matrix[int(row), int(column)] = value
     return record | {name: matrix.tolist()}

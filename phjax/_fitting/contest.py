@@ -175,7 +175,7 @@ class Contest:
         ]
         reported = self._guarded if spare else self._reported
         table = TradeOff(
-            list(map(reported, map(self._on_original, shown))),
+            tuple(map(reported, map(self._on_original, shown))),
             [each.standing.criterion - least for each in shown],
             [each is choice for each in shown].index(True),
             self._classical(least),

@@ -91,7 +91,7 @@ def sweep_steps(
         return "The continuous fit" if step is None else f"Step {step:g}"
 
     table = Table(
-        list(report.done.values()),
+        tuple(report.done.values()),
         [columns(step, result) for step, result in report.done.items()],
         {label(step): reason for step, reason in report.failures.items()},
         [label(step) for step in report.unfinished],

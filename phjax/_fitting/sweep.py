@@ -165,7 +165,7 @@ def run_sweep(
     ]
     failures = {candidates[key].label: reason for key, reason in ended.failures.items()}
     unfinished = [candidates[key].label for key in ended.unfinished]
-    return Table(results, columns, failures, unfinished, ended.stopped)
+    return Table(tuple(results), columns, failures, unfinished, ended.stopped)
 
 
 def fit_alone(

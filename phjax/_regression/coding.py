@@ -12,8 +12,14 @@ from jaxtyping import Float
 from phjax._errors import InputError
 from phjax._regression.formulas.design import too_many_columns
 from phjax._regression.formulas.formula import Formula, TypedFormula
-from phjax._regression.formulas.terms import MOST_COLUMNS
-from phjax._regression.frames import Column, CovariatesLike, checked_columns, named_columns
+from phjax._regression.frames import (
+    MOST_COLUMNS,
+    Column,
+    CovariatesLike,
+    checked_columns,
+    labels_for_numbers,
+    named_columns,
+)
 from phjax._regression.numerals import doubts_of_labels
 
 
@@ -34,7 +40,7 @@ class Coding(NamedTuple):
     def learnt(
         cls, covariates: CovariatesLike, text: str | None, weights: Float[np.ndarray, " rows"]
     ) -> tuple[Coding, Float[np.ndarray, "rows p"]]:
-        """With the standardised rows."""
+        """Learns the coding from these rows, and returns it with the standardised rows."""
         given = named_columns(covariates)
         formula = None if text is None else TypedFormula.of(text)
         variables = list(given) if formula is None else formula.variables()
@@ -113,7 +119,7 @@ def _of_length(columns: dict[str, Column], rows: int) -> dict[str, Column]:
 def _coded(formula: Formula | None, columns: Mapping[str, Column]) -> tuple[list[str], np.ndarray]:
     for name, column in columns.items():
         if column.is_categorical and formula is None:
-            raise InputError(f"The covariate '{name}' holds labels, where numbers are needed.")
+            raise labels_for_numbers(name)
     if formula is None:
         return list(columns), np.column_stack([column.values for column in columns.values()])
     names, matrix = formula.matrix(columns)

@@ -80,7 +80,7 @@ class FittedRows(RankedRows):
         return min(int(np.searchsorted(np.cumsum(self._shares), share)), len(self.order) - 1)
 
     def horizon(self, follow_up: FollowUp) -> float | None:
-        """That of the whole regression, which has one if a notable share of its rows do."""
+        """The regression's horizon, which it has if a notable share of its rows have one."""
         if self._view.is_complete():
             # Every row was seen to end, so only the shape of the tail can be in doubt.
             return distant_horizon(self._view, self.kernel_at(self.place_after(0.5)))

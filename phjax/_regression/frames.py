@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 CovariatesLike: TypeAlias = "Mapping[str, Any] | pd.DataFrame | pl.DataFrame | ArrayLike"
 
+# Of the covariates, once they are coded as numbers.
+MOST_COLUMNS = 500
+
 
 class Column(NamedTuple):
     """Floats; or labels, with the order of their `levels` if the user's type gives one."""
@@ -128,6 +131,10 @@ def _column(name: str, given: Any) -> Column:
         return Column(values.astype(float) if kinds == {False} else values)
     present = set(values.flat)
     return Column(values, tuple(level for level in map(label_of, list(levels)) if level in present))
+
+
+def labels_for_numbers(name: str) -> InputError:
+    return InputError(f"The covariate '{name}' holds labels, where numbers are needed.")
 
 
 def _blurs_as_floats(whole: np.ndarray) -> bool:

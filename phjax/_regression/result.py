@@ -282,7 +282,7 @@ class Regression(Figures):
         return cast(Regressed, unfrozen(self._model))
 
     def _horizon_behind(self, function: Callable[[Regression], ArrayLike]) -> float | None:
-        """That of the predictions on whose tails the function's value rests, if there are any."""
+        """The least horizon among the predictions whose tails the function depends on, if any."""
         if self._follow_up is None or self.horizon == 0:
             return self.horizon
         own = {field.name: getattr(self, field.name) for field in dataclasses.fields(Regression)}
@@ -361,7 +361,7 @@ class _Probe(Regression):
 
 
 def horizon_of(fit: Regression, prediction: AbstractDistribution) -> float | None:
-    """That of one row's distribution, as a plain fit's result would have it."""
+    """The horizon of one row's prediction, as a plain fit's result would have it."""
     return None if fit._follow_up is None else fit._follow_up.horizon_for(kernel_of(prediction))
 
 

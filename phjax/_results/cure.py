@@ -29,7 +29,8 @@ _MUCH_BEFORE_ENTRY = 0.2
 _CRITICAL_GAIN = 6.63
 # The least cumulative hazard that is computed with, so that its logarithm is finite.
 _TINY = 1e-300
-# Of the logarithms of a rival's factor and power. Without a cure, the hazard must be lower.
+# The search for a rival starts with this logarithm for its factor and its power, because without a
+# cure the hazard must be lower.
 _FIRST_GUESS = -0.5
 
 
@@ -66,10 +67,8 @@ def cure_doubt(view: SampleView, kernel: Kernel, gain: Callable[[], float]) -> s
         )
     uncured, first_entry = kernel.uncured(), float(view.design.first_entry)
     at_start, at_entry, to_come = uncured.sf(np.array([0.0, first_entry, last]))
-    is_falling = to_come > _MUCH_TO_COME or 0 < _MUCH_BESIDE_THE_CURED * share < to_come * (
-        1 - share
-    )
-    if is_falling and len(view.rows.censored.values):
+    rivals_the_cured = share > 0 and to_come * (1 - share) > _MUCH_BESIDE_THE_CURED * share
+    if (to_come > _MUCH_TO_COME or rivals_the_cured) and len(view.rows.censored.values):
         return (
             f"{opening}: survival has not levelled off, and the fit still has ends beyond the last "
             f"observation, at {last:.6g}. A cure cannot be told from a slow end, so the share and "

@@ -47,7 +47,7 @@ class Table:
         unfinished: Sequence[str],
         stopped: str | None,
     ) -> None:
-        self._results, self._columns, self._stopped = tuple(results), tuple(columns), stopped
+        self._results, self._columns, self._stopped = results, tuple(columns), stopped
         self.failures, self.unfinished = failures, tuple(unfinished)
         self._criterion: str | None = None
 

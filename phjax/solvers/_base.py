@@ -161,4 +161,4 @@ class AbstractSolver(Module, Generic[SolverState]):
     def check(
         self, loss: AbstractLoss, model: Model, constraints: tuple[AbstractConstraint, ...]
     ) -> None:
-        """Raise a `ValueError` if this solver cannot serve the problem."""
+        """Raise a `ph.InputError` if this solver cannot serve the problem."""

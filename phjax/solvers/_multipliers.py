@@ -24,6 +24,10 @@ DEPENDENT = 1e-7
 _LEVEL = 1e-7
 # Multipliers balance the loss's gradient if they leave at most this share of it.
 _BALANCED = 3e-2
+# Forward mode pays for a Jacobian that has this many times more rows than columns.
+_TALL = 4
+# Each fit of the multipliers lets go of the constraints that would have to pull.
+_FITS = 3
 
 
 class Multipliers(NamedTuple):
@@ -47,7 +51,7 @@ def multipliers_at(
         values = [band.term.observe(kernel) for band in bands]
         return flattened(values), values
 
-    tall = len(estimates) > 4 * len(parameters)
+    tall = len(estimates) > _TALL * len(parameters)
     jacobian, values = jacobian_and_aux(observed, parameters, prefer_forward=tall)
     gradient = jax.grad(objective)(parameters)
 
@@ -92,8 +96,9 @@ def _balanced(
         pushing = equality | (jnp.sign(fitted) == jnp.sign(pulls))
         return binding & pushing, (fitted, binding, abs(gradient - fitted @ held).max())
 
-    _, (fitted, binding, left) = lax.scan(fit, candidates, length=3)
-    # At a kink no gradients balance, but the estimates still hold.
+    _, (fitted, binding, left) = lax.scan(fit, candidates, length=_FITS)
+    # The first fit has every candidate, so it balances best. If even that fails, the optimum is at
+    # a kink, where no gradients balance but the estimates still hold.
     smooth = left[0] <= _BALANCED * steepness
     pulls, binding = choose(smooth, (fitted[-1], binding[-1]), (pulls, candidates))
     return pulls / lengths, binding

@@ -19,7 +19,8 @@ from phjax.solvers._criterion import Criterion, ModelObjective, Start
 from phjax.solvers._descent import Budget, Descent, SolverStatus, State
 
 _ROUNDING = 1e-15
-# Of a value that is more than this many times its own variation, the rest is taken for a constant.
+# A loss that is more than this many times its own variation is taken to hold a constant, and its
+# tolerance is tightened to match.
 _MOST_OFFSET = 100.0
 # The share of its variation below which a user's function counts as all but zero.
 _NEGLIGIBLE = 1e-14
@@ -68,12 +69,16 @@ def run_to_scale(descent: Descent, start: Start, budget: Budget) -> State:
         scaled = descent.replace(criterion=criterion.replace(floor=floor, relative=relative))
         # Under vmap a cond would run the descent all the same, so it is given no steps instead.
         allowed = budget._replace(pause_step=jnp.where(wanted, budget.pause_step, 0))
+        if not criterion.bands:
+            # Without constraints, `max_steps` limits all the descents together, and not one round.
+            allowed = allowed._replace(max_steps=budget.max_steps - old.state.progress.steps)
         state = scaled.run(here._replace(typical_loss=typical_loss), allowed)
 
         progress = state.progress._replace(steps=old.state.progress.steps + state.progress.steps)
         state = choose(wanted, state._replace(progress=progress, solver=None), old.state)
-        # Without constraints, `max_steps` limits the whole descent rather than one round.
-        resumable = progress.status == SolverStatus.CONVERGED.value
+        resumable = (progress.status == SolverStatus.CONVERGED.value) & (
+            progress.steps < budget.max_steps
+        )
         if criterion.bands:
             resumable = progress.status != SolverStatus.INVALID.value
         going = wanted & measured & resumable & (old.descents + 1 < _MOST_DESCENTS)
@@ -92,5 +97,5 @@ def _size_and_variation(criterion: Criterion, start: Start) -> tuple[Array, Arra
     objective = ModelObjective(criterion.replace(underflow_fallback=False), start, None, None)
     values = lax.map(objective, vectors)
     changes = abs(values[1:] - values[0])
-    # One move may leave the loss as it is, and another make it explode, so neither is taken.
+    # The second largest change is used, since one move may make the loss explode.
     return abs(values[0]), jnp.sort(jnp.where(jnp.isfinite(changes), changes, 0.0))[-2]

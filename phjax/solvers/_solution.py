@@ -17,6 +17,7 @@ from phjax.solvers._descent import SolverStatus
 
 # A solution's status is a place in this list. Those numbers are public, so the order must stay.
 _REASONS = ("converged", "max_steps", "blocked", "infeasible", "flat", "unbounded", "invalid")
+CONVERGED = _REASONS.index("converged")
 
 
 @final
@@ -54,6 +55,7 @@ class Solution(Module):
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
     violation: Float[Array, ""]
+    # `solve` always gives these. The defaults let a solution be built from the first six fields.
     multipliers: tuple[Float[Array, "..."], ...] = ()
     binding: tuple[Bool[Array, "..."], ...] = ()
     status: Int[Array, ""] | None = None

@@ -38,7 +38,7 @@ from phjax.solvers._multipliers import Multipliers, flattened, multipliers_at, s
 from phjax.solvers._probes import probed_status
 from phjax.solvers._programs import Program
 from phjax.solvers._scaling import knows_its_scale, run_to_scale
-from phjax.solvers._solution import Solution, status_of
+from phjax.solvers._solution import CONVERGED, Solution, status_of
 
 NO_FINITE_START = (
     "The loss or its gradient is NaN or infinite at every start. Check that the loss and "
@@ -50,10 +50,12 @@ NO_FINITE_START = (
 _TOLERANCE = 1e-13
 # In units of a constraint's scale, the nearest that its rounds are asked to come to their aim.
 _FINEST = 1e-8
+# The gap that is asked for, as a share of the square root of the solver's tolerance.
+_SETTLED_SHARE = 1 / 30
 
 
 class NoFiniteStart(InputError):
-    """Its message is `NO_FINITE_START`."""
+    """The refusal of a loss that is not finite at any start."""
 
 
 @quiet
@@ -120,7 +122,7 @@ def solve(
     # Whether a constraint binds can be told only as finely as it is met. An error of e there costs
     # about e squared, so a solver with a small tolerance can be asked for more than a fit is.
     tolerance = stop_gradient(solver.tolerance)
-    settled = namespace(tolerance).clip(tolerance**0.5 / 30, _FINEST, SETTLED)
+    settled = namespace(tolerance).clip(tolerance**0.5 * _SETTLED_SHARE, _FINEST, SETTLED)
     criterion = Criterion.of(loss, constraints, None, atom, step, sizes, settled).padded()
     template = None if solver.accepts_padding else point.structure.model(point.vector)
     budget = Budget(solver.max_steps, solver.tolerance)
@@ -131,14 +133,14 @@ def solve(
     )
     progress, found = on_host(Program(descend, (descent, start, budget))())
     validity = refuse(progress.status == SolverStatus.INVALID.value, NO_FINITE_START)
-    status: Tensor = progress.status
+    ending: Tensor = progress.status
     if not is_likelihood_alone(loss):
         probed = criterion.replace(underflow_fallback=False)
-        status = probed_status(
-            probed, point.with_parameters(progress.parameters), point.vector, status
+        ending = probed_status(
+            probed, point.with_parameters(progress.parameters), point.vector, ending
         )
-    status = status_of(status, progress.violation)
-    converged = status == 0
+    status = status_of(ending, progress.violation)
+    converged = status == CONVERGED
 
     vector: Tensor = progress.parameters
     multipliers = flattened(found.values)

@@ -59,6 +59,7 @@ def test_a_long_fit_is_saved_pickled_and_given_errors(modes, tmp_path):
     assert loaded.model.shapes == modes.model.shapes and loaded.bic == modes.bic
     assert len(json.loads((tmp_path / "fit.json").read_text())["table"]) == len(modes.trade_off)
     assert str(loaded.trade_off) == str(modes.trade_off)
+    assert [each.order for each in loaded.trade_off[:2]] == [r.order for r in modes.trade_off[:2]]
     smaller = loaded.trade_off.up_to(40)
     np.testing.assert_array_equal(smaller.dist.T, modes.trade_off.up_to(40).dist.T)
     assert smaller.loglik == modes.trade_off.up_to(40).loglik

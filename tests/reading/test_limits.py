@@ -176,3 +176,10 @@ def test_json_with_a_new_key_in_each_row_is_refused(small_limit):
     rows = [{"time": 1, f"key {i % 500}": 1} for i in range(ROWS)]
     with pytest.raises(InputError, match="more than 32 keys"):
         read(json.dumps(rows))
+
+
+def test_json_that_would_grow_as_it_is_parsed_is_refused(small_limit):
+    with pytest.raises(InputError, match="too many values"):
+        read("[" + "[]," * (LIMIT // 4) + "[]]")
+    with pytest.raises(InputError, match="too long"):
+        read(json.dumps({"time": 1, "k" * 10_000: {"a": 1, "b": 2}}))

@@ -143,8 +143,15 @@ def test_a_saved_formula_that_holds_code_is_refused(text, tmp_path, monkeypatch)
         ("C('%9999999999d' % x)", "no numbers"),
         ("I(poly(x, 1) * center(x))", "different numbers of columns"),
         ("poly(poly(x, 400, raw=True), 400, raw=True)", "takes one column"),
-        ("poly(x, 10**9)", "the limit is 500"),
-        ("cr(x, df=10**9)", "the limit is 500"),
+        ("poly(x, 10**9)", "Use far fewer"),
+        ("cr(x, df=10**9)", "Use far fewer"),
+        ("scale(x, center=[[1], [2]], scale=[[[1]], [[2]]])", "one number for each column"),
+        ("bs(x, lower_bound=[[1], [2]])", "too many numbers"),
+        ("center(" * 99 + "x" + ")" * 99, "cannot run code"),
+        (
+            "+".join(":".join(f"I(x+{i}.{j})" for j in range(9)) for i in range(200)),
+            "too many terms",
+        ),
         ("bs(x, degree=900)", "too much work"),
         ("I(" + " + ".join(["poly(x, 400, raw=True)"] * 99) + ")", "too much work"),
     ],
@@ -167,6 +174,12 @@ def test_any_text_gives_a_matrix_or_a_refusal(pieces):
             assert matrix.shape == (len(TIMES), len(names))
 
 
+def test_a_saved_state_cannot_broadcast_the_rows(tmp_path):
+    state = [["ddof", 1], ["center", {"array": [[1.0]] * 60}], ["scale", None]]
+    with pytest.raises(ph.InputError, match="one number for each column"):
+        loaded_with(tmp_path, states={"pairs": [["center(x)", {"pairs": state}]]}).predict(COLUMNS)
+
+
 def test_a_saved_formula_never_learns_from_the_rows_that_it_predicts(tmp_path):
     with pytest.raises(ph.InputError, match="lacks what this term learnt"):
         loaded_with(tmp_path, states={"pairs": []}).predict(COLUMNS)
@@ -187,6 +200,15 @@ def test_names_that_differ_only_by_a_space_stay_apart(function):
     inner = np.cbrt if function == "np.cbrt" else np.asarray
     wanted = [inner(c.values)[0] - inner(c.values).mean() for c in columns.values()]
     np.testing.assert_allclose(formula.learnt(columns).matrix(one_row)[1], [wanted])
+
+
+def test_a_name_that_ends_in_ten_letters_keeps_its_own_state():
+    columns = checked_columns(
+        {"a b": [1, 3], "a_b_preprocess": [10, 30]}, ["a b", "a_b_preprocess"]
+    )[0]
+    formula = Formula.of("center(`a b`) + center(a_b_preprocess)").learnt(columns)
+    loaded = formula_from(json.loads(json.dumps(formula_record(formula))))
+    np.testing.assert_array_equal(loaded.matrix(columns)[1], [[-1, -10], [1, 10]])
 
 
 def test_a_dotted_name_is_a_column_inside_a_function_too():

@@ -22,14 +22,22 @@ _CUT_SHORT = re.compile(rb"\s*\[\s*[-\d][^\])]*+")
 _BRACKET = re.compile(rb"\s*\[")
 _MOST_KEYS = 2**10
 _CELL_BYTES = 8
+# What Python takes for a parsed value, and for a list or an object. A file's parsed values may take
+# several times the table's limit, since they are soon let go.
+_VALUE_BYTES, _CONTAINER_BYTES, _PARSED_FACTOR = 32, 64, 8
+_LONGEST_KEY = 4096
 
 
 def json_table(content: bytes, limit: int) -> ArrayTable | None:
     """None if the text is not JSON. The table may take `limit` bytes."""
     has_objects = _START.match(content[:4096])
-    if not _BRACKET.match(content):
-        if not has_objects:
-            return None
+    is_list = _BRACKET.match(content)
+    if not (is_list or has_objects):
+        return None
+    containers = content.count(b"[") + content.count(b"{")
+    if _VALUE_BYTES * content.count(b",") + _CONTAINER_BYTES * containers > _PARSED_FACTOR * limit:
+        raise InputError("The file holds too many values to read as JSON. Save it as CSV.")
+    if not is_list:
         check_row_count(content.count(b"\n") - 1)
         filled = {n: line for n, line in enumerate(content.splitlines(), 1) if line.strip()}
         return _of_objects([_parsed(line, n) for n, line in filled.items()], list(filled), limit)
@@ -104,6 +112,8 @@ def _parsed(text: bytes, line: int) -> object:
 
 def _flattened(record: dict[str, object], prefix: str) -> Iterator[tuple[str, object]]:
     for key, value in record.items():
+        if len(prefix) + len(key) > _LONGEST_KEY:
+            raise InputError(f"The key '{printable(prefix + key)}' is too long. Shorten it.")
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{key}.")
         else:

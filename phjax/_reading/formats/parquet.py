@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 MAGIC = b"PAR1"
 _BATCH_ROWS = 2**16
+# Rows that are only looked at cost time but no memory, so they may come to this many limits.
+_MOST_GLIMPSED = 32
 # This stands for a cell that is not safe to unpack. It is too long to be taken for a value.
 _NOT_UNPACKED = "?" * LONGEST_VALUE
 
@@ -62,6 +64,7 @@ class _ParquetTable(Table):
         from pyarrow import parquet
 
         self._limit = self._room = limit
+        self._glimpsed = 0
         self._loaded: dict[int, np.ndarray] = {}
         self._categories: dict[int, Categories] = {}
         with _refusing_damage():
@@ -116,6 +119,7 @@ class _ParquetTable(Table):
     def _load(self, position: int) -> None:
         source = self._sources[position]
         if isinstance(source, range):
+            self._spend(8 * self._rows, position)
             self._loaded[position] = np.arange(self._rows) * source.step + source.start
             return
         with _refusing_damage():
@@ -166,7 +170,11 @@ class _ParquetTable(Table):
         if source.bounds.whole > allowed:
             most_rows = min(most_rows, max(allowed // source.bounds.row, 1))
         groups = range(first_group, len(self._group_rows))
+        self._glimpsed += source.bounds.page
         for batch in self._file.reader.iter_batches(most_rows, groups, list(source.leaves), False):
+            self._glimpsed += batch.nbytes
+            if self._glimpsed > _MOST_GLIMPSED * self._limit:
+                raise InputError("it unpacks to far too much; keep fewer columns")
             yield batch.column(0)
 
     def _texts(self, rows: range) -> list[tuple[str, ...]]:

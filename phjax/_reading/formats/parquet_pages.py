@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from pyarrow.parquet import ParquetSchema
 
 _ROW_GROUPS, _COLUMNS, _CHUNK_METADATA = 4, 1, 3
-_CHUNK_VALUES, _DATA_OFFSET, _DICTIONARY_OFFSET = 5, 9, 11
+_CHUNK_VALUES, _CHUNK_SIZE, _DATA_OFFSET, _DICTIONARY_OFFSET = 5, 7, 9, 11
 _UNPACKED_SIZE, _PACKED_SIZE, _DATA_V1, _DICTIONARY, _DATA_V2 = 2, 3, 5, 7, 8
 _VALUE_COUNT, _ENCODING_V1, _ENCODING_V2 = 1, 2, 4
 _DICTIONARY_ENCODINGS, _DELTA_BYTE_ARRAY = (2, 8), 7
@@ -49,12 +49,16 @@ class _Page(NamedTuple):
 
 
 def row_groups(content: bytes) -> list[list[Chunk]]:
-    """The chunks of each. pyarrow would tell these, but it aborts the process on a damaged one."""
+    """The column chunks of each row group. Asked for a damaged one, pyarrow aborts the process."""
     stream = io.BytesIO(content)
     # A file ends with its footer, the footer's length in four bytes, and four magic ones.
     stream.seek(-8 - int.from_bytes(content[-8:-4], "little"), io.SEEK_END)
     groups = read_struct(stream)[_ROW_GROUPS]
-    return [[chunk[_CHUNK_METADATA] for chunk in group[_COLUMNS]] for group in groups]
+    chunks = [[chunk[_CHUNK_METADATA] for chunk in group[_COLUMNS]] for group in groups]
+    # Chunks that overlap would have the same pages read again and again.
+    if sum(abs(chunk[_CHUNK_SIZE]) for group in chunks for chunk in group) > len(content):
+        raise InputError("its columns overlap")
+    return chunks
 
 
 def size_bounds(
@@ -92,12 +96,14 @@ def size_bounds(
 
 
 def _pages(content: bytes, chunk: Chunk) -> Iterator[_Page]:
-    """Those that pyarrow would read, since it too stops when it has seen the chunk's values."""
+    """The pages that pyarrow would read: it too stops when it has seen the chunk's values."""
     stream, start, left = io.BytesIO(content), chunk[_DATA_OFFSET], chunk[_CHUNK_VALUES]
     if 0 < chunk.get(_DICTIONARY_OFFSET, 0) < start:
         start = chunk[_DICTIONARY_OFFSET]
     stream.seek(start)
     while left > 0:
+        if stream.tell() - start > chunk[_CHUNK_SIZE]:
+            raise InputError(_DAMAGED)
         header = read_struct(stream)
         size, packed = header[_UNPACKED_SIZE], header[_PACKED_SIZE]
         if min(size, packed) < 0:

@@ -13,7 +13,7 @@ _DAMAGED = "its metadata is damaged"
 
 
 def read_struct(stream: io.BytesIO) -> dict[int, Any]:
-    """Its whole numbers, lists and inner structs, by the numbers of their fields."""
+    """Reads one struct, and returns its whole numbers, lists and inner structs by field number."""
     fields: dict[int, Any] = {}
     number = 0
     while mark := _byte(stream):

@@ -25,7 +25,7 @@ _MOST_UNPACKED_BYTES = 512 << 20
 # An empty cell takes no room in the file, but does in a table.
 _MOST_EMPTY_CELLS = 2**25
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
-_MERGED = re.compile(rb"""mergeCell\s[^>]*?ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^<>]*?ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 
 # The cells that are not empty, by their line and then by their column, both counted from 1.
 Cells = dict[int, dict[int, object]]
@@ -73,6 +73,8 @@ def workbook_grid(content: bytes, sheet: str | None, known: set[str]) -> Grid:
         # openpyxl warns about styles and extensions, which do not touch the values.
         with warnings.catch_warnings(action="ignore"):
             titles, sheets = _sheets(content, sheet)
+    except InputError:
+        raise
     except Exception as error:
         # A damaged workbook can fail anywhere in the zip and XML readers.
         raise InputError(
@@ -92,7 +94,7 @@ def _sheets(content: bytes, title: str | None) -> tuple[list[str], list[_Sheet]]
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(member.file_size for member in archive.infolist()) > _MOST_UNPACKED_BYTES:
-            raise InputError(f"it unpacks to more than {_MOST_UNPACKED_BYTES >> 20} MiB")
+            raise _too_large()
     book = _open(content, formulas=False)
     visible = [page.title for page in book.worksheets if page.sheet_state == "visible"]
     sheets = []
@@ -110,6 +112,12 @@ def _sheets(content: bytes, title: str | None) -> tuple[list[str], list[_Sheet]]
     return visible, sheets
 
 
+def _too_large() -> InputError:
+    return InputError(
+        f"The workbook unpacks to more than {_MOST_UNPACKED_BYTES >> 20} MiB. Save it as CSV."
+    )
+
+
 def _open(content: bytes, formulas: bool) -> Workbook:
     import openpyxl
 
@@ -117,7 +125,7 @@ def _open(content: bytes, formulas: bool) -> Workbook:
 
 
 def _stored_cells(page: ReadOnlyWorksheet) -> Iterator[dict[str, Any]]:
-    """Only those that the file holds, whatever size it declares for the sheet.
+    """The cells that the file stores, whatever size it declares for the sheet.
 
     openpyxl's public readers make up every empty cell before a far one, and pass over rows that
     are stored out of order. This is the parser that they are built on.
@@ -136,11 +144,11 @@ def _stored_cells(page: ReadOnlyWorksheet) -> Iterator[dict[str, Any]]:
         )
         for line, cells in parser.parse():
             if line > _MOST_SHEET_ROWS:
-                raise InputError("a sheet has more rows than Excel allows")
+                raise InputError("A sheet has more rows than Excel allows. Save it as CSV.")
             # A text is stored once, however many cells hold it.
             letters += sum(len(cell["value"]) for cell in cells if isinstance(cell["value"], str))
             if letters > _MOST_UNPACKED_BYTES:
-                raise InputError(f"it unpacks to more than {_MOST_UNPACKED_BYTES >> 20} MiB")
+                raise _too_large()
             yield from cells
 
 
@@ -150,7 +158,9 @@ def _cells(page: ReadOnlyWorksheet) -> Cells:
         if (value := _value(cell, page)) is not None:
             row = rows.setdefault(cell["row"], {})
             if cell["column"] in row:
-                raise InputError(f"line {cell['row']} has two values for one cell")
+                raise InputError(
+                    f"Line {cell['row']} has two values for one cell. Save the workbook again."
+                )
             row[cell["column"]] = value
     return rows
 

@@ -13,13 +13,13 @@ from jaxtyping import Float
 
 from phjax._errors import InputError
 from phjax._regression.formulas.evaluation import evaluating, formulaic_names
-from phjax._regression.formulas.terms import MOST_COLUMNS, Factor, Term
-from phjax._regression.frames import label_of
+from phjax._regression.formulas.terms import Factor, Term
+from phjax._regression.frames import MOST_COLUMNS, label_of
 
 _MOST_LISTED = 30
 
 
-class Columns(NamedTuple):
+class CodedColumns(NamedTuple):
     """The coded columns of one factor. `column(i)` makes the i-th only when it is needed."""
 
     names: list[str]
@@ -35,8 +35,8 @@ class CodedFactor(NamedTuple):
         levels: Its categories, if it has any, with the reference first.
     """
 
-    full: Columns
-    reduced: Columns | None = None
+    full: CodedColumns
+    reduced: CodedColumns | None = None
     levels: list[Any] | None = None
 
 
@@ -54,7 +54,7 @@ def coded_factor(name: str, value: Any, levels: list[Any] | None) -> CodedFactor
     if isinstance(value, pd.Series | pd.Categorical) and value.dtype.kind == "O":
         return _categorical(name, formulaic_names()["C"](value), levels)
     if levels is not None:
-        raise InputError(f"'{name}' gives numbers here, where the fit had categories. Mend it.")
+        raise InputError(f"'{name}' gives numbers here. Give the labels that the fit had.")
     return _numerical(name, value)
 
 
@@ -63,7 +63,7 @@ def design_matrix(
 ) -> tuple[list[str], Float[np.ndarray, "rows p"]]:
     """The names and values of the columns, without the intercept."""
 
-    def columns_of(product: _Product) -> list[Columns]:
+    def columns_of(product: _Product) -> list[CodedColumns]:
         return [
             (factors[factor].reduced if reduced else None) or factors[factor].full
             for factor, reduced in product.items()
@@ -100,11 +100,11 @@ def too_many_columns(count: str) -> InputError:
 def _numerical(name: str, value: Any) -> CodedFactor:
     from formulaic.utils.cast import as_columns
 
-    def columns(parts: Mapping[str, Any]) -> Columns:
+    def columns(parts: Mapping[str, Any]) -> CodedColumns:
         arrays = [np.asarray(part) for part in parts.values()]
         if any(array.dtype.kind not in "biuf" or array.ndim > 1 for array in arrays):
             raise InputError(f"'{name}' gives no column of numbers. For labels, put C() around it.")
-        return Columns(list(parts), lambda index: arrays[index].astype(float))
+        return CodedColumns(list(parts), lambda index: arrays[index].astype(float))
 
     with evaluating(name):
         parts = as_columns(value)
@@ -134,14 +134,14 @@ def _categorical(name: str, value: Any, levels: list[Any] | None) -> CodedFactor
             "it out."
         )
 
-    def columns(state: dict[str, Any], reduced: bool) -> Columns:
+    def columns(state: dict[str, Any], reduced: bool) -> CodedColumns:
         with evaluating(name):
             settings = ModelSpec([], output="numpy")
             coding = about.encoder(pd.Series(distinct), reduced, [], state, settings)
             naming, table = coding.__formulaic_metadata__, np.asarray(coding, float)
             fields = range(table.shape[1])
             names = [naming.format.format(name=name, field=naming.column_names[i]) for i in fields]
-        return Columns(names, lambda index: table[codes, index])
+        return CodedColumns(names, lambda index: table[codes, index])
 
     if levels is None:
         # The encoder of C() finds the levels, or takes those given. That of hashed() has none.

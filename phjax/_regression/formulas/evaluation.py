@@ -15,12 +15,10 @@ from typing import Any
 import numpy as np
 
 from phjax._errors import InputError
-from phjax._regression.formulas.terms import MOST_COLUMNS
 from phjax._regression.formulas.trees import (
     BASES,
     CONTRASTS,
     ELEMENTWISE,
-    SCALINGS,
     Call,
     Constant,
     Items,
@@ -28,6 +26,7 @@ from phjax._regression.formulas.trees import (
     Tree,
     Variable,
 )
+from phjax._regression.frames import MOST_COLUMNS
 
 # Work is counted in operations on one whole column.
 _MOST_WORK = 30_000
@@ -37,14 +36,20 @@ _MOST_BITS = 1024
 _TEXT_OPERATORS = ("add", "eq", "ne", "lt", "le", "gt", "ge")
 
 
-def formulaic_names() -> Mapping[str, Any]:
-    """The functions that a formula can call. formulaic is optional, and slow to import."""
+def require_formulaic() -> None:
+    """formulaic is optional, and slow to import, so only a formula's first use imports it."""
     try:
-        from formulaic.transforms import TRANSFORMS
+        import formulaic  # noqa: F401
     except ImportError:
         raise ImportError(
             "Formulas and categories need formulaic: install phjax with its formula extra."
         ) from None
+
+
+def formulaic_names() -> Mapping[str, Any]:
+    """The functions that a formula can call."""
+    from formulaic.transforms import TRANSFORMS
+
     return TRANSFORMS
 
 
@@ -134,13 +139,16 @@ class Evaluation:
             state = copy.deepcopy(self._states.get(call.text, {}))
         if _is_text(arguments[0]):
             raise InputError(f"{call.function} takes numbers, not labels")
-        if call.function in BASES:
-            if isinstance(arguments[0], dict) or np.ndim(arguments[0]) != 1:
-                raise InputError(f"{call.function} takes one column")
-            settings = inspect.signature(transform).bind(*arguments, **keywords).arguments
+        settings = inspect.signature(transform).bind(*arguments, **keywords).arguments
+        width = _common_width(arguments[:1])
+        _require_plain_shapes(dict(list(settings.items())[1:]), width)
+        _require_plain_shapes(state, width)
+        if call.function not in BASES:
+            self._spend(width)
+        elif isinstance(arguments[0], dict) or np.ndim(arguments[0]) != 1:
+            raise InputError(f"{call.function} takes one column")
+        else:
             self._spend(_work_of_basis(call.function, settings, state))
-        if call.function in SCALINGS:
-            self._spend(_common_width(arguments[:1]))
         known = _entries(state)
         result = transform(*arguments, **keywords, _state=state)
         if not self._learning and _entries(state) != known:
@@ -184,6 +192,18 @@ def _common_width(operands: list[Any]) -> int:
     return max([1, *widths, *(math.prod(shape[1:]) for shape in shapes)])
 
 
+def _require_plain_shapes(settings: Mapping[Any, Any], width: int) -> None:
+    """Refuses a list where a transform expects one number, since it would broadcast every row."""
+    for name, value in settings.items():
+        if isinstance(value, dict):
+            _require_plain_shapes(value, width=1)
+        elif name in ("center", "scale"):
+            if np.shape(value) not in ((), (1,), (width,)):
+                raise InputError(f"{name} must be one number for each column")
+        elif np.ndim(value) > {"knots": 1, "constraints": 2}.get(name, 0):
+            raise InputError(f"{name} holds too many numbers")
+
+
 def _work_of_basis(function: str, settings: Mapping[str, Any], state: dict[str, Any]) -> int:
     """A bound on the work of a polynomial or a spline, found before any of it is done."""
     degree, given_knots = settings.get("degree", 3), settings.get("knots", ())
@@ -201,7 +221,7 @@ def _work_of_basis(function: str, settings: Mapping[str, Any], state: dict[str, 
 
 def _require_short(count: int) -> None:
     if count > LONGEST_LIST:
-        raise InputError(f"it asks for {count:,} columns, and the limit is {MOST_COLUMNS}")
+        raise InputError(f"it asks for {count:,} knots, levels or powers. Use far fewer")
 
 
 def _entries(state: Any) -> int:

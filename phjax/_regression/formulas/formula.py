@@ -17,8 +17,13 @@ from phjax._regression.formulas.design import (
     design_matrix,
     too_many_columns,
 )
-from phjax._regression.formulas.evaluation import Evaluation, evaluating, formulaic_names
-from phjax._regression.formulas.terms import MOST_COLUMNS, Factor, Term, terms_of
+from phjax._regression.formulas.evaluation import (
+    Evaluation,
+    evaluating,
+    formulaic_names,
+    require_formulaic,
+)
+from phjax._regression.formulas.terms import Factor, Term, terms_of
 from phjax._regression.formulas.trees import (
     BASES,
     ELEMENTWISE,
@@ -31,7 +36,7 @@ from phjax._regression.formulas.trees import (
     Variable,
     nodes_of,
 )
-from phjax._regression.frames import Column, label_of
+from phjax._regression.frames import MOST_COLUMNS, Column, label_of, labels_for_numbers
 
 _MOST_PROBED_ROWS = 20
 
@@ -72,7 +77,7 @@ class Formula:
         return [f.tree.name for f in self._factors() if isinstance(f.tree, Variable)]
 
     def calls(self) -> list[Call]:
-        """Its calls of known functions."""
+        """Its calls of known functions, at any depth."""
         return [node for node in self._nodes() if isinstance(node, Call)]
 
     def declared_labels(self) -> dict[str, list[Any]]:
@@ -102,7 +107,7 @@ class Formula:
         for factor in self._factors():
             if isinstance(factor.tree, Code):
                 raise InputError(
-                    "A saved formula may use only arithmetic, comparisons, C with its contrasts, "
+                    "A saved formula may use only arithmetic, comparisons, np.pi, Q, C, contrasts "
                     f"and {', '.join([*SCALINGS, *BASES, *ELEMENTWISE])}; not {factor.name!r:.60}. "
                     "Compute that column beforehand."
                 )
@@ -120,7 +125,7 @@ class Formula:
         """The names and values of its columns in these rows, without the intercept."""
         for name in self.plain_variables():
             if columns[name].is_categorical and name not in self.categories:
-                raise InputError(f"The covariate '{name}' holds labels, where numbers are needed.")
+                raise labels_for_numbers(name)
         rows = len(next(iter(columns.values())).values)
         with np.errstate(all="ignore"):
             return design_matrix(self.terms, self._coded(columns, self.states), rows)
@@ -128,7 +133,7 @@ class Formula:
     def _coded(
         self, columns: Mapping[str, Column], states: dict[str, Any], learning: bool = False
     ) -> dict[Factor, CodedFactor]:
-        formulaic_names()
+        require_formulaic()
         series = {name: self._series(name, column) for name, column in columns.items()}
         evaluation = Evaluation(series, states, learning)
         coded, least_columns = {}, 0
@@ -140,7 +145,7 @@ class Formula:
                 else:
                     value = evaluation.value(factor.tree)
             coded[factor] = coded_factor(factor.name, value, self.categories.get(factor.name))
-            # A factor loses at most one column, so stop before any more are held in memory.
+            # A factor loses at most one column, so stop before any more bases are computed.
             least_columns += len(coded[factor].full.names) - 1
             if least_columns > MOST_COLUMNS:
                 raise too_many_columns(f"at least {least_columns:,}")

@@ -10,13 +10,14 @@ from typing import TypeAlias
 
 from phjax._errors import InputError
 from phjax._regression.formulas.trees import QUOTED, Code, Constant, Tree, Variable, parsed_factor
+from phjax._regression.frames import MOST_COLUMNS
 
-MOST_COLUMNS = 500
 _MOST_CHARACTERS, _MOST_FACTORS, _DEEPEST = 200_000, 32, 50
 # A formula may build more terms than it keeps, since it can subtract some.
 _MOST_PRODUCTS = 50_000
 _TOKEN = re.compile(r"\s*(?:(?P<word>[\w.]+)|`(?P<quoted>[^`]*)`|%(in)%|(\*\s*\*|\S))")
 _BRACKET = re.compile(rf"{QUOTED}|[()\[\]{{}}]")
+_NUMBER = re.compile(r"[0-9]{1,20}(\.[0-9]{0,20})?|\.[0-9]{1,20}")
 _CLOSING = {"(": ")", "[": "]"}
 _ONE_SIDE = 'The formula is a right-hand side alone, such as "age + C(stage)".'
 
@@ -54,7 +55,8 @@ def terms_of(text: str) -> list[Term]:
         raise _unreadable("a number is no term. For arithmetic, write I(2 * x)")
     if len(set(unscaled)) < len(unscaled):
         raise _unreadable("a term stands twice, with different numbers as its factors")
-    if len(terms) > MOST_COLUMNS + 1:
+    # The values of all the factors are held at once, so their number is limited too.
+    if len(terms) > MOST_COLUMNS + 1 or len(set().union(*unscaled)) > 2 * MOST_COLUMNS:
         raise _too_many_terms()
     return sorted(terms, key=lambda term: sum(not factor.is_number for factor in term))
 
@@ -74,7 +76,7 @@ def _tokens(text: str) -> Iterator[Factor | str]:
             yield "**" if symbol == "^" else symbol
         elif word == "0":
             yield from ("-", INTERCEPT)
-        elif re.fullmatch(r"[0-9]+\.?[0-9]*|\.[0-9]+", word[:30]) and len(word) < 30:
+        elif _NUMBER.fullmatch(word):
             yield Factor(word, Constant(float(word)), is_number=True)
         elif word == ".":
             raise _unreadable("it has a dot. To use every column, give no formula")
@@ -152,17 +154,18 @@ class _Parser:
         base = result = self._operand(depth)
         if not self._take("**"):
             return base
-        match list(self._power(depth + 1).values()):
-            case [(Factor(name, _, True),), *_] if name.isdecimal() and int(name) > 0:
+        # A zero has already become "- 1".
+        match [] if self._take("-") else list(self._power(depth + 1).values()):
+            case [(Factor(name, _, True),)] if name.isdecimal() and int(name) > 0:
                 # Beyond the number of terms, a higher power adds nothing.
                 for _ in range(min(int(name), len(base) + 1) - 1):
                     result = self._times(result.values(), base.values())
                 return result
-        raise _unreadable("a power must be a whole number. For arithmetic, write I(x**0.5)")
+        raise _unreadable("a power must be a whole number above 0. For arithmetic, write I(x**0.5)")
 
     def _operand(self, depth: int) -> _Sum:
         if depth > _DEEPEST:
-            raise _unreadable("it is nested too deeply")
+            raise _unreadable("it is nested too deeply. Use fewer brackets")
         if opening := self._take("(", "["):
             terms = self._sum(depth + 1)
             if not self._take(_CLOSING[opening]):
@@ -176,11 +179,9 @@ class _Parser:
     def _times(self, left: Iterable[Term], right: Iterable[Term]) -> _Sum:
         left, right = list(left), list(right)
         self._count(len(left) * len(right))
-        if max(map(len, left), default=0) > _MOST_FACTORS:
-            raise _too_many_factors()
         products = _sum_of(tuple(dict.fromkeys(a + b)) for a in left for b in right)
         if max(map(len, products), default=0) > _MOST_FACTORS:
-            raise _too_many_factors()
+            raise _unreadable(f"an interaction has more than {_MOST_FACTORS} factors. Use fewer")
         return products
 
     def _count(self, products: int) -> None:
@@ -218,7 +219,3 @@ def _unreadable(reason: str) -> InputError:
 
 def _too_many_terms() -> InputError:
     return InputError(f"The formula has too many terms; the limit is {MOST_COLUMNS}. Shorten it.")
-
-
-def _too_many_factors() -> InputError:
-    return _unreadable(f"an interaction has more than {_MOST_FACTORS} factors")

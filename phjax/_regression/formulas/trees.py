@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import dataclasses
+import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -39,6 +40,8 @@ _MODULES = ("np", "contr")
 # After a column's name, these attributes are pandas' own. Any other is part of a dotted name.
 _SERIES_ATTRIBUTES = {"values", "array", "cat", "str", "dt", "T", "real", "imag", "loc", "iloc"}
 _MOST_CHARACTERS, _MOST_IN_A_STRING = 10_000, 1_000
+# Each transform keeps its own text, which holds that of every transform within it.
+_MOST_NESTED_TRANSFORMS = 5
 
 # A string, or a name between backticks. Neither need be closed, so a search never starts again.
 QUOTED = r""""(?:\\.|[^"\\])*+"?|'(?:\\.|[^'\\])*+'?|`[^`]*+`?"""
@@ -75,12 +78,12 @@ class Operation:
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """A known function with its arguments. A transform's state is kept under the call's `text`."""
+    """A known function with its arguments. A transform also has its `text`, to key its state."""
 
     function: str
     arguments: tuple[Tree, ...]
     keywords: dict[str, Tree]
-    text: str
+    text: str = ""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +107,9 @@ class _UnknownOperation(Exception):
 def parsed_factor(text: str) -> tuple[str, Tree | Code]:
     """A factor's name, which is its text with standard spacing, and its tree. Nothing is run."""
     if len(text) > _MOST_CHARACTERS:
-        raise InputError(f"A term of the formula has over {_MOST_CHARACTERS:,} characters.")
+        raise InputError(
+            f"A term of the formula has over {_MOST_CHARACTERS:,} characters. Shorten it."
+        )
     try:
         names = _ColumnNames()
         with warnings.catch_warnings():
@@ -139,7 +144,14 @@ def nodes_of(tree: Tree) -> Iterator[Tree]:
 
 
 class _ColumnNames(ast.NodeTransformer):
-    """Gives a Python name to each column that has none, such as `wait time` or `ecog.score`."""
+    """A pass over Python's syntax tree, for columns such as `wait time` and `ecog.score`.
+
+    Such a name is no Python name, so it is replaced by a stand-in that is one.
+
+    Attributes:
+        columns: The column that each stand-in stands for.
+        written: How each such name is shown in the factor's own name.
+    """
 
     def __init__(self) -> None:
         self.columns: dict[str, str] = {}
@@ -162,11 +174,10 @@ class _ColumnNames(ast.NodeTransformer):
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        parts = (dotted := ast.unparse(node)).split(".")
+        parts = (dotted := _dotted_name(node)).split(".")
         if parts[0] in _MODULES:
             return node
-        is_plain = all(map(str.isidentifier, parts)) and parts[0] not in self.columns
-        if is_plain and parts[1] not in _SERIES_ATTRIBUTES:
+        if dotted and parts[0] not in self.columns and parts[1] not in _SERIES_ATTRIBUTES:
             return ast.Name(self._stand_in(dotted, dotted))
         return self.generic_visit(node)
 
@@ -190,68 +201,86 @@ def _columns_in(syntax: ast.AST, stand_ins: dict[str, str]) -> dict[str, str]:
     return columns
 
 
-def _of_rows(node: ast.AST) -> Tree:
-    """The tree of an expression that has a value in each row."""
+def _dotted_name(node: ast.AST) -> str:
+    """A name such as `log` or `np.log`; or "", if the node is anything else."""
+    parts = []
+    while isinstance(node, ast.Attribute):
+        parts.append(node.attr)
+        node = node.value
+    return ".".join([node.id, *reversed(parts)]) if isinstance(node, ast.Name) else ""
+
+
+def _of_rows(node: ast.AST, transforms: int = 0) -> Tree:
+    """The tree of an expression that has a value in each row, within so many transforms."""
+
+    def operation(operator: ast.AST, *operands: ast.AST) -> Operation:
+        if type(operator) not in _OPERATORS:
+            raise _UnknownOperation
+        trees = tuple(_of_rows(operand, transforms) for operand in operands)
+        return Operation(_OPERATORS[type(operator)], trees)
+
     match node:
         case ast.Name(name):
             return Variable(name.strip("`"))
         case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
             return Variable(name)
-        case ast.Call():
-            return _call(node)
+        case ast.Call() if _dotted_name(node.func) in ELEMENTWISE:
+            return _elementwise(node, transforms)
+        case ast.Call() if transforms < _MOST_NESTED_TRANSFORMS:
+            return _transform(node, transforms + 1)
         case ast.Constant(str(text)) if len(text) <= _MOST_IN_A_STRING:
             return Constant(text)
         case ast.Constant(int() | float() | None):
             return Constant(node.value)
         case ast.Attribute(ast.Name("np"), "pi"):
-            return Constant(3.141592653589793)
-        case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
-            return Operation(_OPERATORS[type(operator)], (_of_rows(operand),))
-        case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-            return Operation(_OPERATORS[type(operator)], (_of_rows(left), _of_rows(right)))
-        case ast.Compare(left, [comparison], [right]) if type(comparison) in _OPERATORS:
-            return Operation(_OPERATORS[type(comparison)], (_of_rows(left), _of_rows(right)))
+            return Constant(math.pi)
+        case ast.UnaryOp(operator, operand):
+            return operation(operator, operand)
+        case ast.BinOp(left, operator, right):
+            return operation(operator, left, right)
+        case ast.Compare(left, [comparison], [right]):
+            return operation(comparison, left, right)
     raise _UnknownOperation
 
 
-def _call(node: ast.Call) -> Call:
-    function, arguments, keywords = ast.unparse(node.func), list(node.args), _keywords(node)
-    if function in ELEMENTWISE:
-        allowed = {"np.clip": _CLIP_KEYWORDS, "I": {_COLUMN_KEYWORD}}.get(function, set())
-        if len(arguments) > ELEMENTWISE[function] or not keywords.keys() <= allowed:
-            raise _UnknownOperation
-        named = {name: _of_rows(value) for name, value in keywords.items()}
-        return Call(function, tuple(map(_of_rows, arguments)), named, ast.unparse(node))
+def _elementwise(node: ast.Call, transforms: int) -> Call:
+    function, keywords = _dotted_name(node.func), _keywords(node)
+    allowed = {"np.clip": _CLIP_KEYWORDS, "I": {_COLUMN_KEYWORD}}.get(function, set())
+    if len(node.args) > ELEMENTWISE[function] or not keywords.keys() <= allowed:
+        raise _UnknownOperation
+    arguments = tuple(_of_rows(argument, transforms) for argument in node.args)
+    named = {name: _of_rows(value, transforms) for name, value in keywords.items()}
+    return Call(function, arguments, named)
+
+
+def _transform(node: ast.Call, transforms: int) -> Call:
+    function, arguments, keywords = _dotted_name(node.func), list(node.args), _keywords(node)
     if not arguments and _COLUMN_KEYWORD in keywords:
         arguments = [keywords.pop(_COLUMN_KEYWORD)]
     if function not in ("C", *SCALINGS, *BASES) or not arguments:
         raise _UnknownOperation
-    column, settings = _of_rows(arguments[0]), map(_setting, arguments[1:])
+    column, settings = _of_rows(arguments[0], transforms), map(_setting, arguments[1:])
     named = {name: _setting(value) for name, value in keywords.items()}
     return Call(function, (column, *settings), named, ast.unparse(node))
 
 
 def _setting(node: ast.AST) -> Tree:
     """The tree of a transform's further argument, which is the same in every row."""
+    function = _dotted_name(node.func if isinstance(node, ast.Call) else node)
     match node:
         case ast.List(items) | ast.Tuple(items):
             return Items(tuple(map(_setting, items)))
-        case ast.Name() | ast.Attribute() if (function := ast.unparse(node)) in CONTRASTS:
-            return Call(function, (), {}, function)
-        case ast.Call() if (function := ast.unparse(node.func)) in CONTRASTS:
+        case ast.Call() if function in CONTRASTS:
             named = {name: _setting(value) for name, value in _keywords(node).items()}
-            return Call(function, tuple(map(_setting, node.args)), named, ast.unparse(node))
-        case ast.Call(callee, [ast.List() | ast.Tuple() as listed], []) if (
-            function := ast.unparse(callee)
-        ) in ELEMENTWISE:
+            return Call(function, tuple(map(_setting, node.args)), named)
+        case _ if function in CONTRASTS:
+            return Call(function, (), {})
+        case ast.Call(_, [ast.List() | ast.Tuple() as listed], []) if function in ELEMENTWISE:
             # For instance, knots=np.log([10, 20]).
-            return Call(function, (_setting(listed),), {}, ast.unparse(node))
-    tree = _of_rows(node)
-    for each in nodes_of(tree):
-        if isinstance(each, Variable) or (
-            isinstance(each, Call) and each.function not in ELEMENTWISE
-        ):
-            raise _UnknownOperation
+            return Call(function, (_setting(listed),), {})
+    tree = _of_rows(node, _MOST_NESTED_TRANSFORMS)
+    if any(isinstance(each, Variable) for each in nodes_of(tree)):
+        raise _UnknownOperation
     return tree
 
 
