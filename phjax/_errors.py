@@ -9,7 +9,8 @@ DAMAGE = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, R
 class InputError(ValueError):
     """phjax cannot work with what it was given. The message names the cause and the mend.
 
-    Every deliberate refusal of a value has this class. Any other `ValueError` comes from your own
+    Every deliberate refusal of a value has this class, while an argument of the wrong kind raises
+    `TypeError`. Any other `ValueError` comes from your own
     code, or is a fault in phjax, and is never taken for a refusal.
 
     Examples:

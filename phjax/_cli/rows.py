@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Sequence
 
 from phjax._errors import InputError
+from phjax._reading.cells.measures import NANOSECONDS, NO_UNIT, Form, Notation, parse_measure
+from phjax._reading.cells.numbers import CellError
 from phjax._regression.result import Regression, coding_of
 from phjax._text import printable
 
@@ -64,7 +67,17 @@ def _value_and_rest(
     value, rest = text[:end].strip(), text[end + 1 :]
     if levels and len(levels) == len(labels):
         return value, rest
-    try:
-        return _TRUTHS[value.lower()] if value.lower() in _TRUTHS else float(value), rest
-    except ValueError:
-        return value, rest
+    return _number_or_label(value), rest
+
+
+def _number_or_label(text: str) -> float | str:
+    """As in a file's covariates, a percentage counts points, and a length of time seconds."""
+    if text.lower() in _TRUTHS:
+        return _TRUTHS[text.lower()]
+    with contextlib.suppress(ValueError):
+        return float(text.removesuffix("%"))
+    with contextlib.suppress(CellError):
+        amount = parse_measure(text, Notation(decimal=".", clock=None))
+        if amount.form is Form.EXACT and amount.unit != NO_UNIT:
+            return amount.lower / (1e9 if amount.unit == NANOSECONDS else 1)
+    return text

@@ -21,9 +21,9 @@ from phjax._errors import InputError
 from phjax._files.saved import Saved, load_record
 from phjax._files.saved_results import result_from
 from phjax._kernels.base import Cause
-from phjax._reading.options import Options
+from phjax._reading.options import Covariate, Options, as_labels
 from phjax._reading.read import read_groups
-from phjax._regression.result import horizon_of, without_horizons
+from phjax._regression.result import coding_of, horizon_of, without_horizons
 from phjax._results.result import remarks
 from phjax._results.table import text_table
 from phjax._targets.sample import describe_columns
@@ -75,8 +75,8 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
             coefficients = {"coefficients": regression.coefficients.records()}
             deliver(coefficients, str(regression), flags["as_json"], None)
             return
-        dist = cast(Saved, regression.predict(parse_row(flags["at"], regression)))
-        horizon = horizon_of(regression, dist)
+        row = parse_row(flags["at"], regression)
+        dist, horizon = cast(Saved, regression.predict(row)), horizon_of(regression, row)
     else:
         dist = at_row(dist, record, source, flags["at"])
         horizon = record["horizon"] if isinstance(record.get("horizon"), float) else None
@@ -90,7 +90,7 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
     doubts: tuple[str, ...] = ()
     if data is not None:
         use_disk_cache(not flags["no_cache"])
-        sample = _sample(data, group, dist, record, flags)
+        sample = _sample(data, group, dist, record, flags, regression)
         finite = [i for i, answer in enumerate(answers) if np.isfinite(answer["value"])]
         if not finite:
             raise InputError(
@@ -165,11 +165,14 @@ def _sample(
     dist: Saved,
     record: dict[str, Any],
     flags: dict[str, Any],
+    regression: ph.Regression | None,
 ) -> ph.Sample:
     try:
         settings = Options(**record.get("reading", {}) | options.given_reading_flags(flags))
     except TypeError:
         raise InputError("The fit's record of how its data was read is damaged.") from None
+    if regression is not None and settings.covariates is not None:
+        settings = dataclasses.replace(settings, covariates=_as_fitted(settings, regression))
     with options.reader_warnings():
         if group is None:
             sample = ph.read(path, **dataclasses.asdict(settings))
@@ -183,6 +186,17 @@ def _sample(
     if record.get("discretized") and isinstance(dist, ph.DPH):
         return ph.discretize(sample, float(dist.step))
     return sample
+
+
+def _as_fitted(settings: Options, fit: ph.Regression) -> list[Covariate]:
+    """The covariates to read. One that had labels in the fit has them again, even such as 5%."""
+    formula, chosen = coding_of(fit).formula, settings.listed_covariates()
+    return [
+        as_labels(name)
+        if isinstance(name, str) and formula is not None and formula.known_labels(name)
+        else name
+        for name in chosen
+    ]
 
 
 def _figures(record: dict[str, Any]) -> dict[str, str]:

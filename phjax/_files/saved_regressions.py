@@ -13,7 +13,8 @@ from phjax._files.saved_formulas import formula_from, formula_record
 from phjax._kernels.regression import Linear
 from phjax._regression.coding import Coding
 from phjax._regression.model import Regressed, effect_on
-from phjax._regression.result import Regression, coding_of, follow_up_of, parts_of_regression
+from phjax._regression.result import Regression, coding_of, follow_ups_of, parts_of_regression
+from phjax._regression.short_groups import MOST_GROUPS_A_COLUMN, ShortGroup
 from phjax._representations.saved import model_from, model_record
 from phjax._results.extrapolation import FollowUp
 from phjax._results.result import Status, model_label, unit_weight_of
@@ -30,6 +31,7 @@ def regression_record(fit: Regression) -> dict[str, Any]:
             "A network or a model of your own is code, which a saved fit cannot hold. Pickle the "
             "result, with cloudpickle if it holds functions."
         )
+    follow_up, groups = follow_ups_of(fit)
     own = {
         "effect": fit.effect,
         "variables": coding.variables,
@@ -42,7 +44,8 @@ def regression_record(fit: Regression) -> dict[str, Any]:
         "ridge": regressed.ridge,
         "atom": atom,
         "null_loglik": fit.null_loglik,
-        "follow_up": None if (follow_up := follow_up_of(fit)) is None else follow_up._asdict(),
+        "follow_up": None if follow_up is None else follow_up._asdict(),
+        "short_groups": [g._asdict() | {"follow_up": g.follow_up._asdict()} for g in groups],
     }
     return {
         "model": model_label(fit.model),
@@ -84,6 +87,7 @@ def regression_from(baseline: AbstractDistribution, record: dict[str, Any]) -> R
         notes=tuple(map(str, record["notes"])),
         horizon=None if record.get("horizon") is None else float(record["horizon"]),
         _follow_up=None if own.get("follow_up") is None else _follow_up(own["follow_up"]),
+        _short_groups=_short_groups(own.get("short_groups", []), len(names)),
         _model=Regressed(model, Linear(slopes), effect, float(own["ridge"])),
         _coding=Coding(variables, formula, names, means, spreads),
         # An infinite error was saved as null.
@@ -95,6 +99,17 @@ def regression_from(baseline: AbstractDistribution, record: dict[str, Any]) -> R
     if not np.allclose(fit.baseline.ppf(levels), baseline.ppf(levels), rtol=1e-3):
         raise InputError("the model's parameters do not give its baseline")
     return fit
+
+
+def _short_groups(records: list[dict[str, Any]], width: int) -> tuple[ShortGroup, ...]:
+    groups = []
+    for record in records:
+        columns = tuple(whole_number(each, "a column", 0, width - 1) for each in record["columns"])
+        values = tuple(map(float, record["values"]))
+        if not 0 < len(columns) == len(values) or len(records) > MOST_GROUPS_A_COLUMN * width:
+            raise InputError("a group of rows is damaged")
+        groups.append(ShortGroup(columns, values, _follow_up(record["follow_up"])))
+    return tuple(groups)
 
 
 def _follow_up(record: dict[str, Any]) -> FollowUp:

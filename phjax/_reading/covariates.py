@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from phjax._errors import InputError
+from phjax._jobs.warnings import announce
 from phjax._reading.cells.codes import code_of
 from phjax._reading.cells.kinds import Kind
 from phjax._reading.cells.measures import NANOSECONDS, NO_UNIT, Form
@@ -17,12 +18,13 @@ from phjax._reading.faults import Faults
 from phjax._reading.labels import Labelled
 from phjax._reading.options import Options, is_covariate
 from phjax._reading.quantities import notation_of, read_quantities
-from phjax._reading.table import HEAD_ROWS, Column
+from phjax._reading.table import EXACT_WHOLES, HEAD_ROWS, Column
 
 # A column with more distinct numbers than this is a measurement, whatever else it holds.
 _MOST_NUMBERED_LEVELS = 10
 _PERCENTAGE = re.compile(r"(.*\d.*?)\s*[%％]|[%％]\s*(.*\d.*)")
 _WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*\s*([^\d\s.,]+)")
+_ONE_LETTER_UNIT = re.compile(r"[\d.,]+ ?[mMsSDWH]")
 _AS_LABELS = (
     "If the column holds categories, put its name in C() in a --formula, or give it a "
     "categorical type in a frame."
@@ -84,12 +86,27 @@ def _as_numbers(column: Column, role: str, options: Options, faults: Faults) -> 
         unsure = ~column.has_sign & (abs(read.lower) > 0)
         problem = "and only some rows are percentages. Write them all in one way."
         faults.add(column.has_sign if read.unit != NO_UNIT else unsure, role, column, problem)
+    if read.unit == NANOSECONDS and column.values.dtype.kind != "m":
+        _doubt_lengths_of_time(column)
     return read.lower / (1e9 if read.unit == NANOSECONDS else 1)
+
+
+def _doubt_lengths_of_time(column: Column) -> None:
+    """100m may be a distance, 3D a kind of print, and 20s an age."""
+    cells = {text for text in column.texts if not is_missing(text)}
+    if all(map(_ONE_LETTER_UNIT.fullmatch, cells)) and len({cell[-1] for cell in cells}) == 1:
+        announce(
+            [
+                f"The covariate {column.label} was read as lengths of time, in seconds, though "
+                f"{min(cells)!r} may mean something else. {_AS_LABELS}"
+            ]
+        )
 
 
 def _as_labels(column: Column, role: str, options: Options) -> np.ndarray | Labelled:
     """Plain numbers stay numbers, so that they sort as such and can serve in other terms too."""
-    if column.is_numeric:
+    # A long code would lose its last digits as a float.
+    if column.is_numeric and not np.any(abs(column.values) >= EXACT_WHOLES):
         return column.values.astype(float)
     labelled = Labelled.of(column, real=("none",))
     labels = [str(label) for label in labelled.labels[:-1]]
@@ -103,7 +120,9 @@ def _as_labels(column: Column, role: str, options: Options) -> np.ndarray | Labe
         return labelled
     # As numbers, the versions 1.1 and 1.10 would become one level, as would the codes 01 and 1.
     spellings = {re.sub(r"[.,]0+$", "", label) for label in labels}
-    return numbers if len(set(numbers[~np.isnan(numbers)])) == len(spellings) else labelled
+    if len(set(numbers[~np.isnan(numbers)])) == len(spellings):
+        return numbers
+    return Labelled(labelled.codes, np.array([*labels, None], object))
 
 
 def _refuse_measurements(column: Column, role: str, faults: Faults) -> None:

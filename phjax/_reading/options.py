@@ -94,6 +94,9 @@ class Options:
             del given["cutoff"]
         return {role: choice for role, choice in given.items() if choice is not None}
 
+    def listed_covariates(self) -> list[Covariate]:
+        return _listed(self.covariates)
+
     def _covariates(self) -> dict[str, Covariate]:
         return {f"{COVARIATE} {i}": choice for i, choice in enumerate(_listed(self.covariates))}
 

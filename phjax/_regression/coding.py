@@ -70,6 +70,7 @@ class Coding(NamedTuple):
         coding = cls(tuple(variables), formula, tuple(names), means, spreads, warnings)
         return coding, (matrix - means) / spreads
 
+    @np.errstate(over="ignore")
     def standardised(
         self, covariates: CovariatesLike, rows: int | None = None
     ) -> Float[np.ndarray, "*rows p"]:
@@ -98,6 +99,11 @@ def _doubts(formula: Formula | None, columns: Mapping[str, Column]) -> Iterator[
             yield from doubts_of_labels(name, columns[name])
     if formula is not None and any(call.function == "exp10" for call in formula.calls()):
         yield "As in formulaic, exp10(x) gives x**10. For a power of ten, write I(10**x)."
+    if formula is not None and formula.adds_comparisons():
+        yield (
+            "As in NumPy, a sum of comparisons is 1 if any of them holds. To count them, write "
+            "I(1 * (a > 0) + 1 * (b > 0))."
+        )
 
 
 def _sum_of(variables: list[str]) -> Formula:

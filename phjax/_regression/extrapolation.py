@@ -7,6 +7,7 @@ the rows are ranked by their chance to outlast the data, and only a few places a
 from __future__ import annotations
 
 import bisect
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -19,6 +20,7 @@ from phjax._numerics.backend import quiet
 from phjax._numerics.query import Query
 from phjax._regression.likelihood import Study
 from phjax._regression.prediction import changed
+from phjax._regression.short_groups import ShortGroup
 from phjax._results.extrapolation import MUCH_UNSEEN, FollowUp, distant_horizon
 from phjax._targets.sample import sample_view
 
@@ -97,7 +99,10 @@ class FittedRows(RankedRows):
 
 
 def row_horizons(
-    kernel: RegressionKernel, covariates: Float[np.ndarray, "*rows p"], follow_up: FollowUp
+    kernel: RegressionKernel,
+    covariates: Float[np.ndarray, "*rows p"],
+    follow_up: FollowUp,
+    groups: Sequence[ShortGroup] = (),
 ) -> Float[np.ndarray, "*rows"]:
     """Each row's own horizon, or infinity if it has none."""
     rows = np.atleast_2d(covariates)
@@ -106,7 +111,19 @@ def row_horizons(
     if follow_up.cutoff < np.inf:
         unseen = _survivals(kernel, rows, follow_up.cutoff)
         horizons[(unseen > MUCH_UNSEEN) | follow_up.leaves_cure_open] = 0.0
+    for group in groups:
+        if (members := group.holds(rows)).any():
+            own = row_horizons(kernel, rows[members], group.follow_up)
+            horizons[members] = np.minimum(horizons[members], own)
     return horizons.reshape(covariates.shape[:-1])
+
+
+def is_extrapolated(kernel: RegressionKernel, study: Study, group: ShortGroup) -> bool:
+    """Whether the group's median row has a horizon, by the group's own follow-up."""
+    members = study.covariates[group.holds(study.covariates)]
+    rows = members[:: len(members) // _MOST_RANKED_ROWS + 1]
+    median = RankedRows(kernel, rows, group.follow_up.last).kernel_at(len(rows) // 2)
+    return group.follow_up.horizon_for(median) is not None
 
 
 def uncured(kernel: RegressionKernel) -> RegressionKernel:

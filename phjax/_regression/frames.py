@@ -22,6 +22,7 @@ CovariatesLike: TypeAlias = "Mapping[str, Any] | pd.DataFrame | pl.DataFrame | A
 
 # Of the covariates, once they are coded as numbers.
 MOST_COLUMNS = 500
+_EXACT_WHOLES = 2**53
 
 
 class Column(NamedTuple):
@@ -104,7 +105,7 @@ def _column(name: str, given: Any) -> Column:
             f"The covariate '{name}' must be one column of numbers or labels. Count dates and "
             "timedeltas in a unit, such as days."
         )
-    if values.dtype.kind in "iu" and _blurs_as_floats(values):
+    if levels is None and _blurs_as_floats(values):
         raise InputError(
             f"The covariate '{name}' has whole numbers too large to tell apart. Give codes as "
             "text, and subtract an origin from amounts."
@@ -137,13 +138,22 @@ def labels_for_numbers(name: str) -> InputError:
     return InputError(f"The covariate '{name}' holds labels, where numbers are needed.")
 
 
-def _blurs_as_floats(whole: np.ndarray) -> bool:
-    large = np.unique(whole[abs(whole.astype(float)) >= 2.0**53])
-    return len(np.unique(large.astype(float))) < len(large)
+def _blurs_as_floats(values: np.ndarray) -> bool:
+    """Whether it holds whole numbers that differ, but would be equal as floats."""
+    if values.dtype.kind in "iu":
+        large = set(values[abs(values.astype(float)) >= _EXACT_WHOLES].tolist())
+    elif values.dtype == object:
+        large = {cell for cell in values.flat if type(cell) is int and abs(cell) >= _EXACT_WHOLES}
+    else:
+        return False
+    return len(set(map(float_of, large))) < len(large)
 
 
 def label_of(cell: object) -> Any:
     """A plain Python value, the same for 1, 1.0 and True; None if it is missing."""
+    if isinstance(cell, int | np.integer) and math.isfinite(float_of(cell)):
+        # A long code keeps all its digits, which a float would not.
+        return int(cell)
     if isinstance(cell, int | float | np.number | np.bool_ | decimal.Decimal):
         number = float_of(cell)
         return None if not math.isfinite(number) else int(number) if number % 1 == 0 else number

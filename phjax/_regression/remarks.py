@@ -12,11 +12,13 @@ from phjax._kernels.continuous import ContinuousKernel
 from phjax._kernels.extended import ExtendedKernel
 from phjax._kernels.regression import RegressionKernel
 from phjax._numerics.backend import quiet
-from phjax._regression.extrapolation import FittedRows, uncured
+from phjax._regression.coding import Coding
+from phjax._regression.extrapolation import FittedRows, is_extrapolated, uncured
 from phjax._regression.likelihood import RowLikelihoodTerm, Study
 from phjax._regression.prediction import cox_snell
 from phjax._regression.result import Regression, coding_of, parts_of_regression
 from phjax._regression.search import Fitted
+from phjax._regression.short_groups import ShortGroup, short_groups
 from phjax._results import diagnostics
 from phjax._results.cure import cure_doubt, estimates_cure, gain_from_cure, has_free_shape
 from phjax._results.extrapolation import FollowUp
@@ -68,6 +70,12 @@ def with_remarks(fit: Regression, fitted: Fitted, study: Study) -> Regression:
         warnings.append(doubt)
     elif horizon is not None:
         warnings.append(_extrapolated(horizon, follow_up, rows.share_extrapolated(follow_up)))
+    # With a horizon of 0, every row has been doubted already.
+    groups = [] if horizon == 0 else short_groups(study, follow_up)
+    groups = [group for group in groups if is_extrapolated(kernel, study, group)]
+    if groups:
+        warnings.append(_watched_briefly(groups, coding_of(fit)))
+        horizon = groups[0].follow_up.last if horizon is None else horizon
 
     if fit.status is Status.INEXACT:
         warnings += strain(view, fitted.null.score.kernel)
@@ -83,6 +91,7 @@ def with_remarks(fit: Regression, fitted: Fitted, study: Study) -> Regression:
         warnings=tuple(warnings),
         horizon=horizon,
         _follow_up=None if is_borne_out else follow_up,
+        _short_groups=tuple(groups),
     )
 
 
@@ -110,6 +119,19 @@ def _extrapolated(horizon: float, follow_up: FollowUp, share: float) -> str:
     return (
         f"{opening} observation, at {horizon:.6g}. Their means and later quantiles are "
         f"extrapolated; prefer restricted_mean({horizon:.6g})."
+    )
+
+
+def _watched_briefly(groups: list[ShortGroup], coding: Coding) -> str:
+    columns, values, follow_up = groups[0]
+    # Adding 0 turns the -0 that rounding may leave into 0.
+    written = np.round(coding.means[list(columns)] + coding.spreads[list(columns)] * values, 6) + 0
+    pairs = [f"'{coding.names[c]}' is {value:g}" for c, value in zip(columns, written, strict=True)]
+    others = " Other groups were watched briefly too." if len(groups) > 1 else ""
+    return (
+        f"The rows where {' and '.join(pairs[:6])} were watched only until {follow_up.last:.6g}, "
+        "and much of their predicted distribution lies beyond that. Their means and later times "
+        f"are extrapolated from the other rows.{others}"
     )
 
 

@@ -18,7 +18,7 @@ from phjax._analysis.estimate import (
     check_level,
 )
 from phjax._analysis.tail_probe import rests_on_tail, stretched
-from phjax._distributions.base import AbstractDistribution, kernel_of
+from phjax._distributions.base import AbstractDistribution
 from phjax._distributions.phase_type import as_distribution
 from phjax._errors import InputError
 from phjax._jobs.running import DaskClient
@@ -33,6 +33,7 @@ from phjax._regression.likelihood import Study, observed_sample
 from phjax._regression.model import Regressed, baseline_of
 from phjax._regression.prediction import cox_snell, distributions
 from phjax._regression.resampling import resampled_estimate
+from phjax._regression.short_groups import ShortGroup
 from phjax._representations.base import model_at, point_of, unfrozen
 from phjax._representations.spaces import Model
 from phjax._results.extrapolation import FollowUp
@@ -109,6 +110,7 @@ class Regression(Figures):
     _unit_weight: float
     # None if no prediction is to be called extrapolated.
     _follow_up: FollowUp | None = None
+    _short_groups: tuple[ShortGroup, ...] = ()
 
     @property
     def order(self) -> int:
@@ -281,6 +283,10 @@ class Regression(Figures):
     def _regressed(self) -> Regressed:
         return cast(Regressed, unfrozen(self._model))
 
+    def _horizon_at_means(self) -> float | None:
+        baseline = kernel_of_regression(self).baseline
+        return None if self._follow_up is None else self._follow_up.horizon_for(baseline)
+
     def _horizon_behind(self, function: Callable[[Regression], ArrayLike]) -> float | None:
         """The least horizon among the predictions whose tails the function depends on, if any."""
         if self._follow_up is None or self.horizon == 0:
@@ -311,7 +317,7 @@ class Regression(Figures):
             title,
             *aligned(rows),
             "At the covariates' means",
-            *aligned(describe(self.baseline, horizon_of(self, self.baseline))),
+            *aligned(describe(self.baseline, self._horizon_at_means())),
             f"Coefficients, with 95% intervals. {self._convention()}",
             str(self.coefficients),
         ]
@@ -340,7 +346,7 @@ class _Probe(Regression):
     @property
     def baseline(self) -> AbstractDistribution:
         dist = super().baseline
-        horizon = horizon_of(self, dist)
+        horizon = self._horizon_at_means()
         return dist if horizon is None else self._stretched(dist, np.array(horizon))
 
     @property
@@ -350,7 +356,7 @@ class _Probe(Regression):
     def predict(self, covariates: CovariatesLike) -> AbstractDistribution:
         kernel, rows = kernel_of_regression(self), self._coding.standardised(covariates)
         dist = distributions(kernel, rows)
-        horizons = row_horizons(kernel, rows, cast(FollowUp, self._follow_up))
+        horizons = row_horizons(kernel, rows, cast(FollowUp, self._follow_up), self._short_groups)
         # A sound study has a few extreme rows, which must not condemn an average over all.
         tolerated = NOTABLE_SHARE if self.horizon is None else 0.0
         return self._stretched(dist, horizons) if np.mean(horizons < np.inf) > tolerated else dist
@@ -360,9 +366,13 @@ class _Probe(Regression):
         return stretched(dist, horizons, self.factor)
 
 
-def horizon_of(fit: Regression, prediction: AbstractDistribution) -> float | None:
+def horizon_of(fit: Regression, row: CovariatesLike) -> float | None:
     """The horizon of one row's prediction, as a plain fit's result would have it."""
-    return None if fit._follow_up is None else fit._follow_up.horizon_for(kernel_of(prediction))
+    if fit._follow_up is None:
+        return None
+    kernel, coded = kernel_of_regression(fit), fit._coding.standardised(row)
+    horizon = float(row_horizons(kernel, coded, fit._follow_up, fit._short_groups))
+    return None if horizon == np.inf else horizon
 
 
 def without_horizons(fit: Regression) -> Regression:
@@ -370,8 +380,9 @@ def without_horizons(fit: Regression) -> Regression:
     return dataclasses.replace(fit, horizon=None, _follow_up=None)
 
 
-def follow_up_of(fit: Regression) -> FollowUp | None:
-    return fit._follow_up
+def follow_ups_of(fit: Regression) -> tuple[FollowUp | None, tuple[ShortGroup, ...]]:
+    """That of the whole study, and the groups that have a shorter one."""
+    return fit._follow_up, fit._short_groups
 
 
 def kernel_of_regression(fit: Regression) -> RegressionKernel:

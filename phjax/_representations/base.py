@@ -117,6 +117,8 @@ def point_of(model: Model) -> Point:
         return model._point()
     if isinstance(model, type) or not callable(getattr(model, "dist", None)):
         hint = f" For an order, write order={model}." if isinstance(model, int) else ""
+        if isinstance(model, list) or getattr(model, "ndim", None) == 1:
+            hint = " To give events, write ph.Sample(times, event=events) as the data."
         kind = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
         raise TypeError(f"The model must be a representation, such as ph.CF1(4), not {kind}.{hint}")
     return Point(ModuleStructure(model), to_vector(model))

@@ -78,11 +78,11 @@ def _follow_jvp(
     except Exception:
         # JAX has no second derivative through diffrax or a callback. Any other error comes again.
         hessian, slope, drift = derivatives(by_differences)
-    inverse = _pseudo_inverse(hessian, slope[:count], point[count:], converged)
+    basis, inverse = _pseudo_inverse(hessian, slope[:count], point[count:], converged)
     # At a kink or a step the drift may not depend on the moves at all. Reverse mode would then
     # give them a derivative of zero, however many NaNs the inverse held.
     drift += jnp.where(jnp.isnan(inverse).any(), sum(move.sum() for move in moves.values()), 0.0)
-    return point, -inverse @ drift
+    return point, -basis @ (inverse @ (basis.T @ drift))
 
 
 _follow.defjvp(_follow_jvp, symbolic_zeros=True)
@@ -94,17 +94,17 @@ def _pseudo_inverse(
     slope: Float[Array, " p"],
     multipliers: Float[Array, " c"],
     converged: Bool[Array, ""],
-) -> Float[Array, "p+c p+c"]:
-    """The inverse of the Lagrangian's Hessian, on the directions that the problem determines.
+) -> tuple[Float[Array, "p+c directions"], Float[Array, "directions directions"]]:
+    """The directions that the problem determines, and the inverse of the Hessian in their basis.
 
-    It is NaN where the point is no optimum, or is one at which the gradient does not vanish.
+    The two are not multiplied out, since that would square the scale of a tiny constraint.
+    The inverse is NaN where the point is no optimum, or one at which the gradient does not vanish.
     """
     hessian = (hessian + hessian.T) / 2
     basis, stationary = _determined(*lax.stop_gradient((hessian, slope, multipliers)))
     # Inverting on a fixed basis gives higher derivatives, which those of eigh and svd would not.
     reduced = basis.T @ hessian @ basis + jnp.diag(jnp.where(basis.any(0), 0.0, 1.0))
-    inverse = basis @ jnp.linalg.solve(reduced, basis.T)
-    return inverse * jnp.where(converged & stationary, 1.0, jnp.nan)
+    return basis, jnp.linalg.inv(reduced) * jnp.where(converged & stationary, 1.0, jnp.nan)
 
 
 def _determined(

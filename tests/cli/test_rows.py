@@ -40,3 +40,8 @@ def test_any_level_can_be_named(level, fit):
 def test_a_bad_row_is_named(at, message, fit):
     with pytest.raises(ph.InputError, match=message):
         fit.predict(parse_row(at, fit))
+
+
+@pytest.mark.parametrize(("text", "number"), [("5%", 5), ("$1,250.50", 1250.5), ("2h", 7200)])
+def test_a_number_may_be_written_as_in_a_file(text, number, fit):
+    assert parse_row(f"x={text},flag=0", fit) == {"x": number, "flag": 0}

@@ -177,3 +177,14 @@ def test_start_and_stop_rows_point_to_entry():
     assert flags in late[1][0]
     assert_rows(read(text, start="start", end="stop", entry="none"), [4, 4, 5], [4, 4, INF])
     np.testing.assert_array_equal(read(text, entry="start", time="stop").entry, [5, 0, 0])
+
+
+def test_labels_that_look_like_lengths_of_time_are_doubted():
+    with pytest.warns(UserWarning, match="'race' was read as lengths of time"):
+        read("time,race\n10.2,100m\n21.5,200m\n", covariates="race")
+
+
+def test_a_header_may_hold_a_whole_number():
+    sample = read("time,event,2020\n1.5,1,7\n2.5,0,9\n3.5,1,8\n", covariates=["2020"])
+    assert sample.times.tolist() == [1.5, 2.5, 3.5]
+    assert sample.covariates["2020"].tolist() == [7, 9, 8]

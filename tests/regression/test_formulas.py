@@ -2,6 +2,7 @@
 
 import builtins
 import contextlib
+import io
 import json
 import tracemalloc
 
@@ -16,6 +17,7 @@ from reference import ROOT
 
 import phjax as ph
 from phjax._files.saved_formulas import formula_from, formula_record
+from phjax._reading.options import as_labels
 from phjax._regression.formulas.formula import Formula, TypedFormula
 from phjax._regression.frames import checked_columns
 
@@ -239,3 +241,35 @@ def test_many_levels_are_refused_before_they_are_coded():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8000 * 2000
+
+
+@pytest.mark.parametrize("name", ["x.1", "is.na", "\N{MICRO SIGN}g"])
+def test_names_that_python_would_refuse_or_respell_need_no_backticks(name):
+    formula = Formula.of(f"I({name} * 2)")
+    matrix = formula.matrix(checked_columns({name: [1, 4]}, formula.variables())[0])[1]
+    assert matrix.tolist() == [[2], [8]]
+
+
+@pytest.mark.parametrize("text", ["np.minimum(x, [9])", "np.abs(x, None)", "np.abs(x, dtype='f8')"])
+def test_harmless_arguments_of_numpy_can_be_saved(text):
+    formula = formula_from(formula_record(Formula.of(text)))
+    np.testing.assert_array_equal(formula.matrix(columns_for(formula))[1][:, 0], COLUMNS["x"])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"), [("I((x > 1) + (y > 0))", "sum of comparisons"), ("exp10(x)", r"x\*\*10")]
+)
+def test_a_formula_that_does_not_do_what_it_says_is_doubted(text, message):
+    with pytest.warns(ph.FitWarning, match=message):
+        ph.regress(np.random.default_rng(0).exponential(size=60), COLUMNS, order=1, formula=text)
+
+
+def test_long_codes_stay_apart():
+    codes = np.resize([10**17 + 1, 10**17 + 2, 3], 60)
+    times = np.random.default_rng(0).exponential(size=60)
+    rows = io.StringIO(pd.DataFrame({"time": times, "v": codes}).to_csv(index=False))
+    for given_as in (
+        pd.Categorical(codes),
+        ph.read(rows, covariates=[as_labels("v")]).covariates["v"],
+    ):
+        assert len(ph.regress(times, {"v": given_as}, order=1, formula="C(v)").coefficients) == 2

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import phjax as ph
+from phjax._regression.result import horizon_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::phjax.FitWarning")
 
@@ -134,3 +135,29 @@ def test_resamples_do_not_repeat_the_draws_of_data_with_the_same_seed():
     fit = ph.regress(times, x, ph.Delayed(ph.CF1(1)))
     mean = fit.bootstrap(times, x, lambda f: f.baseline.mean(), replicates=30, seed=3)
     assert mean.stderr == pytest.approx(times.std() / 20, rel=0.35)
+
+
+@pytest.mark.parametrize("brief", ["a", "b"])
+def test_a_group_that_was_watched_briefly_is_judged_by_its_own_follow_up(brief, tmp_path):
+    arm = np.resize(["a", "b", "c"], 300)
+    times = 20 * stats.expon.ppf((np.arange(300) + 0.5) / 300)
+    data = watched(times, np.where(arm == brief, 3.0, 200.0))
+    fit = ph.regress(data, {"arm": arm}, order=1)
+    assert fit.horizon == 3.0 and "watched only until 3" in fit.warnings[0]
+    ph.save(fit, tmp_path / "fit.json")
+    loaded = ph.load_result(tmp_path / "fit.json")
+    assert {level: horizon_of(loaded, {"arm": level}) for level in "abc"} == {
+        level: 3.0 if level == brief else None for level in "abc"
+    }
+
+    def survival(level, time):
+        return lambda each: each.predict({"arm": level}).sf(time)
+
+    for level, time, reliable in ((brief, 50.0, False), (brief, 2.0, True), ("c", 50.0, True)):
+        estimate = loaded.bootstrap(data, {"arm": arm}, survival(level, time), replicates=20)
+        assert estimate.reliable == reliable
+
+
+def test_a_group_that_simply_ends_sooner_is_not_doubted():
+    times, x = groups(200, 0.05)
+    assert ph.regress(watched(times, 4.5), x, order=1).warnings == ()

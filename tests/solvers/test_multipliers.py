@@ -208,3 +208,11 @@ def test_a_constraint_with_only_a_reverse_rule():
         return ph.solve(losses.nll(TIMES), ph.Erlang(1), constraints=held).dist.mean()
 
     assert jax.jit(jax.grad(mean))(0.64) == pytest.approx(1 / 1.6)
+
+
+def test_the_square_of_a_tiny_constraints_scale_does_not_overflow():
+    def mean(bound):
+        tiny = ph.constraints.at_most(lambda d: 1e-170 * d.mean(), 1e-170 * bound)
+        return ph.solve(ph.losses.nll([1.0, 3.0]), ph.Erlang(1), constraints=tiny).dist.mean()
+
+    assert jax.jit(jax.grad(mean))(0.7) == pytest.approx(1, rel=1e-6)

@@ -23,6 +23,8 @@ Cells = Sequence[str]
 def locate_data(rows: Sequence[Cells], known: set[str]) -> tuple[int | None, int]:
     """The index of the header, if there is one, and of the first row of data."""
     body = _Body(rows)
+    if rows and body.is_named_beside_numbers(rows[0], known):
+        return 0, 1
     data = [i for i, row in enumerate(rows) if body.could_hold(row)]
     if body.width > 1:
         data = [i for i in data if not _is_title(rows, i)]
@@ -76,6 +78,14 @@ class _Body:
     def could_be_named_by(self, row: Cells, known: set[str]) -> bool:
         fits = len(row) >= self.width - 1 and len(_filled(row)) <= self.width
         return fits and any(normalised(cell) in known for cell in row)
+
+    def is_named_beside_numbers(self, row: Cells, known: set[str]) -> bool:
+        """Whether it is a header such as time,event,2020, in which some names are whole numbers."""
+        if len(row) != self.width or not any(map(str.isdecimal, row)):
+            return False
+        names = [row[i] for i in self.numeric if not row[i].isdecimal()]
+        are_words = all(name[:1].isalpha() and not is_missing(name) for name in names)
+        return are_words and any(normalised(name) in known for name in names)
 
     def could_be_headed_by(self, row: Cells) -> bool:
         if not self.width - 1 <= len(row) <= self.width + 1:

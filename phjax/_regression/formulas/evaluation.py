@@ -8,6 +8,7 @@ import functools
 import inspect
 import math
 import operator
+import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -17,6 +18,7 @@ import numpy as np
 from phjax._errors import InputError
 from phjax._regression.formulas.trees import (
     BASES,
+    COMPARISONS,
     CONTRASTS,
     ELEMENTWISE,
     Call,
@@ -33,7 +35,7 @@ _MOST_WORK = 30_000
 # A B-spline repeats its outer knots, so it has more knots than columns.
 LONGEST_LIST = 2 * MOST_COLUMNS
 _MOST_BITS = 1024
-_TEXT_OPERATORS = ("add", "eq", "ne", "lt", "le", "gt", "ge")
+_TEXT_OPERATORS = ("add", *COMPARISONS)
 
 
 def require_formulaic() -> None:
@@ -67,8 +69,10 @@ def evaluating(factor: str) -> Iterator[None]:
     except Exception as error:
         reason = str(error)[:300].rstrip(".") or type(error).__name__
         message = f"The formula cannot be evaluated at {factor!r:.80}: {reason}."
-        if any(sign in reason for sign in ("for &", "for |", "for ^", "for ~", "'invert'")):
-            message += " True and False are 1 and 0 here: write (b == 1) & (c == 0)."
+        if re.search(r"for ([&|^~]|unary ~)|'(invert|r?and_|r?or_|r?xor)'", str(error)):
+            message += (
+                " True and False are 1 and 0 here: write (b == 1) & (c == 0). A power is x**2."
+            )
         raise InputError(message) from error
 
 
@@ -125,7 +129,7 @@ class Evaluation:
         return result
 
     def _elementwise(self, name: str, arguments: list[Any], keywords: dict[str, Any]) -> Any:
-        operands = [*arguments, *keywords.values()]
+        operands = [*arguments, *(value for key, value in keywords.items() if key != "dtype")]
         if name != "np.where" and any(map(_is_text, operands)):
             raise InputError(f"{name} takes numbers, not labels")
         self._spend(_common_width(operands))

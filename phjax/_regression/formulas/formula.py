@@ -26,6 +26,7 @@ from phjax._regression.formulas.evaluation import (
 from phjax._regression.formulas.terms import Factor, Term, terms_of
 from phjax._regression.formulas.trees import (
     BASES,
+    COMPARISONS,
     ELEMENTWISE,
     SCALINGS,
     Call,
@@ -75,6 +76,15 @@ class Formula:
     def plain_variables(self) -> list[str]:
         """The columns that are factors as they stand, and so are coded by what they hold."""
         return [f.tree.name for f in self._factors() if isinstance(f.tree, Variable)]
+
+    def adds_comparisons(self) -> bool:
+        """Whether it holds a sum such as `(a > 0) + (b > 0)`, which to NumPy is a logical or."""
+        return any(
+            isinstance(node, Operation)
+            and node.operator == "add"
+            and all(isinstance(o, Operation) and o.operator in COMPARISONS for o in node.operands)
+            for node in self._nodes()
+        )
 
     def calls(self) -> list[Call]:
         """Its calls of known functions, at any depth."""

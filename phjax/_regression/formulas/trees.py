@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import ast
 import dataclasses
+import keyword
 import math
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 from phjax._errors import InputError
 
-# Functions that work on each row alone, with the most arguments that each may be given. Further
-# ones would be NumPy's `out`, which overwrites a column.
+# Functions that work on each row alone, with their numbers of operands.
 ELEMENTWISE = {
     **dict.fromkeys(["I", "log", "log2", "log10", "exp", "exp2", "exp10"], 1),
     **dict.fromkeys(["np.log", "np.log2", "np.log10", "np.log1p", "np.exp", "np.sqrt"], 1),
@@ -34,8 +35,15 @@ _OPERATORS: dict[type, str] = {
     **{ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor", ast.Invert: "invert"},
     **{ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"},
 }
-_CLIP_KEYWORDS = {"a", "a_min", "a_max", "min", "max"}
+COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 _COLUMN_KEYWORD = "data"
+_OPERAND_KEYWORDS = {_COLUMN_KEYWORD, "a", "a_min", "a_max", "min", "max"}
+# The values of NumPy's further arguments that neither overwrite a column nor ask for memory.
+_UFUNC_SETTINGS = {
+    "out": (None,),
+    "where": (True,),
+    "dtype": (None, "float", "float32", "float64", "f4", "f8"),
+}
 _MODULES = ("np", "contr")
 # After a column's name, these attributes are pandas' own. Any other is part of a dotted name.
 _SERIES_ATTRIBUTES = {"values", "array", "cat", "str", "dt", "T", "real", "imag", "loc", "iloc"}
@@ -45,6 +53,7 @@ _MOST_NESTED_TRANSFORMS = 5
 
 # A string, or a name between backticks. Neither need be closed, so a search never starts again.
 QUOTED = r""""(?:\\.|[^"\\])*+"?|'(?:\\.|[^'\\])*+'?|`[^`]*+`?"""
+_NAME_OR_QUOTED = re.compile(rf"{QUOTED}|(?<![\w.])[^\W\d]\w*+(?:\.\w++)*+")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,7 +123,9 @@ def parsed_factor(text: str) -> tuple[str, Tree | Code]:
         names = _ColumnNames()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            syntax = ast.parse(re.sub(QUOTED, names.replace_quoted, text).strip(), mode="eval")
+            syntax = ast.parse(
+                _NAME_OR_QUOTED.sub(names.replace_odd_name, text).strip(), mode="eval"
+            )
         syntax = names.visit(syntax).body
         code = Code(ast.unparse(syntax), _columns_in(syntax, names.columns))
         for node in ast.walk(syntax):
@@ -157,8 +168,15 @@ class _ColumnNames(ast.NodeTransformer):
         self.columns: dict[str, str] = {}
         self.written: dict[str, str] = {}
 
-    def replace_quoted(self, match: re.Match[str]) -> str:
-        quoted = match[0]
+    def replace_odd_name(self, match: re.Match[str]) -> str:
+        """Replaces a name that Python would refuse, such as `x.1`, or respell, such as `µg`."""
+        quoted, parts = match[0], match[0].split(".")
+        if quoted[0] not in "`'\"":
+            is_python = all(part.isidentifier() and not keyword.iskeyword(part) for part in parts)
+            is_odd = (len(parts) > 1 and not is_python) or not unicodedata.is_normalized(
+                "NFKC", quoted
+            )
+            return f" {self._stand_in(quoted, f'`{quoted}`')} " if is_odd else quoted
         if len(quoted) < 2 or not quoted[0] == quoted[-1] == "`":
             return quoted
         # As in formulaic, a name that is quoted once is shown quoted throughout its factor.
@@ -170,7 +188,7 @@ class _ColumnNames(ast.NodeTransformer):
         if isinstance(node.func, ast.Attribute):
             node.func.value = self.visit(node.func.value)
         node.args = [self.visit(argument) for argument in node.args]
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        node.keywords = [self.visit(each) for each in node.keywords]
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
@@ -245,12 +263,23 @@ def _of_rows(node: ast.AST, transforms: int = 0) -> Tree:
 
 def _elementwise(node: ast.Call, transforms: int) -> Call:
     function, keywords = _dotted_name(node.func), _keywords(node)
-    allowed = {"np.clip": _CLIP_KEYWORDS, "I": {_COLUMN_KEYWORD}}.get(function, set())
-    if len(node.args) > ELEMENTWISE[function] or not keywords.keys() <= allowed:
-        raise _UnknownOperation
-    arguments = tuple(_of_rows(argument, transforms) for argument in node.args)
-    named = {name: _of_rows(value, transforms) for name, value in keywords.items()}
+    count = ELEMENTWISE[function]
+    extras = [("out", extra) for extra in node.args[count:]]
+    extras += [(name, value) for name, value in keywords.items() if name not in _OPERAND_KEYWORDS]
+    for name, value in extras:
+        if not isinstance(value, ast.Constant) or value.value not in _UFUNC_SETTINGS.get(name, ()):
+            raise _UnknownOperation
+    arguments = tuple(_operand(argument, transforms) for argument in node.args)
+    named = {name: _operand(value, transforms) for name, value in keywords.items()}
     return Call(function, arguments, named)
+
+
+def _operand(node: ast.AST, transforms: int) -> Tree:
+    """NumPy takes a list of one number for that number."""
+    match node:
+        case ast.List([item]) | ast.Tuple([item]):
+            return _of_rows(item, transforms)
+    return _of_rows(node, transforms)
 
 
 def _transform(node: ast.Call, transforms: int) -> Call:
@@ -286,7 +315,7 @@ def _setting(node: ast.AST) -> Tree:
 
 def _keywords(node: ast.Call) -> dict[str, ast.expr]:
     """Keywords with a leading underscore are formulaic's own, for passing state."""
-    keywords = {keyword.arg or "_": keyword.value for keyword in node.keywords}
+    keywords = {each.arg or "_": each.value for each in node.keywords}
     if any(name.startswith("_") for name in keywords):
         raise _UnknownOperation
     return keywords

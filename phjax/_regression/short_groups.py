@@ -1,0 +1,90 @@
+"""Groups of rows that were watched for much less time than the study as a whole.
+
+If one arm of a trial was followed for a month and the other for years, the study's last observation
+says nothing of the first arm's second month. Such a group is judged by its own follow-up.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from phjax._regression.likelihood import Study
+from phjax._results.extrapolation import FollowUp
+from phjax._targets.sample import bounds, sample_view
+
+# A column with more values than this is a measurement, and makes no groups.
+_MOST_VALUES, _INSPECTED_ROWS = 10, 1000
+MOST_GROUPS_A_COLUMN = _MOST_VALUES + 1
+# In fewer rows, the last observation is too much a matter of chance.
+_LEAST_ROWS = 10
+# A group is short if its last observation comes before this share of the study's.
+_SHORT = 0.5
+
+
+class ShortGroup(NamedTuple):
+    """The rows that have these standardised `values` in these coded `columns`."""
+
+    columns: tuple[int, ...]
+    values: tuple[float, ...]
+    follow_up: FollowUp
+
+    def holds(self, covariates: Float[np.ndarray, "*rows p"]) -> Bool[np.ndarray, "*rows"]:
+        return _have(covariates, self.columns, self.values)
+
+
+def short_groups(study: Study, whole: FollowUp) -> list[ShortGroup]:
+    """The groups whose last rows were censored early, the shortest first."""
+    lower, upper = bounds(study.sample)
+    if not (is_censored := upper == np.inf).any():
+        return []
+    watched, groups = np.where(is_censored, lower, upper), []
+    # Any group that holds one of the late rows is not short, which clears most at little cost.
+    late = study.covariates[watched >= _SHORT * whole.last][:_INSPECTED_ROWS]
+    unit_weight = float(sample_view(study.sample).unit_weight)
+    for columns, values in _levels(study.covariates):
+        if _have(late, columns, values).any():
+            continue
+        members = _have(study.covariates, columns, values)
+        last, count = watched[members].max(), study.weights[members].sum() / unit_weight
+        ends_censored = (is_censored & members & (watched == last)).any()
+        if ends_censored and 0 < last < _SHORT * whole.last and count >= _LEAST_ROWS:
+            own = whole._replace(last=float(last), observations=float(count))
+            groups.append(ShortGroup(columns, values, own._replace(leaves_cure_open=False)))
+    return sorted(groups, key=lambda group: group.follow_up.last)
+
+
+def _levels(
+    covariates: Float[np.ndarray, "rows p"],
+) -> Iterator[tuple[tuple[int, ...], tuple[float, ...]]]:
+    """Each value of each column that has only a few; and the reference level of each category.
+
+    A category's other levels have a column each. Its reference level is where none of them is set.
+    """
+    inspected = covariates[:: len(covariates) // _INSPECTED_ROWS + 1]
+    indicators: list[list[int]] = []
+    for column, cells in enumerate(inspected.T):
+        values = np.unique(cells)
+        if len(values) <= _MOST_VALUES:
+            yield from (((column,), (value,)) for value in values.tolist())
+        if len(values) == 2:
+            previous = indicators[-1] if indicators and indicators[-1][-1] == column - 1 else []
+            # Standardised, an indicator is positive just where it is set.
+            if previous and not (inspected[cells > 0][:, previous] > 0).any():
+                previous.append(column)
+            else:
+                indicators.append([column])
+    for columns in indicators:
+        unset = (inspected[:, columns] < 0).all(1)
+        if len(columns) > 1 and unset.any():
+            yield tuple(columns), tuple(inspected[unset.argmax(), columns].tolist())
+
+
+def _have(
+    covariates: Float[np.ndarray, "*rows p"], columns: tuple[int, ...], values: tuple[float, ...]
+) -> Bool[np.ndarray, "*rows"]:
+    # A study's own covariates have been rounded, and those of a prediction have not.
+    return (abs(covariates[..., list(columns)] - values) < 1e-6).all(-1)
