@@ -13,7 +13,7 @@ import pytest
 from reference import random_chain
 
 import phjax as ph
-from phjax import algebra, constraints, losses, queues
+from phjax import algebra, constraints, losses, queues, transforms
 
 DRAWS = 40
 ODD_TIMES = [0.0, -1.0, np.nan, np.inf, 1e-9, 3e3, 1e7, 1e17, 1e40]
@@ -154,28 +154,66 @@ for prefix, kind, draw, methods in (
     )
 
 
-def extended(c, scale, delay, share):
-    return ph.ExtendedPH(ph.PH(*c), ph.transforms.Loglogistic(scale, 3.0), delay, share)
+def competing(c, share):
+    alpha, T = c
+    shares = jnp.array([[share, 1 - share], [0.0, 1.0], [0.6, 0.4]])
+    # It has no atom, so the starting chances are made to add up to 1.
+    return ph.CompetingPH(alpha / alpha.sum(), T, shares, ["a", "b"])
+
+
+def extended(c, share, scale, delay, cured):
+    return ph.ExtendedPH(competing(c, share), transforms.Loglogistic(scale, 3.0), delay, cured)
+
+
+def transform(name, scale, shape):
+    kind = getattr(transforms, name)
+    if name == "Identity":
+        return kind()
+    return kind(scale) if name in ("Pareto", "Gompertz") else kind(scale, shape)
 
 
 def usual(draw):
     return lambda rng: now_and_then(rng, draw(rng), [0.0], 0.6)
 
 
-for names, draws in (
-    (("logpdf", "logsf", "cdf"), (time,)),
-    (("ppf",), (level,)),
-    (("mean",), ()),
-):
+def asked(dist, name, *arguments):
+    """The method's answer; or, if that is a distribution, some of its figures."""
+    answer = getattr(dist, name)(*arguments, *LAST_ARGUMENTS.get(name, ()))
+    return summary(answer) if isinstance(answer, ph.AbstractDistribution) else answer
+
+
+OF_CAUSES = {"incidence": (time,), "probability": (), "given": ()}
+LAST_ARGUMENTS = dict.fromkeys(OF_CAUSES, ("a",)) | {"sample": (KEY, 3)}
+for name, draws in OF_CAUSES.items():
     case(
-        f"ExtendedPH.{names[0]}",
-        lambda c, a, d, p, *x, n=names: [getattr(extended(c, a, d, p), name)(*x) for name in n],
+        f"CompetingPH.{name}",
+        lambda c, s, *x, n=name: asked(competing(c, s), n, *x),
         chain,
+        level,
+        *draws,
+    )
+for name, draws in (ARGUMENTS | OF_CAUSES | {"uncured": (), "sample": ()}).items():
+    case(
+        f"ExtendedPH.{name}",
+        lambda c, s, a, d, p, *x, n=name: asked(extended(c, s, a, d, p), n, *x),
+        chain,
+        lambda rng: np.float64(rng.random()),
         rate,
         usual(rate),
         usual(level),
         *draws,
     )
+for name in sorted(set(transforms.__all__) - {"AbstractTransform"}):
+
+    def under_transform(c, scale, shape, t, q, name=name):
+        dist = ph.ExtendedPH(ph.PH(*c), transform(name, scale, shape))
+        # A transform itself is defined only for positive times.
+        own, at = dist.transform, np.array([0.3, 2.0])
+        valid = 0 * dist.cdf(t) + 0 * dist.cdf(dist.ppf(q))
+        answers = [dist.logpdf(t), dist.logsf(t), dist.ppf(q), own(at), own.inverse(at)]
+        return [valid + answer for answer in (*answers, own.log_slope(at))]
+
+    case(f"transforms.{name}", under_transform, chain, rate, rate, time, level)
 for name, make in OF_ROWS.items():
     case(f"losses.{name}", lambda r, c, make=make: make(ph.Sample(*r))(ph.PH(*c)), rows, chain)
 for name in ("nll", "cdf_area", "pdf_area", "kolmogorov"):
@@ -312,9 +350,12 @@ def test_the_cases_cover_every_public_numerical_function():
         members = inspect.getmembers(kind, inspect.isfunction)
         return {f"{kind.__name__}.{name}" for name, _ in members if name[0] != "_"}
 
-    modules = {f"{m.__name__[6:]}.{name}" for m in (algebra, losses, queues) for name in m.__all__}
-    fitting = {"algebra.reduce", "algebra.Reduction"}
-    assert (methods(ph.PH) | methods(ph.DPH) | modules) - fitting <= {n.split()[0] for n in CASES}
+    modules = (algebra, losses, queues, transforms)
+    public = {f"{module.__name__[6:]}.{name}" for module in modules for name in module.__all__}
+    public |= methods(ph.PH) | methods(ph.DPH) | methods(ph.ExtendedPH)
+    public |= {name for name in methods(ph.CompetingPH) if not hasattr(ph.PH, name.split(".")[1])}
+    not_numerical = {"algebra.reduce", "algebra.Reduction", "transforms.AbstractTransform"}
+    assert public - not_numerical <= {name.split()[0] for name in CASES}
 
 
 @pytest.mark.parametrize(

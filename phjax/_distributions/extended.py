@@ -13,7 +13,7 @@ from phjax._distributions.base import AbstractDistribution, for_each_member, ker
 from phjax._distributions.causes import AbstractCompeting
 from phjax._distributions.phase_type import DPH, as_distribution
 from phjax._kernels.base import Cause
-from phjax._kernels.extended import ExtendedKernel
+from phjax._kernels.extended import ExtendedKernel, nan_if_invalid
 from phjax._numerics import stacks
 from phjax._numerics.backend import (
     Scalar,
@@ -100,8 +100,8 @@ class ExtendedPH(AbstractCompeting):
     def atom(self) -> Float[Array, "*batch"]:
         """The probability of exactly zero."""
         atom = (1 - as_floats(self.cured_share)) * as_floats(self.base.atom)
-        # A bad traced delay is NaN, and must leave no answer standing.
-        return on_device(atom + 0 * as_floats(self.delay))
+        # A bad traced delay or transform is NaN, and must leave no answer standing.
+        return on_device(atom + 0 * as_floats(self.delay) + nan_if_invalid(0.0, self.transform))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

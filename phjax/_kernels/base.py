@@ -311,7 +311,8 @@ class Kernel(Record):
         share, excess = self.sf(times) / xp.where(last, 1.0, 1 - q), self.mean_excess(times)
         infinite = excess == np.inf
         means = times + share * xp.where(infinite, 0.0, excess)
-        return xp.where(last, quantiles, xp.where(infinite, np.inf, means))
+        # Adding to infinity keeps the NaN of a level that is out of range.
+        return xp.where(last, quantiles, xp.where(infinite, np.inf + stop_gradient(means), means))
 
     def _survival_area(self, times: Float[Tensor, " t"]) -> Float[Tensor, " t"]:
         survivals = self.sf((times[:, None] * tanh_sinh.ABOVE).ravel())

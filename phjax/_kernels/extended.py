@@ -63,11 +63,7 @@ class ExtendedKernel(Kernel):
     @property
     def atom(self) -> Scalar:
         # Every answer takes in the atom, which so carries a NaN from anywhere.
-        numbers = stop_gradient(
-            [self.delay, *filter(eqx.is_array, jax.tree.leaves(self.transform))]
-        )
-        unknown = 0 * sum(namespace(each).sign(each).sum() for each in numbers)
-        return (1 - self.cured_share) * self.base.atom + unknown
+        return (1 - self.cured_share) * self.base.atom + nan_if_invalid(self.delay, self.transform)
 
     def with_atom(self, atom: Scalar) -> Self:
         share = self.cured_share * (1 - atom)
@@ -274,3 +270,9 @@ class ExtendedKernel(Kernel):
 
     def typical_time(self) -> Scalar:
         return self.delay + 1.0
+
+
+def nan_if_invalid(delay: Scalar, transform: AbstractTransform) -> Scalar:
+    """Zero; or NaN if the delay or the transform holds one, as a bad traced value leaves there."""
+    numbers = stop_gradient([delay, *filter(eqx.is_array, jax.tree.leaves(transform))])
+    return 0 * sum(namespace(each).sign(each).sum() for each in numbers)
