@@ -58,7 +58,7 @@ def assert_alike(output, shown):
     assert words[0] == words[1], "Run tools/pages.py."
     for found, written in zip(*numbers, strict=True):
         last_digit = 10.0 ** -len(written.partition(".")[2]) if "." in written else 0
-        assert float(found) == pytest.approx(float(written), rel=0.02, abs=1.1 * last_digit)
+        assert float(found) == pytest.approx(float(written), rel=1e-3, abs=1.1 * last_digit)
 
 
 def test_every_public_name_is_in_the_reference():
