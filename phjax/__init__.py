@@ -2,21 +2,53 @@
 
 import jax as _jax
 
-from phjax import aalborg, algebra, constraints, export, losses, plots, queues, solvers, transforms
-from phjax._analysis.bootstrap import bootstrap
 from phjax._analysis.delta import delta_method
-from phjax._analysis.estimate import Estimate
 from phjax._analysis.measures import GoodnessOfFit, goodness_of_fit
-from phjax._distributions.base import AbstractDistribution
-from phjax._distributions.canonical import canonical
-from phjax._distributions.competing import CompetingPH
-from phjax._distributions.extended import ExtendedPH
-from phjax._distributions.phase_type import DPH, PH
-from phjax._distributions.variability import least_cv2, least_order, least_variable
+from phjax._durations.automatic.trade_off import TradeOff
+from phjax._durations.distributions.base import AbstractDistribution
+from phjax._durations.distributions.canonical import canonical
+from phjax._durations.distributions.competing import CompetingPH
+from phjax._durations.distributions.extended import ExtendedPH
+from phjax._durations.distributions.phase_type import DPH, PH
+from phjax._durations.distributions.variability import least_cv2, least_order, least_variable
+from phjax._durations.representations.masked import Masked
+from phjax._durations.representations.mixtures import (
+    DiscreteHyperErlang,
+    Erlang,
+    HyperErlang,
+    HyperExponential,
+)
+from phjax._durations.representations.named import (
+    CF1,
+    Acyclic,
+    Coxian,
+    DiscreteCF1,
+    DiscreteGeneral,
+    General,
+    GeneralizedCoxian,
+    HypoExponential,
+    Unicyclic,
+)
+from phjax._durations.representations.wrappers import Cured, Delayed, Transformed
+from phjax._durations.targets.density import Density
+from phjax._durations.targets.discretize import discretize, step_bounds, suggest_step
+from phjax._durations.targets.moments import Moments
+from phjax._durations.targets.sample import ProbabilityTable, Sample
+from phjax._engine.descent.solution import Solution
+from phjax._engine.descent.solve import solve
+from phjax._engine.models.representation import AbstractRepresentation, Frozen
+from phjax._engine.objectives.constraints import AbstractConstraint
+from phjax._engine.objectives.losses import AbstractLoss, AbstractSquares
+from phjax._engine.results.estimate import Estimate
+from phjax._engine.results.groups import Fits
+from phjax._engine.results.result import Result, Status
+from phjax._engine.results.table import Table
+from phjax._engine.solvers.base import AbstractSolver
 from phjax._errors import InputError
 from phjax._files.saved import load, save
 from phjax._files.saved_results import load_result
 from phjax._fitting.auto import auto_fit
+from phjax._fitting.bootstrap import bootstrap
 from phjax._fitting.fit import fit
 from phjax._fitting.many import fit_many
 from phjax._fitting.meda import meda
@@ -28,39 +60,7 @@ from phjax._reading.read import read
 from phjax._regression.coefficients import Coefficients
 from phjax._regression.regress import regress
 from phjax._regression.result import LikelihoodRatioTest, Regression
-from phjax._representations.base import AbstractRepresentation, Frozen
-from phjax._representations.masked import Masked
-from phjax._representations.mixtures import (
-    DiscreteHyperErlang,
-    Erlang,
-    HyperErlang,
-    HyperExponential,
-)
-from phjax._representations.named import (
-    CF1,
-    Acyclic,
-    Coxian,
-    DiscreteCF1,
-    DiscreteGeneral,
-    General,
-    GeneralizedCoxian,
-    HypoExponential,
-    Unicyclic,
-)
-from phjax._representations.wrappers import Cured, Delayed, Transformed
-from phjax._results.groups import Fits
-from phjax._results.result import Result, Status
-from phjax._results.table import Table
-from phjax._results.trade_off import TradeOff
-from phjax._targets.density import Density
-from phjax._targets.discretize import discretize, step_bounds, suggest_step
-from phjax._targets.moments import Moments
-from phjax._targets.sample import ProbabilityTable, Sample
 from phjax._version import __version__
-from phjax.constraints._base import AbstractConstraint
-from phjax.losses._base import AbstractLoss, AbstractSquares
-from phjax.solvers._base import AbstractSolver
-from phjax.solvers._solve import Solution, solve
 
 __all__ = [
     "CF1",

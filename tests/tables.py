@@ -8,7 +8,7 @@ import numpy as np
 import openpyxl
 
 import phjax as ph
-from phjax._targets.sample import bounds
+from phjax._durations.targets.sample import bounds
 
 INF = np.inf
 

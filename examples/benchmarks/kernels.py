@@ -5,11 +5,11 @@ import numpy as np
 from common import lognormal, row, timed
 
 import phjax as ph
-from phjax._representations.base import point_of
-from phjax._representations.spaces import ChainSpace
-from phjax._search.problem import Problem
-from phjax._search.request import Request
-from phjax.solvers._programs import XLA_OPTIONS
+from phjax._durations.representations.spaces import ChainSpace
+from phjax._engine.models.representation import point_of
+from phjax._engine.programs.program import XLA_OPTIONS
+from phjax._engine.search.problem import Problem
+from phjax._engine.search.request import Request
 
 STARTS, STEPS = 8, 100
 problem = Problem(Request.checked(lognormal(10_000)), point_of(ph.CF1(16)))

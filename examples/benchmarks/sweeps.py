@@ -4,7 +4,7 @@ import numpy as np
 from common import in_fresh_process, lognormal, mapfit, row, timed
 
 import phjax as ph
-from phjax.solvers._programs import programs_compiled
+from phjax._engine.programs.program import programs_compiled
 
 
 def first_call(arguments):

@@ -11,24 +11,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from phjax._analysis.estimate import Estimand, Estimate, announced, fitted_sample, value_at_fit
-from phjax._distributions.phase_type import as_distribution
+from phjax._durations.distributions.phase_type import as_distribution
+from phjax._durations.kernels.base import Kernel, index_of_cause
+from phjax._durations.kernels.erlang import MOST_SUMMED_PHASES
+from phjax._durations.targets.coerce import TargetLike
+from phjax._durations.targets.sample import Sample, bounds, entries_and_cutoffs, sample_view
+from phjax._engine.models.representation import point_of
+from phjax._engine.models.structure import Point
+from phjax._engine.objectives.criterion import Criterion, ModelObjective, Start
+from phjax._engine.programs.program import Program
+from phjax._engine.results.estimate import (
+    Estimand,
+    Estimate,
+    announced,
+    fitted_sample,
+    value_at_fit,
+)
+from phjax._engine.results.result import Result, is_by_likelihood
+from phjax._engine.search.descents import level_for
+from phjax._engine.search.problem import Problem
+from phjax._engine.search.request import Request
 from phjax._errors import InputError
-from phjax._kernels.base import Kernel, index_of_cause
-from phjax._kernels.erlang import MOST_SUMMED_PHASES
 from phjax._numerics.backend import Scalar, Tensor, quiet
 from phjax._numerics.derivatives import central_differences, jacobian_and_aux
 from phjax._numerics.promotion import promoting
-from phjax._representations.base import point_of
-from phjax._representations.structure import Point
-from phjax._results.result import Result, is_by_likelihood
-from phjax._search.descents import level_for
-from phjax._search.problem import Problem
-from phjax._search.request import Request
-from phjax._targets.coerce import TargetLike
-from phjax._targets.sample import Sample, bounds, entries_and_cutoffs, sample_view
-from phjax.solvers._criterion import Criterion, ModelObjective, Start
-from phjax.solvers._programs import Program
 
 # In logarithmic parameters, less information than this leaves a direction free to within a
 # factor of e^10: it is on a boundary, or not identified.

@@ -6,16 +6,16 @@ import dataclasses
 from collections.abc import Callable
 
 from phjax import losses
-from phjax._distributions.base import AbstractDistribution, kernel_of
-from phjax._distributions.phase_type import single
+from phjax._durations.distributions.base import AbstractDistribution, kernel_of
+from phjax._durations.distributions.phase_type import single
+from phjax._durations.targets.base import AbstractTarget, DistributionView, view_of
+from phjax._durations.targets.coerce import TargetLike, as_target
+from phjax._durations.targets.sample_view import SampleView
+from phjax._engine.objectives.losses import AbstractLoss, term_of
+from phjax._engine.results.result import Result, aligned, distribution_of
 from phjax._errors import InputError
 from phjax._jobs.blame import passed_through_user_code
 from phjax._numerics.backend import Scalar, is_traced, quiet
-from phjax._results.result import Result, aligned, distribution_of
-from phjax._targets.base import AbstractTarget, DistributionView, view_of
-from phjax._targets.coerce import TargetLike, as_target
-from phjax._targets.sample_view import SampleView
-from phjax.losses._base import AbstractLoss, term_of
 
 # Beyond this many distinct times, curves are compared on a grid of several thousand of them.
 _MOST_STEPS, _THINNED_LEVEL = 200_000, 4

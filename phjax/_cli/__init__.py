@@ -12,7 +12,7 @@ import click
 
 from phjax._cli import fitting, regression, saved, show, tools
 from phjax._cli.output import warn
-from phjax._distributions.phase_type import NoMatrix
+from phjax._durations.distributions.phase_type import NoMatrix
 from phjax._errors import InputError
 from phjax._jobs.blame import package_of
 from phjax._jobs.warnings import FitWarning

@@ -12,16 +12,16 @@ import click
 import phjax as ph
 from phjax._cli import options
 from phjax._cli.output import deliver, write_plot
+from phjax._durations.remarks.diagnostics import unit_note
+from phjax._durations.targets.base import AbstractTarget
+from phjax._durations.targets.coerce import TargetLike
+from phjax._durations.targets.sample import describe_columns, describe_rows, is_observed
+from phjax._engine.results.groups import problems_of_groups
+from phjax._engine.results.result import figures, remarks
+from phjax._engine.results.table import problems_of, text_table
 from phjax._errors import InputError
 from phjax._files.saved import as_record
 from phjax._reading.read import read_groups
-from phjax._results.diagnostics import unit_note
-from phjax._results.groups import problems_of_groups
-from phjax._results.result import figures, remarks
-from phjax._results.table import problems_of, text_table
-from phjax._targets.base import AbstractTarget
-from phjax._targets.coerce import TargetLike
-from phjax._targets.sample import describe_columns, describe_rows, is_observed
 from phjax._text import printable
 
 # The results were written, but some are missing or did not converge.

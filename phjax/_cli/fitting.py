@@ -11,17 +11,17 @@ import phjax as ph
 from phjax._cli import delivery, options
 from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs
+from phjax._durations.representations.wrappers import is_family
+from phjax._durations.targets.base import AbstractTarget
+from phjax._engine.results.table import judged_by, problems_of
+from phjax._engine.search.candidate import ModelLike
+from phjax._engine.search.request import Request
 from phjax._errors import InputError
 from phjax._files.saved import as_record
 from phjax._fitting.auto import Scope, auto_fit_many, run_auto
 from phjax._fitting.sweep import default_family
 from phjax._jobs.deadline import Deadline
 from phjax._reading.options import is_none
-from phjax._representations.wrappers import is_family
-from phjax._results.table import judged_by, problems_of
-from phjax._search.candidate import ModelLike
-from phjax._search.request import Request
-from phjax._targets.base import AbstractTarget
 
 
 @click.command()

@@ -11,12 +11,12 @@ from pathlib import Path
 import click
 
 from phjax import plots
+from phjax._durations.targets.base import AbstractTarget
+from phjax._engine.results.table import Table
 from phjax._errors import InputError
 from phjax._files.disk import write_atomically
 from phjax._files.saved import to_json
 from phjax._regression.result import Regression
-from phjax._results.table import Table
-from phjax._targets.base import AbstractTarget
 from phjax._text import escaped, for_terminal
 from phjax.plots._axes import pyplot
 from phjax.plots._evidence import Fit

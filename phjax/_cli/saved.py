@@ -11,8 +11,11 @@ import numpy as np
 from phjax import export as exporters
 from phjax._cli.output import check_outputs, say
 from phjax._cli.rows import parse_row
-from phjax._distributions.extended import base_of
-from phjax._distributions.phase_type import matrix_kernel
+from phjax._durations.distributions.extended import base_of
+from phjax._durations.distributions.phase_type import matrix_kernel
+from phjax._durations.representations.mixtures import branches_of
+from phjax._engine.results.result import aligned, describe
+from phjax._engine.results.table import text_table
 from phjax._errors import InputError
 from phjax._files.disk import write_atomically
 from phjax._files.saved import Saved, load_record
@@ -20,9 +23,6 @@ from phjax._files.saved_results import result_from
 from phjax._files.tools import empht_text, prism_paths
 from phjax._numerics.backend import Tensor
 from phjax._regression.result import Regression
-from phjax._representations.mixtures import branches_of
-from phjax._results.result import aligned, describe
-from phjax._results.table import text_table
 
 _MOST_DRAWS = 10_000_000
 _MOST_PRINTED = 20

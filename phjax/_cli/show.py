@@ -16,17 +16,17 @@ from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs, deliver, write_plot
 from phjax._cli.rows import parse_row
 from phjax._cli.saved import at_option, at_row, group_option, saved_fit, summary
-from phjax._distributions.base import kernel_of
+from phjax._durations.distributions.base import kernel_of
+from phjax._durations.kernels.base import Cause
+from phjax._durations.targets.sample import describe_columns
+from phjax._engine.results.result import remarks
+from phjax._engine.results.table import text_table
 from phjax._errors import InputError
 from phjax._files.saved import Saved, load_record
 from phjax._files.saved_results import result_from
-from phjax._kernels.base import Cause
 from phjax._reading.options import Covariate, Options, as_labels
 from phjax._reading.read import read_groups
 from phjax._regression.result import coding_of, horizon_of, without_horizons
-from phjax._results.result import remarks
-from phjax._results.table import text_table
-from phjax._targets.sample import describe_columns
 from phjax._text import printable
 
 

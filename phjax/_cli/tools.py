@@ -11,9 +11,9 @@ from phjax._cli import options
 from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs, deliver
 from phjax._cli.saved import summary
+from phjax._engine.results.table import text_table
 from phjax._errors import InputError
 from phjax._files.saved import as_record
-from phjax._results.table import text_table
 
 _COLUMNS = {
     "case": "case",

@@ -9,18 +9,24 @@ from typing import Any, NoReturn, TypeAlias
 import numpy as np
 
 from phjax._checks import MAX_BUILT_ORDER, require_x64
-from phjax._distributions.base import AbstractDistribution
-from phjax._distributions.competing import CompetingPH
-from phjax._distributions.extended import ExtendedPH, base_of
-from phjax._distributions.phase_type import DPH, PH, matrix_kernel, single
+from phjax._durations.distributions.base import AbstractDistribution
+from phjax._durations.distributions.competing import CompetingPH
+from phjax._durations.distributions.extended import ExtendedPH, base_of
+from phjax._durations.distributions.phase_type import DPH, PH, matrix_kernel, single
+from phjax._durations.kernels.competing import CompetingKernel
+from phjax._durations.representations.saved import model_record
+from phjax._engine.results.result import (
+    Result,
+    distribution_of,
+    model_label,
+    recipe_of,
+    unit_weight_of,
+)
 from phjax._errors import InputError
 from phjax._files.disk import PathLike, read_bytes, write_atomically
 from phjax._files.saved_regressions import regression_record
 from phjax._files.saved_trade_offs import trade_off_record
-from phjax._kernels.competing import CompetingKernel
 from phjax._regression.result import Regression
-from phjax._representations.saved import model_record
-from phjax._results.result import Result, distribution_of, model_label, recipe_of, unit_weight_of
 from phjax._text import printable
 from phjax.transforms import BY_NAME, AbstractTransform, Identity
 

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from phjax._checks import MOST_PARAMETERS, positive_number, whole_number
-from phjax._distributions.base import AbstractDistribution
+from phjax._durations.distributions.base import AbstractDistribution
+from phjax._durations.kernels.regression import Linear
+from phjax._durations.remarks.extrapolation import FollowUp
+from phjax._durations.representations.saved import model_from, model_record
+from phjax._engine.results.result import Status, model_label, unit_weight_of
 from phjax._errors import InputError
 from phjax._files.saved_formulas import formula_from, formula_record
-from phjax._kernels.regression import Linear
 from phjax._regression.coding import Coding
 from phjax._regression.model import Regressed, effect_on
 from phjax._regression.result import Regression, coding_of, follow_ups_of, parts_of_regression
 from phjax._regression.short_groups import MOST_GROUPS_A_COLUMN, ShortGroup
-from phjax._representations.saved import model_from, model_record
-from phjax._results.extrapolation import FollowUp
-from phjax._results.result import Status, model_label, unit_weight_of
 
 _FIGURES = ("loglik", "aic", "bic", "n_parameters", "n_observations", "notes", "warnings")
 

@@ -9,23 +9,23 @@ from typing import Any
 import numpy as np
 
 from phjax._checks import MOST_PARAMETERS, positive_number, whole_number
-from phjax._distributions.base import kernel_of
-from phjax._distributions.extended import base_of
-from phjax._distributions.phase_type import matrix_kernel
+from phjax._durations.distributions.base import kernel_of
+from phjax._durations.distributions.extended import base_of
+from phjax._durations.distributions.phase_type import matrix_kernel
+from phjax._durations.kernels.base import Kernel
+from phjax._durations.kernels.matrix import MatrixKernel
+from phjax._durations.representations.saved import model_from, model_labelled
+from phjax._durations.representations.spaces import Model
+from phjax._engine.models.representation import point_of
+from phjax._engine.results.recipe import LIKELIHOOD, NO_MODEL, Recipe
+from phjax._engine.results.result import Result, Status
 from phjax._errors import DAMAGE, InputError
 from phjax._files.disk import PathLike
 from phjax._files.saved import Saved, distribution_from, load_record
 from phjax._files.saved_regressions import regression_from
 from phjax._files.saved_trade_offs import SavedTradeOff
-from phjax._kernels.base import Kernel
-from phjax._kernels.matrix import MatrixKernel
 from phjax._numerics.backend import quiet
 from phjax._regression.result import Regression
-from phjax._representations.base import point_of
-from phjax._representations.saved import model_from, model_labelled
-from phjax._representations.spaces import Model
-from phjax._results.recipe import LIKELIHOOD, NO_MODEL, Recipe
-from phjax._results.result import Result, Status
 from phjax._text import printable
 
 _LEVELS = np.array([0.01, 0.2, 0.5, 0.8, 0.99, 0.9999]) * (1 - 1e-4 * np.pi)

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from phjax._checks import MAX_BUILT_ORDER, whole_number
+from phjax._durations.automatic.trade_off import TradeOff
+from phjax._engine.results.result import Result
+from phjax._engine.results.table import Record, stop_reason_of
 from phjax._errors import DAMAGE, InputError
-from phjax._results.result import Result
-from phjax._results.table import Record, stop_reason_of
-from phjax._results.trade_off import TradeOff
 
 _COLUMNS = {
     **{"model": str, "order": int, "n_parameters": int},

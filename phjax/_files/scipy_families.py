@@ -10,10 +10,10 @@ from typing import Any, cast
 import numpy as np
 from scipy import integrate, special, stats
 
-from phjax._distributions.base import AbstractDistribution, kernel_of
-from phjax._distributions.extended import ExtendedPH, extended
-from phjax._distributions.phase_type import as_distribution
-from phjax._targets.coerce import distribution_view, lattice_counts
+from phjax._durations.distributions.base import AbstractDistribution, kernel_of
+from phjax._durations.distributions.extended import ExtendedPH, extended
+from phjax._durations.distributions.phase_type import as_distribution
+from phjax._durations.targets.coerce import distribution_view, lattice_counts
 
 _TAILS = np.array([1e-300, 1e-100, 1e-30, 1e-12, 1e-6, 1e-3, 0.03, 0.2, 0.5])
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from phjax._durations.kernels.matrix import MatrixKernel
 from phjax._errors import InputError
 from phjax._files.disk import PathLike
-from phjax._kernels.matrix import MatrixKernel
 from phjax._numerics.backend import Tensor
 
 _PRISM_SUFFIXES = (".tra", ".sta", ".lab")

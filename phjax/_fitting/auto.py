@@ -7,21 +7,21 @@ import functools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 from phjax._checks import MAX_BUILT_ORDER, whole_number
-from phjax._fitting.contest import Contest
-from phjax._fitting.extensions import Extensions
+from phjax._durations.automatic.contest import Contest
+from phjax._durations.automatic.extensions import Extensions
+from phjax._durations.search.selection import Contender
+from phjax._durations.targets.coerce import TargetLike
+from phjax._engine.objectives.constraints import ConstraintsLike
+from phjax._engine.results.groups import Fits, as_fits
+from phjax._engine.results.result import Result
+from phjax._engine.search.monitor import Monitor
+from phjax._engine.search.request import ConstraintsMaker, Request
 from phjax._fitting.fit import uninterrupted
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import run_jobs
 from phjax._jobs.threads import job_pool, serial_blas
 from phjax._jobs.warnings import announce
 from phjax._numerics.promotion import promoting
-from phjax._results.groups import Fits, as_fits
-from phjax._results.result import Result
-from phjax._search.monitor import Monitor
-from phjax._search.request import ConstraintsMaker, Request
-from phjax._search.selection import Contender
-from phjax._targets.coerce import TargetLike
-from phjax.constraints._base import ConstraintsLike
 
 
 @dataclasses.dataclass(frozen=True)

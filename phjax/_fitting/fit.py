@@ -7,40 +7,40 @@ import math
 from collections.abc import Callable
 from typing import TypeAlias, cast
 
-from phjax._distributions.base import AbstractDistribution
-from phjax._distributions.canonical import is_acyclic
-from phjax._distributions.phase_type import matrix_kernel
+from phjax._durations.distributions.base import AbstractDistribution
+from phjax._durations.distributions.canonical import is_acyclic
+from phjax._durations.distributions.phase_type import matrix_kernel
+from phjax._durations.kernels.matrix import MatrixKernel
+from phjax._durations.remarks.sample_warnings import REJECTED
+from phjax._durations.representations import named
+from phjax._durations.representations.spaces import Model
+from phjax._durations.representations.wrappers import is_family
+from phjax._durations.search.structures import Search
+from phjax._durations.search.time_scale import scale_of
+from phjax._durations.targets.coerce import TargetLike
+from phjax._durations.targets.sample import is_observed
+from phjax._engine.descent.loop import SolverStatus
+from phjax._engine.models.representation import point_of
+from phjax._engine.models.structure import Point
+from phjax._engine.objectives.constraints import ConstraintsLike
+from phjax._engine.objectives.losses import LossLike
+from phjax._engine.results.report import report
+from phjax._engine.results.result import Result, Status
+from phjax._engine.results.table import problems_of
+from phjax._engine.search.candidate import Candidate, ModelLike, as_candidate, descend_from
+from phjax._engine.search.constrained import best_fit, made_feasible
+from phjax._engine.search.monitor import Monitor
+from phjax._engine.search.problem import Problem
+from phjax._engine.search.refinement import Finish, finish_at
+from phjax._engine.search.request import Request
+from phjax._engine.solvers.choice import SolverLike
 from phjax._errors import InputError
 from phjax._fitting.sweep import DEFAULT_ORDERS, WRAPPED_ORDERS, model_for, run_sweep
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.progress import progress_bar
 from phjax._jobs.threads import serial_blas
 from phjax._jobs.warnings import announce
-from phjax._kernels.matrix import MatrixKernel
 from phjax._numerics.promotion import promoting
-from phjax._representations import named
-from phjax._representations.base import point_of
-from phjax._representations.spaces import Model
-from phjax._representations.structure import Point
-from phjax._representations.wrappers import is_family
-from phjax._results.report import report
-from phjax._results.result import Result, Status
-from phjax._results.sample_warnings import REJECTED
-from phjax._results.table import problems_of
-from phjax._search.candidate import Candidate, ModelLike, as_candidate, descend_from
-from phjax._search.constrained import best_fit, made_feasible
-from phjax._search.monitor import Monitor
-from phjax._search.problem import Problem
-from phjax._search.refinement import Finish, finish_at
-from phjax._search.request import Request
-from phjax._search.search import Search
-from phjax._search.time_scale import scale_of
-from phjax._targets.coerce import TargetLike
-from phjax._targets.sample import is_observed
-from phjax.constraints._base import ConstraintsLike
-from phjax.losses._base import LossLike
-from phjax.solvers._choice import SolverLike
-from phjax.solvers._descent import SolverStatus
 
 InitLike: TypeAlias = Result | AbstractDistribution | Model
 

@@ -11,6 +11,29 @@ from concurrent.futures import Executor
 from typing import TypeVar
 
 from phjax._checks import require_x64
+from phjax._durations.losses.likelihood import causes_seen_by
+from phjax._durations.representations.named import CF1
+from phjax._durations.representations.wrappers import is_family
+from phjax._durations.search.structures import Search
+from phjax._durations.targets.coerce import TargetLike
+from phjax._engine.descent.runner import Traces
+from phjax._engine.results.groups import Fits, as_fits, problems_of_groups
+from phjax._engine.results.report import report
+from phjax._engine.results.result import Result
+from phjax._engine.search.candidate import Candidate, ModelLike, as_candidate
+from phjax._engine.search.constrained import best_fit
+from phjax._engine.search.effort import effort_level
+from phjax._engine.search.monitor import Monitor
+from phjax._engine.search.problem import Problem
+from phjax._engine.search.refinement import Finish
+from phjax._engine.search.request import (
+    ConstraintsMaker,
+    LossMaker,
+    Request,
+    check_makers,
+    require_untraced,
+)
+from phjax._engine.solvers.choice import SolverLike, checked_solver
 from phjax._fitting.fit import run_fit, uninterrupted
 from phjax._fitting.sweep import model_for
 from phjax._jobs import threads
@@ -21,29 +44,6 @@ from phjax._jobs.threads import serial_blas
 from phjax._jobs.turns import give_way
 from phjax._jobs.warnings import announce
 from phjax._numerics.promotion import promoting
-from phjax._representations.named import CF1
-from phjax._representations.wrappers import is_family
-from phjax._results.groups import Fits, as_fits, problems_of_groups
-from phjax._results.report import report
-from phjax._results.result import Result
-from phjax._search.candidate import Candidate, ModelLike, as_candidate
-from phjax._search.constrained import best_fit
-from phjax._search.effort import effort_level
-from phjax._search.monitor import Monitor
-from phjax._search.problem import Problem
-from phjax._search.refinement import Finish
-from phjax._search.request import (
-    ConstraintsMaker,
-    LossMaker,
-    Request,
-    check_makers,
-    require_untraced,
-)
-from phjax._search.search import Search
-from phjax._targets.coerce import TargetLike
-from phjax.losses._likelihood import causes_seen_by
-from phjax.solvers._choice import SolverLike, checked_solver
-from phjax.solvers._runner import Traces
 
 Name = TypeVar("Name", bound=Hashable)
 

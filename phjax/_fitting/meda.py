@@ -8,28 +8,28 @@ import numpy as np
 
 from phjax import constraints, losses
 from phjax._checks import checked_order, whole_number
-from phjax._distributions.closed_moments import erlang_order, johnson_order
+from phjax._durations.distributions.closed_moments import erlang_order, johnson_order
+from phjax._durations.representations.mixtures import HyperErlang
+from phjax._durations.search.branches import by_mean
+from phjax._durations.search.mixtures.descents import RelaxedDescents
+from phjax._durations.search.mixtures.starts import with_a_sharp_branch
+from phjax._durations.search.structures import Search
+from phjax._durations.targets.base import TargetView, view_of
+from phjax._durations.targets.coerce import TargetLike, as_distribution_target
+from phjax._durations.targets.sample_view import SampleView
+from phjax._engine.models.representation import point_of
+from phjax._engine.models.structure import Point
+from phjax._engine.results.report import report
+from phjax._engine.results.result import Result
+from phjax._engine.search.candidate import descend_from
+from phjax._engine.search.monitor import Monitor
+from phjax._engine.search.outcome import Outcome
+from phjax._engine.search.problem import Problem
+from phjax._engine.search.request import Request, require_untraced
 from phjax._errors import InputError
 from phjax._jobs.threads import serial_blas
 from phjax._jobs.warnings import announce
 from phjax._numerics.promotion import promoting
-from phjax._representations.base import point_of
-from phjax._representations.mixtures import HyperErlang
-from phjax._representations.structure import Point
-from phjax._results.report import report
-from phjax._results.result import Result
-from phjax._search.branches import by_mean
-from phjax._search.candidate import descend_from
-from phjax._search.mixtures.descents import RelaxedDescents
-from phjax._search.mixtures.starts import with_a_sharp_branch
-from phjax._search.monitor import Monitor
-from phjax._search.outcome import Outcome
-from phjax._search.problem import Problem
-from phjax._search.request import Request, require_untraced
-from phjax._search.search import Search
-from phjax._targets.base import TargetView, view_of
-from phjax._targets.coerce import TargetLike, as_distribution_target
-from phjax._targets.sample_view import SampleView
 
 _MOMENT_TOLERANCE = 1e-8
 _WORTH_A_BRANCH = 0.99

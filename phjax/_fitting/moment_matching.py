@@ -8,17 +8,17 @@ from typing import cast
 import numpy as np
 
 from phjax._checks import MAX_BUILT_ORDER, MAX_ORDER, require_x64, whole_number
-from phjax._distributions import closed_moments as closed
-from phjax._distributions.base import AbstractDistribution, kernel_of
-from phjax._distributions.phase_type import PH, as_phase_type
+from phjax._durations.distributions import closed_moments as closed
+from phjax._durations.distributions.base import AbstractDistribution, kernel_of
+from phjax._durations.distributions.phase_type import PH, as_phase_type
+from phjax._durations.targets.columns import Column
+from phjax._durations.targets.moments import Moments, check_feasible
+from phjax._engine.search.request import Request
 from phjax._errors import InputError
 from phjax._fitting.fit import continue_fit, run_fit, uninterrupted
 from phjax._jobs.deadline import Deadline
 from phjax._numerics.backend import Tensor, is_traced, on_host, stop_gradient
 from phjax._numerics.promotion import promoting
-from phjax._search.request import Request
-from phjax._targets.columns import Column
-from phjax._targets.moments import Moments, check_feasible
 from phjax.solvers import LevenbergMarquardt
 
 _FORMS = ("acyclic", "erlang-mixture")

@@ -9,18 +9,18 @@ from concurrent.futures import Executor
 import numpy as np
 
 from phjax._checks import positive_number
+from phjax._durations.representations.named import CF1, DiscreteCF1
+from phjax._durations.targets.coerce import TargetLike, as_distribution_target
+from phjax._durations.targets.discretize import discretize, step_bounds
+from phjax._engine.results.result import Result
+from phjax._engine.results.table import Record, Table, problems_of
+from phjax._engine.search.candidate import as_candidate
+from phjax._engine.search.request import Request, require_untraced
 from phjax._fitting.sweep import fit_alone
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_jobs
 from phjax._jobs.warnings import announce
 from phjax._numerics.promotion import promoting
-from phjax._representations.named import CF1, DiscreteCF1
-from phjax._results.result import Result
-from phjax._results.table import Record, Table, problems_of
-from phjax._search.candidate import as_candidate
-from phjax._search.request import Request, require_untraced
-from phjax._targets.coerce import TargetLike, as_distribution_target
-from phjax._targets.discretize import discretize, step_bounds
 from phjax.losses import cdf_area
 
 

@@ -8,33 +8,33 @@ from concurrent.futures import Executor
 from typing import cast
 
 from phjax._checks import checked_order
-from phjax._distributions.base import kernel_of
+from phjax._durations.distributions.base import kernel_of
+from phjax._durations.losses.likelihood import causes_seen_by, loglik_of
+from phjax._durations.representations.competing import with_causes
+from phjax._durations.representations.named import CF1, Coxian, DiscreteCF1
+from phjax._durations.representations.spaces import Model
+from phjax._durations.representations.wrappers import is_family
+from phjax._durations.search.structures import Search
+from phjax._durations.targets.base import AbstractTarget
+from phjax._durations.targets.coerce import TargetLike, as_distribution_target, as_target
+from phjax._durations.targets.resampling import split
+from phjax._engine.objectives.constraints import ConstraintsLike
+from phjax._engine.objectives.losses import LossLike
+from phjax._engine.results.report import report, report_embedded
+from phjax._engine.results.result import Result
+from phjax._engine.results.table import Table, problems_of
+from phjax._engine.search.candidate import Candidate, ModelLike, as_candidate
+from phjax._engine.search.constrained import best_fit
+from phjax._engine.search.monitor import Monitor
+from phjax._engine.search.problem import Problem
+from phjax._engine.search.request import Request, require_untraced
+from phjax._engine.solvers.choice import SolverLike
 from phjax._errors import InputError
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_jobs
 from phjax._jobs.threads import job_pool, serial_blas
 from phjax._jobs.warnings import announce
 from phjax._numerics.promotion import promoting
-from phjax._representations.competing import with_causes
-from phjax._representations.named import CF1, Coxian, DiscreteCF1
-from phjax._representations.spaces import Model
-from phjax._representations.wrappers import is_family
-from phjax._results.report import report, report_embedded
-from phjax._results.result import Result
-from phjax._results.table import Table, problems_of
-from phjax._search.candidate import Candidate, ModelLike, as_candidate
-from phjax._search.constrained import best_fit
-from phjax._search.monitor import Monitor
-from phjax._search.problem import Problem
-from phjax._search.request import Request, require_untraced
-from phjax._search.search import Search
-from phjax._targets.base import AbstractTarget
-from phjax._targets.coerce import TargetLike, as_distribution_target, as_target
-from phjax._targets.resampling import split
-from phjax.constraints._base import ConstraintsLike
-from phjax.losses._base import LossLike
-from phjax.losses._likelihood import causes_seen_by, loglik_of
-from phjax.solvers._choice import SolverLike
 
 DEFAULT_ORDERS = range(1, 17)
 # A transform, a delay or a cure does the work of many phases, and has no quick kernel.

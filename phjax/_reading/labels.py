@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from phjax._durations.targets.causes import suggests_censoring
 from phjax._reading.cells.codes import code_of, listed
 from phjax._reading.cells.numbers import is_missing
 from phjax._reading.options import Options
 from phjax._reading.table import Categories, Column, text_of
-from phjax._targets.causes import suggests_censoring
 
 
 class Labelled(NamedTuple):

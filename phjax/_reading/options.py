@@ -9,9 +9,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from phjax._durations.targets.columns import SECONDS
 from phjax._errors import InputError
 from phjax._reading.cells.durations import CLOCKS, UNITS
-from phjax._targets.columns import SECONDS
 
 # A column's name, its position from 1, or "none".
 Choice: TypeAlias = str | int | None

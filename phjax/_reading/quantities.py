@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phjax._durations.targets.columns import SECONDS, float_of, seconds_of
 from phjax._jobs.warnings import announce
 from phjax._reading.cells.dates import resembles_date
 from phjax._reading.cells.durations import ClockError, may_count_months, nanoseconds_in, unit_word
@@ -28,7 +29,6 @@ from phjax._reading.cells.numbers import CellError, decimal_mark, grouping_mark
 from phjax._reading.faults import Faults, cell_error
 from phjax._reading.options import Options
 from phjax._reading.table import NUMBER_TYPES, Column, Merged, text_of
-from phjax._targets.columns import SECONDS, float_of, seconds_of
 
 MERGED = "part of a merged cell. Unmerge it, and give each row its own value."
 _LONE_M = re.compile(r"m(?<![a-z]m)(?![a-z])")

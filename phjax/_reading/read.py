@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from phjax._durations.targets.sample import Sample
 from phjax._errors import InputError
 from phjax._files.disk import Source
 from phjax._reading.formats.frames import Frame
@@ -13,7 +14,6 @@ from phjax._reading.formats.sources import open_table
 from phjax._reading.options import Choice, Moment, Options
 from phjax._reading.records import Records
 from phjax._reading.roles import assign_roles
-from phjax._targets.sample import Sample
 
 
 def read(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from phjax._checks import EntryError
+from phjax._durations.targets.sample import Covariates, Origin, Sample, with_origin
 from phjax._errors import InputError
 from phjax._jobs.warnings import announce
 from phjax._reading import names
@@ -24,7 +25,6 @@ from phjax._reading.roles import Roles, unused
 from phjax._reading.spans import read_spans
 from phjax._reading.table import Table
 from phjax._reading.totals import refuse_totals
-from phjax._targets.sample import Covariates, Origin, Sample, with_origin
 
 _QUANTITIES = ("time", "lower", "upper", "entry", "cutoff", "weights")
 _ROLE_ORDER = (

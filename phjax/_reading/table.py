@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phjax._durations.targets.columns import MAX_ROWS, seconds_of
 from phjax._errors import InputError
 from phjax._reading.cells.codes import code_of
 from phjax._reading.cells.kinds import Kind
 from phjax._reading.cells.numbers import LONGEST_VALUE, is_missing
 from phjax._reading.cells.shapes import Shapes
 from phjax._reading.names import normalised
-from phjax._targets.columns import MAX_ROWS, seconds_of
 from phjax._text import printable
 
 HEAD_ROWS, TAIL_ROWS = 200, 3

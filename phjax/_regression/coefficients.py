@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import DTypeLike
 
-from phjax._analysis.estimate import check_level
-from phjax._results.table import Record, html_table, text_table
+from phjax._engine.results.estimate import check_level
+from phjax._engine.results.table import Record, html_table, text_table
 from phjax._text import for_terminal
 
 

@@ -10,14 +10,14 @@ from jax import Array
 from jaxtyping import Float
 
 from phjax._analysis.delta import LEAST_INFORMATION
+from phjax._durations.targets.sample import sample_view
+from phjax._engine.models.structure import Point
+from phjax._engine.objectives.criterion import Criterion, ModelObjective, Start
+from phjax._engine.programs.program import Program
+from phjax._engine.search.problem import Problem
 from phjax._jobs.threads import parallel_map
 from phjax._numerics.backend import quiet
 from phjax._regression.likelihood import RowLikelihoodTerm, Study
-from phjax._representations.structure import Point
-from phjax._search.problem import Problem
-from phjax._targets.sample import sample_view
-from phjax.solvers._criterion import Criterion, ModelObjective, Start
-from phjax.solvers._programs import Program
 
 _NUDGE = 1e-4
 # The share of a slope that may lie in directions that the data leaves free.

@@ -13,16 +13,16 @@ from typing import cast
 import numpy as np
 from jaxtyping import Float
 
-from phjax._distributions.base import kernel_of
-from phjax._kernels.base import Kernel
-from phjax._kernels.regression import RegressionKernel
+from phjax._durations.distributions.base import kernel_of
+from phjax._durations.kernels.base import Kernel
+from phjax._durations.kernels.regression import RegressionKernel
+from phjax._durations.remarks.extrapolation import MUCH_UNSEEN, FollowUp, distant_horizon
+from phjax._durations.targets.sample import sample_view
 from phjax._numerics.backend import quiet
 from phjax._numerics.query import Query
 from phjax._regression.likelihood import Study
 from phjax._regression.prediction import changed
 from phjax._regression.short_groups import ShortGroup
-from phjax._results.extrapolation import MUCH_UNSEEN, FollowUp, distant_horizon
-from phjax._targets.sample import sample_view
 
 # In any study, a few rows with extreme covariates reach beyond the last observation. A fit is
 # doubted only if more than this share of its rows do, and more than this many.

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from phjax._durations.targets.sample import bounds
 from phjax._errors import InputError
 from phjax._regression.likelihood import Study
-from phjax._targets.sample import bounds
 
 # Of a standardised column, the variance that the others must leave.
 _LEAST_OWN_VARIANCE = 1e-10

@@ -13,17 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from phjax._errors import InputError
-from phjax._kernels.base import Kernel
-from phjax._kernels.regression import RegressionKernel
-from phjax._numerics.backend import Scalar, Tensor, on_host, quiet
-from phjax._numerics.octaves import Grid
-from phjax._numerics.padding import padded_size
-from phjax._numerics.query import Query
-from phjax._numerics.sealing import sealed
-from phjax._targets.base import Nodes
-from phjax._targets.coerce import TargetLike, as_target
-from phjax._targets.sample import (
+from phjax._durations.kernels.base import Kernel
+from phjax._durations.kernels.regression import RegressionKernel
+from phjax._durations.losses.likelihood import Likelihood
+from phjax._durations.losses.likelihood_term import LikelihoodTerm, draw, weighted_sum
+from phjax._durations.targets.base import Nodes
+from phjax._durations.targets.coerce import TargetLike, as_target
+from phjax._durations.targets.sample import (
     Sample,
     bounds,
     entries_and_cutoffs,
@@ -32,8 +28,12 @@ from phjax._targets.sample import (
     row_weights,
     sample_view,
 )
-from phjax.losses._likelihood import Likelihood
-from phjax.losses._likelihood_term import LikelihoodTerm, draw, weighted_sum
+from phjax._errors import InputError
+from phjax._numerics.backend import Scalar, Tensor, on_host, quiet
+from phjax._numerics.octaves import Grid
+from phjax._numerics.padding import padded_size
+from phjax._numerics.query import Query
+from phjax._numerics.sealing import sealed
 
 _DENSITY, _SPARE_OCTAVES, _MOST_OCTAVES = 8, 12, 96
 

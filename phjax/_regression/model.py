@@ -7,23 +7,23 @@ from typing import ClassVar, cast, final
 import equinox as eqx
 import numpy as np
 
-from phjax._distributions.base import AbstractDistribution
+from phjax._durations.distributions.base import AbstractDistribution
+from phjax._durations.kernels.base import Cause, Kernel
+from phjax._durations.kernels.extended import ExtendedKernel
+from phjax._durations.kernels.regression import Effect, Predictor, RegressionKernel
+from phjax._durations.representations.competing import usual_phases
+from phjax._durations.representations.named import GeneralizedCoxian
+from phjax._durations.representations.spaces import Model
+from phjax._durations.representations.wrapper_spaces import Layer
+from phjax._durations.representations.wrappers import AbstractWrapper
+from phjax._durations.targets.summary import TargetSummary
+from phjax._engine.models.representation import point_of
+from phjax._engine.models.structure import Point
+from phjax._engine.models.vectors import from_vector, to_vector
 from phjax._errors import InputError
 from phjax._fitting.sweep import default_family
-from phjax._kernels.base import Cause, Kernel
-from phjax._kernels.extended import ExtendedKernel
-from phjax._kernels.regression import Effect, Predictor, RegressionKernel
 from phjax._numerics.backend import Scalar, Tensor
 from phjax._numerics.records import static
-from phjax._representations.base import point_of
-from phjax._representations.competing import usual_phases
-from phjax._representations.layers import Layer
-from phjax._representations.named import GeneralizedCoxian
-from phjax._representations.spaces import Model
-from phjax._representations.structure import Point
-from phjax._representations.vectors import from_vector, to_vector
-from phjax._representations.wrappers import AbstractWrapper
-from phjax._targets.summary import TargetSummary
 
 EFFECTS = ("time", "start", "both")
 

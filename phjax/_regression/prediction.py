@@ -9,18 +9,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from phjax._distributions.base import AbstractDistribution
-from phjax._distributions.extended import base_of, with_base
-from phjax._distributions.phase_type import as_distribution
+from phjax._durations.distributions.base import AbstractDistribution
+from phjax._durations.distributions.extended import base_of, with_base
+from phjax._durations.distributions.phase_type import as_distribution
+from phjax._durations.kernels.matrix import PhaseKernel
+from phjax._durations.kernels.regression import MOST_LOG_SPEED, Changes, RegressionKernel
+from phjax._durations.targets.sample import Sample, retimed
 from phjax._errors import InputError
-from phjax._kernels.matrix import PhaseKernel
-from phjax._kernels.regression import MOST_LOG_SPEED, Changes, RegressionKernel
 from phjax._numerics import stacks
 from phjax._numerics.backend import as_floats, namespace, on_device, quiet
 from phjax._numerics.octaves import Grid
 from phjax._numerics.query import Query
 from phjax._regression.likelihood import Study
-from phjax._targets.sample import Sample, retimed
 
 
 @quiet

@@ -11,11 +11,23 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from phjax._durations.kernels.regression import Effect, Network
+from phjax._durations.remarks import diagnostics
+from phjax._durations.representations.competing import with_causes
+from phjax._durations.representations.mixtures import HyperErlang
+from phjax._durations.representations.wrappers import is_family
+from phjax._durations.targets.coerce import TargetLike
+from phjax._durations.targets.sample import Sample, bounds, row_weights, sample_view
+from phjax._engine.models.representation import model_at
+from phjax._engine.models.vectors import parameter_arrays
+from phjax._engine.results.report import status_of
+from phjax._engine.search.candidate import Candidate, ModelLike, as_candidate
+from phjax._engine.search.request import Request
+from phjax._engine.solvers.choice import SolverLike
 from phjax._errors import InputError
 from phjax._fitting.sweep import DEFAULT_ORDERS
 from phjax._jobs.threads import serial_blas
 from phjax._jobs.warnings import announce
-from phjax._kernels.regression import Effect, Network
 from phjax._regression import identifiability
 from phjax._regression.coding import Coding
 from phjax._regression.errors import slope_errors
@@ -25,19 +37,7 @@ from phjax._regression.model import EFFECTS, default_model, effect_on
 from phjax._regression.remarks import with_remarks
 from phjax._regression.result import Regression
 from phjax._regression.search import Fitted, RegressionSearch
-from phjax._representations.base import model_at
-from phjax._representations.competing import with_causes
-from phjax._representations.mixtures import HyperErlang
-from phjax._representations.vectors import parameter_arrays
-from phjax._representations.wrappers import is_family
-from phjax._results import diagnostics
-from phjax._results.report import status_of
-from phjax._search.candidate import Candidate, ModelLike, as_candidate
-from phjax._search.request import Request
-from phjax._targets.coerce import TargetLike
-from phjax._targets.sample import Sample, bounds, row_weights, sample_view
 from phjax.solvers import Optax
-from phjax.solvers._choice import SolverLike
 
 # Orders stop rising after this many more phases have not lowered BIC.
 _PATIENCE = 2

@@ -8,9 +8,23 @@ from typing import cast
 
 import numpy as np
 
-from phjax._kernels.continuous import ContinuousKernel
-from phjax._kernels.extended import ExtendedKernel
-from phjax._kernels.regression import RegressionKernel
+from phjax._durations.kernels.continuous import ContinuousKernel
+from phjax._durations.kernels.extended import ExtendedKernel
+from phjax._durations.kernels.regression import RegressionKernel
+from phjax._durations.remarks import diagnostics
+from phjax._durations.remarks.cure import cure_doubt, estimates_cure, gain_from_cure, has_free_shape
+from phjax._durations.remarks.extrapolation import FollowUp
+from phjax._durations.remarks.rejection import rejection
+from phjax._durations.remarks.sample_warnings import (
+    REJECTED,
+    apparent_resolution,
+    hard_edge,
+    rounding,
+    strain,
+)
+from phjax._durations.targets.sample import sample_view
+from phjax._durations.targets.sample_view import SampleView
+from phjax._engine.results.result import Status
 from phjax._numerics.backend import quiet
 from phjax._regression.coding import Coding
 from phjax._regression.extrapolation import FittedRows, is_extrapolated, uncured
@@ -19,20 +33,6 @@ from phjax._regression.prediction import cox_snell
 from phjax._regression.result import Regression, coding_of, parts_of_regression
 from phjax._regression.search import Fitted
 from phjax._regression.short_groups import ShortGroup, short_groups
-from phjax._results import diagnostics
-from phjax._results.cure import cure_doubt, estimates_cure, gain_from_cure, has_free_shape
-from phjax._results.extrapolation import FollowUp
-from phjax._results.rejection import rejection
-from phjax._results.result import Status
-from phjax._results.sample_warnings import (
-    REJECTED,
-    apparent_resolution,
-    hard_edge,
-    rounding,
-    strain,
-)
-from phjax._targets.sample import sample_view
-from phjax._targets.sample_view import SampleView
 
 _OUT_OF_STEPS = "The solver ran out of steps before it converged. Give it a larger max_steps"
 # The warnings of `fit` on these would point to its loss, its constraints and its init.

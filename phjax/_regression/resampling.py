@@ -11,34 +11,34 @@ from typing import cast
 import numpy as np
 from jaxtyping import ArrayLike
 
-from phjax._analysis.estimate import Estimate, value_at_fit
-from phjax._analysis.percentiles import (
+from phjax._checks import whole_number
+from phjax._durations.kernels.base import Kernel
+from phjax._durations.kernels.regression import RegressionKernel
+from phjax._durations.representations.spaces import Model
+from phjax._durations.targets.resampling import recounted, resampling_rng, reweighted
+from phjax._durations.targets.sample import sample_view
+from phjax._engine.descent.runner import Traces
+from phjax._engine.models.representation import model_at, point_of, unfrozen
+from phjax._engine.results.estimate import Estimate, value_at_fit
+from phjax._engine.results.percentiles import (
     NOT_CONVERGED,
     Replicates,
     checked_replicates,
     is_sound,
     run_refits,
 )
-from phjax._checks import whole_number
+from phjax._engine.search.descents import ModelDescents
+from phjax._engine.search.monitor import Monitor
+from phjax._engine.search.problem import Problem
+from phjax._engine.search.refinement import refine
+from phjax._engine.search.request import Request
 from phjax._errors import InputError
 from phjax._jobs.running import DaskClient
 from phjax._jobs.threads import job_pool, serial_blas
-from phjax._kernels.base import Kernel
-from phjax._kernels.regression import RegressionKernel
 from phjax._numerics.backend import on_host
 from phjax._regression.identifiability import refuse_collinear, refuse_separation
 from phjax._regression.likelihood import Study
 from phjax._regression.model import Regressed
-from phjax._representations.base import model_at, point_of, unfrozen
-from phjax._representations.spaces import Model
-from phjax._search.descents import ModelDescents
-from phjax._search.monitor import Monitor
-from phjax._search.problem import Problem
-from phjax._search.refinement import refine
-from phjax._search.request import Request
-from phjax._targets.resampling import recounted, resampling_rng, reweighted
-from phjax._targets.sample import sample_view
-from phjax.solvers._runner import Traces
 
 _TOGETHER = 10
 

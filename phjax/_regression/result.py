@@ -10,20 +10,34 @@ from typing import NamedTuple, cast
 import numpy as np
 from jaxtyping import ArrayLike
 
-from phjax._analysis.estimate import (
+from phjax._durations.distributions.base import AbstractDistribution
+from phjax._durations.distributions.phase_type import as_distribution
+from phjax._durations.kernels.regression import Linear, Network, RegressionKernel
+from phjax._durations.remarks.extrapolation import FollowUp
+from phjax._durations.remarks.tail_probe import rests_on_tail, stretched
+from phjax._durations.representations.spaces import Model
+from phjax._durations.targets.coerce import TargetLike
+from phjax._durations.targets.sample import Sample
+from phjax._engine.models.representation import model_at, point_of, unfrozen
+from phjax._engine.results.estimate import (
     OTHER_DATA,
     UNCONVERGED_FIT,
     Estimate,
     beyond_horizon,
     check_level,
 )
-from phjax._analysis.tail_probe import rests_on_tail, stretched
-from phjax._distributions.base import AbstractDistribution
-from phjax._distributions.phase_type import as_distribution
+from phjax._engine.results.result import (
+    Figures,
+    Status,
+    aligned,
+    describe,
+    likelihood_figures,
+    model_label,
+    remarks,
+)
 from phjax._errors import InputError
 from phjax._jobs.running import DaskClient
 from phjax._jobs.warnings import announce
-from phjax._kernels.regression import Linear, Network, RegressionKernel
 from phjax._numerics.backend import on_host, special
 from phjax._regression.coding import Coding
 from phjax._regression.coefficients import Coefficients
@@ -34,20 +48,6 @@ from phjax._regression.model import Regressed, baseline_of
 from phjax._regression.prediction import cox_snell, distributions
 from phjax._regression.resampling import resampled_estimate
 from phjax._regression.short_groups import ShortGroup
-from phjax._representations.base import model_at, point_of, unfrozen
-from phjax._representations.spaces import Model
-from phjax._results.extrapolation import FollowUp
-from phjax._results.result import (
-    Figures,
-    Status,
-    aligned,
-    describe,
-    likelihood_figures,
-    model_label,
-    remarks,
-)
-from phjax._targets.coerce import TargetLike
-from phjax._targets.sample import Sample
 from phjax.transforms import Identity, Weibull
 
 _NO_SLOPES = "A network has no coefficients. Judge it by predict and residuals, on rows held out."

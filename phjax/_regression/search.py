@@ -12,28 +12,28 @@ from typing import NamedTuple, cast
 import numpy as np
 from jaxtyping import Float
 
+from phjax._durations.kernels.base import Kernel
+from phjax._durations.kernels.extended import ExtendedKernel
+from phjax._durations.kernels.regression import Effect, Linear, Predictor, RegressionKernel
+from phjax._durations.search.shuffling import with_phases_shuffled
+from phjax._durations.search.structures import Search
+from phjax._durations.targets.sample import Sample, bounds, edited, retimed
+from phjax._engine.descent.runner import Traces
+from phjax._engine.models.representation import model_at, point_of
+from phjax._engine.models.structure import Point
+from phjax._engine.search.candidate import Candidate
+from phjax._engine.search.constrained import best_fit
+from phjax._engine.search.descents import ModelDescents
+from phjax._engine.search.halving import Schedule
+from phjax._engine.search.monitor import Monitor
+from phjax._engine.search.outcome import Outcome, distinct
+from phjax._engine.search.problem import Problem
+from phjax._engine.search.refinement import Finish, refine
+from phjax._engine.search.request import Request
 from phjax._jobs.blame import unless_refused
-from phjax._kernels.base import Kernel
-from phjax._kernels.extended import ExtendedKernel
-from phjax._kernels.regression import Effect, Linear, Predictor, RegressionKernel
 from phjax._numerics.backend import on_host, quiet
 from phjax._regression.likelihood import RowLikelihood, Study
 from phjax._regression.model import Regressed, baseline_of
-from phjax._representations.base import model_at, point_of
-from phjax._representations.structure import Point
-from phjax._search.candidate import Candidate
-from phjax._search.constrained import best_fit
-from phjax._search.descents import ModelDescents
-from phjax._search.halving import Schedule
-from phjax._search.monitor import Monitor
-from phjax._search.outcome import Outcome, distinct
-from phjax._search.problem import Problem
-from phjax._search.refinement import Finish, refine
-from phjax._search.request import Request
-from phjax._search.search import Search
-from phjax._search.shuffling import with_phases_shuffled
-from phjax._targets.sample import Sample, bounds, edited, retimed
-from phjax.solvers._runner import Traces
 
 # Starts race on at most this many rows. Only the best few see them all.
 _MOST_RACED_ROWS = 2048

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from phjax._durations.remarks.extrapolation import FollowUp
+from phjax._durations.targets.sample import bounds, sample_view
 from phjax._regression.likelihood import Study
-from phjax._results.extrapolation import FollowUp
-from phjax._targets.sample import bounds, sample_view
 
 # A column with more values than this is a measurement, and makes no groups.
 _MOST_VALUES, _INSPECTED_ROWS = 10, 1000

@@ -9,18 +9,18 @@ from collections.abc import Iterable
 
 from phjax import losses
 from phjax._analysis.measures import goodness_of_fit
+from phjax._durations.representations.mixtures import HyperErlang
+from phjax._durations.representations.named import CF1
+from phjax._durations.targets.base import AbstractTarget
+from phjax._engine.objectives.losses import AbstractLoss
+from phjax._engine.results.result import Result
+from phjax._engine.results.table import Record, problems_of
+from phjax._engine.search.request import Request
 from phjax._errors import InputError
 from phjax._fitting.sweep import run_sweep
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.progress import progress_bar
-from phjax._representations.mixtures import HyperErlang
-from phjax._representations.named import CF1
-from phjax._results.result import Result
-from phjax._results.table import Record, problems_of
-from phjax._search.request import Request
-from phjax._targets.base import AbstractTarget
 from phjax.aalborg._cases import NAMES, density, sample
-from phjax.losses._base import AbstractLoss
 
 _MEASURES = {"pdf_area": losses.pdf_area, "relative_cdf_area": losses.cdf_area}
 # Above this order, areas are minimised over Erlang mixtures, whose closed forms stay cheap.

@@ -6,10 +6,10 @@ import functools
 
 import numpy as np
 
+from phjax._durations.targets.coerce import distribution_view
+from phjax._durations.targets.density import Density
+from phjax._durations.targets.sample import Sample
 from phjax._errors import InputError
-from phjax._targets.coerce import distribution_view
-from phjax._targets.density import Density
-from phjax._targets.sample import Sample
 
 NAMES = ("W1", "W2", "L1", "L2", "L3", "U1", "U2", "ME", "SE", "EX")
 

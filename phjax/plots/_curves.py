@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from phjax._durations.targets.coerce import TargetLike
 from phjax._errors import InputError
 from phjax._numerics.backend import Tensor
-from phjax._targets.coerce import TargetLike
 from phjax.plots._axes import DATA, FIT, axes, with_legend
 from phjax.plots._evidence import Evidence, Fit
 

@@ -6,14 +6,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from phjax._distributions.base import AbstractDistribution, kernel_of
-from phjax._distributions.phase_type import single
-from phjax._results.result import Result, distribution_of
-from phjax._targets.base import DistributionView, spread_grid, view_of
-from phjax._targets.coerce import TargetLike, as_target
-from phjax._targets.nonparametric import Steps, has_windows, survival_estimate
-from phjax._targets.sample import Sample
-from phjax._targets.sample_view import SampleView
+from phjax._durations.distributions.base import AbstractDistribution, kernel_of
+from phjax._durations.distributions.phase_type import single
+from phjax._durations.targets.base import DistributionView, spread_grid, view_of
+from phjax._durations.targets.coerce import TargetLike, as_target
+from phjax._durations.targets.nonparametric import Steps, has_windows, survival_estimate
+from phjax._durations.targets.sample import Sample
+from phjax._durations.targets.sample_view import SampleView
+from phjax._engine.results.result import Result, distribution_of
 from phjax._text import for_plot
 
 Fit: TypeAlias = Result | AbstractDistribution

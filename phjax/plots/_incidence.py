@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from phjax._distributions.base import kernel_of
-from phjax._distributions.causes import AbstractCompeting
+from phjax._durations.distributions.base import kernel_of
+from phjax._durations.distributions.causes import AbstractCompeting
+from phjax._durations.kernels.base import index_of_cause
+from phjax._durations.targets.coerce import TargetLike
+from phjax._durations.targets.nonparametric import aalen_johansen
+from phjax._durations.targets.sample_view import SampleView
 from phjax._errors import InputError
-from phjax._kernels.base import index_of_cause
-from phjax._targets.coerce import TargetLike
-from phjax._targets.nonparametric import aalen_johansen
-from phjax._targets.sample_view import SampleView
 from phjax._text import for_plot
 from phjax.plots._axes import axes, colour, with_legend
 from phjax.plots._evidence import Evidence, Fit

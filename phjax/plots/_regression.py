@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from phjax._distributions.phase_type import PH
+from phjax._durations.distributions.phase_type import PH
+from phjax._durations.targets.coerce import TargetLike
+from phjax._durations.targets.nonparametric import survival_estimate
+from phjax._durations.targets.sample import Sample, row_weights, sample_view
 from phjax._errors import InputError
 from phjax._regression.frames import Column, CovariatesLike, checked_columns, named_columns
 from phjax._regression.likelihood import observed_sample
 from phjax._regression.prediction import distributions
 from phjax._regression.result import Regression, coding_of, kernel_of_regression
-from phjax._targets.coerce import TargetLike
-from phjax._targets.nonparametric import survival_estimate
-from phjax._targets.sample import Sample, row_weights, sample_view
 from phjax._text import for_plot
 from phjax.plots._axes import DATA, FIT, axes, colour, pyplot, with_legend
 from phjax.plots._evidence import Evidence, quantity_of

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from phjax._distributions.base import kernel_of
+from phjax._durations.distributions.base import kernel_of
+from phjax._durations.targets.coerce import TargetLike
+from phjax._durations.targets.sample import Sample
+from phjax._engine.results.result import Result, model_label
+from phjax._engine.results.table import Table
 from phjax._errors import InputError
 from phjax._regression.result import Regression
-from phjax._results.result import Result, model_label
-from phjax._results.table import Table
-from phjax._targets.coerce import TargetLike
-from phjax._targets.sample import Sample
 from phjax._text import for_plot, printable
 from phjax.plots import _curves
 from phjax.plots._axes import DATA, FIT, axes, pyplot, with_legend

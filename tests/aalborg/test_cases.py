@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import phjax as ph
-from phjax._targets.base import view_of
+from phjax._durations.targets.base import view_of
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,8 @@ import functools
 import numpy as np
 import pytest
 
-from phjax._analysis.percentiles import Replicates, run_refits
 from phjax._checks import whole_number
+from phjax._engine.results.percentiles import Replicates, run_refits
 
 
 def estimate_losing(lost, failing):

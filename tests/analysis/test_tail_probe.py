@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import phjax as ph
-from phjax._analysis import tail_probe
-from phjax._analysis.tail_probe import rests_on_tail, stretched
+from phjax._durations.remarks import tail_probe
+from phjax._durations.remarks.tail_probe import rests_on_tail, stretched
 
 DIST = ph.PH([1.0], [[-1.0]])
 

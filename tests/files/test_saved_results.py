@@ -10,7 +10,7 @@ from scipy import stats
 
 import phjax as ph
 from phjax import constraints, losses
-from phjax._results.recipe import Recipe, made
+from phjax._engine.results.recipe import Recipe, made
 
 FIXTURES = ROOT / "tests" / "fixtures"
 TIMES = gamma_times()

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import phjax as ph
-from phjax._targets.base import view_of
+from phjax._durations.targets.base import view_of
 
 COUNTS = stats.nbinom(3, 0.3, loc=3).rvs(400, random_state=0)
 

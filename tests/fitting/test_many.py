@@ -8,7 +8,7 @@ from reference import gamma_times, plain_loglik
 from scipy import stats
 
 import phjax as ph
-from phjax.solvers._programs import Program
+from phjax._engine.programs.program import Program
 
 TIMES = gamma_times(size=400, shape=3)
 

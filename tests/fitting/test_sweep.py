@@ -4,7 +4,7 @@ import pytest
 from reference import gamma_times
 
 import phjax as ph
-from phjax.solvers._programs import programs_compiled
+from phjax._engine.programs.program import programs_compiled
 
 TIMES = gamma_times(size=400, shape=3)
 

@@ -11,8 +11,8 @@ import pytest
 from reference import gamma_times
 
 import phjax as ph
+from phjax._durations.kernels.continuous import ContinuousKernel
 from phjax._jobs.blame import unless_refused
-from phjax._kernels.continuous import ContinuousKernel
 
 TIMES = gamma_times(size=30)
 

@@ -5,10 +5,10 @@ import pytest
 from reference import mixed_sample
 
 import phjax as ph
-from phjax._distributions.base import kernel_of
-from phjax._kernels.erlang import ErlangKernel
-from phjax._representations.base import point_of
-from phjax._targets.base import view_of
+from phjax._durations.distributions.base import kernel_of
+from phjax._durations.kernels.erlang import ErlangKernel
+from phjax._durations.targets.base import view_of
+from phjax._engine.models.representation import point_of
 
 FUNCTIONS = ["pdf", "logpdf", "cdf", "sf", "logsf", "logcdf", "hazard", "lst", "restricted_mean"]
 WEIGHTS, MEANS = [0.2, 0.5, 0.3], [1, 5, 9]

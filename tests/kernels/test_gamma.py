@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import stats
 
-from phjax._kernels.gamma import GammaKernel
+from phjax._durations.kernels.gamma import GammaKernel
 from phjax._numerics.query import Query
 
 

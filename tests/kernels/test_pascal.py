@@ -1,8 +1,8 @@
 import numpy as np
 
-from phjax._kernels.pascal import PascalKernel
+from phjax._durations.kernels.pascal import PascalKernel
+from phjax._durations.representations.mixtures import discrete_mixture_point
 from phjax._numerics.query import Query
-from phjax._representations.mixtures import discrete_mixture_point
 
 
 def test_closed_forms_agree_with_the_ladder():

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from reference import random_ph
 
-from phjax._distributions.base import kernel_of
-from phjax._kernels.competing import CompetingKernel
-from phjax._kernels.tabulated import Cases, exact_terms, tabulated_terms
+from phjax._durations.distributions.base import kernel_of
+from phjax._durations.kernels.competing import CompetingKernel
+from phjax._durations.kernels.tabulated import Cases, exact_terms, tabulated_terms
 from phjax._numerics.octaves import Grid
 from phjax._numerics.query import Query
 

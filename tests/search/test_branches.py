@@ -1,7 +1,7 @@
 import numpy as np
 
 import phjax as ph
-from phjax._search.branches import partitions
+from phjax._durations.search.branches import partitions
 
 
 def test_branch_search_finds_the_true_structure():

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 import phjax as ph
-from phjax._representations.base import point_of
-from phjax._search.problem import Problem
-from phjax._search.request import Request
-from phjax.solvers._programs import programs_compiled
+from phjax._engine.models.representation import point_of
+from phjax._engine.programs.program import programs_compiled
+from phjax._engine.search.problem import Problem
+from phjax._engine.search.request import Request
 
 
 def test_a_loss_that_reads_the_phases_sees_no_padding():

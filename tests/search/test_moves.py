@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import phjax as ph
-from phjax._distributions.canonical import Chain
-from phjax._search import moves
-from phjax._search.chains import Chains, Owners, Source
-from phjax._targets.summary import TargetSummary
+from phjax._durations.distributions.canonical import Chain
+from phjax._durations.search import moves
+from phjax._durations.search.chains import Chains, Owners, Source
+from phjax._durations.targets.summary import TargetSummary
 
 
 def sources(seeds):

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from phjax._distributions.canonical import Chain
-from phjax._search.mixtures.mixture import Mixture
-from phjax._search.selection import free_parameters
+from phjax._durations.distributions.canonical import Chain
+from phjax._durations.search.mixtures.mixture import Mixture
+from phjax._durations.search.selection import free_parameters
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import phjax as ph
-from phjax._representations.base import point_of
-from phjax._search.time_scale import scale_of
+from phjax._durations.search.time_scale import scale_of
+from phjax._engine.models.representation import point_of
 
 
 @pytest.mark.parametrize("unit", [1e-7, 5e3])

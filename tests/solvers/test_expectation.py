@@ -5,10 +5,10 @@ from reference import random_ph
 from scipy import integrate, linalg
 
 import phjax as ph
-from phjax._distributions.base import kernel_of
-from phjax.losses._base import term_of
+from phjax._durations.distributions.base import kernel_of
+from phjax._durations.em.expectation import expected_counts
+from phjax._engine.objectives.losses import term_of
 from phjax.solvers import EM
-from phjax.solvers._expectation import expected_counts
 
 KEY = jax.random.key(0)
 

@@ -8,8 +8,8 @@ import optax
 import pytest
 
 import phjax as ph
-from phjax.solvers import _lifting
-from phjax.solvers._programs import programs_compiled
+from phjax._engine.programs import lifting
+from phjax._engine.programs.program import programs_compiled
 
 
 def test_a_function_is_traced_afresh_for_each_fit():
@@ -75,9 +75,9 @@ def test_a_trace_that_cannot_be_lifted_is_compiled_plainly_and_afresh(stage, mon
         raise KeyError("jaxpr")
 
     if stage == "reading":
-        monkeypatch.setattr(_lifting, "_opened", unknown)
+        monkeypatch.setattr(lifting, "_opened", unknown)
     else:
-        monkeypatch.setitem(_lifting._CONTROL, "while", unknown)
+        monkeypatch.setitem(lifting._CONTROL, "while", unknown)
     goal = np.zeros(1)
 
     def loss(dist):

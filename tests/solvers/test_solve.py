@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import phjax as ph
 from phjax import constraints, losses, solvers
-from phjax.solvers._programs import programs_compiled
+from phjax._engine.programs.program import programs_compiled
 
 TIMES = np.random.default_rng(0).lognormal(0, 1, 60)
 

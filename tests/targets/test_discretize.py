@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import phjax as ph
-from phjax._targets.base import view_of
+from phjax._durations.targets.base import view_of
 
 
 def test_tables_2_and_3():

@@ -3,8 +3,8 @@ from reference import gamma_times
 from scipy import stats
 
 import phjax as ph
-from phjax._targets.base import view_of
-from phjax._targets.nonparametric import turnbull
+from phjax._durations.targets.base import view_of
+from phjax._durations.targets.nonparametric import turnbull
 
 
 def test_kaplan_meier_and_turnbull_against_scipy():

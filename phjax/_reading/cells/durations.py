@@ -9,8 +9,8 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Iterable
 
+from phjax._durations.targets.columns import SECONDS
 from phjax._reading.cells.numbers import CellError, parse_number
-from phjax._targets.columns import SECONDS
 
 CLOCKS = ("mm:ss", "hh:mm")
 

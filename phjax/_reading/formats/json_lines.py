@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from phjax._durations.targets.columns import float_of
 from phjax._errors import InputError
 from phjax._reading.table import EXACT_WHOLES, ArrayTable, check_row_count, hashable_cells
-from phjax._targets.columns import float_of
 from phjax._text import printable
 
 _START = re.compile(rb'\s*(\[\s*)?\{\s*"')

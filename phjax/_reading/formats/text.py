@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from phjax._durations.targets.columns import MAX_ROWS
 from phjax._errors import InputError
 from phjax._reading.cells import iso_dates
 from phjax._reading.cells.numbers import could_be_grouped, is_number
@@ -19,7 +20,6 @@ from phjax._reading.formats.delimiters import detect_delimiter, split_rows
 from phjax._reading.formats.grid import Grid, Row
 from phjax._reading.options import Options
 from phjax._reading.table import HEAD_ROWS, TAIL_ROWS, check_row_count
-from phjax._targets.columns import MAX_ROWS
 from phjax._text import printable
 
 _MARKS = (

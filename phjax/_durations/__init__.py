@@ -1,0 +1,1 @@
+"""The family of single durations, whose models are phase-type distributions and their kin."""

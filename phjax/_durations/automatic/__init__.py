@@ -1,0 +1,1 @@
+"""The fit that chooses its own structure and order."""

@@ -1,0 +1,30 @@
+"""Which transforms, delay and cure an automatic fit may use."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from phjax._durations.representations.named import CF1
+from phjax._durations.representations.wrappers import wrapped
+from phjax._engine.search.candidate import ModelLike
+from phjax.transforms import BY_NAME
+
+
+class Extensions(NamedTuple):
+    """As for `auto_fit`."""
+
+    transforms: str | Sequence[str] | bool = False
+    delay: float | bool = False
+    cure: bool = False
+
+    def families(self) -> list[ModelLike]:
+        """Chains with every combination of them but none."""
+        if isinstance(self.transforms, bool):
+            names = list(BY_NAME) if self.transforms else []
+        else:
+            names = [self.transforms] if isinstance(self.transforms, str) else list(self.transforms)
+        delays = [False] if self.delay is False else [False, self.delay]
+        choices = itertools.product([None, *names], delays, sorted({False, bool(self.cure)}))
+        return [wrapped(CF1, *choice) for choice in choices][1:]

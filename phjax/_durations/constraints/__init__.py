@@ -1,0 +1,1 @@
+"""The constraints that only a distribution of durations can have."""

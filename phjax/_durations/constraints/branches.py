@@ -1,0 +1,129 @@
+"""Bounds on the branches of an Erlang mixture, as in Johnson's (1993) MEFIT."""
+
+from __future__ import annotations
+
+from typing import ClassVar, final
+
+import equinox as eqx
+from jaxtyping import ArrayLike
+
+from phjax._durations.kernels.base import Kernel
+from phjax._engine.objectives.bounds import Bounds, bounds_between
+from phjax._engine.objectives.calls import Call
+from phjax._engine.objectives.constraints import AbstractBuiltInConstraint, AbstractConstraint
+from phjax._engine.objectives.terms import Term
+from phjax._numerics.backend import Scalar, Tensor, own_copy
+
+
+class BranchTerm(Term):
+    reads_branches: ClassVar[bool] = True
+
+
+@final
+class WeightsTerm(BranchTerm):
+    def value(self, kernel: Kernel) -> Tensor:
+        return kernel.branches().weights
+
+
+@final
+class MeansTerm(BranchTerm):
+    def value(self, kernel: Kernel) -> Tensor:
+        _, shapes, rates = kernel.branches()
+        return shapes / rates
+
+
+@final
+class MeanGapsTerm(BranchTerm):
+    def value(self, kernel: Kernel) -> Tensor:
+        means = MeansTerm().value(kernel)
+        return means[1:] - means[:-1]
+
+
+@final
+class BranchBounds(AbstractBuiltInConstraint):
+    term: BranchTerm
+    lower: ArrayLike | None
+    upper: ArrayLike | None
+    label: str = eqx.field(static=True)
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    def _term(self, level: int | None, step: Scalar | None) -> Term:
+        return self.term
+
+    def _bounds(self) -> Bounds:
+        return bounds_between(self.lower, self.upper)
+
+    def _call(self) -> Call:
+        return Call(f"constraints.{self.label}", {"lower": self.lower, "upper": self.upper})
+
+
+def branch_weights(
+    lower: ArrayLike | None = None, upper: ArrayLike | None = None
+) -> AbstractConstraint:
+    """Bounds on the probability of each branch of an Erlang mixture.
+
+    Args:
+        lower: One number for all, one for each, or None for no bound.
+        upper: The same.
+
+    Returns:
+        The constraint. It needs a model with given branches, such as `HyperErlang((1, 2))`.
+
+    Raises:
+        InputError: If a bound is NaN, or `lower` is not below `upper`.
+
+    Examples:
+        >>> mixture = ph.HyperErlang((1, 2), weights=[0.25, 0.75], means=[1, 3]).dist()
+        >>> float(ph.constraints.branch_weights(lower=0.5).violation(mixture))
+        0.5
+    """
+    return BranchBounds(WeightsTerm(), own_copy(lower), own_copy(upper), "branch_weights")
+
+
+def branch_means(
+    lower: ArrayLike | None = None, upper: ArrayLike | None = None
+) -> AbstractConstraint:
+    """Bounds on the mean of each branch of an Erlang mixture.
+
+    Args:
+        lower: One number for all, one for each, or None for no bound.
+        upper: The same.
+
+    Returns:
+        The constraint. It needs a model with given branches, such as `HyperErlang((1, 2))`.
+
+    Raises:
+        InputError: If a bound is NaN, or `lower` is not below `upper`.
+
+    Examples:
+        >>> mixture = ph.HyperErlang((1, 2), weights=[0.25, 0.75], means=[1, 3]).dist()
+        >>> round(float(ph.constraints.branch_means(upper=2.0).violation(mixture)), 9)
+        0.5
+    """
+    return BranchBounds(MeansTerm(), own_copy(lower), own_copy(upper), "branch_means")
+
+
+def branch_gaps(
+    lower: ArrayLike | None = None, upper: ArrayLike | None = None
+) -> AbstractConstraint:
+    """Bounds on each branch's mean less the one before. A positive `lower` keeps them in order.
+
+    Args:
+        lower: One number for all, one for each, or None for no bound.
+        upper: The same.
+
+    Returns:
+        The constraint. It needs a model with given branches, such as `HyperErlang((1, 2))`.
+
+    Raises:
+        InputError: If a bound is NaN, or `lower` is not below `upper`.
+
+    Examples:
+        >>> mixture = ph.HyperErlang((1, 2), weights=[0.25, 0.75], means=[1, 3]).dist()
+        >>> float(ph.constraints.branch_gaps(lower=1.0).violation(mixture))
+        0.0
+    """
+    return BranchBounds(MeanGapsTerm(), own_copy(lower), own_copy(upper), "branch_gaps")

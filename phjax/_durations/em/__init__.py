@@ -1,0 +1,1 @@
+"""The EM algorithm for phase-type distributions."""

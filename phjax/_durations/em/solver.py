@@ -1,0 +1,194 @@
+"""EM as a solver, with quasi-Newton acceleration."""
+
+from __future__ import annotations
+
+from typing import ClassVar, NamedTuple, TypeVar, cast, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from phjax._durations.em.expectation import em_update
+from phjax._durations.losses.likelihood import is_likelihood_alone, nll
+from phjax._durations.representations.patterned import AbstractPatterned
+from phjax._durations.representations.spaces import Model
+from phjax._durations.targets.base import AbstractTarget, view_of
+from phjax._durations.targets.coerce import TargetLike
+from phjax._engine.models.representation import model_at, point_of, unfrozen
+from phjax._engine.objectives.constraints import AbstractConstraint
+from phjax._engine.objectives.criterion import Criterion, ModelObjective, Start
+from phjax._engine.objectives.losses import AbstractLoss, reference_target
+from phjax._engine.programs.program import Program
+from phjax._engine.solvers.base import AbstractSolver, Objective, Step
+from phjax._engine.solvers.bfgs import secant_correction
+from phjax._engine.solvers.quasi_newton import backtrack
+from phjax._errors import InputError
+from phjax._numerics.backend import choose, is_traced, on_host
+from phjax._numerics.sealing import sealed
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+_MOST_ACCELERATED = 2048
+_LONGEST_MOVE = 2.0
+_PLAIN_STEPS_FIRST = 4
+
+
+class Acceleration(NamedTuple):
+    """`plain_left` counts down the plain steps to take before leaping again."""
+
+    move: Float[Array, " p"]
+    gradient: Float[Array, " p"]
+    em_move: Float[Array, " p"]
+    correction: Float[Array, "p p"]
+    plain_left: Int[Array, ""]
+    rejections: Int[Array, ""]
+
+
+@final
+class EM(AbstractSolver[Acceleration | Array]):
+    """Expectation-maximisation, for the likelihood of any built-in representation.
+
+    Acceleration follows Jamshidian and Jennrich's QN2: a BFGS correction is added to the EM step,
+    and dropped for a plain step whenever it fails, so the likelihood never falls.
+
+    Attributes:
+        max_steps: The most E-steps for one start. There is one M-step fewer, since the last
+            E-step gives the likelihood of the fit.
+        tolerance: Stop once 20 steps gain less than this, in nats a row.
+        accelerate: False for the plain algorithm.
+
+    Examples:
+        >>> solution = ph.solve(ph.losses.nll([1.0, 2.0, 6.0]), ph.Erlang(1), ph.solvers.EM())
+        >>> round(float(solution.dist.mean()), 9)
+        3.0
+    """
+
+    max_steps: int = 5000
+    tolerance: float = 1e-9
+    accelerate: bool = eqx.field(static=True, default=True)
+
+    accepts_padding: ClassVar[bool] = True
+
+    def check(
+        self, loss: AbstractLoss, model: Model, constraints: tuple[AbstractConstraint, ...]
+    ) -> None:
+        if constraints or not is_likelihood_alone(loss):
+            raise InputError(
+                "EM maximises the likelihood alone, with no other loss and no constraints. "
+                "Use the default solver for those."
+            )
+        if not isinstance(unfrozen(model), AbstractPatterned):
+            raise InputError(
+                f"EM has no M-step for {type(unfrozen(model)).__name__}. Use the default solver "
+                "or, for a plain structure of phases, write it as ph.Masked."
+            )
+
+    def init(self, objective: Objective, parameters: Array) -> Acceleration | Array:
+        """Plain EM keeps only the point that it will try next."""
+        if not self.accelerate:
+            return parameters
+        if len(parameters) > _MOST_ACCELERATED:
+            raise InputError(
+                f"Accelerated EM takes at most {_MOST_ACCELERATED} parameters: "
+                "use EM(accelerate=False) or LBFGS."
+            )
+        zeros = jnp.zeros_like(parameters)
+        counters = jnp.full((), _PLAIN_STEPS_FIRST, int), jnp.zeros((), int)
+        return Acceleration(zeros, zeros, zeros, jnp.outer(zeros, zeros), *counters)
+
+    def step(
+        self, objective: Objective, parameters: Array, value: Array, state: Acceleration | Array
+    ) -> Step[Acceleration | Array]:
+        trial = parameters + state.move if isinstance(state, Acceleration) else state
+        trial_value, gradient, following = em_update(cast(ModelObjective, objective), trial)
+        # A traced weight could not be checked beforehand.
+        ((weight, _),) = cast(ModelObjective, objective).criterion.loss.parts
+        finite = jnp.isfinite(trial_value + gradient @ gradient + following.sum()) & (weight > 0)
+        if isinstance(state, Acceleration):
+            return self._accelerated(
+                parameters, value, state, trial_value, gradient, following, finite
+            )
+        kept = choose(finite, (trial, trial_value, following), (parameters, value, trial))
+        return Step(*kept, blocked=~finite)
+
+    def _accelerated(
+        self,
+        parameters: Array,
+        best: Array,
+        old: Acceleration,
+        value: Array,
+        gradient: Array,
+        following: Array,
+        finite: Array,
+    ) -> Step[Acceleration | Array]:
+        trial, accepted = parameters + old.move, finite & (value <= best)
+        gradient, em_move = choose(accepted, (gradient, following - trial), old[1:3])
+        rejections = jnp.where(accepted, 0, old.rejections + 1)
+        change = gradient - old.gradient
+        bend, slope = change @ old.move, old.gradient @ old.move
+        learning = (old.plain_left == 0) & (bend > -1e-6 * slope) & (slope < 0)
+        predicted = old.correction @ change + _tamed(old.em_move) - _tamed(em_move)
+        inverse = jnp.where(learning, 1 / bend, 0.0)
+        correction = old.correction + secant_correction(old.move, change, predicted, inverse)
+        leap = _tamed(em_move) - correction @ gradient
+        # Clipping each entry keeps a vanishing weight's long move from shortening all others.
+        shrunk = leap * _LONGEST_MOVE / jnp.maximum(abs(leap).max(), _LONGEST_MOVE)
+        leap = jnp.where(gradient @ _tamed(leap) < 0.1 * gradient @ leap, _tamed(leap), shrunk)
+        failed = (rejections >= 4) | ~(gradient @ leap < 0)
+        plain_left = jnp.where(failed, 1, jnp.maximum(old.plain_left - 1, 0))
+        move = jnp.where(accepted, leap, backtrack(value - best, slope, finite) * old.move)
+        memory = Acceleration(
+            jnp.where(plain_left > 0, em_move, move),
+            gradient,
+            em_move,
+            jnp.where(failed, 0.0, correction),
+            plain_left,
+            rejections,
+        )
+        vector, value = choose(accepted, (trial, value), (parameters, best))
+        return Step(vector, value, memory, blocked=~finite)
+
+
+def _tamed(move: Array) -> Array:
+    """A weight on its way to zero can fall by hundreds in its logarithm."""
+    return jnp.clip(move, -_LONGEST_MOVE, _LONGEST_MOVE)
+
+
+def em_step(
+    model: AnyModel, target: TargetLike | AbstractLoss
+) -> tuple[AnyModel, Float[Array, ""]]:
+    """One plain EM step: the next model, and the `nll` of the one given.
+
+    It is pure JAX, so it runs under `jit`, `vmap` and `scan`.
+
+    Args:
+        model: A built-in representation, perhaps `Frozen`.
+        target: A sample or a density, or its `losses.nll`; for many rows, `.compressed()`.
+
+    Returns:
+        The next model, and the loss before the step.
+
+    Raises:
+        InputError: If the model is not built in, or the loss is not the likelihood.
+
+    Examples:
+        >>> model, _ = ph.solvers.em_step(ph.Coxian(2), [1.0, 2.0, 6.0])
+        >>> round(float(model.dist().mean()), 9)
+        3.0
+    """
+    loss = target if isinstance(target, AbstractLoss) else nll(target)
+    EM().check(loss, model, ())
+    point, view = point_of(model), view_of(cast(AbstractTarget, reference_target(loss)))
+    step = (view.step or 1.0) if point.structure.discrete else None
+    criterion = Criterion.of(loss, (), None, view.atom(), step, ()).padded()
+    fixed = criterion, Start(point.structure.space(), point.vector, point.free)
+    # Unlike a program, the step itself can be differentiated.
+    vector, value = _plain_step(fixed) if is_traced(fixed) else Program(_plain_step, fixed)()
+    return cast(AnyModel, model_at(point.with_parameters(on_host(vector)))), value
+
+
+@sealed
+def _plain_step(fixed: tuple[Criterion, Start]) -> tuple[Array, Array]:
+    value, _, vector = em_update(ModelObjective(*fixed, None, None), jnp.asarray(fixed[1].vector))
+    return vector, value

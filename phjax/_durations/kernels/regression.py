@@ -1,0 +1,165 @@
+"""The kernel of a regression: a baseline, and how each row's covariates change it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self, cast, final
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float, Int
+
+from phjax._durations.kernels.base import Curves, Kernel
+from phjax._durations.kernels.extended import ExtendedKernel
+from phjax._durations.kernels.matrix import MatrixKernel, PhaseKernel
+from phjax._durations.kernels.tabulated import Cases, exact_terms, tabulated_terms
+from phjax._numerics.backend import Scalar, Tensor, is_traced, log_sum_exp, namespace, safe_log
+from phjax._numerics.module import Module
+from phjax._numerics.octaves import Grid
+from phjax._numerics.query import Query
+from phjax._numerics.records import Record, static
+from phjax.transforms import degree_of
+
+# Far beyond any data, and short of an overflow.
+MOST_LOG_SPEED = 200.0
+
+
+class Predictor(Module):
+    """From the standardised covariates of many rows to their outputs."""
+
+    def __call__(self, covariates: Float[Tensor, "rows p"]) -> Float[Tensor, "rows outputs"]:
+        raise NotImplementedError
+
+
+@final
+class Linear(Predictor):
+    slopes: Float[Tensor, "outputs p"]
+
+    def __call__(self, covariates: Tensor) -> Tensor:
+        xp = namespace(self, covariates)
+        return xp.stack([covariates @ row for row in xp.asarray(self.slopes)], 1)
+
+
+@final
+class Network(Predictor):
+    """A user's function of one row."""
+
+    network: Callable[..., ArrayLike]
+
+    def __call__(self, covariates: Tensor) -> Tensor:
+        network = eqx.nn.inference_mode(self.network)
+        outputs = jax.vmap(lambda row: network(row))(covariates).reshape(len(covariates), -1)
+        return namespace(outputs).asarray(outputs, float)
+
+
+class Effect(NamedTuple):
+    """What a predictor's outputs mean: first the logarithm of the time ratio, if it has one;
+    then the change in log-odds of each of the `starts` but the first."""
+
+    scales_time: bool
+    starts: tuple[int, ...]
+
+    @property
+    def outputs(self) -> int:
+        return self.scales_time + max(len(self.starts) - 1, 0)
+
+
+class Changes(Record):
+    """Each row's phases run exp(`log_speed`) times as fast, and start with `log_alpha`."""
+
+    log_speed: Float[Tensor, " rows"]
+    log_alpha: Float[Tensor, "rows starts"] | None
+
+
+@final
+class RegressionKernel(Kernel):
+    """As a distribution, it is its baseline."""
+
+    baseline: Kernel
+    predictor: Predictor
+    effect: Effect = static()
+
+    step: ClassVar[None] = None
+
+    def changes(self, covariates: Float[Tensor, "rows p"]) -> Changes:
+        outputs, (scales_time, starts) = self.predictor(covariates), self.effect
+        xp = namespace(self, outputs)
+        degree = degree_of(ExtendedKernel.around(self.baseline).transform)
+        log_speed = -degree * outputs[:, 0] if scales_time else np.zeros(len(outputs))
+        log_speed = xp.clip(log_speed, -MOST_LOG_SPEED, MOST_LOG_SPEED)
+        if not starts:
+            return Changes(log_speed, None)
+        alpha = cast(PhaseKernel, self.baseline.phases()).dense().alpha
+        tilts = xp.pad(outputs[:, int(scales_time) :], ((0, 0), (1, 0)))
+        logits = safe_log(alpha[np.array(starts)]) + tilts
+        return Changes(log_speed, logits - log_sum_exp(logits)[:, None] + xp.log(alpha.sum()))
+
+    def row_terms(
+        self,
+        query: Query,
+        covariates: Float[Tensor, "terms p"],
+        causes: Int[Tensor, " terms"],
+        grid: Grid | None,
+    ) -> Float[Tensor, " terms"]:
+        """Each term's logarithm, at its own covariates; exact unless there is a grid."""
+        changes, cases = self.changes(covariates), Cases(causes, self.effect.starts)
+        xp, phases = namespace(self, changes), self.baseline.phases()
+        if cases.starts:
+            phases = cast(PhaseKernel, phases).dense()
+
+        def answer(seen: Query) -> Tensor:
+            exact, beyond, within = seen.split(xp.exp(changes.log_speed))
+            sped = Query(
+                seen.density * exact,
+                seen.survival * beyond,
+                seen.lower * within,
+                seen.width * within,
+            )
+            # A descent that the grid has blocked goes on without it. Closed forms need none.
+            if (
+                grid is None
+                or not isinstance(phases, MatrixKernel)
+                or (phases.underflow_fallback and is_traced(phases))
+            ):
+                logs = exact_terms(phases, sped, cases)
+            else:
+                logs = tabulated_terms(phases, sped, cases, grid)
+            logs = (
+                logs[:, 0] if changes.log_alpha is None else log_sum_exp(logs + changes.log_alpha)
+            )
+            return logs + changes.log_speed * (np.arange(len(logs)) < len(exact))
+
+        return self.baseline.through(answer, query)
+
+    @property
+    def order(self) -> int:
+        return self.baseline.order
+
+    @property
+    def atom(self) -> Scalar:
+        return self.baseline.atom
+
+    def with_atom(self, atom: Scalar) -> Self:
+        return self.replace(baseline=self.baseline.with_atom(atom))
+
+    def without_underflow_fallback(self) -> Self:
+        return self.replace(baseline=self.baseline.without_underflow_fallback())
+
+    def as_reported(self) -> Self:
+        return self.replace(baseline=self.baseline.as_reported())
+
+    def typical_time(self) -> Scalar:
+        return self.baseline.typical_time()
+
+    def moments(self, count: int, unit: Scalar = 1.0) -> Float[Tensor, " count"]:
+        return self.baseline.moments(count, unit)
+
+    def lst(self, s: Tensor) -> Tensor:
+        return self.baseline.lst(s)
+
+    def _log_terms(self, query: Query) -> Float[Tensor, " terms"]:
+        return self.baseline.log_terms(query)
+
+    def _curves(self, times: Float[Tensor, " t"]) -> Curves:
+        return self.baseline.curves(times)

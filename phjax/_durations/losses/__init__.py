@@ -1,0 +1,1 @@
+"""The built-in losses of a distribution of durations."""

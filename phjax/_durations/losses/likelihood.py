@@ -1,0 +1,126 @@
+"""The negative log-likelihood."""
+
+from __future__ import annotations
+
+from typing import cast
+
+from phjax._durations.kernels.base import Cause, Kernel
+from phjax._durations.losses.causes import CauseLikelihoodTerm
+from phjax._durations.losses.likelihood_term import LikelihoodTerm
+from phjax._durations.targets.base import AbstractTarget, view_of
+from phjax._durations.targets.coerce import TargetLike, as_distribution_target
+from phjax._durations.targets.sample_view import SampleView
+from phjax._engine.objectives.calls import Call
+from phjax._engine.objectives.losses import AbstractCompressible, AbstractLoss, Compressed, parts_of
+from phjax._numerics.backend import Scalar, is_traced, quiet
+from phjax._numerics.promotion import promoting
+
+
+class Likelihood(AbstractCompressible):
+    target: AbstractTarget
+
+    @property
+    def name(self) -> str:
+        return "nll"
+
+    def _term(self, level: int | None, step: Scalar | None) -> LikelihoodTerm:
+        return likelihood_term(self.target, level, step)
+
+    def _call(self) -> Call:
+        return Call("losses.nll", {"target": self.target})
+
+
+@promoting
+def nll(target: TargetLike) -> AbstractLoss:
+    r"""The mean negative log-likelihood.
+
+    $$-\frac{1}{\sum_i w_i} \sum_i w_i \log
+    \frac{p_i}{P(\text{entry}_i < X \le \text{cutoff}_i)}$$
+
+    p is the density for an exact time, the probability of an interval, or the atom for a zero. A
+    censored row is an interval up to its cutoff, or to infinity. Without late entry, the
+    denominator takes in the atom. If both the sample and the distribution have causes, p is that
+    of ending by the row's cause. The loss is exact; `.compressed()` stands a few hundred Gauss
+    nodes in for the rows.
+
+    Args:
+        target: A sample of any kind, or a density.
+
+    Returns:
+        The loss, in nats a row.
+
+    Raises:
+        InputError: If the target is only moments.
+
+    Examples:
+        >>> round(float(ph.losses.nll([1.0, 3.0])(ph.PH([1.0], [[-1.0]]))), 9)
+        2.0
+    """
+    return Likelihood(as_distribution_target(target, "The likelihood"))
+
+
+@promoting
+def cross_entropy(target: TargetLike) -> AbstractLoss:
+    r"""$-\int f \log g$, for the target's density f and the model's g: the same loss as `nll`.
+
+    Args:
+        target: A density, or a sample.
+
+    Returns:
+        The loss, in nats.
+
+    Raises:
+        InputError: If the target is only moments.
+
+    Examples:
+        >>> exponential = ph.PH([1.0], [[-1.0]])
+        >>> round(float(ph.losses.cross_entropy(exponential)(exponential)), 6)
+        1.0
+    """
+    return nll(target)
+
+
+def is_likelihood(loss: AbstractLoss) -> bool:
+    """Whether this is `nll`, compressed or not."""
+    compressed = isinstance(loss, Compressed) and isinstance(loss.term, LikelihoodTerm)
+    return compressed or isinstance(loss, Likelihood)
+
+
+def is_likelihood_alone(loss: AbstractLoss) -> bool:
+    """Whether this is a positive multiple of `nll`. A traced weight is taken to be positive."""
+    (weight, first), *others = parts_of(loss)
+    return not others and is_likelihood(first) and (is_traced(weight) or bool(weight > 0))
+
+
+def causes_seen_by(loss: AbstractLoss) -> tuple[Cause, ...]:
+    """Only a likelihood of rows with causes can tell them apart."""
+    for _, part in parts_of(loss):
+        if isinstance(part, Likelihood) and (causes := view_of(part.target).causes):
+            return causes
+        if isinstance(part, Compressed) and isinstance(part.term, CauseLikelihoodTerm):
+            return part.term.causes
+    return ()
+
+
+def likelihood_term(
+    target: AbstractTarget, level: int | None, step: Scalar | None
+) -> LikelihoodTerm:
+    view = view_of(target).as_distribution("The likelihood")
+    nodes = view.nodes(level, step)
+    late = (
+        any(getattr(target, name, None) is not None for name in ("entry", "cutoff"))
+        if is_traced(nodes.weights)
+        else (nodes.weights < 0).any()
+    )
+    if not view.causes or step is not None:
+        return LikelihoodTerm(nodes, bool(late))
+    parts = cast(SampleView, view).nodes_by_cause(level)
+    rest, *by_cause = (LikelihoodTerm(part, bool(late)) for part in parts)
+    return CauseLikelihoodTerm(nodes, bool(late), rest, tuple(by_cause), view.causes)
+
+
+@quiet
+def loglik_of(target: AbstractTarget, kernel: Kernel) -> float:
+    """Summed over a concrete target's rows, with their weights as given."""
+    term = likelihood_term(target, None, kernel.step)
+    return -float(term.value(kernel) * term.nodes.total * view_of(target).unit_weight)

@@ -1,0 +1,131 @@
+"""The likelihood as a weighted sum of a kernel's logarithms."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Self, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from phjax._durations.kernels.base import Kernel
+from phjax._durations.kernels.chain import ChainKernel
+from phjax._durations.kernels.matrix import log_terms_of_many
+from phjax._durations.targets.base import Nodes
+from phjax._engine.objectives.terms import Term
+from phjax._numerics.backend import Scalar, Tensor, absolute, is_traced, namespace, quiet, safe_log
+from phjax._numerics.padding import pad_to, padded_size, rounded
+from phjax._numerics.query import Query
+from phjax._numerics.records import static
+from phjax._numerics.sealing import sealed
+
+# Drawing in proportion to the weights varies less, but reads them all.
+_MOST_DRAWN_BY_WEIGHT = 1024
+
+
+class LikelihoodTerm(Term):
+    """`truncated` says that some nodes may be late entries or cutoffs."""
+
+    nodes: Nodes
+    truncated: bool = static()
+
+    @sealed
+    def value(self, kernel: Kernel) -> Float[Tensor, ""]:
+        return -total_loglik(self.nodes, kernel) / self.nodes.total
+
+    def likelihood_weight(self) -> Scalar:
+        return 1.0
+
+    def compression_slack(self, value: float) -> float:
+        """A thousandth of a nat over the whole sample, or 1e-7 a row if that is more."""
+        return 1e-7 + 1e-3 / max(float(self.nodes.total), 100)
+
+    def kernel_slack(self, value: float) -> float:
+        return self.compression_slack(value) + 1e-7 * abs(value)
+
+    def padded(self) -> Self:
+        return self if is_traced(self) else self.padded_to(self.nodes.query.sizes)
+
+    def padded_to(self, least: Sequence[int]) -> Self:
+        """With room for so many terms of each kind."""
+        query, sizes = self.nodes.query, [padded_size(size) for size in least]
+        filler = max(float(column.max(initial=0)) for column in query.columns)
+        density, survival, lower, width = (
+            pad_to(column, size, None if len(column) else filler)
+            for column, size in zip(query.columns, [*sizes, sizes[2]], strict=True)
+        )
+        kinds = zip(query.split(self.nodes.weights), sizes, strict=True)
+        nodes = self.nodes._replace(
+            query=Query(density, survival, lower, width),
+            weights=np.concatenate([pad_to(weights, size, 0.0) for weights, size in kinds]),
+        )
+        return self.replace(nodes=nodes)
+
+    def on_contour(self, unit: float, phases: int) -> tuple[Term, float]:
+        query, weights, zeros, total = self.nodes
+        scaled = query.scaled(1 / unit).on_contour(1.0, phases)
+        scaled, shares = scaled.in_slots(rounded(weights / total))
+        nodes = Nodes(scaled, shares, zeros / total, np.ones(()))
+        constant = query.split(weights)[0].sum() / total * np.log(unit)
+        return UnitFreeLikelihoodTerm(nodes, self.truncated), float(constant)
+
+    def minibatch(self, key: PRNGKeyArray, size: int) -> Self:
+        """`size` draws of each kind of row."""
+        query, keys = jax.tree.map(jnp.asarray, self.nodes.query), jax.random.split(key, 3)
+        kinds = query.split(jnp.asarray(self.nodes.weights))
+        picks, weights = zip(*map(functools.partial(draw, size), keys, kinds), strict=True)
+        nodes = self.nodes._replace(query=query.select(*picks), weights=jnp.concatenate(weights))
+        return self.replace(nodes=nodes)
+
+    def row_count(self) -> int:
+        return len(self.nodes.weights)
+
+
+def draw(size: int, key: PRNGKeyArray, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Indices, and weights for them that leave every weighted sum unbiased."""
+    if len(weights) == 0:
+        return np.zeros(0, int), weights
+    if len(weights) > _MOST_DRAWN_BY_WEIGHT:
+        picks = jax.random.randint(key, (size,), 0, len(weights))
+        return picks, weights[picks] * len(weights) / size
+    total = absolute(weights).sum()
+    picks = jax.random.choice(key, len(weights), (size,), p=absolute(weights) / total)
+    return picks, jnp.sign(weights[picks]) * total / size
+
+
+@final
+class UnitFreeLikelihoodTerm(LikelihoodTerm):
+    """In the chain's own unit. Its numbers, and so the whole search, are the same in every unit."""
+
+    def value(self, kernel: Kernel) -> Float[Tensor, ""]:
+        assert isinstance(kernel, ChainKernel)
+        return super().value(kernel.replace(unit=1.0))
+
+
+def term_values(pairs: Sequence[tuple[Term, Kernel]]) -> list[float]:
+    """`term.value(kernel)` for each concrete pair, with all plain likelihoods taken at once."""
+    nodes = {i: term.nodes for i, (term, _) in enumerate(pairs) if type(term) is LikelihoodTerm}
+    logs = log_terms_of_many([(pairs[i][1], each.query) for i, each in nodes.items()])
+    known = {
+        i: -weighted_sum(each, own, pairs[i][1].atom) / each.total
+        for (i, each), own in zip(nodes.items(), logs, strict=True)
+    }
+    return [
+        float(known[i] if i in known else term.value(kernel))
+        for i, (term, kernel) in enumerate(pairs)
+    ]
+
+
+@quiet
+def total_loglik(nodes: Nodes, kernel: Kernel) -> Float[Tensor, ""]:
+    return weighted_sum(nodes, kernel.log_terms(nodes.query), kernel.atom)
+
+
+def weighted_sum(nodes: Nodes, logs: Tensor, atom: Scalar) -> Float[Tensor, ""]:
+    xp = namespace(nodes, logs, atom)
+    # A weightless row may be impossible; any other keeps its derivative in the weight.
+    logs = xp.where((nodes.weights == 0) & ~xp.isfinite(logs), 0.0, logs)
+    return nodes.weights @ logs + nodes.zeros * xp.where(nodes.zeros > 0, safe_log(atom), 0.0)

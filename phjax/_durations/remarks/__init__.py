@@ -1,0 +1,1 @@
+"""What to tell the user about a fit to durations: its summary, notes and warnings."""

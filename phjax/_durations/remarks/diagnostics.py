@@ -1,0 +1,207 @@
+"""Plain-word remarks on a finished fit."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from phjax._checks import MAX_BUILT_ORDER
+from phjax._durations.distributions.variability import least_order
+from phjax._durations.kernels.base import Kernel
+from phjax._durations.kernels.competing import CompetingKernel
+from phjax._durations.kernels.matrix import PhaseKernel
+from phjax._durations.remarks.sample_warnings import (
+    Fitted,
+    apparent_resolution,
+    sample_notes,
+    sample_warnings,
+)
+from phjax._durations.targets.base import TargetView
+from phjax._durations.targets.columns import SECONDS
+from phjax._durations.targets.density import DensityView
+from phjax._durations.targets.moments import PRINTING_ERROR, MomentsView
+from phjax._durations.targets.sample_view import SampleView
+from phjax._engine.results.result import Status
+from phjax._errors import InputError
+
+# Standard errors by which a sample's cv² must fall short before its order is called too low.
+_SURE = 2.5
+_STATUS_WARNINGS = {
+    Status.MAX_STEPS: "The solver ran out of steps before it converged. "
+    "Continue with init=result, or give the solver a larger max_steps.",
+    Status.BLOCKED: "The solver did not converge: it stopped where the loss or its gradient is "
+    "no longer finite. Check the loss, or lower the learning rate.",
+    Status.FLAT: "The loss, or a term of it, does not change with the parameters here, so the "
+    "solver had nothing to follow. Smooth any steps in it, such as a discrete model's quantiles, "
+    "or start nearer with init.",
+    Status.UNBOUNDED: "The loss has no minimum: it kept falling as the parameters ran off. "
+    "Add a term or a constraint that holds them.",
+    Status.STALLED: "One term is over 1e12 times the rest of the loss, and the solver could not "
+    "follow it to an optimum. Write its parts as relative errors, as terms of their own, or as "
+    "constraints.",
+    Status.INTERRUPTED: "The fit was interrupted, and this is the best that it had found. "
+    "Continue with init=result.",
+    Status.INEXACT: "The compressed target still disagrees with the original at this fit, which "
+    "may therefore not be an optimum. The reported figures are the original's.",
+}
+UNCONFIRMED = (
+    "The loss that the solver minimised is not what the loss gives when called at this fit, which "
+    "may therefore not be an optimum. A function must give the same value each time, traced or "
+    "not; or the rates may be too far apart to compute with. The figures are from the call."
+)
+
+
+def status_warnings(status: Status, violations: dict[str, float]) -> Iterator[str]:
+    if status is Status.INFEASIBLE:
+        misses = ", ".join(f"{name} by {miss:.3g}" for name, miss in violations.items() if miss)
+        yield (
+            f"The constraints could not be met; the fit misses {misses}, relative to the bounds. "
+            "Raise the order, or loosen them."
+        )
+    elif status in _STATUS_WARNINGS:
+        yield _STATUS_WARNINGS[status]
+
+
+def notes(view: TargetView, kernel: Kernel) -> Iterator[str]:
+    if view.atom() > 0 and kernel.order:
+        note = f"Exact zeros are fitted as an atom at zero, of probability {view.atom():.4g}."
+        if view.n_observations() is not None and kernel.step is None:
+            note += " If they are short times rounded down, give the resolution."
+        yield note
+    phases = kernel.phases()
+    if view.causes and not kernel.causes:
+        yield "The causes were not used: only a likelihood, in continuous time, tells them apart."
+    elif isinstance(phases, CompetingKernel) and np.count_nonzero(phases.exits) == 1 < phases.order:
+        yield "Only one phase has an exit, so all causes have the same times. A Coxian frees them."
+    if view.unit:
+        yield unit_note(view.unit)
+    if isinstance(view, SampleView):
+        yield from sample_notes(view)
+    if isinstance(view, DensityView) and view.is_of_a_model:
+        yield _errors_against(view, kernel)
+    if isinstance(view, MomentsView) and not view.is_feasible():
+        errors = ", ".join(f"{100 * error:+.2g}%" for error in _moment_errors(view, kernel))
+        yield (
+            "No distribution has exactly these moments, perhaps because they were rounded. "
+            f"This is the nearest fit; from the mean up, its moments are off by {errors}."
+        )
+
+
+def _errors_against(view: DensityView, kernel: Kernel) -> str:
+    x, levels = view.curve(0).x, np.array([0.5, 0.99, 0.9999])
+    levels = view.atom() + (1 - view.atom()) * levels
+    errors = ", ".join(f"{error:+.1%}" for error in kernel.ppf(levels) / view.ppf(levels) - 1)
+    gap = np.abs(kernel.sf(x) - view.sf(x)).max()
+    return (
+        f"Its probabilities differ from the target's by up to {gap:.2g}, "
+        f"and its quantiles at 50%, 99% and 99.99% by {errors}."
+    )
+
+
+def unit_note(unit: str) -> str:
+    return f"{'Times' if unit in SECONDS else 'Amounts'} are in {unit}."
+
+
+def _moment_errors(view: MomentsView, kernel: Kernel) -> np.ndarray:
+    return np.asarray(kernel.moments(len(view.raw)) / view.raw - 1)
+
+
+def fit_warnings(view: TargetView, fitted: Fitted) -> Iterator[str]:
+    if isinstance(fitted.kernel, PhaseKernel):
+        yield from _variability(view, fitted.kernel)
+    yield from _target_warnings(view, fitted)
+
+
+@functools.singledispatch
+def _target_warnings(view: TargetView, fitted: Fitted) -> Iterator[str]:
+    return iter(())
+
+
+@_target_warnings.register
+def _missed_moments(view: MomentsView, fitted: Fitted) -> Iterator[str]:
+    errors = np.abs(_moment_errors(view, fitted.kernel))
+    if errors.max() > (1e-3 if view.is_feasible() else PRINTING_ERROR):
+        yield (
+            f"Moment {errors.argmax() + 1} is off by {errors.max():.2%}. "
+            "A higher order or a freer structure may match it."
+        )
+
+
+@_target_warnings.register
+def _infinite_mean(view: DensityView, fitted: Fitted) -> Iterator[str]:
+    if isinstance(fitted.kernel, PhaseKernel) and not view.has_mean():
+        yield (
+            "The target's mean is infinite, and so is its cross entropy to any phase-type "
+            "distribution. The fit is to a tail cut short: its mean and likelihood mean nothing. "
+            "Truncate the target where it ceases to matter."
+        )
+
+
+@_target_warnings.register
+def _of_sample(view: SampleView, fitted: Fitted) -> Iterator[str]:
+    if view.n_observations() is not None:
+        yield from sample_warnings(view, fitted)
+
+
+def _variability(view: TargetView, kernel: Kernel) -> Iterator[str]:
+    order, step = kernel.order, kernel.step
+    cv2 = np.nan if _hides_variability(view, kernel) else view.cv2()
+    if np.isnan(cv2):
+        first, second = kernel.moments(2, view.scale())
+        # For a sample, only the test of the whole fit can tell that from chance.
+        known = view.n_observations() is None
+        if known and step is None and order > 1 and second - first**2 < 1.001 / order * first**2:
+            yield (
+                f"The fit varies as little as order {order} allows (cv^2 = 1/{order}), so that "
+                "order is probably too low."
+            )
+        return
+    if cv2 < 1e-20 and step is None:
+        cause = "The target does not vary"
+        if view.n_observations() is not None:
+            cause = "There is only one distinct time (one row, or all rows equal)"
+        yield (
+            f"{cause}. A constant has cv^2 = 0, "
+            f"which no order reaches: the least at order {order} is {1 / order:.3g}."
+        )
+        return
+
+    def order_for(cv2: float) -> int:
+        return (
+            least_order(cv2) if step is None else _discrete_order(cv2, float(view.scale() / step))
+        )
+
+    if order_for(cv2 * _noise_factor(view, order)) > order:
+        needed = order_for(cv2)
+        beyond = f", above the limit of {MAX_BUILT_ORDER:,}" if needed > MAX_BUILT_ORDER else ""
+        yield (
+            f"Order {order} is too low for the target's variability: its cv^2 is {cv2:.3g}, "
+            f"which needs order {needed} or more{beyond}."
+        )
+
+
+def _hides_variability(view: TargetView, kernel: Kernel) -> bool:
+    """Censoring leaves the tail, and so the cv², to a few rows; rounding turns some into zeros."""
+    if not isinstance(view, SampleView) or view.n_observations() is None:
+        return False
+    rounded = kernel.step is None and apparent_resolution(view) > 0
+    return rounded or len(view.rows.censored.values) > 0
+
+
+def _noise_factor(view: TargetView, order: int) -> float:
+    """The most by which chance lowers the cv² of a sample from an Erlang of this order."""
+    if not isinstance(view, SampleView) or view.n_observations() is None:
+        return 1.0
+    ended = max(float(view.rough_times().weights.sum()), 1.0)
+    return math.exp(_SURE * math.sqrt(2 * (1 + 1 / order) / ended))
+
+
+def _discrete_order(cv2: float, mean_steps: float) -> int:
+    try:
+        return least_order(cv2, max(mean_steps, 1.0), discrete=True)
+    except InputError:
+        # Censoring has left the mean and the variance too rough to agree.
+        return 1

@@ -1,0 +1,110 @@
+"""Built-in representations as plain records, and back."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, cast
+
+import numpy as np
+
+from phjax._durations.kernels.matrix import MatrixKernel
+from phjax._durations.representations import named
+from phjax._durations.representations.competing import Competing
+from phjax._durations.representations.masked import Masked
+from phjax._durations.representations.mixtures import (
+    DiscreteHyperErlang,
+    Erlang,
+    HyperErlang,
+    HyperExponential,
+)
+from phjax._durations.representations.pattern_structure import PatternStructure
+from phjax._durations.representations.patterned import AbstractPatterned
+from phjax._durations.representations.spaces import Model
+from phjax._durations.representations.wrappers import AbstractWrapper, Cured, Delayed, Transformed
+from phjax._engine.models.representation import model_at, point_of, unfrozen
+from phjax._engine.models.structure import Point
+
+_KINDS: list[type] = [*named.AbstractOrdered.__subclasses__(), Erlang, HyperExponential]
+_OF_AN_ORDER = {kind.__name__: kind for kind in _KINDS}
+_OF_SHAPES: dict[str, type] = {kind.__name__: kind for kind in (HyperErlang, DiscreteHyperErlang)}
+
+
+def model_record(model: Model) -> dict[str, Any] | None:
+    """None for a user's own class."""
+    point, record = point_of(model), _structure_record(model)
+    if record is None:
+        return None
+    record["parameters"] = point.values.tolist()
+    return (
+        record if point.held is None else record | {"frozen": np.flatnonzero(point.held).tolist()}
+    )
+
+
+def _structure_record(model: Model) -> dict[str, Any] | None:
+    model = unfrozen(model)
+    record: dict[str, Any] = {"kind": type(model).__name__}
+    if isinstance(model, AbstractWrapper):
+        if isinstance(model, Transformed):
+            record["transform"] = model.transform.name
+        if isinstance(model, Delayed):
+            record["delay"] = model.given_delay
+        if isinstance(model, Competing):
+            record["causes"] = list(model.causes)
+        inner = _structure_record(model.model)
+        return inner and record | {"model": inner}
+    if not isinstance(model, AbstractPatterned):
+        return None
+    record["order"] = model.order
+    if isinstance(model, HyperErlang | DiscreteHyperErlang):
+        record["shapes"] = list(model.shapes)
+    if isinstance(model, Masked):
+        starts, routes, _ = cast(PatternStructure, point_of(model).structure).pattern
+        record |= {"starts": starts.astype(int).tolist(), "routes": routes.astype(int).tolist()}
+    return record
+
+
+def _blank(record: dict[str, Any], order: int) -> Model:
+    match record["kind"]:
+        case "Transformed":
+            return Transformed(_blank(record["model"], order), record["transform"])
+        case "Delayed":
+            return Delayed(_blank(record["model"], order), record["delay"])
+        case "Cured":
+            return Cured(_blank(record["model"], order))
+        case "Competing":
+            return Competing(_blank(record["model"], order), tuple(record["causes"]))
+        case "Masked":
+            routes = np.array(record["routes"], float)
+            return Masked(record["starts"], routes[:, :-1], routes[:, -1])
+        case kind if kind in _OF_SHAPES:
+            return _OF_SHAPES[kind](record["shapes"])
+    return _OF_AN_ORDER[record["kind"]](record.get("order", order))
+
+
+def model_from(record: dict[str, Any], order: int) -> Model:
+    """A damaged record raises one of `DAMAGE`."""
+    blank = _blank(record, order)
+    point = point_of(blank).with_parameters(np.array(record["parameters"], float))
+    if "frozen" in record:
+        held = np.zeros(len(point.vector), bool)
+        held[record["frozen"]] = True
+        point = Point(point.structure, point.vector, held)
+    return model_at(point)
+
+
+def model_labelled(label: str, kernel: MatrixKernel) -> Model | None:
+    """The built-in one of that label that gives this distribution, if there is one."""
+    blank: Model
+    if shapes := re.fullmatch(r"HyperErlang\((\d{1,3}(, \d{1,3})*)\)", label):
+        blank = HyperErlang([int(shape) for shape in shapes[1].split(",")])
+    elif label == "Masked":
+        blank = Masked(kernel.alpha > 0, kernel.matrix > 0, kernel.exits > 0)
+    elif label in _OF_AN_ORDER:
+        blank = _OF_AN_ORDER[label](kernel.order)
+    else:
+        return None
+    structure = point_of(blank).structure
+    if (structure.order, structure.discrete) != (kernel.order, kernel.discrete):
+        return None
+    point = point_of(blank).embedding(kernel)
+    return None if point is None else model_at(point)

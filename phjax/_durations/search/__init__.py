@@ -1,0 +1,1 @@
+"""Where to start descents on durations, and the quickest coordinates to run them in."""

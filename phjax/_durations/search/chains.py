@@ -1,0 +1,94 @@
+"""Many chains as one pair of arrays, so that the starts of many data sets are made at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from phjax._durations.distributions.canonical import Chain
+from phjax._durations.targets.summary import TargetSummary
+
+
+class Source(NamedTuple):
+    """What one data set's starts are made from."""
+
+    summary: TargetSummary
+    rng: np.random.Generator
+
+
+class Owners(NamedTuple):
+    """Each row's data set, in rising order. A data set draws from its own generator alone, so its
+    starts do not depend on the others."""
+
+    sources: Sequence[Source]
+    of_row: Int[np.ndarray, " rows"]
+
+    @classmethod
+    def of(cls, sources: Sequence[Source], counts: int | Sequence[int]) -> Owners:
+        return cls(sources, np.repeat(np.arange(len(sources)), counts))
+
+    def take(self, rows: Int[np.ndarray, " taken"] | Bool[np.ndarray, " rows"]) -> Owners:
+        return Owners(self.sources, self.of_row[rows])
+
+    def slices(self) -> list[slice]:
+        """Each data set's rows."""
+        ends = np.searchsorted(self.of_row, np.arange(len(self.sources) + 1)).tolist()
+        return [slice(start, end) for start, end in pairwise(ends)]
+
+    def draw(self, law: Callable[[np.random.Generator, int], np.ndarray]) -> np.ndarray:
+        """`law(rng, count)` gives so many rows."""
+        pairs = zip(self.sources, self.slices(), strict=True)
+        return np.concatenate([law(source.rng, rows.stop - rows.start) for source, rows in pairs])
+
+    def uniform(self, columns: int) -> Float[np.ndarray, "rows columns"]:
+        return self.draw(lambda rng, count: rng.random((count, columns)))
+
+    def figure(self, read: Callable[[TargetSummary], float]) -> Float[np.ndarray, " rows"]:
+        return np.array([read(source.summary) for source in self.sources])[self.of_row]
+
+    def look_up(
+        self, function: Callable[[TargetSummary, np.ndarray], np.ndarray], values: np.ndarray
+    ) -> np.ndarray:
+        """The function of each row's summary, at that row's values."""
+        pairs = zip(self.sources, self.slices(), strict=True)
+        return np.concatenate([function(source.summary, values[rows]) for source, rows in pairs])
+
+
+class Chains(NamedTuple):
+    """Chains of one order, one to a row."""
+
+    alpha: Float[np.ndarray, "rows n"]
+    rates: Float[np.ndarray, "rows n"]
+    owners: Owners
+
+    @classmethod
+    def of(cls, sources: Sequence[Source], each: Sequence[Sequence[Chain]]) -> Chains:
+        """From each data set's chains, of which there is at least one in all."""
+        alpha, rates = np.array([chain for chains in each for chain in chains]).swapaxes(0, 1)
+        return cls(alpha, rates, Owners.of(sources, [len(chains) for chains in each]))
+
+    @property
+    def order(self) -> int:
+        return self.rates.shape[1]
+
+    def by_owner(self) -> list[Chain]:
+        """For each data set, its chains as one stack."""
+        return [Chain(self.alpha[rows], self.rates[rows]) for rows in self.owners.slices()]
+
+    def take(self, rows: Int[np.ndarray, " taken"] | Bool[np.ndarray, " rows"]) -> Chains:
+        return Chains(self.alpha[rows], self.rates[rows], self.owners.take(rows))
+
+    def sorted(self) -> Chains:
+        return Chains(*Chain(self.alpha, self.rates).sorted(), self.owners)
+
+
+def joined(*parts: Chains) -> Chains:
+    index = np.concatenate([part.owners.of_row for part in parts])
+    alpha = np.concatenate([part.alpha for part in parts])
+    rates = np.concatenate([part.rates for part in parts])
+    whole = Chains(alpha, rates, Owners(parts[0].owners.sources, index))
+    return whole.take(np.argsort(index, kind="stable"))

@@ -1,0 +1,204 @@
+"""Grows a mixture branch by branch, and then shrinks it to each smaller size."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, final
+
+import numpy as np
+
+from phjax._checks import MAX_BUILT_ORDER
+from phjax._durations.search.mixtures import starts
+from phjax._durations.search.mixtures.descents import (
+    ErlangDescents,
+    MixtureDescents,
+    PascalDescents,
+    RelaxedDescents,
+)
+from phjax._durations.search.mixtures.mixture import Mixture
+from phjax._durations.search.mixtures.spikes import SpikePenalty
+from phjax._durations.search.selection import SIZES, Contender, Standing
+from phjax._durations.targets.base import DistributionView
+from phjax._engine.search.descents import ModelDescents, level_for
+from phjax._engine.search.halving import Schedule, descend_together
+from phjax._engine.search.monitor import Monitor
+from phjax._engine.search.outcome import Outcome
+from phjax._engine.search.problem import Problem
+from phjax._engine.search.refinement import refine
+
+_MOST_BRANCHES = 32
+# Growth ends after this many more branches have brought no gain.
+_PATIENCE = 2
+_MOST_SHAPE_MOVES = 8
+# Below this order, chains serve, unless a mixture is about as good as the best.
+_LEAST_SHOWN = 16
+_NEAR = 10.0
+# In nats over all rows.
+_TOLERANCE = 0.02
+
+
+class _Found(NamedTuple):
+    standing: Standing
+    mixture: Mixture
+
+
+class MixtureSearch:
+    """For a likelihood, which stands for so many `rows`, with or without constraints."""
+
+    def __init__(
+        self, problem: Problem, monitor: Monitor, cap: int, rows: float, penalty: SpikePenalty
+    ) -> None:
+        self._problem, self._monitor, self._rows, self._penalty = problem, monitor, rows, penalty
+        self._cap, self._relaxed_cap, self._continuous = cap, cap, problem
+        self._level = level_for(cap)
+        # In continuous time, one program then serves mixtures of every order.
+        self._exact = ModelDescents(
+            problem, monitor, self._level, 0 if problem.discrete else MAX_BUILT_ORDER
+        )
+        self._by_count: dict[int, list[Mixture]] = {}
+
+    def contenders(self, spare_for: Callable[[Contender], int]) -> Iterator[Contender]:
+        """As they are found, so that a time limit leaves the best so far. Smaller ones leave as
+        many phases spare as the best one needs."""
+        by_count: list[tuple[Contender, Mixture]] = []
+        for count in range(1, min(self._cap, _MOST_BRANCHES) + 1):
+            mixture = self._whole(self._grown(count)[:2], self._cap)
+            yield (found := self._finished(mixture))
+            by_count.append((found, mixture))
+            best, mixture = min(by_count, key=lambda pair: pair[0].standing)
+            if count >= len(mixture.shapes) + _PATIENCE:
+                break
+        found, spare = best, spare_for(best)
+        for size in reversed(SIZES[spare:]):
+            cap = size - spare
+            near = found.standing.is_near(best.standing, _NEAR)
+            if cap < found.order and (near or (size >= _LEAST_SHOWN and size.bit_count() == 1)):
+                mixture = self._whole(self._shrunk(len(mixture.shapes), cap), cap)
+                yield (found := self._finished(mixture))
+                if found.standing.violation:
+                    return
+
+    def _grown(self, count: int) -> list[Mixture]:
+        problem = self._continuous
+        summary, effort, rng = problem.summary, problem.effort, problem.rng(count, 6)
+        assert isinstance(problem.request.reference, DistributionView)
+        nodes = problem.request.reference.nodes(self._level)
+        points = starts.single_branches(summary) if count == 1 else []
+        for parent in self._by_count.get(count - 1, [])[: (effort.beam + 1) // 2]:
+            points += starts.grown(parent, summary, nodes, effort.starts // 2, rng)
+        schedule = effort.schedule(len(points), count, self._tolerance)
+        outcomes = self._relaxed(self._relaxed_cap)(points, schedule)
+        self._by_count[count] = [outcome.point for outcome in outcomes]
+        return self._by_count[count]
+
+    def _shrunk(self, count: int, cap: int) -> list[Mixture]:
+        """The best under this cap, with about so many branches."""
+        count = min(count, cap)
+        counts = [c for c in range(count - 2, count + 2) if c in self._by_count and c <= cap]
+        first = self._by_count[count][0]
+        descents = self._relaxed(cap * first.shapes.sum() / self._in_phases(first).shapes.sum())
+        plans = []
+        for each in counts:
+            points = self._by_count[each][:2]
+            above = self._by_count.get(each + 1, [])[:1]
+            points += [mixture.without(branch) for mixture in above for branch in range(each + 1)]
+            plans.append(
+                descents.plan(
+                    points, self._continuous.effort.schedule(len(points), each, self._tolerance)
+                )
+            )
+        outcomes = descend_together(plans)
+        for each, own in zip(counts, outcomes, strict=True):
+            self._by_count[each] = [outcome.point for outcome in own]
+        ranked = sorted(
+            (self._judged(own[0]) for own in outcomes), key=lambda found: found.standing
+        )
+        return [found.mixture for found in ranked[:2]]
+
+    def _whole(self, relaxed: Sequence[Mixture], cap: int) -> Mixture:
+        """The nearest whole shapes, and then their neighbours for as long as those gain."""
+        descents = self._whole_descents(1.0)
+        tried: set[tuple[float, ...]] = set()
+        points = [each for mixture in relaxed for each in self._roundings(mixture, cap)]
+        steps, best = self._continuous.effort.steps, None
+        for _ in range(_MOST_SHAPE_MOVES):
+            schedule = Schedule(((steps, len(points)),), 4 * steps, self._tolerance)
+            found = min(
+                map(self._judged, descents(points, schedule)), key=lambda each: each.standing
+            )
+            if best is not None and best.standing.is_near(found.standing, 0.2):
+                break
+            best, tried = found, tried | {tuple(point.shapes) for point in points}
+            points = [p for p in best.mixture.neighbours(cap) if tuple(p.shapes) not in tried]
+            if not points:
+                break
+        assert best is not None
+        return best.mixture
+
+    def _finished(self, mixture: Mixture) -> Contender:
+        # With its weight at zero, the penalty leaves the compiled program the same.
+        finish = refine(self._whole_descents(0.0), [mixture])
+        if not finish.confirmed:
+            finish = refine(self._exact, [finish.point])
+        return Contender.of(finish, mixture.n_parameters, self._rows)
+
+    def _judged(self, outcome: Outcome[Mixture]) -> _Found:
+        count = outcome.point.n_parameters
+        return _Found(
+            Standing.of(outcome.violation, outcome.merit, count, self._rows), outcome.point
+        )
+
+    @property
+    def _tolerance(self) -> float:
+        return _TOLERANCE / self._rows
+
+    def _relaxed(self, cap: float) -> RelaxedDescents:
+        penalties = [(np.float64(1), self._penalty)]
+        return RelaxedDescents(self._continuous, self._monitor, cap, self._level, penalties)
+
+    def _whole_descents(self, strength: float) -> MixtureDescents:
+        penalties = [(np.float64(strength), self._penalty)]
+        return ErlangDescents(self._problem, self._monitor, self._level, penalties)
+
+    def _in_phases(self, relaxed: Mixture) -> Mixture:
+        """With the real number of phases that each branch needs."""
+        return relaxed
+
+    def _roundings(self, relaxed: Mixture, cap: int) -> list[Mixture]:
+        return [self._in_phases(relaxed).rounded(cap)]
+
+
+@final
+class DiscreteMixtureSearch(MixtureSearch):
+    """Real shapes have no meaning on a lattice. So it relaxes the `continuous` fit to the same
+    times, and takes the discrete branches with those means and variances."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        monitor: Monitor,
+        cap: int,
+        rows: float,
+        penalty: SpikePenalty,
+        continuous: Problem,
+    ) -> None:
+        # A continuous branch needs more phases for the same variance.
+        super().__init__(problem, monitor, 4 * cap, rows, penalty)
+        self._cap, self._continuous = cap, continuous
+
+    def _whole_descents(self, strength: float) -> MixtureDescents:
+        return PascalDescents(self._problem, self._monitor, self._level)
+
+    def _in_phases(self, relaxed: Mixture) -> Mixture:
+        means = relaxed.means / (self._problem.step or 1.0)
+        return Mixture(relaxed.weights, np.maximum(1 / (1 / relaxed.shapes + 1 / means), 1), means)
+
+    def _roundings(self, relaxed: Mixture, cap: int) -> list[Mixture]:
+        """A branch takes at least its shape in steps, so one must be short enough for any row."""
+        (nearest,), shortest = (
+            super()._roundings(relaxed, cap),
+            self._problem.summary.times[0],
+        )
+        shapes = nearest.shapes.copy()
+        shapes[shapes.argmin()] = min(shapes.min(), max(np.floor(shortest + 1e-6), 1))
+        return [nearest._replace(shapes=shapes)]

@@ -1,0 +1,84 @@
+"""Samples drawn from a sample, as new weights on its rows."""
+
+from __future__ import annotations
+
+import jax
+import numpy as np
+
+from phjax._durations.targets.base import AbstractTarget
+from phjax._durations.targets.sample import Sample, edited, is_observed, row_weights
+from phjax._durations.targets.weights import are_counts
+from phjax._errors import InputError
+from phjax._numerics.backend import on_host
+
+# Arbitrary keys, far from the small ones that NumPy gives to the generators that it spawns.
+_RESAMPLING_STREAM, _HOLDOUT_STREAM = 0xB0075712, 0x401D0075
+
+
+def resampling_rng(seed: int, number: int) -> np.random.Generator:
+    """The generator of the resample with this number.
+
+    People give one seed both to their simulation and to the bootstrap. NumPy pads a seed with
+    zeros, so `default_rng([seed, 0])` would repeat the draws of `default_rng(seed)`, and weight
+    each simulated row by its own duration.
+    """
+    return np.random.default_rng(
+        np.random.SeedSequence(seed, spawn_key=(_RESAMPLING_STREAM, number))
+    )
+
+
+def split(sample: AbstractTarget, share: float, seed: int) -> tuple[Sample, Sample]:
+    """The rest, and this share set aside at random, by a stream of its own as for a resample."""
+    if not (isinstance(sample, Sample) and is_observed(sample) and 0 < share < 1):
+        raise InputError("holdout must be a sample, or a share between 0 and 1 of a sample's rows.")
+    sample = _settled(sample)
+    weights = row_weights(sample)
+    # A count is split observation by observation; a sampling weight goes whole.
+    counts = np.ceil(weights if sample.weighting == "counts" else weights > 0).astype(np.int64)
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_HOLDOUT_STREAM,)))
+    held = rng.binomial(counts, share) * weights / np.maximum(counts, 1)
+    if not held.any():
+        raise InputError(f"A share of {share:g} sets aside no rows of so small a sample.")
+    return edited(sample, weights=weights - held), edited(sample, weights=held)
+
+
+def resample(sample: Sample, rng: np.random.Generator) -> Sample:
+    """Counts are resampled observation by observation; sampling weights go with their rows."""
+    sample = on_host(_settled(sample))
+    if sample.weights is not None and sample.weighting == "counts":
+        total = sample.weights.sum()
+        drawn = rng.multinomial(max(round(total), 1), sample.weights / total)
+        return edited(sample, weights=drawn.astype(float))
+    present = np.flatnonzero(row_weights(sample))
+    rows = present[rng.integers(len(present), size=len(present))]
+    return jax.tree.map(lambda column: column[rows], sample)
+
+
+def recounted(sample: Sample, rng: np.random.Generator) -> Sample:
+    """`resample`, with every row in its place and only the weights new."""
+    sample = on_host(_settled(sample))
+    if sample.weights is not None and sample.weighting == "counts":
+        return resample(sample, rng)
+    weights = row_weights(sample)
+    present = weights > 0
+    return edited(sample, weights=weights * rng.multinomial(present.sum(), present / present.sum()))
+
+
+def reweighted(sample: Sample, rng: np.random.Generator) -> Sample:
+    """The Bayesian bootstrap: each observation stays, with a random weight of mean 1.
+
+    A resample that lacks the shortest time could only put a delay later, never earlier.
+    """
+    sample = on_host(_settled(sample))
+    weights = row_weights(sample)
+    counted = sample.weighting == "counts"
+    return edited(
+        sample,
+        weights=rng.gamma(weights) if counted else weights * rng.exponential(size=len(sample)),
+    )
+
+
+def _settled(sample: Sample) -> Sample:
+    """New weights must keep the meaning of these, whether they are whole or not."""
+    counted = are_counts(sample.weights, sample.weighting)
+    return edited(sample, weighting="counts" if counted else "sampling")

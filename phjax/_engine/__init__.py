@@ -1,0 +1,1 @@
+"""Fits any family of models. It knows vectors, losses, constraints and `AbstractFamily`."""

@@ -1,0 +1,79 @@
+"""Looks around the end of a descent, to tell a minimum from a plateau or a runaway."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+from jax import lax
+from jaxtyping import Float, Int
+
+from phjax._engine.descent.loop import SolverStatus
+from phjax._engine.models.structure import Point
+from phjax._engine.objectives.criterion import Criterion
+from phjax._jobs.blame import unless_refused
+from phjax._numerics.backend import Tensor, absolute, namespace, quiet, stop_gradient
+
+_NEAR, _FAR = (1e-3, -1e-3), (0.5, -0.5, 3.0, -3.0)
+# Parameters are logarithms, so this is 26 decades from where they belong.
+_ASTRAY = 60.0
+_ROUNDING = 1e-15
+
+
+@quiet
+def probed_status(
+    criterion: Criterion, point: Point, usual: Float[Tensor, " p"], status: Int[Tensor, ""] | int
+) -> Int[Tensor, ""]:
+    """The solver's status, unless the loss is flat or unbounded here. `usual` is a vector of
+    parameters of the size that the problem leads one to expect."""
+    vector, usual = stop_gradient((point.vector, usual))
+    xp = namespace(vector, usual)
+    direction = (1 + np.sin(2.4 * np.arange(1, len(vector) + 1)) / 2) * point.free
+    astray = (vector - usual - xp.clip(vector - usual, -_ASTRAY, _ASTRAY)) * point.free
+    moves = [0 * direction, -astray, astray / 10, *(step * direction for step in _NEAR + _FAR)]
+    terms, means = _probed(criterion, point, vector + xp.stack(moves))
+    xp = namespace(terms, means, status)
+    here, back, onward = terms[:3].sum(1)
+    slack = 1e-6 * criterion.magnitude(here)
+    unbounded = (back > here + slack) & ~(onward > here + slack)
+    # At a corner of the family, such as a discrete constant, the parameters move nothing.
+    moved = ~(abs(means[3:5] / means[0] - 1) < 1e-7).all()
+    flat = moved & _is_flat(terms[0], terms[3:5], terms[5:], bool(criterion.bands))
+    status = xp.where(
+        flat & (status == SolverStatus.CONVERGED.value), SolverStatus.FLAT.value, status
+    )
+    return xp.where(unbounded, SolverStatus.UNBOUNDED.value, status)
+
+
+def _is_flat(
+    here: Float[Tensor, " terms"],
+    near: Float[Tensor, "near terms"],
+    far: Float[Tensor, "far terms"],
+    constrained: bool,
+) -> Tensor:
+    """A plateau at zero is a goal that has been met, if anything at all rules out other fits."""
+    rounding = _ROUNDING * absolute(here)
+    level = (absolute(near - here) <= rounding).any(0)
+    ignored = (level & (far < here - 1e6 * rounding).any(0)).any()
+    met = (here == 0).all() & ((far != 0).any() | constrained)
+    return ignored | (level.all() & ~met)
+
+
+def _probed(
+    criterion: Criterion, point: Point, vectors: Float[Tensor, "probes p"]
+) -> tuple[Float[Tensor, "probes terms"], Float[Tensor, " probes"]]:
+    """Each term of the loss with its weight, and the mean."""
+    space, parts = point.structure.space(), criterion.loss.parts
+
+    def figures(vector: Tensor) -> Tensor:
+        kernel = criterion.with_atom_and_step(space.kernel(vector))
+        values = [weight * term.value(kernel) for weight, term in parts] + [kernel.moments(1)[0]]
+        return namespace(values).stack(stop_gradient(values))
+
+    if namespace(vectors) is np:
+        unknown: Tensor = np.full(len(parts) + 1, np.nan)
+        rows = [unless_refused(functools.partial(figures, v), unknown) for v in vectors]
+        table = namespace(rows).stack(rows)
+    else:
+        table = lax.map(figures, vectors)
+    return table[:, :-1], table[:, -1]

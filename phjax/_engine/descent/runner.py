@@ -1,0 +1,163 @@
+"""A descent as a compiled program that advances rows of floats."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from phjax._engine.descent.loop import Budget, Descent, State
+from phjax._engine.objectives.criterion import Start
+from phjax._engine.programs.packing import Packing, pack_on_host, pack_traced
+from phjax._engine.programs.program import Program
+from phjax._numerics.backend import choose
+from phjax._numerics.promotion import promoting
+from phjax._numerics.records import Record, static
+from phjax._numerics.sealing import is_built_in
+
+STEPS_PER_CALL = 128
+BUDGET = Packing.of(Budget(np.array(0), np.array(0.0), np.array(0), np.array(0)))
+# A call takes as many rows as fit in the first number of bytes, or up to 16 within the second.
+_USUAL_BYTES, _MOST_BYTES = 2**17, 2**19
+_TABLE_BYTES, _MOST_PROBLEMS = 2**20, 16
+
+
+class RowShape(NamedTuple):
+    """A row holds a budget, a start, a state, and which problem it belongs to. A call takes up to
+    `width` rows, of so many `problems`."""
+
+    start: Packing
+    state: Packing
+    width: int
+    problems: int
+
+
+class Compiled(NamedTuple):
+    """`program(table, rows, count)` gives each of the first rows' new state, and then its value
+    after each step taken. `numbers` is this problem's row of the table."""
+
+    program: Program[Array]
+    shape: RowShape
+    numbers: Float[np.ndarray, " numbers"]
+
+
+class Traces(dict[Hashable, tuple[Program[Array], RowShape]]):
+    """Programs for one call of phjax, during which a user's model or solver cannot change. With
+    these, it is traced once for all data sets."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Traces, ()
+
+
+class Runner:
+    """A descent with its compiled programs. A user's code is traced once, while this lives."""
+
+    def __init__(self, descent: Descent, shared: Traces) -> None:
+        self.descent, self._traces = descent, Traces()
+        self._compiled: dict[Packing, Compiled] = {}
+        self._numbers, self._criterion = np.zeros(0), None
+        if is_built_in(descent.criterion):
+            arrays = jax.tree.map(np.asarray, descent.criterion)
+            self._numbers, self._criterion = pack_on_host(arrays), Packing.of(arrays)
+            self._traces = shared
+
+    def compiled_for(self, start: Start) -> Compiled:
+        starts = Packing.of(start)
+        if starts not in self._compiled:
+            self._compiled[starts] = self._find(starts, start)
+        return self._compiled[starts]
+
+    def _find(self, starts: Packing, start: Start) -> Compiled:
+        descent = self.descent
+        key = (id(descent.solver), jax.tree.structure(descent.template), self._criterion, starts)
+        found = self._traces.get(key)
+        if found is None:
+            if self._criterion is not None:
+                descent = descent.replace(criterion=None)
+            found = self._traces[key] = _compile(_Rows(descent, self._criterion, starts), start)
+        return Compiled(*found, self._numbers)
+
+
+class _Rows(Record):
+    """With a `criterion` packing, each row's criterion comes from a table of numbers."""
+
+    descent: Descent
+    criterion: Packing | None = static()
+    starts: Packing = static()
+
+    def numbers(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((0 if self.criterion is None else self.criterion.size,), float)
+
+    def state_packing(self) -> Packing:
+        packings = []
+
+        def begin(numbers: Array, row: Array) -> None:
+            packings.append(Packing.of(self._descent(numbers).begin(self.starts.unpack(row))[0]))
+
+        jax.eval_shape(begin, self.numbers(), jax.ShapeDtypeStruct((self.starts.size,), float))
+        return packings[0]
+
+    def advance(
+        self, table: Float[Array, "problems numbers"], rows: Float[Array, "rows size"], count: Array
+    ) -> Float[Array, "rows state_and_history"]:
+        """The rows run in turn: under vmap all would wait for the slowest, and every branch in
+        the kernel would be taken. A state of zeros has not begun."""
+
+        def advance_row(index: Array, ended: Array) -> Array:
+            row = rows[index]
+            descent = self._descent(table[row[-1].astype(int)])
+            budget, start = BUDGET.unpack(row), self.starts.unpack(row[BUDGET.size :])
+            first, rest = descent.begin(start)
+            state: State = Packing.of(first).unpack(row[BUDGET.size + self.starts.size :])
+            state = choose(state.progress.steps == 0, first, state)
+            reached = descent.advance(start, state, rest, budget, jnp.zeros(STEPS_PER_CALL))
+            return jax.lax.dynamic_update_index_in_dim(ended, pack_traced(reached), index, 0)
+
+        size = rows.shape[1] - BUDGET.size - self.starts.size - 1 + STEPS_PER_CALL
+        return jax.lax.fori_loop(0, count, advance_row, jnp.zeros((len(rows), size)))
+
+    def _descent(self, numbers: Array) -> Descent:
+        if self.criterion is None:
+            return self.descent
+        return self.descent.replace(criterion=self.criterion.unpack(numbers))
+
+
+@promoting
+def _compile(rows: _Rows, example: Start) -> tuple[Program[Array], RowShape]:
+    own = is_built_in((rows.descent, example))
+    if own:
+        state = _own_state_packing(Packing.of(jax.tree.map(np.asarray, rows)))
+    else:
+        state = rows.state_packing()
+    size, numbers = BUDGET.size + rows.starts.size + state.size + 1, rows.numbers().size
+    width = max(_USUAL_BYTES // (8 * size), min(_MOST_BYTES // (8 * size), 16), 1)
+    problems = min(max(_TABLE_BYTES // (8 * numbers), 1), _MOST_PROBLEMS) if numbers else 1
+    program = Program(
+        _advance,
+        # The example makes a user's model count as a user's code.
+        (rows, None if own else example),
+        jax.ShapeDtypeStruct((problems, numbers), float),
+        jax.ShapeDtypeStruct((width, size), float),
+        jax.ShapeDtypeStruct((), int),
+    )
+    return program, RowShape(rows.starts, state, width, problems)
+
+
+def _advance(fixed: tuple[_Rows, object], table: Array, rows: Array, count: Array) -> Array:
+    return fixed[0].advance(table, rows, count)
+
+
+@functools.lru_cache(maxsize=256)
+def _own_state_packing(packing: Packing) -> Packing:
+    found = []
+    jax.eval_shape(
+        lambda row: found.append(packing.unpack(row).state_packing()),
+        jax.ShapeDtypeStruct((packing.size,), float),
+    )
+    return found[0]

@@ -1,0 +1,202 @@
+"""One descent, as a pure function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from phjax._checks import refuse, require_x64
+from phjax._durations.distributions.phase_type import as_distribution
+from phjax._durations.kernels.base import Kernel
+from phjax._durations.losses.likelihood import causes_seen_by, is_likelihood_alone
+from phjax._durations.representations.competing import with_causes
+from phjax._durations.representations.spaces import Model
+from phjax._durations.targets.base import view_of
+from phjax._engine.descent.implicit import stationary_point
+from phjax._engine.descent.loop import Budget, Descent, Progress, SolverStatus, State
+from phjax._engine.descent.multipliers import Multipliers, flattened, multipliers_at, shaped_like
+from phjax._engine.descent.probes import probed_status
+from phjax._engine.descent.scaling import knows_its_scale, run_to_scale
+from phjax._engine.descent.solution import CONVERGED, Solution, status_of
+from phjax._engine.models.representation import model_at, point_of
+from phjax._engine.objectives.constraints import ConstraintsLike, as_constraints, typical_size
+from phjax._engine.objectives.criterion import (
+    SETTLED,
+    Criterion,
+    ModelObjective,
+    Start,
+    with_atom_and_step,
+)
+from phjax._engine.objectives.losses import LossLike, as_loss, reference_target
+from phjax._engine.programs.program import Program
+from phjax._engine.solvers.choice import SolverLike, checked_solver, quasi_newton
+from phjax._errors import InputError
+from phjax._numerics.backend import (
+    Tensor,
+    is_traced,
+    namespace,
+    on_device,
+    on_host,
+    quiet,
+    stop_gradient,
+)
+from phjax._numerics.sealing import is_built_in
+
+NO_FINITE_START = (
+    "The loss or its gradient is NaN or infinite at every start. Check that the loss and "
+    "constraints are finite and differentiable, and that this model can produce the data: a "
+    "distribution of your own cannot produce zeros. A solver of your own must return a finite "
+    "value from its first step."
+)
+# Derivatives are only as good as the optimum, so this is tighter than a fit's.
+_TOLERANCE = 1e-13
+# In units of a constraint's scale, the nearest that its rounds are asked to come to their aim.
+_FINEST = 1e-8
+# The gap that is asked for, as a share of the square root of the solver's tolerance.
+_SETTLED_SHARE = 1 / 30
+
+
+class NoFiniteStart(InputError):
+    """The refusal of a loss that is not finite at any start."""
+
+
+@quiet
+def solve(
+    loss: LossLike,
+    model: Model,
+    solver: SolverLike | None = None,
+    constraints: ConstraintsLike = (),
+) -> Solution:
+    """One local descent from `model`. It is pure, and so works under `jit`, `vmap` and `grad`.
+
+    Unlike `fit`, it does not search for starts, compress the data, or warn: look at `converged`.
+    For many rows, pass `loss.compressed()`.
+
+    The gradient is implicit. It comes from the conditions that hold at an optimum, costs one
+    Hessian, and is NaN where the descent did not converge. It reaches anything that the loss, the
+    constraints or `model.dist` read; in the start itself it is zero. Parameters that the loss does
+    not determine are held still, so differentiate functions of the distribution, not of them.
+    Neither the optimum nor its gradient depends on the scale of the loss or of a constraint.
+
+    Args:
+        loss: A loss, or any function of a distribution that JAX can differentiate.
+        model: A representation, whose values are the start.
+        solver: From `phjax.solvers`, your own, or an optax transformation. The default is `BFGS`,
+            with a tolerance of 1e-13.
+        constraints: From `phjax.constraints`, or your own.
+
+    Returns:
+        A `Solution`.
+
+    Raises:
+        InputError: If the loss is not finite at the start. Traced, the solution is NaN instead.
+
+    Examples:
+        >>> def fitted_mean(times):
+        ...     return ph.solve(ph.losses.nll(times), ph.Erlang(2)).dist.mean()
+        >>> jax.grad(fitted_mean)(jnp.array([1.0, 2.0, 4.0, 9.0])).round(4).tolist()
+        [0.25, 0.25, 0.25, 0.25]
+    """
+    require_x64()
+    loss, constraints = as_loss(loss), as_constraints(constraints)
+    point = point_of(model := with_causes(model, causes_seen_by(loss)))
+    point.require_free_parameters()
+    solver = checked_solver(
+        quasi_newton(len(point.vector), _TOLERANCE) if solver is None else solver
+    )
+    solver.check(loss, model, constraints)
+    target, own_step = reference_target(loss), point.kernel().step
+    view = None if target is None else view_of(target)
+    step = own_step if own_step is None or view is None or view.step is None else view.step
+    atom = 0.0 if view is None else view.atom()
+    point = point if view is None else point.anchored(view.extent())
+    start = Start(point.structure.space(), point.vector, point.free)
+
+    def kernel_at(vector: Tensor) -> Kernel:
+        return with_atom_and_step(start.space.kernel(vector), atom, step)
+
+    # A start may lie right on a bound, so the sizes come from beside it.
+    beside = [point.vector + np.cos(np.arange(len(point.vector))) / 2]
+    sizes = [
+        typical_size(constraint, step, kernel_at, beside, separately=True)
+        for constraint in constraints
+    ]
+    # Whether a constraint binds can be told only as finely as it is met. An error of e there costs
+    # about e squared, so a solver with a small tolerance can be asked for more than a fit is.
+    tolerance = stop_gradient(solver.tolerance)
+    settled = namespace(tolerance).clip(tolerance**0.5 * _SETTLED_SHARE, _FINEST, SETTLED)
+    criterion = Criterion.of(loss, constraints, None, atom, step, sizes, settled).padded()
+    template = None if solver.accepts_padding else point.structure.model(point.vector)
+    budget = Budget(solver.max_steps, solver.tolerance)
+
+    descent = Descent(solver, criterion, template)
+    descend = (
+        _descend if is_likelihood_alone(loss) or knows_its_scale(criterion) else _descend_to_scale
+    )
+    progress, found = on_host(Program(descend, (descent, start, budget))())
+    validity = refuse(progress.status == SolverStatus.INVALID.value, NO_FINITE_START)
+    ending: Tensor = progress.status
+    if not is_likelihood_alone(loss):
+        probed = criterion.replace(underflow_fallback=False)
+        ending = probed_status(
+            probed, point.with_parameters(progress.parameters), point.vector, ending
+        )
+    status = status_of(ending, progress.violation)
+    converged = status == CONVERGED
+
+    vector: Tensor = progress.parameters
+    multipliers = flattened(found.values)
+    if is_traced(criterion, start) or not is_built_in((criterion, start)):
+        lagrangian = _lagrangian(ModelObjective(criterion, start, None, None), found)
+        vector, multipliers = stationary_point(lagrangian, vector, multipliers, converged)
+    multipliers = multipliers * namespace(converged).where(converged, 1.0, np.nan)
+    ended = point.with_parameters(vector * validity)
+    kernel = criterion.with_atom_and_step(ended.kernel())
+    return Solution(
+        model_at(ended),
+        as_distribution(kernel),
+        on_device(criterion.loss.value(kernel)),
+        on_device(converged),
+        on_device(progress.steps),
+        on_device(progress.violation * validity),
+        tuple(on_device(each) for each in shaped_like(multipliers, found.values)),
+        tuple(on_device(each & converged) for each in found.binding),
+        on_device(status),
+    )
+
+
+def _descend(fixed: tuple[Descent, Start, Budget]) -> tuple[Progress, Multipliers]:
+    descent, start, budget = fixed
+    return _ending(descent, start, descent.run(start, budget))
+
+
+def _descend_to_scale(fixed: tuple[Descent, Start, Budget]) -> tuple[Progress, Multipliers]:
+    descent, start, budget = fixed
+    return _ending(descent, start, run_to_scale(descent, start, budget))
+
+
+def _ending(descent: Descent, start: Start, state: State) -> tuple[Progress, Multipliers]:
+    progress, lagrangian = state.progress, state.lagrangian
+    if lagrangian is None:
+        return progress, Multipliers()
+    objective = ModelObjective(descent.criterion, start, None, None)
+    return progress, multipliers_at(objective, progress.parameters, lagrangian.penalty.multipliers)
+
+
+def _lagrangian(
+    objective: ModelObjective, found: Multipliers
+) -> Callable[[Float[Array, " p"], Float[Array, " c"]], Float[Array, ""]]:
+    """The Lagrangian of the constraints that bind, which is stationary at the optimum."""
+
+    def lagrangian(parameters: Array, multipliers: Array) -> Array:
+        kernel, gaps = objective.kernel(parameters), []
+        for band, multiplier, binding in zip(objective.criterion.bands, *found, strict=True):
+            bound = jnp.where(multiplier < 0, band.limits.upper, band.limits.lower)
+            gaps.append(jnp.where(binding, bound - band.term.observe(kernel), 0.0))
+        return objective.loss(parameters, kernel) + multipliers @ flattened(gaps)
+
+    return lagrangian

@@ -1,0 +1,108 @@
+"""A band is a constraint made ready for a kernel: a term, its bounds, and a scale for both."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, final
+
+import numpy as np
+from jaxtyping import Float
+
+from phjax._durations.kernels.base import Kernel
+from phjax._engine.objectives.terms import Term
+from phjax._errors import InputError
+from phjax._numerics.backend import (
+    Scalar,
+    Tensor,
+    namespace,
+    quiet,
+    stop_gradient,
+)
+from phjax._numerics.records import Record, static
+from phjax._numerics.sealing import sealed
+
+
+class Standing(NamedTuple):
+    """Constrained values and the two bounds to aim for, and how far outside the true ones each is.
+
+    Far from the bounds the first three are logarithmic, so a bad start is not hopelessly steep.
+    """
+
+    values: Float[Tensor, " c"]
+    low: Float[Tensor, " c"]
+    high: Float[Tensor, " c"]
+    violations: Float[Tensor, " c"]
+
+    def excess(self, shift: Scalar) -> Float[Tensor, " c"]:
+        """How far each value, shifted, lies beyond the bounds that it aims for."""
+        shifted = self.values + shift
+        return shifted - namespace(self, shift).clip(shifted, self.low, self.high)
+
+
+@final
+class Limits(Record):
+    """The least and the most that a value may be, and the solver's aims, a little inside them.
+
+    Values are compared as their distance from `centre`, in units of `scale`.
+    """
+
+    lower: Float[Tensor, "..."]
+    upper: Float[Tensor, "..."]
+    low_aim: Float[Tensor, "..."]
+    high_aim: Float[Tensor, "..."]
+    centre: Float[Tensor, "..."]
+    scale: Float[Tensor, "..."]
+
+    def shifted(self, by: float) -> Limits:
+        moved = (self.lower, self.upper, self.low_aim, self.high_aim, self.centre)
+        lower, upper, low_aim, high_aim, centre = (part + by for part in moved)
+        return Limits(lower, upper, low_aim, high_aim, centre, self.scale)
+
+    def tightened(self, margin: float) -> Limits:
+        """With the aims further inside, by this share of the scale or until they meet."""
+        inward = np.minimum(margin * self.scale, (self.high_aim - self.low_aim) / 2)
+        return self.replace(low_aim=self.low_aim + inward, high_aim=self.high_aim - inward)
+
+    @sealed
+    def standing(self, values: Tensor) -> Standing:
+        xp = namespace(self, values)
+        own, low, high = (
+            (part - self.centre) / self.scale for part in (values, self.low_aim, self.high_aim)
+        )
+        outside = stop_gradient(xp.maximum(self.lower - values, values - self.upper) / self.scale)
+        outside = xp.where(xp.isnan(outside), np.inf, xp.maximum(outside, 0.0))
+        rows = (
+            xp.arcsinh(own),
+            xp.arcsinh(low),
+            xp.arcsinh(high),
+            outside,
+        )
+        return Standing(*(xp.broadcast_to(row, values.shape).ravel() for row in rows))
+
+
+@final
+class Band(Record):
+    term: Term
+    limits: Limits
+    name: str = static()
+
+    def padded(self) -> Band:
+        return self.replace(term=self.term.padded())
+
+    def smoothed(self) -> Band:
+        """An upper bound on a maximum, which has kinks, as the same bound on each piece."""
+        only_upper = np.ndim(self.limits.lower) == 0 and self.limits.lower == -np.inf
+        return self.replace(term=self.term.in_pieces()) if only_upper else self
+
+    def on_contour(self, unit: float, phases: int) -> Band:
+        term, left_out = self.term.on_contour(unit, phases)
+        return self.replace(term=term, limits=self.limits.shifted(-left_out))
+
+    @quiet
+    def standing(self, kernel: Kernel) -> Standing:
+        values, shape = self.term.observe(kernel), np.shape(self.limits.lower)
+        if shape not in ((), values.shape):
+            raise InputError(
+                f"The constraint {self.name} has bounds of shape {shape}, but its "
+                f"function returns shape {values.shape}."
+            )
+        return self.limits.standing(values)

@@ -1,0 +1,203 @@
+"""What one descent minimises: a criterion that many starts share, and each start's own space."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+
+from phjax._durations.kernels.base import Kernel
+from phjax._durations.representations.spaces import Model, Space
+from phjax._engine.models.vectors import from_vector
+from phjax._engine.objectives.bands import Band, Standing
+from phjax._engine.objectives.constraints import AbstractConstraint, band_of
+from phjax._engine.objectives.losses import AbstractLoss, weighted_terms
+from phjax._engine.objectives.terms import WeightedSum
+from phjax._engine.solvers.base import Objective
+from phjax._errors import InputError
+from phjax._numerics.backend import Scalar, Tensor, absolute, as_floats, namespace, stop_gradient
+from phjax._numerics.records import Record, static
+from phjax._numerics.sealing import sealed
+
+_FIRST_PENALTY = 1e3
+# In units of a constraint's scale: a round that ends this near where it aimed has settled.
+SETTLED = 1e-5
+
+
+class Start(NamedTuple):
+    """Where one descent begins.
+
+    Attributes:
+        free: False for frozen and padding parameters, which keep their values in `vector`.
+        typical_loss: The size of loss against which violated constraints are priced.
+    """
+
+    space: Space
+    vector: Float[Tensor, " p"]
+    free: Bool[Tensor, " p"]
+    typical_loss: Scalar = np.float64(1)
+
+
+class Penalty(NamedTuple):
+    """One round of the augmented Lagrangian adds `weight / 2` times the squared, shifted excess."""
+
+    multipliers: Float[Array, " c"]
+    weight: Float[Array, ""]
+
+    @sealed
+    def residuals(self, standing: Standing) -> Float[Array, " c"]:
+        return jnp.sqrt(self.weight / 2) * standing.excess(self.multipliers / self.weight)
+
+
+@final
+class Criterion(Record):
+    """A loss and constraints, with the atom and the step that every distribution is given.
+
+    The magnitude near a value is `floor + relative * |value|`. `stiffness` is the first round's
+    penalty weight, relative to the loss. `settled` is `SETTLED`, or less to meet the bands finely.
+    """
+
+    loss: WeightedSum
+    bands: tuple[Band, ...]
+    atom: Scalar
+    step: Scalar | None
+    floor: Scalar
+    relative: Scalar
+    stiffness: Scalar
+    settled: Scalar
+    underflow_fallback: bool = static()
+
+    @classmethod
+    def of(
+        cls,
+        loss: AbstractLoss,
+        constraints: tuple[AbstractConstraint, ...],
+        level: int | None,
+        atom: Scalar,
+        step: Scalar | None,
+        sizes: Sequence[Scalar],
+        settled: Scalar = SETTLED,
+    ) -> Criterion:
+        """`sizes` holds the typical size of each constraint's function."""
+        # Rounds that settle finely can aim as much nearer to the bounds.
+        most_margin = settled / 10
+        terms = weighted_terms(loss, level, step)
+        bands = tuple(
+            band_of(constraint, level, step, size, most_margin)
+            for constraint, size in zip(constraints, sizes, strict=True)
+        )
+        likelihood, negligible = stop_gradient((terms.likelihood_weight(), terms.negligible()))
+        xp = namespace(likelihood, negligible)
+        floor, relative = (
+            xp.where(likelihood > 0, likelihood, negligible),
+            xp.where(likelihood > 0, 0.0, 1.0),
+        )
+        stiffness, settled = np.float64(_FIRST_PENALTY), as_floats(settled)
+        return cls(terms, bands, as_floats(atom), step, floor, relative, stiffness, settled, True)
+
+    def padded(self) -> Criterion:
+        bands = tuple(band.padded() for band in self.bands)
+        return self.replace(loss=self.loss.padded(), bands=bands)
+
+    def tightened(self, margin: float) -> Criterion:
+        bands = tuple(band.replace(limits=band.limits.tightened(margin)) for band in self.bands)
+        return self.replace(bands=bands)
+
+    def on_contour(self, unit: float, phases: int) -> tuple[Criterion, float]:
+        """For chains whose rates count in `unit`; and the constant that the loss then lacks."""
+        loss, constant = self.loss.on_contour(unit, phases)
+        bands = tuple(band.on_contour(unit, phases) for band in self.bands)
+        return self.replace(loss=loss, bands=bands), constant
+
+    def first_penalty(self, typical_loss: Scalar) -> Float[Array, ""]:
+        size = jnp.where(jnp.isfinite(typical_loss), absolute(typical_loss), 1.0)
+        size = jnp.where(self.relative > 0, jnp.maximum(size, 10 * self.floor), self.floor / 10)
+        return size * self.stiffness
+
+    def with_atom_and_step(self, kernel: Kernel) -> Kernel:
+        kernel = with_atom_and_step(kernel, self.atom, self.step)
+        return kernel if self.underflow_fallback else kernel.without_underflow_fallback()
+
+    def standing(self, kernel: Kernel) -> Standing:
+        each = [band.standing(kernel) for band in self.bands]
+        xp = namespace(each)
+        return Standing(*(xp.concatenate(rows) for rows in zip(*each, strict=True)))
+
+    def magnitude(self, value: Scalar) -> Scalar:
+        return self.floor + self.relative * absolute(value)
+
+
+def with_atom_and_step(kernel: Kernel, atom: Scalar, step: Scalar | None) -> Kernel:
+    return _with_atom(kernel, atom).with_step(step)
+
+
+@sealed
+def _with_atom(kernel: Kernel, atom: Scalar) -> Kernel:
+    return kernel.with_atom(atom)
+
+
+@final
+class ModelObjective(Objective):
+    """`template` is a model with the start's structure, unless the start is padded."""
+
+    def __init__(
+        self, criterion: Criterion, start: Start, penalty: Penalty | None, template: Model | None
+    ) -> None:
+        self.criterion, self.start = criterion, start
+        self.penalty, self.template = penalty, template
+
+    def with_penalty(self, penalty: Penalty) -> ModelObjective:
+        return ModelObjective(self.criterion, self.start, penalty, self.template)
+
+    def unfrozen(self, parameters: Tensor) -> Float[Array, " p"]:
+        """With frozen and padding parameters at the values that they must keep."""
+        return jnp.where(self.start.free, parameters, self.start.vector)
+
+    def kernel(self, parameters: Tensor) -> Kernel:
+        return self.criterion.with_atom_and_step(self.start.space.kernel(self.unfrozen(parameters)))
+
+    def __call__(self, parameters: Float[Array, " p"]) -> Float[Array, ""]:
+        kernel = self.kernel(parameters)
+        value = self.loss(parameters, kernel)
+        if self.penalty is None:
+            return value
+        return value + (self.penalty.residuals(self.criterion.standing(kernel)) ** 2).sum()
+
+    def loss(self, parameters: Tensor, kernel: Kernel) -> Float[Array, ""]:
+        """Of the kernel at these parameters, with any penalty of the space's own."""
+        loss, own = self.criterion.loss, self.start.space.penalty(parameters)
+        value = jnp.asarray(loss.value(kernel))
+        return value if own is None else value + loss.likelihood_weight() * own
+
+    def value_and_gradient(
+        self, parameters: Float[Array, " p"]
+    ) -> tuple[Float[Array, ""], Float[Array, " p"]]:
+        return jax.value_and_grad(self)(parameters)
+
+    def residuals(self, parameters: Float[Array, " p"]) -> Float[Array, " r"]:
+        kernel = self.kernel(parameters)
+        rows = [self.criterion.loss.residuals(kernel)]
+        if self.penalty is not None:
+            rows.append(self.penalty.residuals(self.criterion.standing(kernel)))
+        return jnp.concatenate(rows)
+
+    def magnitude(self, value: Float[ArrayLike, ""]) -> Float[Array, ""]:
+        return jnp.asarray(self.criterion.magnitude(jnp.asarray(value)))
+
+    def unflatten(self, parameters: Float[Array, " p"]) -> PyTree[Array]:
+        if self.template is None:
+            raise InputError("A solver that sets accepts_padding cannot unflatten its parameters.")
+        return eqx.filter(from_vector(self.template, parameters), eqx.is_inexact_array)
+
+    def minibatch(self, key: PRNGKeyArray, size: int) -> Objective:
+        criterion = self.criterion.replace(loss=self.criterion.loss.minibatch(key, size))
+        return ModelObjective(criterion, self.start, self.penalty, self.template)
+
+    def row_count(self) -> int:
+        return self.criterion.loss.row_count()

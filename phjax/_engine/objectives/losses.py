@@ -1,0 +1,342 @@
+"""Losses as pytrees that add, subtract, scale and mix with plain functions."""
+
+from __future__ import annotations
+
+import abc
+import numbers
+import sys
+from collections.abc import Callable
+from typing import ClassVar, TypeAlias, cast, final
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from phjax._checks import positive_number, refuse
+from phjax._durations.distributions.base import AbstractDistribution, for_each_member, kernel_of
+from phjax._durations.targets.base import AbstractTarget, view_of
+from phjax._durations.targets.summary import TimeScale
+from phjax._engine.objectives.calls import Call
+from phjax._engine.objectives.terms import (
+    Function,
+    FunctionTerm,
+    ResidualsTerm,
+    SquaresTerm,
+    Term,
+    WeightedSum,
+    scalar,
+)
+from phjax._errors import InputError
+from phjax._numerics.backend import (
+    Scalar,
+    absolute,
+    as_floats,
+    is_traced,
+    namespace,
+    on_device,
+    on_host,
+    quiet,
+)
+from phjax._numerics.module import Module
+
+
+class AbstractLoss(Module):
+    """A function from a distribution to a scalar: the base of every loss, and of your own.
+
+    Call it as `loss(dist)`. Losses add to and subtract from each other and plain functions, and
+    scale by numbers. A subclass needs fields and `value`. If it has a field `target` that holds a
+    `Sample`, `Density` or `Moments`, a fit with no target of its own takes its starts from that.
+
+    Examples:
+        >>> class LateShare(ph.AbstractLoss):
+        ...     deadline: float
+        ...
+        ...     def value(self, dist):
+        ...         return dist.sf(self.deadline)
+        >>> loss = 2 * LateShare(1.0) - (lambda dist: dist.mean())
+        >>> round(float(loss(ph.PH([1.0], [[-1.0]]))), 4)
+        -0.2642
+    """
+
+    # Makes NumPy scalars defer to __rmul__.
+    __array_ufunc__: ClassVar[None] = None
+
+    @abc.abstractmethod
+    def value(self, dist: AbstractDistribution) -> Float[ArrayLike, ""]:
+        """The loss of one distribution, written with `jax.numpy`."""
+
+    @property
+    def name(self) -> str:
+        """Its key in `Result.terms`."""
+        return type(self).__name__
+
+    def compressed(self, step: float | None = None) -> AbstractLoss:
+        """A fast approximation, whose cost does not grow with the sample, for a loop of your own.
+
+        A loss itself is exact. `fit` compresses by itself, and checks the result against the
+        original rows; here nothing does. A loss with nothing to compress is returned as it is, and
+        so is one of traced arrays.
+
+        Args:
+            step: For a discrete model, its step, unless the target came from `discretize`.
+        """
+        return self
+
+    @quiet
+    def __call__(self, dist: AbstractDistribution) -> Float[Array, "*batch"]:
+        """The loss of a distribution, or of each member of a stack."""
+        if not isinstance(dist, AbstractDistribution):
+            raise TypeError("A loss takes a distribution; for a representation, pass model.dist().")
+        return on_device(for_each_member(lambda one: scalar(self.value(one), self.name), dist))
+
+    def __add__(self, other: LossLike | float) -> AbstractLoss:
+        if isinstance(other, numbers.Real) and other == 0:
+            return self
+        if not callable(other):
+            return NotImplemented
+        return Sum(self._parts() + as_loss(other)._parts())
+
+    def __radd__(self, other: LossLike | float) -> AbstractLoss:
+        return as_loss(other) + self if callable(other) else self.__add__(other)
+
+    def __neg__(self) -> AbstractLoss:
+        return self * -1.0
+
+    def __sub__(self, other: LossLike | float) -> AbstractLoss:
+        return self.__add__(-as_loss(other) if callable(other) else other)
+
+    def __rsub__(self, other: LossLike | float) -> AbstractLoss:
+        return (-self).__radd__(other)
+
+    def __mul__(self, factor: Scalar) -> AbstractLoss:
+        if callable(factor) or np.ndim(factor) != 0:
+            return NotImplemented
+        weight = as_floats(factor)
+        finite = namespace(weight).isfinite(weight)
+        weight = weight * refuse(~finite, lambda: f"A loss's weight must be finite, not {factor}.")
+        return Sum(tuple((own * weight, loss) for own, loss in self._parts()))
+
+    def __rmul__(self, factor: Scalar) -> AbstractLoss:
+        return self.__mul__(factor)
+
+    def __truediv__(self, divisor: Scalar) -> AbstractLoss:
+        return self * (1 / divisor)
+
+    def _parts(self) -> Parts:
+        return ((np.float64(1), self),)
+
+    def _term(self, level: int | None, step: Scalar | None) -> Term:
+        return FunctionTerm(self.value, self.name)
+
+    def _call(self) -> Call | None:
+        return None
+
+    def _reference_target(self) -> AbstractTarget | None:
+        target = getattr(self, "target", None)
+        return target if isinstance(target, AbstractTarget) else None
+
+
+LossLike: TypeAlias = AbstractLoss | Function
+Parts: TypeAlias = tuple[tuple[Scalar, AbstractLoss], ...]
+
+
+class AbstractSquares(AbstractLoss):
+    """A loss that is a sum of squares, which `LevenbergMarquardt` can minimise.
+
+    A subclass needs fields and `residuals`.
+
+    Examples:
+        >>> class Spread(ph.AbstractSquares):
+        ...     def residuals(self, dist):
+        ...         return jnp.array([dist.mean() - 2.0, dist.std() - 3.0])
+        >>> round(float(ph.fit(None, order=2, loss=Spread()).dist.std()), 6)
+        3.0
+    """
+
+    @abc.abstractmethod
+    def residuals(self, dist: AbstractDistribution) -> Float[ArrayLike, " residuals"]:
+        """The numbers whose squares add up to the loss."""
+
+    def value(self, dist: AbstractDistribution) -> Float[ArrayLike, ""]:
+        """The sum of the squared residuals."""
+        return (as_floats(self.residuals(dist)) ** 2).sum()
+
+    def _term(self, level: int | None, step: Scalar | None) -> Term:
+        return ResidualsTerm(self.residuals, self.name)
+
+
+class AbstractBuiltIn(AbstractLoss):
+    """A loss that is evaluated through its term, and so by any kernel."""
+
+    @abc.abstractmethod
+    def _term(self, level: int | None, step: Scalar | None) -> Term: ...
+
+    def value(self, dist: AbstractDistribution) -> Float[ArrayLike, ""]:
+        kernel = kernel_of(dist)
+        value = self._term(None, kernel.step).value(kernel)
+        if not is_traced(value) and np.isnan(value):
+            raise InputError(
+                f"The loss {self.name} cannot be computed for this distribution: its parameters "
+                "are NaN, or its rates are out of all proportion to the target's times."
+            )
+        return value
+
+
+class AbstractBuiltInSquares(AbstractBuiltIn, AbstractSquares):
+    @abc.abstractmethod
+    def _term(self, level: int | None, step: Scalar | None) -> SquaresTerm: ...
+
+    @quiet
+    def residuals(self, dist: AbstractDistribution) -> Float[Array, " residuals"]:
+        kernel = kernel_of(dist)
+        return on_device(self._term(None, kernel.step).residuals(kernel))
+
+
+class AbstractCompressible(AbstractBuiltIn):
+    def compressed(self, step: float | None = None) -> AbstractLoss:
+        if is_traced(self):
+            return self
+        view = view_of(cast(AbstractTarget, self._reference_target()))
+        step = view.step if step is None else positive_number(step, "step")
+        scale = TimeScale(as_floats(view.scale()), as_floats(view.atom()), step, view.extent())
+        term = self._term(0, step).padded()
+        kind = CompressedSquares if isinstance(term, SquaresTerm) else Compressed
+        return kind(term, scale, self.name)
+
+
+class Compressed(AbstractBuiltIn):
+    """A loss's first approximation, which has left its target behind."""
+
+    term: Term
+    target: TimeScale
+    label: str = eqx.field(static=True)
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    def _term(self, level: int | None, step: Scalar | None) -> Term:
+        own = self.target.step
+        if step is None and own is None:
+            return on_host(self.term)
+        advice = (
+            "loss.compressed(step=...) with the model's step, or with None if it is continuous."
+        )
+        if step is None or own is None:
+            raise InputError(f"This loss was compressed for the other kind of time: use {advice}")
+        validity = refuse(
+            absolute(step / own - 1) > 1e-12,
+            f"This loss was compressed for another step: use {advice}",
+        )
+        return jax.tree.map(
+            lambda leaf: leaf * validity if eqx.is_inexact_array(leaf) else leaf, on_host(self.term)
+        )
+
+
+@final
+class CompressedSquares(Compressed, AbstractBuiltInSquares):
+    def _term(self, level: int | None, step: Scalar | None) -> SquaresTerm:
+        return cast(SquaresTerm, Compressed._term(self, level, step))
+
+
+@final
+class Sum(AbstractLoss):
+    parts: Parts
+
+    def value(self, dist: AbstractDistribution) -> Float[ArrayLike, ""]:
+        return sum([weight * as_floats(loss(dist)) for weight, loss in on_host(self.parts)])
+
+    @property
+    def name(self) -> str:
+        return "+".join(loss.name for _, loss in self.parts)
+
+    def compressed(self, step: float | None = None) -> AbstractLoss:
+        return Sum(tuple((weight, loss.compressed(step)) for weight, loss in self.parts))
+
+    def _parts(self) -> Parts:
+        return self.parts
+
+    def _term(self, level: int | None, step: Scalar | None) -> Term:
+        return weighted_terms(self, level, step)
+
+    def _reference_target(self) -> AbstractTarget | None:
+        targets = [loss._reference_target() for _, loss in self.parts]
+        known = [target for target in targets if target is not None]
+        return min(known, key=lambda target: isinstance(target, TimeScale), default=None)
+
+
+@final
+class Custom(AbstractLoss):
+    function: Callable[[AbstractDistribution], ArrayLike]
+
+    def value(self, dist: AbstractDistribution) -> Float[ArrayLike, ""]:
+        return self.function(dist)
+
+    @property
+    def name(self) -> str:
+        return function_name(self.function)
+
+
+def as_loss(function: LossLike) -> AbstractLoss:
+    """Wrap a plain function, so that it can be scaled and added to.
+
+    Args:
+        function: From a distribution to a scalar, written with `jax.numpy`.
+
+    Returns:
+        A loss, named after the function.
+
+    Raises:
+        TypeError: If it is not callable.
+
+    Examples:
+        >>> float((3 * ph.losses.as_loss(lambda d: d.mean()))(ph.PH([1.0], [[-2.0]])))
+        1.5
+    """
+    if isinstance(function, AbstractLoss):
+        return function
+    if not callable(function):
+        raise TypeError(f"A loss must be a function of a distribution, not {function!r:.60}.")
+    if getattr(sys.modules["phjax.losses"], function_name(function), None) is function:
+        raise TypeError(f"Bind the loss to its target: ph.losses.{function.__name__}(data).")
+    return Custom(function)
+
+
+def function_name(function: object) -> str:
+    return getattr(function, "__name__", type(function).__name__).replace("<lambda>", "custom")
+
+
+def parts_of(loss: AbstractLoss) -> Parts:
+    """Each loss in a sum, with its weight."""
+    return loss._parts()
+
+
+def call_of(loss: AbstractLoss) -> Call | None:
+    """None for a sum, and for what cannot be made again from data: a user's, or one compressed."""
+    return loss._call()
+
+
+def term_of(loss: AbstractLoss, level: int | None, step: Scalar | None) -> Term:
+    """Compressed at this level, or with None not at all, for a model with this step."""
+    with np.errstate(all="ignore"):
+        return loss._term(level, step)
+
+
+def weighted_terms(loss: AbstractLoss, level: int | None, step: Scalar | None) -> WeightedSum:
+    parts = loss._parts()
+    return WeightedSum(tuple((on_host(w), term_of(part, level, step)) for w, part in parts))
+
+
+def reference_target(loss: AbstractLoss) -> AbstractTarget | None:
+    """The target that gives a loss its time scale, its atom and its lattice."""
+    return loss._reference_target()
+
+
+def is_squares(loss: AbstractLoss) -> bool:
+    """A traced weight is taken not to be negative."""
+    return all(
+        isinstance(part, AbstractSquares) and (is_traced(weight) or bool(weight >= 0))
+        for weight, part in loss._parts()
+    )

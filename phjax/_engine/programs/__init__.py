@@ -1,0 +1,1 @@
+"""Compiles functions, and keeps them for later calls."""

@@ -1,0 +1,170 @@
+"""Compiles a function once for each piece of code and shape of input, however many threads ask."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
+
+from phjax._engine.programs.lifting import Block, lift
+from phjax._jobs.waiting import holding
+from phjax._numerics.backend import Tensor, is_staging, is_traced, stop_gradient
+from phjax._numerics.promotion import promoting
+from phjax._numerics.sealing import is_built_in
+
+Output = TypeVar("Output")
+
+_KEPT_PROGRAMS = 96
+XLA_OPTIONS: dict[str, bool | str] = {
+    # The older loop emitters compile these many small loops in about two thirds of the time.
+    "xla_cpu_use_fusion_emitters": False,
+    # The default schedule spreads tiny operations over threads, which doubles their cost.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    # Where the processor has such vectors, steps take about 7% less time.
+    "xla_cpu_prefer_vector_width": "512",
+}
+_lock = threading.Lock()
+
+ArrayTypes = tuple[tuple[tuple[int, ...], np.dtype], ...]
+
+
+class Code(Hashable, Protocol):
+    """A function of numbers and arguments, equal to another just if it computes the same."""
+
+    def __call__(self, numbers: Sequence[Tensor], *arguments: Tensor) -> PyTree: ...
+
+
+class _OwnCode(NamedTuple):
+    function: Callable[..., PyTree]
+    structure: PyTreeDef
+
+    def __call__(self, numbers: Sequence[Tensor], *arguments: Tensor) -> PyTree:
+        return self.function(self.structure.unflatten(numbers), *arguments)
+
+
+class _TracedCode(NamedTuple):
+    block: Block
+    outputs: PyTreeDef
+
+    def __call__(self, numbers: Sequence[Tensor], *arguments: Tensor) -> PyTree:
+        return self.outputs.unflatten(self.block(numbers, *arguments))
+
+
+class _PlainCode:
+    """A trace that JAX evaluates as it is, for when its numbers cannot be lifted out.
+
+    Some of them are then part of the code. So it is equal only to itself, and its program never
+    serves another trace.
+    """
+
+    def __init__(self, jaxpr: Jaxpr, outputs: PyTreeDef) -> None:
+        self._jaxpr, self._outputs = jaxpr, outputs
+
+    def __call__(self, numbers: Sequence[Tensor], *arguments: Tensor) -> PyTree:
+        return self._outputs.unflatten(jax.core.eval_jaxpr(self._jaxpr, numbers, *arguments))
+
+
+class Program(Generic[Output]):
+    """`function(fixed, *arguments)`, compiled for arguments of the examples' types.
+
+    phjax's own code is known by the structure of `fixed`. If that holds a user's code, it is traced
+    here, and known by its trace. No derivative passes through a program.
+    """
+
+    @promoting
+    def __init__(
+        self, function: Callable[..., Output], fixed: PyTree, *examples: jax.ShapeDtypeStruct
+    ) -> None:
+        if is_built_in(fixed):
+            numbers, structure = jax.tree.flatten(fixed)
+            self._run = _prepared(_OwnCode(function, structure), numbers, examples)
+            return
+        trace, shapes = jax.make_jaxpr(lambda *xs: function(fixed, *xs), return_shape=True)(
+            *examples
+        )
+        numbers, outputs = [], jax.tree.structure(shapes)
+        # Lifting relies on the form of JAX's traces, which any release may change, and only saves
+        # compilations. An error that is not its own is raised again by the plain code.
+        with contextlib.suppress(Exception):
+            self._run = _prepared(_TracedCode(lift(trace, numbers), outputs), numbers, examples)
+            return
+        self._run = _prepared(_PlainCode(trace.jaxpr, outputs), trace.consts, examples)
+
+    def __call__(self, *arguments: Tensor) -> Output:
+        return self._run(*arguments)
+
+
+def _prepared(
+    code: Code, numbers: list[Tensor], examples: tuple[jax.ShapeDtypeStruct, ...]
+) -> Callable[..., PyTree]:
+    """The code as a function of its arguments: compiled or, within a trace, ready to join that."""
+    numbers = [n if isinstance(n, jax.Array) else np.asarray(n) for n in stop_gradient(numbers)]
+    if is_traced(numbers) or is_staging():
+        # Code that cannot run must fail here. JAX keeps this trace for the call.
+        _inlined.trace(code, numbers, examples)
+        return promoting(lambda *arguments: _inlined(code, numbers, arguments))
+    with holding(_lock):
+        compiled = _compile(code, array_types(numbers), array_types(examples))
+    return functools.partial(compiled, jax.device_put(_packed(numbers)))
+
+
+def array_types(leaves: Sequence[Tensor | jax.ShapeDtypeStruct]) -> ArrayTypes:
+    return tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _inlined(code: Code, numbers: list[Tensor], arguments: tuple[Tensor, ...]) -> PyTree:
+    return code(numbers, *arguments)
+
+
+def _packed(numbers: list[Tensor]) -> list[Tensor]:
+    """Each array passed to a program has a fixed cost, so all the floats travel as one."""
+    floating = [dtype == np.float64 for _, dtype in array_types(numbers)]
+    floats = [number for number, packs in zip(numbers, floating, strict=True) if packs]
+    others = [number for number, packs in zip(numbers, floating, strict=True) if not packs]
+    return [np.concatenate([np.zeros(0), *floats], axis=None), *others]
+
+
+@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
+def _compile(code: Code, numbers: ArrayTypes, arguments: ArrayTypes) -> Callable[..., PyTree]:
+    def solver_loop(packed: list[Tensor], *given: Tensor) -> PyTree:
+        floats, others, start = packed[0], iter(packed[1:]), 0
+        unpacked: list[Tensor] = []
+        for shape, dtype in numbers:
+            if dtype == np.float64:
+                unpacked.append(jnp.reshape(floats[start : start + math.prod(shape)], shape))
+                start += math.prod(shape)
+            else:
+                unpacked.append(next(others))
+        return code(unpacked, *given)
+
+    size = sum(math.prod(shape) for shape, dtype in numbers if dtype == np.float64)
+    types = [((size,), np.dtype(float)), *(kind for kind in numbers if kind[1] != np.float64)]
+    lowered = jax.jit(solver_loop).lower(
+        [jax.ShapeDtypeStruct(*kind) for kind in types],
+        *(jax.ShapeDtypeStruct(*kind) for kind in arguments),
+    )
+    options = dict(XLA_OPTIONS)
+    while True:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            # A version of XLA that lacks an option names it, before it compiles anything.
+            unknown = [name for name in options if name in str(error)]
+            if not unknown:
+                raise
+            del options[unknown[0]]
+
+
+def programs_compiled() -> int:
+    return _compile.cache_info().misses

@@ -1,0 +1,1 @@
+"""What fits, sweeps and bootstraps return."""

@@ -1,0 +1,50 @@
+"""The results of fitting many groups."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import final
+
+from phjax._engine.results.result import Result
+from phjax._jobs.running import Report
+
+
+@final
+class Fits(dict[Hashable, Result]):
+    """A dict of results by group.
+
+    Attributes:
+        failures: The reason for each group that could not be fitted.
+        unfinished: The groups that a time limit or an interruption left out.
+
+    Examples:
+        >>> fits = ph.fit_many({"a": [0.5, 0.5, 8.0]}, order=1)
+        >>> list(fits), fits.failures, fits.unfinished
+        (['a'], {}, ())
+    """
+
+    failures: dict[Hashable, str]
+    unfinished: tuple[Hashable, ...]
+    _stopped: str | None
+
+    def __missing__(self, group: Hashable) -> Result:
+        if group in self.failures:
+            raise KeyError(f"Group {group!r} could not be fitted: {self.failures[group]}")
+        raise KeyError(group)
+
+
+def as_fits(report: Report[Hashable, Result]) -> Fits:
+    fits = Fits(report.done)
+    fits.failures, fits.unfinished, fits._stopped = (
+        report.failures,
+        tuple(report.unfinished),
+        report.stopped,
+    )
+    return fits
+
+
+def problems_of_groups(fits: Fits) -> list[str]:
+    problems = [f"Group {name!r} could not be fitted: {why}" for name, why in fits.failures.items()]
+    if fits.unfinished:
+        problems.append(f"{len(fits.unfinished)} groups were not fitted, because {fits._stopped}.")
+    return problems

@@ -1,0 +1,201 @@
+"""The results of a sweep."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import html
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+from phjax._engine.results.result import Result, Status, model_label, remarks
+from phjax._errors import InputError
+from phjax._text import escaped, for_terminal
+
+# One row of a table: names, numbers and None.
+Record: TypeAlias = dict[str, Any]
+
+_FORMATS = {
+    "loglik": ".3f",
+    "aic": ".2f",
+    "bic": ".2f",
+    "heldout": ".3f",
+    "loss": ".6g",
+    "behind": ".1f",
+}
+_NAMES = {"aic": "AIC", "bic": "BIC", "heldout": "held-out likelihood", "cdf_area": "cdf area"}
+
+
+class Table:
+    """A sequence of results that prints as a table, in a terminal or a notebook.
+
+    Attributes:
+        failures: The reason for each candidate that could not be fitted.
+        unfinished: The candidates that a time limit or an interruption left out.
+
+    Examples:
+        >>> table = ph.sweep([0.1, 0.4, 1.0, 7.0], orders=[1, 2])
+        >>> [record["n_parameters"] for record in table.records()], table[0].order
+        ([1, 3], 1)
+    """
+
+    def __init__(
+        self,
+        results: Sequence[Result],
+        columns: Sequence[Record],
+        failures: dict[str, str],
+        unfinished: Sequence[str],
+        stopped: str | None,
+    ) -> None:
+        self._results, self._columns, self._stopped = results, tuple(columns), stopped
+        self.failures, self.unfinished = failures, tuple(unfinished)
+        self._criterion: str | None = None
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter(self._results)
+
+    def __getitem__(self, index: int) -> Result:
+        return self._results[index]
+
+    def records(self) -> list[Record]:
+        """One plain dict for each result, as `pandas.DataFrame` takes them."""
+        scores = ("n_parameters", "loglik", "aic", "bic", "loss")
+        return [
+            {"model": model_label(result.model), "order": result.order}
+            | {name: getattr(result, name) for name in scores}
+            | columns
+            | {"status": str(result.status)}
+            for result, columns in zip(self._results, self._columns, strict=True)
+        ]
+
+    def best(self, criterion: str | None = None) -> Result:
+        """The best result that meets the constraints, with a note on how it was chosen.
+
+        Args:
+            criterion: "bic", "aic", "loss", "heldout" (after `sweep(holdout=...)`), or "cdf_area"
+                (after `sweep_steps`). By default, the first there is of the last two, BIC and loss.
+
+        Returns:
+            That result. It warns if its order is at the edge of the range tried.
+
+        Raises:
+            InputError: If the table is empty, or lacks that criterion.
+        """
+        records = self.records()
+        if not records:
+            raise InputError(" ".join(["No candidate was fitted.", *problems_of(self)]))
+        offered = [
+            c
+            for c in ("heldout", "cdf_area", "bic", "aic", "loss")
+            if records[0].get(c) is not None
+        ]
+        criterion = (criterion or self._criterion or offered[0]).lower()
+        if criterion not in offered:
+            raise InputError(
+                f"This table can be judged by {', '.join(offered)}, not {criterion!r}. AIC and BIC "
+                "need a sample, and heldout needs sweep(holdout=...)."
+            )
+        sign = -1 if criterion == "heldout" else 1
+        ranks = [
+            (
+                r["status"] == Status.INFEASIBLE,
+                float(f"{sign * r[criterion]:.10g}"),
+                r["n_parameters"],
+            )
+            for r in records
+        ]
+        result = self[ranks.index(min(ranks))]
+        orders = sorted({record["order"] for record in records})
+        tried = f"{orders[0]} to {orders[-1]}" if len(orders) > 1 else str(orders[0])
+        name = _NAMES.get(criterion, criterion)
+        note = f"Order {result.order} was chosen by {name}, from {len(self)} fits of order {tried}."
+        met = {record["order"] for record in records if record["status"] != Status.INFEASIBLE}
+        if met and (unmet := [str(order) for order in orders if order not in met]):
+            note += f" The constraints were not met at order {', '.join(unmet)}."
+        if "step" in records[0]:
+            step = getattr(result.dist, "step", None)
+            note = f"{f'Step {step:g}' if step else 'The continuous fit'} was chosen by {name}."
+        warnings = result.warnings
+        if len(orders) > 1 and (result.order == orders[-1] or result.order == orders[0] > 1):
+            further = "higher" if result.order == orders[-1] else "lower"
+            warnings += (
+                f"That order is at the edge of the range tried; a {further} one may be better.",
+            )
+        return dataclasses.replace(result, notes=(*result.notes, note), warnings=warnings)
+
+    def __repr__(self) -> str:
+        return for_terminal("\n".join(text_table(self._marked()) + self._footer()))
+
+    def _repr_html_(self) -> str:
+        footer = "".join(f"<p>{html.escape(line)}</p>" for line in self._footer())
+        return html_table(self._marked()) + footer
+
+    def _left_out(self) -> str:
+        return f"{len(self.unfinished)} candidates were not fitted"
+
+    def _marked(self) -> list[Record]:
+        best = self.best().dist if self._results else None
+        pairs = zip(self.records(), self._results, strict=True)
+        return [{"": "*" if result.dist is best else ""} | record for record, result in pairs]
+
+    def _footer(self) -> list[str]:
+        if not self._results:
+            return remarks((), problems_of(self))
+        best = self.best()
+        return [f"* {best.notes[-1]}", *remarks((), [*best.warnings, *problems_of(self)])]
+
+
+def judged_by(table: Table, criterion: str | None) -> Table:
+    """The same table, with another default for `best` and for its mark."""
+    table = copy.copy(table)
+    table._criterion = criterion
+    return table
+
+
+def stop_reason_of(table: Table) -> str | None:
+    """Why some candidates were left unfinished, if any were."""
+    return table._stopped
+
+
+def problems_of(table: Table) -> list[str]:
+    problems = [f"{label} failed: {reason}" for label, reason in table.failures.items()]
+    if table.unfinished:
+        problems.append(f"{table._left_out()}, because {table._stopped}.")
+    return problems
+
+
+def text_table(records: list[Record]) -> list[str]:
+    """Lines of aligned columns: words to the left, numbers to the right."""
+    cells = _cells(records)
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join(
+            cell.ljust(width) if isinstance(records[0][name], str) else cell.rjust(width)
+            for cell, width, name in zip(row, widths, cells[0], strict=True)
+        ).rstrip()
+        for row in cells
+    ]
+
+
+def html_table(records: list[Record]) -> str:
+    rows = [
+        "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+        for row, tag in zip(_cells(records), ["th"] + ["td"] * len(records), strict=False)
+    ]
+    return f"<table>{''.join(rows)}</table>"
+
+
+def _cells(records: list[Record]) -> list[list[str]]:
+    if not records:
+        return []
+    names = [name for name in records[0] if any(record[name] is not None for record in records)]
+    return [names, *([_cell(name, record[name]) for name in names] for record in records)]
+
+
+def _cell(name: str, value: object) -> str:
+    if value is None:
+        return "-"
+    return format(value, _FORMATS.get(name, ".4g")) if isinstance(value, float) else escaped(value)

@@ -1,0 +1,55 @@
+"""A sum with one very heavy term has narrow valleys, in which descents crawl and stop short.
+Its optimum is approached through those of sums in which that term is lighter."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from phjax._durations.kernels.base import Kernel
+from phjax._engine.objectives.losses import AbstractLoss, Sum, parts_of
+from phjax._engine.objectives.terms import Term, WeightedSum
+from phjax._jobs.blame import unless_refused
+from phjax._numerics.backend import quiet
+
+_HEAVY, _LIGHTER = 1e3, 1e-2
+# A term this much smaller than another is lost in its rounding error.
+_NEGLIGIBLE = 1e-16
+
+
+@quiet
+def heaviness_of(terms: WeightedSum, trials: Sequence[Kernel]) -> Float[np.ndarray, " terms"]:
+    """Each term's size over the likelihood's or, if there is none, over the smallest."""
+    sizes = np.array(
+        [
+            abs(float(weight)) * (1 if term.likelihood_weight() else size_of(term, trials))
+            for weight, term in terms.parts
+        ]
+    )
+    smallest = sizes[sizes > _NEGLIGIBLE * sizes.max()].min(initial=np.inf)
+    return sizes / float(terms.likelihood_weight() or smallest)
+
+
+@quiet
+def lightened(loss: AbstractLoss, heaviness: Float[np.ndarray, " terms"]) -> AbstractLoss | None:
+    """Only the heaviest are, so that heavy terms come to be of one size."""
+    if heaviness.max() <= _HEAVY:
+        return None
+    most = min(_LIGHTER * heaviness.max(), 1 / _NEGLIGIBLE)
+    factors = most / np.maximum(heaviness, most)
+    pairs = zip(factors, parts_of(loss), strict=True)
+    return Sum(tuple((factor * weight, part) for factor, (weight, part) in pairs))
+
+
+@quiet
+def size_of(term: Term, trials: Sequence[Kernel]) -> float:
+    """Its usual magnitude."""
+
+    def size_at(kernel: Kernel) -> float:
+        return abs(float(term.value(kernel)))
+
+    sizes = [unless_refused(functools.partial(size_at, kernel), np.nan) for kernel in trials]
+    return float(np.median([size for size in sizes if np.isfinite(size)] or 0.0))

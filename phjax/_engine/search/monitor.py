@@ -1,0 +1,31 @@
+"""What a search tells its caller as it goes."""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Callable
+
+from phjax._engine.models.structure import Point
+
+_KEPT_BATCHES = 8
+
+
+class Monitor:
+    """`between_calls` may raise to stop the search, whose best points so far are then `leaders`."""
+
+    def __init__(
+        self,
+        between_calls: Callable[[], None] = lambda: None,
+        on_order: Callable[[int], object] = lambda order: None,
+    ) -> None:
+        self.between_calls, self.on_order = between_calls, on_order
+        self._batches: collections.deque[Callable[[], Point]] = collections.deque(
+            maxlen=_KEPT_BATCHES
+        )
+
+    def follow(self, leader: Callable[[], Point]) -> None:
+        """`leader` gives the best point of a batch that is about to run."""
+        self._batches.append(leader)
+
+    def leaders(self) -> list[Point]:
+        return [leader() for leader in self._batches]

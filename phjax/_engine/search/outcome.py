@@ -1,0 +1,44 @@
+"""Where one descent ended."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Float
+
+from phjax._engine.descent.loop import SolverStatus
+
+# A chain, or a point in a structure.
+Place = TypeVar("Place")
+Other = TypeVar("Other")
+
+
+class Outcome(NamedTuple, Generic[Place]):
+    """`merit` only ranks descents on one criterion; `loss` is what the solver took the loss to be.
+    `violation` is the worst constraint's."""
+
+    point: Place
+    merit: float
+    loss: float
+    status: SolverStatus
+    history: Float[np.ndarray, " steps"]
+    violation: float = 0.0
+
+    def rank(self) -> tuple[float, float]:
+        """Meeting the constraints comes before the merit."""
+        return (self.violation if self.merit < np.inf else np.inf, self.merit)
+
+    def at(self, point: Other) -> Outcome[Other]:
+        return Outcome(point, self.merit, self.loss, self.status, self.history, self.violation)
+
+
+def distinct(outcomes: list[Outcome[Place]]) -> list[Outcome[Place]]:
+    """Best first, with one of each optimum."""
+    outcomes = sorted(outcomes, key=Outcome.rank)
+    return outcomes[:1] + [
+        later
+        for earlier, later in pairwise(outcomes)
+        if not abs(earlier.merit - later.merit) <= 1e-6 * min(abs(earlier.merit), 1)
+    ]

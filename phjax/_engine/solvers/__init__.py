@@ -1,0 +1,1 @@
+"""Rules for taking one step downhill, one to a file."""

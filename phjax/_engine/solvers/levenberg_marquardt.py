@@ -1,0 +1,88 @@
+"""Damped Gauss-Newton steps, for losses that are sums of squares."""
+
+from __future__ import annotations
+
+from typing import ClassVar, NamedTuple, final
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from phjax._durations.representations.spaces import Model
+from phjax._engine.objectives.constraints import AbstractConstraint
+from phjax._engine.objectives.losses import AbstractLoss, is_squares
+from phjax._engine.solvers.base import AbstractSolver, Objective, Step
+from phjax._engine.solvers.quasi_newton import LONGEST_MOVE
+from phjax._errors import InputError
+from phjax._numerics.backend import choose
+from phjax._numerics.derivatives import jacobian_and_aux
+from phjax._numerics.sealing import sealed
+
+
+class Linearised(NamedTuple):
+    gram: Float[Array, "p p"]
+    half_gradient: Float[Array, " p"]
+    move: Float[Array, " p"]
+    damping: Float[Array, ""]
+
+
+@final
+class LevenbergMarquardt(AbstractSolver[Linearised]):
+    r"""For sums of squares: `moments`, the losses at chosen points, `tail`, `orthogonal`, your own.
+
+    Each step solves $(J^\top J + \mu I)\, d = -J^\top r$, for the residuals r and their Jacobian J.
+
+    Attributes:
+        max_steps: The most Jacobians for one start.
+        tolerance: Stop once 8 steps gain less than this, relative to the value.
+
+    Examples:
+        >>> loss, solver = ph.losses.moments(ph.Moments([3.0])), ph.solvers.LevenbergMarquardt()
+        >>> round(float(ph.solve(loss, ph.Erlang(1), solver).dist.mean()), 4)
+        3.0
+    """
+
+    max_steps: int = 500
+    tolerance: float = 1e-7
+
+    patience: ClassVar[int] = 8
+    accepts_padding: ClassVar[bool] = True
+
+    def check(
+        self, loss: AbstractLoss, model: Model, constraints: tuple[AbstractConstraint, ...]
+    ) -> None:
+        if not is_squares(loss):
+            raise InputError(
+                "Levenberg-Marquardt needs a sum of squares: moments, the losses at chosen points, "
+                "tail, orthogonal or an AbstractSquares. Use the default solver for any other loss."
+            )
+
+    def init(self, objective: Objective, parameters: Array) -> Linearised:
+        zeros = jnp.zeros_like(parameters)
+        return Linearised(jnp.outer(zeros, zeros), zeros, zeros, jnp.full((), 1e-3))
+
+    def step(
+        self, objective: Objective, parameters: Array, value: Array, state: Linearised
+    ) -> Step[Linearised]:
+        jacobian, residuals = jacobian_and_aux(
+            lambda vector: (objective.residuals(vector),) * 2, parameters + state.move
+        )
+        return self._after_trial(parameters, value, state, jacobian, residuals)
+
+    @sealed
+    def _after_trial(
+        self, parameters: Array, best: Array, old: Linearised, jacobian: Array, residuals: Array
+    ) -> Step[Linearised]:
+        trial = parameters + old.move
+        value, gram = residuals @ residuals, jacobian.T @ jacobian
+        finite = jnp.isfinite(value + jnp.trace(gram))
+        accepted = finite & (value < best)
+        promised = -old.move @ (2 * old.half_gradient + old.gram @ old.move)
+        easing = jnp.where(best - value > promised / 4, 1 / 4, 1.5)
+        damping = jnp.clip(old.damping * jnp.where(accepted, easing, 8.0), 1e-15, 1e15)
+        gram, half_gradient = choose(accepted, (gram, residuals @ jacobian), old[:2])
+        ridge = damping * jnp.diagonal(gram).max() + 1e-300
+        move = -jnp.linalg.solve(gram + ridge * jnp.eye(len(trial)), half_gradient)
+        move *= jnp.minimum(1, LONGEST_MOVE / abs(move).max())
+        vector, value = choose(accepted, (trial, value), (parameters, best))
+        return Step(vector, value, Linearised(gram, half_gradient, move, damping), blocked=~finite)

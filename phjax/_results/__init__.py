@@ -1,1 +1,0 @@
-"""What a fit returns: results, tables, and remarks on them."""

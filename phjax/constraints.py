@@ -1,0 +1,23 @@
+"""Equality and inequality constraints, for the `constraints=` of `fit` and `sweep`."""
+
+from phjax._durations.constraints.branches import branch_gaps, branch_means, branch_weights
+from phjax._engine.objectives.function_constraints import (
+    at_least,
+    at_most,
+    between,
+    equal,
+    match,
+    moments,
+)
+
+__all__ = [
+    "at_least",
+    "at_most",
+    "between",
+    "branch_gaps",
+    "branch_means",
+    "branch_weights",
+    "equal",
+    "match",
+    "moments",
+]
