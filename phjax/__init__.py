@@ -2,6 +2,7 @@
 
 import jax as _jax
 
+from phjax import aalborg, algebra, constraints, export, losses, plots, queues, solvers, transforms
 from phjax._analysis.delta import delta_method
 from phjax._analysis.measures import GoodnessOfFit, goodness_of_fit
 from phjax._durations.automatic.trade_off import TradeOff
@@ -35,13 +36,14 @@ from phjax._durations.targets.discretize import discretize, step_bounds, suggest
 from phjax._durations.targets.moments import Moments
 from phjax._durations.targets.sample import ProbabilityTable, Sample
 from phjax._engine.descent.solution import Solution
-from phjax._engine.descent.solve import solve
+from phjax._engine.family import AbstractFamily
 from phjax._engine.models.representation import AbstractRepresentation, Frozen
 from phjax._engine.objectives.constraints import AbstractConstraint
 from phjax._engine.objectives.losses import AbstractLoss, AbstractSquares
 from phjax._engine.results.estimate import Estimate
 from phjax._engine.results.groups import Fits
-from phjax._engine.results.result import Result, Status
+from phjax._engine.results.result import Result
+from phjax._engine.results.status import Status
 from phjax._engine.results.table import Table
 from phjax._engine.solvers.base import AbstractSolver
 from phjax._errors import InputError
@@ -53,6 +55,7 @@ from phjax._fitting.fit import fit
 from phjax._fitting.many import fit_many
 from phjax._fitting.meda import meda
 from phjax._fitting.moment_matching import match_moments
+from phjax._fitting.solve import solve
 from phjax._fitting.steps import sweep_steps
 from phjax._fitting.sweep import sweep
 from phjax._jobs.warnings import FitWarning
@@ -68,6 +71,7 @@ __all__ = [
     "PH",
     "AbstractConstraint",
     "AbstractDistribution",
+    "AbstractFamily",
     "AbstractLoss",
     "AbstractRepresentation",
     "AbstractSolver",

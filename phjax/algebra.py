@@ -21,15 +21,17 @@ from jaxtyping import ArrayLike, Float
 
 from phjax._analysis.measures import GoodnessOfFit, goodness_of_fit
 from phjax._checks import MAX_BUILT_ORDER, positive_scalar, refuse, reject
-from phjax._durations.distributions.base import AbstractDistribution, for_each_member
+from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.distributions.phase_type import DPH, PH, as_phase_type, matrix_kernel
 from phjax._durations.kernels.matrix import MatrixKernel
+from phjax._durations.remarks.summary import distribution_of
 from phjax._durations.targets.coerce import as_target
-from phjax._engine.results.result import Result, distribution_of
+from phjax._engine.results.result import Result
 from phjax._errors import InputError
 from phjax._fitting.fit import fit
 from phjax._numerics.backend import Scalar, Tensor, absolute, as_floats, namespace, quiet
 from phjax._numerics.promotion import promoting
+from phjax._numerics.stacks import for_each_member
 
 __all__ = [
     "Reduction",

@@ -13,7 +13,8 @@ from phjax._checks import MAX_BUILT_ORDER
 from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.distributions.phase_type import DPH, PH, as_phase_type, matrix_kernel, single
 from phjax._durations.kernels.matrix import MatrixKernel
-from phjax._engine.results.result import Result, distribution_of
+from phjax._durations.remarks.summary import distribution_of
+from phjax._engine.results.result import Result
 from phjax._errors import InputError
 from phjax._files.disk import PathLike, read_bytes, write_atomically
 from phjax._files.tools import empht_text, listed, prism_paths, require_continuous, require_no_atom

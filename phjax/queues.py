@@ -21,12 +21,13 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from phjax._checks import positive_scalar, refuse, reject
-from phjax._durations.distributions.base import AbstractDistribution, for_each_member
+from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.distributions.phase_type import PH, as_phase_type, matrix_kernel
 from phjax._durations.kernels.continuous import ContinuousKernel
 from phjax._durations.kernels.matrix import MatrixKernel
+from phjax._durations.remarks.summary import distribution_of
 from phjax._durations.targets.coerce import TargetLike, distribution_view
-from phjax._engine.results.result import Result, distribution_of
+from phjax._engine.results.result import Result
 from phjax._errors import InputError
 from phjax._numerics import stacks
 from phjax._numerics.backend import (
@@ -45,6 +46,7 @@ from phjax._numerics.module import Module
 from phjax._numerics.qbd import first_passages
 from phjax._numerics.roots import increasing_root
 from phjax._numerics.sealing import sealed
+from phjax._numerics.stacks import for_each_member
 
 __all__ = ["Queue", "gi_m_1", "m_ph_1", "ph_ph_1", "renewal_function"]
 

@@ -11,34 +11,40 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from phjax._durations.distributions.phase_type import as_distribution
-from phjax._durations.kernels.base import Kernel, index_of_cause
+from phjax._durations.distributions.base import AbstractDistribution
+from phjax._durations.family import DURATIONS
+from phjax._durations.kernels.base import Kernel
+from phjax._durations.kernels.competing import causes_of, given_cause
 from phjax._durations.kernels.erlang import MOST_SUMMED_PHASES
+from phjax._durations.problem import DurationProblem
+from phjax._durations.remarks.intervals import figure_doubts
+from phjax._durations.representations.wrapped_structure import estimates_delay
+from phjax._durations.targets.base import level_for
 from phjax._durations.targets.coerce import TargetLike
 from phjax._durations.targets.sample import Sample, bounds, entries_and_cutoffs, sample_view
+from phjax._engine.kernels import as_distribution
 from phjax._engine.models.representation import point_of
 from phjax._engine.models.structure import Point
 from phjax._engine.objectives.criterion import Criterion, ModelObjective, Start
 from phjax._engine.programs.program import Program
 from phjax._engine.results.estimate import (
+    LEAST_INFORMATION,
     Estimand,
     Estimate,
     announced,
-    fitted_sample,
+    check_level,
+    checked_result,
+    fitted_data,
     value_at_fit,
 )
-from phjax._engine.results.result import Result, is_by_likelihood
-from phjax._engine.search.descents import level_for
-from phjax._engine.search.problem import Problem
+from phjax._engine.results.result import Result
+from phjax._engine.search.candidate import Candidate
 from phjax._engine.search.request import Request
 from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor, quiet
 from phjax._numerics.derivatives import central_differences, jacobian_and_aux
 from phjax._numerics.promotion import promoting
 
-# In logarithmic parameters, less information than this leaves a direction free to within a
-# factor of e^10: it is on a boundary, or not identified.
-LEAST_INFORMATION = 1e-2
 _NEGLIGIBLE = 1e-2
 _NUDGE = 1e-5
 
@@ -73,23 +79,29 @@ def delta_method(
         >>> round(float(mean.stderr), 6)
         2.0
     """
-    sample = fitted_sample(result, data, level)
-    if not is_by_likelihood(result):
+    check_level(level)
+    if not isinstance(checked_result(result).dist, AbstractDistribution):
+        raise InputError("The delta method is only for fits to durations: use bootstrap.")
+    sample = fitted_data(DURATIONS, result, result.dist, data)
+    if not result._by_likelihood:
         raise InputError(
             "The delta method needs a fit by likelihood alone, with no constraints: use bootstrap."
         )
     point, view = point_of(result.model), sample_view(sample)
-    if not point.structure.traits.is_regular:
+    if estimates_delay(point.structure):
         raise InputError("The likelihood is not smooth at an estimated delay: use bootstrap.")
-    problem, rows = Problem(Request.checked(sample), point), view.rows
+    problem, rows = (
+        DurationProblem(Request.checked(DURATIONS, sample), [Candidate(point)]),
+        view.rows,
+    )
     start, free, atom = (
         Start(point.structure.space(), point.vector, point.free),
         point.free,
         problem.atom,
     )
-    criterion = problem.criterion(level_for(result.order) + 1).replace(underflow_fallback=False)
-    if not np.isfinite(criterion.loss.value(criterion.with_atom_and_step(point.kernel()))):
-        criterion = criterion.replace(underflow_fallback=True)
+    criterion = problem.criterion(level_for(result.order) + 1)
+    if np.isfinite(criterion.loss.value(criterion.cheaper().kernel(start.space, point.vector))):
+        criterion = criterion.cheaper()
     information = np.asarray(Program(_hessian, (criterion, start))())[free][:, free] * rows.total
 
     def estimand(vector: Tensor, atom: Scalar) -> jax.Array:
@@ -139,7 +151,7 @@ def delta_method(
         )
     reach = statistics.NormalDist().inv_cdf((1 + level) / 2) * stderr
     estimate = Estimate(value[()], stderr, value - reach, value + reach, level, tuple(warnings))
-    return announced(function, result, estimate)
+    return announced(estimate, result, figure_doubts(estimate, function, result))
 
 
 def _derivatives(
@@ -170,7 +182,7 @@ def _differences(
 @quiet
 def _sandwich(
     sample: Sample,
-    problem: Problem,
+    problem: DurationProblem,
     point: Point,
     moves: Float[np.ndarray, "known p"],
     steps: Float[np.ndarray, "... known"],
@@ -187,8 +199,8 @@ def _sandwich(
     def logliks(vector: np.ndarray) -> np.ndarray:
         kernel = point.with_parameters(vector).kernel().with_step(problem.step)
         logs = _log_ends(kernel, lower, upper)
-        for code, cause in enumerate(sample.causes if kernel.causes else ()):
-            log_chance, given = kernel.given(index_of_cause(kernel.causes, cause))
+        for code, cause in enumerate(sample.causes if causes_of(kernel) else ()):
+            log_chance, given = given_cause(kernel, cause)
             own = np.asarray(sample.cause)[present] == code
             logs[own] = log_chance + _log_ends(given, lower[own], upper[own])
         logs[truncated] -= kernel.log_interval(entry[truncated], cutoff[truncated])

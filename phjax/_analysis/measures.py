@@ -6,13 +6,17 @@ import dataclasses
 from collections.abc import Callable
 
 from phjax import losses
-from phjax._durations.distributions.base import AbstractDistribution, kernel_of
+from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.distributions.phase_type import single
+from phjax._durations.losses.base import term_of
+from phjax._durations.remarks.summary import distribution_of
 from phjax._durations.targets.base import AbstractTarget, DistributionView, view_of
 from phjax._durations.targets.coerce import TargetLike, as_target
 from phjax._durations.targets.sample_view import SampleView
-from phjax._engine.objectives.losses import AbstractLoss, term_of
-from phjax._engine.results.result import Result, aligned, distribution_of
+from phjax._engine.kernels import kernel_of
+from phjax._engine.objectives.losses import AbstractLoss
+from phjax._engine.results.result import Result
+from phjax._engine.results.text import aligned
 from phjax._errors import InputError
 from phjax._jobs.blame import passed_through_user_code
 from phjax._numerics.backend import Scalar, is_traced, quiet

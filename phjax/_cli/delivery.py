@@ -17,8 +17,8 @@ from phjax._durations.targets.base import AbstractTarget
 from phjax._durations.targets.coerce import TargetLike
 from phjax._durations.targets.sample import describe_columns, describe_rows, is_observed
 from phjax._engine.results.groups import problems_of_groups
-from phjax._engine.results.result import figures, remarks
 from phjax._engine.results.table import problems_of, text_table
+from phjax._engine.results.text import remark_lines
 from phjax._errors import InputError
 from phjax._files.saved import as_record
 from phjax._reading.read import read_groups
@@ -37,9 +37,9 @@ def deliver_fit(
 ) -> None:
     """`target` is the `original`, but for any discretising."""
     measures, table = ph.goodness_of_fit(result, target), result.trade_off
-    summary = [*about(source, original), *figures(result), str(measures)]
+    summary = [*about(source, original), *result._figures(), str(measures)]
     summary += [] if table is None else ["Trade-off", str(table)]
-    summary += remarks(result.notes, result.warnings)
+    summary += remark_lines(result.notes, result.warnings)
     record = (
         as_record(result) | {"measures": dataclasses.asdict(measures)} | origin(original, flags)
     )
@@ -100,7 +100,7 @@ def deliver_groups(
         notes = [*notes, unit_note(first.unit)]
     finish(
         record,
-        "\n".join(lines + text_table(rows) + remarks(notes, problems)),
+        "\n".join(lines + text_table(rows) + remark_lines(notes, problems)),
         problems,
         complete,
         flags,

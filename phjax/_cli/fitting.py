@@ -11,15 +11,15 @@ import phjax as ph
 from phjax._cli import delivery, options
 from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs
-from phjax._durations.representations.wrappers import is_family
+from phjax._durations.family import DURATIONS, default_structure
 from phjax._durations.targets.base import AbstractTarget
+from phjax._engine.models.representation import needs_order
+from phjax._engine.models.structure import ModelLike
 from phjax._engine.results.table import judged_by, problems_of
-from phjax._engine.search.candidate import ModelLike
 from phjax._engine.search.request import Request
 from phjax._errors import InputError
 from phjax._files.saved import as_record
 from phjax._fitting.auto import Scope, auto_fit_many, run_auto
-from phjax._fitting.sweep import default_family
 from phjax._jobs.deadline import Deadline
 from phjax._reading.options import is_none
 
@@ -48,7 +48,7 @@ def auto(source: str, max_order: int, by: str | None, **flags: Any) -> None:
         return
     original = options.load_target(source, flags)
     target = options.discretized(original, flags, None)
-    request = Request.for_target(target, None, held, None, effort, seed)
+    request = Request.for_target(DURATIONS, target, None, held, None, effort, seed)
     result = run_auto(request, scope, Deadline.after(time_limit))
     delivery.deliver_fit(source, original, target, result, flags)
 
@@ -74,7 +74,7 @@ def fit(source: str, order: int | None, model: str | None, by: str | None, **fla
     _prepare(source, flags)
     if by is not None:
         family = options.one_wrapped_model(_model(model, flags, None), flags)
-        chosen = order is None and is_family(family)
+        chosen = order is None and needs_order(family)
         notes = ["Each group's order was chosen by BIC."] if chosen else []
         fit_groups = functools.partial(
             ph.fit_many,
@@ -183,7 +183,7 @@ def _model(name: str | None, flags: dict[str, Any], target: AbstractTarget | Non
     """The default is named here, from the flags, since it is wrapped before any group is read."""
     discrete = options.is_discrete(flags, target)
     causes = flags["cause"] is not None and not is_none(flags["cause"])
-    return options.parse_model(name, discrete) or default_family(discrete, causes)
+    return options.parse_model(name, discrete) or default_structure(discrete, causes)
 
 
 def _prepare(source: str, flags: dict[str, Any]) -> None:

@@ -19,12 +19,11 @@ import phjax as ph
 from phjax._checks import checked_order
 from phjax._cli.output import warn
 from phjax._durations.automatic.extensions import Extensions
-from phjax._durations.representations.spaces import Model
 from phjax._durations.representations.wrappers import wrapped
 from phjax._durations.targets.base import AbstractTarget
 from phjax._durations.targets.coerce import as_target
 from phjax._durations.targets.weights import WEIGHTINGS
-from phjax._engine.search.candidate import ModelLike
+from phjax._engine.models.structure import Model, ModelLike
 from phjax._engine.search.effort import EFFORTS
 from phjax._engine.solvers.choice import SolverLike
 from phjax._errors import InputError

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from phjax._errors import InputError
 from phjax._reading.cells.measures import NANOSECONDS, NO_UNIT, Form, Notation, parse_measure
 from phjax._reading.cells.numbers import CellError
-from phjax._regression.result import Regression, coding_of
+from phjax._regression.result import Regression
 from phjax._text import printable
 
 _NEXT_PAIR = re.compile(r",(?=[^,=]*=)|\Z")
@@ -22,7 +22,7 @@ def parse_row(at: str | None, fit: Regression) -> dict[str, float | str]:
     Names and levels may themselves hold commas and equals signs, and a level may look like a
     number. So the fit's own names and levels are tried first, and the longest that fits is taken.
     """
-    coding, rest = coding_of(fit), at or ""
+    coding, rest = fit._coding, at or ""
     row: dict[str, float | str] = {}
     while rest or not row:
         name, rest = _name_and_rest(rest, coding.variables)

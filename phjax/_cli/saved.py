@@ -13,9 +13,10 @@ from phjax._cli.output import check_outputs, say
 from phjax._cli.rows import parse_row
 from phjax._durations.distributions.extended import base_of
 from phjax._durations.distributions.phase_type import matrix_kernel
+from phjax._durations.remarks.summary import describe
 from phjax._durations.representations.mixtures import branches_of
-from phjax._engine.results.result import aligned, describe
 from phjax._engine.results.table import text_table
+from phjax._engine.results.text import aligned
 from phjax._errors import InputError
 from phjax._files.disk import write_atomically
 from phjax._files.saved import Saved, load_record

@@ -16,17 +16,17 @@ from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs, deliver, write_plot
 from phjax._cli.rows import parse_row
 from phjax._cli.saved import at_option, at_row, group_option, saved_fit, summary
-from phjax._durations.distributions.base import kernel_of
-from phjax._durations.kernels.base import Cause
+from phjax._durations.kernels.competing import Cause, causes_of
 from phjax._durations.targets.sample import describe_columns
-from phjax._engine.results.result import remarks
+from phjax._engine.kernels import kernel_of
 from phjax._engine.results.table import text_table
+from phjax._engine.results.text import remark_lines
 from phjax._errors import InputError
 from phjax._files.saved import Saved, load_record
 from phjax._files.saved_results import result_from
 from phjax._reading.options import Covariate, Options, as_labels
 from phjax._reading.read import read_groups
-from phjax._regression.result import coding_of, horizon_of, without_horizons
+from phjax._regression.result import horizon_of, without_horizons
 from phjax._text import printable
 
 
@@ -80,7 +80,7 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
     else:
         dist = at_row(dist, record, source, flags["at"])
         horizon = record["horizon"] if isinstance(record.get("horizon"), float) else None
-    questions = _questions(flags["times"], flags["quantiles"], kernel_of(dist).causes)
+    questions = _questions(flags["times"], flags["quantiles"], causes_of(kernel_of(dist)))
     answers: list[dict[str, Any]] = [
         {"figure": q.figure, "at": q.at, "value": q.answer(dist)}
         | {"extrapolated": q.is_extrapolated(dist, horizon)}
@@ -111,7 +111,7 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
     if len(questions) > 1 or data is not None:
         lines += _table(answers, None if data is None else flags["level"])
     notes, warnings = (_texts(record, key) for key in ("notes", "warnings"))
-    lines += remarks(notes, [*warnings, *doubts])
+    lines += remark_lines(notes, [*warnings, *doubts])
     output = {"answers": answers, "level": flags["level"] if data else None, "warnings": doubts}
     deliver(output, "\n".join(lines), flags["as_json"], None, doubts)
     if plot is not None:
@@ -190,7 +190,7 @@ def _sample(
 
 def _as_fitted(settings: Options, fit: ph.Regression) -> list[Covariate]:
     """The covariates to read. One that had labels in the fit has them again, even such as 5%."""
-    formula, chosen = coding_of(fit).formula, settings.listed_covariates()
+    formula, chosen = fit._coding.formula, settings.listed_covariates()
     return [
         as_labels(name)
         if isinstance(name, str) and formula is not None and formula.known_labels(name)

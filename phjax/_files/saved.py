@@ -14,14 +14,9 @@ from phjax._durations.distributions.competing import CompetingPH
 from phjax._durations.distributions.extended import ExtendedPH, base_of
 from phjax._durations.distributions.phase_type import DPH, PH, matrix_kernel, single
 from phjax._durations.kernels.competing import CompetingKernel
+from phjax._durations.remarks.summary import distribution_of
 from phjax._durations.representations.saved import model_record
-from phjax._engine.results.result import (
-    Result,
-    distribution_of,
-    model_label,
-    recipe_of,
-    unit_weight_of,
-)
+from phjax._engine.results.result import Result, model_label
 from phjax._errors import InputError
 from phjax._files.disk import PathLike, read_bytes, write_atomically
 from phjax._files.saved_regressions import regression_record
@@ -123,9 +118,9 @@ def as_record(fit: Result | Regression | AbstractDistribution) -> dict[str, Any]
     }
     record |= {name: getattr(fit, name) for name in (*_FIGURES, "notes", "warnings", "horizon")}
     return record | {
-        "unit_weight": unit_weight_of(fit),
+        "unit_weight": fit._unit_weight,
         "representation": model_record(fit.model),
-        "objective": recipe_of(fit).as_record(),
+        "objective": fit._recipe.as_record(),
     }
 
 

@@ -8,15 +8,16 @@ import numpy as np
 
 from phjax._checks import MOST_PARAMETERS, positive_number, whole_number
 from phjax._durations.distributions.base import AbstractDistribution
-from phjax._durations.kernels.regression import Linear
 from phjax._durations.remarks.extrapolation import FollowUp
 from phjax._durations.representations.saved import model_from, model_record
-from phjax._engine.results.result import Status, model_label, unit_weight_of
+from phjax._engine.results.result import model_label
+from phjax._engine.results.status import Status
 from phjax._errors import InputError
 from phjax._files.saved_formulas import formula_from, formula_record
 from phjax._regression.coding import Coding
+from phjax._regression.kernel import Linear
 from phjax._regression.model import Regressed, effect_on
-from phjax._regression.result import Regression, coding_of, follow_ups_of, parts_of_regression
+from phjax._regression.result import Regression
 from phjax._regression.short_groups import MOST_GROUPS_A_COLUMN, ShortGroup
 
 _FIGURES = ("loglik", "aic", "bic", "n_parameters", "n_observations", "notes", "warnings")
@@ -24,14 +25,14 @@ _FIGURES = ("loglik", "aic", "bic", "n_parameters", "n_observations", "notes", "
 
 def regression_record(fit: Regression) -> dict[str, Any]:
     """All but the baseline's own distribution."""
-    (regressed, errors, atom), coding = parts_of_regression(fit), coding_of(fit)
+    regressed, coding = fit._regressed, fit._coding
     representation = model_record(fit.model)
     if not isinstance(regressed.predictor, Linear) or representation is None:
         raise InputError(
             "A network or a model of your own is code, which a saved fit cannot hold. Pickle the "
             "result, with cloudpickle if it holds functions."
         )
-    follow_up, groups = follow_ups_of(fit)
+    follow_up, groups = fit._follow_up, fit._short_groups
     own = {
         "effect": fit.effect,
         "variables": coding.variables,
@@ -40,9 +41,9 @@ def regression_record(fit: Regression) -> dict[str, Any]:
         "means": coding.means.tolist(),
         "spreads": coding.spreads.tolist(),
         "slopes": np.asarray(regressed.predictor.slopes).tolist(),
-        "errors": errors.tolist(),
+        "errors": fit._errors.tolist(),
         "ridge": regressed.ridge,
-        "atom": atom,
+        "atom": fit._atom,
         "null_loglik": fit.null_loglik,
         "follow_up": None if follow_up is None else follow_up._asdict(),
         "short_groups": [g._asdict() | {"follow_up": g.follow_up._asdict()} for g in groups],
@@ -53,7 +54,7 @@ def regression_record(fit: Regression) -> dict[str, Any]:
         "converged": fit.converged,
         **{name: getattr(fit, name) for name in _FIGURES},
         "horizon": fit.horizon,
-        "unit_weight": unit_weight_of(fit),
+        "unit_weight": fit._unit_weight,
         "representation": representation,
         "coefficients": fit.coefficients.records(),
         "regression": own,

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 
 from phjax._checks import MOST_PARAMETERS, positive_number, whole_number
-from phjax._durations.distributions.base import kernel_of
 from phjax._durations.distributions.extended import base_of
 from phjax._durations.distributions.phase_type import matrix_kernel
 from phjax._durations.kernels.base import Kernel
 from phjax._durations.kernels.matrix import MatrixKernel
 from phjax._durations.representations.saved import model_from, model_labelled
-from phjax._durations.representations.spaces import Model
+from phjax._engine.kernels import kernel_of
 from phjax._engine.models.representation import point_of
+from phjax._engine.models.structure import Model
 from phjax._engine.results.recipe import LIKELIHOOD, NO_MODEL, Recipe
-from phjax._engine.results.result import Result, Status
+from phjax._engine.results.result import Result
+from phjax._engine.results.status import Status
 from phjax._errors import DAMAGE, InputError
 from phjax._files.disk import PathLike
 from phjax._files.saved import Saved, distribution_from, load_record

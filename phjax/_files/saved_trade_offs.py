@@ -15,8 +15,8 @@ import numpy as np
 from phjax._checks import MAX_BUILT_ORDER, whole_number
 from phjax._durations.automatic.trade_off import TradeOff
 from phjax._engine.results.result import Result
-from phjax._engine.results.table import Record, stop_reason_of
 from phjax._errors import DAMAGE, InputError
+from phjax._numerics.records import Record
 
 _COLUMNS = {
     **{"model": str, "order": int, "n_parameters": int},
@@ -38,7 +38,7 @@ def trade_off_record(table: TradeOff, record_of: Callable[[Result], Record]) -> 
     ending = {
         "failures": table.failures,
         "unfinished": table.unfinished,
-        "stopped": stop_reason_of(table),
+        "stopped": table._stopped,
     }
     return {
         "table": table.records(),

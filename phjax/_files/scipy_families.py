@@ -10,10 +10,11 @@ from typing import Any, cast
 import numpy as np
 from scipy import integrate, special, stats
 
-from phjax._durations.distributions.base import AbstractDistribution, kernel_of
+from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.distributions.extended import ExtendedPH, extended
-from phjax._durations.distributions.phase_type import as_distribution
+from phjax._durations.kernels.extended import uncured
 from phjax._durations.targets.coerce import distribution_view, lattice_counts
+from phjax._engine.kernels import as_distribution, kernel_of
 
 _TAILS = np.array([1e-300, 1e-100, 1e-30, 1e-12, 1e-6, 1e-3, 0.03, 0.2, 0.5])
 
@@ -86,7 +87,7 @@ class Continuous(_Family, stats.rv_continuous):
 
     def _parts(self) -> tuple[float, AbstractDistribution]:
         """The chance never to end, and the distribution of the rest."""
-        return float(self.source.sf(np.inf)), as_distribution(kernel_of(self.source).uncured())
+        return float(self.source.sf(np.inf)), as_distribution(uncured(kernel_of(self.source)))
 
     def _expectation(
         self, function: Callable[[Any], Any], low: float, high: float, **options: Any

@@ -9,14 +9,16 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from phjax._checks import MAX_BUILT_ORDER, whole_number
 from phjax._durations.automatic.contest import Contest
 from phjax._durations.automatic.extensions import Extensions
+from phjax._durations.family import DURATIONS
+from phjax._durations.problem import is_on_lattice
 from phjax._durations.search.selection import Contender
 from phjax._durations.targets.coerce import TargetLike
+from phjax._engine.fit import uninterrupted
 from phjax._engine.objectives.constraints import ConstraintsLike
 from phjax._engine.results.groups import Fits, as_fits
 from phjax._engine.results.result import Result
 from phjax._engine.search.monitor import Monitor
 from phjax._engine.search.request import ConstraintsMaker, Request
-from phjax._fitting.fit import uninterrupted
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import run_jobs
 from phjax._jobs.threads import job_pool, serial_blas
@@ -90,7 +92,7 @@ def auto_fit(
         (2, True)
     """
     deadline = Deadline.after(time_limit)
-    request = Request.checked(data, None, constraints, None, effort, seed)
+    request = Request.checked(DURATIONS, data, None, constraints, None, effort, seed)
     scope = Scope(max_order, discrete, Extensions(transforms, delay, cure))
     result = run_auto(request, scope, deadline)
     announce(result.warnings)
@@ -109,7 +111,7 @@ def auto_fit_many(
     deadline = Deadline.after(time_limit)
 
     def fit(target: TargetLike) -> Result:
-        request = Request.for_target(target, None, constraints, None, effort, seed)
+        request = Request.for_target(DURATIONS, target, None, constraints, None, effort, seed)
         return uninterrupted(run_auto(request, scope, Deadline(deadline.moment)))
 
     jobs = {name: functools.partial(fit, target) for name, target in groups.items()}
@@ -118,10 +120,9 @@ def auto_fit_many(
 
 @serial_blas
 def run_auto(request: Request, scope: Scope, deadline: Deadline) -> Result:
-    contest = Contest(
-        request, scope.max_order, scope.discrete or request.on_lattice, scope.extensions
-    )
-    monitor, found = Monitor(deadline.check), []
+    discrete = scope.discrete or is_on_lattice(request)
+    contest = Contest(request, scope.max_order, discrete, scope.extensions, Monitor(deadline.check))
+    found = []
 
     def collect(contenders: Iterator[Contender]) -> bool:
         for contender in filter(contest.can_be_evaluated, contenders):
@@ -129,9 +130,9 @@ def run_auto(request: Request, scope: Scope, deadline: Deadline) -> Result:
         return True
 
     jobs = {
-        "The search of chains": functools.partial(collect, contest.chains(monitor)),
-        "The search of mixtures": functools.partial(collect, contest.mixtures(monitor)),
-        "The search of extended models": functools.partial(collect, contest.extended(monitor)),
+        "The search of chains": functools.partial(collect, contest.chains()),
+        "The search of mixtures": functools.partial(collect, contest.mixtures()),
+        "The search of extended models": functools.partial(collect, contest.extended()),
     }
     with job_pool(splitting=True) as pool:
         ended = run_jobs(jobs, pool, deadline, False, "search")

@@ -9,11 +9,12 @@ import numpy as np
 from phjax import constraints, losses
 from phjax._checks import checked_order, whole_number
 from phjax._durations.distributions.closed_moments import erlang_order, johnson_order
+from phjax._durations.family import DURATIONS
+from phjax._durations.problem import DurationProblem
 from phjax._durations.representations.mixtures import HyperErlang
 from phjax._durations.search.branches import by_mean
-from phjax._durations.search.mixtures.descents import RelaxedDescents
+from phjax._durations.search.mixtures.descents import relaxed_descents
 from phjax._durations.search.mixtures.starts import with_a_sharp_branch
-from phjax._durations.search.structures import Search
 from phjax._durations.targets.base import TargetView, view_of
 from phjax._durations.targets.coerce import TargetLike, as_distribution_target
 from phjax._durations.targets.sample_view import SampleView
@@ -21,10 +22,9 @@ from phjax._engine.models.representation import point_of
 from phjax._engine.models.structure import Point
 from phjax._engine.results.report import report
 from phjax._engine.results.result import Result
-from phjax._engine.search.candidate import descend_from
-from phjax._engine.search.monitor import Monitor
+from phjax._engine.search.candidate import Candidate
 from phjax._engine.search.outcome import Outcome
-from phjax._engine.search.problem import Problem
+from phjax._engine.search.refinement import refine
 from phjax._engine.search.request import Request, require_untraced
 from phjax._errors import InputError
 from phjax._jobs.threads import serial_blas
@@ -75,11 +75,10 @@ def meda(
     target, cap = as_distribution_target(target, "MEDA"), checked_order(max_order)
     width = whole_number(max_branches, "max_branches", least=2, most=16)
     held = constraints.moments(target, 3, rtol=_MOMENT_TOLERANCE)
-    request = Request.checked(target, losses.cdf_area(target), held, None, effort, seed)
+    request = Request.checked(DURATIONS, target, losses.cdf_area(target), held, None, effort, seed)
     sharpest = _sharpest_branch(view_of(target), cap)
-    problem = Problem(request, point_of(HyperErlang((sharpest,))))
-    search, relaxed = Search(problem, Monitor()), None
-    descents = RelaxedDescents(problem, search.monitor, cap)
+    problem = DurationProblem(request, [Candidate(point_of(HyperErlang((sharpest,))))])
+    descents, relaxed = relaxed_descents(problem, cap), None
     best: list[Outcome[Point]] = []
     for count in range(2, min(width, cap - sharpest + 1) + 1):
         starts = with_a_sharp_branch(problem, relaxed, count, sharpest)
@@ -87,10 +86,10 @@ def meda(
         mixtures = [outcome.point for outcome in descents(starts, schedule)]
         rounded = [each for mixture in mixtures for each in mixture.roundings(cap, sharpest)]
         relaxed, points = mixtures[0], list(map(descents.as_point, rounded))
-        outcomes = search.model_descents(points, schedule)
+        outcomes = problem.descents(points, schedule)
         if not best or outcomes[0].rank() < (best[0].violation, _WORTH_A_BRANCH * best[0].merit):
             best = outcomes
-    result = report(problem, descend_from(search, [by_mean(best[0].point)]))
+    result = report(problem, refine(problem.descents, [by_mean(best[0].point)]))
     result = dataclasses.replace(
         result, warnings=(*result.warnings, *_jumps(view_of(target), jump))
     )

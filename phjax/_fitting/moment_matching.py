@@ -9,13 +9,15 @@ import numpy as np
 
 from phjax._checks import MAX_BUILT_ORDER, MAX_ORDER, require_x64, whole_number
 from phjax._durations.distributions import closed_moments as closed
-from phjax._durations.distributions.base import AbstractDistribution, kernel_of
+from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.distributions.phase_type import PH, as_phase_type
+from phjax._durations.family import DURATIONS
 from phjax._durations.targets.columns import Column
 from phjax._durations.targets.moments import Moments, check_feasible
+from phjax._engine.fit import continue_fit, run_fit, uninterrupted
+from phjax._engine.kernels import kernel_of
 from phjax._engine.search.request import Request
 from phjax._errors import InputError
-from phjax._fitting.fit import continue_fit, run_fit, uninterrupted
 from phjax._jobs.deadline import Deadline
 from phjax._numerics.backend import Tensor, is_traced, on_host, stop_gradient
 from phjax._numerics.promotion import promoting
@@ -118,7 +120,7 @@ def _miss(dist: AbstractDistribution, raw: Tensor) -> float:
 
 
 def _optimised(raw: Tensor, order: int | None, least: int) -> PH:
-    request = Request.checked(Moments(raw))
+    request = Request.checked(DURATIONS, Moments(raw))
     first = order or least
     tried = sorted(
         {min(n, MAX_ORDER) for n in (*range(first, first + len(raw)), 2 * first + 2 * len(raw))}

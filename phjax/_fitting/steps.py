@@ -9,19 +9,30 @@ from concurrent.futures import Executor
 import numpy as np
 
 from phjax._checks import positive_number
+from phjax._durations.family import DURATIONS
 from phjax._durations.representations.named import CF1, DiscreteCF1
 from phjax._durations.targets.coerce import TargetLike, as_distribution_target
 from phjax._durations.targets.discretize import discretize, step_bounds
 from phjax._engine.results.result import Result
-from phjax._engine.results.table import Record, Table, problems_of
+from phjax._engine.results.table import Table, TableRow, problems_of
 from phjax._engine.search.candidate import as_candidate
 from phjax._engine.search.request import Request, require_untraced
-from phjax._fitting.sweep import fit_alone
+from phjax._engine.sweep import fit_alone
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_jobs
 from phjax._jobs.warnings import announce
 from phjax._numerics.promotion import promoting
 from phjax.losses import cdf_area
+
+
+class _StepTable(Table):
+    """The table of `sweep_steps`, whose fits can be compared only by their cdf areas."""
+
+    _CRITERIA = ("cdf_area",)
+
+    def _choice_note(self, result: Result, criterion: str) -> str:
+        step = getattr(result.dist, "step", None)
+        return f"{f'Step {step:g}' if step else 'The continuous fit'} was chosen by {criterion}."
 
 
 @promoting
@@ -76,21 +87,19 @@ def sweep_steps(
     jobs = {}
     for step in [*sorted({positive_number(step, "A step") for step in steps}, reverse=True), None]:
         fitted = target if step is None else discretize(target, step, tail=tail)
-        request = Request.checked(fitted, None, (), None, effort, seed)
-        candidate = as_candidate(CF1 if step is None else DiscreteCF1, order)
-        jobs[step] = functools.partial(
-            fit_alone, request, candidate, {order}, deadline.moment, candidate
-        )
+        request = Request.checked(DURATIONS, fitted, None, (), None, effort, seed)
+        candidate = as_candidate(DURATIONS, CF1 if step is None else DiscreteCF1, order)
+        jobs[step] = functools.partial(fit_alone, request, [candidate], deadline.moment, candidate)
     report = run_jobs(jobs, executor, deadline, progress, "step")
 
-    def columns(step: float | None, result: Result) -> Record:
+    def columns(step: float | None, result: Result) -> TableRow:
         measure = float(area(result.dist))
         return dict.fromkeys(("loglik", "aic", "bic", "loss")) | {"step": step, "cdf_area": measure}
 
     def label(step: float | None) -> str:
         return "The continuous fit" if step is None else f"Step {step:g}"
 
-    table = Table(
+    table = _StepTable(
         tuple(report.done.values()),
         [columns(step, result) for step, result in report.done.items()],
         {label(step): reason for step, reason in report.failures.items()},

@@ -2,15 +2,35 @@
 
 from __future__ import annotations
 
+import enum
 import inspect
 import warnings
 from collections.abc import Iterable
+from typing import Self
 
 from phjax._jobs.blame import package_of
 from phjax._text import escaped
 
 # Their frames lie between a call of phjax and its warning. Equinox's are those of a constructor.
 _OWN_PACKAGES = ("phjax", "contextlib", "equinox")
+
+
+class WarningKind(enum.StrEnum):
+    """What a warning is about, so that no code has to read its English."""
+
+    REJECTED = "rejected"
+    OTHER = "other"
+
+
+class WarningText(str):
+    """The words of a warning, which also carry its kind."""
+
+    kind: WarningKind
+
+    def __new__(cls, text: str, kind: WarningKind = WarningKind.OTHER) -> Self:
+        warning = super().__new__(cls, text)
+        warning.kind = kind
+        return warning
 
 
 class FitWarning(UserWarning):

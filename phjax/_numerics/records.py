@@ -17,7 +17,7 @@ def static() -> Any:
     return dataclasses.field(metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 class Record(abc.ABC):  # noqa: B024
     """A frozen dataclass that is a pytree.
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import abc
 import math
 import operator
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,12 +14,40 @@ import numpy as np
 
 from phjax._errors import InputError
 from phjax._numerics.backend import Tensor, is_traced, namespace, on_device, on_host
+from phjax._numerics.module import Module
 
 Tree = TypeVar("Tree")
 Output = TypeVar("Output")
 Shape = tuple[int, ...]
 
 _MANY, _CHUNK_ENTRIES = 3000, 2**16
+
+
+class Stackable(Module):
+    """A public pytree that may be a stack, and knows which of its axes are the stack's."""
+
+    @property
+    @abc.abstractmethod
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape of a stack, and () for a single member."""
+
+    def _flattened(self, shape: Shape) -> Self:
+        """Broadcast to a stack of this shape, with the stack's axes merged into one."""
+        return flattened_tree(self, self.batch_shape, shape)
+
+
+def for_each_member(function: Callable[..., Output], *arguments: Any) -> Output:
+    """Call a function of single members and numbers, over stacks that broadcast together."""
+    shape = common_shape(
+        *(a.batch_shape if isinstance(a, Stackable) else _shape_of_numbers(a) for a in arguments)
+    )
+    if not shape:
+        return function(*arguments)
+    flat = (
+        a._flattened(shape) if isinstance(a, Stackable) else flattened(a, 0, shape)
+        for a in arguments
+    )
+    return map_members(function, shape, *flat)
 
 
 def flattened(array: Tensor, core_ndim: int, shape: Shape) -> Tensor:
@@ -75,3 +104,8 @@ def common_shape(*shapes: Shape) -> Shape:
             f"The shapes {listed} do not broadcast. A stack's axes line up with an argument's "
             "last ones: for every member at every time, pass times[:, None]."
         ) from None
+
+
+def _shape_of_numbers(argument: object) -> Shape:
+    """Anything but an array, such as the distribution of a user's own family, is one member."""
+    return np.shape(argument) if eqx.is_array(argument) else ()  # type: ignore[arg-type]

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from numpy.typing import DTypeLike
 
 from phjax._engine.results.estimate import check_level
-from phjax._engine.results.table import Record, html_table, text_table
+from phjax._engine.results.table import TableRow, html_table, text_table
 from phjax._text import for_terminal
 
 
@@ -54,7 +54,7 @@ class Coefficients(Mapping[str, float]):
         return np.array(list(self._values.values()), dtype)
 
     @np.errstate(over="ignore")
-    def records(self, level: float = 0.95) -> list[Record]:
+    def records(self, level: float = 0.95) -> list[TableRow]:
         """One plain dict for each coefficient, as `pandas.DataFrame` takes them.
 
         Args:

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from phjax._analysis.delta import LEAST_INFORMATION
 from phjax._durations.targets.sample import sample_view
 from phjax._engine.models.structure import Point
 from phjax._engine.objectives.criterion import Criterion, ModelObjective, Start
 from phjax._engine.programs.program import Program
+from phjax._engine.results.estimate import LEAST_INFORMATION
 from phjax._engine.search.problem import Problem
 from phjax._jobs.threads import parallel_map
 from phjax._numerics.backend import quiet
@@ -49,7 +49,7 @@ def slope_errors(
 
 def _hessian(problem: Problem, point: Point, moves: np.ndarray) -> Float[np.ndarray, "free free"]:
     start = Start(point.structure.space(), point.vector, point.free)
-    criterion = problem.criterion(1).replace(underflow_fallback=False)
+    criterion = problem.criterion(1).cheaper()
     gradient = Program(
         _gradient, (criterion, start), jax.ShapeDtypeStruct(point.vector.shape, float)
     )

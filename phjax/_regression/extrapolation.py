@@ -8,18 +8,18 @@ from __future__ import annotations
 
 import bisect
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 from jaxtyping import Float
 
-from phjax._durations.distributions.base import kernel_of
 from phjax._durations.kernels.base import Kernel
-from phjax._durations.kernels.regression import RegressionKernel
+from phjax._durations.kernels.extended import uncured
 from phjax._durations.remarks.extrapolation import MUCH_UNSEEN, FollowUp, distant_horizon
 from phjax._durations.targets.sample import sample_view
+from phjax._engine.kernels import kernel_of
 from phjax._numerics.backend import quiet
 from phjax._numerics.query import Query
+from phjax._regression.kernel import RegressionKernel
 from phjax._regression.likelihood import Study
 from phjax._regression.prediction import changed
 from phjax._regression.short_groups import ShortGroup
@@ -44,7 +44,7 @@ class RankedRows:
     def __init__(
         self, kernel: RegressionKernel, covariates: Float[np.ndarray, "rows p"], last: float
     ) -> None:
-        chances = _survivals(uncured(kernel), covariates, last)
+        chances = _survivals(without_cure(kernel), covariates, last)
         self.order = np.argsort(-chances)
         self.chances = chances[self.order]
         self._kernel, self._covariates = kernel, covariates
@@ -126,9 +126,9 @@ def is_extrapolated(kernel: RegressionKernel, study: Study, group: ShortGroup) -
     return group.follow_up.horizon_for(median) is not None
 
 
-def uncured(kernel: RegressionKernel) -> RegressionKernel:
+def without_cure(kernel: RegressionKernel) -> RegressionKernel:
     """The regression of the durations that end."""
-    return cast(RegressionKernel, kernel.replace(baseline=kernel.baseline.uncured()))
+    return kernel.replace(baseline=uncured(kernel.baseline))
 
 
 @quiet

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from phjax._durations.kernels.base import Cause
+from phjax._durations.kernels.competing import Cause
 from phjax._durations.targets.columns import float_of
 from phjax._errors import InputError
 

@@ -14,7 +14,7 @@ from phjax._regression.likelihood import Study
 _LEAST_OWN_VARIANCE = 1e-10
 
 
-def refuse_outcomes(study: Study, names: Sequence[str]) -> None:
+def refuse_outcomes(study: Study) -> None:
     """A whole frame, passed as the covariates, would explain its own times."""
     lower = np.asarray(study.sample.times)
     if len(lower) > 4 and lower.std() > 0:
@@ -22,20 +22,20 @@ def refuse_outcomes(study: Study, names: Sequence[str]) -> None:
         sizes = np.linalg.norm(study.covariates - study.covariates.mean(0), axis=0)
         for index in np.flatnonzero(standard @ study.covariates > (1 - 1e-12) * sizes)[:1]:
             raise InputError(
-                f"The covariate '{names[index]}' is the durations themselves. Leave it out."
+                f"The covariate '{study.names[index]}' is the durations themselves. Leave it out."
             )
 
 
-def refuse_collinear(study: Study, names: Sequence[str]) -> None:
+def refuse_collinear(study: Study) -> None:
     rows = study.covariates[study.weights > 0]
     if len(directions := _null_space(np.column_stack([rows, np.ones(len(rows))])).T):
         raise InputError(
-            f"The covariates {_involved(directions[0], names)} are collinear: one is constant, or "
-            "follows from the others. Leave one out, or give a ridge penalty."
+            f"The covariates {_involved(directions[0], study.names)} are collinear: one is "
+            "constant, or follows from the others. Leave one out, or give a ridge penalty."
         )
 
 
-def refuse_separation(study: Study, names: Sequence[str]) -> None:
+def refuse_separation(study: Study) -> None:
     """Looks for slopes that move no end, yet lengthen every censored row that they move."""
     lower, upper = (np.asarray(ends)[study.weights > 0] for ends in bounds(study.sample))
     rows = np.column_stack([study.covariates[study.weights > 0], np.ones(len(lower))])
@@ -50,9 +50,9 @@ def refuse_separation(study: Study, names: Sequence[str]) -> None:
     best = linprog(-gains.sum(0), -gains, np.zeros(len(gains)), bounds=(-1, 1))
     if best.success and -best.fun > 1e-4:
         raise InputError(
-            f"The data is separated by {_involved(free @ best.x, names)}: the rows on one side are "
-            "all censored, so the coefficient would be infinite. Merge or leave out that "
-            "covariate, or give a ridge penalty."
+            f"The data is separated by {_involved(free @ best.x, study.names)}: the rows on one "
+            "side are all censored, so the coefficient would be infinite. Merge or leave out "
+            "that covariate, or give a ridge penalty."
         )
 
 

@@ -6,18 +6,18 @@ import functools
 import math
 from collections.abc import Sequence
 from types import ModuleType
-from typing import NamedTuple, Self, cast, final
+from typing import Self, cast, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from phjax._durations.kernels.base import Kernel
-from phjax._durations.kernels.regression import RegressionKernel
 from phjax._durations.losses.likelihood import Likelihood
 from phjax._durations.losses.likelihood_term import LikelihoodTerm, draw, weighted_sum
-from phjax._durations.targets.base import Nodes
+from phjax._durations.targets.base import AbstractTarget, Nodes, TargetView, view_of
 from phjax._durations.targets.coerce import TargetLike, as_target
 from phjax._durations.targets.sample import (
     Sample,
@@ -34,13 +34,14 @@ from phjax._numerics.octaves import Grid
 from phjax._numerics.padding import padded_size
 from phjax._numerics.query import Query
 from phjax._numerics.sealing import sealed
+from phjax._regression.kernel import RegressionKernel
 
 _DENSITY, _SPARE_OCTAVES, _MOST_OCTAVES = 8, 12, 96
 
 
 @final
 class RowLikelihoodTerm(LikelihoodTerm):
-    """The nodes are the rows themselves. It is exact unless it has a grid."""
+    """The likelihood of a study, whose nodes are its rows. It is exact unless it has a grid."""
 
     covariates: Float[Tensor, "terms p"]
     causes: Int[Tensor, " terms"]
@@ -89,9 +90,11 @@ class RowLikelihoodTerm(LikelihoodTerm):
 
 @final
 class RowLikelihood(Likelihood):
+    """The loss of a regression. Its rows cannot be compressed, but curves can be tabulated."""
+
     exact: RowLikelihoodTerm
 
-    def _term(self, level: int | None, step: Scalar | None) -> RowLikelihoodTerm:
+    def _term_at(self, level: int | None, step: Scalar | None) -> RowLikelihoodTerm:
         if level is None:
             return self.exact
         query = self.exact.nodes.query
@@ -105,11 +108,22 @@ class RowLikelihood(Likelihood):
         )
 
 
-class Study(NamedTuple):
-    """A sample, with each row's standardised covariates."""
+@final
+class Study(AbstractTarget):
+    """The data of a regression: a sample, with each row's standardised covariates by name."""
 
     sample: Sample
     covariates: Float[np.ndarray, "rows p"]
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __len__(self) -> int:
+        return len(self.sample)
+
+    def _view(self) -> TargetView:
+        return view_of(self.sample)
+
+    def with_sample(self, sample: Sample) -> Study:
+        return Study(sample, self.covariates, self.names)
 
     @property
     def weights(self) -> Float[np.ndarray, " rows"]:
@@ -117,7 +131,7 @@ class Study(NamedTuple):
         return row_weights(self.sample) / sample_view(self.sample).unit_weight
 
     def likelihood(self) -> RowLikelihood:
-        return RowLikelihood(self.sample, self.terms()[0])
+        return RowLikelihood(self, self.terms()[0])
 
     def terms(self) -> tuple[RowLikelihoodTerm, Int[np.ndarray, " terms"]]:
         """With the row that each term comes from. An entry or a cutoff is a term of its own."""
@@ -154,7 +168,7 @@ class Study(NamedTuple):
         return term, origins
 
     def taken(self, rows: Int[np.ndarray, " taken"]) -> Study:
-        return Study(jax.tree.map(lambda column: column[rows], self.sample), self.covariates[rows])
+        return jax.tree.map(lambda column: column[rows], self)
 
 
 def observed_sample(data: TargetLike, covariates: object) -> Sample:

@@ -6,31 +6,31 @@ from typing import ClassVar, cast, final
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Bool
 
 from phjax._durations.distributions.base import AbstractDistribution
-from phjax._durations.kernels.base import Cause, Kernel
+from phjax._durations.family import default_structure
+from phjax._durations.kernels.base import Kernel
+from phjax._durations.kernels.competing import Cause
 from phjax._durations.kernels.extended import ExtendedKernel
-from phjax._durations.kernels.regression import Effect, Predictor, RegressionKernel
 from phjax._durations.representations.competing import usual_phases
 from phjax._durations.representations.named import GeneralizedCoxian
-from phjax._durations.representations.spaces import Model
-from phjax._durations.representations.wrapper_spaces import Layer
+from phjax._durations.representations.wrapper_spaces import WrapperSpace
 from phjax._durations.representations.wrappers import AbstractWrapper
-from phjax._durations.targets.summary import TargetSummary
 from phjax._engine.models.representation import point_of
-from phjax._engine.models.structure import Point
+from phjax._engine.models.structure import Model, Point
 from phjax._engine.models.vectors import from_vector, to_vector
 from phjax._errors import InputError
-from phjax._fitting.sweep import default_family
 from phjax._numerics.backend import Scalar, Tensor
 from phjax._numerics.records import static
+from phjax._regression.kernel import Effect, Predictor, RegressionKernel
 
 EFFECTS = ("time", "start", "both")
 
 
 @final
-class PredictorLayer(Layer):
-    """`ridge` is in nats a row."""
+class PredictorSpace(WrapperSpace):
+    """The space of `Regressed`. `ridge` is in nats a row."""
 
     template: Predictor
     ridge: Scalar
@@ -41,32 +41,25 @@ class PredictorLayer(Layer):
     def applied(self, kernel: Kernel, own: Tensor) -> Kernel:
         return RegressionKernel(kernel, from_vector(self.template, own), self.effect)
 
-    def penalty(self, own: Tensor) -> Scalar:
+    def own_penalty(self, own: Tensor) -> Scalar:
         return self.ridge / 2 * (own @ own)
 
     def reads_phases(self) -> bool:
         return bool(self.effect.starts)
 
-    def for_new_phases(self, own: np.ndarray) -> np.ndarray:
-        """This and the next two are for a linear predictor."""
-        return own * self._of_time(len(own))
-
     def parameters_of(self, kernel: ExtendedKernel) -> np.ndarray:
-        return self.for_new_phases(np.asarray(to_vector(self.template)))
+        """A distribution says nothing of slopes, so those of time stay as they are."""
+        slopes = np.asarray(to_vector(self.template))
+        return slopes * self.of_time(len(slopes))
 
-    def at_random(self, summary: TargetSummary, rng: np.random.Generator) -> np.ndarray:
-        """The template's slopes of time are known far better than any of the starts."""
-        slopes = self.for_new_phases(np.asarray(to_vector(self.template)))
-        spreads = np.where(self._of_time(len(slopes)), 0.1, 1.0) * rng.choice([0.0, 0.5, 1.5])
-        return slopes + spreads * rng.normal(size=len(slopes))
-
-    def _of_time(self, count: int) -> np.ndarray:
+    def of_time(self, count: int) -> Bool[np.ndarray, " count"]:
+        """Which of a linear predictor's slopes act on time, and not on the start."""
         return np.arange(count) < count // self.effect.outputs * self.effect.scales_time
 
 
 @final
 class Regressed(AbstractWrapper):
-    """Its own distribution is the baseline."""
+    """A model whose distribution depends on covariates. Its `dist` is the baseline."""
 
     predictor: Predictor
     effect: Effect = eqx.field(static=True)
@@ -75,8 +68,8 @@ class Regressed(AbstractWrapper):
     def dist(self) -> AbstractDistribution:
         return self.model.dist()
 
-    def _layer(self) -> Layer:
-        return PredictorLayer(self.predictor, np.float64(self.ridge), self.effect)
+    def _space(self) -> WrapperSpace:
+        return PredictorSpace(self.predictor, np.float64(self.ridge), self.effect)
 
     def _label(self) -> str:
         return "regressed"
@@ -90,7 +83,7 @@ def baseline_of(point: Point) -> Point:
 
 
 def default_model(effect: str, causes: tuple[Cause, ...]) -> type[Model]:
-    return default_family(False, bool(causes)) if effect == "time" else GeneralizedCoxian
+    return default_structure(False, bool(causes)) if effect == "time" else GeneralizedCoxian
 
 
 def effect_on(model: Model, name: str) -> Effect:

@@ -11,15 +11,16 @@ from jaxtyping import ArrayLike, Float
 
 from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.distributions.extended import base_of, with_base
-from phjax._durations.distributions.phase_type import as_distribution
+from phjax._durations.kernels.extended import phases_of
 from phjax._durations.kernels.matrix import PhaseKernel
-from phjax._durations.kernels.regression import MOST_LOG_SPEED, Changes, RegressionKernel
 from phjax._durations.targets.sample import Sample, retimed
+from phjax._engine.kernels import as_distribution
 from phjax._errors import InputError
 from phjax._numerics import stacks
 from phjax._numerics.backend import as_floats, namespace, on_device, quiet
 from phjax._numerics.octaves import Grid
 from phjax._numerics.query import Query
+from phjax._regression.kernel import MOST_LOG_SPEED, Changes, RegressionKernel
 from phjax._regression.likelihood import Study
 
 
@@ -43,7 +44,7 @@ def changed(
 ) -> AbstractDistribution:
     """The baseline as each row's covariates change it, however far; a stack of this shape."""
     speeds = np.exp(changes.log_speed).reshape(batch)
-    baseline, phases = as_distribution(kernel.baseline), kernel.baseline.phases()
+    baseline, phases = as_distribution(kernel.baseline), phases_of(kernel.baseline)
     if not isinstance(phases, PhaseKernel):
         return with_base(baseline, _Sped(base_of(baseline), on_device(speeds)))
     chain = phases.dense()

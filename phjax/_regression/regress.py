@@ -4,39 +4,43 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import cast
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from phjax._durations.kernels.regression import Effect, Network
-from phjax._durations.remarks import diagnostics
+from phjax._durations.family import DEFAULT_ORDERS, DURATIONS
 from phjax._durations.representations.competing import with_causes
 from phjax._durations.representations.mixtures import HyperErlang
-from phjax._durations.representations.wrappers import is_family
+from phjax._durations.representations.wrapped_structure import is_discrete_model
 from phjax._durations.targets.coerce import TargetLike
-from phjax._durations.targets.sample import Sample, bounds, row_weights, sample_view
-from phjax._engine.models.representation import model_at
+from phjax._durations.targets.sample import Sample, bounds, row_weights
+from phjax._engine.models.representation import model_at, needs_order, point_of
+from phjax._engine.models.structure import ModelLike
 from phjax._engine.models.vectors import parameter_arrays
-from phjax._engine.results.report import status_of
-from phjax._engine.search.candidate import Candidate, ModelLike, as_candidate
+from phjax._engine.results.report import common_fields
+from phjax._engine.search.best_fit import best_fit
+from phjax._engine.search.candidate import Candidate, as_candidate
+from phjax._engine.search.growth import while_gaining
+from phjax._engine.search.refinement import Optimum
 from phjax._engine.search.request import Request
 from phjax._engine.solvers.choice import SolverLike
 from phjax._errors import InputError
-from phjax._fitting.sweep import DEFAULT_ORDERS
 from phjax._jobs.threads import serial_blas
 from phjax._jobs.warnings import announce
-from phjax._regression import identifiability
 from phjax._regression.coding import Coding
 from phjax._regression.errors import slope_errors
+from phjax._regression.family import REGRESSIONS
 from phjax._regression.frames import CovariatesLike
+from phjax._regression.identifiability import refuse_collinear, refuse_outcomes, refuse_separation
+from phjax._regression.kernel import Effect, Linear, Network, Predictor
 from phjax._regression.likelihood import Study, observed_sample
-from phjax._regression.model import EFFECTS, default_model, effect_on
+from phjax._regression.model import EFFECTS, Regressed, default_model, effect_on
 from phjax._regression.remarks import with_remarks
 from phjax._regression.result import Regression
-from phjax._regression.search import Fitted, RegressionSearch
+from phjax._regression.search import RegressionProblem
 from phjax.solvers import Optax
 
 # Orders stop rising after this many more phases have not lowered BIC.
@@ -109,28 +113,34 @@ def regress(
     sample = observed_sample(data, covariates)
     coding, study = _coded(sample, covariates, formula)
     solver = _adam() if solver is None and network is not None else solver
-    request = Request.checked(study.sample, None, (), solver, effort, seed)
-    candidates = _candidates(sample, model, order, effect)
-    identifiability.refuse_outcomes(study, coding.names)
+    request = Request.checked(REGRESSIONS, study, None, (), solver, effort, seed)
+    baselines = _baselines(sample, model, order, effect)
+    refuse_outcomes(study)
     if not ridge and network is None:
-        identifiability.refuse_collinear(study, coding.names)
-        identifiability.refuse_separation(study, coding.names)
-    if network is not None and len(candidates) > 1:
+        refuse_collinear(study)
+        refuse_separation(study)
+    if network is not None and len(baselines) > 1:
         raise InputError("A network needs an order, or a model that has one.")
+    candidates = {each.order: _regressed(each, study, effect, network, ridge) for each in baselines}
+    problem = RegressionProblem(request, list(candidates.values()))
 
-    search = RegressionSearch(
-        study, request, float(ridge / study.weights.sum()), candidates[-1].example()
-    )
-    tried = list(_fits(search, candidates, effect, network, coding, study))
-    fit, fitted = min(tried, key=lambda pair: cast(float, pair[0].bic))
+    def fit_order(order: int) -> tuple[Regression, Optimum]:
+        optimum = best_fit(problem, candidates[order])
+        return _written_up(problem, optimum, coding), optimum
+
+    def rank(pair: tuple[Regression, Optimum]) -> tuple[float, float]:
+        return 0.0, cast(float, pair[0].bic)
+
+    tried = list(while_gaining(candidates, fit_order, rank, _PATIENCE))
+    fit, optimum = min(tried, key=rank)
     if len(candidates) > 1:
         orders = f"{tried[0][0].order} to {tried[-1][0].order}"
         note = f"Order {fit.order} was chosen by BIC, from {orders}."
         fit = dataclasses.replace(fit, notes=(*fit.notes, note))
     if network is None:
-        errors = slope_errors(fitted.problem, study, fitted.finish.point, len(fit.coefficients))
+        errors = slope_errors(problem, study, optimum.point, len(fit.coefficients))
         fit = dataclasses.replace(fit, _errors=errors)
-    fit = with_remarks(fit, fitted, study)
+    fit = with_remarks(fit, problem, optimum)
     announce(fit.warnings)
     return fit
 
@@ -143,10 +153,10 @@ def _coded(sample: Sample, covariates: CovariatesLike, formula: str | None) -> t
     lower, upper = bounds(sample)
     mixed = matrix @ np.cos(np.arange(matrix.shape[1])) + (upper == lower)
     rows = np.lexsort((mixed, lower))
-    return coding, Study(sample, matrix).taken(rows[weights[rows] > 0])
+    return coding, Study(sample, matrix, tuple(coding.names)).taken(rows[weights[rows] > 0])
 
 
-def _candidates(
+def _baselines(
     sample: Sample, model: ModelLike | None, order: int | None, effect: str
 ) -> list[Candidate]:
     model = default_model(effect, sample.causes) if model is None else model
@@ -154,64 +164,42 @@ def _candidates(
         raise InputError("In a regression, name the branches, as in ph.HyperErlang((2, 3)).")
     model = with_causes(model, sample.causes)
     orders: Iterable[int | None] = [order]
-    if order is None and is_family(model):
+    if order is None and needs_order(model):
         orders = DEFAULT_ORDERS[int(effect == "start") :]
-    candidates = [as_candidate(model, each) for each in orders]
-    if candidates[0].discrete or sample.step is not None:
+    candidates = [as_candidate(DURATIONS, model, each) for each in orders]
+    if is_discrete_model(candidates[0].point) or sample.step is not None:
         raise InputError(
             "A regression needs continuous time. For counts, give the sample resolution=1."
         )
     return candidates
 
 
-def _fits(
-    search: RegressionSearch,
-    candidates: list[Candidate],
+def _regressed(
+    baseline: Candidate,
+    study: Study,
     effect_name: str,
     network: Callable[..., ArrayLike] | None,
-    coding: Coding,
-    study: Study,
-) -> Iterator[tuple[Regression, Fitted]]:
-    criteria = []
-    for candidate in candidates:
-        effect = effect_on(model_at(candidate.example()), effect_name)
-        if network is None:
-            fitted = search.linear(candidate, effect)
-        else:
-            fitted = search.trained(
-                candidate, effect, _checked_network(network, effect, len(coding.names))
-            )
-        yield (fit := _written_up(fitted, coding, study)), fitted
-        criteria.append(cast(float, fit.bic))
-        if len(criteria) - 1 - np.argmin(criteria) >= _PATIENCE:
-            return
+    ridge: float,
+) -> Candidate:
+    model, inputs = model_at(baseline.point), len(study.names)
+    effect = effect_on(model, effect_name)
+    predictor: Predictor = Linear(np.zeros((effect.outputs, inputs)))
+    if network is not None:
+        predictor = _checked_network(network, effect, inputs)
+    regressed = Regressed(model, predictor, effect, float(ridge / study.weights.sum()))
+    return Candidate(point_of(regressed), baseline.kind)
 
 
-def _written_up(fitted: Fitted, coding: Coding, study: Study) -> Regression:
+def _written_up(problem: RegressionProblem, optimum: Optimum, coding: Coding) -> Regression:
     """Without errors or warnings, which only the chosen order needs."""
-    view, (problem, finish, null) = sample_view(study.sample), fitted
-    weight = float(view.rows.total * view.unit_weight)
-    if not np.isfinite(finish.score.values[0]):
-        raise InputError(
-            "The likelihood is zero at the best fit found: this model cannot produce the data."
-        )
-    count = len(finish.point.vector) - len(null.point.vector)
+    null = problem.null_fits[optimum.point.structure.order]
     return Regression(
-        loglik=-finish.score.values[0] * weight,
-        null_loglik=-null.score.values[0] * weight,
-        n_parameters=finish.point.n_parameters + (problem.atom > 0),
-        n_observations=float(view.rows.total),
-        status=status_of(finish),
-        warnings=(),
-        notes=(
-            *finish.point.structure.remarks(finish.point.values),
-            *diagnostics.notes(view, null.score.kernel),
-        ),
-        _model=model_at(finish.point),
+        **common_fields(problem, optimum),
+        null_loglik=problem.total_loglik(null),
+        _model=model_at(optimum.point),
         _coding=coding,
-        _errors=np.full(count, np.inf),
+        _errors=np.full(optimum.point.size - null.point.size, np.inf),
         _atom=problem.atom,
-        _unit_weight=float(view.unit_weight),
     )
 
 

@@ -10,8 +10,6 @@ import numpy as np
 
 from phjax._durations.kernels.continuous import ContinuousKernel
 from phjax._durations.kernels.extended import ExtendedKernel
-from phjax._durations.kernels.regression import RegressionKernel
-from phjax._durations.remarks import diagnostics
 from phjax._durations.remarks.cure import cure_doubt, estimates_cure, gain_from_cure, has_free_shape
 from phjax._durations.remarks.extrapolation import FollowUp
 from phjax._durations.remarks.rejection import rejection
@@ -24,14 +22,17 @@ from phjax._durations.remarks.sample_warnings import (
 )
 from phjax._durations.targets.sample import sample_view
 from phjax._durations.targets.sample_view import SampleView
-from phjax._engine.results.result import Status
+from phjax._engine.results.status import Status, status_warnings
+from phjax._engine.search.refinement import Optimum
+from phjax._jobs.warnings import WarningKind, WarningText
 from phjax._numerics.backend import quiet
 from phjax._regression.coding import Coding
-from phjax._regression.extrapolation import FittedRows, is_extrapolated, uncured
-from phjax._regression.likelihood import RowLikelihoodTerm, Study
+from phjax._regression.extrapolation import FittedRows, is_extrapolated, without_cure
+from phjax._regression.kernel import RegressionKernel
+from phjax._regression.likelihood import RowLikelihoodTerm
 from phjax._regression.prediction import cox_snell
-from phjax._regression.result import Regression, coding_of, parts_of_regression
-from phjax._regression.search import Fitted
+from phjax._regression.result import Regression
+from phjax._regression.search import RegressionProblem
 from phjax._regression.short_groups import ShortGroup, short_groups
 
 _OUT_OF_STEPS = "The solver ran out of steps before it converged. Give it a larger max_steps"
@@ -52,18 +53,19 @@ _EXPONENTIAL = ContinuousKernel.of(np.ones(1), -np.eye(1))
 
 
 @quiet
-def with_remarks(fit: Regression, fitted: Fitted, study: Study) -> Regression:
+def with_remarks(fit: Regression, problem: RegressionProblem, optimum: Optimum) -> Regression:
     """The fit with its warnings and its horizon."""
-    view, kernel = sample_view(study.sample), cast(RegressionKernel, fitted.finish.score.kernel)
+    study, null = problem.study, problem.null_fits[optimum.point.structure.order]
+    view, kernel = sample_view(study.sample), cast(RegressionKernel, optimum.score.kernel)
     resolution = apparent_resolution(view)
-    warnings = [*coding_of(fit).warnings, *_of_status(fit)]
+    warnings = [*fit._coding.warnings, *_of_status(fit)]
     warnings += rounding(view, resolution, may_be_discrete=False)
     warnings += hard_edge(view, kernel.baseline)
 
     rows, doubt = FittedRows(kernel, study), None
-    if estimates_cure(fitted.finish.point):
+    if estimates_cure(optimum.point):
         quick = rows.kernel_at(rows.place_after(1 - _QUICKEST_SHARE))
-        doubt = cure_doubt(view, quick, lambda: _gain_from_cure(kernel, fitted, study))
+        doubt = cure_doubt(view, quick, lambda: _gain_from_cure(kernel, problem))
     follow_up = FollowUp.of(view, leaves_cure_open=doubt is not None)
     horizon = rows.horizon(follow_up)
     if doubt is not None:
@@ -74,16 +76,16 @@ def with_remarks(fit: Regression, fitted: Fitted, study: Study) -> Regression:
     groups = [] if horizon == 0 else short_groups(study, follow_up)
     groups = [group for group in groups if is_extrapolated(kernel, study, group)]
     if groups:
-        warnings.append(_watched_briefly(groups, coding_of(fit)))
+        warnings.append(_watched_briefly(groups, fit._coding))
         horizon = groups[0].follow_up.last if horizon is None else horizon
 
     if fit.status is Status.INEXACT:
-        warnings += strain(view, fitted.null.score.kernel)
+        warnings += strain(view, null.score.kernel)
     else:
         warnings += _undetermined(fit)
     # Ties would be taken for a fault of the model.
     if not resolution:
-        warnings += _rejected(kernel, fitted, study)
+        warnings += _rejected(kernel, problem, null.point.n_parameters)
     # If every row was seen to end, even the longest-lived is borne out by the data.
     is_borne_out = horizon is None and view.is_complete()
     return dataclasses.replace(
@@ -99,7 +101,7 @@ def _of_status(fit: Regression) -> Iterator[str]:
     if fit.status in _STATUS_WARNINGS:
         yield _STATUS_WARNINGS[fit.status]
     elif fit.status is not Status.MAX_STEPS:
-        yield from diagnostics.status_warnings(fit.status, {})
+        yield from status_warnings(fit.status, {})
     elif fit.network is None:
         yield f"{_OUT_OF_STEPS}, or a ridge penalty."
     else:
@@ -138,7 +140,7 @@ def _watched_briefly(groups: list[ShortGroup], coding: Coding) -> str:
 def _undetermined(fit: Regression) -> Iterator[str]:
     errors = fit.coefficients.stderr if fit.network is None else {}
     if free := [name for name, error in errors.items() if error == np.inf]:
-        mend = "give a larger ridge" if parts_of_regression(fit)[0].ridge else "give a ridge"
+        mend = "give a larger ridge" if fit._regressed.ridge else "give a ridge"
         # An effect on the start alone needs two phases to choose between.
         if fit.order > (2 if fit.effect == "start" else 1):
             mend = f"lower the order, or {mend}"
@@ -148,24 +150,25 @@ def _undetermined(fit: Regression) -> Iterator[str]:
         )
 
 
-def _residuals(kernel: RegressionKernel, fitted: Fitted, study: Study) -> SampleView:
-    ((_, term),) = fitted.problem.criterion(1).loss.parts
-    return sample_view(cox_snell(kernel, study, cast(RowLikelihoodTerm, term).grid))
+def _residuals(kernel: RegressionKernel, problem: RegressionProblem) -> SampleView:
+    ((_, term),) = problem.criterion(1).loss.parts
+    return sample_view(cox_snell(kernel, problem.study, cast(RowLikelihoodTerm, term).grid))
 
 
-def _gain_from_cure(kernel: RegressionKernel, fitted: Fitted, study: Study) -> float:
+def _gain_from_cure(kernel: RegressionKernel, problem: RegressionProblem) -> float:
     """On the scale of its own uncured hazard, every row has one cured exponential distribution."""
     share = ExtendedKernel.around(kernel.baseline).cured_share / (1 - kernel.atom)
     standard = ExtendedKernel.around(_EXPONENTIAL).replace(cured_share=share)
-    residuals = _residuals(uncured(kernel), fitted, study)
+    residuals = _residuals(without_cure(kernel), problem)
     return gain_from_cure(residuals, standard, has_free_shape(kernel.baseline))
 
 
-def _rejected(kernel: RegressionKernel, fitted: Fitted, study: Study) -> Iterator[str]:
-    residuals, spent = _residuals(kernel, fitted, study), fitted.null.point.n_parameters
+def _rejected(kernel: RegressionKernel, problem: RegressionProblem, spent: int) -> Iterator[str]:
+    residuals = _residuals(kernel, problem)
     if (test := rejection(residuals, _EXPONENTIAL, spent, 0.0)) is not None:
-        yield (
+        yield WarningText(
             f"{REJECTED}: its residuals are not exponential (chi-squared {test.statistic:.1f} on "
             f"{test.degrees} degrees of freedom, p < 0.001). Try a higher order, a transform or "
-            "other covariates, unless plots.residuals shows no gap that matters."
+            "other covariates, unless plots.residuals shows no gap that matters.",
+            WarningKind.REJECTED,
         )

@@ -11,42 +11,38 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from phjax._durations.distributions.base import AbstractDistribution
-from phjax._durations.distributions.phase_type import as_distribution
-from phjax._durations.kernels.regression import Linear, Network, RegressionKernel
 from phjax._durations.remarks.extrapolation import FollowUp
+from phjax._durations.remarks.intervals import beyond_horizon, runaway_doubts
+from phjax._durations.remarks.summary import describe
 from phjax._durations.remarks.tail_probe import rests_on_tail, stretched
-from phjax._durations.representations.spaces import Model
 from phjax._durations.targets.coerce import TargetLike
-from phjax._durations.targets.sample import Sample
+from phjax._durations.targets.sample import Sample, sample_view
+from phjax._engine.kernels import as_distribution
 from phjax._engine.models.representation import model_at, point_of, unfrozen
+from phjax._engine.models.structure import Model
+from phjax._engine.resampling import Resampling
 from phjax._engine.results.estimate import (
-    OTHER_DATA,
-    UNCONVERGED_FIT,
     Estimate,
-    beyond_horizon,
+    announced,
     check_level,
+    fitted_data,
+    value_at_fit,
 )
-from phjax._engine.results.result import (
-    Figures,
-    Status,
-    aligned,
-    describe,
-    likelihood_figures,
-    model_label,
-    remarks,
-)
+from phjax._engine.results.percentiles import Refit
+from phjax._engine.results.result import AbstractFit, model_label
+from phjax._engine.results.text import aligned
 from phjax._errors import InputError
 from phjax._jobs.running import DaskClient
-from phjax._jobs.warnings import announce
 from phjax._numerics.backend import on_host, special
 from phjax._regression.coding import Coding
 from phjax._regression.coefficients import Coefficients
 from phjax._regression.extrapolation import NOTABLE_SHARE, row_horizons
+from phjax._regression.family import REGRESSIONS
 from phjax._regression.frames import CovariatesLike
+from phjax._regression.kernel import Linear, Network, RegressionKernel
 from phjax._regression.likelihood import Study, observed_sample
 from phjax._regression.model import Regressed, baseline_of
 from phjax._regression.prediction import cox_snell, distributions
-from phjax._regression.resampling import resampled_estimate
 from phjax._regression.short_groups import ShortGroup
 from phjax.transforms import Identity, Weibull
 
@@ -74,7 +70,7 @@ class LikelihoodRatioTest(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Regression(Figures):
+class Regression(AbstractFit):
     """A fit whose distribution depends on covariates. Printing it gives a summary.
 
     Attributes:
@@ -96,18 +92,12 @@ class Regression(Figures):
 
     loglik: float
     null_loglik: float
-    n_parameters: int
     n_observations: float
-    status: Status
-    warnings: tuple[str, ...]
-    notes: tuple[str, ...]
-    horizon: float | None = None
     _model: Model
     _coding: Coding
     # Of the standardised slopes.
     _errors: np.ndarray
     _atom: float
-    _unit_weight: float
     # None if no prediction is to be called extrapolated.
     _follow_up: FollowUp | None = None
     _short_groups: tuple[ShortGroup, ...] = ()
@@ -258,26 +248,22 @@ class Regression(Figures):
         if self.network is not None:
             raise InputError(_NO_SLOPES)
         study = self._study(data, covariates)
-        term = study.terms()[0]
-        loglik = -term.value(kernel_of_regression(self)) * term.nodes.total * self._unit_weight
-        if not np.isclose(loglik, self.loglik, rtol=1e-6):
-            raise InputError(OTHER_DATA)
+        study = fitted_data(REGRESSIONS, self, kernel_of_regression(self), study)
 
-        def of_refit(refit: tuple[Model, float]) -> ArrayLike:
-            return function(dataclasses.replace(self, _model=refit[0], _atom=refit[1]))
+        def at_refit(refit: Refit) -> ArrayLike:
+            atom = float(refit.kernel.atom)
+            return function(dataclasses.replace(self, _model=refit.model, _atom=atom))
 
-        estimate = resampled_estimate(
-            of_refit, self._model, study, self._coding.names, replicates, level, seed, executor
-        )
-        doubts = [] if self.converged else [UNCONVERGED_FIT]
-        if (horizon := self._horizon_behind(function)) is not None:
-            doubts.append(beyond_horizon(horizon))
-        estimate = dataclasses.replace(estimate, warnings=(*doubts, *estimate.warnings))
-        announce(estimate.warnings)
-        return estimate
+        value = value_at_fit(function, self)
+        resampling = Resampling(REGRESSIONS, self._model, study, seed)
+        drawn = resampling.run(at_refit, replicates, executor)
+        estimate = drawn.estimate(value, level)
 
-    def __repr__(self) -> str:
-        return "\n".join([*self._figures(), *remarks(self.notes, self.warnings)])
+        horizon = self._horizon_behind(function)
+        doubts = [] if horizon is None else [beyond_horizon(horizon)]
+        baselines = {number: refit.kernel.baseline for number, refit in drawn.refits.items()}
+        doubts += runaway_doubts(estimate, drawn, baselines, sample_view(study.sample))
+        return announced(estimate, self, doubts)
 
     @property
     def _regressed(self) -> Regressed:
@@ -298,12 +284,13 @@ class Regression(Figures):
 
     def _study(self, data: TargetLike, covariates: CovariatesLike) -> Study:
         sample = observed_sample(data, covariates)
-        return Study(sample, self._coding.standardised(covariates, len(sample)))
+        rows = self._coding.standardised(covariates, len(sample))
+        return Study(sample, rows, tuple(self._coding.names))
 
     def _figures(self) -> list[str]:
         order = f" of order {self.order}" if self.order else ""
         rows = {"status": str(self.status)}
-        rows["log-likelihood"] = likelihood_figures(self)
+        rows["log-likelihood"] = self._likelihood_figures()
         rows["no covariates"] = f"{self.null_loglik:.4f}"
         title = f"{model_label(self.model)} regression{order}, {self.n_parameters} parameters"
         if self.network is not None:
@@ -380,20 +367,6 @@ def without_horizons(fit: Regression) -> Regression:
     return dataclasses.replace(fit, horizon=None, _follow_up=None)
 
 
-def follow_ups_of(fit: Regression) -> tuple[FollowUp | None, tuple[ShortGroup, ...]]:
-    """That of the whole study, and the groups that have a shorter one."""
-    return fit._follow_up, fit._short_groups
-
-
 def kernel_of_regression(fit: Regression) -> RegressionKernel:
     kernel = on_host(point_of(fit._model).kernel()).with_atom(fit._atom)
     return cast(RegressionKernel, kernel.as_reported())
-
-
-def coding_of(fit: Regression) -> Coding:
-    return fit._coding
-
-
-def parts_of_regression(fit: Regression) -> tuple[Regressed, np.ndarray, float]:
-    """Its model, the errors of its standardised slopes, and its atom."""
-    return fit._regressed, fit._errors, fit._atom

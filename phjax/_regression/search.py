@@ -6,109 +6,137 @@ search of chains applies. That and random starts alternate with descents on all 
 
 from __future__ import annotations
 
-import dataclasses
-from typing import NamedTuple, cast
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Float
 
+from phjax._durations.family import DURATIONS
 from phjax._durations.kernels.base import Kernel
-from phjax._durations.kernels.extended import ExtendedKernel
-from phjax._durations.kernels.regression import Effect, Linear, Predictor, RegressionKernel
-from phjax._durations.search.shuffling import with_phases_shuffled
-from phjax._durations.search.structures import Search
-from phjax._durations.targets.sample import Sample, bounds, edited, retimed
-from phjax._engine.descent.runner import Traces
-from phjax._engine.models.representation import model_at, point_of
+from phjax._durations.kernels.extended import ExtendedKernel, with_phases
+from phjax._durations.losses.likelihood import nll
+from phjax._durations.problem import DurationProblem
+from phjax._durations.remarks.diagnostics import target_notes, wrapper_notes
+from phjax._durations.representations.embedding import embedding
+from phjax._durations.search.boundaries import softened
+from phjax._durations.search.random_starts import random_parameters
+from phjax._durations.search.shuffling import for_new_phases, with_phases_shuffled
+from phjax._durations.search.structures import best_chains_for
+from phjax._durations.targets.sample import Sample, bounds, edited, retimed, sample_view
+from phjax._durations.targets.summary import TargetSummary
+from phjax._engine.models.representation import model_at, point_of, unfrozen
 from phjax._engine.models.structure import Point
+from phjax._engine.models.vectors import to_vector
+from phjax._engine.search.best_fit import best_fit
 from phjax._engine.search.candidate import Candidate
-from phjax._engine.search.constrained import best_fit
-from phjax._engine.search.descents import ModelDescents
 from phjax._engine.search.halving import Schedule
-from phjax._engine.search.monitor import Monitor
 from phjax._engine.search.outcome import Outcome, distinct
-from phjax._engine.search.problem import Problem
-from phjax._engine.search.refinement import Finish, refine
+from phjax._engine.search.problem import Findings
+from phjax._engine.search.refinement import FINALISTS, Optimum, refine
 from phjax._engine.search.request import Request
 from phjax._jobs.blame import unless_refused
-from phjax._numerics.backend import on_host, quiet
-from phjax._regression.likelihood import RowLikelihood, Study
-from phjax._regression.model import Regressed, baseline_of
+from phjax._numerics.backend import Tensor, on_host, quiet
+from phjax._regression.kernel import Linear, Predictor, RegressionKernel
+from phjax._regression.likelihood import Study
+from phjax._regression.model import PredictorSpace, Regressed, baseline_of
 
 # Starts race on at most this many rows. Only the best few see them all.
 _MOST_RACED_ROWS = 2048
+_STREAM = 6
 _NEWTON_STEPS, _FIRST_STEPS = 12, 15
 _MOST_REGROWTHS = 3
 # In nats, the gain after which it is worth growing the chains again.
 _NOTABLE_GAIN = 0.05
 
 
-class Fitted(NamedTuple):
-    """`null` is the same model's fit without covariates."""
+class RegressionProblem(DurationProblem):
+    """The problem of fitting `Regressed` candidates to a study.
 
-    problem: Problem
-    finish: Finish
-    null: Finish
+    Attributes:
+        null_fits: By order, the fit without covariates from which each search began.
+    """
 
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.study = cast(Study, self.request.target)
+        self.null_fits: dict[int, Optimum] = {}
 
-class RegressionSearch:
-    """`request` is that of a plain fit to the study's sample; `ridge` is in nats a row."""
+    @cached_property
+    def _plain(self) -> DurationProblem:
+        """That of the same rows without their covariates."""
+        request, sample = self.request, self.study.sample
+        plain = Request(DURATIONS, sample, nll(sample), effort=request.effort, seed=request.seed)
+        largest = Candidate(baseline_of(self.example))
+        return DurationProblem(plain, [largest], self.monitor, self.traces)
 
-    def __init__(self, study: Study, request: Request, ridge: float, highest: Point) -> None:
-        self._study, self._request, self._ridge = study, request, ridge
-        self._traces, self._likelihood = Traces(), study.likelihood()
-        plain = dataclasses.replace(request, solver=None)
-        self._plain = Search(Problem(plain, highest, (), self._traces), Monitor())
-        self._raced = _thinned(study)
+    @cached_property
+    def _raced(self) -> RegressionProblem:
+        """That of the rows on which starts race."""
+        if (study := _thinned(self.study)) is self.study:
+            return self
+        request = self.request.only(study.likelihood(), study)
+        return RegressionProblem(request, self.candidates, self.monitor, self.traces)
 
-    def linear(self, candidate: Candidate, effect: Effect) -> Fitted:
-        null = best_fit(candidate, self._plain)
-        slopes = np.zeros((effect.outputs, self._study.covariates.shape[1]))
-        idle = self._point(null.point, Linear(slopes.copy()), effect)
-        slopes[: int(effect.scales_time)] = _exponential_slopes(self._raced)
-        guess = self._point(null.point, Linear(slopes), effect)
+    def search(self, candidate: Candidate) -> Optimum:
+        model = cast(Regressed, unfrozen(model_at(candidate.point)))
+        null = best_fit(self._plain, Candidate(baseline_of(candidate.point), candidate.kind))
+        self.null_fits[candidate.order] = null
+        if not isinstance(model.predictor, Linear):
+            # A network starts as it is, on the fit without covariates.
+            baseline = softened(null.point, 0.05, 0.05, self.rng())
+            return refine(self.descents, [_regressed(model, baseline, model.predictor)])
 
-        descents = self._descents(self._likelihood, guess)
-        if self._raced is self._study:
-            found = self._explored(descents, [idle, guess])
-        else:
-            found = self._explored(self._descents(self._raced.likelihood(), guess), [idle, guess])
+        # That fit starts twice: with no effect, and with the slopes of an exponential model.
+        raced, slopes = self._raced, np.zeros(model.predictor.slopes.shape)
+        idle = _regressed(model, null.point, Linear(slopes.copy()))
+        slopes[: int(model.effect.scales_time)] = _exponential_slopes(raced.study)
+        found = self._explored(raced, [idle, _regressed(model, null.point, Linear(slopes))])
+
+        if raced is not self:
             # Rows that the race left out may need a phase of their own, or forbid its winner.
-            starts = [idle, found[0].point, *self._regrown(self._study, found[0].point)]
-            found = descents(
-                starts, Schedule(((_FIRST_STEPS, 2), (2 * _FIRST_STEPS, 1)), 5000, 1e-7)
-            )
-        finalists = [outcome.point for outcome in found[:2]]
-        return Fitted(descents.problem, refine(descents, finalists), null)
+            starts = [idle, found[0].point, *self._regrown(self.study, found[0].point)]
+            stages = ((_FIRST_STEPS, 2), (2 * _FIRST_STEPS, 1))
+            found = self.descents(starts, Schedule(stages, 5000, 1e-7))
+        return refine(self.descents, [outcome.point for outcome in found[:FINALISTS]])
 
-    def trained(self, candidate: Candidate, effect: Effect, predictor: Predictor) -> Fitted:
-        """A network starts as it is, on the fit without covariates."""
-        null = best_fit(candidate, self._plain)
-        baseline = null.point.softened(0.05, 0.05, self._plain.problem.rng())
-        start = self._point(baseline, predictor, effect)
-        descents = self._descents(self._likelihood, start)
-        return Fitted(descents.problem, refine(descents, [start]), null)
+    def findings(self, optimum: Optimum, n_parameters: int) -> Findings:
+        """Without the warnings, which are dear, and which only the chosen order needs."""
+        view, null = sample_view(self.study.sample), self.null_fits[optimum.point.structure.order]
+        return Findings(
+            n_parameters + (self.atom > 0),
+            self.total_loglik(optimum),
+            float(view.rows.total),
+            float(view.unit_weight),
+            notes=(*wrapper_notes(optimum.point), *target_notes(view, null.score.kernel)),
+        )
 
-    def _explored(self, descents: ModelDescents, known: list[Point]) -> list[Outcome[Point]]:
-        problem, order = descents.problem, known[0].structure.order
-        rng, effort = problem.rng(order, 6), problem.effort
+    def total_loglik(self, optimum: Optimum) -> float:
+        view = sample_view(self.study.sample)
+        return -optimum.score.values[0] * float(view.rows.total * view.unit_weight)
+
+    def _explored(self, raced: RegressionProblem, known: list[Point]) -> list[Outcome[Point]]:
+        order, effort, study = known[0].structure.order, self.effort, raced.study
+        rng = self.rng(order, _STREAM)
 
         def race(starts: list[Point]) -> list[Outcome[Point]]:
             schedule = effort.schedule(len(starts), max(2 * order, 8))
-            return unless_refused(lambda: descents(starts, schedule), []) if starts else []
+            return unless_refused(lambda: raced.descents(starts, schedule), []) if starts else []
 
-        found = descents(known, effort.schedule(2, 8))
-        leader = self._rebuilt(found[0].point)
-        count = effort.starts * min(len(leader.vector) - self._study.covariates.shape[1], 4) // 2
-        starts = [leader.at_random(problem.summary, rng) for _ in range(count)]
-        found = distinct(found + race(starts))
+        # The known starts give good slopes, around which the baseline is drawn at random.
+        found = raced.descents(known, effort.schedule(2, 8))
+        leader = _around_own_slopes(found[0].point)
+        count = effort.starts * min(leader.size - study.covariates.shape[1], 4) // 2
+        found = distinct(found + race([raced.at_random(leader, rng) for _ in range(count)]))
+
+        # Better slopes may call for other chains, and those for better slopes again.
         for _ in range(_MOST_REGROWTHS if order > 1 else 0):
-            merit, chains = found[0].merit, self._regrown(self._raced, found[0].point)
-            starts = [point.softened(floor, 0.0, rng) for point in chains for floor in (1e-3, 0.1)]
+            merit, chains = found[0].merit, self._regrown(study, found[0].point)
+            starts = [softened(point, floor, 0.0, rng) for point in chains for floor in (1e-3, 0.1)]
             found = distinct(found + race(starts))
-            if (merit - found[0].merit) * self._raced.weights.sum() < _NOTABLE_GAIN:
+            if (merit - found[0].merit) * study.weights.sum() < _NOTABLE_GAIN:
                 break
-        return with_phases_shuffled(descents, found, rng)
+        return with_phases_shuffled(raced.descents, found, rng)
 
     @quiet
     def _regrown(self, study: Study, point: Point) -> list[Point]:
@@ -116,24 +144,35 @@ class RegressionSearch:
         order, kernel = point.structure.order, cast(RegressionKernel, on_host(point.kernel()))
         if order < 2:
             return []
-        point = self._rebuilt(point)
+        point = _around_own_slopes(point)
         found: list[Kernel] = unless_refused(
-            lambda: self._plain.best_chains_for(_on_clock(study, kernel), order), []
+            lambda: best_chains_for(self._plain, _on_clock(study, kernel), order), []
         )
-        chains = map(kernel.baseline.with_phases, found)
-        return [each for each in map(point.embedding, chains) if each is not None]
+        points = (embedding(point, with_phases(kernel.baseline, chain)) for chain in found)
+        return [each for each in points if each is not None]
 
-    def _point(self, baseline: Point, predictor: Predictor, effect: Effect) -> Point:
-        return point_of(Regressed(model_at(baseline), predictor, effect, self._ridge))
 
-    def _rebuilt(self, point: Point) -> Point:
-        """So that new starts take its own slopes."""
-        kernel = cast(RegressionKernel, point.kernel())
-        return self._point(baseline_of(point), kernel.predictor, kernel.effect)
+@random_parameters.register
+def _slopes(space: PredictorSpace, summary: TargetSummary, rng: np.random.Generator) -> Tensor:
+    """The template's slopes of time are known far better than any of the starts."""
+    slopes = _for_new_phases(space, np.asarray(to_vector(space.template)))
+    spreads = np.where(space.of_time(len(slopes)), 0.1, 1.0) * rng.choice([0.0, 0.5, 1.5])
+    return slopes + spreads * rng.normal(size=len(slopes))
 
-    def _descents(self, likelihood: RowLikelihood, example: Point) -> ModelDescents:
-        request = dataclasses.replace(self._request, target=likelihood.target, loss=likelihood)
-        return ModelDescents(Problem(request, example, (), self._traces), Monitor())
+
+@for_new_phases.register
+def _for_new_phases(space: PredictorSpace, own: np.ndarray) -> np.ndarray:
+    return own * space.of_time(len(own))
+
+
+def _regressed(like: Regressed, baseline: Point, predictor: Predictor) -> Point:
+    return point_of(Regressed(model_at(baseline), predictor, like.effect, like.ridge))
+
+
+def _around_own_slopes(point: Point) -> Point:
+    """The same point, in a structure whose new starts take its slopes."""
+    model = cast(Regressed, point.structure.model(point.vector))
+    return _regressed(model, baseline_of(point), on_host(model.predictor))
 
 
 def _thinned(study: Study) -> Study:
@@ -154,8 +193,8 @@ def _thinned(study: Study) -> Study:
         picks.append(own)
         shares.append(weights[own] * weights[rows].sum() / (weights[own].sum() or 1.0))
     thinned = study.taken(np.concatenate(picks))
-    return thinned._replace(
-        sample=edited(thinned.sample, weights=np.concatenate(shares), weighting="counts")
+    return thinned.with_sample(
+        edited(thinned.sample, weights=np.concatenate(shares), weighting="counts")
     )
 
 
@@ -182,7 +221,8 @@ def _exponential_slopes(study: Study) -> Float[np.ndarray, " p"]:
 def _on_clock(study: Study, kernel: RegressionKernel) -> Sample:
     """The rows in the phases' own time. With a cure, censored rows say little of the phases."""
     speeds, baseline = np.exp(kernel.changes(study.covariates).log_speed), kernel.baseline
-    sample = retimed(study.sample, lambda times: np.minimum(speeds * baseline.clock(times), 1e100))
+    clock = baseline.clock if isinstance(baseline, ExtendedKernel) else np.asarray
+    sample = retimed(study.sample, lambda times: np.minimum(speeds * clock(times), 1e100))
     if ExtendedKernel.around(baseline).cured_share == 0:
         return sample
     return edited(sample, weights=study.weights * (bounds(sample)[1] < np.inf), weighting="counts")

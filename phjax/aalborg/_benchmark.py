@@ -9,17 +9,19 @@ from collections.abc import Iterable
 
 from phjax import losses
 from phjax._analysis.measures import goodness_of_fit
+from phjax._durations.family import DURATIONS
 from phjax._durations.representations.mixtures import HyperErlang
 from phjax._durations.representations.named import CF1
 from phjax._durations.targets.base import AbstractTarget
 from phjax._engine.objectives.losses import AbstractLoss
 from phjax._engine.results.result import Result
-from phjax._engine.results.table import Record, problems_of
+from phjax._engine.results.table import problems_of
 from phjax._engine.search.request import Request
+from phjax._engine.sweep import run_sweep
 from phjax._errors import InputError
-from phjax._fitting.sweep import run_sweep
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.progress import progress_bar
+from phjax._numerics.records import Record
 from phjax.aalborg._cases import NAMES, density, sample
 
 _MEASURES = {"pdf_area": losses.pdf_area, "relative_cdf_area": losses.cdf_area}
@@ -105,7 +107,7 @@ def benchmark(
 def _best_by_order(
     orders: list[int], effort: str, seed: int, target: AbstractTarget, loss: AbstractLoss | None
 ) -> list[Result]:
-    request = Request.checked(target, loss, (), None, effort, seed)
+    request = Request.checked(DURATIONS, target, loss, (), None, effort, seed)
     long = [order for order in orders if loss is not None and order > _LONGEST_CHAIN]
     results: list[Result] = []
     for model, chosen in (

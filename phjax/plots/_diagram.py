@@ -9,8 +9,8 @@ import numpy as np
 from phjax._durations.distributions.extended import base_of
 from phjax._durations.distributions.phase_type import matrix_kernel
 from phjax._durations.kernels.base import Branches
+from phjax._durations.remarks.summary import distribution_of
 from phjax._durations.representations.mixtures import branches_of
-from phjax._engine.results.result import distribution_of
 from phjax.plots._axes import DATA, FIT, axes
 from phjax.plots._evidence import Fit
 

@@ -6,14 +6,16 @@ from typing import TypeAlias
 
 import numpy as np
 
-from phjax._durations.distributions.base import AbstractDistribution, kernel_of
+from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.distributions.phase_type import single
+from phjax._durations.remarks.summary import distribution_of
 from phjax._durations.targets.base import DistributionView, spread_grid, view_of
 from phjax._durations.targets.coerce import TargetLike, as_target
 from phjax._durations.targets.nonparametric import Steps, has_windows, survival_estimate
 from phjax._durations.targets.sample import Sample
 from phjax._durations.targets.sample_view import SampleView
-from phjax._engine.results.result import Result, distribution_of
+from phjax._engine.kernels import kernel_of
+from phjax._engine.results.result import Result
 from phjax._text import for_plot
 
 Fit: TypeAlias = Result | AbstractDistribution

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from phjax._durations.distributions.base import kernel_of
 from phjax._durations.distributions.causes import AbstractCompeting
-from phjax._durations.kernels.base import index_of_cause
+from phjax._durations.kernels.competing import causes_of, index_of_cause
 from phjax._durations.targets.coerce import TargetLike
 from phjax._durations.targets.nonparametric import aalen_johansen
 from phjax._durations.targets.sample_view import SampleView
+from phjax._engine.kernels import kernel_of
 from phjax._errors import InputError
 from phjax._text import for_plot
 from phjax.plots._axes import axes, colour, with_legend
@@ -47,7 +47,7 @@ def incidence(fit: Fit, target: TargetLike | None = None, ax: Axes | None = None
 
 def draw_incidence(evidence: Evidence, ax: Axes | None) -> Axes:
     dist, view = cast(AbstractCompeting, evidence.dist), evidence.view
-    if not (causes := kernel_of(dist).causes):
+    if not (causes := causes_of(kernel_of(dist))):
         raise InputError("This fit has no causes. Fit a sample that has, as Sample(..., cause=).")
     ax = axes(ax, "Cumulative incidence", evidence.quantity, "P(ended by this cause)")
     x = np.linspace(0, evidence.end, 500)

@@ -18,7 +18,7 @@ from phjax._errors import InputError
 from phjax._regression.frames import Column, CovariatesLike, checked_columns, named_columns
 from phjax._regression.likelihood import observed_sample
 from phjax._regression.prediction import distributions
-from phjax._regression.result import Regression, coding_of, kernel_of_regression
+from phjax._regression.result import Regression, kernel_of_regression
 from phjax._text import for_plot
 from phjax.plots._axes import DATA, FIT, axes, colour, pyplot, with_legend
 from phjax.plots._evidence import Evidence, quantity_of
@@ -85,7 +85,7 @@ def groups(
         >>> ax.get_legend_handles_labels()[1]
         ['0', '1']
     """
-    sample, coding = observed_sample(data, covariates), coding_of(fit)
+    sample, coding = observed_sample(data, covariates), fit._coding
     column = checked_columns(named_columns(covariates, coding.variables), [by])[0][by]
     stack = distributions(kernel_of_regression(fit), coding.standardised(covariates, len(sample)))
     weights = row_weights(sample)

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from phjax._durations.distributions.base import kernel_of
+from phjax._durations.kernels.competing import causes_of
 from phjax._durations.targets.coerce import TargetLike
 from phjax._durations.targets.sample import Sample
+from phjax._engine.kernels import kernel_of
 from phjax._engine.results.result import Result, model_label
 from phjax._engine.results.table import Table
 from phjax._errors import InputError
@@ -162,7 +163,7 @@ def diagnostics(
         panels.append(_curves.draw_qq)
     if table is not None:
         panels.append(lambda _, ax: criteria(table, ax))
-    elif kernel_of(evidence.dist).causes:
+    elif causes_of(kernel_of(evidence.dist)):
         panels.append(draw_incidence)
     elif isinstance(fit, Result) and fit.trade_off is not None:
         panels.append(lambda _, ax: trade_off(fit, ax))

@@ -5,10 +5,10 @@ from reference import gamma_times, mixed_sample
 
 import phjax as ph
 from phjax import losses
-from phjax._durations.distributions.base import kernel_of
 from phjax._durations.distributions.phase_type import as_phase_type
 from phjax._durations.kernels.chain import ChainKernel
-from phjax._engine.objectives.losses import term_of
+from phjax._durations.losses.base import term_of
+from phjax._engine.kernels import kernel_of
 
 UNIT = 5.0
 TIMES = gamma_times()

@@ -5,9 +5,9 @@ import pytest
 from reference import mixed_sample
 
 import phjax as ph
-from phjax._durations.distributions.base import kernel_of
 from phjax._durations.kernels.erlang import ErlangKernel
 from phjax._durations.targets.base import view_of
+from phjax._engine.kernels import kernel_of
 from phjax._engine.models.representation import point_of
 
 FUNCTIONS = ["pdf", "logpdf", "cdf", "sf", "logsf", "logcdf", "hazard", "lst", "restricted_mean"]

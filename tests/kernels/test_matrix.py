@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import erlang, random_dph, random_ph
 
-from phjax._durations.distributions.base import kernel_of
 from phjax._durations.kernels.matrix import log_terms_of_many
+from phjax._engine.kernels import kernel_of
 from phjax._numerics.query import Query
 
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from reference import random_ph
 
-from phjax._durations.distributions.base import kernel_of
 from phjax._durations.kernels.competing import CompetingKernel
-from phjax._durations.kernels.tabulated import Cases, exact_terms, tabulated_terms
+from phjax._engine.kernels import kernel_of
 from phjax._numerics.octaves import Grid
 from phjax._numerics.query import Query
+from phjax._regression.tabulated import Cases, exact_terms, tabulated_terms
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -3,9 +3,9 @@ import pytest
 from scipy import stats
 
 import phjax as ph
-from phjax._durations.distributions.base import kernel_of
 from phjax._durations.remarks.cure import gain_from_cure
 from phjax._durations.targets.sample import sample_view
+from phjax._engine.kernels import kernel_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::phjax.FitWarning")
 

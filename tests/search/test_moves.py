@@ -45,7 +45,7 @@ def test_starts_are_distributions_that_ignore_other_data_sets(name, seeds, order
 
 def test_a_stretched_erlang_is_the_next_erlang_with_its_mean():
     erlang = Chains.of(sources([0]), [[Chain(np.eye(3)[0], np.full(3, 1.5))]])
-    longer = moves.stretched(erlang, np.array([0]), np.array([2]))
+    longer = moves.with_longer_run(erlang, np.array([0]), np.array([2]))
     np.testing.assert_allclose(longer[:2], [[[1, 0, 0, 0]], [[2, 2, 2, 2]]])
 
 

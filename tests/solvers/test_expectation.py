@@ -5,9 +5,9 @@ from reference import random_ph
 from scipy import integrate, linalg
 
 import phjax as ph
-from phjax._durations.distributions.base import kernel_of
 from phjax._durations.em.expectation import expected_counts
-from phjax._engine.objectives.losses import term_of
+from phjax._durations.losses.base import term_of
+from phjax._engine.kernels import kernel_of
 from phjax.solvers import EM
 
 KEY = jax.random.key(0)

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from phjax._durations.search.selection import Standing
 from phjax._durations.targets.base import DistributionView, Nodes
+from phjax._engine.objectives.bands import Standing
 from phjax._numerics.backend import quiet
 from phjax._numerics.query import Query
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import cast
@@ -15,36 +16,39 @@ from phjax._durations.automatic.extensions import Extensions
 from phjax._durations.automatic.tail_guard import guarded, needs_guard
 from phjax._durations.automatic.trade_off import TradeOff
 from phjax._durations.distributions.canonical import to_chain
+from phjax._durations.family import DEFAULT_ORDERS, DURATIONS, WRAPPED_ORDERS
 from phjax._durations.kernels.matrix import PhaseKernel
+from phjax._durations.problem import DurationProblem, reference_view
 from phjax._durations.representations.named import CF1, DiscreteCF1
+from phjax._durations.representations.wrapped_structure import anchored
+from phjax._durations.search.acyclic import quick_chain_fit
 from phjax._durations.search.mixtures.search import DiscreteMixtureSearch, MixtureSearch
 from phjax._durations.search.mixtures.spikes import SpikePenalty, least_spreads
 from phjax._durations.search.selection import (
     Contender,
-    Standing,
+    Rank,
     best_of_each_size,
     chosen,
     free_parameters,
 )
-from phjax._durations.search.structures import Search
 from phjax._durations.targets.base import DistributionView
 from phjax._durations.targets.coerce import as_distribution_target
 from phjax._durations.targets.heaps import Unheaped, heaps_of
 from phjax._durations.targets.sample_view import SampleView
 from phjax._engine.models.representation import point_of
-from phjax._engine.models.structure import Point
+from phjax._engine.models.structure import ModelLike
 from phjax._engine.results.report import report
-from phjax._engine.results.result import Result, Status
-from phjax._engine.results.table import Record, problems_of
-from phjax._engine.search.candidate import as_candidate
-from phjax._engine.search.constrained import best_fit, quick_chain_fit
+from phjax._engine.results.result import Result
+from phjax._engine.results.status import Status
+from phjax._engine.results.table import TableRow, problems_of
+from phjax._engine.search.best_fit import best_fit
+from phjax._engine.search.candidate import Candidate, as_candidate
+from phjax._engine.search.growth import while_gaining
 from phjax._engine.search.monitor import Monitor
-from phjax._engine.search.problem import Problem
-from phjax._engine.search.refinement import Finish
+from phjax._engine.search.refinement import Optimum
 from phjax._engine.search.request import Request
 from phjax._engine.search.scoring import score
 from phjax._errors import InputError
-from phjax._fitting.sweep import DEFAULT_ORDERS, WRAPPED_ORDERS
 from phjax._jobs.running import Report
 from phjax._numerics.ladder import MAX_STEPS
 from phjax.losses import nll
@@ -53,18 +57,24 @@ from phjax.losses import nll
 _ROWS_OF_A_DENSITY = 10_000.0
 # Chains stop growing after this many more phases have brought no gain.
 _PATIENCE, _EXTENDED_PATIENCE = 3, 2
+_LEAST_GAIN = 0.1
 _NOTABLE_HEAPS = 0.02
 # Discrete chains have no quick kernel.
 _LONGEST_DISCRETE_CHAIN = 8
 
 
 class Contest:
-    """What the searches of chains and of mixtures share."""
+    """One automatic fit: its three searches, and the choice among their contenders."""
 
     def __init__(
-        self, request: Request, max_order: int, discrete: bool, extensions: Extensions
+        self,
+        request: Request,
+        max_order: int,
+        discrete: bool,
+        extensions: Extensions,
+        monitor: Monitor,
     ) -> None:
-        self._extended = extensions.families()
+        self._extended = extensions.models()
         if discrete and self._extended:
             raise InputError(
                 "A transform, a delay or a cure needs a continuous fit, not a discrete one."
@@ -72,7 +82,7 @@ class Contest:
         if request.target is None:
             raise InputError("auto_fit needs data: durations, a sample or a distribution.")
         as_distribution_target(request.target, "An automatic fit")
-        self._view = view = cast(DistributionView, request.reference)
+        self._view = view = cast(DistributionView, reference_view(request))
         if view.causes:
             raise InputError(
                 "The automatic fit describes times, not causes. Use ph.fit or phjax fit, where BIC "
@@ -80,35 +90,35 @@ class Contest:
             )
         self._rows = float(view.n_observations() or _ROWS_OF_A_DENSITY)
         self._cap = min(max_order, MAX_ORDER) if discrete else max_order
-        self._family = DiscreteCF1 if discrete else CF1
+        self._chain = DiscreteCF1 if discrete else CF1
         longest = min(self._cap, _LONGEST_DISCRETE_CHAIN if discrete else DEFAULT_ORDERS[-1])
-        example = point_of(self._family(longest))
-        self._original = self._problem = problem = Problem(request, example)
+        largest = [Candidate(point_of(self._chain(longest)))]
+        self._original = self._problem = problem = DurationProblem(request, largest, monitor)
         if problem.has_user_functions or problem.reads_branches:
             raise InputError(
                 "auto_fit takes constraints on moments and other built-in figures, but none on "
                 "branches or on a function of your own. Find a model without them, and then use "
                 "ph.fit(data, result.model, constraints=...)."
             )
-        for family in self._extended:
+        for model in self._extended:
             # A given delay that is too long is refused here.
-            as_candidate(family, 1).example().anchored(problem.extent)
+            anchored(as_candidate(DURATIONS, model, 1).point, problem.extent)
         self._notes: list[str] = []
         if isinstance(view, SampleView) and view.n_observations() and not discrete:
-            self._spread_heaps(view, example)
+            self._spread_heaps(view)
         self._penalty = SpikePenalty.of(*self._least_spreads(), self._rows)
         # A chain is no sharper than the Erlang distribution of its order.
         self._longest = (
             longest if discrete else int(min(longest, self._penalty.sharpest_shape() + 1e-6))
         )
 
-    def _spread_heaps(self, view: SampleView, example: Point) -> None:
+    def _spread_heaps(self, view: SampleView) -> None:
         """The searches then see a smooth bump, where a fit to the tie would gain without limit."""
         if not len((heaps := heaps_of(view.rows.exact)).places):
             return
         target = Unheaped.of(view, heaps)
         request = dataclasses.replace(self._original.request, target=target, loss=nll(target))
-        self._problem = Problem(request, example)
+        self._problem = DurationProblem(request, self._original.candidates, self._original.monitor)
         if (share := heaps.excesses.sum() / self._rows) > _NOTABLE_HEAPS:
             largest = view.rows.exact.values[heaps.places[heaps.excesses.argmax()]]
             self._notes.append(
@@ -118,7 +128,7 @@ class Contest:
 
     def can_be_evaluated(self, contender: Contender) -> bool:
         """A mixture's closed forms reach further than the ladder, which its `PH` may rely on."""
-        chain, summary = contender.finish.score.kernel, self._problem.summary
+        chain, summary = contender.optimum.score.kernel, self._problem.summary
         if not isinstance(chain, PhaseKernel):
             return True
         longest = max(summary.times[-1], 1.0) * self._problem.scale
@@ -133,48 +143,50 @@ class Contest:
         times = np.asarray(view.rough_times().values)
         return times, np.full(len(times), step / 2)
 
-    def chains(self, monitor: Monitor) -> Iterator[Contender]:
-        search, best = Search(self._problem, monitor), None
-        for order in range(1, self._longest + 1):
-            if (finish := quick_chain_fit(as_candidate(self._family, order), search)) is None:
-                continue
-            yield (found := self._of_chain(finish))
-            if best is None or not best.standing.is_near(found.standing, 0.1):
-                best = found
-            elif order >= best.order + _PATIENCE:
-                return
+    def chains(self) -> Iterator[Contender]:
+        def fit(order: int) -> Contender | None:
+            found = quick_chain_fit(self._problem, as_candidate(DURATIONS, self._chain, order))
+            return None if found is None else self._of_chain(found)
+
+        orders = range(1, self._longest + 1)
+        return while_gaining(orders, fit, lambda each: each.rank, _PATIENCE, _LEAST_GAIN)
 
     def first_chain(self) -> Contender:
-        return self._of_chain(
-            best_fit(as_candidate(self._family, 1), Search(self._problem, Monitor()))
-        )
+        """The exponential fit, with no time limit."""
+        problem = DurationProblem(self._problem.request, self._problem.candidates)
+        return self._of_chain(best_fit(problem, as_candidate(DURATIONS, self._chain, 1)))
 
-    def _of_chain(self, finish: Finish) -> Contender:
-        chain = to_chain(cast(PhaseKernel, finish.score.kernel).dense())
-        return Contender.of(finish, free_parameters(chain, self._rows), self._rows)
+    def _of_chain(self, optimum: Optimum) -> Contender:
+        chain = to_chain(cast(PhaseKernel, optimum.score.kernel).dense())
+        return Contender.of(optimum, free_parameters(chain, self._rows), self._rows)
 
-    def mixtures(self, monitor: Monitor) -> Iterator[Contender]:
-        arguments = self._problem, monitor, self._cap, self._rows, self._penalty
-        if not self._problem.discrete:
-            yield from MixtureSearch(*arguments).contenders(self._spare_for)
+    def mixtures(self) -> Iterator[Contender]:
+        problem, limits = self._problem, (self._cap, self._rows, self._penalty)
+        if not problem.discrete:
+            yield from MixtureSearch(problem, *limits).contenders(self._spare_for)
             return
-        continuous = Problem(self._problem.request, point_of(CF1(1)))
-        yield from DiscreteMixtureSearch(*arguments, continuous).contenders(self._spare_for)
+        exponential = [Candidate(point_of(CF1(1)))]
+        continuous = DurationProblem(problem.request, exponential, problem.monitor)
+        yield from DiscreteMixtureSearch(problem, *limits, continuous).contenders(self._spare_for)
 
-    def extended(self, monitor: Monitor) -> Iterator[Contender]:
-        """Each family's lowest order first, so that a time limit leaves something of all."""
-        search = Search(self._problem, monitor)
-        best: dict[int, Contender] = {}
-        for order, (index, family) in itertools.product(
-            WRAPPED_ORDERS[: self._cap], enumerate(self._extended)
-        ):
-            if index not in best or order <= best[index].order + _EXTENDED_PATIENCE:
-                finish = best_fit(as_candidate(family, order), search)
-                yield (found := Contender.of(finish, finish.point.n_parameters, self._rows))
-                best[index] = min(best.get(index, found), found, key=lambda each: each.standing)
+    def extended(self) -> Iterator[Contender]:
+        """Each model's lowest order goes first, so that a time limit leaves something of all."""
+
+        def fit(model: ModelLike, order: int) -> Contender:
+            found = best_fit(self._problem, as_candidate(DURATIONS, model, order))
+            return Contender.of(found, found.point.n_parameters, self._rows)
+
+        orders = WRAPPED_ORDERS[: self._cap]
+        growing = [
+            while_gaining(orders, functools.partial(fit, m), lambda c: c.rank, _EXTENDED_PATIENCE)
+            for m in self._extended
+        ]
+        for _ in orders:
+            for contenders in growing:
+                yield from itertools.islice(contenders, 1)
 
     def result(self, contenders: list[Contender], ended: Report[str, bool]) -> Result:
-        choice, least = chosen(contenders), min(each.standing for each in contenders).criterion
+        choice, least = chosen(contenders), min(each.rank for each in contenders).criterion
         spare = self._spare_for(choice)
         shown = [
             each for each in best_of_each_size(contenders, spare) if each.order + spare <= self._cap
@@ -182,7 +194,7 @@ class Contest:
         reported = self._guarded if spare else self._reported
         table = TradeOff(
             tuple(map(reported, map(self._on_original, shown))),
-            [each.standing.criterion - least for each in shown],
+            [each.rank.criterion - least for each in shown],
             [each is choice for each in shown].index(True),
             self._classical(least),
             ended.failures,
@@ -204,33 +216,33 @@ class Contest:
         view, constraints = self._view, self._problem.request.constraints
         if constraints or choice.order == self._cap or not view.n_observations():
             return 0
-        return int(choice.is_phase_type and needs_guard(cast(SampleView, view), choice.finish))
+        return int(choice.is_phase_type and needs_guard(cast(SampleView, view), choice.optimum))
 
     def _on_original(self, contender: Contender) -> Contender:
         if self._problem is self._original:
             return contender
-        finish = contender.finish
-        values = score(self._original, finish.point, None).values
+        optimum = contender.optimum
+        values = score(self._original, optimum.point, None).values
         return contender._replace(
-            finish=finish._replace(score=finish.score._replace(values=values))
+            optimum=optimum._replace(score=optimum.score._replace(values=values))
         )
 
     def _reported(self, contender: Contender) -> Result:
-        return report(self._original, contender.finish, contender.n_parameters)
+        return report(self._original, contender.optimum, contender.n_parameters)
 
     def _guarded(self, contender: Contender) -> Result:
         if not contender.is_phase_type:
             return self._reported(contender)
-        finish = guarded(self._original, cast(SampleView, self._view), contender.finish)
-        result = self._reported(contender._replace(finish=finish))
+        optimum = guarded(self._original, cast(SampleView, self._view), contender.optimum)
+        result = self._reported(contender._replace(optimum=optimum))
         note = (
             "The tail rests on few rows, so the last phase is a faint slow one that guards against "
             "larger values. The result's model leaves it out."
         )
         return dataclasses.replace(result, notes=(*result.notes, note))
 
-    def _classical(self, least: float) -> Record | None:
-        view, rows = cast(DistributionView, self._problem.request.reference), self._rows
+    def _classical(self, least: float) -> TableRow | None:
+        view, rows = cast(DistributionView, self._problem.view), self._rows
         if (fit := best_classical(view, self._problem.step, rows)) is None:
             return None
         loss = fit.loss_on(self._view.nodes(None, self._problem.step))
@@ -238,7 +250,7 @@ class Contest:
         own = fit.n_parameters - (self._problem.atom > 0)
         observed = view.n_observations() is not None
         loglik = -loss * (rows * float(view.unit_weight) if observed else 1.0)
-        behind = Standing.of(0.0, fit.loss, own, rows).criterion - least
+        behind = Rank.of(0.0, fit.loss, own, rows).criterion - least
         return {
             "model": fit.name,
             "n_parameters": fit.n_parameters,

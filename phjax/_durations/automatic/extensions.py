@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 from phjax._durations.representations.named import CF1
 from phjax._durations.representations.wrappers import wrapped
-from phjax._engine.search.candidate import ModelLike
+from phjax._engine.models.structure import ModelLike
 from phjax.transforms import BY_NAME
 
 
 class Extensions(NamedTuple):
-    """As for `auto_fit`."""
+    """The arguments of `auto_fit` that allow more than plain chains and mixtures."""
 
     transforms: str | Sequence[str] | bool = False
     delay: float | bool = False
     cure: bool = False
 
-    def families(self) -> list[ModelLike]:
+    def models(self) -> list[ModelLike]:
         """Chains with every combination of them but none."""
         if isinstance(self.transforms, bool):
             names = list(BY_NAME) if self.transforms else []

@@ -7,19 +7,19 @@ from typing import cast
 
 import numpy as np
 
-from phjax._durations.distributions.base import kernel_of
 from phjax._durations.distributions.phase_type import as_phase_type
 from phjax._durations.kernels.matrix import PhaseKernel
+from phjax._durations.problem import DurationProblem
 from phjax._durations.targets.sample_view import SampleView
-from phjax._engine.search.problem import Problem
-from phjax._engine.search.refinement import Finish
+from phjax._engine.kernels import kernel_of
+from phjax._engine.search.refinement import Optimum
 
 _FEW_ROWS, _FEW_IN_THE_TAIL = 200, 20
 
 
-def needs_guard(view: SampleView, finish: Finish) -> bool:
+def needs_guard(view: SampleView, optimum: Optimum) -> bool:
     """Whether the rows are few, or those that pass through the fit's slowest phase are."""
-    chain, rows = cast(PhaseKernel, finish.score.kernel).dense(), float(view.rows.total)
+    chain, rows = cast(PhaseKernel, optimum.score.kernel).dense(), float(view.rows.total)
     rates = -np.diagonal(chain.generator)
     # Each phase leads only to the next, if anywhere.
     slowest, onward = int(rates.argmin()), np.diagonal(chain.matrix, 1) > 0
@@ -29,13 +29,13 @@ def needs_guard(view: SampleView, finish: Finish) -> bool:
     )
 
 
-def guarded(problem: Problem, view: SampleView, finish: Finish) -> Finish:
+def guarded(problem: DurationProblem, view: SampleView, optimum: Optimum) -> Optimum:
     """For a likelihood with no constraints. The point stays as it was fitted.
 
     The phase's mean lies beyond the longest time, and the further the heavier the tail. Its weight
     adds 1 / (2 sqrt(rows)) to the variance, which is well within the variance's standard error.
     """
-    chain, rows = cast(PhaseKernel, finish.score.kernel).dense(), float(view.rows.total)
+    chain, rows = cast(PhaseKernel, optimum.score.kernel).dense(), float(view.rows.total)
     median = float(problem.summary.quantile(np.array(0.5))) * (problem.step or problem.scale)
     mean = view.horizon() * float(np.clip(math.sqrt(view.horizon() / median), 1.5, 1e4))
     first, second = chain.moments(2, mean)
@@ -45,4 +45,4 @@ def guarded(problem: Problem, view: SampleView, finish: Finish) -> Finish:
     alpha = np.append(chain.alpha * (1 - weight), weight * chain.alpha.sum())
     kernel = kernel_of(as_phase_type(chain.with_matrix(alpha, matrix)))
     values = [float(problem.criterion(None).loss.value(kernel))]
-    return finish._replace(score=finish.score._replace(kernel=kernel, values=values))
+    return optimum._replace(score=optimum.score._replace(kernel=kernel, values=values))

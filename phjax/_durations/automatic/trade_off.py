@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from phjax._checks import whole_number
-from phjax._engine.results.result import Result, is_guarded, remarks
-from phjax._engine.results.table import Record, Table, problems_of
+from phjax._engine.results.result import Result, is_guarded
+from phjax._engine.results.table import Table, TableRow, problems_of
+from phjax._engine.results.text import remark_lines
 from phjax._errors import InputError
 
 
@@ -33,7 +34,7 @@ class TradeOff(Table):
         results: Sequence[Result],
         behind: Sequence[float],
         chosen: int,
-        classical: Record | None,
+        classical: TableRow | None,
         failures: dict[str, str],
         unfinished: Sequence[str],
         stopped: str | None,
@@ -71,7 +72,7 @@ class TradeOff(Table):
             )
         return self[min(behind, key=behind.__getitem__)]
 
-    def _marked(self) -> list[Record]:
+    def _marked(self) -> list[TableRow]:
         """Other criteria would only distract from the one that chose."""
         hidden = dict.fromkeys(("aic", "bic", "loss"))
         return [
@@ -93,4 +94,4 @@ class TradeOff(Table):
                 f"The best classical family is the {self.classical['model']}, with log-likelihood "
                 f"{self.classical['loglik']:.3f}: {abs(gap):.1f} {side}."
             )
-        return lines + remarks((), problems_of(self))
+        return lines + remark_lines((), problems_of(self))

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, final
+from typing import final
 
 import equinox as eqx
-from jaxtyping import ArrayLike
+from jax import Array
+from jaxtyping import ArrayLike, Float
 
+from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.kernels.base import Kernel
+from phjax._engine.kernels import kernel_of
 from phjax._engine.objectives.bounds import Bounds, bounds_between
 from phjax._engine.objectives.calls import Call
 from phjax._engine.objectives.constraints import AbstractBuiltInConstraint, AbstractConstraint
+from phjax._engine.objectives.setting import Setting
 from phjax._engine.objectives.terms import Term
-from phjax._numerics.backend import Scalar, Tensor, own_copy
+from phjax._numerics.backend import Tensor, on_device, own_copy, quiet
 
 
 class BranchTerm(Term):
-    reads_branches: ClassVar[bool] = True
+    """A term that needs an Erlang mixture, with its branches as they are."""
 
 
 @final
@@ -50,7 +54,11 @@ class BranchBounds(AbstractBuiltInConstraint):
     def name(self) -> str:
         return self.label
 
-    def _term(self, level: int | None, step: Scalar | None) -> Term:
+    @quiet
+    def values(self, dist: AbstractDistribution) -> Float[Array, "..."]:
+        return on_device(self.term.observe(kernel_of(dist)))
+
+    def _term(self, level: int | None, setting: Setting) -> Term:
         return self.term
 
     def _bounds(self) -> Bounds:

@@ -16,6 +16,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from phjax._checks import reject
 from phjax._durations.distributions.derived import DelegatingKernel, DerivedKernel
 from phjax._durations.kernels.base import Kernel
+from phjax._engine.kernels import kernel_of
 from phjax._numerics import stacks
 from phjax._numerics.backend import (
     Tensor,
@@ -27,14 +28,14 @@ from phjax._numerics.backend import (
     quiet,
 )
 from phjax._numerics.ladder import MAX_STEPS
-from phjax._numerics.module import Module
+from phjax._numerics.stacks import Stackable
 
 Output = TypeVar("Output")
 
 _HIGHEST_MOMENT = 1000
 
 
-class AbstractDistribution(Module):
+class AbstractDistribution(Stackable):
     """A distribution of durations: the base of `PH` and `DPH`, and of your own.
 
     A subclass is a continuous distribution on the positive numbers. It needs fields, `logpdf` and
@@ -207,15 +208,17 @@ class AbstractDistribution(Module):
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
         return self.ppf(random.uniform(key, shape + self.batch_shape))
 
+    @property
+    def _most_parameters(self) -> int | None:
+        """However a model of order n is written, its distributions have 2n - 1 dimensions."""
+        return 2 * self.order - 1 if self.order else None
+
     def _kernel(self) -> Kernel:
         """What the methods above compute with."""
         return DerivedKernel(self, as_floats(self.logsf(on_device(1.0))))
 
     def _kernel_for_losses(self) -> Kernel:
         return DelegatingKernel(self, as_floats(self.logsf(on_device(1.0))))
-
-    def _flattened(self, shape: stacks.Shape) -> Self:
-        return stacks.flattened_tree(self, self.batch_shape, shape)
 
     @quiet
     def _elementwise(self, function: Callable[..., Tensor], **arguments: ArrayLike) -> Array:
@@ -259,27 +262,7 @@ class AbstractDistribution(Module):
         )
 
 
-def kernel_of(dist: AbstractDistribution) -> Kernel:
-    """For one distribution, not a stack."""
-    return dist._kernel_for_losses()
-
-
-def for_each_member(
-    function: Callable[..., Output], *arguments: AbstractDistribution | Tensor
-) -> Output:
-    """Call a function of single distributions and numbers, over stacks that broadcast together."""
-    shape = stacks.common_shape(
-        *(a.batch_shape if isinstance(a, AbstractDistribution) else a.shape for a in arguments)
-    )
-    if not shape:
-        return function(*arguments)
-    flat = (
-        a._flattened(shape)
-        if isinstance(a, AbstractDistribution)
-        else stacks.flattened(a, 0, shape)
-        for a in arguments
-    )
-    return stacks.map_members(function, shape, *flat)
+kernel_of.register(AbstractDistribution, lambda dist: dist._kernel_for_losses())
 
 
 def _numbers(given: ArrayLike, name: str) -> Tensor:

@@ -10,7 +10,6 @@ from typing import NamedTuple, TypeVar, cast
 import numpy as np
 from jaxtyping import Float
 
-from phjax._durations.distributions.base import for_each_member
 from phjax._durations.distributions.phase_type import (
     AbstractPhaseType,
     as_phase_type,
@@ -19,6 +18,7 @@ from phjax._durations.distributions.phase_type import (
 from phjax._durations.kernels.matrix import MatrixKernel
 from phjax._errors import InputError
 from phjax._numerics.backend import is_traced
+from phjax._numerics.stacks import for_each_member
 
 Dist = TypeVar("Dist", bound=AbstractPhaseType)
 
@@ -28,6 +28,11 @@ class Chain(NamedTuple):
 
     alpha: Float[np.ndarray, " n"]
     rates: Float[np.ndarray, " n"]
+
+    @property
+    def size(self) -> int:
+        """The number of its parameters; for a stack, of each member's."""
+        return 2 * self.rates.shape[-1]
 
     def mean(self) -> float:
         return float(np.cumsum(self.alpha) @ (1 / self.rates))

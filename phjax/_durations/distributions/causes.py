@@ -5,10 +5,12 @@ from __future__ import annotations
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from phjax._durations.distributions.base import AbstractDistribution, for_each_member, kernel_of
-from phjax._durations.distributions.phase_type import as_distribution
-from phjax._durations.kernels.base import Cause, Kernel, index_of_cause
+from phjax._durations.distributions.base import AbstractDistribution
+from phjax._durations.kernels.base import Kernel
+from phjax._durations.kernels.competing import Cause, given_cause
+from phjax._engine.kernels import as_distribution, kernel_of
 from phjax._numerics.backend import Tensor, namespace, quiet
+from phjax._numerics.stacks import for_each_member
 
 
 class AbstractCompeting(AbstractDistribution):
@@ -29,7 +31,7 @@ class AbstractCompeting(AbstractDistribution):
         """
 
         def of_one(kernel: Kernel, x: Tensor) -> Tensor:
-            log_chance, given = kernel.given(index_of_cause(kernel.causes, cause))
+            log_chance, given = given_cause(kernel, cause)
             return namespace(log_chance).exp(log_chance) * given.cdf(x)
 
         return self._elementwise(of_one, x=x)
@@ -44,6 +46,6 @@ class AbstractCompeting(AbstractDistribution):
 
         def of_one(dist: AbstractDistribution) -> AbstractDistribution:
             kernel = kernel_of(dist)
-            return as_distribution(kernel.given(index_of_cause(kernel.causes, cause))[1])
+            return as_distribution(given_cause(kernel, cause)[1])
 
         return for_each_member(of_one, self)

@@ -11,11 +11,11 @@ from jaxtyping import ArrayLike, Float
 
 from phjax._checks import refuse, reject
 from phjax._durations.distributions.causes import AbstractCompeting
-from phjax._durations.distributions.phase_type import PH, as_distribution
+from phjax._durations.distributions.phase_type import PH
 from phjax._durations.distributions.validity import checked_parameters
-from phjax._durations.kernels.base import Cause
-from phjax._durations.kernels.competing import CompetingKernel
+from phjax._durations.kernels.competing import Cause, CompetingKernel
 from phjax._durations.kernels.continuous import ContinuousKernel
+from phjax._engine.kernels import as_distribution
 from phjax._errors import InputError
 from phjax._numerics import stacks
 from phjax._numerics.backend import absolute, as_floats, on_device, on_host, quiet

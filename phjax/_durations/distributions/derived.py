@@ -15,7 +15,7 @@ from phjax._numerics.query import Query
 from phjax._numerics.tanh_sinh import ABOVE, BELOW, WEIGHTS
 
 
-class Functions(Protocol):
+class HasLogDensity(Protocol):
     @property
     def atom(self) -> Array: ...
     def logpdf(self, x: ArrayLike) -> Array: ...
@@ -30,7 +30,7 @@ class DerivedKernel(Kernel):
     """`witness` is any of the distribution's values. It is traced whenever they all would be,
     though the distribution itself may only read a traced variable."""
 
-    dist: Functions
+    dist: HasLogDensity
     witness: Tensor
 
     order: ClassVar[int] = 0

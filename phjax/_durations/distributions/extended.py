@@ -9,11 +9,12 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from phjax._checks import reject
-from phjax._durations.distributions.base import AbstractDistribution, for_each_member, kernel_of
+from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.distributions.causes import AbstractCompeting
-from phjax._durations.distributions.phase_type import DPH, as_distribution
-from phjax._durations.kernels.base import Cause
+from phjax._durations.distributions.phase_type import DPH
+from phjax._durations.kernels.competing import Cause
 from phjax._durations.kernels.extended import ExtendedKernel, nan_if_invalid
+from phjax._engine.kernels import as_distribution, kernel_of
 from phjax._numerics import stacks
 from phjax._numerics.backend import (
     Scalar,
@@ -25,6 +26,7 @@ from phjax._numerics.backend import (
     quiet,
 )
 from phjax._numerics.records import assemble
+from phjax._numerics.stacks import for_each_member
 from phjax.transforms import AbstractTransform, Identity, batch_shape_of
 
 

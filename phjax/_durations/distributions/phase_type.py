@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import abc
-import functools
-from typing import Self, TypeVar, cast, final
+from typing import Self, TypeVar, final
 
 import jax
 import numpy as np
@@ -12,18 +11,19 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from phjax._checks import positive_scalar, reject
-from phjax._durations.distributions.base import AbstractDistribution, for_each_member
+from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.distributions.derived import DerivedKernel
 from phjax._durations.distributions.validity import checked_parameters
-from phjax._durations.kernels.base import Kernel
 from phjax._durations.kernels.continuous import ContinuousKernel, erlang_branches
 from phjax._durations.kernels.discrete import DiscreteKernel
 from phjax._durations.kernels.erlang import MOST_SUMMED_PHASES, ErlangKernel
 from phjax._durations.kernels.matrix import MatrixKernel, PhaseKernel, atom_left_by
+from phjax._engine.kernels import as_distribution
 from phjax._errors import InputError
 from phjax._numerics import stacks
 from phjax._numerics.backend import Scalar, Tensor, as_floats, is_traced, on_device, on_host, quiet
 from phjax._numerics.records import assemble
+from phjax._numerics.stacks import for_each_member
 
 Dist = TypeVar("Dist", bound=AbstractDistribution)
 
@@ -229,9 +229,5 @@ def as_phase_type(kernel: PhaseKernel) -> PH | DPH:
     return assemble(DPH, alpha=alpha, B=matrix, step=step if is_traced(step) else float(step))
 
 
-@functools.singledispatch
-def as_distribution(kernel: Kernel) -> AbstractDistribution:
-    return cast(AbstractDistribution, cast(DerivedKernel, kernel).dist)
-
-
+as_distribution.register(DerivedKernel, lambda kernel: kernel.dist)
 as_distribution.register(PhaseKernel, as_phase_type)

@@ -10,15 +10,18 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from phjax._durations.em.expectation import em_update
-from phjax._durations.losses.likelihood import is_likelihood_alone, nll
+from phjax._durations.losses.likelihood import nll
 from phjax._durations.representations.patterned import AbstractPatterned
-from phjax._durations.representations.spaces import Model
+from phjax._durations.representations.wrapped_structure import is_discrete_model
+from phjax._durations.setting import DurationSetting
 from phjax._durations.targets.base import AbstractTarget, view_of
 from phjax._durations.targets.coerce import TargetLike
 from phjax._engine.models.representation import model_at, point_of, unfrozen
+from phjax._engine.models.structure import Model
 from phjax._engine.objectives.constraints import AbstractConstraint
 from phjax._engine.objectives.criterion import Criterion, ModelObjective, Start
-from phjax._engine.objectives.losses import AbstractLoss, reference_target
+from phjax._engine.objectives.likelihood import is_likelihood_alone
+from phjax._engine.objectives.losses import AbstractLoss
 from phjax._engine.programs.program import Program
 from phjax._engine.solvers.base import AbstractSolver, Objective, Step
 from phjax._engine.solvers.bfgs import secant_correction
@@ -179,9 +182,9 @@ def em_step(
     """
     loss = target if isinstance(target, AbstractLoss) else nll(target)
     EM().check(loss, model, ())
-    point, view = point_of(model), view_of(cast(AbstractTarget, reference_target(loss)))
-    step = (view.step or 1.0) if point.structure.discrete else None
-    criterion = Criterion.of(loss, (), None, view.atom(), step, ()).padded()
+    point, view = point_of(model), view_of(cast(AbstractTarget, loss._reference_target()))
+    step = (view.step or 1.0) if is_discrete_model(point) else None
+    criterion = Criterion.of(loss, (), None, DurationSetting.of(view.atom(), step), ()).padded()
     fixed = criterion, Start(point.structure.space(), point.vector, point.free)
     # Unlike a program, the step itself can be differentiated.
     vector, value = _plain_step(fixed) if is_traced(fixed) else Program(_plain_step, fixed)()

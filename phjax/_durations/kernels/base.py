@@ -1,15 +1,15 @@
-"""The interface of a kernel, and the functions of a distribution that follow from it."""
+"""The functions of a distribution, which follow from the few that each kernel defines."""
 
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable
 from types import ModuleType
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, TypeAlias
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from phjax._durations.kernels.likelihood import LikelihoodKernel
 from phjax._errors import InputError
 from phjax._numerics import tanh_sinh
 from phjax._numerics.backend import (
@@ -23,12 +23,8 @@ from phjax._numerics.backend import (
 )
 from phjax._numerics.chunks import in_chunks
 from phjax._numerics.query import Query
-from phjax._numerics.records import Record
 from phjax._numerics.roots import increasing_root
 from phjax._numerics.sealing import sealed
-
-# The label of one way to end.
-Cause: TypeAlias = str | int
 
 _CHUNK_ENTRIES = 2**16
 _TABLE_SIZE = 2048
@@ -38,7 +34,8 @@ _SECANT_STEP = 1e-4
 
 
 class Curves(NamedTuple):
-    """In discrete time, `density` is the chance to end at the next step."""
+    """A distribution's three curves at some times. In discrete time, `density` is the chance to end
+    at the next step."""
 
     density: Float[Tensor, " x"]
     cdf: Float[Tensor, " x"]
@@ -53,28 +50,14 @@ class Branches(NamedTuple):
     rates: Float[Tensor, " branches"]
 
 
-class Kernel(Record):
-    """One distribution, held in the form that suits one way of computing with it.
+class Kernel(LikelihoodKernel):
+    """One distribution of durations, held in the form that suits one way of computing with it.
 
     Arguments are flat arrays. Concrete calls run in NumPy and traced ones in JAX. An answer that
     cannot be computed is NaN.
     """
 
     _log_hazard_at_end: ClassVar[float] = np.nan
-
-    if TYPE_CHECKING:
-
-        @property
-        def atom(self) -> Scalar:
-            """The probability of exactly zero."""
-
-        @property
-        def order(self) -> int:
-            """The number of phases, or 0 for a distribution that has none."""
-
-        @property
-        def step(self) -> Scalar | None:
-            """The time that a move takes, or None in continuous time."""
 
     @abc.abstractmethod
     def _log_terms(self, query: Query) -> Float[Tensor, " terms"]: ...
@@ -94,52 +77,9 @@ class Kernel(Record):
     @abc.abstractmethod
     def lst(self, s: Tensor) -> Tensor: ...
 
-    @abc.abstractmethod
-    def with_atom(self, atom: Scalar) -> Self:
-        """Mixed with a point mass at zero."""
-
-    def with_step(self, step: Scalar | None) -> Self:
-        """A discrete distribution on this lattice; any other as it is."""
-        return self
-
-    def without_underflow_fallback(self) -> Self:
-        """Quicker to compile, and -inf where a logarithm needs the wide ladder."""
-        return self
-
-    def as_reported(self) -> Kernel:
-        """With no more knowledge than the distribution that the user gets."""
-        return self
-
     def lengthened(self, order: int) -> Kernel:
         """The positive part of a concrete one, with unused phases up to the order if it has any."""
         return self
-
-    def uncured(self) -> Self:
-        """That of the durations that end."""
-        return self
-
-    def phases(self) -> Kernel:
-        """Itself, without any transform, delay or cure."""
-        return self
-
-    def with_phases(self, phases: Kernel) -> Kernel:
-        return phases
-
-    def through(self, answer: Callable[[Query], Tensor], query: Query) -> Float[Tensor, " terms"]:
-        """`log_terms`, if `answer` gave those of its phases. It is asked for as many terms."""
-        return answer(query)
-
-    def clock(self, x: Tensor) -> Tensor:
-        """Its phases' own time at x."""
-        return x
-
-    @property
-    def causes(self) -> tuple[Cause, ...]:
-        return ()
-
-    def given(self, cause: int) -> tuple[Scalar, Kernel]:
-        """The logarithm of the chance to end by the cause with this index, and the time if so."""
-        raise NotImplementedError
 
     def decay_rate(self) -> Scalar:
         """The limit of the hazard."""
@@ -189,16 +129,12 @@ class Kernel(Record):
         inside = (x >= 0) & (x < np.inf)
         times = xp.where(inside, x, self.typical_time())
         density, cdf, sf = in_chunks(xp, self._curves, self._chunk_size(), times)
-        before = xp.where(xp.isnan(x), np.nan, xp.where(x < 0, 1.0, self._never()))
+        before = xp.where(xp.isnan(x), np.nan, xp.where(x < 0, 1.0, 0.0))
         return Curves(
             xp.where(inside, density, 0 * before),
             xp.where(inside, at_most(cdf, 1.0), 1 - before),
             xp.where(inside, at_most(sf, 1.0), before),
         )
-
-    def _never(self) -> Scalar:
-        """The chance never to end."""
-        return 0.0
 
     def pdf(self, x: Tensor) -> Tensor:
         return self.curves(x).density
@@ -218,7 +154,7 @@ class Kernel(Record):
     def logsf(self, x: Tensor) -> Tensor:
         xp, (outside, times) = namespace(self, x), self._inside(x)
         logs = at_most(self.log_terms(Query(survival=times)), 0.0)
-        return xp.where(outside, xp.where(x < 0, 0.0, safe_log(self._never())), logs)
+        return xp.where(outside, xp.where(x < 0, 0.0, -np.inf), logs)
 
     @sealed
     def logcdf(self, x: Tensor) -> Tensor:
@@ -234,7 +170,7 @@ class Kernel(Record):
             log_sum_exp(xp.stack([atom, xp.where(times == 0, -np.inf, ended)]), axis=0),
         )
         logs = xp.where(late, xp.log1p(-xp.where(late, sf, 0.0)), early + 0 * sf)
-        return xp.where(outside, xp.where(x < 0, -np.inf, xp.log1p(-self._never())), logs)
+        return xp.where(outside, xp.where(x < 0, -np.inf, 0.0), logs)
 
     @sealed
     def log_interval(self, lower: Tensor, upper: Tensor) -> Tensor:
@@ -381,13 +317,3 @@ class Kernel(Record):
 def counted(xp: ModuleType, counts: Tensor, chances: Tensor) -> Tensor:
     """The log-likelihood of counted events, in which one that cannot happen has no part."""
     return (counts * xp.log(xp.where(chances > 1e-300, chances, 1.0))).sum()
-
-
-def index_of_cause(causes: tuple[Cause, ...], cause: Cause) -> int:
-    names = list(map(str, causes))
-    if not names:
-        raise InputError("This distribution has no causes. Fit it to a Sample(..., cause=).")
-    name = str(cause) if isinstance(cause, str) else str(cause).removesuffix(".0")
-    if name not in names:
-        raise InputError(f"There is no cause {cause!r} in the model, only {', '.join(names)}.")
-    return names.index(name)

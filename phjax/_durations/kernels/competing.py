@@ -2,34 +2,36 @@
 
 from __future__ import annotations
 
-from typing import Self, final
+from typing import Self, TypeAlias, cast, final
 
 import numpy as np
 from jaxtyping import Float
 
-from phjax._durations.kernels.base import Cause
+from phjax._durations.kernels.base import Kernel
 from phjax._durations.kernels.continuous import ContinuousKernel
+from phjax._durations.kernels.extended import ExtendedKernel, phases_of, uncured, with_phases
 from phjax._durations.kernels.matrix import MatrixKernel
+from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor, namespace, safe_log
 from phjax._numerics.records import static
+
+# The label of one way to end.
+Cause: TypeAlias = str | int
 
 
 @final
 class CompetingKernel(ContinuousKernel):
-    """Each row of `shares` divides a phase's exit among the causes."""
+    """A chain that can end by several causes. Each row of `shares` divides a phase's exit among
+    them."""
 
     shares: Float[Tensor, "n causes"]
-    labels: tuple[Cause, ...] = static()
+    causes: tuple[Cause, ...] = static()
 
     @classmethod
     def around(cls, kernel: MatrixKernel, shares: Tensor, causes: tuple[Cause, ...]) -> Self:
         """Phases that only pad the kernel come last, and have no shares of their own."""
         rows = np.minimum(np.arange(kernel.order), len(shares) - 1)
         return cls(*_chain_of(kernel), shares[rows], causes)
-
-    @property
-    def causes(self) -> tuple[Cause, ...]:
-        return self.labels
 
     def exits_by_cause(self) -> Float[Tensor, "n causes"]:
         return self.exits[:, None] * self.shares
@@ -57,6 +59,30 @@ class CompetingKernel(ContinuousKernel):
         longer = ContinuousKernel(*_chain_of(self)).lengthened(order)
         shares = np.pad(self.shares, ((longer.order - self.order, 0), (0, 0)), "edge")
         return self.around(longer, shares, self.causes)
+
+
+def causes_of(kernel: Kernel) -> tuple[Cause, ...]:
+    phases = phases_of(kernel)
+    return phases.causes if isinstance(phases, CompetingKernel) else ()
+
+
+def given_cause(kernel: Kernel, cause: Cause) -> tuple[Scalar, Kernel]:
+    """The logarithm of the chance to end by this cause, and the kernel of the time if so."""
+    index = index_of_cause(causes_of(kernel), cause)
+    log_chance, given = cast(CompetingKernel, phases_of(kernel)).given(index)
+    if isinstance(kernel, ExtendedKernel):
+        log_chance += namespace(kernel).log1p(-kernel.cured_share)
+    return log_chance, uncured(with_phases(kernel, given))
+
+
+def index_of_cause(causes: tuple[Cause, ...], cause: Cause) -> int:
+    names = list(map(str, causes))
+    if not names:
+        raise InputError("This distribution has no causes. Fit it to a Sample(..., cause=).")
+    name = str(cause) if isinstance(cause, str) else str(cause).removesuffix(".0")
+    if name not in names:
+        raise InputError(f"There is no cause {cause!r} in the model, only {', '.join(names)}.")
+    return names.index(name)
 
 
 def _chain_of(kernel: MatrixKernel) -> tuple[Tensor, Tensor, Tensor, Scalar, None, bool]:

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from phjax._durations.kernels.base import Curves, counted
 from phjax._durations.kernels.branches import BranchKernel
 from phjax._durations.kernels.continuous import ContinuousKernel, log_quantile_bracket
-from phjax._durations.kernels.matrix import Counts, PhaseKernel, Score
+from phjax._durations.kernels.matrix import CountingLoss, Counts, PhaseKernel
 from phjax._numerics import gamma
 from phjax._numerics.backend import (
     Scalar,
@@ -63,7 +63,7 @@ class ErlangKernel(BranchKernel, PhaseKernel):
     def density_and_slope(self, times: Float[Tensor, " t"]) -> tuple[Tensor, Tensor]:
         return self.dense().density_and_slope(times)
 
-    def expected_counts(self, score: Score) -> tuple[Array, Counts]:
+    def expected_counts(self, score: CountingLoss) -> tuple[Array, Counts]:
         """Followed to its end, each path through a branch makes exactly `shape` moves."""
 
         def of_parameters(weights: Array, rates: Array) -> tuple[Tensor, Tensor]:

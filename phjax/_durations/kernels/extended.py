@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from phjax._durations.kernels.base import Cause, Curves, Kernel
+from phjax._durations.kernels.base import Curves, Kernel
 from phjax._numerics.backend import (
     Scalar,
     Tensor,
@@ -42,8 +42,8 @@ _TINY = 1e-300
 
 @final
 class ExtendedKernel(Kernel):
-    """X is infinite with the chance `cured_share`. Else h(X - delay) has the `base` distribution,
-    whose atom stays at zero."""
+    """The kernel of an `ExtendedPH`. X is infinite with the chance `cured_share`. Otherwise
+    h(X - delay) has the `base` distribution, whose atom stays at zero."""
 
     base: Kernel
     transform: AbstractTransform
@@ -80,26 +80,18 @@ class ExtendedKernel(Kernel):
         positive = self.cured_share / (1 - self.atom)
         return self.replace(base=self.base.lengthened(order), cured_share=positive)
 
-    def uncured(self) -> Self:
-        return self.replace(cured_share=0.0)
+    @sealed
+    def curves(self, x: Float[Tensor, " x"]) -> Curves:
+        xp, (density, cdf, sf) = namespace(self, x), super().curves(x)
+        never = xp.where(x == np.inf, self.cured_share, 0.0)
+        return Curves(density, cdf - never, sf + never)
 
-    def phases(self) -> Kernel:
-        return self.base
+    def logsf(self, x: Tensor) -> Tensor:
+        return namespace(self, x).where(x == np.inf, safe_log(self.cured_share), super().logsf(x))
 
-    def with_phases(self, phases: Kernel) -> Self:
-        return self.replace(base=phases)
-
-    @property
-    def causes(self) -> tuple[Cause, ...]:
-        return self.base.causes
-
-    def given(self, cause: int) -> tuple[Scalar, Kernel]:
-        log_chance, base = self.base.given(cause)
-        ending = namespace(self).log1p(-self.cured_share)
-        return log_chance + ending, self.replace(base=base, cured_share=0.0)
-
-    def _never(self) -> Scalar:
-        return self.cured_share
+    def logcdf(self, x: Tensor) -> Tensor:
+        xp = namespace(self, x)
+        return xp.where(x == np.inf, xp.log1p(-self.cured_share), super().logcdf(x))
 
     def tail_index(self) -> Scalar:
         """Of the durations that end."""
@@ -120,7 +112,7 @@ class ExtendedKernel(Kernel):
         return (1 - self.cured_share) * ended
 
     def _mean_excess(self, times: Float[Tensor, " t"]) -> Float[Tensor, " t"]:
-        xp, remote = namespace(self, times), self.uncured().logsf(times) < -_REMOTE
+        xp, remote = namespace(self, times), uncured(self).logsf(times) < -_REMOTE
         near = xp.where(remote, 0.0, times)
 
         def excess(times: Tensor, reached: Tensor) -> Tensor:
@@ -131,7 +123,7 @@ class ExtendedKernel(Kernel):
 
         logs = in_chunks(xp, excess, 64, near, self.clock(near))
         # So far out, what is left ends before the hazard has changed.
-        rates = self.uncured().hazard(xp.where(remote, times, self.typical_time()))
+        rates = uncured(self).hazard(xp.where(remote, times, self.typical_time()))
         logs = xp.where(remote, -xp.log(xp.where(remote, rates, 1.0)), logs)
         infinite = self._lacks_moment(1) | (logs == np.inf)
         return xp.where(infinite, np.inf, xp.exp(xp.where(infinite, 0.0, logs)))
@@ -142,7 +134,7 @@ class ExtendedKernel(Kernel):
         times = xp.where(early, self.typical_time(), x)
         rates = self.base.hazard(xp.minimum(self.clock(times), self._far()))
         # Of those still waiting, the share that is not cured.
-        ending = xp.log1p(-self.cured_share) + self.uncured().logsf(times)
+        ending = xp.log1p(-self.cured_share) + uncured(self).logsf(times)
         log_share = -xp.logaddexp(0.0, safe_log(self.cured_share) - ending)
         return xp.where(early, 0.0, rates * xp.exp(self._log_slope(times) + log_share))
 
@@ -202,6 +194,7 @@ class ExtendedKernel(Kernel):
         return self.through(self.base.log_terms, query)
 
     def through(self, answer: Callable[[Query], Tensor], query: Query) -> Float[Tensor, " terms"]:
+        """`log_terms`, if `answer` gives those of the base. It is asked for as many terms."""
         xp, (exact, beyond, lower, width) = namespace(self, query), query.columns
         reached = self.clock(xp.concatenate([exact, beyond, lower]))
         widths = self._spans(lower, width, query.split(reached)[2]) if len(lower) else width
@@ -243,7 +236,7 @@ class ExtendedKernel(Kernel):
         return xp.where(never, np.inf, times)
 
     def clock(self, x: Tensor) -> Tensor:
-        """At zero it is given its slope, which a formula there seldom has."""
+        """The base's own time at x. At zero it gets its slope, which a formula there seldom has."""
         xp, since = namespace(self, x), x - self.delay
         inside = xp.asarray(value_of(self.transform, xp.where(since > 0, since, 1.0)))
         if xp is np:
@@ -270,6 +263,21 @@ class ExtendedKernel(Kernel):
 
     def typical_time(self) -> Scalar:
         return self.delay + 1.0
+
+
+def uncured(kernel: Kernel) -> Kernel:
+    """The kernel of the durations that end."""
+    return kernel.replace(cured_share=0.0) if isinstance(kernel, ExtendedKernel) else kernel
+
+
+def phases_of(kernel: Kernel) -> Kernel:
+    """The kernel without any transform, delay or cure."""
+    return kernel.base if isinstance(kernel, ExtendedKernel) else kernel
+
+
+def with_phases(kernel: Kernel, phases: Kernel) -> Kernel:
+    """These phases, with the kernel's transform, delay and cure."""
+    return kernel.replace(base=phases) if isinstance(kernel, ExtendedKernel) else phases
 
 
 def nan_if_invalid(delay: Scalar, transform: AbstractTransform) -> Scalar:

@@ -44,7 +44,7 @@ class Counts(NamedTuple):
 
 
 # From a kernel to a function whose gradient holds the expected counts, and to the loss.
-Score = Callable[[Kernel], tuple[Tensor, Tensor]]
+CountingLoss = Callable[[Kernel], tuple[Tensor, Tensor]]
 
 
 class PhaseKernel(Kernel):
@@ -53,7 +53,7 @@ class PhaseKernel(Kernel):
     @abc.abstractmethod
     def dense(self) -> MatrixKernel: ...
 
-    def expected_counts(self, score: Score) -> tuple[Array, Counts]:
+    def expected_counts(self, score: CountingLoss) -> tuple[Array, Counts]:
         """The loss, and EM's E-step."""
         return self.dense().expected_counts(score)
 
@@ -103,8 +103,9 @@ class MatrixKernel(PhaseKernel):
         """The rate or chance of each jump to another phase and, last, of the exit."""
         return namespace(self).column_stack([self.matrix * (1 - np.eye(self.order)), self.exits])
 
-    def exits_by_cause(self) -> Float[Tensor, "n causes"]:
-        return np.zeros((self.order, 0))
+    def clock(self, x: Tensor) -> Tensor:
+        """The chain's own time at x, which in discrete time counts moves."""
+        return x
 
     @abc.abstractmethod
     def scaled(self, factor: Scalar) -> Self: ...
@@ -157,7 +158,7 @@ class MatrixKernel(PhaseKernel):
             trusted, shares, softmax(jnp.where(steps <= ladder.MAX_STEPS, logs, np.nan))
         )
 
-    def expected_counts(self, score: Score) -> tuple[Array, Counts]:
+    def expected_counts(self, score: CountingLoss) -> tuple[Array, Counts]:
         def of_parameters(alpha: Array, matrix: Array, exits: Array) -> tuple[Tensor, Tensor]:
             return score(self.replace(alpha=alpha, matrix=matrix, exits=exits))
 

@@ -11,10 +11,12 @@ from jaxtyping import Float
 
 from phjax._checks import refuse
 from phjax._durations.kernels.base import Kernel
+from phjax._durations.losses.base import AbstractCompressible, term_of
+from phjax._durations.losses.contour import ContourTerm
 from phjax._durations.targets.base import AbstractTarget, Curve, DistributionView, view_of
 from phjax._durations.targets.coerce import TargetLike, as_distribution_target
 from phjax._engine.objectives.calls import Call
-from phjax._engine.objectives.losses import AbstractCompressible, AbstractLoss, term_of
+from phjax._engine.objectives.losses import AbstractLoss
 from phjax._engine.objectives.terms import PiecesTerm, Term
 from phjax._numerics.backend import (
     Scalar,
@@ -35,7 +37,7 @@ _PAD_MULTIPLE = 128
 _LATTICE_POINTS = 4096
 
 
-class CurveTerm(Term):
+class CurveTerm(ContourTerm):
     """`query` asks for the model's survival function on the curve's grid."""
 
     curve: Curve
@@ -146,7 +148,7 @@ class AbstractDistance(AbstractCompressible):
     def _call(self) -> Call:
         return Call(f"losses.{self._label}", {"target": self.target})
 
-    def _term(self, level: int | None, step: Scalar | None) -> Term:
+    def _term_at(self, level: int | None, step: Scalar | None) -> Term:
         return self._curve_term(view_of(self.target).as_distribution(self.name), level, step)
 
     @abc.abstractmethod

@@ -7,7 +7,8 @@ from typing import Self, final
 import jax
 from jaxtyping import Float, PRNGKeyArray
 
-from phjax._durations.kernels.base import Cause, Kernel, index_of_cause
+from phjax._durations.kernels.base import Kernel
+from phjax._durations.kernels.competing import Cause, causes_of, given_cause
 from phjax._durations.losses.likelihood_term import LikelihoodTerm
 from phjax._numerics.backend import Tensor, namespace
 from phjax._numerics.records import static
@@ -28,12 +29,12 @@ class CauseLikelihoodTerm(LikelihoodTerm):
 
     @sealed
     def value(self, kernel: Kernel) -> Float[Tensor, ""]:
-        if not kernel.causes:
+        if not causes_of(kernel):
             return super().value(kernel)
         xp, values = namespace(self, kernel), []
         for cause, term in zip(self.causes, self.by_cause, strict=True):
             if len(term.nodes.weights):
-                log_chance, given = kernel.given(index_of_cause(kernel.causes, cause))
+                log_chance, given = given_cause(kernel, cause)
                 share = term.nodes.weights.sum() / term.nodes.total
                 values.append(term.value(given) - share * xp.where(share > 0, log_chance, 0.0))
         if len(self.rest.nodes.weights):

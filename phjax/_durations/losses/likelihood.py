@@ -4,30 +4,37 @@ from __future__ import annotations
 
 from typing import cast
 
-from phjax._durations.kernels.base import Cause, Kernel
+from phjax._durations.kernels.base import Kernel
+from phjax._durations.kernels.competing import Cause
+from phjax._durations.losses.base import AbstractCompressible, Compressed
 from phjax._durations.losses.causes import CauseLikelihoodTerm
 from phjax._durations.losses.likelihood_term import LikelihoodTerm
 from phjax._durations.targets.base import AbstractTarget, view_of
 from phjax._durations.targets.coerce import TargetLike, as_distribution_target
 from phjax._durations.targets.sample_view import SampleView
 from phjax._engine.objectives.calls import Call
-from phjax._engine.objectives.losses import AbstractCompressible, AbstractLoss, Compressed, parts_of
+from phjax._engine.objectives.losses import AbstractLoss
 from phjax._numerics.backend import Scalar, is_traced, quiet
 from phjax._numerics.promotion import promoting
 
 
 class Likelihood(AbstractCompressible):
+    """The loss that `nll` gives for durations."""
+
     target: AbstractTarget
 
     @property
     def name(self) -> str:
         return "nll"
 
-    def _term(self, level: int | None, step: Scalar | None) -> LikelihoodTerm:
+    def _term_at(self, level: int | None, step: Scalar | None) -> LikelihoodTerm:
         return likelihood_term(self.target, level, step)
 
     def _call(self) -> Call:
         return Call("losses.nll", {"target": self.target})
+
+    def _is_likelihood(self) -> bool:
+        return True
 
 
 @promoting
@@ -80,21 +87,9 @@ def cross_entropy(target: TargetLike) -> AbstractLoss:
     return nll(target)
 
 
-def is_likelihood(loss: AbstractLoss) -> bool:
-    """Whether this is `nll`, compressed or not."""
-    compressed = isinstance(loss, Compressed) and isinstance(loss.term, LikelihoodTerm)
-    return compressed or isinstance(loss, Likelihood)
-
-
-def is_likelihood_alone(loss: AbstractLoss) -> bool:
-    """Whether this is a positive multiple of `nll`. A traced weight is taken to be positive."""
-    (weight, first), *others = parts_of(loss)
-    return not others and is_likelihood(first) and (is_traced(weight) or bool(weight > 0))
-
-
 def causes_seen_by(loss: AbstractLoss) -> tuple[Cause, ...]:
     """Only a likelihood of rows with causes can tell them apart."""
-    for _, part in parts_of(loss):
+    for _, part in loss._parts():
         if isinstance(part, Likelihood) and (causes := view_of(part.target).causes):
             return causes
         if isinstance(part, Compressed) and isinstance(part.term, CauseLikelihoodTerm):

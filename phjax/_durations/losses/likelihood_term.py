@@ -14,7 +14,9 @@ from jaxtyping import Float, PRNGKeyArray
 from phjax._durations.kernels.base import Kernel
 from phjax._durations.kernels.chain import ChainKernel
 from phjax._durations.kernels.matrix import log_terms_of_many
+from phjax._durations.losses.contour import ContourTerm
 from phjax._durations.targets.base import Nodes
+from phjax._engine.objectives.likelihood import AbstractLikelihoodTerm
 from phjax._engine.objectives.terms import Term
 from phjax._numerics.backend import Scalar, Tensor, absolute, is_traced, namespace, quiet, safe_log
 from phjax._numerics.padding import pad_to, padded_size, rounded
@@ -26,8 +28,8 @@ from phjax._numerics.sealing import sealed
 _MOST_DRAWN_BY_WEIGHT = 1024
 
 
-class LikelihoodTerm(Term):
-    """`truncated` says that some nodes may be late entries or cutoffs."""
+class LikelihoodTerm(AbstractLikelihoodTerm, ContourTerm):
+    """The likelihood of durations. If `truncated`, some nodes may be late entries or cutoffs."""
 
     nodes: Nodes
     truncated: bool = static()
@@ -36,15 +38,8 @@ class LikelihoodTerm(Term):
     def value(self, kernel: Kernel) -> Float[Tensor, ""]:
         return -total_loglik(self.nodes, kernel) / self.nodes.total
 
-    def likelihood_weight(self) -> Scalar:
-        return 1.0
-
-    def compression_slack(self, value: float) -> float:
-        """A thousandth of a nat over the whole sample, or 1e-7 a row if that is more."""
-        return 1e-7 + 1e-3 / max(float(self.nodes.total), 100)
-
-    def kernel_slack(self, value: float) -> float:
-        return self.compression_slack(value) + 1e-7 * abs(value)
+    def observations(self) -> Scalar:
+        return self.nodes.total
 
     def padded(self) -> Self:
         return self if is_traced(self) else self.padded_to(self.nodes.query.sizes)
@@ -98,7 +93,8 @@ def draw(size: int, key: PRNGKeyArray, weights: Tensor) -> tuple[Tensor, Tensor]
 
 @final
 class UnitFreeLikelihoodTerm(LikelihoodTerm):
-    """In the chain's own unit. Its numbers, and so the whole search, are the same in every unit."""
+    """The likelihood in the chain's own unit of time. Its numbers, and so the whole search, are
+    the same in every unit."""
 
     def value(self, kernel: Kernel) -> Float[Tensor, ""]:
         assert isinstance(kernel, ChainKernel)

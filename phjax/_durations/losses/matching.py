@@ -12,11 +12,13 @@ from jaxtyping import ArrayLike, Float
 
 from phjax._checks import refuse, reject, whole_number
 from phjax._durations.kernels.base import Kernel
+from phjax._durations.losses.base import AbstractBuiltInSquares, term_of
+from phjax._durations.losses.contour import ContourTerm
 from phjax._durations.targets.base import AbstractTarget, DistributionView, view_of
 from phjax._durations.targets.coerce import TargetLike, as_distribution_target, as_target, is_target
 from phjax._durations.targets.summary import TimeScale
 from phjax._engine.objectives.calls import Call
-from phjax._engine.objectives.losses import AbstractBuiltInSquares, AbstractLoss, term_of
+from phjax._engine.objectives.losses import AbstractLoss
 from phjax._engine.objectives.terms import SquaresTerm, Term
 from phjax._errors import InputError
 from phjax._numerics.backend import (
@@ -108,7 +110,7 @@ class TransformTerm(PointsTerm):
 
 
 @final
-class CurvePointsTerm(PointsTerm):
+class CurvePointsTerm(PointsTerm, ContourTerm):
     """The density or, with `complement`, one less the survival function."""
 
     query: Query
@@ -124,7 +126,7 @@ class CurvePointsTerm(PointsTerm):
 
 
 @final
-class TailTerm(MatchingTerm):
+class TailTerm(MatchingTerm, ContourTerm):
     query: Query
 
     def observe(self, kernel: Kernel) -> Float[Tensor, " p"]:
@@ -136,7 +138,7 @@ class TailTerm(MatchingTerm):
 
 class AbstractMatching(AbstractBuiltInSquares):
     @abc.abstractmethod
-    def _term(self, level: int | None, step: Scalar | None) -> MatchingTerm: ...
+    def _term_at(self, level: int | None, step: Scalar | None) -> MatchingTerm: ...
 
     def checked(self) -> Self:
         """Refuses at once what it could not match."""
@@ -160,7 +162,7 @@ class MomentErrors(AbstractMatching):
         names = ("target", "count", "standardized", "weights")
         return Call("losses.moments", {name: getattr(self, name) for name in names})
 
-    def _term(self, level: int | None, step: Scalar | None) -> MatchingTerm:
+    def _term_at(self, level: int | None, step: Scalar | None) -> MatchingTerm:
         raw = view_of(self.target).moments(self.count)
         xp = namespace(raw)
         values = xp.exp(xp.log(raw) - np.arange(1, self.count + 1) * xp.log(raw[0]))
@@ -186,7 +188,7 @@ class TailErrors(AbstractMatching):
     def _call(self) -> Call:
         return Call("losses.tail", {"target": self.target, "depth": self.depth})
 
-    def _term(self, level: int | None, step: Scalar | None) -> MatchingTerm:
+    def _term_at(self, level: int | None, step: Scalar | None) -> MatchingTerm:
         view = view_of(self.target).as_distribution("The tail loss")
         sf, depth = (
             view.curve(None if view.n_observations() is not None else 0).sf,
@@ -260,7 +262,7 @@ class AbstractAtPoints(AbstractMatching):
             ~((points >= 0) & (points < np.inf)), points, "points", "it must be finite and >= 0."
         )
 
-    def _term(self, level: int | None, step: Scalar | None) -> MatchingTerm:
+    def _term_at(self, level: int | None, step: Scalar | None) -> MatchingTerm:
         points, source = on_host(self.points), self.source
         validity = self._check_points(points)
         if isinstance(source, AbstractTarget):

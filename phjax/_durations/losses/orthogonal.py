@@ -11,17 +11,14 @@ from jaxtyping import ArrayLike, Float
 
 from phjax._checks import positive_scalar, refuse, reject
 from phjax._durations.kernels.base import Kernel
+from phjax._durations.losses.base import AbstractBuiltInSquares, AbstractCompressible, term_of
+from phjax._durations.losses.contour import ContourTerm
 from phjax._durations.losses.matching import checked_weights, weight_roots
 from phjax._durations.targets.base import AbstractTarget, view_of
 from phjax._durations.targets.coerce import TargetLike, as_distribution_target
 from phjax._durations.targets.sample import ProbabilityTable
 from phjax._engine.objectives.calls import Call
-from phjax._engine.objectives.losses import (
-    AbstractBuiltInSquares,
-    AbstractCompressible,
-    AbstractLoss,
-    term_of,
-)
+from phjax._engine.objectives.losses import AbstractLoss
 from phjax._engine.objectives.terms import SquaresTerm, Term
 from phjax._errors import InputError
 from phjax._numerics.backend import (
@@ -48,7 +45,7 @@ _SEARCH_POINTS = 128
 _Graph = tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]
 
 
-class OrthogonalTerm(SquaresTerm):
+class OrthogonalTerm(SquaresTerm, ContourTerm):
     """Everything but `scales` is in scaled coordinates. The grid is 0, and then geometric."""
 
     x: Float[Tensor, " p"]
@@ -159,7 +156,7 @@ class Orthogonal(AbstractCompressible, AbstractBuiltInSquares):
         )
         return ProbabilityTable((x[1:] + x[:-1]) / 2, masses)
 
-    def _term(self, level: int | None, step: Scalar | None) -> OrthogonalTerm:
+    def _term_at(self, level: int | None, step: Scalar | None) -> OrthogonalTerm:
         if step is not None:
             raise InputError(
                 "Orthogonal distance needs a density: use pdf_area for a discrete model."

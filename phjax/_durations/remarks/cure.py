@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from phjax._durations.kernels.base import Kernel
-from phjax._durations.kernels.extended import ExtendedKernel
-from phjax._durations.representations.wrapped_structure import LayeredStructure
-from phjax._durations.representations.wrapper_spaces import CureLayer
+from phjax._durations.kernels.extended import ExtendedKernel, uncured
+from phjax._durations.representations.wrapped_structure import wrappers_of
+from phjax._durations.representations.wrapper_spaces import CureSpace
 from phjax._durations.targets.base import TargetView
 from phjax._durations.targets.sample_view import SampleView
 from phjax._engine.models.structure import Point
@@ -36,10 +36,9 @@ _FIRST_GUESS = -0.5
 
 def estimates_cure(point: Point) -> bool:
     """Whether the model has a cured share that is not frozen."""
-    structure = point.structure
-    wrappings = structure.wrappings if isinstance(structure, LayeredStructure) else ()
+    wrappers = wrappers_of(point.structure)
     return any(
-        isinstance(each.layer, CureLayer) and point.free[each.place].any() for each in wrappings
+        isinstance(each.own, CureSpace) and point.free[each.place].any() for each in wrappers
     )
 
 
@@ -65,8 +64,8 @@ def cure_doubt(view: SampleView, kernel: Kernel, gain: Callable[[], float]) -> s
             f"{opening}: every row has a cutoff, so none that never ends could have been seen, and "
             "any share fits equally well. Every probability is extrapolated. Fit without a cure."
         )
-    uncured, first_entry = kernel.uncured(), float(view.design.first_entry)
-    at_start, at_entry, to_come = uncured.sf(np.array([0.0, first_entry, last]))
+    ending, first_entry = uncured(kernel), float(view.design.first_entry)
+    at_start, at_entry, to_come = ending.sf(np.array([0.0, first_entry, last]))
     rivals_the_cured = share > 0 and to_come * (1 - share) > _MUCH_BESIDE_THE_CURED * share
     if (to_come > _MUCH_TO_COME or rivals_the_cured) and len(view.rows.censored.values):
         return (
@@ -105,12 +104,12 @@ def gain_from_cure(view: SampleView, kernel: Kernel, free_shape: bool) -> float:
     """
     from scipy.optimize import minimize
 
-    nodes, uncured = view.nodes(1), kernel.uncured()
+    nodes, ending = view.nodes(1), uncured(kernel)
     share = float(ExtendedKernel.around(kernel).cured_share / (1 - kernel.atom))
 
     def hazard(times: Tensor) -> np.ndarray:
         """The cumulative one, which starts after any atom."""
-        return np.maximum(np.log1p(-uncured.atom) - uncured.logsf(times), _TINY)
+        return np.maximum(np.log1p(-ending.atom) - ending.logsf(times), _TINY)
 
     query = nodes.query
     hazards = [

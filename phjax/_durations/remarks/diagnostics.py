@@ -11,7 +11,8 @@ import numpy as np
 from phjax._checks import MAX_BUILT_ORDER
 from phjax._durations.distributions.variability import least_order
 from phjax._durations.kernels.base import Kernel
-from phjax._durations.kernels.competing import CompetingKernel
+from phjax._durations.kernels.competing import CompetingKernel, causes_of
+from phjax._durations.kernels.extended import phases_of
 from phjax._durations.kernels.matrix import PhaseKernel
 from phjax._durations.remarks.sample_warnings import (
     Fitted,
@@ -19,60 +20,38 @@ from phjax._durations.remarks.sample_warnings import (
     sample_notes,
     sample_warnings,
 )
+from phjax._durations.representations.wrapped_structure import wrappers_of
+from phjax._durations.representations.wrapper_spaces import CureSpace, FreeDelaySpace
 from phjax._durations.targets.base import TargetView
 from phjax._durations.targets.columns import SECONDS
 from phjax._durations.targets.density import DensityView
 from phjax._durations.targets.moments import PRINTING_ERROR, MomentsView
 from phjax._durations.targets.sample_view import SampleView
-from phjax._engine.results.result import Status
+from phjax._engine.models.structure import Point
 from phjax._errors import InputError
 
 # Standard errors by which a sample's cv² must fall short before its order is called too low.
 _SURE = 2.5
-_STATUS_WARNINGS = {
-    Status.MAX_STEPS: "The solver ran out of steps before it converged. "
-    "Continue with init=result, or give the solver a larger max_steps.",
-    Status.BLOCKED: "The solver did not converge: it stopped where the loss or its gradient is "
-    "no longer finite. Check the loss, or lower the learning rate.",
-    Status.FLAT: "The loss, or a term of it, does not change with the parameters here, so the "
-    "solver had nothing to follow. Smooth any steps in it, such as a discrete model's quantiles, "
-    "or start nearer with init.",
-    Status.UNBOUNDED: "The loss has no minimum: it kept falling as the parameters ran off. "
-    "Add a term or a constraint that holds them.",
-    Status.STALLED: "One term is over 1e12 times the rest of the loss, and the solver could not "
-    "follow it to an optimum. Write its parts as relative errors, as terms of their own, or as "
-    "constraints.",
-    Status.INTERRUPTED: "The fit was interrupted, and this is the best that it had found. "
-    "Continue with init=result.",
-    Status.INEXACT: "The compressed target still disagrees with the original at this fit, which "
-    "may therefore not be an optimum. The reported figures are the original's.",
-}
-UNCONFIRMED = (
-    "The loss that the solver minimised is not what the loss gives when called at this fit, which "
-    "may therefore not be an optimum. A function must give the same value each time, traced or "
-    "not; or the rates may be too far apart to compute with. The figures are from the call."
-)
 
 
-def status_warnings(status: Status, violations: dict[str, float]) -> Iterator[str]:
-    if status is Status.INFEASIBLE:
-        misses = ", ".join(f"{name} by {miss:.3g}" for name, miss in violations.items() if miss)
-        yield (
-            f"The constraints could not be met; the fit misses {misses}, relative to the bounds. "
-            "Raise the order, or loosen them."
-        )
-    elif status in _STATUS_WARNINGS:
-        yield _STATUS_WARNINGS[status]
+def wrapper_notes(point: Point) -> Iterator[str]:
+    """What the model estimates, but the reader would not see in its distribution."""
+    for each in wrappers_of(point.structure):
+        space, own = each.own, point.values[each.place]
+        if isinstance(space, FreeDelaySpace) and space.value(own) == 0:
+            yield "The data shows no delay: its estimate is 0."
+        if isinstance(space, CureSpace) and space.value(own) == 0:
+            yield "The data shows no cure: the estimate of the share is 0."
 
 
-def notes(view: TargetView, kernel: Kernel) -> Iterator[str]:
+def target_notes(view: TargetView, kernel: Kernel) -> Iterator[str]:
     if view.atom() > 0 and kernel.order:
         note = f"Exact zeros are fitted as an atom at zero, of probability {view.atom():.4g}."
         if view.n_observations() is not None and kernel.step is None:
             note += " If they are short times rounded down, give the resolution."
         yield note
-    phases = kernel.phases()
-    if view.causes and not kernel.causes:
+    phases = phases_of(kernel)
+    if view.causes and not causes_of(kernel):
         yield "The causes were not used: only a likelihood, in continuous time, tells them apart."
     elif isinstance(phases, CompetingKernel) and np.count_nonzero(phases.exits) == 1 < phases.order:
         yield "Only one phase has an exit, so all causes have the same times. A Coxian frees them."

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phjax._durations.kernels.base import Kernel
+from phjax._durations.kernels.extended import uncured
 from phjax._durations.targets.base import TargetView
 from phjax._durations.targets.sample_view import SampleView
 from phjax._numerics.backend import quiet
@@ -48,7 +49,7 @@ class FollowUp(NamedTuple):
             return 0.0
         if self.leaves_cure_open:
             return self.last
-        kernel = kernel.uncured()
+        kernel = uncured(kernel)
         # Markov's inequality clears most fits, at less cost.
         first, _, third = kernel.moments(3, self.last)
         if third < _MUCH_MASS and 4 / 27 * third < _MUCH_OF_THE_MEAN * first:

@@ -9,13 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from phjax._durations.kernels.base import Kernel
-from phjax._durations.kernels.extended import ExtendedKernel
+from phjax._durations.kernels.competing import causes_of
+from phjax._durations.kernels.extended import ExtendedKernel, uncured
 from phjax._durations.kernels.matrix import PhaseKernel
 from phjax._durations.remarks.extrapolation import shares_beyond
 from phjax._durations.remarks.rejection import rejection
 from phjax._durations.representations.wrapper_spaces import most_log_power
 from phjax._durations.targets.rows import Rows
 from phjax._durations.targets.sample_view import SampleView
+from phjax._jobs.warnings import WarningKind, WarningText
 from phjax._numerics.ladder import MAX_STEPS
 from phjax.transforms import Identity, log_power_of
 
@@ -69,7 +71,7 @@ def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
             "quantile and mean is extrapolated, unless it is conditional on ending by then."
         )
     elif fitted.horizon is not None:
-        mass, of_mean = shares_beyond(kernel.uncured(), fitted.horizon)
+        mass, of_mean = shares_beyond(uncured(kernel), fitted.horizon)
         whose = "uncured part's" if kernel.sf(np.array([np.inf]))[0] else "fit's"
         yield (
             f"{mass:.0%} of the {whose} mass and {of_mean:.0%} of its mean lie beyond the last "
@@ -79,7 +81,7 @@ def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
     if kernel.step is None:
         resolution = apparent_resolution(view)
         # Causes, transforms, delays and cures all need continuous time.
-        is_plain = not (kernel.causes or isinstance(kernel, ExtendedKernel))
+        is_plain = not (causes_of(kernel) or isinstance(kernel, ExtendedKernel))
         yield from rounding(view, resolution, may_be_discrete=is_plain)
         yield from strain(view, kernel)
         yield from hard_edge(view, kernel)
@@ -89,10 +91,11 @@ def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
     if (test := rejection(view, kernel, spent, resolution)) is not None:
         span = f"between {test.start:.4g} and {test.stop:.4g}"
         span = span if test.stop < math.inf else f"after {test.start:.4g}"
-        yield (
+        yield WarningText(
             f"{REJECTED} (chi-squared {test.statistic:.1f} on {test.degrees} "
             f"degrees of freedom, p < 0.001): {span} there are {test.observed:.0f} ends, where it "
-            f"expects {test.expected:.0f}. Try a higher order, unless such a gap does no harm."
+            f"expects {test.expected:.0f}. Try a higher order, unless such a gap does no harm.",
+            WarningKind.REJECTED,
         )
 
 

@@ -11,12 +11,14 @@ from jax import Array
 from jax.errors import JAXTypeError
 from jaxtyping import ArrayLike, Float
 
-from phjax._durations.distributions.base import AbstractDistribution, for_each_member, kernel_of
+from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.distributions.causes import AbstractCompeting
-from phjax._durations.kernels.base import Cause
+from phjax._durations.kernels.competing import Cause
+from phjax._engine.kernels import kernel_of
 from phjax._errors import InputError
 from phjax._numerics import stacks
 from phjax._numerics.backend import as_floats, on_device, quiet
+from phjax._numerics.stacks import for_each_member
 from phjax._numerics.tanh_sinh import ABOVE, WEIGHTS
 
 _NOTICEABLE = 1e-3

@@ -10,21 +10,21 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from phjax._durations.distributions.base import AbstractDistribution, for_each_member, kernel_of
-from phjax._durations.distributions.phase_type import as_distribution
-from phjax._durations.kernels.base import Cause, Kernel
-from phjax._durations.kernels.competing import CompetingKernel
+from phjax._durations.distributions.base import AbstractDistribution
+from phjax._durations.kernels.base import Kernel
+from phjax._durations.kernels.competing import Cause, CompetingKernel
 from phjax._durations.kernels.erlang import MOST_SUMMED_PHASES
-from phjax._durations.kernels.extended import ExtendedKernel
+from phjax._durations.kernels.extended import ExtendedKernel, phases_of, with_phases
 from phjax._durations.kernels.matrix import MatrixKernel, PhaseKernel
-from phjax._durations.representations.spaces import Model
-from phjax._durations.representations.wrapper_spaces import Layer
-from phjax._durations.representations.wrappers import AbstractWrapper, is_family, nested_models
-from phjax._durations.targets.summary import TargetSummary
-from phjax._engine.models.representation import point_of
+from phjax._durations.representations.wrapper_spaces import WrapperSpace
+from phjax._durations.representations.wrappers import AbstractWrapper, nested_models
+from phjax._engine.kernels import as_distribution, kernel_of
+from phjax._engine.models.representation import needs_order, point_of
+from phjax._engine.models.structure import Model
 from phjax._errors import InputError
 from phjax._numerics.backend import Tensor, as_floats, namespace, on_device, safe_log, softmax
 from phjax._numerics.records import assemble, static
+from phjax._numerics.stacks import for_each_member
 
 Given = TypeVar("Given", bound=Model | type[Model])
 
@@ -33,8 +33,8 @@ _LOG_ODDS_LIMIT = 40.0
 
 
 @final
-class CauseLayer(Layer):
-    """Its parameters are each phase's log-odds of every cause but the first."""
+class CauseSpace(WrapperSpace):
+    """The space of `Competing`. `exiting` counts the phases that have an exit to divide."""
 
     causes: tuple[Cause, ...] = static()
     order: int = static()
@@ -48,8 +48,8 @@ class CauseLayer(Layer):
             self.order, len(self.causes) - 1
         )
         shares = softmax(xp.pad(logits, ((0, 0), (1, 0))))
-        phases = cast(PhaseKernel, kernel.phases()).dense()
-        return kernel.with_phases(CompetingKernel.around(phases, shares, self.causes))
+        phases = cast(PhaseKernel, phases_of(kernel)).dense()
+        return with_phases(kernel, CompetingKernel.around(phases, shares, self.causes))
 
     def parameters_of(self, kernel: ExtendedKernel) -> np.ndarray:
         phases = kernel.base
@@ -58,17 +58,8 @@ class CauseLayer(Layer):
         logs = np.maximum(safe_log(phases.lengthened(self.order).shares), -_LOG_ODDS_LIMIT)
         return (logs[:, 1:] - logs[:, :1]).ravel()
 
-    def at_random(self, summary: TargetSummary, rng: np.random.Generator) -> np.ndarray:
-        return rng.choice([0.3, 1.5]) * rng.normal(size=self.order * (len(self.causes) - 1))
-
-    def softened(self, own: np.ndarray, floor: float) -> np.ndarray:
-        return np.clip(own, np.log(floor), -np.log(floor))
-
     def reads_phases(self) -> bool:
         return True
-
-    def for_new_phases(self, own: np.ndarray) -> np.ndarray:
-        return 0 * own
 
     def redundancy(self, free: np.ndarray) -> int:
         return (self.order - self.exiting) * (len(self.causes) - 1)
@@ -76,7 +67,8 @@ class CauseLayer(Layer):
 
 @final
 class Competing(AbstractWrapper):
-    """`cause_logits` holds each phase's log-odds of every cause but the first."""
+    """A model whose exits are divided among causes. `cause_logits` holds each phase's log-odds of
+    every cause but the first."""
 
     cause_logits: Float[Array, "*batch n causes-1"] | None
     causes: tuple[Cause, ...] = eqx.field(static=True)
@@ -84,15 +76,15 @@ class Competing(AbstractWrapper):
     def __init__(self, model: Model | type[Model], causes: tuple[Cause, ...]) -> None:
         self._wrap(model)
         self.causes = causes
-        self.cause_logits = None if is_family(model) else _even_odds(self.model, causes)
+        self.cause_logits = None if needs_order(model) else _even_odds(self.model, causes)
 
     def dist(self) -> AbstractDistribution:
         def of_one(dist: AbstractDistribution, places: Tensor) -> AbstractDistribution:
             own = namespace(logits, places).asarray(logits)[places]
-            return as_distribution(layer.applied(kernel_of(dist), own))
+            return as_distribution(space.applied(kernel_of(dist), own))
 
         inner, given = self.model.dist(), as_floats(self.cause_logits)
-        layer, batch = CauseLayer(self.causes, inner.order, inner.order), given.shape[:-2]
+        space, batch = CauseSpace(self.causes, inner.order, inner.order), given.shape[:-2]
         logits = given.reshape(int(np.prod(batch)), -1)
         return for_each_member(of_one, inner, np.arange(len(logits)).reshape(batch))
 
@@ -100,9 +92,9 @@ class Competing(AbstractWrapper):
         logits = _even_odds(model, self.causes) if self.cause_logits is None else self.cause_logits
         return assemble(type(self), model=model, cause_logits=logits, causes=self.causes)
 
-    def _layer(self) -> Layer:
+    def _space(self) -> WrapperSpace:
         phases = usual_phases(self.model, "Competing outcomes need")
-        return CauseLayer(self.causes, phases.order, int(np.count_nonzero(phases.exits)))
+        return CauseSpace(self.causes, phases.order, int(np.count_nonzero(phases.exits)))
 
     def _label(self) -> str:
         return "competing"
@@ -119,7 +111,7 @@ def usual_phases(model: Model, subject: str) -> MatrixKernel:
     """The model's chain at parameters that leave none of its starts and exits out."""
     point = point_of(model)
     with jax.core.eval_context():
-        phases = point.structure.space().kernel(np.zeros(len(point.vector))).phases()
+        phases = phases_of(point.structure.space().kernel(np.zeros(point.size)))
     if not isinstance(phases, PhaseKernel) or phases.order > MOST_SUMMED_PHASES:
         raise InputError(f"{subject} a model of 1 to {MOST_SUMMED_PHASES} phases.")
     return phases.dense()

@@ -12,27 +12,32 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from phjax._checks import MAX_BUILT_ORDER, MAX_ORDER, checked_order, reject, whole_number
 from phjax._durations.kernels.base import Branches
 from phjax._durations.kernels.continuous import erlang_branches
-from phjax._durations.kernels.erlang import MOST_SUMMED_PHASES
 from phjax._durations.kernels.matrix import MatrixKernel
-from phjax._durations.representations.pattern import Pattern, branch_pattern, branch_space
+from phjax._durations.representations.pattern import Pattern, branch_pattern
 from phjax._durations.representations.pattern_structure import PatternStructure
 from phjax._durations.representations.patterned import AbstractPatterned, structure_for
-from phjax._durations.representations.spaces import BranchSpace, Space, log_shares
-from phjax._durations.targets.summary import TargetSummary
-from phjax._engine.models.structure import Point, Structure, Traits
+from phjax._durations.representations.spaces import (
+    ABSENT,
+    CONSTANT,
+    FIRST_SLOT,
+    BranchSpace,
+    log_shares,
+)
+from phjax._engine.models.structure import Point
 from phjax._errors import InputError
 from phjax._numerics.backend import Tensor, as_floats, namespace, on_device, quiet
 from phjax._numerics.padding import bucket
 
-_PADDED_BRANCHES = 16
+PADDED_BRANCHES = 16
 
 
 class MixtureStructure(PatternStructure):
-    """A search meets thousands of these, so none keeps anything as large as its matrix."""
+    """The structure of an Erlang mixture. A search meets thousands of these, so none keeps anything
+    as large as its matrix."""
 
     @property
     def shapes(self) -> tuple[int, ...]:
-        return cast(tuple[int, ...], self._shape)
+        return cast(tuple[int, ...], self.shape)
 
     @property
     def pattern(self) -> Pattern:
@@ -50,41 +55,24 @@ class MixtureStructure(PatternStructure):
         weights, rates, _ = self.parts(~held)
         return int(min(weights.sum(), len(self.shapes) - 1) + rates.sum())
 
-    def padded_order(self, order: int) -> int:
-        """Once the kernel works by branches, the order costs it nothing."""
-        return MAX_BUILT_ORDER if order > MOST_SUMMED_PHASES else super().padded_order(order)
-
-    def padded_size(self, size: int, order: int) -> int:
-        return super().padded_size(size, min(order, _PADDED_BRANCHES))
-
     def _make_space(self, order: int | None) -> BranchSpace:
         count = len(self.shapes)
         if order is None:
             return branch_space(self.shapes, count, self.order)
-        return branch_space(self.shapes, bucket(count, min(order, _PADDED_BRANCHES)), order)
+        return branch_space(self.shapes, bucket(count, min(order, PADDED_BRANCHES)), order)
 
-    def common_spaces(self, structures: Sequence[Structure], order: int) -> list[Space]:
-        spaces = [cast(BranchSpace, structure.space(order)) for structure in structures]
-        most = max(len(space.shapes) for space in spaces)
-        return [
-            space
-            if len(space.shapes) == most
-            else branch_space(cast(MixtureStructure, structure).shapes, most, order)
-            for space, structure in zip(spaces, structures, strict=True)
-        ]
 
-    def random_vector(
-        self, vector: np.ndarray, summary: TargetSummary, rng: np.random.Generator
-    ) -> np.ndarray:
-        return random_mixture(np.array(self.shapes), summary, rng).values
+def branch_space(shapes: tuple[int, ...], branches: int, order: int) -> BranchSpace:
+    count, index = len(shapes), np.arange(branches)
+    real, weights = index < count, count * (count > 1)
+    start_slots = np.where(real, FIRST_SLOT + index if weights else CONSTANT, ABSENT)
+    padded_shapes = np.append(shapes, np.zeros(branches - count, int))
+    return BranchSpace(start_slots, FIRST_SLOT + weights + index * real, padded_shapes, order)
 
 
 class AbstractErlangMixture(AbstractPatterned):
     """Erlang branches side by side; `log_rates` has one entry for each branch."""
 
-    _traits: ClassVar[Traits] = Traits(
-        may_hold_chains=False, random_starts=6, most_order=MAX_BUILT_ORDER
-    )
     _structure_type: ClassVar[type[PatternStructure]] = MixtureStructure
 
     @property
@@ -242,7 +230,6 @@ class DiscreteHyperErlang(AbstractPatterned):
     """
 
     _discrete: ClassVar[bool] = True
-    _traits: ClassVar[Traits] = Traits(may_hold_chains=False, random_starts=6)
 
     def __init__(self, shapes: Sequence[int], *, key: PRNGKeyArray | None = None) -> None:
         if np.ndim(shapes) != 1 or len(shapes) == 0:
@@ -302,18 +289,6 @@ def _branch_point(
     logits = log_shares(weights) if len(shapes) > 1 else np.zeros(0)
     structure = structure_for(kind, tuple(int(shape) for shape in shapes))
     return Point(structure, np.append(logits, log_rates))
-
-
-def random_mixture(shapes: np.ndarray, summary: TargetSummary, rng: np.random.Generator) -> Point:
-    """Each branch takes a slice of the target. Sharp branches tend to serve late times."""
-    weights = rng.dirichlet(np.full(len(shapes), rng.choice([0.6, 4.0]))) + 1e-3
-    weights /= weights.sum()
-    order = np.argsort(rng.choice([0.0, 1.0]) * np.log(shapes) + 0.3 * rng.normal(size=len(shapes)))
-    levels = np.empty(len(shapes))
-    levels[order] = np.cumsum(weights[order]) - weights[order] / 2
-    means = summary.quantile(levels) * np.exp(0.1 * rng.normal(size=len(shapes)))
-    means = means if len(shapes) > 1 else np.array([summary.mean])
-    return mixture_point(shapes, weights, summary.unit * means)
 
 
 def _per_branch(values: ArrayLike, name: str, count: int, zero_allowed: bool) -> Tensor:

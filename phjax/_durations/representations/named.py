@@ -13,11 +13,7 @@ from phjax._durations.distributions.canonical import Chain
 from phjax._durations.kernels.matrix import MatrixKernel
 from phjax._durations.representations.pattern import Pattern, dense_pattern, series_pattern
 from phjax._durations.representations.patterned import AbstractPatterned, structure_for
-from phjax._engine.models.representation import point_of
-from phjax._engine.models.structure import Point, Traits
-
-_CHAIN = Traits(is_chain=True, spans_acyclic=True)
-_ACYCLIC = Traits(spans_acyclic=True)
+from phjax._engine.models.structure import Point
 
 
 class AbstractOrdered(AbstractPatterned):
@@ -64,8 +60,6 @@ class CF1(AbstractOrdered):
         (3, 5)
     """
 
-    _traits: ClassVar[Traits] = _CHAIN
-
     __init__ = AbstractOrdered.__init__
 
     @staticmethod
@@ -95,8 +89,6 @@ class Coxian(AbstractOrdered):
         [1.0, 0.0, 0.0]
     """
 
-    _traits: ClassVar[Traits] = _ACYCLIC
-
     __init__ = AbstractOrdered.__init__
 
     @staticmethod
@@ -125,8 +117,6 @@ class GeneralizedCoxian(AbstractOrdered):
         [0.5, 0.5]
     """
 
-    _traits: ClassVar[Traits] = _ACYCLIC
-
     __init__ = AbstractOrdered.__init__
 
     @staticmethod
@@ -152,8 +142,6 @@ class HypoExponential(AbstractOrdered):
         >>> ph.HypoExponential(3).n_parameters
         3
     """
-
-    _traits: ClassVar[Traits] = Traits(may_hold_chains=False)
 
     __init__ = AbstractOrdered.__init__
 
@@ -182,8 +170,6 @@ class Acyclic(AbstractOrdered):
         >>> bool(np.tril(ph.Acyclic(3).dist().T, -1).any())
         False
     """
-
-    _traits: ClassVar[Traits] = _ACYCLIC
 
     __init__ = AbstractOrdered.__init__
 
@@ -246,11 +232,6 @@ class General(AbstractOrdered):
     def _pattern_of_order(order: int) -> Pattern:
         return dense_pattern(order, cyclic=True)
 
-    @classmethod
-    def _narrower(cls, shape: Hashable) -> Point | None:
-        order = cast(int, shape)
-        return point_of(Unicyclic(order)) if order > 2 else None
-
 
 @final
 class DiscreteCF1(AbstractOrdered):
@@ -272,7 +253,6 @@ class DiscreteCF1(AbstractOrdered):
     """
 
     _discrete: ClassVar[bool] = True
-    _traits: ClassVar[Traits] = _CHAIN
 
     __init__ = AbstractOrdered.__init__
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,44 +13,47 @@ from phjax._durations.kernels.base import Kernel
 from phjax._durations.kernels.matrix import MatrixKernel, PhaseKernel
 from phjax._durations.representations.pattern import Pattern
 from phjax._durations.representations.spaces import (
+    ABSENT,
+    CONSTANT,
     FIRST_SLOT,
     LOG_ZERO,
-    Model,
+    PatternSpace,
     SlotSpace,
     log_shares,
 )
-from phjax._durations.targets.summary import TargetSummary
-from phjax._engine.models.structure import NOT_PHASE_TYPE, Point, Structure, Traits
-from phjax._numerics.backend import Tensor, quiet, safe_log
-from phjax._numerics.padding import bucket
+from phjax._engine.models.structure import Model, Structure
+from phjax._numerics.backend import Tensor, on_device, quiet, safe_log
+from phjax._numerics.records import assemble
+
+if TYPE_CHECKING:
+    from phjax._durations.representations.patterned import AbstractPatterned
 
 ROUNDING = 1e-12
-_FAINT = 1e-4
-_CERTAIN_LOG_ODDS = 18.0
-_MOST_PADDED_PARAMETERS = 512
+NOT_PHASE_TYPE = (
+    "A phase-type model cannot start from a distribution that is not one. Fit it to that "
+    "distribution first, with ph.fit(dist, model)."
+)
+# The chance of the whole way out of a cycle that extreme parameters have closed.
+_CRACK = 1e-12
 
 
 class PatternStructure(Structure):
-    """The vector holds start logits, log-rates and route logits, which `build` makes a model of."""
+    """The structure of a built-in model. Its vector holds the start logits, the log-rates and the
+    route logits.
 
-    def __init__(
-        self,
-        label: str,
-        shape: Hashable,
-        make_pattern: Callable[[Hashable], Pattern],
-        discrete: bool,
-        traits: Traits,
-        build: Callable[[Tensor, Tensor, Tensor], Model],
-        narrower: Callable[[], Point | None],
-    ) -> None:
-        self.label, self.traits = label, traits
-        self._shape, self._make_pattern = shape, make_pattern
-        self._discrete, self._build, self._narrower = discrete, build, narrower
+    Attributes:
+        kind: The model's class.
+        shape: What picks one pattern among that class's, such as the order.
+    """
+
+    def __init__(self, kind: type[AbstractPatterned], shape: Hashable) -> None:
+        self.kind, self.shape = kind, shape
+        self.label, self.discrete = kind._label(shape), kind._discrete
         self._spaces: dict[int | None, SlotSpace] = {}
 
     @cached_property
     def pattern(self) -> Pattern:
-        return self._make_pattern(self._shape)
+        return self.kind._make_pattern(self.shape)
 
     @cached_property
     def _ends(self) -> np.ndarray:
@@ -62,30 +66,24 @@ class PatternStructure(Structure):
     def order(self) -> int:
         return len(self.pattern.starts)
 
-    @property
-    def discrete(self) -> bool:
-        return self._discrete
-
     def space(self, order: int | None = None) -> SlotSpace:
+        """With an order, the space is padded to it with phases that are never entered."""
         if order not in self._spaces:
             self._spaces[order] = self._make_space(order)
         return self._spaces[order]
 
     def _make_space(self, order: int | None) -> SlotSpace:
-        return self.pattern.space(order or self.order, self.discrete)
-
-    def padded_size(self, size: int, order: int) -> int:
-        return bucket(size, bucket(2 * order, 32)) if size <= _MOST_PADDED_PARAMETERS else size
+        return _pattern_space(self.pattern, order or self.order, self.discrete)
 
     def model(self, vector: Tensor) -> Model:
-        return self._build(*self.parts(vector))
+        starts, rates, routes = map(on_device, self.parts(vector))
+        return assemble(
+            self.kind, start_logits=starts, log_rates=rates, route_logits=routes, _shape=self.shape
+        )
 
     def parts(self, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         starts, rates, routes = self._ends
         return vector[:starts], vector[starts:rates], vector[rates:routes]
-
-    def simpler(self) -> Point | None:
-        return self._narrower()
 
     def default_vector(self) -> np.ndarray:
         starts, rates, routes = self.pattern.sizes()
@@ -106,6 +104,7 @@ class PatternStructure(Structure):
         return np.concatenate([starts, log_rates, routes[pattern.free_routes()]])
 
     def embed(self, kernel: Kernel) -> np.ndarray | str:
+        """The parameters that give a distribution's positive part, or why there are none."""
         if not isinstance(kernel, PhaseKernel):
             return NOT_PHASE_TYPE
         if (kernel.step is not None) != self.discrete:
@@ -128,63 +127,6 @@ class PatternStructure(Structure):
             "Fit that structure to it instead, with ph.fit(dist, model)."
         )
 
-    def softened(
-        self, vector: np.ndarray, floor: float, jitter: float, rng: np.random.Generator
-    ) -> np.ndarray:
-        kernel, pattern = self.space().kernel(vector).dense(), self.pattern
-        routes = kernel.moves / kernel.moves.sum(1, keepdims=True)
-        rates = kernel.moves.sum(1) * np.exp(jitter * rng.normal(size=self.order))
-        rates = np.minimum(rates, 1 - floor) if self.discrete else rates
-        noise = floor * rng.uniform(0.2, 1, routes.shape) / pattern.routes.sum(1, keepdims=True)
-        alpha = kernel.alpha + floor * pattern.starts / pattern.starts.sum()
-        return self.vector_of(alpha, rates, routes + noise * pattern.routes)
-
-    def random_vector(
-        self, vector: np.ndarray, summary: TargetSummary, rng: np.random.Generator
-    ) -> np.ndarray:
-        pattern, order = self.pattern, self.order
-        # Long paths are what a distribution with modes needs, and chance alone rarely lays one.
-        ring = np.roll(np.eye(order), 1, axis=1) * rng.choice([0.0, 3.0, 7.0])
-        ring = np.column_stack([ring, ring.max() * np.eye(order)[-1]])
-        routes = np.exp(ring + rng.normal(size=ring.shape)) * pattern.routes
-        routes /= routes.sum(1, keepdims=True)
-        alpha = (rng.dirichlet(np.full(order, 0.5)) + 1e-3) * pattern.starts
-        sojourns = np.ones(order)
-        if rng.random() < 0.5:
-            sojourns = np.sort(summary.quantile(rng.beta(0.5, 0.5, order)))[:: rng.choice([-1, 1])]
-        visits = np.linalg.solve(np.eye(order) - routes[:, :-1].T, alpha / alpha.sum())
-        rates = (visits @ sojourns) / (summary.mean * summary.unit * sojourns)
-        rates *= np.exp(0.1 * rng.normal(size=order))
-        return self.vector_of(alpha, np.minimum(rates, 0.95) if self.discrete else rates, routes)
-
-    def shuffled(self, vector: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        starts, rates, routes = self.parts(vector)
-        rates = rng.permutation(rates) + 0.1 * rng.normal(size=len(rates))
-        return np.concatenate(
-            [rng.normal(size=len(starts)), rates, 2 * rng.normal(size=len(routes))]
-        )
-
-    def made_certain(self, vector: np.ndarray) -> np.ndarray:
-        if not self.discrete:
-            return vector
-        logits, log_odds, routes = self.parts(vector)
-        logits = logits - logits.max(initial=LOG_ZERO)
-        unlikely, sure = logits < -_CERTAIN_LOG_ODDS, log_odds > _CERTAIN_LOG_ODDS
-        if not (unlikely.any() or sure.any()):
-            return vector
-        return np.concatenate(
-            [np.where(unlikely, LOG_ZERO, logits), np.where(sure, -LOG_ZERO, log_odds), routes]
-        )
-
-    def pruned(self, vector: np.ndarray) -> np.ndarray:
-        kernel = self.space().kernel(vector).dense()
-        rates = kernel.moves.sum(1)
-        alpha, routes = (
-            np.where(part < _FAINT, 0.0, part)
-            for part in (kernel.alpha, kernel.moves / rates[:, None])
-        )
-        return self.vector_of(alpha, rates, routes)
-
     def dimension(self, held: np.ndarray) -> int:
         return self._dimension(held) if held.any() else self._whole_dimension
 
@@ -195,7 +137,7 @@ class PatternStructure(Structure):
     def _dimension(self, held: np.ndarray) -> int:
         """Parameters that are not held, less one for each softmax that is wholly free."""
         pattern, reached = self.pattern, self.pattern.reached()
-        space = pattern.space(self.order, self.discrete)
+        space = _pattern_space(pattern, self.order, self.discrete)
         free = np.concatenate([np.zeros(FIRST_SLOT, bool), ~held])
         count = free[np.unique(space.rate_slots[reached])].sum()
         for slots in (space.start_slots, *space.route_slots[reached]):
@@ -203,6 +145,35 @@ class PatternStructure(Structure):
         # The transform's denominator has degree n, and its numerator n less the shortest path.
         rational = 2 * reached.sum() - pattern.steps_to_exit()[pattern.starts].min()
         return int(min(count, rational))
+
+
+def _pattern_space(pattern: Pattern, order: int, discrete: bool) -> PatternSpace:
+    """Gives each start, rate and route its slot. A sole choice has the constant one."""
+    own, (starts, rates, routes) = len(pattern.starts), pattern.sizes()
+    start_slots = np.full(order, ABSENT)
+    start_slots[:own][pattern.starts] = FIRST_SLOT + np.arange(starts) if starts else CONSTANT
+    rate_slots = np.full(order, FIRST_SLOT + starts)
+    rate_slots[:own] += pattern.groups
+    route_slots = np.where(pattern.routes, CONSTANT, ABSENT)
+    route_slots[pattern.free_routes()] = FIRST_SLOT + starts + rates + np.arange(routes)
+    route_slots = _padded_routes(route_slots, order)
+    route_slots[own:, -1] = CONSTANT
+    cyclic = np.tril(pattern.routes).any()
+    escapes = _padded_routes(_escapes(pattern), order) if cyclic else None
+    return PatternSpace(start_slots, rate_slots, route_slots, escapes, discrete)
+
+
+def _escapes(pattern: Pattern) -> np.ndarray:
+    """A faint chance on each route that leads one step nearer to the exit."""
+    steps = pattern.steps_to_exit()
+    nearer = pattern.routes & (np.append(steps, 0) == steps[:, None] - 1)
+    return nearer / nearer.sum(1, keepdims=True) * _CRACK ** (1 / steps.max())
+
+
+def _padded_routes(routes: np.ndarray, order: int) -> np.ndarray:
+    own, padded = len(routes), np.zeros((order, order + 1), routes.dtype)
+    padded[:own, :own], padded[:own, -1] = routes[:, :-1], routes[:, -1]
+    return padded
 
 
 def _equivalents(kernel: MatrixKernel) -> Iterator[tuple[Tensor, Tensor]]:

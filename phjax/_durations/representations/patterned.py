@@ -12,18 +12,17 @@ import jax
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from phjax._durations.distributions.base import AbstractDistribution, for_each_member
+from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.distributions.phase_type import DPH, PH, as_phase_type, matrix_kernel
 from phjax._durations.kernels.matrix import MatrixKernel
 from phjax._durations.representations.pattern import Pattern
 from phjax._durations.representations.pattern_structure import ROUNDING, PatternStructure
-from phjax._durations.representations.spaces import Model
 from phjax._engine.models.representation import AbstractRepresentation
-from phjax._engine.models.structure import Point, Traits
+from phjax._engine.models.structure import Model, Point
 from phjax._errors import InputError
 from phjax._numerics import stacks
 from phjax._numerics.backend import Tensor, is_traced, namespace, on_device, on_host
-from phjax._numerics.records import assemble
+from phjax._numerics.stacks import for_each_member
 
 Output = TypeVar("Output")
 
@@ -48,7 +47,6 @@ class AbstractPatterned(AbstractRepresentation):
     _shape: Hashable = eqx.field(static=True)
 
     _discrete: ClassVar[bool] = False
-    _traits: ClassVar[Traits] = Traits()
     _structure_type: ClassVar[type[PatternStructure]] = PatternStructure
 
     @classmethod
@@ -62,10 +60,6 @@ class AbstractPatterned(AbstractRepresentation):
     @classmethod
     def _label(cls, shape: Hashable) -> str:
         return cls.__name__
-
-    @classmethod
-    def _narrower(cls, shape: Hashable) -> Point | None:
-        return None
 
     @property
     def order(self) -> int:
@@ -147,16 +141,4 @@ class AbstractPatterned(AbstractRepresentation):
 
 @functools.lru_cache(maxsize=4096)
 def structure_for(kind: type[AbstractPatterned], shape: Hashable) -> PatternStructure:
-    def build(start_logits: Tensor, log_rates: Tensor, route_logits: Tensor) -> AbstractPatterned:
-        return assemble(
-            kind,
-            start_logits=on_device(start_logits),
-            log_rates=on_device(log_rates),
-            route_logits=on_device(route_logits),
-            _shape=shape,
-        )
-
-    narrower = functools.partial(kind._narrower, shape)
-    return kind._structure_type(
-        kind._label(shape), shape, kind._make_pattern, kind._discrete, kind._traits, build, narrower
-    )
+    return kind._structure_type(kind, shape)

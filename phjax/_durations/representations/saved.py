@@ -10,6 +10,7 @@ import numpy as np
 from phjax._durations.kernels.matrix import MatrixKernel
 from phjax._durations.representations import named
 from phjax._durations.representations.competing import Competing
+from phjax._durations.representations.embedding import embedding
 from phjax._durations.representations.masked import Masked
 from phjax._durations.representations.mixtures import (
     DiscreteHyperErlang,
@@ -19,10 +20,10 @@ from phjax._durations.representations.mixtures import (
 )
 from phjax._durations.representations.pattern_structure import PatternStructure
 from phjax._durations.representations.patterned import AbstractPatterned
-from phjax._durations.representations.spaces import Model
+from phjax._durations.representations.wrapped_structure import is_discrete_model
 from phjax._durations.representations.wrappers import AbstractWrapper, Cured, Delayed, Transformed
 from phjax._engine.models.representation import model_at, point_of, unfrozen
-from phjax._engine.models.structure import Point
+from phjax._engine.models.structure import Model, Point
 
 _KINDS: list[type] = [*named.AbstractOrdered.__subclasses__(), Erlang, HyperExponential]
 _OF_AN_ORDER = {kind.__name__: kind for kind in _KINDS}
@@ -104,7 +105,7 @@ def model_labelled(label: str, kernel: MatrixKernel) -> Model | None:
     else:
         return None
     structure = point_of(blank).structure
-    if (structure.order, structure.discrete) != (kernel.order, kernel.discrete):
+    if (structure.order, is_discrete_model(point_of(blank))) != (kernel.order, kernel.discrete):
         return None
-    point = point_of(blank).embedding(kernel)
+    point = embedding(point_of(blank), kernel)
     return None if point is None else model_at(point)

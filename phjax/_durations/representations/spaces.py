@@ -1,4 +1,4 @@
-"""A space maps a flat vector of parameters to a kernel.
+"""The spaces of the built-in structures.
 
 The structure is data here, not code, so one compiled program serves every structure and order
 that pads to the same shapes. A slot is an index into [absent, constant, *parameters].
@@ -9,32 +9,28 @@ from __future__ import annotations
 import abc
 import math
 from types import ModuleType
-from typing import Protocol, final
+from typing import final
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from phjax._durations.distributions.base import AbstractDistribution, kernel_of
-from phjax._durations.kernels.base import Kernel
 from phjax._durations.kernels.chain import ChainKernel
 from phjax._durations.kernels.continuous import ContinuousKernel
 from phjax._durations.kernels.discrete import DiscreteKernel
 from phjax._durations.kernels.erlang import ErlangKernel
 from phjax._durations.kernels.matrix import Counts, MatrixKernel, PhaseKernel
-from phjax._engine.models.vectors import from_vector
+from phjax._engine.models.structure import Space
 from phjax._numerics.backend import (
     Scalar,
     Tensor,
     namespace,
-    on_device,
     quiet,
     safe_log,
     softmax,
     stop_gradient,
 )
-from phjax._numerics.derivatives import call_reversibly
-from phjax._numerics.records import Record, static
+from phjax._numerics.records import static
 from phjax._numerics.sealing import sealed
 
 ABSENT, CONSTANT, FIRST_SLOT = 0, 1, 2
@@ -46,21 +42,6 @@ _LOG_RATE_LIMIT = 354.0
 _LEAST_LOG_ODDS = -34.0
 _LEAST_CHANCE = 1e-15
 _LEAST_ESCAPE = 1e-12
-
-
-class Model(Protocol):
-    """Any pytree with a `dist` method serves as a representation."""
-
-    def dist(self) -> AbstractDistribution: ...
-
-
-class Space(Record):
-    @abc.abstractmethod
-    def kernel(self, vector: Float[Tensor, " p"]) -> Kernel: ...
-
-    def penalty(self, vector: Float[Tensor, " p"]) -> Scalar | None:
-        """In nats a row, what a descent adds to a likelihood that has no proper maximum here."""
-        return None
 
 
 class SlotSpace(Space):
@@ -79,7 +60,10 @@ class SlotSpace(Space):
 
 @final
 class PatternSpace(SlotSpace):
-    """`escapes` marks each phase's way towards absorption, and is None without a cycle."""
+    """The space of a pattern of starts, jumps and exits, each of which reads a slot.
+
+    `escapes` marks each phase's way towards absorption, and is None without a cycle.
+    """
 
     start_slots: Int[Tensor, " n"]
     rate_slots: Int[Tensor, " n"]
@@ -137,6 +121,8 @@ class PatternSpace(SlotSpace):
 
 @final
 class BranchSpace(SlotSpace):
+    """The space of an Erlang mixture, whose kernel has closed forms and needs no matrix."""
+
     start_slots: Int[Tensor, " branches"]
     rate_slots: Int[Tensor, " branches"]
     shapes: Int[Tensor, " branches"]
@@ -165,7 +151,8 @@ class BranchSpace(SlotSpace):
 
 @final
 class ChainSpace(Space):
-    """The vector holds roots of a chain's starting weights, then its log-rates in `unit`.
+    """The space of chains for the contour kernel. The vector holds the roots of the starting
+    weights, and then the log-rates in `unit`.
 
     Good fits have many zero weights. A root passes through zero, where a logit can only creep
     towards it, and cannot come back. Padding phases lie in front, and are never entered.
@@ -180,17 +167,6 @@ class ChainSpace(Space):
         roots, log_rates = xp.split(vector, 2)
         log_rates = xp.where(self.real, log_rates, stop_gradient(log_rates[-1]))
         return ChainKernel(roots**2 / (roots @ roots), log_rates, self.unit, 0.0)
-
-
-@final
-class ModuleSpace(Space):
-    """A user's model, which is traced again for every fit."""
-
-    model: Model
-
-    def kernel(self, vector: Float[Tensor, " p"]) -> Kernel:
-        model = from_vector(self.model, on_device(vector))
-        return kernel_of(call_reversibly(lambda model: model.dist(), model))
 
 
 def log_shares(amounts: Tensor) -> Tensor:

@@ -1,178 +1,120 @@
-"""The structure of a wrapped model: an inner structure, and a layer for each wrapper."""
+"""The structure of a wrapped model, such as a transformed or a cured one."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, final
+import dataclasses
+from collections.abc import Callable
+from typing import final
 
 import numpy as np
-from jaxtyping import Float, Int
 
-from phjax._durations.kernels.base import Kernel
-from phjax._durations.kernels.extended import ExtendedKernel
-from phjax._durations.representations.spaces import Model, Space
-from phjax._durations.representations.wrapper_spaces import FieldLayer, Layer
+from phjax._durations.representations.pattern_structure import PatternStructure
+from phjax._durations.representations.wrapper_spaces import FreeDelaySpace, WrapperSpace
 from phjax._durations.targets.base import Extent
-from phjax._durations.targets.summary import TargetSummary
-from phjax._engine.models.structure import Point, Structure, Traits
-from phjax._numerics.backend import Scalar, Tensor, namespace, quiet
-from phjax._numerics.sealing import sealed
-from phjax.transforms import Identity
+from phjax._engine.models.structure import Model, Point, Space, Structure
+from phjax._numerics.backend import Tensor, namespace
 
 
 @final
-class LayeredSpace(Space):
-    """The inner space reads the front of the vector, and each layer its own `slots`."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class WrappedStructure(Structure):
+    """The structure of one wrapper, around that of the model inside it.
 
-    inner: Space
-    layers: tuple[Layer, ...]
-    slots: tuple[Int[Tensor, " own"], ...]
+    Attributes:
+        own: The wrapper's space, still without its inner one.
+        place: Where its parameters are in the vector, right after the inner model's.
+        name: Its part of the label.
+        build: Puts the user's wrapper around a model, with these parameters.
+    """
 
-    @quiet
-    @sealed
-    def kernel(self, vector: Float[Tensor, " p"]) -> Kernel:
-        return self.around(self.inner.kernel(vector), vector)
-
-    def around(self, kernel: Kernel, vector: Float[Tensor, " p"]) -> Kernel:
-        for layer, own in self._with_parameters(vector):
-            kernel = layer.applied(kernel, own)
-        return kernel
-
-    def penalty(self, vector: Float[Tensor, " p"]) -> Scalar:
-        return sum(layer.penalty(own) for layer, own in self._with_parameters(vector))
-
-    def _with_parameters(self, vector: Tensor) -> list[tuple[Layer, Tensor]]:
-        vector = namespace(self, vector).asarray(vector)
-        return [(layer, vector[own]) for layer, own in zip(self.layers, self.slots, strict=True)]
-
-
-class Wrapping(NamedTuple):
-    """`build` puts the user's wrapper around a model, with its parameters."""
-
-    layer: Layer
+    inner: Structure
+    own: WrapperSpace
     place: slice
-    label: str
+    name: str
     build: Callable[[Model, Tensor], Model]
 
-
-@final
-class LayeredStructure(Structure):
-    """The `wrappings` run from the innermost outwards, as their parameters do."""
-
-    def __init__(self, inner: Structure, wrappings: Sequence[Wrapping]) -> None:
-        self.inner, self.wrappings, self._size = inner, tuple(wrappings), wrappings[0].place.start
-        self._by_rank = sorted(wrappings, key=lambda each: each.layer.rank)
-        self.label = " ".join([*(each.label for each in self._by_rank), inner.label])
-        regular = all(each.layer.has_regular_likelihood for each in wrappings)
-        retimed = any(isinstance(each.layer, FieldLayer) for each in wrappings)
-        self.traits = Traits(
-            may_hold_chains=inner.traits.may_hold_chains and not retimed,
-            most_order=inner.traits.most_order,
-            is_regular=regular,
-            reads_phases=any(each.layer.reads_phases() for each in wrappings),
-        )
+    @property
+    def label(self) -> str:  # type: ignore[override]
+        return " ".join([*(each.name for each in wrappers_of(self)), core_of(self).label])
 
     @property
     def order(self) -> int:
         return self.inner.order
 
-    @property
-    def discrete(self) -> bool:
-        return False
+    def space(self) -> WrapperSpace:
+        return self.around(self.inner.space())
 
-    def space(self, order: int | None = None) -> LayeredSpace:
-        layers = tuple(each.layer for each in self._by_rank)
-        slots = tuple(np.arange(each.place.start, each.place.stop) for each in self._by_rank)
-        return LayeredSpace(self.inner.space(order), layers, slots)
-
-    def padded_order(self, order: int) -> int:
-        return self.inner.padded_order(order)
-
-    def padded_size(self, size: int, order: int) -> int:
-        return self.inner.padded_size(size, order)
+    def around(self, inner: Space) -> WrapperSpace:
+        """Its space around this one, which may be a padded form of the inner model's."""
+        return self.own.replace(inner=inner, slots=np.arange(self.place.start, self.place.stop))
 
     def model(self, vector: Tensor) -> Model:
-        model = self.inner.model(vector[: self._size])
-        for layer, place, _, build in self.wrappings:
-            model = build(model, layer.of_model(vector[place]))
-        return model
+        inner = self.inner.model(vector[: self.place.start])
+        return self.build(inner, self.own.of_model(vector[self.place]))
 
     def is_same(self, other: Structure) -> bool:
-        if not (isinstance(other, LayeredStructure) and self.inner.is_same(other.inner)):
+        if not isinstance(other, WrappedStructure):
             return False
-        return [each[1:3] for each in self.wrappings] == [each[1:3] for each in other.wrappings]
-
-    def embed(self, kernel: Kernel) -> np.ndarray | str:
-        layers = (each.layer for each in self.wrappings)
-        fields = {layer.field for layer in layers if isinstance(layer, FieldLayer)}
-        kernel = ExtendedKernel.around(kernel)
-        own = [each.layer.parameters_of(kernel) for each in self.wrappings]
-        has = {
-            "transform": kernel.transform != Identity(),
-            "delay": kernel.delay > 0,
-            "cured_share": kernel.cured_share > 0,
-        }
-        if any(part is None for part in own) or any(has[name] for name in has.keys() - fields):
-            return (
-                f"This distribution does not have the transform, delay and cure of a {self.label}."
-            )
-        vector = self.inner.embed(kernel.base)
-        return vector if isinstance(vector, str) else np.concatenate([vector, *own])  # type: ignore[list-item]
-
-    @quiet
-    def random_vector(
-        self, vector: np.ndarray, summary: TargetSummary, rng: np.random.Generator
-    ) -> np.ndarray:
-        vector = vector.copy()
-        for layer, place, *_ in self._by_rank:
-            vector[place] = layer.at_random(summary, rng)
-            summary = layer.passed_on(vector[place], summary)
-        vector[: self._size] = self.inner.random_vector(vector[: self._size], summary, rng)
-        return vector
-
-    @quiet
-    def seen_by_phases(self, vector: np.ndarray, summary: TargetSummary) -> TargetSummary | None:
-        for layer, place, *_ in self._by_rank:
-            summary = layer.passed_on(vector[place], summary)
-        only_on_clock = self.inner.traits.may_hold_chains and not self.traits.may_hold_chains
-        return summary if only_on_clock else None
-
-    def around(self, phases: Kernel, vector: Tensor) -> Kernel:
-        return self.space().around(phases, vector)
-
-    def anchored(self, point: Point, extent: Extent) -> Point:
-        anchored = {}
-        for each in self._by_rank:
-            layer, own, free = each.layer, point.vector[each.place], point.free[each.place]
-            if free.any() or not free.size:
-                layer, own = layer.anchored(own, extent)
-            anchored[each.label], extent = (layer, own), layer.extent_within(extent)
-        wrappings = [each._replace(layer=anchored[each.label][0]) for each in self.wrappings]
-        parts = [point.vector[: self._size], *(anchored[each.label][1] for each in wrappings)]
-        return Point(
-            LayeredStructure(self.inner, wrappings), namespace(parts).concatenate(parts), point.held
+        return (self.name, self.place) == (other.name, other.place) and self.inner.is_same(
+            other.inner
         )
 
     def dimension(self, held: np.ndarray) -> int:
-        frees = ((each.layer, ~held[each.place]) for each in self.wrappings)
-        free = (np.count_nonzero(free) - layer.redundancy(free) for layer, free in frees)
-        return self.inner.dimension(held[: self._size]) + sum(max(int(count), 0) for count in free)
+        free = ~held[self.place]
+        own = max(int(np.count_nonzero(free)) - self.own.redundancy(free), 0)
+        return self.inner.dimension(held[: self.place.start]) + own
 
-    def remarks(self, vector: np.ndarray) -> Iterator[str]:
-        for layer, place, *_ in self._by_rank:
-            yield from layer.remarks(vector[place])
 
-    def softened(
-        self, vector: np.ndarray, floor: float, jitter: float, rng: np.random.Generator
-    ) -> np.ndarray:
-        own = (each.layer.softened(vector[each.place], floor) for each in self.wrappings)
-        return np.concatenate([self.inner.softened(vector[: self._size], floor, jitter, rng), *own])
+def wrappers_of(structure: Structure) -> list[WrappedStructure]:
+    """The wrappers of any structure, in the order in which they act on a time."""
+    wrappers = []
+    while isinstance(structure, WrappedStructure):
+        wrappers.append(structure)
+        structure = structure.inner
+    return sorted(wrappers, key=lambda each: each.own.rank)
 
-    def shuffled(self, vector: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        own = (each.layer.for_new_phases(vector[each.place]) for each in self.wrappings)
-        return np.concatenate([self.inner.shuffled(vector[: self._size], rng), *own])
 
-    def made_certain(self, vector: np.ndarray) -> np.ndarray:
-        """Any weight at all on a slow phase would set the tail's index, and any cure the mean."""
-        own = (each.layer.pruned(vector[each.place]) for each in self.wrappings)
-        return np.concatenate([self.inner.pruned(vector[: self._size]), *own])
+def core_of(structure: Structure) -> Structure:
+    """The structure inside all wrappers."""
+    return core_of(structure.inner) if isinstance(structure, WrappedStructure) else structure
+
+
+def core_place(point: Point) -> slice:
+    """Where the parameters of that structure are in the point's vector."""
+    starts = [each.place.start for each in wrappers_of(point.structure)]
+    return slice(min(starts, default=point.size))
+
+
+def is_discrete_model(point: Point) -> bool:
+    if isinstance(point.structure, PatternStructure):
+        return point.structure.discrete
+    return not isinstance(point.structure, WrappedStructure) and point.kernel().step is not None
+
+
+def estimates_delay(structure: Structure) -> bool:
+    """Whether a parameter sets where the support begins. The usual errors then do not hold."""
+    return any(isinstance(each.own, FreeDelaySpace) for each in wrappers_of(structure))
+
+
+def anchored(point: Point, extent: Extent) -> Point:
+    """The point in spaces that cannot close in on single rows of a target with this extent."""
+    spaces: dict[int, WrapperSpace] = {}
+    parameters: dict[int, Tensor] = {}
+    for each in wrappers_of(point.structure):
+        space, own, free = each.own, point.vector[each.place], point.free[each.place]
+        if free.any() or not free.size:
+            space, own = space.anchored(own, extent)
+        spaces[space.rank], parameters[space.rank] = space, own
+        extent = space.extent_within(extent)
+    if not spaces:
+        return point
+
+    def rebuilt(structure: Structure) -> tuple[Structure, list[Tensor]]:
+        if not isinstance(structure, WrappedStructure):
+            return structure, [point.vector[core_place(point)]]
+        (inner, parts), rank = rebuilt(structure.inner), structure.own.rank
+        wrapped = dataclasses.replace(structure, inner=inner, own=spaces[rank])
+        return wrapped, [*parts, parameters[rank]]
+
+    structure, parts = rebuilt(point.structure)
+    return Point(structure, namespace(parts).concatenate(parts), point.held)

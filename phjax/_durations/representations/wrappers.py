@@ -15,18 +15,22 @@ from jaxtyping import ArrayLike, Float
 
 from phjax._checks import refuse
 from phjax._durations.distributions.extended import ExtendedPH, extended
-from phjax._durations.representations.spaces import Model
-from phjax._durations.representations.wrapped_structure import LayeredStructure, Wrapping
+from phjax._durations.representations.wrapped_structure import WrappedStructure
 from phjax._durations.representations.wrapper_spaces import (
-    CureLayer,
-    FieldLayer,
-    FreeDelayLayer,
-    GivenDelayLayer,
-    Layer,
-    TransformLayer,
+    CureSpace,
+    ExtensionSpace,
+    FreeDelaySpace,
+    GivenDelaySpace,
+    TransformSpace,
+    WrapperSpace,
 )
-from phjax._engine.models.representation import AbstractRepresentation, point_of, unfrozen
-from phjax._engine.models.structure import Point
+from phjax._engine.models.representation import (
+    AbstractRepresentation,
+    needs_order,
+    point_of,
+    unfrozen,
+)
+from phjax._engine.models.structure import Model, Point
 from phjax._engine.models.vectors import Given, from_vector, to_vector
 from phjax._errors import InputError
 from phjax._numerics.backend import (
@@ -65,7 +69,11 @@ class AbstractWrapper(AbstractRepresentation):
         return self._point().n_parameters
 
     @abc.abstractmethod
-    def _layer(self) -> Layer: ...
+    def _space(self) -> WrapperSpace: ...
+
+    @property
+    def _needs_order(self) -> bool:
+        return needs_order(self.model)
 
     def _label(self) -> str:
         return type(self).__name__
@@ -91,19 +99,19 @@ class AbstractWrapper(AbstractRepresentation):
             point_of(self.model),
             on_host(assemble(type(self), **vars(self) | {"model": None})),
         )
-        own, structure, wrappings = to_vector(template), inner.structure, []
+        own = to_vector(template)
 
         def build(model: Model, vector: Tensor) -> Model:
             filled = from_vector(template, vector)
             return arrays_on_device(filled)._around(model)
 
-        if isinstance(structure, LayeredStructure):
-            wrappings, structure = list(structure.wrappings), structure.inner
-        place = slice(len(inner.vector), len(inner.vector) + len(own))
-        wrappings.append(Wrapping(on_host(self._layer()), place, self._label(), build))
+        place = slice(inner.size, inner.size + len(own))
+        structure = WrappedStructure(
+            inner.structure, on_host(self._space()), place, self._label(), build
+        )
         held = None if inner.held is None else np.append(inner.held, np.zeros(len(own), bool))
         vector = namespace(inner.vector, own).concatenate([inner.vector, own])
-        return Point(LayeredStructure(structure, wrappings), vector, held)
+        return Point(structure, vector, held)
 
 
 class AbstractExtension(AbstractWrapper):
@@ -111,10 +119,10 @@ class AbstractExtension(AbstractWrapper):
 
     def dist(self) -> ExtendedPH:
         """The distribution that the current parameters stand for."""
-        return extended(self.model.dist(), **{self._layer().field: self._value()})
+        return extended(self.model.dist(), **{self._space().field: self._value()})
 
     @abc.abstractmethod
-    def _layer(self) -> FieldLayer: ...
+    def _space(self) -> ExtensionSpace: ...
 
     @abc.abstractmethod
     def _value(self) -> AbstractTransform | Scalar: ...
@@ -172,8 +180,8 @@ class Transformed(AbstractExtension):
             given = None if parameters is None else on_device(as_floats(parameters))
             self.transform = _rising(OfFunction(transform, given))  # type: ignore[arg-type]
 
-    def _layer(self) -> FieldLayer:
-        return TransformLayer(self.transform)
+    def _space(self) -> ExtensionSpace:
+        return TransformSpace(self.transform)
 
     def _value(self) -> AbstractTransform:
         return self.transform
@@ -227,11 +235,11 @@ class Delayed(AbstractExtension):
         delay = as_floats(self._traced_delay.value)
         return delay if is_traced(delay) or delay.ndim else float(delay)
 
-    def _layer(self) -> FieldLayer:
+    def _space(self) -> ExtensionSpace:
         return (
-            FreeDelayLayer()
+            FreeDelaySpace()
             if self.given_delay is None
-            else GivenDelayLayer(as_floats(self.given_delay)[()])
+            else GivenDelaySpace(as_floats(self.given_delay)[()])
         )
 
     def _value(self) -> Scalar:
@@ -271,11 +279,11 @@ class Cured(AbstractExtension):
         self._wrap(model)
         self.cure_logit = on_device(-1.0)
 
-    def _layer(self) -> FieldLayer:
-        return CureLayer()
+    def _space(self) -> ExtensionSpace:
+        return CureSpace()
 
     def _value(self) -> Scalar:
-        return CureLayer().value(as_floats(self.cure_logit)[None])
+        return CureSpace().value(as_floats(self.cure_logit)[None])
 
     def _label(self) -> str:
         return "cured"
@@ -287,11 +295,6 @@ def nested_models(model: Model | type[Model]) -> Iterator[object]:
     yield inner
     if isinstance(inner, AbstractWrapper):
         yield from nested_models(inner.model)
-
-
-def is_family(model: object) -> bool:
-    """Whether it stands for one model of each order: a class, or a wrapper of one."""
-    return is_family(model.model) if isinstance(model, AbstractWrapper) else isinstance(model, type)
 
 
 def with_innermost(model: Model | type[Model], change: Callable[..., Model]) -> Model:

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from phjax._durations.representations.mixtures import mixture_point, random_mixture
+from phjax._durations.representations.mixtures import mixture_point
+from phjax._durations.search.random_starts import random_mixture
 from phjax._durations.targets.summary import TargetSummary
 from phjax._engine.models.structure import Point
-from phjax._engine.search.effort import Effort
 from phjax._engine.search.halving import Schedule
 from phjax._engine.search.outcome import Outcome, distinct
 
+if TYPE_CHECKING:
+    from phjax._durations.problem import DurationProblem
+
+_STREAM = 2
 _EXHAUSTIVE = 16
 _SAMPLED_STRUCTURES = 120
 _MOST_PASSES = 12
@@ -25,15 +30,23 @@ def partitions(total: int, largest: int | None = None) -> Iterator[tuple[int, ..
         yield from ((first, *rest) for rest in partitions(total - first, first))
 
 
-def search_branches(
-    descend: Callable[[Sequence[Point], Schedule], list[Outcome[Point]]],
-    order: int,
-    summary: TargetSummary,
-    effort: Effort,
-    rng: np.random.Generator,
-) -> list[Outcome[Point]]:
-    """Try every structure, or above order 16 a sample of them; then move phases between the
-    winners' branches for as long as that helps."""
+def best_mixtures(problem: DurationProblem, order: int) -> list[Outcome[Point]]:
+    """The best Erlang mixtures of this order, whatever their branches."""
+    found = _search_branches(problem, order)
+    if problem.milder is not None:
+        starts = [outcome.point for outcome in best_mixtures(problem.milder, order)]
+        schedule = problem.effort.schedule(len(starts), order)
+        found = distinct(found + problem.descents(starts, schedule))
+    if not problem.is_phase_invariant(order):
+        return found
+    return [outcome.at(by_mean(outcome.point)) for outcome in found]
+
+
+def _search_branches(problem: DurationProblem, order: int) -> list[Outcome[Point]]:
+    """Tries every structure, as Thümmler, Buchholz and Telek (2006) do, or above order 16 a sample
+    of them. It then moves phases between the winners' branches for as long as that helps."""
+    descend, summary, effort = problem.descents, problem.summary, problem.effort
+    rng = problem.rng(order, _STREAM)
     structures = list(partitions(order)) if order <= _EXHAUSTIVE else _sampled(order, rng)
     repeats = max(effort.starts // 4, 4 * effort.starts // len(structures), 1)
     starts = [random_mixture(np.array(s), summary, rng) for s in structures for _ in range(repeats)]

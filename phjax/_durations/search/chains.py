@@ -20,41 +20,41 @@ class Source(NamedTuple):
     rng: np.random.Generator
 
 
-class Owners(NamedTuple):
-    """Each row's data set, in rising order. A data set draws from its own generator alone, so its
-    starts do not depend on the others."""
+class Sources(NamedTuple):
+    """The data set that each row of chains belongs to, in rising order. A data set draws from its
+    own generator alone, so its starts do not depend on the others."""
 
-    sources: Sequence[Source]
+    each: Sequence[Source]
     of_row: Int[np.ndarray, " rows"]
 
     @classmethod
-    def of(cls, sources: Sequence[Source], counts: int | Sequence[int]) -> Owners:
+    def of(cls, sources: Sequence[Source], counts: int | Sequence[int]) -> Sources:
         return cls(sources, np.repeat(np.arange(len(sources)), counts))
 
-    def take(self, rows: Int[np.ndarray, " taken"] | Bool[np.ndarray, " rows"]) -> Owners:
-        return Owners(self.sources, self.of_row[rows])
+    def take(self, rows: Int[np.ndarray, " taken"] | Bool[np.ndarray, " rows"]) -> Sources:
+        return Sources(self.each, self.of_row[rows])
 
     def slices(self) -> list[slice]:
         """Each data set's rows."""
-        ends = np.searchsorted(self.of_row, np.arange(len(self.sources) + 1)).tolist()
+        ends = np.searchsorted(self.of_row, np.arange(len(self.each) + 1)).tolist()
         return [slice(start, end) for start, end in pairwise(ends)]
 
     def draw(self, law: Callable[[np.random.Generator, int], np.ndarray]) -> np.ndarray:
         """`law(rng, count)` gives so many rows."""
-        pairs = zip(self.sources, self.slices(), strict=True)
+        pairs = zip(self.each, self.slices(), strict=True)
         return np.concatenate([law(source.rng, rows.stop - rows.start) for source, rows in pairs])
 
     def uniform(self, columns: int) -> Float[np.ndarray, "rows columns"]:
         return self.draw(lambda rng, count: rng.random((count, columns)))
 
     def figure(self, read: Callable[[TargetSummary], float]) -> Float[np.ndarray, " rows"]:
-        return np.array([read(source.summary) for source in self.sources])[self.of_row]
+        return np.array([read(source.summary) for source in self.each])[self.of_row]
 
     def look_up(
         self, function: Callable[[TargetSummary, np.ndarray], np.ndarray], values: np.ndarray
     ) -> np.ndarray:
         """The function of each row's summary, at that row's values."""
-        pairs = zip(self.sources, self.slices(), strict=True)
+        pairs = zip(self.each, self.slices(), strict=True)
         return np.concatenate([function(source.summary, values[rows]) for source, rows in pairs])
 
 
@@ -63,32 +63,32 @@ class Chains(NamedTuple):
 
     alpha: Float[np.ndarray, "rows n"]
     rates: Float[np.ndarray, "rows n"]
-    owners: Owners
+    sources: Sources
 
     @classmethod
     def of(cls, sources: Sequence[Source], each: Sequence[Sequence[Chain]]) -> Chains:
         """From each data set's chains, of which there is at least one in all."""
         alpha, rates = np.array([chain for chains in each for chain in chains]).swapaxes(0, 1)
-        return cls(alpha, rates, Owners.of(sources, [len(chains) for chains in each]))
+        return cls(alpha, rates, Sources.of(sources, [len(chains) for chains in each]))
 
     @property
     def order(self) -> int:
         return self.rates.shape[1]
 
-    def by_owner(self) -> list[Chain]:
+    def by_data_set(self) -> list[Chain]:
         """For each data set, its chains as one stack."""
-        return [Chain(self.alpha[rows], self.rates[rows]) for rows in self.owners.slices()]
+        return [Chain(self.alpha[rows], self.rates[rows]) for rows in self.sources.slices()]
 
     def take(self, rows: Int[np.ndarray, " taken"] | Bool[np.ndarray, " rows"]) -> Chains:
-        return Chains(self.alpha[rows], self.rates[rows], self.owners.take(rows))
+        return Chains(self.alpha[rows], self.rates[rows], self.sources.take(rows))
 
     def sorted(self) -> Chains:
-        return Chains(*Chain(self.alpha, self.rates).sorted(), self.owners)
+        return Chains(*Chain(self.alpha, self.rates).sorted(), self.sources)
 
 
 def joined(*parts: Chains) -> Chains:
-    index = np.concatenate([part.owners.of_row for part in parts])
+    index = np.concatenate([part.sources.of_row for part in parts])
     alpha = np.concatenate([part.alpha for part in parts])
     rates = np.concatenate([part.rates for part in parts])
-    whole = Chains(alpha, rates, Owners(parts[0].owners.sources, index))
+    whole = Chains(alpha, rates, Sources(parts[0].sources.each, index))
     return whole.take(np.argsort(index, kind="stable"))

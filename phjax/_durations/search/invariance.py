@@ -16,7 +16,7 @@ from phjax._durations.kernels.base import Kernel
 from phjax._durations.kernels.continuous import ContinuousKernel
 from phjax._durations.kernels.discrete import DiscreteKernel
 from phjax._durations.kernels.matrix import MatrixKernel
-from phjax._engine.objectives.criterion import Criterion
+from phjax._durations.setting import DurationSetting
 from phjax._engine.objectives.terms import FunctionTerm
 from phjax._jobs.blame import unless_refused
 from phjax._numerics.backend import quiet
@@ -26,16 +26,19 @@ _MEANS = (1.0, 0.2, 5.0)
 
 
 class Invariance:
-    """`around` makes the model's kind of distribution from the phases of a trial."""
+    """The trials of one problem's functions, with their outcomes by order.
+
+    `around` makes the model's kind of distribution from the phases of a trial.
+    """
 
     def __init__(
         self,
         functions: Sequence[FunctionTerm],
-        criterion: Criterion,
+        setting: DurationSetting,
         scale: float,
         around: Callable[[Kernel], Kernel],
     ) -> None:
-        self._functions, self._criterion, self._scale = functions, criterion, scale
+        self._functions, self._setting, self._scale = functions, setting, scale
         self._around = around
         self._known: dict[tuple[int, ...], bool] = {}
 
@@ -68,7 +71,7 @@ class Invariance:
     @quiet
     def _values(self, phases: MatrixKernel) -> np.ndarray | None:
         """None where phjax refuses what a function asks of this distribution."""
-        kernel = self._criterion.with_atom_and_step(self._around(phases))
+        kernel = self._setting.applied(self._around(phases))
         return unless_refused(
             lambda: np.concatenate([f.observe(kernel) for f in self._functions], axis=None), None
         )
@@ -77,7 +80,7 @@ class Invariance:
         """One distribution in three forms; and a shorter one with a slow or a fast idle phase."""
         full, (alpha, rates) = self._kernel(self._chain(order, mean)), self._chain(order - 1, mean)
         backwards = full.with_matrix(full.alpha[::-1], full.matrix[::-1, ::-1])
-        fastest = 1.0 if self._criterion.step else 1e3 * rates.max()
+        fastest = 1.0 if self._setting.step else 1e3 * rates.max()
         idle = [
             Chain(np.append(0.0, alpha), np.append(rate, rates))
             for rate in (rates.min() / 1e3, fastest)
@@ -85,13 +88,13 @@ class Invariance:
         return [[full, backwards, canonical_form(full, 3)], list(map(self._kernel, idle))]
 
     def _chain(self, order: int, mean: float) -> Chain:
-        rng, step = np.random.default_rng(order), self._criterion.step
+        rng, step = np.random.default_rng(order), self._setting.step
         chain = Chain(rng.dirichlet(np.full(order, 3.0)), np.sort(rng.uniform(1, 3, order)))
         rates = chain.rates * chain.mean() / (mean * self._scale)
         return chain._replace(rates=rates if step is None else 1 / (1 + 1 / (rates * step)))
 
     def _kernel(self, chain: Chain) -> MatrixKernel:
-        if self._criterion.step is None:
+        if self._setting.step is None:
             return ContinuousKernel.of(chain.alpha, chain.generator())
         return DiscreteKernel.of(chain.alpha, chain.generator() + np.eye(len(chain.rates)), 1.0)
 

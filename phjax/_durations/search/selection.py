@@ -14,7 +14,8 @@ import numpy as np
 
 from phjax._durations.distributions.canonical import Chain
 from phjax._durations.kernels.matrix import PhaseKernel
-from phjax._engine.search.refinement import Finish
+from phjax._durations.search.traits import is_chain
+from phjax._engine.search.refinement import Optimum
 
 # The sizes at which a trade-off is shown.
 SIZES = (
@@ -33,74 +34,76 @@ _SAME_RATE = 0.02
 _NO_ENTRY = 0.1
 
 
-class Standing(NamedTuple):
-    """The lower the better. Meeting the constraints comes first."""
+class Rank(NamedTuple):
+    """A fit's rank among fits of other sizes: the lower the better, constraints first."""
 
     violation: float
     criterion: float
 
     @classmethod
-    def of(cls, violation: float, loss: float, n_parameters: int, rows: float) -> Standing:
+    def of(cls, violation: float, loss: float, n_parameters: int, rows: float) -> Rank:
         price = max(2 * math.log(math.log(max(rows, 2))), 2)
         criterion = 2 * rows * loss + price * n_parameters
         return cls(violation, criterion) if math.isfinite(criterion) else cls(math.inf, math.inf)
 
-    def is_near(self, best: Standing, margin: float = MARGIN) -> bool:
+    def is_near(self, best: Rank, margin: float = MARGIN) -> bool:
         return self.violation <= best.violation and self.criterion <= best.criterion + margin
 
 
 class Contender(NamedTuple):
-    finish: Finish
+    """A fit that an automatic fit may choose."""
+
+    optimum: Optimum
     n_parameters: int
-    standing: Standing
+    rank: Rank
 
     @classmethod
-    def of(cls, finish: Finish, n_parameters: int, rows: float) -> Contender:
+    def of(cls, optimum: Optimum, n_parameters: int, rows: float) -> Contender:
         """For a fit by likelihood."""
-        violation, (loss,) = sum(finish.score.violations), finish.score.values
-        return cls(finish, n_parameters, Standing.of(violation, loss, n_parameters, rows))
+        violation, (loss,) = sum(optimum.score.violations), optimum.score.values
+        return cls(optimum, n_parameters, Rank.of(violation, loss, n_parameters, rows))
 
     @property
     def order(self) -> int:
-        return self.finish.point.structure.order
+        return self.optimum.point.structure.order
 
     @property
     def is_phase_type(self) -> bool:
         """False for a model with a transform, a delay or a cure."""
-        return isinstance(self.finish.score.kernel, PhaseKernel)
+        return isinstance(self.optimum.score.kernel, PhaseKernel)
 
     @property
-    def rank(self) -> tuple[float, float, bool]:
+    def sort_key(self) -> tuple[float, float, bool]:
         """A chain and a mixture may be one distribution, and rounding must not choose its name."""
-        is_chain = self.finish.point.structure.traits.is_chain
-        return self.standing.violation, round(self.standing.criterion, 3), not is_chain
+        as_chain = is_chain(self.optimum.point.structure)
+        return self.rank.violation, round(self.rank.criterion, 3), not as_chain
 
 
 def chosen(contenders: Iterable[Contender]) -> Contender:
     """Of those that the data cannot tell from the best, the one of lowest order."""
-    ranked = sorted(contenders, key=lambda each: (each.order, each.rank))
-    best = min(each.standing for each in ranked)
-    return next(each for each in ranked if each.standing.is_near(best))
+    ranked = sorted(contenders, key=lambda each: (each.order, each.sort_key))
+    best = min(each.rank for each in ranked)
+    return next(each for each in ranked if each.rank.is_near(best))
 
 
 def best_of_each_size(contenders: list[Contender], spare: int) -> list[Contender]:
     """With room for `spare` more phases; and the chosen one. Others are left out if they miss the
     constraints, or are worse in every way than a smaller one."""
-    ranked = sorted(contenders, key=lambda each: each.rank)
+    ranked = sorted(contenders, key=lambda each: each.sort_key)
     sizes = {int(np.searchsorted(SIZES, each.order + spare)): each for each in reversed(ranked)}
     choice = chosen(ranked)
     shown = {each.order: each for each in (*sizes.values(), choice)}
     kept: list[Contender] = []
     for _, each in sorted(shown.items()):
-        outdone = each.standing.violation or any(_outdoes(smaller, each) for smaller in kept)
+        outdone = each.rank.violation or any(_outdoes(smaller, each) for smaller in kept)
         if each is choice or not outdone:
             kept.append(each)
     return kept
 
 
 def _outdoes(one: Contender, other: Contender) -> bool:
-    as_likely = one.finish.score.values[0] <= other.finish.score.values[0] + 1e-7
-    return as_likely and one.standing.is_near(other.standing, 1e-3)
+    as_likely = one.optimum.score.values[0] <= other.optimum.score.values[0] + 1e-7
+    return as_likely and one.rank.is_near(other.rank, 1e-3)
 
 
 def free_parameters(chain: Chain, rows: float) -> int:

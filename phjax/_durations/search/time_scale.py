@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from typing import cast
 
 import equinox as eqx
 import numpy as np
@@ -10,6 +11,8 @@ from jax.errors import JaxRuntimeError
 from jaxtyping import Bool, Float
 
 from phjax._durations.kernels.extended import ExtendedKernel
+from phjax._durations.search.random_starts import at_random
+from phjax._durations.setting import DurationSetting
 from phjax._durations.targets.summary import TargetSummary
 from phjax._engine.models.structure import Point
 from phjax._engine.objectives.criterion import Criterion
@@ -26,13 +29,14 @@ _SCALES_BEYOND, _CLEAR_RISE = 6, 1e-2
 def time_scale(criterion: Criterion, example: Point, usual: float) -> float:
     """The mean at which one random shape has the least loss or, where that is at no finite mean,
     misses the constraints least. It is the `usual` one if neither says."""
-    step = None if criterion.step is None else float(criterion.step)
+    setting = cast(DurationSetting, criterion.setting)
+    step = None if setting.step is None else float(setting.step)
     log_scales = _LOG_SCALES[usual * 10**_LOG_SCALES >= min(step or 0, usual)]
 
     def figures(log_scale: float) -> tuple[float, float]:
         summary = TargetSummary.of(None, usual * 10**log_scale, np.nan, step)
-        point = example.at_random(summary, np.random.default_rng(0))
-        kernel = criterion.with_atom_and_step(point.kernel())
+        point = at_random(example, summary, np.random.default_rng(0))
+        kernel = setting.applied(point.kernel())
         misses = (band.standing(kernel).violations.sum() for band in criterion.bands)
         return float(criterion.loss.value(kernel)), float(sum(misses))
 

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import abc
+import math
 import weakref
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from phjax._durations.kernels.base import Cause
+from phjax._durations.kernels.competing import Cause
+from phjax._engine.data import AbstractData
 from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, sorted_grid
-from phjax._numerics.module import Module
 from phjax._numerics.query import Query
 
 
@@ -160,8 +161,8 @@ class DistributionView(TargetView):
         return xp.stack([xp.exp(-point * times) @ masses for point in s])
 
 
-class AbstractTarget(Module):
-    """Equal only to itself, so that it can be a key, and its view be kept while it lives."""
+class AbstractTarget(AbstractData):
+    """What a distribution of durations can be fitted to: a sample, a density or moments."""
 
     __hash__ = object.__hash__
     __eq__ = object.__eq__
@@ -197,3 +198,8 @@ def spread_grid(
         for share, part in zip((0.3, 0.25, 0.15, 0.2, 0.1), parts, strict=True)
     )
     return np.asarray(position) * size
+
+
+def level_for(order: int) -> int:
+    """The level of compression whose nodes lie closer than an Erlang of this order is wide."""
+    return max(math.ceil(math.log2(max(order, 1) / 64) / 2), 0)

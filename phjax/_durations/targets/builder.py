@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from phjax._checks import refuse, reject
-from phjax._durations.kernels.base import Cause
+from phjax._durations.kernels.competing import Cause
 from phjax._durations.targets.causes import coded_causes
 from phjax._durations.targets.columns import Column, Columns, Labels
 from phjax._durations.targets.weights import WEIGHTINGS

@@ -7,7 +7,7 @@ import re
 import numpy as np
 from jaxtyping import Bool, Float
 
-from phjax._durations.kernels.base import Cause
+from phjax._durations.kernels.competing import Cause
 from phjax._errors import InputError
 from phjax._numerics.backend import Tensor, is_traced
 

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from phjax._checks import reject
-from phjax._durations.distributions.base import AbstractDistribution, kernel_of
+from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.distributions.extended import ExtendedPH
 from phjax._durations.distributions.phase_type import DPH, PH, single
 from phjax._durations.kernels.base import Kernel
@@ -22,6 +22,7 @@ from phjax._durations.targets.base import (
     spread_grid,
 )
 from phjax._durations.targets.rows import NO_TALLY, NO_WINDOWS, Rows, tally
+from phjax._engine.kernels import kernel_of
 from phjax._errors import InputError
 from phjax._numerics import quadrature
 from phjax._numerics.backend import Scalar, Tensor, is_traced, quiet

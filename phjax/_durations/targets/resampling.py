@@ -5,37 +5,18 @@ from __future__ import annotations
 import jax
 import numpy as np
 
-from phjax._durations.targets.base import AbstractTarget
-from phjax._durations.targets.sample import Sample, edited, is_observed, row_weights
+from phjax._durations.targets.sample import Sample, edited, row_weights
 from phjax._durations.targets.weights import are_counts
 from phjax._errors import InputError
 from phjax._numerics.backend import on_host
 
-# Arbitrary keys, far from the small ones that NumPy gives to the generators that it spawns.
-_RESAMPLING_STREAM, _HOLDOUT_STREAM = 0xB0075712, 0x401D0075
 
-
-def resampling_rng(seed: int, number: int) -> np.random.Generator:
-    """The generator of the resample with this number.
-
-    People give one seed both to their simulation and to the bootstrap. NumPy pads a seed with
-    zeros, so `default_rng([seed, 0])` would repeat the draws of `default_rng(seed)`, and weight
-    each simulated row by its own duration.
-    """
-    return np.random.default_rng(
-        np.random.SeedSequence(seed, spawn_key=(_RESAMPLING_STREAM, number))
-    )
-
-
-def split(sample: AbstractTarget, share: float, seed: int) -> tuple[Sample, Sample]:
-    """The rest, and this share set aside at random, by a stream of its own as for a resample."""
-    if not (isinstance(sample, Sample) and is_observed(sample) and 0 < share < 1):
-        raise InputError("holdout must be a sample, or a share between 0 and 1 of a sample's rows.")
+def split(sample: Sample, share: float, rng: np.random.Generator) -> tuple[Sample, Sample]:
+    """The rest, and this share set aside at random."""
     sample = _settled(sample)
     weights = row_weights(sample)
     # A count is split observation by observation; a sampling weight goes whole.
     counts = np.ceil(weights if sample.weighting == "counts" else weights > 0).astype(np.int64)
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_HOLDOUT_STREAM,)))
     held = rng.binomial(counts, share) * weights / np.maximum(counts, 1)
     if not held.any():
         raise InputError(f"A share of {share:g} sets aside no rows of so small a sample.")

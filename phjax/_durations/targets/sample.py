@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from phjax._checks import positive_number, reject
-from phjax._durations.kernels.base import Cause
+from phjax._durations.kernels.competing import Cause
 from phjax._durations.targets.base import AbstractTarget, view_of
 from phjax._durations.targets.builder import Builder, bounds_of_censored_data
 from phjax._durations.targets.columns import Column, Columns, Labels

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from phjax._checks import refuse, reject
-from phjax._durations.kernels.base import Cause
+from phjax._durations.kernels.competing import Cause
 from phjax._durations.targets.base import Curve, DistributionView, Extent, Nodes, spread_grid
 from phjax._durations.targets.nonparametric import Steps, atom_share, kaplan_meier
 from phjax._durations.targets.rows import NO_TALLY, Rows, Tally, Windows

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, final
+from typing import ClassVar, NamedTuple, final
 
 import equinox as eqx
 import numpy as np
@@ -72,6 +72,8 @@ class TimeScale(AbstractTarget):
     atom: Scalar = 0.0
     step: float | None = eqx.field(static=True, default=None)
     extent: Extent = Extent(np.inf)
+
+    is_stand_in: ClassVar[bool] = True
 
     def _view(self) -> TargetView:
         return _TimeScaleView(self.scale, self.atom, self.step, self.extent)

@@ -135,7 +135,7 @@ def _determined(
         tangent = jnp.eye(count) - across @ across.T
         curvature = tangent @ curvature @ tangent
 
-    # A phase-type model has directions that change nothing: a shift of all logits, a weight on its
+    # A Markov model has directions that change nothing: a shift of all logits, a weight on its
     # way to zero, and the many representations of one distribution. Their curvature is not quite
     # zero, but of the size of the gradient that the descent left.
     curvatures, directions = jnp.linalg.eigh(curvature)

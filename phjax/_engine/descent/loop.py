@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, PyTree
 
-from phjax._durations.representations.spaces import Model
 from phjax._engine.descent.lagrangian import (
     MOST_ROUNDS,
     Lagrangian,
@@ -22,6 +21,7 @@ from phjax._engine.descent.lagrangian import (
     first_round,
     lower_bound,
 )
+from phjax._engine.models.structure import Model
 from phjax._engine.models.vectors import without_given
 from phjax._engine.objectives.criterion import Criterion, ModelObjective, Start
 from phjax._engine.solvers.base import AbstractSolver, Step

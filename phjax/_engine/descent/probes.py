@@ -31,13 +31,13 @@ def probed_status(
     direction = (1 + np.sin(2.4 * np.arange(1, len(vector) + 1)) / 2) * point.free
     astray = (vector - usual - xp.clip(vector - usual, -_ASTRAY, _ASTRAY)) * point.free
     moves = [0 * direction, -astray, astray / 10, *(step * direction for step in _NEAR + _FAR)]
-    terms, means = _probed(criterion, point, vector + xp.stack(moves))
-    xp = namespace(terms, means, status)
+    terms, landmarks = _probed(criterion, point, vector + xp.stack(moves))
+    xp = namespace(terms, landmarks, status)
     here, back, onward = terms[:3].sum(1)
     slack = 1e-6 * criterion.magnitude(here)
     unbounded = (back > here + slack) & ~(onward > here + slack)
-    # At a corner of the family, such as a discrete constant, the parameters move nothing.
-    moved = ~(abs(means[3:5] / means[0] - 1) < 1e-7).all()
+    # At a corner of the family, the parameters move nothing.
+    moved = ~(abs(landmarks[3:5] / landmarks[0] - 1) < 1e-7).all()
     flat = moved & _is_flat(terms[0], terms[3:5], terms[5:], bool(criterion.bands))
     status = xp.where(
         flat & (status == SolverStatus.CONVERGED.value), SolverStatus.FLAT.value, status
@@ -62,12 +62,13 @@ def _is_flat(
 def _probed(
     criterion: Criterion, point: Point, vectors: Float[Tensor, "probes p"]
 ) -> tuple[Float[Tensor, "probes terms"], Float[Tensor, " probes"]]:
-    """Each term of the loss with its weight, and the mean."""
+    """Each term of the loss with its weight, and the distribution's landmark."""
     space, parts = point.structure.space(), criterion.loss.parts
 
     def figures(vector: Tensor) -> Tensor:
-        kernel = criterion.with_atom_and_step(space.kernel(vector))
-        values = [weight * term.value(kernel) for weight, term in parts] + [kernel.moments(1)[0]]
+        kernel = criterion.kernel(space, vector)
+        values = [weight * term.value(kernel) for weight, term in parts]
+        values.append(criterion.setting.landmark(kernel))
         return namespace(values).stack(stop_gradient(values))
 
     if namespace(vectors) is np:

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float
 
 from phjax._engine.descent.loop import Budget, Descent, State
-from phjax._engine.objectives.criterion import Start
+from phjax._engine.objectives.criterion import Criterion, Start
 from phjax._engine.programs.packing import Packing, pack_on_host, pack_traced
 from phjax._engine.programs.program import Program
 from phjax._numerics.backend import choose
@@ -29,8 +29,8 @@ _TABLE_BYTES, _MOST_PROBLEMS = 2**20, 16
 
 
 class RowShape(NamedTuple):
-    """A row holds a budget, a start, a state, and which problem it belongs to. A call takes up to
-    `width` rows, of so many `problems`."""
+    """The shape of a program's input. A row holds a budget, a start, a state, and which problem it
+    belongs to. A call takes up to `width` rows, of so many `problems`."""
 
     start: Packing
     state: Packing
@@ -39,8 +39,11 @@ class RowShape(NamedTuple):
 
 
 class Compiled(NamedTuple):
-    """`program(table, rows, count)` gives each of the first rows' new state, and then its value
-    after each step taken. `numbers` is this problem's row of the table."""
+    """A descent's program, with one problem's `numbers`, which are its row of the program's table.
+
+    `program(table, rows, count)` gives each of the first rows' new state, and then its value after
+    each step taken.
+    """
 
     program: Program[Array]
     shape: RowShape
@@ -62,7 +65,8 @@ class Runner:
         self.descent, self._traces = descent, Traces()
         self._compiled: dict[Packing, Compiled] = {}
         self._numbers, self._criterion = np.zeros(0), None
-        if is_built_in(descent.criterion):
+        # A user's function may differ from one data set to the next, but a family cannot.
+        if not descent.criterion.user_functions():
             arrays = jax.tree.map(np.asarray, descent.criterion)
             self._numbers, self._criterion = pack_on_host(arrays), Packing.of(arrays)
             self._traces = shared
@@ -80,12 +84,14 @@ class Runner:
         if found is None:
             if self._criterion is not None:
                 descent = descent.replace(criterion=None)
-            found = self._traces[key] = _compile(_Rows(descent, self._criterion, starts), start)
+            rows = _Rows(descent, self._criterion, starts)
+            found = self._traces[key] = _compile(rows, (start, self.descent.criterion))
         return Compiled(*found, self._numbers)
 
 
 class _Rows(Record):
-    """With a `criterion` packing, each row's criterion comes from a table of numbers."""
+    """The code that advances rows of floats. With a `criterion` packing, each row's criterion
+    comes from a table of numbers."""
 
     descent: Descent
     criterion: Packing | None = static()
@@ -129,7 +135,7 @@ class _Rows(Record):
 
 
 @promoting
-def _compile(rows: _Rows, example: Start) -> tuple[Program[Array], RowShape]:
+def _compile(rows: _Rows, example: tuple[Start, Criterion]) -> tuple[Program[Array], RowShape]:
     own = is_built_in((rows.descent, example))
     if own:
         state = _own_state_packing(Packing.of(jax.tree.map(np.asarray, rows)))
@@ -140,7 +146,7 @@ def _compile(rows: _Rows, example: Start) -> tuple[Program[Array], RowShape]:
     problems = min(max(_TABLE_BYTES // (8 * numbers), 1), _MOST_PROBLEMS) if numbers else 1
     program = Program(
         _advance,
-        # The example makes a user's model count as a user's code.
+        # The example makes a user's model or family count as a user's code.
         (rows, None if own else example),
         jax.ShapeDtypeStruct((problems, numbers), float),
         jax.ShapeDtypeStruct((width, size), float),

@@ -1,7 +1,7 @@
 """Descends on a loss whose scale has to be measured.
 
 A likelihood knows its own scale. The value of another loss need not tell it: that value may hold a
-large constant, or happen to be zero, or be tiny because of the unit of time. So the scale is taken
+large constant, or happen to be zero, or be tiny because of the data's unit. So the scale is taken
 from how much the loss varies around a point.
 """
 
@@ -61,7 +61,7 @@ def run_to_scale(descent: Descent, start: Start, budget: Budget) -> State:
 
         relative: Scalar = jnp.minimum(1, _MOST_OFFSET * variation / size)
         floor = criterion.floor
-        if any(criterion.loss.user_functions()):
+        if criterion.loss.user_functions():
             floor = jnp.minimum(floor, _NEGLIGIBLE * variation)
         floor, relative, typical_loss = choose(
             measured, (floor, relative, variation), (criterion.floor, criterion.relative, size)
@@ -94,7 +94,7 @@ def _size_and_variation(criterion: Criterion, start: Start) -> tuple[Array, Arra
     places = np.arange(len(start.vector))
     one, other = (1 + np.sin(2.4 * places) / 2) / 2, np.cos(places) / 2
     vectors = start.vector + np.stack([0 * one, one, -one, other, -other])
-    objective = ModelObjective(criterion.replace(underflow_fallback=False), start, None, None)
+    objective = ModelObjective(criterion.cheaper(), start, None, None)
     values = lax.map(objective, vectors)
     changes = abs(values[1:] - values[0])
     # The second largest change is used, since one move may make the loss explode.

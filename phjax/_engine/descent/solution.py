@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from phjax._durations.distributions.base import AbstractDistribution
-from phjax._durations.representations.spaces import Model
 from phjax._engine.descent.loop import SolverStatus
+from phjax._engine.kernels import Distribution
+from phjax._engine.models.structure import Model
 from phjax._errors import InputError
 from phjax._numerics.backend import Tensor, is_traced, namespace
 from phjax._numerics.module import Module
@@ -26,7 +26,7 @@ class Solution(Module):
 
     Attributes:
         model: The representation at the optimum.
-        dist: Its distribution, with the atom at zero and the step of the loss's target.
+        dist: Its distribution, as a fit to the loss's target would give it.
         loss: The loss of `dist`.
         converged: Whether the solver came to rest with all constraints met, where the loss is
             neither flat nor unbounded.
@@ -50,7 +50,7 @@ class Solution(Module):
     """
 
     model: Model
-    dist: AbstractDistribution
+    dist: Distribution
     loss: Float[Array, ""]
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
@@ -77,7 +77,7 @@ class Solution(Module):
         return words if words.ndim else str(words)
 
 
-def status_of(ended: Int[Tensor, ""], violation: Float[Tensor, ""]) -> Int[Tensor, ""]:
+def status_number(ended: Int[Tensor, ""], violation: Float[Tensor, ""]) -> Int[Tensor, ""]:
     """A solution's status, from the `SolverStatus` that its descent ended with."""
     xp = namespace(ended, violation)
     causes = {

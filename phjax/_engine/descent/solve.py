@@ -3,35 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from phjax._checks import refuse, require_x64
-from phjax._durations.distributions.phase_type import as_distribution
-from phjax._durations.kernels.base import Kernel
-from phjax._durations.losses.likelihood import causes_seen_by, is_likelihood_alone
-from phjax._durations.representations.competing import with_causes
-from phjax._durations.representations.spaces import Model
-from phjax._durations.targets.base import view_of
+from phjax._checks import refuse
 from phjax._engine.descent.implicit import stationary_point
 from phjax._engine.descent.loop import Budget, Descent, Progress, SolverStatus, State
 from phjax._engine.descent.multipliers import Multipliers, flattened, multipliers_at, shaped_like
 from phjax._engine.descent.probes import probed_status
 from phjax._engine.descent.scaling import knows_its_scale, run_to_scale
-from phjax._engine.descent.solution import CONVERGED, Solution, status_of
-from phjax._engine.models.representation import model_at, point_of
-from phjax._engine.objectives.constraints import ConstraintsLike, as_constraints, typical_size
-from phjax._engine.objectives.criterion import (
-    SETTLED,
-    Criterion,
-    ModelObjective,
-    Start,
-    with_atom_and_step,
+from phjax._engine.descent.solution import CONVERGED, Solution, status_number
+from phjax._engine.kernels import AnyKernel, as_distribution
+from phjax._engine.models.representation import model_at
+from phjax._engine.models.structure import Model
+from phjax._engine.objectives.constraints import (
+    AbstractConstraint,
+    typical_size,
 )
-from phjax._engine.objectives.losses import LossLike, as_loss, reference_target
+from phjax._engine.objectives.criterion import SETTLED, Criterion, ModelObjective, Start
+from phjax._engine.objectives.likelihood import is_likelihood_alone
+from phjax._engine.objectives.losses import AbstractLoss
 from phjax._engine.programs.program import Program
 from phjax._engine.solvers.choice import SolverLike, checked_solver, quasi_newton
 from phjax._errors import InputError
@@ -45,6 +40,9 @@ from phjax._numerics.backend import (
     stop_gradient,
 )
 from phjax._numerics.sealing import is_built_in
+
+if TYPE_CHECKING:
+    from phjax._engine.family import AbstractFamily
 
 NO_FINITE_START = (
     "The loss or its gradient is NaN or infinite at every start. Check that the loss and "
@@ -65,74 +63,41 @@ class NoFiniteStart(InputError):
 
 
 @quiet
-def solve(
-    loss: LossLike,
+def run_solve(
+    family: AbstractFamily,
+    loss: AbstractLoss,
     model: Model,
-    solver: SolverLike | None = None,
-    constraints: ConstraintsLike = (),
+    solver: SolverLike | None,
+    constraints: tuple[AbstractConstraint, ...],
 ) -> Solution:
-    """One local descent from `model`. It is pure, and so works under `jit`, `vmap` and `grad`.
-
-    Unlike `fit`, it does not search for starts, compress the data, or warn: look at `converged`.
-    For many rows, pass `loss.compressed()`.
-
-    The gradient is implicit. It comes from the conditions that hold at an optimum, costs one
-    Hessian, and is NaN where the descent did not converge. It reaches anything that the loss, the
-    constraints or `model.dist` read; in the start itself it is zero. Parameters that the loss does
-    not determine are held still, so differentiate functions of the distribution, not of them.
-    Neither the optimum nor its gradient depends on the scale of the loss or of a constraint.
-
-    Args:
-        loss: A loss, or any function of a distribution that JAX can differentiate.
-        model: A representation, whose values are the start.
-        solver: From `phjax.solvers`, your own, or an optax transformation. The default is `BFGS`,
-            with a tolerance of 1e-13.
-        constraints: From `phjax.constraints`, or your own.
-
-    Returns:
-        A `Solution`.
-
-    Raises:
-        InputError: If the loss is not finite at the start. Traced, the solution is NaN instead.
-
-    Examples:
-        >>> def fitted_mean(times):
-        ...     return ph.solve(ph.losses.nll(times), ph.Erlang(2)).dist.mean()
-        >>> jax.grad(fitted_mean)(jnp.array([1.0, 2.0, 4.0, 9.0])).round(4).tolist()
-        [0.25, 0.25, 0.25, 0.25]
-    """
-    require_x64()
-    loss, constraints = as_loss(loss), as_constraints(constraints)
-    point = point_of(model := with_causes(model, causes_seen_by(loss)))
+    """Descends, says how that ended, and then gives the optimum its derivative."""
+    point, setting = family._for_one_descent(loss, model)
     point.require_free_parameters()
     solver = checked_solver(
         quasi_newton(len(point.vector), _TOLERANCE) if solver is None else solver
     )
-    solver.check(loss, model, constraints)
-    target, own_step = reference_target(loss), point.kernel().step
-    view = None if target is None else view_of(target)
-    step = own_step if own_step is None or view is None or view.step is None else view.step
-    atom = 0.0 if view is None else view.atom()
-    point = point if view is None else point.anchored(view.extent())
+    solver.check(loss, model_at(point), constraints)
     start = Start(point.structure.space(), point.vector, point.free)
 
-    def kernel_at(vector: Tensor) -> Kernel:
-        return with_atom_and_step(start.space.kernel(vector), atom, step)
+    def kernel_at(vector: Tensor) -> AnyKernel:
+        return setting.applied(start.space.kernel(vector))
 
     # A start may lie right on a bound, so the sizes come from beside it.
     beside = [point.vector + np.cos(np.arange(len(point.vector))) / 2]
     sizes = [
-        typical_size(constraint, step, kernel_at, beside, separately=True)
+        typical_size(constraint, setting, kernel_at, beside, separately=True)
         for constraint in constraints
     ]
     # Whether a constraint binds can be told only as finely as it is met. An error of e there costs
     # about e squared, so a solver with a small tolerance can be asked for more than a fit is.
     tolerance = stop_gradient(solver.tolerance)
     settled = namespace(tolerance).clip(tolerance**0.5 * _SETTLED_SHARE, _FINEST, SETTLED)
-    criterion = Criterion.of(loss, constraints, None, atom, step, sizes, settled).padded()
+    criterion = Criterion.of(loss, constraints, None, setting, sizes, settled).padded()
     template = None if solver.accepts_padding else point.structure.model(point.vector)
     budget = Budget(solver.max_steps, solver.tolerance)
 
+    # The descent is not differentiated. Its end gets a derivative below, from the conditions that
+    # hold at an optimum.
     descent = Descent(solver, criterion, template)
     descend = (
         _descend if is_likelihood_alone(loss) or knows_its_scale(criterion) else _descend_to_scale
@@ -141,11 +106,11 @@ def solve(
     validity = refuse(progress.status == SolverStatus.INVALID.value, NO_FINITE_START)
     ending: Tensor = progress.status
     if not is_likelihood_alone(loss):
-        probed = criterion.replace(underflow_fallback=False)
+        probed = criterion.cheaper()
         ending = probed_status(
             probed, point.with_parameters(progress.parameters), point.vector, ending
         )
-    status = status_of(ending, progress.violation)
+    status = status_number(ending, progress.violation)
     converged = status == CONVERGED
 
     vector: Tensor = progress.parameters
@@ -155,7 +120,7 @@ def solve(
         vector, multipliers = stationary_point(lagrangian, vector, multipliers, converged)
     multipliers = multipliers * namespace(converged).where(converged, 1.0, np.nan)
     ended = point.with_parameters(vector * validity)
-    kernel = criterion.with_atom_and_step(ended.kernel())
+    kernel = setting.applied(ended.kernel())
     return Solution(
         model_at(ended),
         as_distribution(kernel),

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from phjax._durations.distributions.base import AbstractDistribution
-from phjax._durations.representations.spaces import Model
+from phjax._engine.kernels import Distribution
 from phjax._engine.models.module_structure import ModuleStructure
-from phjax._engine.models.structure import Point
+from phjax._engine.models.structure import Model, Point
 from phjax._engine.models.vectors import (
     from_vector,
     parameter_arrays,
@@ -29,7 +28,7 @@ from phjax._numerics.records import assemble
 
 
 class AbstractRepresentation(Module):
-    """A family of distributions, with unconstrained real parameters as its floating-point arrays.
+    """A model, with unconstrained real parameters as its floating-point arrays.
 
     A subclass needs only fields and `dist`, which must give a valid distribution for any finite
     values. It may add:
@@ -51,7 +50,7 @@ class AbstractRepresentation(Module):
     """
 
     @abc.abstractmethod
-    def dist(self) -> AbstractDistribution:
+    def dist(self) -> Distribution:
         """The distribution that the current parameters stand for."""
 
     def _point(self) -> Point:
@@ -93,7 +92,7 @@ class Frozen(AbstractRepresentation):
                     raise InputError(f"{name} has shape {mask.shape}: {error}") from None
         self.model, self._held = model, _held_indices(model, held)
 
-    def dist(self) -> AbstractDistribution:
+    def dist(self) -> Distribution:
         """The distribution, with no gradient through the frozen parameters."""
         if not is_traced(self.model):
             return self.model.dist()
@@ -129,6 +128,11 @@ def model_at(point: Point) -> Model:
     if point.held is None:
         return model
     return assemble(Frozen, model=model, _held=_held_indices(model, point.held))
+
+
+def needs_order(model: object) -> bool:
+    """Whether it stands for one model of each order: a class, or a wrapper of one."""
+    return isinstance(model, type) or getattr(model, "_needs_order", False)
 
 
 def unfrozen(model: Model) -> Model:

@@ -57,5 +57,10 @@ def from_vector(model: Tree, vector: Tensor) -> Tree:
     return jax.tree.unflatten(structure, leaves)
 
 
+def shaken(vector: Float[np.ndarray, " p"], rng: np.random.Generator) -> Float[np.ndarray, " p"]:
+    """With noise of a random size, for a start in parameters of which nothing else is known."""
+    return vector + rng.choice([0.3, 1.0, 3.0]) * rng.normal(size=len(vector))
+
+
 def _is_given(node: object) -> bool:
     return isinstance(node, Given)

@@ -7,7 +7,7 @@ from typing import NamedTuple, final
 import numpy as np
 from jaxtyping import Float
 
-from phjax._durations.kernels.base import Kernel
+from phjax._engine.kernels import AnyKernel
 from phjax._engine.objectives.terms import Term
 from phjax._errors import InputError
 from phjax._numerics.backend import (
@@ -81,6 +81,8 @@ class Limits(Record):
 
 @final
 class Band(Record):
+    """A term, and the limits within which its values must stay."""
+
     term: Term
     limits: Limits
     name: str = static()
@@ -93,16 +95,15 @@ class Band(Record):
         only_upper = np.ndim(self.limits.lower) == 0 and self.limits.lower == -np.inf
         return self.replace(term=self.term.in_pieces()) if only_upper else self
 
-    def on_contour(self, unit: float, phases: int) -> Band:
-        term, left_out = self.term.on_contour(unit, phases)
-        return self.replace(term=term, limits=self.limits.shifted(-left_out))
-
     @quiet
-    def standing(self, kernel: Kernel) -> Standing:
-        values, shape = self.term.observe(kernel), np.shape(self.limits.lower)
-        if shape not in ((), values.shape):
-            raise InputError(
-                f"The constraint {self.name} has bounds of shape {shape}, but its "
-                f"function returns shape {values.shape}."
-            )
-        return self.limits.standing(values)
+    def standing(self, kernel: AnyKernel) -> Standing:
+        return checked_standing(self.limits, self.term.observe(kernel), self.name)
+
+
+def checked_standing(limits: Limits, values: Tensor, name: str) -> Standing:
+    if (shape := np.shape(limits.lower)) not in ((), values.shape):
+        raise InputError(
+            f"The constraint {name} has bounds of shape {shape}, but its "
+            f"function returns shape {values.shape}."
+        )
+    return limits.standing(values)

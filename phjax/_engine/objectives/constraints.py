@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from phjax._durations.distributions.base import AbstractDistribution, for_each_member, kernel_of
-from phjax._durations.kernels.base import Kernel
-from phjax._engine.objectives.bands import Band
+from phjax._engine.kernels import AnyKernel, Distribution
+from phjax._engine.models.vectors import to_vector
+from phjax._engine.objectives.bands import Band, checked_standing
 from phjax._engine.objectives.bounds import TOLERANCE, Bounds, bounds_between
 from phjax._engine.objectives.calls import Call
+from phjax._engine.objectives.setting import Setting
 from phjax._engine.objectives.terms import FunctionTerm, Term
 from phjax._jobs.blame import unless_refused
 from phjax._numerics.backend import (
@@ -28,6 +29,7 @@ from phjax._numerics.backend import (
     stop_gradient,
 )
 from phjax._numerics.module import Module
+from phjax._numerics.stacks import for_each_member
 
 _ROUNDING = 1e-13
 
@@ -51,7 +53,7 @@ class AbstractConstraint(Module):
     """
 
     @abc.abstractmethod
-    def values(self, dist: AbstractDistribution) -> Float[ArrayLike, "..."]:
+    def values(self, dist: Distribution) -> Float[ArrayLike, "..."]:
         """The numbers to bound, written with `jax.numpy`."""
 
     @abc.abstractmethod
@@ -66,25 +68,24 @@ class AbstractConstraint(Module):
         """Its key in `Result.violations`."""
         return type(self).__name__
 
-    def violation(self, dist: AbstractDistribution) -> Float[Array, "*batch"]:
+    def violation(self, dist: Distribution) -> Float[Array, "*batch"]:
         """The most that any value lies outside its bounds, relative to their size; or 0.
 
         A bound of zero has no size, so a miss of it is in the function's own unit.
         """
 
-        def worst(one: AbstractDistribution) -> Tensor:
-            kernel = kernel_of(one)
-            band = band_of(self, None, kernel.step, None)
-            # Limits from bad traced numbers have a NaN scale.
-            return (
-                band.standing(kernel).violations.max(initial=0.0)
-                + 0 * band.limits.scale.sum()
-                + 0 * kernel.atom
-            )
+        @quiet
+        def worst(one: Distribution) -> Tensor:
+            limits = self._bounds().limits(None)
+            standing = checked_standing(limits, as_floats(self.values(one)), self.name)
+            # Bad traced numbers leave a NaN in the limits' scale, or in the distribution.
+            unknown = namespace(one).isnan(to_vector(one)).any()
+            validity = namespace(one).where(unknown, np.nan, 0.0) + 0 * limits.scale.sum()
+            return standing.violations.max(initial=0.0) + validity
 
         return on_device(for_each_member(worst, dist))
 
-    def _term(self, level: int | None, step: Scalar | None) -> Term:
+    def _term(self, level: int | None, setting: Setting) -> Term:
         return FunctionTerm(self.values, self.name)
 
     def _bounds(self) -> Bounds:
@@ -95,10 +96,7 @@ class AbstractConstraint(Module):
 
 
 class AbstractBuiltInConstraint(AbstractConstraint):
-    """One that is evaluated through its term, and so by any kernel."""
-
-    @abc.abstractmethod
-    def _term(self, level: int | None, step: Scalar | None) -> Term: ...
+    """One of phjax's own constraints, which says by itself how large its function is."""
 
     @abc.abstractmethod
     def _bounds(self) -> Bounds: ...
@@ -106,11 +104,6 @@ class AbstractBuiltInConstraint(AbstractConstraint):
     def __check_init__(self) -> None:
         if not is_traced(self):
             self._bounds()
-
-    @quiet
-    def values(self, dist: AbstractDistribution) -> Float[Array, "..."]:
-        kernel = kernel_of(dist)
-        return on_device(self._term(None, kernel.step).observe(kernel))
 
     def bounds(self) -> tuple[ArrayLike | None, ArrayLike | None]:
         return self._bounds()[:2]
@@ -126,29 +119,27 @@ def as_constraints(given: ConstraintsLike) -> tuple[AbstractConstraint, ...]:
     return listed
 
 
-def constraint_call(constraint: AbstractConstraint) -> Call | None:
-    """None for a user's own class."""
-    return constraint._call()
-
-
 def band_of(
     constraint: AbstractConstraint,
     level: int | None,
-    step: Scalar | None,
+    setting: Setting,
     size: Scalar | None,
     most_margin: Scalar = np.inf,
 ) -> Band:
-    """Compressed at this level, or with None not at all, for a model with this step."""
+    """Its band at this level of compression or, with None, at none."""
     with np.errstate(all="ignore"):
-        term, limits = constraint._term(level, step), constraint._bounds().limits(size, most_margin)
+        term, limits = (
+            constraint._term(level, setting),
+            constraint._bounds().limits(size, most_margin),
+        )
     return Band(term, limits, constraint.name)
 
 
 @quiet
 def typical_size(
     constraint: AbstractConstraint,
-    step: Scalar | None,
-    kernel_at: Callable[[Tensor], Kernel],
+    setting: Setting,
+    kernel_at: Callable[[Tensor], AnyKernel],
     vectors: Sequence[Tensor],
     separately: bool = False,
 ) -> Scalar:
@@ -160,14 +151,14 @@ def typical_size(
     unsized = bounds.unsized | (bounds.lower == 0) | (bounds.upper == 0)
     if not is_traced(unsized) and not unsized.any():
         return 1.0
-    term = constraint._term(0, step)
+    term = constraint._term(0, setting)
 
     def observed(vector: Tensor) -> Tensor:
         values = unless_refused(lambda: term.observe(kernel_at(vector)), as_floats(np.nan))
         xp = namespace(values)
         return xp.where(xp.isfinite(values), stop_gradient(values), np.nan)
 
-    # A nudge of all parameters alike would only change the unit of time, which some values ignore.
+    # A nudge of all parameters alike may only change the unit, which some values ignore.
     nudge = _ROUNDING * (np.cos(np.arange(len(vectors[0]))) if separately else 1.0)
     each = [observed(vector) for vector in (vectors[0] + nudge, *vectors)]
     xp = namespace(each)

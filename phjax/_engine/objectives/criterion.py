@@ -12,17 +12,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from phjax._durations.kernels.base import Kernel
-from phjax._durations.representations.spaces import Model, Space
+from phjax._engine.kernels import AnyKernel
+from phjax._engine.models.structure import Model, Space
 from phjax._engine.models.vectors import from_vector
 from phjax._engine.objectives.bands import Band, Standing
 from phjax._engine.objectives.constraints import AbstractConstraint, band_of
 from phjax._engine.objectives.losses import AbstractLoss, weighted_terms
-from phjax._engine.objectives.terms import WeightedSum
+from phjax._engine.objectives.setting import Setting
+from phjax._engine.objectives.terms import FunctionTerm, Term, WeightedSum
 from phjax._engine.solvers.base import Objective
 from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor, absolute, as_floats, namespace, stop_gradient
-from phjax._numerics.records import Record, static
+from phjax._numerics.records import Record
 from phjax._numerics.sealing import sealed
 
 _FIRST_PENALTY = 1e3
@@ -45,7 +46,8 @@ class Start(NamedTuple):
 
 
 class Penalty(NamedTuple):
-    """One round of the augmented Lagrangian adds `weight / 2` times the squared, shifted excess."""
+    """What a round of the augmented Lagrangian adds: `weight / 2` times the squared excess, which
+    the multipliers shift."""
 
     multipliers: Float[Array, " c"]
     weight: Float[Array, ""]
@@ -57,21 +59,21 @@ class Penalty(NamedTuple):
 
 @final
 class Criterion(Record):
-    """A loss and constraints, with the atom and the step that every distribution is given.
+    """A loss and its constraints as compiled code takes them, and the scale to judge them on.
 
-    The magnitude near a value is `floor + relative * |value|`. `stiffness` is the first round's
-    penalty weight, relative to the loss. `settled` is `SETTLED`, or less to meet the bands finely.
+    Attributes:
+        floor: With `relative`, it gives the magnitude near a value: `floor + relative * |value|`.
+        stiffness: The first round's penalty weight, relative to the loss.
+        settled: `SETTLED`, or less to meet the bands finely.
     """
 
     loss: WeightedSum
     bands: tuple[Band, ...]
-    atom: Scalar
-    step: Scalar | None
+    setting: Setting
     floor: Scalar
     relative: Scalar
     stiffness: Scalar
     settled: Scalar
-    underflow_fallback: bool = static()
 
     @classmethod
     def of(
@@ -79,17 +81,16 @@ class Criterion(Record):
         loss: AbstractLoss,
         constraints: tuple[AbstractConstraint, ...],
         level: int | None,
-        atom: Scalar,
-        step: Scalar | None,
+        setting: Setting,
         sizes: Sequence[Scalar],
         settled: Scalar = SETTLED,
     ) -> Criterion:
         """`sizes` holds the typical size of each constraint's function."""
         # Rounds that settle finely can aim as much nearer to the bounds.
         most_margin = settled / 10
-        terms = weighted_terms(loss, level, step)
+        terms = weighted_terms(loss, level, setting)
         bands = tuple(
-            band_of(constraint, level, step, size, most_margin)
+            band_of(constraint, level, setting, size, most_margin)
             for constraint, size in zip(constraints, sizes, strict=True)
         )
         likelihood, negligible = stop_gradient((terms.likelihood_weight(), terms.negligible()))
@@ -99,7 +100,7 @@ class Criterion(Record):
             xp.where(likelihood > 0, 0.0, 1.0),
         )
         stiffness, settled = np.float64(_FIRST_PENALTY), as_floats(settled)
-        return cls(terms, bands, as_floats(atom), step, floor, relative, stiffness, settled, True)
+        return cls(terms, bands, setting, floor, relative, stiffness, settled)
 
     def padded(self) -> Criterion:
         bands = tuple(band.padded() for band in self.bands)
@@ -109,22 +110,26 @@ class Criterion(Record):
         bands = tuple(band.replace(limits=band.limits.tightened(margin)) for band in self.bands)
         return self.replace(bands=bands)
 
-    def on_contour(self, unit: float, phases: int) -> tuple[Criterion, float]:
-        """For chains whose rates count in `unit`; and the constant that the loss then lacks."""
-        loss, constant = self.loss.on_contour(unit, phases)
-        bands = tuple(band.on_contour(unit, phases) for band in self.bands)
-        return self.replace(loss=loss, bands=bands), constant
+    def innermost(self) -> list[Term]:
+        """All the terms that its loss and its constraints are made of."""
+        terms = [self.loss, *(band.term for band in self.bands)]
+        return [inner for term in terms for inner in term.innermost()]
+
+    def user_functions(self) -> list[FunctionTerm]:
+        return [term for term in self.innermost() if isinstance(term, FunctionTerm)]
+
+    def cheaper(self) -> Criterion:
+        return self.replace(setting=self.setting.cheaper())
 
     def first_penalty(self, typical_loss: Scalar) -> Float[Array, ""]:
         size = jnp.where(jnp.isfinite(typical_loss), absolute(typical_loss), 1.0)
         size = jnp.where(self.relative > 0, jnp.maximum(size, 10 * self.floor), self.floor / 10)
         return size * self.stiffness
 
-    def with_atom_and_step(self, kernel: Kernel) -> Kernel:
-        kernel = with_atom_and_step(kernel, self.atom, self.step)
-        return kernel if self.underflow_fallback else kernel.without_underflow_fallback()
+    def kernel(self, space: Space, vector: Tensor) -> AnyKernel:
+        return self.setting.applied(space.kernel(vector))
 
-    def standing(self, kernel: Kernel) -> Standing:
+    def standing(self, kernel: AnyKernel) -> Standing:
         each = [band.standing(kernel) for band in self.bands]
         xp = namespace(each)
         return Standing(*(xp.concatenate(rows) for rows in zip(*each, strict=True)))
@@ -133,18 +138,12 @@ class Criterion(Record):
         return self.floor + self.relative * absolute(value)
 
 
-def with_atom_and_step(kernel: Kernel, atom: Scalar, step: Scalar | None) -> Kernel:
-    return _with_atom(kernel, atom).with_step(step)
-
-
-@sealed
-def _with_atom(kernel: Kernel, atom: Scalar) -> Kernel:
-    return kernel.with_atom(atom)
-
-
 @final
 class ModelObjective(Objective):
-    """`template` is a model with the start's structure, unless the start is padded."""
+    """The objective that a solver is given: a criterion, as a function of one start's vector.
+
+    `template` is a model with the start's structure, or None if the start is padded.
+    """
 
     def __init__(
         self, criterion: Criterion, start: Start, penalty: Penalty | None, template: Model | None
@@ -159,8 +158,8 @@ class ModelObjective(Objective):
         """With frozen and padding parameters at the values that they must keep."""
         return jnp.where(self.start.free, parameters, self.start.vector)
 
-    def kernel(self, parameters: Tensor) -> Kernel:
-        return self.criterion.with_atom_and_step(self.start.space.kernel(self.unfrozen(parameters)))
+    def kernel(self, parameters: Tensor) -> AnyKernel:
+        return self.criterion.kernel(self.start.space, self.unfrozen(parameters))
 
     def __call__(self, parameters: Float[Array, " p"]) -> Float[Array, ""]:
         kernel = self.kernel(parameters)
@@ -169,7 +168,7 @@ class ModelObjective(Objective):
             return value
         return value + (self.penalty.residuals(self.criterion.standing(kernel)) ** 2).sum()
 
-    def loss(self, parameters: Tensor, kernel: Kernel) -> Float[Array, ""]:
+    def loss(self, parameters: Tensor, kernel: AnyKernel) -> Float[Array, ""]:
         """Of the kernel at these parameters, with any penalty of the space's own."""
         loss, own = self.criterion.loss, self.start.space.penalty(parameters)
         value = jnp.asarray(loss.value(kernel))

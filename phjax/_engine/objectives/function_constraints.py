@@ -1,31 +1,25 @@
-"""Constraints on any function of the distribution, and on what a matching loss looks at."""
+"""Constraints on any function of the distribution."""
 
 from __future__ import annotations
 
-from typing import cast, final
+from typing import final
 
 import numpy as np
-from jaxtyping import ArrayLike
+from jax import Array
+from jaxtyping import ArrayLike, Float
 
-from phjax import losses
-from phjax._durations.losses.matching import AbstractMatching, MatchingTerm
-from phjax._durations.targets.coerce import TargetLike
+from phjax._engine.kernels import Distribution, kernel_of
 from phjax._engine.objectives.bounds import Bounds, bounds_between, bounds_near
 from phjax._engine.objectives.calls import Call
 from phjax._engine.objectives.constraints import AbstractBuiltInConstraint, AbstractConstraint
-from phjax._engine.objectives.losses import (
-    AbstractLoss,
-    LossLike,
-    function_name,
-    term_of,
-    weighted_terms,
-)
+from phjax._engine.objectives.losses import AbstractLoss, LossLike, function_name, weighted_terms
+from phjax._engine.objectives.setting import Setting
 from phjax._engine.objectives.terms import FunctionTerm, Term
-from phjax._numerics.backend import Scalar, own_copy
+from phjax._numerics.backend import Scalar, on_device, own_copy, quiet
 
 
 class AbstractOnFunction(AbstractBuiltInConstraint):
-    """The function may be a loss, which a fit then compresses as it does its own."""
+    """Bounds on a function. That may be a loss, which a fit then compresses as it does its own."""
 
     function: LossLike
 
@@ -40,14 +34,20 @@ class AbstractOnFunction(AbstractBuiltInConstraint):
         function = self.function
         return function.name if isinstance(function, AbstractLoss) else function_name(function)
 
-    def _term(self, level: int | None, step: Scalar | None) -> Term:
+    @quiet
+    def values(self, dist: Distribution) -> Float[Array, "..."]:
+        return on_device(FunctionTerm(self.function, self.name).observe(kernel_of(dist)))
+
+    def _term(self, level: int | None, setting: Setting) -> Term:
         if isinstance(self.function, AbstractLoss):
-            return weighted_terms(self.function, level, step)
+            return weighted_terms(self.function, level, setting)
         return FunctionTerm(self.function, self.name)
 
 
 @final
 class Between(AbstractOnFunction):
+    """The constraint that `between`, `at_most` and `at_least` give."""
+
     lower: ArrayLike | None
     upper: ArrayLike | None
 
@@ -61,6 +61,8 @@ class Between(AbstractOnFunction):
 
 @final
 class Near(AbstractOnFunction):
+    """The constraint that `equal` gives."""
+
     value: ArrayLike | None
     rtol: Scalar | None
     atol: Scalar | None
@@ -71,26 +73,6 @@ class Near(AbstractOnFunction):
     def _call(self) -> Call:
         names = ("function", "value", "rtol", "atol")
         return Call("constraints.equal", {name: getattr(self, name) for name in names})
-
-
-@final
-class Match(AbstractBuiltInConstraint):
-    loss: AbstractMatching
-    rtol: Scalar | None
-    atol: Scalar | None
-
-    @property
-    def name(self) -> str:
-        return self.loss.name
-
-    def _term(self, level: int | None, step: Scalar | None) -> MatchingTerm:
-        return cast(MatchingTerm, term_of(self.loss, level, step))
-
-    def _bounds(self) -> Bounds:
-        return bounds_near(self._term(None, None).values, self.rtol, self.atol)
-
-    def _call(self) -> Call:
-        return Call("constraints.match", {"loss": self.loss, "rtol": self.rtol, "atol": self.atol})
 
 
 def equal(
@@ -185,62 +167,3 @@ def at_least(function: LossLike, bound: ArrayLike) -> AbstractConstraint:
         0.5
     """
     return between(function, bound, None)
-
-
-def match(
-    loss: AbstractLoss, *, rtol: float | None = None, atol: float | None = None
-) -> AbstractConstraint:
-    """Hold to a tolerance every value that a matching loss would only approach.
-
-    Args:
-        loss: From `losses.moments`, `pdf_at`, `cdf_at`, `quantiles`, `lst_at` or `tail`.
-        rtol: The relative tolerance; 1e-6 if neither is given.
-        atol: The absolute tolerance. Moments are taken in units of the target's mean.
-
-    Returns:
-        The constraint.
-
-    Raises:
-        TypeError: If the loss is of another kind, scaled or a sum.
-
-    Examples:
-        >>> median = ph.constraints.match(ph.losses.quantiles([0.5], [0.7]), rtol=0.02)
-        >>> float(median.violation(ph.PH([1.0], [[-1.0]])))
-        0.0
-    """
-    if not isinstance(loss, AbstractMatching):
-        raise TypeError(
-            "match takes one unscaled loss from moments, pdf_at, cdf_at, quantiles, lst_at or "
-            "tail. To bound any other loss, use at_most."
-        )
-    return Match(loss, rtol, atol)
-
-
-def moments(
-    target: TargetLike,
-    count: int | None = None,
-    *,
-    rtol: float | None = None,
-    atol: float | None = None,
-    standardized: bool = False,
-) -> AbstractConstraint:
-    """Hold the first moments to the target's: `match(losses.moments(...))`.
-
-    Args:
-        target: A sample, a density or `Moments`.
-        count: How many. By default, all of a `Moments`, and three of anything else.
-        rtol: The relative tolerance; 1e-6 if neither is given.
-        atol: The absolute tolerance, with moments in units of the target's mean.
-        standardized: Hold the mean, the cv, the skewness and so on instead.
-
-    Returns:
-        The constraint.
-
-    Raises:
-        InputError: If a moment of the target is infinite, or censoring leaves it unknown.
-
-    Examples:
-        >>> float(ph.constraints.moments([1.0, 3.0], 1).violation(ph.PH([1.0], [[-0.5]])))
-        0.0
-    """
-    return match(losses.moments(target, count, standardized=standardized), rtol=rtol, atol=atol)

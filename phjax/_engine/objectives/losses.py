@@ -6,32 +6,28 @@ import abc
 import numbers
 import sys
 from collections.abc import Callable
-from typing import ClassVar, TypeAlias, cast, final
+from typing import ClassVar, TypeAlias, final
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from phjax._checks import positive_number, refuse
-from phjax._durations.distributions.base import AbstractDistribution, for_each_member, kernel_of
-from phjax._durations.targets.base import AbstractTarget, view_of
-from phjax._durations.targets.summary import TimeScale
+from phjax._checks import refuse
+from phjax._engine.data import AbstractData, Target
+from phjax._engine.kernels import Distribution
 from phjax._engine.objectives.calls import Call
+from phjax._engine.objectives.setting import Setting
 from phjax._engine.objectives.terms import (
     Function,
     FunctionTerm,
     ResidualsTerm,
-    SquaresTerm,
     Term,
     WeightedSum,
     scalar,
 )
-from phjax._errors import InputError
 from phjax._numerics.backend import (
     Scalar,
-    absolute,
     as_floats,
     is_traced,
     namespace,
@@ -40,6 +36,7 @@ from phjax._numerics.backend import (
     quiet,
 )
 from phjax._numerics.module import Module
+from phjax._numerics.stacks import for_each_member
 
 
 class AbstractLoss(Module):
@@ -64,7 +61,7 @@ class AbstractLoss(Module):
     __array_ufunc__: ClassVar[None] = None
 
     @abc.abstractmethod
-    def value(self, dist: AbstractDistribution) -> Float[ArrayLike, ""]:
+    def value(self, dist: Distribution) -> Float[ArrayLike, ""]:
         """The loss of one distribution, written with `jax.numpy`."""
 
     @property
@@ -85,9 +82,9 @@ class AbstractLoss(Module):
         return self
 
     @quiet
-    def __call__(self, dist: AbstractDistribution) -> Float[Array, "*batch"]:
+    def __call__(self, dist: Distribution) -> Float[Array, "*batch"]:
         """The loss of a distribution, or of each member of a stack."""
-        if not isinstance(dist, AbstractDistribution):
+        if callable(getattr(dist, "dist", None)) or eqx.is_array_like(dist):
             raise TypeError("A loss takes a distribution; for a representation, pass model.dist().")
         return on_device(for_each_member(lambda one: scalar(self.value(one), self.name), dist))
 
@@ -125,17 +122,25 @@ class AbstractLoss(Module):
         return self * (1 / divisor)
 
     def _parts(self) -> Parts:
+        """Each loss in a sum, with its weight."""
         return ((np.float64(1), self),)
 
-    def _term(self, level: int | None, step: Scalar | None) -> Term:
+    def _term(self, level: int | None, setting: Setting) -> Term:
+        """Its term at this level of compression or, with None, at none."""
         return FunctionTerm(self.value, self.name)
 
     def _call(self) -> Call | None:
+        """The public call that makes it again from other data, if there is one."""
         return None
 
-    def _reference_target(self) -> AbstractTarget | None:
+    def _reference_target(self) -> Target | None:
+        """The data that a fit with no target of its own takes its starts and its setting from."""
         target = getattr(self, "target", None)
-        return target if isinstance(target, AbstractTarget) else None
+        return target if isinstance(target, AbstractData) else None
+
+    def _is_likelihood(self) -> bool:
+        """Whether this is a family's `nll`, compressed or not."""
+        return False
 
 
 LossLike: TypeAlias = AbstractLoss | Function
@@ -156,96 +161,24 @@ class AbstractSquares(AbstractLoss):
     """
 
     @abc.abstractmethod
-    def residuals(self, dist: AbstractDistribution) -> Float[ArrayLike, " residuals"]:
+    def residuals(self, dist: Distribution) -> Float[ArrayLike, " residuals"]:
         """The numbers whose squares add up to the loss."""
 
-    def value(self, dist: AbstractDistribution) -> Float[ArrayLike, ""]:
+    def value(self, dist: Distribution) -> Float[ArrayLike, ""]:
         """The sum of the squared residuals."""
         return (as_floats(self.residuals(dist)) ** 2).sum()
 
-    def _term(self, level: int | None, step: Scalar | None) -> Term:
+    def _term(self, level: int | None, setting: Setting) -> Term:
         return ResidualsTerm(self.residuals, self.name)
-
-
-class AbstractBuiltIn(AbstractLoss):
-    """A loss that is evaluated through its term, and so by any kernel."""
-
-    @abc.abstractmethod
-    def _term(self, level: int | None, step: Scalar | None) -> Term: ...
-
-    def value(self, dist: AbstractDistribution) -> Float[ArrayLike, ""]:
-        kernel = kernel_of(dist)
-        value = self._term(None, kernel.step).value(kernel)
-        if not is_traced(value) and np.isnan(value):
-            raise InputError(
-                f"The loss {self.name} cannot be computed for this distribution: its parameters "
-                "are NaN, or its rates are out of all proportion to the target's times."
-            )
-        return value
-
-
-class AbstractBuiltInSquares(AbstractBuiltIn, AbstractSquares):
-    @abc.abstractmethod
-    def _term(self, level: int | None, step: Scalar | None) -> SquaresTerm: ...
-
-    @quiet
-    def residuals(self, dist: AbstractDistribution) -> Float[Array, " residuals"]:
-        kernel = kernel_of(dist)
-        return on_device(self._term(None, kernel.step).residuals(kernel))
-
-
-class AbstractCompressible(AbstractBuiltIn):
-    def compressed(self, step: float | None = None) -> AbstractLoss:
-        if is_traced(self):
-            return self
-        view = view_of(cast(AbstractTarget, self._reference_target()))
-        step = view.step if step is None else positive_number(step, "step")
-        scale = TimeScale(as_floats(view.scale()), as_floats(view.atom()), step, view.extent())
-        term = self._term(0, step).padded()
-        kind = CompressedSquares if isinstance(term, SquaresTerm) else Compressed
-        return kind(term, scale, self.name)
-
-
-class Compressed(AbstractBuiltIn):
-    """A loss's first approximation, which has left its target behind."""
-
-    term: Term
-    target: TimeScale
-    label: str = eqx.field(static=True)
-
-    @property
-    def name(self) -> str:
-        return self.label
-
-    def _term(self, level: int | None, step: Scalar | None) -> Term:
-        own = self.target.step
-        if step is None and own is None:
-            return on_host(self.term)
-        advice = (
-            "loss.compressed(step=...) with the model's step, or with None if it is continuous."
-        )
-        if step is None or own is None:
-            raise InputError(f"This loss was compressed for the other kind of time: use {advice}")
-        validity = refuse(
-            absolute(step / own - 1) > 1e-12,
-            f"This loss was compressed for another step: use {advice}",
-        )
-        return jax.tree.map(
-            lambda leaf: leaf * validity if eqx.is_inexact_array(leaf) else leaf, on_host(self.term)
-        )
-
-
-@final
-class CompressedSquares(Compressed, AbstractBuiltInSquares):
-    def _term(self, level: int | None, step: Scalar | None) -> SquaresTerm:
-        return cast(SquaresTerm, Compressed._term(self, level, step))
 
 
 @final
 class Sum(AbstractLoss):
+    """Losses that have been scaled and added."""
+
     parts: Parts
 
-    def value(self, dist: AbstractDistribution) -> Float[ArrayLike, ""]:
+    def value(self, dist: Distribution) -> Float[ArrayLike, ""]:
         return sum([weight * as_floats(loss(dist)) for weight, loss in on_host(self.parts)])
 
     @property
@@ -258,20 +191,22 @@ class Sum(AbstractLoss):
     def _parts(self) -> Parts:
         return self.parts
 
-    def _term(self, level: int | None, step: Scalar | None) -> Term:
-        return weighted_terms(self, level, step)
+    def _term(self, level: int | None, setting: Setting) -> Term:
+        return weighted_terms(self, level, setting)
 
-    def _reference_target(self) -> AbstractTarget | None:
+    def _reference_target(self) -> Target | None:
         targets = [loss._reference_target() for _, loss in self.parts]
         known = [target for target in targets if target is not None]
-        return min(known, key=lambda target: isinstance(target, TimeScale), default=None)
+        return min(known, key=lambda target: getattr(target, "is_stand_in", False), default=None)
 
 
 @final
 class Custom(AbstractLoss):
-    function: Callable[[AbstractDistribution], ArrayLike]
+    """A user's plain function, as a loss."""
 
-    def value(self, dist: AbstractDistribution) -> Float[ArrayLike, ""]:
+    function: Callable[[Distribution], ArrayLike]
+
+    def value(self, dist: Distribution) -> Float[ArrayLike, ""]:
         return self.function(dist)
 
     @property
@@ -308,30 +243,10 @@ def function_name(function: object) -> str:
     return getattr(function, "__name__", type(function).__name__).replace("<lambda>", "custom")
 
 
-def parts_of(loss: AbstractLoss) -> Parts:
-    """Each loss in a sum, with its weight."""
-    return loss._parts()
-
-
-def call_of(loss: AbstractLoss) -> Call | None:
-    """None for a sum, and for what cannot be made again from data: a user's, or one compressed."""
-    return loss._call()
-
-
-def term_of(loss: AbstractLoss, level: int | None, step: Scalar | None) -> Term:
-    """Compressed at this level, or with None not at all, for a model with this step."""
+def weighted_terms(loss: AbstractLoss, level: int | None, setting: Setting) -> WeightedSum:
     with np.errstate(all="ignore"):
-        return loss._term(level, step)
-
-
-def weighted_terms(loss: AbstractLoss, level: int | None, step: Scalar | None) -> WeightedSum:
-    parts = loss._parts()
-    return WeightedSum(tuple((on_host(w), term_of(part, level, step)) for w, part in parts))
-
-
-def reference_target(loss: AbstractLoss) -> AbstractTarget | None:
-    """The target that gives a loss its time scale, its atom and its lattice."""
-    return loss._reference_target()
+        parts = [(on_host(weight), part._term(level, setting)) for weight, part in loss._parts()]
+    return WeightedSum(tuple(parts))
 
 
 def is_squares(loss: AbstractLoss) -> bool:

@@ -1,4 +1,4 @@
-"""A term is a loss made ready for a kernel: plain arrays, for one lattice and compression."""
+"""A term is a loss made ready for compiled code: plain arrays, and a formula of a kernel."""
 
 from __future__ import annotations
 
@@ -9,9 +9,7 @@ from typing import ClassVar, Self, TypeAlias, final
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from phjax._durations.distributions.base import AbstractDistribution
-from phjax._durations.distributions.phase_type import as_distribution
-from phjax._durations.kernels.base import Kernel
+from phjax._engine.kernels import AnyKernel, Distribution, as_distribution
 from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor, absolute, as_floats, namespace
 from phjax._numerics.derivatives import call_reversibly
@@ -21,17 +19,17 @@ Function: TypeAlias = Callable[..., ArrayLike]
 
 
 class Term(Record):
+    """One loss, with its target reduced to arrays at some level of compression."""
+
     # Whether a Jacobian of its residuals costs little more than a gradient.
     has_cheap_jacobian: ClassVar[bool] = False
     # Whether it has kinks, along which a descent could crawl for ever after its last digits.
     is_rough: ClassVar[bool] = False
-    # Whether it needs an Erlang mixture, with its branches as they are.
-    reads_branches: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def value(self, kernel: Kernel) -> Float[Tensor, ""]: ...
+    def value(self, kernel: AnyKernel) -> Float[Tensor, ""]: ...
 
-    def observe(self, kernel: Kernel) -> Float[Tensor, "..."]:
+    def observe(self, kernel: AnyKernel) -> Float[Tensor, "..."]:
         """What a constraint on this term bounds."""
         return self.value(kernel)
 
@@ -44,7 +42,8 @@ class Term(Record):
         return 1e-5
 
     def likelihood_weight(self) -> Scalar:
-        """A likelihood's value says nothing of its scale, since it shifts with the unit of time."""
+        """The weight of the likelihoods in it. Their scale is known, though their value, which
+        shifts with the data's unit, does not show it."""
         return 0.0
 
     def compression_slack(self, value: float) -> float:
@@ -62,10 +61,6 @@ class Term(Record):
         """With weightless entries added, so that similar sizes share a compiled program."""
         return self
 
-    def on_contour(self, unit: float, phases: int) -> tuple[Term, float]:
-        """The same term for chains whose rates count in `unit`, less a constant; and that."""
-        return self, 0.0
-
     def minibatch(self, key: PRNGKeyArray, size: int) -> Self:
         """An unbiased estimate from `size` draws, if the term is a sum over rows."""
         return self
@@ -74,35 +69,41 @@ class Term(Record):
         """How many rows there are to draw from."""
         return 0
 
-    def user_functions(self) -> Iterator[FunctionTerm]:
-        return iter(())
+    def innermost(self) -> Iterator[Term]:
+        """The terms that it is made of, or itself."""
+        yield self
+
+    def user_functions(self) -> list[FunctionTerm]:
+        return [term for term in self.innermost() if isinstance(term, FunctionTerm)]
 
 
 class PiecesTerm(Term):
-    """Its value is the largest of what it observes."""
+    """A term whose value is the largest of what it observes."""
 
 
 class SquaresTerm(Term):
-    @abc.abstractmethod
-    def residuals(self, kernel: Kernel) -> Float[Tensor, " r"]: ...
+    """A term that is a sum of squares, which Gauss-Newton steps can exploit."""
 
-    def value(self, kernel: Kernel) -> Float[Tensor, ""]:
+    @abc.abstractmethod
+    def residuals(self, kernel: AnyKernel) -> Float[Tensor, " r"]: ...
+
+    def value(self, kernel: AnyKernel) -> Float[Tensor, ""]:
         return (self.residuals(kernel) ** 2).sum()
 
 
 class FunctionTerm(Term):
     """A user's function, which is given the kernel's distribution."""
 
-    function: Callable[[AbstractDistribution], ArrayLike]
+    function: Callable[[Distribution], ArrayLike]
     name: str = static()
 
-    def observe(self, kernel: Kernel) -> Float[Tensor, "..."]:
+    def observe(self, kernel: AnyKernel) -> Float[Tensor, "..."]:
         output = call_reversibly(self.function, as_distribution(kernel))
         if output is None:
             raise TypeError(f"The function {self.name} returned None: it must return its value.")
         return as_floats(output)
 
-    def value(self, kernel: Kernel) -> Float[Tensor, ""]:
+    def value(self, kernel: AnyKernel) -> Float[Tensor, ""]:
         return scalar(self.observe(kernel), self.name)
 
     def negligible(self) -> Scalar:
@@ -111,9 +112,6 @@ class FunctionTerm(Term):
     def kernel_slack(self, value: float) -> float:
         return 1e-6 * abs(value) + 1e-10
 
-    def user_functions(self) -> Iterator[FunctionTerm]:
-        yield self
-
 
 @final
 class ResidualsTerm(SquaresTerm, FunctionTerm):
@@ -121,22 +119,24 @@ class ResidualsTerm(SquaresTerm, FunctionTerm):
 
     has_cheap_jacobian: ClassVar[bool] = True
 
-    def residuals(self, kernel: Kernel) -> Float[Tensor, " r"]:
+    def residuals(self, kernel: AnyKernel) -> Float[Tensor, " r"]:
         return FunctionTerm.observe(self, kernel).ravel()
 
-    def observe(self, kernel: Kernel) -> Float[Tensor, ""]:
+    def observe(self, kernel: AnyKernel) -> Float[Tensor, ""]:
         return self.value(kernel)
 
 
 @final
 class WeightedSum(Term):
+    """The terms of a whole loss, each with its weight."""
+
     parts: tuple[tuple[Scalar, Term], ...]
 
-    def value(self, kernel: Kernel) -> Float[Tensor, ""]:
+    def value(self, kernel: AnyKernel) -> Float[Tensor, ""]:
         # A list, because a generator would disguise a user's StopIteration.
         return as_floats(sum([weight * term.value(kernel) for weight, term in self.parts]))
 
-    def residuals(self, kernel: Kernel) -> Float[Tensor, " r"]:
+    def residuals(self, kernel: AnyKernel) -> Float[Tensor, " r"]:
         rows = []
         for weight, term in self.parts:
             if not isinstance(term, SquaresTerm):
@@ -144,11 +144,7 @@ class WeightedSum(Term):
             rows.append(namespace(weight).sqrt(weight) * term.residuals(kernel))
         return namespace(rows).concatenate(rows)
 
-    @property
-    def reads_branches(self) -> bool:  # type: ignore[override]
-        return any(term.reads_branches for _, term in self.parts)
-
-    def observe(self, kernel: Kernel) -> Float[Tensor, "..."]:
+    def observe(self, kernel: AnyKernel) -> Float[Tensor, "..."]:
         weight, term = self.parts[0]
         return weight * term.observe(kernel) if isinstance(term, PiecesTerm) else self.value(kernel)
 
@@ -168,20 +164,15 @@ class WeightedSum(Term):
     def padded(self) -> Self:
         return self.replace(parts=tuple((weight, term.padded()) for weight, term in self.parts))
 
-    def on_contour(self, unit: float, phases: int) -> tuple[WeightedSum, float]:
-        moved = [(weight, *term.on_contour(unit, phases)) for weight, term in self.parts]
-        constant = sum(float(weight) * left_out for weight, _, left_out in moved)
-        return WeightedSum(tuple((weight, term) for weight, term, _ in moved)), constant
-
     def minibatch(self, key: PRNGKeyArray, size: int) -> Self:
         return self.replace(parts=tuple((w, term.minibatch(key, size)) for w, term in self.parts))
 
     def row_count(self) -> int:
         return sum(term.row_count() for _, term in self.parts)
 
-    def user_functions(self) -> Iterator[FunctionTerm]:
+    def innermost(self) -> Iterator[Term]:
         for _, term in self.parts:
-            yield from term.user_functions()
+            yield from term.innermost()
 
 
 def scalar(output: ArrayLike, name: str) -> Float[Tensor, ""]:

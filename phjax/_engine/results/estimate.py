@@ -3,30 +3,30 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
-from typing import TypeAlias
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from phjax._checks import reject
-from phjax._durations.distributions.base import kernel_of
-from phjax._durations.distributions.phase_type import as_distribution
-from phjax._durations.losses.likelihood import loglik_of
-from phjax._durations.remarks.tail_probe import rests_on_tail, stretched
-from phjax._durations.targets.coerce import TargetLike, as_target
-from phjax._durations.targets.sample import Sample, is_observed, sample_view
-from phjax._engine.models.representation import point_of
+from phjax._engine.data import Target
+from phjax._engine.family import AbstractFamily
+from phjax._engine.kernels import Distribution
 from phjax._engine.results.recipe import NO_MODEL
-from phjax._engine.results.result import Result, is_guarded, recipe_of, remarks
+from phjax._engine.results.result import AbstractFit, Result
+from phjax._engine.results.text import remark_lines
 from phjax._errors import InputError
 from phjax._jobs.warnings import announce
+from phjax._numerics.backend import quiet
 
 # From a distribution to a number or an array.
 Estimand: TypeAlias = Callable[..., ArrayLike]
 
+# In logarithmic parameters, less information than this leaves a direction free to within a
+# factor of e^10: it is on a boundary, or not identified.
+LEAST_INFORMATION = 1e-2
 OTHER_DATA = "This is not the data that the result was fitted to: pass the same sample."
-UNCONVERGED_FIT = "The fit itself did not converge."
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -65,7 +65,7 @@ class Estimate:
             f"{value:.6g} +/- {stderr:.3g}   ({100 * self.level:g}%: {lower:.6g} to {upper:.6g})"
             for value, stderr, lower, upper in zip(*columns, strict=True)
         ]
-        return "\n".join(lines + remarks((), self.warnings))
+        return "\n".join(lines + remark_lines((), self.warnings))
 
 
 def check_level(level: float) -> None:
@@ -73,31 +73,35 @@ def check_level(level: float) -> None:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
-def fitted_sample(result: Result, data: TargetLike, level: float) -> Sample:
-    """The data as a sample, having checked that the result was fitted to it."""
-    check_level(level)
+def checked_result(result: object) -> Result:
+    """A result whose uncertainty can be found."""
     if not isinstance(result, Result):
         raise InputError(
             "Uncertainty needs the result of a fit, not only its distribution. For a saved fit, "
             "use ph.load_result. A regression has a bootstrap method of its own."
         )
-    if recipe_of(result) == NO_MODEL:
+    if result._recipe == NO_MODEL:
         raise InputError(
             "This result's file did not hold its whole model. Fit that again with "
             "ph.fit(data, model, init=result.dist), and use the new result."
         )
-    sample = as_target(data)
-    if not (isinstance(sample, Sample) and is_observed(sample)):
+    return result
+
+
+@quiet
+def fitted_data(family: AbstractFamily, fit: AbstractFit, dist: Distribution, given: Any) -> Target:
+    """The data in the family's form, having checked that it is what gave this fit."""
+    data = family.data(given)
+    if (size := family.size(data)) is None:
         raise InputError(
             "Only a sample has sampling uncertainty; a density, a table or moments have none."
         )
-    if result.loglik is not None:
-        view, loglik = sample_view(sample), loglik_of(sample, kernel_of(result.dist))
-        if not np.isclose(loglik, result.loglik, rtol=1e-6, atol=0):
+    if fit.loglik is not None:
+        if not np.isclose(family.loglik(dist, data), fit.loglik, rtol=1e-6, atol=0):
             raise InputError(OTHER_DATA)
-        if not np.isclose(view.rows.total, result.n_observations or view.rows.total):
+        if not np.isclose(size, fit.n_observations or size):
             raise InputError(f"{OTHER_DATA} Its weighting must be the same too.")
-    return sample
+    return data
 
 
 def value_at_fit(function: Estimand, fit: object) -> np.ndarray:
@@ -112,38 +116,9 @@ def value_at_fit(function: Estimand, fit: object) -> np.ndarray:
     return value
 
 
-def _rests_on_guard(function: Estimand, result: Result, estimate: Estimate) -> bool:
-    own = kernel_of(result.dist)
-    plain = as_distribution(point_of(result.model).kernel().with_atom(own.atom).with_step(own.step))
-    return bool(np.any(abs(np.asarray(function(plain)) - estimate.value) > estimate.stderr / 2))
-
-
-def beyond_horizon(horizon: float) -> str:
-    """The warning for a figure that rests on what lies beyond this horizon."""
-    if horizon == 0:
-        return (
-            "Much of the fit may lie beyond the last cutoff, where the data says nothing. No "
-            "interval allows for that, unless the figure is conditional on ending by then."
-        )
-    return (
-        f"This figure depends on the fit beyond the last observation, at {horizon:.6g}, where the "
-        "data says nothing. No interval allows for that; prefer the restricted mean, or an earlier "
-        "time or quantile."
-    )
-
-
-def announced(function: Estimand, result: Result, estimate: Estimate) -> Estimate:
-    warnings = [] if result.converged else [UNCONVERGED_FIT]
-    if (horizon := result.horizon) is not None and (
-        horizon == 0
-        or rests_on_tail(lambda factor: function(stretched(result.dist, horizon, factor)))
-    ):
-        warnings.append(beyond_horizon(horizon))
-    if is_guarded(result) and _rests_on_guard(function, result, estimate):
-        warnings.append(
-            "This figure comes in part from the phase that guards the tail, which is no estimate. "
-            "The interval is for the model without it."
-        )
-    estimate = dataclasses.replace(estimate, warnings=(*warnings, *estimate.warnings))
+def announced(estimate: Estimate, fit: AbstractFit, doubts: Iterable[str]) -> Estimate:
+    """The estimate with these doubts among its warnings, all of which are then issued."""
+    unconverged = [] if fit.converged else ["The fit itself did not converge."]
+    estimate = dataclasses.replace(estimate, warnings=(*unconverged, *doubts, *estimate.warnings))
     announce(estimate.warnings)
     return estimate

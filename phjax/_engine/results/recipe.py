@@ -7,34 +7,31 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
+import equinox as eqx
 import numpy as np
 
-from phjax import constraints, losses
-from phjax._durations.targets.base import AbstractTarget
-from phjax._durations.targets.moments import Moments
-from phjax._durations.targets.sample import Sample, has_same_rows
+from phjax._engine.data import AbstractData, Target
 from phjax._engine.objectives.calls import Call
-from phjax._engine.objectives.constraints import AbstractConstraint, constraint_call
-from phjax._engine.objectives.losses import AbstractLoss, call_of, function_name, parts_of
+from phjax._engine.objectives.constraints import AbstractConstraint
+from phjax._engine.objectives.losses import AbstractLoss, function_name
 from phjax._errors import DAMAGE, InputError
 
-_DATA = "data"
+DATA_PART = "data"
 _DAMAGED = "The saved loss or constraints are damaged. Fit again, and save that."
-_FUNCTIONS = {
-    f"{module.__name__.removeprefix('phjax.')}.{name}": getattr(module, name)
-    for module in (losses, constraints)
-    for name in module.__all__
-}
+
+# By name, the functions that a recipe may call.
+Functions: TypeAlias = Mapping[str, Callable[..., Any]]
 
 
 class Recipe(NamedTuple):
-    """Each step is "data", a constant, or a dict: a `call` with its `arguments`, a `sum` of
-    weighted steps, `numbers`, `moments`, or the name of something `unknown`.
+    """The calls that made a loss and its constraints, as nested parts.
 
-    A `target` other than the data, such as a density, is a step too, but cannot be saved.
+    Each part is "data", a constant, or a dict: a `call` with its `arguments`, a `sum` of weighted
+    parts, `numbers`, `moments`, or the name of something `unknown`. A `target` other than the data,
+    such as a density, is a part too, but cannot be saved.
     """
 
     loss: Any
@@ -42,9 +39,9 @@ class Recipe(NamedTuple):
 
     @classmethod
     def of(
-        cls, loss: AbstractLoss, held: tuple[AbstractConstraint, ...], data: AbstractTarget | None
+        cls, loss: AbstractLoss, held: tuple[AbstractConstraint, ...], data: Target | None
     ) -> Recipe:
-        return cls(_step(loss, data), tuple(_step(each, data) for each in held))
+        return cls(recipe_part(loss, data), tuple(recipe_part(each, data) for each in held))
 
     @classmethod
     def unknown(cls, name: str) -> Recipe:
@@ -58,66 +55,67 @@ class Recipe(NamedTuple):
         return {"loss": _portable(self.loss), "constraints": _portable(list(self.constraints))}
 
 
-LIKELIHOOD = Recipe({"call": "losses.nll", "arguments": {"target": _DATA}})
+LIKELIHOOD = Recipe({"call": "losses.nll", "arguments": {"target": DATA_PART}})
 # For a loaded result whose model is only a stand-in, and so must not be fitted again.
 NO_MODEL = Recipe.unknown("the model")
 
 
-def unknowns(step: Any) -> list[str]:
+def unknowns(part: Any) -> list[str]:
     """The names of the parts that cannot be made again."""
     return [
         str(each["unknown"])
-        for each in _steps(step)
+        for each in _parts_within(part)
         if isinstance(each, dict) and "unknown" in each
     ]
 
 
-def uses_data(step: Any) -> bool:
-    return any(isinstance(each, str) and each == _DATA for each in _steps(step))
+def uses_data(part: Any) -> bool:
+    return any(isinstance(each, str) and each == DATA_PART for each in _parts_within(part))
 
 
-def made(step: Any, data: Sample) -> Any:
-    """What a step with nothing unknown in it stands for, with this data."""
+def made(part: Any, data: Target, functions: Functions) -> Any:
+    """What a part with nothing unknown in it stands for, with this data."""
     try:
-        return _made(step, data)
+        return _made(part, data, functions)
     except InputError:
         raise
     except DAMAGE as error:
-        # A step may come from a file, and hold any arguments.
+        # A part may come from a file, and hold any arguments.
         raise InputError(_DAMAGED) from error
 
 
-def _made(step: Any, data: Sample) -> Any:
-    match step:
-        case str() if step == _DATA:
+def _made(part: Any, data: Target, functions: Functions) -> Any:
+    match part:
+        case str() if part == DATA_PART:
             return data
-        case {"call": str(function), "arguments": dict(arguments)} if function in _FUNCTIONS:
-            return _FUNCTIONS[function](**{k: _made(v, data) for k, v in arguments.items()})
+        case {"call": str(function), "arguments": dict(arguments)} if function in functions:
+            given = {name: _made(each, data, functions) for name, each in arguments.items()}
+            return functions[function](**given)
         case {"sum": [_, *_] as parts}:
-            return functools.reduce(operator.add, [w * _made(part, data) for w, part in parts])
+            return functools.reduce(
+                operator.add, [w * _made(each, data, functions) for w, each in parts]
+            )
         case {"numbers": numbers}:
             return np.array(numbers, float)[()]
         case {"moments": raw}:
-            return Moments(raw)
-        case {"target": AbstractTarget() as target}:
+            return functions["Moments"](raw)
+        case {"target": AbstractData() as target}:
             return target
         case None | int():
-            return step
+            return part
     raise InputError(_DAMAGED)
 
 
-def _step(value: object, data: AbstractTarget | None) -> Any:
+@functools.singledispatch
+def recipe_part(value: object, data: Target | None) -> Any:
+    """The part that makes this value again. A family registers its own classes of data."""
     if value is None or isinstance(value, int):
         return value
-    if isinstance(value, Moments):
-        return {"moments": np.asarray(value.raw).tolist()}
-    if isinstance(value, AbstractTarget):
-        return _DATA if has_same_rows(value, data) else {"target": value}
     if isinstance(value, AbstractLoss):
-        parts = [[float(w), _call_step(call_of(p), p.name, data)] for w, p in parts_of(value)]
+        parts = [[float(w), _call_part(p._call(), p.name, data)] for w, p in value._parts()]
         return parts[0][1] if len(parts) == 1 and parts[0][0] == 1 else {"sum": parts}
     if isinstance(value, AbstractConstraint):
-        return _call_step(constraint_call(value), value.name, data)
+        return _call_part(value._call(), value.name, data)
     if callable(value):
         return {"unknown": function_name(value)}
     # JSON has no infinity, but NumPy reads its name.
@@ -129,27 +127,32 @@ def _step(value: object, data: AbstractTarget | None) -> Any:
     }
 
 
-def _call_step(call: Call | None, name: str, data: AbstractTarget | None) -> dict[str, Any]:
+def _call_part(call: Call | None, name: str, data: Target | None) -> dict[str, Any]:
     if call is None:
         return {"unknown": name}
-    arguments = {key: _step(value, data) for key, value in call.arguments.items()}
+    if call.function == "family.nll":
+        own = (
+            DATA_PART if eqx.tree_equal(call.arguments["data"], data) else {"unknown": "other data"}
+        )
+        return {"call": call.function, "arguments": {"data": own}}
+    arguments = {key: recipe_part(value, data) for key, value in call.arguments.items()}
     return {"call": call.function, "arguments": arguments}
 
 
-def _steps(step: Any) -> Iterator[Any]:
-    yield step
-    if isinstance(step, dict) and step.keys() & {"numbers", "moments", "unknown"}:
+def _parts_within(part: Any) -> Iterator[Any]:
+    yield part
+    if isinstance(part, dict) and part.keys() & {"numbers", "moments", "unknown"}:
         return
-    if isinstance(step, dict | list | tuple):
-        for inner in step.values() if isinstance(step, dict) else step:
-            yield from _steps(inner)
+    if isinstance(part, dict | list | tuple):
+        for inner in part.values() if isinstance(part, dict) else part:
+            yield from _parts_within(inner)
 
 
-def _portable(step: Any) -> Any:
-    if isinstance(step, list):
-        return list(map(_portable, step))
-    if not isinstance(step, dict):
-        return step
-    if isinstance(step.get("target"), AbstractTarget):
+def _portable(part: Any) -> Any:
+    if isinstance(part, list):
+        return list(map(_portable, part))
+    if not isinstance(part, dict):
+        return part
+    if isinstance(part.get("target"), AbstractData):
         return {"unknown": "a second target"}
-    return {key: _portable(inner) for key, inner in step.items()}
+    return {key: _portable(inner) for key, inner in part.items()}

@@ -6,14 +6,16 @@ import copy
 import dataclasses
 import html
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
-from phjax._engine.results.result import Result, Status, model_label, remarks
+from phjax._engine.results.result import Result, model_label
+from phjax._engine.results.status import Status
+from phjax._engine.results.text import remark_lines
 from phjax._errors import InputError
 from phjax._text import escaped, for_terminal
 
 # One row of a table: names, numbers and None.
-Record: TypeAlias = dict[str, Any]
+TableRow: TypeAlias = dict[str, Any]
 
 _FORMATS = {
     "loglik": ".3f",
@@ -39,10 +41,13 @@ class Table:
         ([1, 3], 1)
     """
 
+    # What `best` can judge by, with the default first.
+    _CRITERIA: ClassVar[tuple[str, ...]] = ("heldout", "bic", "aic", "loss")
+
     def __init__(
         self,
         results: Sequence[Result],
-        columns: Sequence[Record],
+        columns: Sequence[TableRow],
         failures: dict[str, str],
         unfinished: Sequence[str],
         stopped: str | None,
@@ -60,7 +65,7 @@ class Table:
     def __getitem__(self, index: int) -> Result:
         return self._results[index]
 
-    def records(self) -> list[Record]:
+    def records(self) -> list[TableRow]:
         """One plain dict for each result, as `pandas.DataFrame` takes them."""
         scores = ("n_parameters", "loglik", "aic", "bic", "loss")
         return [
@@ -87,11 +92,7 @@ class Table:
         records = self.records()
         if not records:
             raise InputError(" ".join(["No candidate was fitted.", *problems_of(self)]))
-        offered = [
-            c
-            for c in ("heldout", "cdf_area", "bic", "aic", "loss")
-            if records[0].get(c) is not None
-        ]
+        offered = [name for name in self._CRITERIA if records[0].get(name) is not None]
         criterion = (criterion or self._criterion or offered[0]).lower()
         if criterion not in offered:
             raise InputError(
@@ -108,16 +109,8 @@ class Table:
             for r in records
         ]
         result = self[ranks.index(min(ranks))]
+        note = self._choice_note(result, _NAMES.get(criterion, criterion))
         orders = sorted({record["order"] for record in records})
-        tried = f"{orders[0]} to {orders[-1]}" if len(orders) > 1 else str(orders[0])
-        name = _NAMES.get(criterion, criterion)
-        note = f"Order {result.order} was chosen by {name}, from {len(self)} fits of order {tried}."
-        met = {record["order"] for record in records if record["status"] != Status.INFEASIBLE}
-        if met and (unmet := [str(order) for order in orders if order not in met]):
-            note += f" The constraints were not met at order {', '.join(unmet)}."
-        if "step" in records[0]:
-            step = getattr(result.dist, "step", None)
-            note = f"{f'Step {step:g}' if step else 'The continuous fit'} was chosen by {name}."
         warnings = result.warnings
         if len(orders) > 1 and (result.order == orders[-1] or result.order == orders[0] > 1):
             further = "higher" if result.order == orders[-1] else "lower"
@@ -133,19 +126,31 @@ class Table:
         footer = "".join(f"<p>{html.escape(line)}</p>" for line in self._footer())
         return html_table(self._marked()) + footer
 
+    def _choice_note(self, result: Result, criterion: str) -> str:
+        orders = sorted({each.order for each in self})
+        tried = f"{orders[0]} to {orders[-1]}" if len(orders) > 1 else str(orders[0])
+        note = (
+            f"Order {result.order} was chosen by {criterion}, from {len(self)} fits of order "
+            f"{tried}."
+        )
+        met = {each.order for each in self if each.status is not Status.INFEASIBLE}
+        if met and (unmet := [str(order) for order in orders if order not in met]):
+            note += f" The constraints were not met at order {', '.join(unmet)}."
+        return note
+
     def _left_out(self) -> str:
         return f"{len(self.unfinished)} candidates were not fitted"
 
-    def _marked(self) -> list[Record]:
+    def _marked(self) -> list[TableRow]:
         best = self.best().dist if self._results else None
         pairs = zip(self.records(), self._results, strict=True)
         return [{"": "*" if result.dist is best else ""} | record for record, result in pairs]
 
     def _footer(self) -> list[str]:
         if not self._results:
-            return remarks((), problems_of(self))
+            return remark_lines((), problems_of(self))
         best = self.best()
-        return [f"* {best.notes[-1]}", *remarks((), [*best.warnings, *problems_of(self)])]
+        return [f"* {best.notes[-1]}", *remark_lines((), [*best.warnings, *problems_of(self)])]
 
 
 def judged_by(table: Table, criterion: str | None) -> Table:
@@ -155,11 +160,6 @@ def judged_by(table: Table, criterion: str | None) -> Table:
     return table
 
 
-def stop_reason_of(table: Table) -> str | None:
-    """Why some candidates were left unfinished, if any were."""
-    return table._stopped
-
-
 def problems_of(table: Table) -> list[str]:
     problems = [f"{label} failed: {reason}" for label, reason in table.failures.items()]
     if table.unfinished:
@@ -167,7 +167,7 @@ def problems_of(table: Table) -> list[str]:
     return problems
 
 
-def text_table(records: list[Record]) -> list[str]:
+def text_table(records: list[TableRow]) -> list[str]:
     """Lines of aligned columns: words to the left, numbers to the right."""
     cells = _cells(records)
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -180,7 +180,7 @@ def text_table(records: list[Record]) -> list[str]:
     ]
 
 
-def html_table(records: list[Record]) -> str:
+def html_table(records: list[TableRow]) -> str:
     rows = [
         "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
         for row, tag in zip(_cells(records), ["th"] + ["td"] * len(records), strict=False)
@@ -188,7 +188,7 @@ def html_table(records: list[Record]) -> str:
     return f"<table>{''.join(rows)}</table>"
 
 
-def _cells(records: list[Record]) -> list[list[str]]:
+def _cells(records: list[TableRow]) -> list[list[str]]:
     if not records:
         return []
     names = [name for name in records[0] if any(record[name] is not None for record in records)]

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from phjax._durations.kernels.base import Kernel
-from phjax._engine.objectives.losses import AbstractLoss, Sum, parts_of
+from phjax._engine.kernels import AnyKernel
+from phjax._engine.objectives.losses import AbstractLoss, Sum
 from phjax._engine.objectives.terms import Term, WeightedSum
 from phjax._jobs.blame import unless_refused
 from phjax._numerics.backend import quiet
@@ -21,7 +21,7 @@ _NEGLIGIBLE = 1e-16
 
 
 @quiet
-def heaviness_of(terms: WeightedSum, trials: Sequence[Kernel]) -> Float[np.ndarray, " terms"]:
+def heaviness_of(terms: WeightedSum, trials: Sequence[AnyKernel]) -> Float[np.ndarray, " terms"]:
     """Each term's size over the likelihood's or, if there is none, over the smallest."""
     sizes = np.array(
         [
@@ -40,15 +40,15 @@ def lightened(loss: AbstractLoss, heaviness: Float[np.ndarray, " terms"]) -> Abs
         return None
     most = min(_LIGHTER * heaviness.max(), 1 / _NEGLIGIBLE)
     factors = most / np.maximum(heaviness, most)
-    pairs = zip(factors, parts_of(loss), strict=True)
+    pairs = zip(factors, loss._parts(), strict=True)
     return Sum(tuple((factor * weight, part) for factor, (weight, part) in pairs))
 
 
 @quiet
-def size_of(term: Term, trials: Sequence[Kernel]) -> float:
+def size_of(term: Term, trials: Sequence[AnyKernel]) -> float:
     """Its usual magnitude."""
 
-    def size_at(kernel: Kernel) -> float:
+    def size_at(kernel: AnyKernel) -> float:
         return abs(float(term.value(kernel)))
 
     sizes = [unless_refused(functools.partial(size_at, kernel), np.nan) for kernel in trials]

@@ -1,273 +1,173 @@
-"""Descents on a problem from many starts: in a model's own space, or in that of chains."""
+"""Sets up descents on a problem from many starts, in whatever coordinates suit them."""
 
 from __future__ import annotations
 
-import abc
-import functools
+import dataclasses
 import itertools
-import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Generic, NamedTuple, cast, final
+from typing import TYPE_CHECKING, Generic, NamedTuple, cast
 
 import numpy as np
 
-from phjax._durations.distributions.canonical import Chain, to_chain
-from phjax._durations.kernels.matrix import PhaseKernel
-from phjax._durations.representations.named import chain_point
-from phjax._durations.representations.spaces import ChainSpace
 from phjax._engine.descent.batch import each_start
 from phjax._engine.descent.loop import Descent, SolverStatus
 from phjax._engine.descent.runner import Runner
 from phjax._engine.descent.solve import NO_FINITE_START, NoFiniteStart
-from phjax._engine.models.structure import Point
+from phjax._engine.models.structure import Model, Point
 from phjax._engine.objectives.criterion import Criterion, Start
 from phjax._engine.objectives.losses import is_squares
-from phjax._engine.search.halving import Plan, Rivals, Schedule, descend_together
-from phjax._engine.search.monitor import Monitor
+from phjax._engine.search.halving import Race, Schedule, run_races
 from phjax._engine.search.outcome import Outcome, Place
-from phjax._engine.search.problem import Problem
 from phjax._engine.solvers.base import AbstractSolver
+from phjax._engine.solvers.bfgs import BFGS
 from phjax._engine.solvers.choice import MOST_DENSE_PARAMETERS
+from phjax._engine.solvers.lbfgs import LBFGS
+from phjax._engine.solvers.levenberg_marquardt import LevenbergMarquardt
 from phjax._jobs.blame import unless_refused
-from phjax._numerics import contour
 from phjax._numerics.backend import quiet
-from phjax._numerics.padding import pad_to
-from phjax.solvers import BFGS, LBFGS, LevenbergMarquardt
+
+if TYPE_CHECKING:
+    from phjax._engine.search.problem import Problem
 
 DENSE, LIMITED, GAUSS_NEWTON = BFGS(), LBFGS(), LevenbergMarquardt()
 _MOST_JACOBIAN_COLUMNS = 128
 
 
-class Method(NamedTuple):
-    """The solver, unless it is the default; the level of compression; and how much further inside
-    the constraints to aim."""
+class Encoding(NamedTuple, Generic[Place]):
+    """Some starts as vectors in spaces, and the way back.
 
-    solver: AbstractSolver | None = None
-    level: int = 0
-    margin: float = 0.0
-
-    def criterion(self, problem: Problem) -> Criterion:
-        return problem.criterion(self.level).tightened(self.margin)
-
-
-USUAL = Method()
-
-
-def level_for(order: int) -> int:
-    """Of a compression whose nodes lie closer than an Erlang of this order is wide."""
-    return max(math.ceil(math.log2(max(order, 1) / 64) / 2), 0)
-
-
-class Descents(abc.ABC, Generic[Place]):
-    """It keeps its runners, so that a user's code is traced once for the whole search.
-
-    `first_level` is that of the coarsest compression that its models cannot exploit.
+    Attributes:
+        decode: From a start's index and the vector that it has reached, to what that means.
+        adapt: Rewrites the criterion for these spaces, and gives the constant that it then lacks.
+        variant: Tells apart the encodings of one `Descents` that differ in `adapt` or `template`.
+        template: A model with the starts' structure, for a solver that accepts no padding.
     """
 
-    def __init__(self, problem: Problem, monitor: Monitor, first_level: int = 0) -> None:
-        self.problem, self.monitor, self.first_level = problem, monitor, first_level
+    starts: list[Start]
+    decode: Callable[[int, np.ndarray], Place]
+    adapt: Callable[[Criterion], tuple[Criterion, float]] = lambda criterion: (criterion, 0.0)
+    variant: Hashable = None
+    template: Model | None = None
+
+
+@dataclasses.dataclass(eq=False)
+class Descents(Generic[Place]):
+    """Runs descents on one problem, in one kind of coordinates.
+
+    It keeps its compiled programs, so that a user's code is traced once for the whole search.
+
+    Attributes:
+        encode: Makes the encoding of some starts, with padding if its second argument allows that.
+        as_point: Gives the point that a start or an end stands for.
+        is_exact: Whether its kernels are exact. If not, a failure may be theirs, and is no error.
+        first_level: The coarsest compression that its models cannot exploit, where last descents
+            begin.
+        search_level: The compression on which races are run.
+        stiffness: A factor on the first penalty of the constraints.
+    """
+
+    problem: Problem
+    encode: Callable[[Sequence[Place], bool], Encoding[Place]]
+    as_point: Callable[[Place], Point] = lambda place: cast(Point, place)
+    is_exact: bool = True
+    first_level: int = 0
+    search_level: int = 0
+    stiffness: float = 1.0
+
+    def __post_init__(self) -> None:
         self._runners: dict[Hashable, tuple[Runner, float]] = {}
 
-    def __call__(
-        self, points: Sequence[Place], schedule: Schedule, method: Method = USUAL
-    ) -> list[Outcome[Place]]:
-        """The survivors, best first."""
-        return descend_together([self.plan(points, schedule, method)])[0]
+    def __call__(self, places: Sequence[Place], schedule: Schedule) -> list[Outcome[Place]]:
+        """The survivors of a race from these starts, best first."""
+        return run_races([self.race(places, schedule)])[0]
 
-    @abc.abstractmethod
-    def plan(
-        self, points: Sequence[Place], schedule: Schedule, method: Method = USUAL
-    ) -> Plan[Place]: ...
+    def race(
+        self,
+        places: Sequence[Place],
+        schedule: Schedule,
+        solver: AbstractSolver | None = None,
+        level: int = 0,
+        margin: float = 0.0,
+    ) -> Race[Place]:
+        """A race that is ready to run. It aims `margin` further inside the constraints."""
+        is_last, level = not schedule.stages, max(level, self.search_level)
+        chosen = solver or self.default_solver(places[0], is_last)
 
-    @abc.abstractmethod
-    def size(self, point: Place) -> int:
-        """How many parameters it has."""
+        def prepared(places: Sequence[Place], is_cheap: bool) -> Race[Place]:
+            return self._prepared(places, schedule, chosen, level, margin, is_cheap)
 
-    @abc.abstractmethod
-    def as_point(self, place: Place) -> Point: ...
+        def checked(outcomes: list[Outcome[Place]]) -> list[Outcome[Place]]:
+            # What looks like a wall may only be the limit of the cheaper setting.
+            if self.problem.setting.cheaper() is not self.problem.setting:
+                if outcomes[0].status is SolverStatus.INVALID:
+                    (outcomes,) = run_races([prepared(places, False)])
+                elif is_last and outcomes[0].status is SolverStatus.BLOCKED:
+                    (outcomes,) = run_races([prepared([o.point for o in outcomes], False)])
+            if outcomes[0].status is SolverStatus.INVALID:
+                raise NoFiniteStart(NO_FINITE_START)
+            return outcomes
 
-    def default_solver(self, point: Place, last: bool) -> AbstractSolver:
-        problem, size = self.problem, self.size(point)
-        if size > MOST_DENSE_PARAMETERS:
+        race = prepared(places, True)
+        return race.then(checked) if self.is_exact else race
+
+    def default_solver(self, place: Place, is_last: bool) -> AbstractSolver:
+        request = self.problem.request
+        if place.size > MOST_DENSE_PARAMETERS:
             return LIMITED
-        if (
-            problem.request.constraints
-            or size > _MOST_JACOBIAN_COLUMNS
-            or not is_squares(problem.request.loss)
-        ):
+        few = place.size <= _MOST_JACOBIAN_COLUMNS
+        if request.constraints or not (few and is_squares(request.loss)):
             return DENSE
         # A dear Jacobian pays only near the end.
-        return GAUSS_NEWTON if last or problem.criterion(0).loss.has_cheap_jacobians() else DENSE
+        is_cheap = self.problem.criterion(0).loss.has_cheap_jacobians()
+        return GAUSS_NEWTON if is_last or is_cheap else DENSE
 
-    def _plan(
+    def _prepared(
         self,
-        key: Hashable,
-        make: Callable[[], tuple[Descent, float]],
-        starts: list[Start],
+        places: Sequence[Place],
         schedule: Schedule,
-        place: Callable[[int, np.ndarray], Place],
-    ) -> Plan[Place]:
-        """`place` says what a vector means for the start with that index."""
+        solver: AbstractSolver,
+        level: int,
+        margin: float,
+        is_cheap: bool,
+    ) -> Race[Place]:
+        problem = self.problem
+        starts, decode, adapt, variant, template = self.encode(places, solver.accepts_padding)
+        key = (id(solver), level, margin, is_cheap, variant)
         if key not in self._runners:
-            descent, constant = make()
-            self._runners[key] = Runner(descent, self.problem.traces), constant
+            criterion, constant = adapt(problem.criterion(level).tightened(margin))
+            criterion = criterion.replace(stiffness=criterion.stiffness * self.stiffness)
+            descent = Descent(solver, criterion.cheaper() if is_cheap else criterion, template)
+            self._runners[key] = Runner(descent, problem.traces), constant
         runner, constant = self._runners[key]
         criterion = runner.descent.criterion
         if criterion.bands and criterion.relative:
             typical = _typical_loss(criterion, starts)
             starts = [start._replace(typical_loss=typical) for start in starts]
-
-        def point(index: int, vector: np.ndarray) -> Point:
-            return self.as_point(place(index, vector))
-
         compiled = runner.compiled_for(next(each_start(starts)))
-        return Plan(
-            Rivals(compiled, criterion, starts, schedule, constant, self.monitor, point),
-            lambda outcomes: [outcome.at(place(*outcome.point)) for outcome in outcomes],
+        return Race(
+            compiled, criterion, starts, schedule, constant, problem.monitor, decode, self.as_point
         )
 
 
-@final
-class ModelDescents(Descents[Point]):
-    """Through the exact kernels. Models are padded to at least `least_order`, where they can be."""
+def in_own_spaces(points: Sequence[Point], may_pad: bool) -> Encoding[Point]:
+    """The plainest encoding: each point's own vector, in its structure's own space."""
 
-    def __init__(
-        self, problem: Problem, monitor: Monitor, first_level: int = 0, least_order: int = 0
-    ) -> None:
-        super().__init__(problem, monitor, first_level)
-        self._least_order = least_order
+    def decode(index: int, vector: np.ndarray) -> Point:
+        return points[index].with_parameters(vector[: points[index].size])
 
-    def size(self, point: Point) -> int:
-        return len(point.vector)
-
-    def as_point(self, place: Point) -> Point:
-        return place
-
-    def plan(
-        self, points: Sequence[Point], schedule: Schedule, method: Method = USUAL
-    ) -> Plan[Point]:
-        last, points = (
-            not schedule.stages,
-            [point.anchored(self.problem.extent) for point in points],
-        )
-        solver = method.solver or self.default_solver(points[0], last)
-        unpadded = None if solver.accepts_padding else points[0].structure
-
-        def make(underflow_fallback: bool) -> tuple[Descent, float]:
-            criterion = method.criterion(self.problem).replace(
-                underflow_fallback=underflow_fallback
-            )
-            template = None if unpadded is None else unpadded.model(points[0].vector)
-            return Descent(solver, criterion, template), 0.0
-
-        def planned(points: Sequence[Point], fallback: bool) -> Plan[Point]:
-            def point(row: int, vector: np.ndarray) -> Point:
-                return points[row].with_parameters(vector[: len(points[row].vector)])
-
-            starts = _starts_at(self.problem, points, solver.accepts_padding, self._least_order)
-            key = (id(solver), method.level, method.margin, fallback, unpadded)
-            return self._plan(key, functools.partial(make, fallback), starts, schedule, point)
-
-        def past_underflow(outcomes: list[Outcome[Point]]) -> list[Outcome[Point]]:
-            """Densities too small for the plain ladder look like a wall, so try the wide one."""
-            if outcomes[0].status is SolverStatus.INVALID:
-                (outcomes,) = descend_together([planned(points, True)])
-            elif last and outcomes[0].status is SolverStatus.BLOCKED:
-                (outcomes,) = descend_together([planned([o.point for o in outcomes], True)])
-            if outcomes[0].status is SolverStatus.INVALID:
-                raise NoFiniteStart(NO_FINITE_START)
-            return outcomes
-
-        return planned(points, False).then(past_underflow)
-
-
-class ChainDescents(Descents[Chain]):
-    """Chains come and go in the unit of the problem's summary, and return sorted. A stack of them
-    may stand for several starts."""
-
-    def size(self, point: Chain) -> int:
-        return 2 * point.rates.shape[-1]
-
-    def as_point(self, place: Chain) -> Point:
-        return chain_point(place, self.problem.summary.unit, self.problem.discrete)
-
-    def as_chain(self, point: Point) -> Chain:
-        alpha, rates = to_chain(cast(PhaseKernel, point.kernel()).dense())
-        return Chain(alpha, np.maximum(rates * self.problem.summary.unit, 1e-300))
-
-
-@final
-class ExactChainDescents(ChainDescents):
-    """As `CF1` or `DiscreteCF1`, through the ladder."""
-
-    def __init__(self, models: ModelDescents) -> None:
-        super().__init__(models.problem, models.monitor)
-        self._models = models
-
-    def plan(
-        self, points: Sequence[Chain], schedule: Schedule, method: Method = USUAL
-    ) -> Plan[Chain]:
-        chains = map(Chain, *_stacked(points))
-        plan = self._models.plan(list(map(self.as_point, chains)), schedule, method)
-        return plan.then(lambda outcomes: [o.at(self.as_chain(o.point)) for o in outcomes])
-
-
-@final
-class ContourDescents(ChainDescents):
-    """Through the contour kernel, which is many times cheaper, but not exact."""
-
-    @quiet
-    def plan(
-        self, points: Sequence[Chain], schedule: Schedule, method: Method = USUAL
-    ) -> Plan[Chain]:
-        problem, (alpha, rates) = self.problem, _stacked(points)
-        order = rates.shape[1]
-        solver = method.solver or self.default_solver(points[0], not schedule.stages)
-        phases = problem.padded_order(order, contour.capacity(order, problem.highest_order))
-        real = np.arange(phases) >= phases - order
-        space, free = ChainSpace(real, np.float64(problem.scale)), np.concatenate([real, real])
-        vectors = np.zeros((len(rates), 2 * phases))
-        vectors[:, free] = np.concatenate([np.sqrt(alpha), np.log(rates)], 1)
-
-        def make() -> tuple[Descent, float]:
-            criterion, constant = method.criterion(problem).on_contour(problem.scale, phases)
-            return Descent(solver, criterion.replace(underflow_fallback=False), None), constant
-
-        @quiet
-        def chain(row: int, vector: np.ndarray) -> Chain:
-            roots, log_rates = vector[free].reshape(2, -1)
-            rates = np.exp(np.minimum(np.maximum(log_rates, -300), 300))
-            return Chain(roots**2 / (roots @ roots), rates).sorted()
-
-        starts = [Start(space, vectors, free)]
-        key = (id(solver), method.level, method.margin, phases)
-        return self._plan(key, make, starts, schedule, chain)
-
-
-def _stacked(chains: Sequence[Chain]) -> Chain:
-    return Chain(*(np.vstack(parts) for parts in zip(*chains, strict=True)))
-
-
-def _starts_at(
-    problem: Problem, points: Sequence[Point], padded: bool, least_order: int
-) -> list[Start]:
-    """Starts of one shape. Padded, built-in structures of many kinds and orders share programs."""
-    if not padded or problem.reads_branches:
-        return [Start(point.structure.space(), point.vector, point.free) for point in points]
-    order = max(point.structure.order for point in points)
-    order = problem.padded_order(order, points[0].structure.padded_order(max(order, least_order)))
-    spaces = points[0].structure.common_spaces([point.structure for point in points], order)
-    size = points[0].structure.padded_size(max(len(point.vector) for point in points), order)
-    return [
-        Start(space, pad_to(point.vector, size, 0.0), pad_to(point.free, size, False))
-        for point, space in zip(points, spaces, strict=True)
-    ]
+    starts = [Start(point.structure.space(), point.vector, point.free) for point in points]
+    if may_pad:
+        return Encoding(starts, decode)
+    structure = points[0].structure
+    return Encoding(starts, decode, variant=structure, template=structure.model(points[0].vector))
 
 
 @quiet
 def _typical_loss(criterion: Criterion, starts: Sequence[Start]) -> np.float64:
+    """The size of the loss at the first few starts, against which constraints are priced."""
+
     def size(start: Start) -> float:
-        kernel = criterion.with_atom_and_step(start.space.kernel(start.vector))
+        kernel = criterion.kernel(start.space, start.vector)
         return unless_refused(lambda: abs(float(criterion.loss.value(kernel))), np.nan)
 
     values = [size(start) for start in itertools.islice(each_start(starts), 3)]

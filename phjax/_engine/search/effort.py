@@ -7,27 +7,21 @@ from typing import NamedTuple
 from phjax._engine.search.halving import Schedule
 from phjax._errors import InputError
 
-_FULL_ORDER = 8
-
 
 class Effort(NamedTuple):
-    """`beam` fits are kept at each order, and `shuffles` rounds move their phases about."""
+    """The sizes of a search.
+
+    Attributes:
+        beam: How many fits are kept at each order.
+        starts: The unit in which starts are counted.
+        shuffles: How many rounds of new starts are made from the winners.
+        steps: The unit in which the stages of a race are counted.
+    """
 
     beam: int
     starts: int
     shuffles: int
     steps: int
-
-    def for_growth(self, order: int) -> Effort:
-        """Short chains have few optima, which the moves that grow them find in few steps."""
-        starts = self.starts * min(order, _FULL_ORDER) // _FULL_ORDER
-        beam = min(self.beam, 1 + starts // 3)
-        steps = self.steps * min(order + 1, 6) // 6
-        return Effort(beam, starts, self.shuffles if starts >= 5 else 0, steps)
-
-    def modes(self) -> tuple[int, int]:
-        """How many starts add a mode to the best chain from two orders below, and from three."""
-        return -(-3 * self.starts // 8), -(-self.starts // 4)
 
     def schedule(self, starts: int, size: int, tolerance: float = 1e-7) -> Schedule:
         """Successive halving; `size` is the order, with which the steps needed grow."""

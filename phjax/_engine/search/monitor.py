@@ -11,7 +11,12 @@ _KEPT_BATCHES = 8
 
 
 class Monitor:
-    """`between_calls` may raise to stop the search, whose best points so far are then `leaders`."""
+    """The callbacks of a search, and its best points so far.
+
+    Attributes:
+        between_calls: Runs between calls of compiled code, and may raise to stop the search.
+        on_order: Is told each order that growth has finished.
+    """
 
     def __init__(
         self,

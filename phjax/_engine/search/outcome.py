@@ -3,21 +3,34 @@
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
 from phjax._engine.descent.loop import SolverStatus
 
-# A chain, or a point in a structure.
-Place = TypeVar("Place")
-Other = TypeVar("Other")
+
+class HasSize(Protocol):
+    """What a descent starts from and ends at: a `Point`, or a family's lighter stand-in for one."""
+
+    @property
+    def size(self) -> int:
+        """The number of its parameters."""
+
+
+Place = TypeVar("Place", bound=HasSize)
+Other = TypeVar("Other", bound=HasSize)
 
 
 class Outcome(NamedTuple, Generic[Place]):
-    """`merit` only ranks descents on one criterion; `loss` is what the solver took the loss to be.
-    `violation` is the worst constraint's."""
+    """Where one descent ended, and how.
+
+    Attributes:
+        merit: It only ranks descents on one criterion, the lowest first.
+        loss: What the solver took the loss to be.
+        violation: That of the worst constraint.
+    """
 
     point: Place
     merit: float
@@ -31,6 +44,7 @@ class Outcome(NamedTuple, Generic[Place]):
         return (self.violation if self.merit < np.inf else np.inf, self.merit)
 
     def at(self, point: Other) -> Outcome[Other]:
+        """The same outcome, with its point in another form."""
         return Outcome(point, self.merit, self.loss, self.status, self.history, self.violation)
 
 

@@ -1,206 +1,269 @@
-"""A request in one kind of time, with all that the candidates of its search share."""
+"""A request, with all that the search for its best fits has worked out so far."""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Collection
+from collections.abc import Hashable, Sequence
 from functools import cached_property
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 from jaxtyping import Float
 
-from phjax._durations.kernels.base import Kernel
-from phjax._durations.losses.likelihood import is_likelihood_alone
-from phjax._durations.losses.likelihood_term import LikelihoodTerm
-from phjax._durations.search.invariance import Invariance
-from phjax._durations.search.time_scale import time_scale
-from phjax._durations.targets.base import DistributionView, Extent, Nodes
-from phjax._durations.targets.summary import TargetSummary, TimeScale
+from phjax._engine.data import Target
 from phjax._engine.descent.runner import Traces
+from phjax._engine.kernels import AnyKernel, as_distribution
+from phjax._engine.models.representation import model_at, unfrozen
 from phjax._engine.models.structure import Point
+from phjax._engine.models.vectors import shaken
 from phjax._engine.objectives.constraints import typical_size
-from phjax._engine.objectives.criterion import Criterion, with_atom_and_step
-from phjax._engine.objectives.losses import parts_of
+from phjax._engine.objectives.criterion import Criterion
+from phjax._engine.objectives.likelihood import is_likelihood_alone
+from phjax._engine.objectives.losses import AbstractLoss
+from phjax._engine.objectives.setting import Setting
 from phjax._engine.objectives.shortfall import Shortfall
+from phjax._engine.objectives.terms import Term
+from phjax._engine.search.candidate import Candidate
 from phjax._engine.search.continuation import heaviness_of, lightened, size_of
+from phjax._engine.search.descents import Descents, Encoding, in_own_spaces
 from phjax._engine.search.effort import effort_level
+from phjax._engine.search.growth import FamilyGrowth, Growth, with_values_of
+from phjax._engine.search.monitor import Monitor
+from phjax._engine.search.refinement import FINALISTS, Optimum, Refinement, refine_best
 from phjax._engine.search.request import Request
 from phjax._errors import InputError
 from phjax._jobs.blame import unless_refused
-from phjax._numerics.backend import Scalar, Tensor
-from phjax.losses import nll
+from phjax._numerics.backend import Scalar, Tensor, arrays_on_device, as_floats
 
-_TRIALS = 5
+_TRIALS, _TRIAL_STREAM = 5, 5
 _NEGLIGIBLE_SHARE = 1e-10
+# A user's function this many times the rest of the loss may be too heavy for descents to follow.
+_TOO_HEAVY = 1e12
+_STIFFER = 1e4
+
+
+class Findings(NamedTuple):
+    """What the data says of a finished fit. The fields are those of a result."""
+
+    n_parameters: int
+    loglik: float | None = None
+    n_observations: float | None = None
+    unit_weight: float = 1.0
+    horizon: float | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 class Problem:
-    """`example` is a point of the largest model that the same call will fit. `orders` are all that
-    it will fit, and so all that a user's function must take."""
+    """One request, shared by all the candidates that are fitted to it.
+
+    The first half of this class is the same for every family. The second half searches by the
+    family's public methods, and a built-in family overrides it where it knows a quicker way.
+
+    Attributes:
+        example: A point of the largest candidate.
+        orders: Those of all candidates.
+        descents: Descents in the candidates' own spaces.
+        unconstrained: The same problem without its constraints, if it has any.
+        milder: The same problem with the heavy terms of its loss made lighter, if it has any.
+        likelihood: The likelihood of the same data, if there is one. It may be this problem.
+    """
 
     def __init__(
         self,
         request: Request,
-        example: Point,
-        orders: Collection[int] = (),
+        candidates: Sequence[Candidate],
+        monitor: Monitor | None = None,
         traces: Traces | None = None,
-        stiffness: float = 1.0,
+        likelihood: Self | None = None,
     ) -> None:
+        self.request, self.effort = request, effort_level(request.effort)
+        self.monitor = Monitor() if monitor is None else monitor
         self.traces = Traces() if traces is None else traces
-        self.request, self.discrete = request, example.structure.discrete
-        self._example, self._orders, self._stiffness = example, orders, stiffness
-        self.highest_order = example.structure.order
-        self.effort, view = effort_level(request.effort), request.reference
-        self.atom = 0.0 if view is None else float(view.atom())
-        self.step = (view and view.step) or 1.0 if self.discrete else None
-        if view is None:
-            self.scale = request.start_scale or self._own_scale(request, 1.0)
-        else:
-            self.scale = float(view.scale())
+        self.candidates, self.orders = candidates, {each.order for each in candidates}
+        self.example = max(candidates, key=lambda candidate: candidate.order).point
         self.is_likelihood = is_likelihood_alone(request.loss) and not request.constraints
         self._criteria: dict[int | None, Criterion] = {}
-        first = self.criterion(0)
-        terms = [first.loss, *(band.term for band in first.bands)]
-        functions = [function for term in terms for function in term.user_functions()]
-        self.has_user_functions = bool(functions)
-        self.reads_branches = any(term.reads_branches for term in terms)
-        around = functools.partial(example.structure.around, vector=example.vector)
-        self._invariance = Invariance(functions, first, self.scale, around)
+        self._growths: dict[Hashable, FamilyGrowth] = {}
+        self.setting = self.find_setting()
+        self.has_user_functions = bool(self.criterion(0).user_functions())
+        self.descents = Descents(self, self.encode, first_level=self.first_level())
 
-    def _own_scale(self, request: Request, usual: float) -> float:
-        sizes = [1.0] * len(request.constraints)
-        criterion = Criterion.of(request.loss, request.constraints, 0, self.atom, self.step, sizes)
-        return time_scale(criterion, self._example, usual)
+        # Easier problems give this one its starts. They are made now, before threads share them.
+        self.unconstrained: Self | None = None
+        self.likelihood = self if self.is_likelihood else likelihood
+        if request.constraints:
+            self.unconstrained = self.related(dataclasses.replace(request, constraints=()))
+            self.likelihood = self.unconstrained.likelihood
+        elif self.likelihood is None and (target := request.reference_target) is not None:
+            # The target, or these models, may have no likelihood.
+            with contextlib.suppress(InputError):
+                self.likelihood = self.related(request.only(request.family.nll(target), target))
+        loss = lightened(request.loss, self.heaviness)
+        self.milder: Self | None = None
+        if loss is not None:
+            self.milder = self.related(dataclasses.replace(request, loss=loss))
+
+    def related(self, request: Request) -> Self:
+        return type(self)(request, self.candidates, self.monitor, self.traces, self.likelihood)
+
+    @property
+    def easier(self) -> list[Self]:
+        """The problems whose best fits are starts for this one, the nearest first."""
+        problems = dict.fromkeys([self.milder, self.unconstrained, self.likelihood])
+        return [problem for problem in problems if problem is not None and problem is not self]
+
+    @cached_property
+    def feasibility(self) -> Self:
+        """The problem of meeting the constraints, whatever the loss."""
+        loss = Shortfall(self.request.constraints, tuple(self._sizes))
+        return self.related(self.request.only(loss, self.feasibility_target(loss)))
+
+    @cached_property
+    def stiff_descents(self) -> Descents[Point]:
+        """Descents that cannot stray far from a start that meets the constraints."""
+        return Descents(self, self.encode, stiffness=_STIFFER)
+
+    def tractable(self) -> Self:
+        """The first of itself and its milder problems in which descents can still move."""
+        too_heavy = self.has_user_functions and self.heaviness.max() > _TOO_HEAVY
+        return self.milder.tractable() if too_heavy and self.milder is not None else self
 
     def criterion(self, level: int | None) -> Criterion:
-        """With its targets compressed at this level, or with None not at all."""
+        """With its targets compressed at this level or, with None, not at all."""
         if level not in self._criteria:
-            request = self.request
-            criterion = Criterion.of(
-                request.loss, request.constraints, level, self.atom, self.step, self._sizes
-            )
-            criterion = criterion.replace(stiffness=criterion.stiffness * self._stiffness)
-            if level is not None and criterion.relative and any(criterion.loss.user_functions()):
-                criterion = criterion.replace(floor=self._floor_for(criterion))
+            loss, constraints = self.request.loss, self.request.constraints
+            criterion = Criterion.of(loss, constraints, level, self.setting, self._sizes)
             if level is not None:
+                if criterion.relative and criterion.loss.user_functions():
+                    # A user's function may be tiny at every model, because of its unit.
+                    floor = _NEGLIGIBLE_SHARE * size_of(criterion.loss, self._trial_kernels)
+                    floor = min(float(criterion.floor), floor or np.inf)
+                    criterion = criterion.replace(floor=np.asarray(floor))
                 bands = tuple(band.smoothed() for band in criterion.bands)
                 criterion = criterion.replace(bands=bands).padded()
             self._criteria[level] = criterion
         return self._criteria[level]
 
-    def _floor_for(self, criterion: Criterion) -> np.ndarray:
-        """A user's function may be tiny at every model, as one in seconds is for nanoseconds."""
-        size = size_of(criterion.loss, self._trial_kernels)
-        return np.asarray(min(float(criterion.floor), _NEGLIGIBLE_SHARE * size or np.inf))
+    def rng(self, *stream: int) -> np.random.Generator:
+        """Each use of chance has a stream of its own, so that none depends on another."""
+        return np.random.default_rng([self.request.seed, *stream])
 
-    @cached_property
-    def extent(self) -> Extent:
-        view = self.request.reference
-        return Extent(np.inf) if view is None else view.extent()
+    @property
+    def weights(self) -> Float[np.ndarray, " terms"]:
+        return np.array([weight for weight, _ in self.request.loss._parts()], float)
 
     @cached_property
     def usual_loss(self) -> float:
         return size_of(self.criterion(0).loss, self._trial_kernels)
 
-    @property
-    def weights(self) -> Float[np.ndarray, " terms"]:
-        return np.array([weight for weight, _ in parts_of(self.request.loss)], float)
+    @cached_property
+    def heaviness(self) -> Float[np.ndarray, " terms"]:
+        if len(self.request.loss._parts()) == 1:
+            return np.ones(1)
+        return heaviness_of(self.criterion(0).loss, self._trial_kernels)
 
     @cached_property
     def _sizes(self) -> list[Scalar]:
-        constraints = self.request.constraints
         return [
-            typical_size(each, self.step, self._kernel_at, self._trials) for each in constraints
+            typical_size(constraint, self.setting, self._kernel_at, self._trials)
+            for constraint in self.request.constraints
         ]
 
     @cached_property
     def _trials(self) -> list[Tensor]:
-        """Random parameters at the problem's scale, at which to see how large a function is."""
-        rng = self.rng(5)
-        return [self._example.at_random(self.summary, rng).vector for _ in range(_TRIALS)]
+        """Random parameters that suit the data, at which to see how large a function is."""
+        rng = self.rng(_TRIAL_STREAM)
+        return [self.at_random(self.example, rng).vector for _ in range(_TRIALS)]
 
     @cached_property
-    def _trial_kernels(self) -> list[Kernel]:
+    def _trial_kernels(self) -> list[AnyKernel]:
         made = (functools.partial(self._kernel_at, vector) for vector in self._trials)
         return [kernel for make in made if (kernel := unless_refused(make, None)) is not None]
 
-    def _kernel_at(self, vector: Tensor) -> Kernel:
-        kernel = self._example.structure.space().kernel(vector)
-        return with_atom_and_step(kernel, self.atom, self.step)
+    def _kernel_at(self, vector: Tensor) -> AnyKernel:
+        return self.setting.applied(self.example.structure.space().kernel(vector))
 
-    @cached_property
-    def heaviness(self) -> Float[np.ndarray, " terms"]:
-        if len(parts_of(self.request.loss)) == 1:
-            return np.ones(1)
-        return heaviness_of(self.criterion(0).loss, self._trial_kernels)
+    # From here on, a built-in family may override.
 
-    def better_scaled(self) -> Problem | None:
-        """With the heavy terms of its loss made lighter, if it has any."""
-        loss = lightened(self.request.loss, self.heaviness)
-        return None if loss is None else self._with(dataclasses.replace(self.request, loss=loss))
+    # Whether a model may fit its target exactly, and so is worth a descent to the last digit.
+    may_be_exact = False
 
-    def unconstrained(self) -> Problem:
-        return self._with(dataclasses.replace(self.request, constraints=()))
+    def find_setting(self) -> Setting:
+        return Setting()
 
-    def feasibility(self) -> Problem:
-        """That of meeting the constraints, whatever the loss and at whatever scale of time."""
+    def first_level(self) -> int:
+        """The coarsest compression that the largest candidate cannot exploit."""
+        return 0
+
+    def check(self, candidate: Candidate) -> None:
+        """Refuses a candidate that cannot serve this request."""
         request = self.request
-        loss = Shortfall(request.constraints, tuple(self._sizes))
-        alone = Request(None, loss, (), None, request.effort, request.seed)
-        target = TimeScale(self._own_scale(alone, self.scale), self.atom, self.step)
-        return self._with(dataclasses.replace(alone, target=target))
+        if request.solver is not None:
+            request.solver.check(request.loss, model_at(candidate.point), request.constraints)
 
-    def stiffened(self, factor: float) -> Problem:
-        """With a first penalty so many times greater."""
-        return Problem(self.request, self._example, self._orders, self.traces, factor)
+    def encode(self, points: Sequence[Point], may_pad: bool) -> Encoding[Point]:
+        return in_own_spaces(points, may_pad)
 
-    def _with(self, request: Request) -> Problem:
-        return Problem(request, self._example, self._orders, self.traces)
+    def at_random(self, point: Point, rng: np.random.Generator) -> Point:
+        """A random point of the same structure, which suits the data."""
+        family, data = self.request.family, self.request.reference_target
+        if data is None:
+            return point.with_parameters(shaken(point.values, rng))
+        return with_values_of(point, family.start(unfrozen(model_at(point)), data, rng), "start")
 
-    def rng(self, *keys: int) -> np.random.Generator:
-        return np.random.default_rng([self.request.seed, *keys])
+    @staticmethod
+    def softened(point: Point, floor: float, jitter: float, rng: np.random.Generator) -> Point:
+        """The point, moved off any boundary from which a descent could not leave."""
+        return point
 
-    def is_phase_invariant(self, order: int) -> bool:
-        """Whether loss and constraints see only the distribution, whatever its phases."""
-        return not self.reads_branches and self._invariance.ignores_phases(order)
+    @staticmethod
+    def hardened(point: Point) -> Point:
+        """The point, moved onto any boundary that it has all but reached."""
+        return point
 
-    def padded_order(self, order: int, most: int) -> int:
-        """The order, up to `most`, at which to evaluate, so that orders share compiled programs.
+    def embedding(self, candidate: Candidate, kernel: AnyKernel) -> Point | None:
+        """The candidate's point that gives this distribution, if one is known."""
+        return None
 
-        A user's function sees extra phases only if it will see that order anyway, and ignores them.
-        """
-        if not self.has_user_functions:
-            return most
-        padded = max((n for n in self._orders if order <= n <= most), default=order)
-        return (
-            padded if padded > order and self._invariance.ignores_padding(order, padded) else order
+    def feasibility_target(self, shortfall: AbstractLoss) -> Target | None:
+        """What the starts should suit, in a search for any point that meets the constraints."""
+        return self.request.reference_target
+
+    def growth(self, candidate: Candidate) -> Growth | None:
+        """The growth that finds this candidate's best fit, if one does."""
+        seeds = [cast(FamilyGrowth, problem.growth(candidate)) for problem in self.easier]
+        growth = FamilyGrowth(self.descents, seeds, candidate)
+        return self._growths.setdefault(candidate.kind or candidate, growth)
+
+    def search(self, candidate: Candidate) -> Optimum:
+        """The candidate's best fit, before any special care for constraints or heavy terms."""
+        return refine_best(self, cast(Growth, self.growth(candidate)).best(candidate.order))
+
+    def refinement_of_growth(self, candidate: Candidate) -> Refinement | None:
+        """The last descent from that growth's best, if it can share a batch with other problems."""
+        found = cast(Growth, self.growth(candidate)).best(candidate.order)
+        return Refinement(self.descents, [each.point for each in found[:FINALISTS]], found)
+
+    def refinement_from(self, candidate: Candidate, starts: Sequence[Point]) -> Refinement:
+        """The quickest last descent from these starts, with no search."""
+        return Refinement(self.descents, starts)
+
+    @staticmethod
+    def term_values(pairs: Sequence[tuple[Term, AnyKernel]]) -> list[float]:
+        """The exact value of each term at its kernel, for many fits at once."""
+        return [float(term.value(kernel)) for term, kernel in pairs]
+
+    def findings(self, optimum: Optimum, n_parameters: int) -> Findings:
+        family, data = self.request.family, self.request.target
+        if data is None:
+            return Findings(n_parameters)
+        dist, size = as_distribution(optimum.score.kernel), family.size(data)
+        return Findings(
+            n_parameters,
+            loglik=float(as_floats(family.loglik(dist, arrays_on_device(data))).reshape(())),
+            n_observations=None if size is None else float(size),
+            warnings=tuple(family.remarks(dist, data)),
         )
-
-    @cached_property
-    def seed_likelihood(self) -> Problem | None:
-        """The likelihood problem whose best chains are good starts for this one."""
-        request = self.request
-        if self.is_likelihood:
-            return self
-        if request.reference_target is None or not isinstance(request.reference, DistributionView):
-            return None
-        target = request.reference_target
-        try:
-            return self._with(Request(target, nll(target), (), None, request.effort, request.seed))
-        except InputError:
-            # A discrete model is being fitted to a continuous target, by some other loss.
-            return None
-
-    @cached_property
-    def summary(self) -> TargetSummary:
-        view, seed = self.request.reference, self.seed_likelihood
-        if seed is not None:
-            return TargetSummary.of(seed.likelihood_nodes(0), self.scale, np.nan, self.step)
-        return TargetSummary.of(None, self.scale, np.nan if view is None else view.cv2(), self.step)
-
-    def likelihood_nodes(self, level: int | None) -> Nodes:
-        """Those of a problem whose loss is the likelihood alone."""
-        ((_, term),) = self.criterion(level).loss.parts
-        assert isinstance(term, LikelihoodTerm)
-        return term.nodes

@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
 from phjax._checks import require_x64, whole_number
-from phjax._durations.targets.base import AbstractTarget, DistributionView, TargetView, view_of
-from phjax._durations.targets.coerce import TargetLike, as_target
+from phjax._engine.data import Target
+from phjax._engine.descent.runner import Traces
+from phjax._engine.models.structure import Point
 from phjax._engine.objectives.constraints import AbstractConstraint, ConstraintsLike, as_constraints
-from phjax._engine.objectives.losses import AbstractLoss, LossLike, reference_target
+from phjax._engine.objectives.losses import AbstractLoss, LossLike, as_loss
+from phjax._engine.search.candidate import Candidate
 from phjax._engine.search.effort import effort_level
+from phjax._engine.search.monitor import Monitor
 from phjax._engine.solvers.base import AbstractSolver
 from phjax._engine.solvers.choice import SolverLike, checked_solver
 from phjax._errors import InputError
-from phjax.losses import as_loss, moments, nll
+
+if TYPE_CHECKING:
+    from phjax._engine.family import AbstractFamily
+    from phjax._engine.search.problem import Problem
 
 # From a target to its own loss, or constraints.
 LossMaker: TypeAlias = Callable[[Any], LossLike]
@@ -30,22 +36,23 @@ ConstraintsMaker: TypeAlias = Callable[[Any], ConstraintsLike]
 class Request:
     """The arguments of a fit, but for the model.
 
-    `start_scale` is the scale of time of a start that the user gave. A loss with no target takes
-    that for its own, and is not tried at others.
+    `init` is the point that the fit continues from, if it does.
     """
 
-    target: AbstractTarget | None
+    family: AbstractFamily
+    target: Target | None
     loss: AbstractLoss
     constraints: tuple[AbstractConstraint, ...] = ()
     solver: AbstractSolver | None = None
     effort: str = "normal"
     seed: int = 0
-    start_scale: float | None = None
+    init: Point | None = None
 
     @classmethod
     def checked(
         cls,
-        target: TargetLike | AbstractLoss | None,
+        family: AbstractFamily,
+        target: Any,
         loss: LossLike | None = None,
         constraints: ConstraintsLike = (),
         solver: SolverLike | None = None,
@@ -59,22 +66,27 @@ class Request:
         if loss is None and isinstance(target, AbstractLoss):
             target, loss = None, target
         if target is not None:
-            target = as_target(cast(TargetLike, target))
-            # This refuses a sample in which nothing was seen to end.
-            view_of(target).scale()
+            target = family.data(target)
         if loss is None:
             if target is None:
                 raise InputError("There is nothing to fit: give a target, a loss or both.")
-            loss = nll(target) if isinstance(view_of(target), DistributionView) else moments(target)
+            loss = family._default_loss(target)
         solver = None if solver is None else checked_solver(solver)
         return cls(
-            target, as_loss(loss), constraints, solver, effort, whole_number(seed, "seed", least=0)
+            family,
+            target,
+            as_loss(loss),
+            constraints,
+            solver,
+            effort,
+            whole_number(seed, "seed", least=0),
         )
 
     @classmethod
     def for_target(
         cls,
-        given: TargetLike,
+        family: AbstractFamily,
+        given: Any,
         make_loss: LossMaker | None,
         make_constraints: ConstraintsMaker | None,
         solver: SolverLike | None = None,
@@ -82,7 +94,7 @@ class Request:
         seed: int = 0,
     ) -> Request:
         """For one of many targets, each of which needs its own loss and constraints."""
-        target = as_target(given)
+        target = family.data(given)
         try:
             loss = None if make_loss is None else make_loss(target)
             constraints = () if make_constraints is None else make_constraints(target)
@@ -96,20 +108,25 @@ class Request:
         except InputError as error:
             # It is the target that cannot have this loss, and no fault of the user's function.
             raise InputError(str(error)) from None
-        return cls.checked(target, loss, constraints, solver, effort, seed)
+        return cls.checked(family, target, loss, constraints, solver, effort, seed)
+
+    def problem(
+        self,
+        candidates: Sequence[Candidate],
+        monitor: Monitor | None = None,
+        traces: Traces | None = None,
+    ) -> Problem:
+        """The problem of fitting these candidates, as the family solves it."""
+        return self.family._problem_type(self, candidates, monitor, traces)
+
+    def only(self, loss: AbstractLoss, target: Target | None) -> Request:
+        """A request for this loss alone, with the same effort and seed."""
+        return Request(self.family, target, loss, effort=self.effort, seed=self.seed)
 
     @cached_property
-    def reference_target(self) -> AbstractTarget | None:
-        """The target that gives the starts, the atom and the step: the one given, or the loss's."""
-        return reference_target(self.loss) if self.target is None else self.target
-
-    @property
-    def reference(self) -> TargetView | None:
-        return None if self.reference_target is None else view_of(self.reference_target)
-
-    @property
-    def on_lattice(self) -> bool:
-        return self.reference is not None and self.reference.step is not None
+    def reference_target(self) -> Target | None:
+        """The target that gives the starts and the setting: the one given, or the loss's."""
+        return self.loss._reference_target() if self.target is None else self.target
 
 
 def check_makers(loss: object, constraints: object, each: str) -> None:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from phjax._durations.kernels.base import Kernel
-from phjax._durations.losses.likelihood_term import term_values
+from phjax._engine.kernels import AnyKernel
 from phjax._engine.models.structure import Point
 from phjax._engine.objectives.criterion import SETTLED, Criterion
 from phjax._engine.objectives.terms import Term
-from phjax._engine.search.problem import Problem
 from phjax._numerics.backend import quiet
+
+if TYPE_CHECKING:
+    from phjax._engine.search.problem import Problem
 
 # Projecting onto the constraints moves the loss a little, after the solver last saw it.
 _PROJECTION_SLACK = 1e-3
@@ -27,7 +28,7 @@ class Score(NamedTuple):
         compression_error: Whether the compressed target disagrees with the original here.
     """
 
-    kernel: Kernel
+    kernel: AnyKernel
     values: list[float]
     violations: list[float]
     compressed_values: list[float]
@@ -48,7 +49,7 @@ def score_together(fits: Sequence[tuple[Problem, Point, int | None]]) -> list[Sc
         for (problem, _, level), kernel in zip(fits, kernels, strict=True)
         for term in dict.fromkeys(_terms(problem, None) + _terms(problem, level))
     ]
-    values = dict(zip(pairs, term_values(pairs), strict=True))
+    values = dict(zip(pairs, fits[0][0].term_values(pairs), strict=True))
     return [
         _scored(problem, kernel, level, values)
         for (problem, _, level), kernel in zip(fits, kernels, strict=True)
@@ -60,11 +61,14 @@ def _terms(problem: Problem, level: int | None) -> list[Term]:
     pairs = zip(
         problem.criterion(level).loss.parts, problem.criterion(None).loss.parts, strict=True
     )
-    return [exact if any(exact.user_functions()) else term for (_, term), (_, exact) in pairs]
+    return [exact if exact.user_functions() else term for (_, term), (_, exact) in pairs]
 
 
 def _scored(
-    problem: Problem, kernel: Kernel, level: int | None, known: dict[tuple[Term, Kernel], float]
+    problem: Problem,
+    kernel: AnyKernel,
+    level: int | None,
+    known: dict[tuple[Term, AnyKernel], float],
 ) -> Score:
     values, rough = ([known[term, kernel] for term in _terms(problem, at)] for at in (None, level))
     violations = _violations(problem.criterion(None), kernel)
@@ -78,9 +82,9 @@ def _scored(
     return Score(kernel, values, violations, rough, rough_violations, not close)
 
 
-def reported_kernel(problem: Problem, point: Point) -> Kernel:
+def reported_kernel(problem: Problem, point: Point) -> AnyKernel:
     """Exactly what the user will get."""
-    return problem.criterion(None).with_atom_and_step(point.kernel()).as_reported()
+    return problem.setting.as_reported(problem.setting.applied(point.kernel()))
 
 
 @quiet
@@ -102,5 +106,5 @@ def confirms(problem: Problem, point: Point, level: int, scored: Score, claimed:
     return bool(abs(claimed - value) <= slack + noise)
 
 
-def _violations(criterion: Criterion, kernel: Kernel) -> list[float]:
+def _violations(criterion: Criterion, kernel: AnyKernel) -> list[float]:
     return [float(band.standing(kernel).violations.max(initial=0.0)) for band in criterion.bands]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from phjax._durations.representations.spaces import Model
+from phjax._engine.models.structure import Model
 from phjax._engine.objectives.constraints import AbstractConstraint
 from phjax._engine.objectives.losses import AbstractLoss
 from phjax._numerics.module import Module

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from phjax._durations.representations.spaces import Model
+from phjax._engine.models.structure import Model
 from phjax._engine.objectives.constraints import AbstractConstraint
 from phjax._engine.objectives.losses import AbstractLoss, is_squares
 from phjax._engine.solvers.base import AbstractSolver, Objective, Step

@@ -12,11 +12,10 @@ from jax import Array, lax
 from jaxtyping import Float, Int, PyTree
 
 from phjax._checks import whole_number
-from phjax._durations.losses.likelihood import is_likelihood
-from phjax._durations.representations.spaces import Model
+from phjax._engine.models.structure import Model
 from phjax._engine.models.vectors import to_vector
 from phjax._engine.objectives.constraints import AbstractConstraint
-from phjax._engine.objectives.losses import AbstractLoss, parts_of
+from phjax._engine.objectives.losses import AbstractLoss
 from phjax._engine.solvers.base import AbstractSolver, Objective, Step
 from phjax._errors import InputError
 from phjax._numerics.backend import batch_max, choose
@@ -80,7 +79,7 @@ class Optax(AbstractSolver[Training]):
     ) -> None:
         if self.batch_size is not None:
             whole_number(self.batch_size, "batch_size")
-            if not any(is_likelihood(part) for _, part in parts_of(loss)):
+            if not any(part._is_likelihood() for _, part in loss._parts()):
                 raise InputError(
                     "Mini-batches are drawn from a likelihood, and this loss has none."
                 )

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import final
 
 import numpy as np
@@ -11,17 +10,14 @@ from jaxtyping import Bool, Float
 
 from phjax._durations.kernels.gamma import GammaKernel
 from phjax._durations.kernels.pascal import PascalKernel
+from phjax._durations.problem import DurationProblem
 from phjax._durations.representations.mixtures import discrete_mixture_point, mixture_point
-from phjax._durations.representations.spaces import LOG_ZERO, Space
+from phjax._durations.representations.spaces import LOG_ZERO
 from phjax._durations.search.mixtures.mixture import Mixture
-from phjax._engine.descent.loop import Descent
-from phjax._engine.models.structure import Point
-from phjax._engine.objectives.criterion import Start
-from phjax._engine.objectives.terms import Term
-from phjax._engine.search.descents import USUAL, Descents, Method
-from phjax._engine.search.halving import Plan, Schedule
-from phjax._engine.search.monitor import Monitor
-from phjax._engine.search.problem import Problem
+from phjax._engine.models.structure import Point, Space
+from phjax._engine.objectives.criterion import Criterion, Start
+from phjax._engine.objectives.terms import Term, WeightedSum
+from phjax._engine.search.descents import Descents, Encoding
 from phjax._numerics.backend import Scalar, Tensor, namespace, quiet, softmax
 from phjax._numerics.padding import bucket, pad_to
 from phjax._numerics.sealing import sealed
@@ -33,8 +29,8 @@ _LOG_MEAN_LIMIT, _LOG_ODDS_LIMIT = 340.0, 30.0
 
 
 class _AroundStart(Space):
-    """The vector is a move from `origin`, in which each branch has a column. Its `scales` make
-    the loss about equally curved in all, though shapes differ a thousandfold."""
+    """A space whose vector is a move from `origin`, in which each branch has a column. Its `scales`
+    make the loss about equally curved in all, though shapes differ a thousandfold."""
 
     origin: Float[Tensor, "kinds width"]
     scales: Float[Tensor, "kinds width"]
@@ -49,7 +45,9 @@ class _AroundStart(Space):
 
 @final
 class GammaSpace(_AroundStart):
-    """Logits of the weights, log-means, and logits of each branch's share of the `spare` phases.
+    """The space of gamma mixtures: logits of the weights, log-means, and logits of each branch's
+    share of the `spare` phases.
+
     Whatever the vector, each shape is at least 1, and they stay under a cap."""
 
     spare: Scalar
@@ -65,7 +63,7 @@ class GammaSpace(_AroundStart):
 
 @final
 class PascalSpace(_AroundStart):
-    """Logits of the weights, and each branch's log-odds of moving on."""
+    """The space of discrete mixtures: logits of the weights, and log-odds of moving on."""
 
     shapes: Float[Tensor, " width"]
 
@@ -76,110 +74,79 @@ class PascalSpace(_AroundStart):
         return PascalKernel(self.shares(logits), self.shapes, chances, 0.0, 1.0)
 
 
-class MixtureDescents(Descents[Mixture]):
-    """`penalties` are weighted terms that are added to the problem's loss."""
+def relaxed_descents(
+    problem: DurationProblem, cap: float, level: int = 0, penalty: Term | None = None
+) -> Descents[Mixture]:
+    """Descents in which the shapes move too, as real numbers that add up to at most `cap`."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        monitor: Monitor,
-        first_level: int = 0,
-        penalties: Sequence[tuple[Scalar, Term]] = (),
-    ) -> None:
-        super().__init__(problem, monitor, first_level)
-        self._penalties = penalties
-
-    @abc.abstractmethod
-    def _start(self, mixture: Mixture, width: int) -> Start: ...
-
-    def _reached(self, start: Mixture, end: Mixture) -> Mixture:
-        """Whole shapes are kept free of the kernel's rounding."""
-        return end._replace(shapes=start.shapes)
-
-    def size(self, point: Mixture) -> int:
-        return 3 * len(point.shapes)
-
-    def as_point(self, place: Mixture) -> Point:
-        weights, shapes, means = place.by_mean()
-        return mixture_point(np.round(shapes), weights, means)
-
-    @quiet
-    def plan(
-        self, points: Sequence[Mixture], schedule: Schedule, method: Method = USUAL
-    ) -> Plan[Mixture]:
-        width = bucket(max(len(point.shapes) for point in points), _LEAST_WIDTH)
-        method = method._replace(level=max(method.level, self.first_level))
-        solver = method.solver or self.default_solver(points[0], not schedule.stages)
-        starts = [self._start(point, width) for point in points]
-
-        def make() -> tuple[Descent, float]:
-            criterion = method.criterion(self.problem)
-            loss = criterion.loss.replace(parts=(*criterion.loss.parts, *self._penalties))
-            return Descent(solver, criterion.replace(loss=loss), None), 0.0
-
-        @quiet
-        def mixture(row: int, vector: np.ndarray) -> Mixture:
-            count = len(points[row].shapes)
-            branches = starts[row].space.kernel(vector).branches()
-            weights, shapes, rates = (np.asarray(part[:count]) for part in branches)
-            return self._reached(points[row], Mixture(weights, shapes, shapes / rates))
-
-        return self._plan(
-            (id(solver), method.level, method.margin), make, starts, schedule, mixture
-        )
-
-
-@final
-class RelaxedDescents(MixtureDescents):
-    """The shapes move too, and add up to at most `cap`."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        monitor: Monitor,
-        cap: float,
-        first_level: int = 0,
-        penalties: Sequence[tuple[Scalar, Term]] = (),
-    ) -> None:
-        super().__init__(problem, monitor, first_level, penalties)
-        self._cap = cap
-
-    def _start(self, mixture: Mixture, width: int) -> Start:
-        mixture, spare = mixture.within(self._cap), self._cap - len(mixture.shapes)
+    def start(mixture: Mixture, width: int) -> Start:
+        mixture, spare = mixture.within(cap), cap - len(mixture.shapes)
         extra = np.maximum(mixture.shapes - 1, 0.1)
         slack = max(spare - extra.sum(), 0.03 * extra.sum())
         return _gamma_start(mixture, np.log(extra / slack), spare, width, (True, True, True))
 
-    def _reached(self, start: Mixture, end: Mixture) -> Mixture:
-        return end
+    return _descents(problem, start, level, penalty, 1.0, shapes_move=True)
 
 
-@final
-class ErlangDescents(MixtureDescents):
-    """The shapes are whole, and stay."""
+def whole_descents(
+    problem: DurationProblem, level: int, penalty: Term, strength: float
+) -> Descents[Mixture]:
+    """Descents in which the shapes are whole, and stay. Discrete branches cannot make spikes."""
+    if problem.discrete:
+        return _descents(problem, _pascal_start, level, None, 0.0, shapes_move=False)
+    return _descents(problem, _erlang_start, level, penalty, strength, shapes_move=False)
 
-    def _start(self, mixture: Mixture, width: int) -> Start:
-        extra = mixture.shapes - 1
-        logits = np.maximum(np.log(extra), LOG_ZERO)
-        return _gamma_start(mixture, logits, extra.sum() + 1, width, (True, True, False))
+
+def _descents(
+    problem: DurationProblem,
+    make_start: Callable[[Mixture, int], Start],
+    level: int,
+    penalty: Term | None,
+    strength: float,
+    shapes_move: bool,
+) -> Descents[Mixture]:
+    def penalised(criterion: Criterion) -> tuple[Criterion, float]:
+        added = () if penalty is None else ((np.float64(strength), penalty),)
+        return criterion.replace(loss=WeightedSum((*criterion.loss.parts, *added))), 0.0
+
+    @quiet
+    def encode(mixtures: Sequence[Mixture], may_pad: bool) -> Encoding[Mixture]:
+        width = bucket(max(len(mixture.shapes) for mixture in mixtures), _LEAST_WIDTH)
+        starts = [make_start(mixture, width) for mixture in mixtures]
+
+        @quiet
+        def decode(index: int, vector: np.ndarray) -> Mixture:
+            given = mixtures[index].shapes
+            branches = starts[index].space.kernel(vector).branches()
+            weights, shapes, rates = (np.asarray(part[: len(given)]) for part in branches)
+            # Whole shapes are kept free of the kernel's rounding.
+            return Mixture(weights, shapes if shapes_move else given, shapes / rates)
+
+        return Encoding(starts, decode, penalised)
+
+    def as_point(mixture: Mixture) -> Point:
+        weights, shapes, means = mixture.by_mean()
+        if problem.discrete:
+            return discrete_mixture_point(shapes, weights, means)
+        return mixture_point(np.round(shapes), weights, means)
+
+    return Descents(problem, encode, as_point, False, first_level=level, search_level=level)
 
 
-@final
-class PascalDescents(MixtureDescents):
-    """The same in discrete time, where a mean counts steps."""
+def _erlang_start(mixture: Mixture, width: int) -> Start:
+    extra = mixture.shapes - 1
+    logits = np.maximum(np.log(extra), LOG_ZERO)
+    return _gamma_start(mixture, logits, extra.sum() + 1, width, (True, True, False))
 
-    def as_point(self, place: Mixture) -> Point:
-        weights, shapes, means = place.by_mean()
-        return discrete_mixture_point(shapes, weights, means)
 
-    def _start(self, mixture: Mixture, width: int) -> Start:
-        weights, shapes, means = mixture
-        failures = np.where(means > shapes, means - shapes, 0.1)
-        origin = [np.log(np.maximum(weights, 1e-12)), np.log(shapes / failures)]
-        information = [weights, weights * shapes * failures / (shapes + failures)]
-        fields = _around(origin, information, width)
-        space = PascalSpace(*fields, pad_to(shapes, width, 1.0))
-        return Start(space, np.zeros(2 * width), np.tile(space.used, 2))
+def _pascal_start(mixture: Mixture, width: int) -> Start:
+    """In discrete time, a mean counts steps."""
+    weights, shapes, means = mixture
+    failures = np.where(means > shapes, means - shapes, 0.1)
+    origin = [np.log(np.maximum(weights, 1e-12)), np.log(shapes / failures)]
+    information = [weights, weights * shapes * failures / (shapes + failures)]
+    space = PascalSpace(*_around(origin, information, width), pad_to(shapes, width, 1.0))
+    return Start(space, np.zeros(2 * width), np.tile(space.used, 2))
 
 
 def _gamma_start(

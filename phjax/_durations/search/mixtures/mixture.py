@@ -20,6 +20,10 @@ class Mixture(NamedTuple):
     means: Float[np.ndarray, " branches"]
 
     @property
+    def size(self) -> int:
+        return 3 * len(self.shapes)
+
+    @property
     def order(self) -> int:
         return round(self.shapes.sum())
 

@@ -2,30 +2,28 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, final
 
 import numpy as np
 
 from phjax._checks import MAX_BUILT_ORDER
+from phjax._durations.problem import DurationProblem
 from phjax._durations.search.mixtures import starts
-from phjax._durations.search.mixtures.descents import (
-    ErlangDescents,
-    MixtureDescents,
-    PascalDescents,
-    RelaxedDescents,
-)
+from phjax._durations.search.mixtures.descents import relaxed_descents, whole_descents
 from phjax._durations.search.mixtures.mixture import Mixture
 from phjax._durations.search.mixtures.spikes import SpikePenalty
-from phjax._durations.search.selection import SIZES, Contender, Standing
-from phjax._durations.targets.base import DistributionView
-from phjax._engine.search.descents import ModelDescents, level_for
-from phjax._engine.search.halving import Schedule, descend_together
-from phjax._engine.search.monitor import Monitor
+from phjax._durations.search.selection import SIZES, Contender, Rank
+from phjax._durations.targets.base import DistributionView, level_for
+from phjax._engine.models.structure import Point
+from phjax._engine.search.descents import Descents
+from phjax._engine.search.growth import while_gaining
+from phjax._engine.search.halving import Schedule, run_races
 from phjax._engine.search.outcome import Outcome
-from phjax._engine.search.problem import Problem
 from phjax._engine.search.refinement import refine
 
+_STREAM = 6
 _MOST_BRANCHES = 32
 # Growth ends after this many more branches have brought no gain.
 _PATIENCE = 2
@@ -37,52 +35,63 @@ _NEAR = 10.0
 _TOLERANCE = 0.02
 
 
-class _Found(NamedTuple):
-    standing: Standing
+class _Judged(NamedTuple):
+    """A mixture, with its rank by the criterion that charges for its parameters."""
+
+    rank: Rank
     mixture: Mixture
 
 
 class MixtureSearch:
-    """For a likelihood, which stands for so many `rows`, with or without constraints."""
+    """The search for the best Erlang mixtures of at most `cap` phases, by likelihood.
+
+    Shapes are whole, and so have no gradient. Each mixture is therefore fitted with real shapes
+    first, as a gamma mixture, and then rounded. The likelihood stands for so many `rows`.
+    """
 
     def __init__(
-        self, problem: Problem, monitor: Monitor, cap: int, rows: float, penalty: SpikePenalty
+        self, problem: DurationProblem, cap: int, rows: float, penalty: SpikePenalty
     ) -> None:
-        self._problem, self._monitor, self._rows, self._penalty = problem, monitor, rows, penalty
+        self._problem, self._rows, self._penalty = problem, rows, penalty
         self._cap, self._relaxed_cap, self._continuous = cap, cap, problem
         self._level = level_for(cap)
         # In continuous time, one program then serves mixtures of every order.
-        self._exact = ModelDescents(
-            problem, monitor, self._level, 0 if problem.discrete else MAX_BUILT_ORDER
-        )
+        least_order = 0 if problem.discrete else MAX_BUILT_ORDER
+        encode = functools.partial(problem.encode, least_order=least_order)
+        self._exact: Descents[Point] = Descents(problem, encode, first_level=self._level)
         self._by_count: dict[int, list[Mixture]] = {}
 
     def contenders(self, spare_for: Callable[[Contender], int]) -> Iterator[Contender]:
         """As they are found, so that a time limit leaves the best so far. Smaller ones leave as
         many phases spare as the best one needs."""
-        by_count: list[tuple[Contender, Mixture]] = []
-        for count in range(1, min(self._cap, _MOST_BRANCHES) + 1):
+
+        def with_branches(count: int) -> tuple[Contender, Mixture]:
             mixture = self._whole(self._grown(count)[:2], self._cap)
-            yield (found := self._finished(mixture))
-            by_count.append((found, mixture))
-            best, mixture = min(by_count, key=lambda pair: pair[0].standing)
-            if count >= len(mixture.shapes) + _PATIENCE:
-                break
+            return self._finished(mixture), mixture
+
+        # Branches are added for as long as that gains.
+        counts, grown = range(1, min(self._cap, _MOST_BRANCHES) + 1), []
+        for pair in while_gaining(counts, with_branches, lambda p: p[0].rank, _PATIENCE):
+            grown.append(pair)
+            yield pair[0]
+
+        # The best mixture is then shrunk to each smaller size that the trade-off shows.
+        best, mixture = min(grown, key=lambda pair: pair[0].rank)
         found, spare = best, spare_for(best)
         for size in reversed(SIZES[spare:]):
             cap = size - spare
-            near = found.standing.is_near(best.standing, _NEAR)
+            near = found.rank.is_near(best.rank, _NEAR)
             if cap < found.order and (near or (size >= _LEAST_SHOWN and size.bit_count() == 1)):
                 mixture = self._whole(self._shrunk(len(mixture.shapes), cap), cap)
                 yield (found := self._finished(mixture))
-                if found.standing.violation:
+                if found.rank.violation:
                     return
 
     def _grown(self, count: int) -> list[Mixture]:
         problem = self._continuous
-        summary, effort, rng = problem.summary, problem.effort, problem.rng(count, 6)
-        assert isinstance(problem.request.reference, DistributionView)
-        nodes = problem.request.reference.nodes(self._level)
+        summary, effort, rng = problem.summary, problem.effort, problem.rng(count, _STREAM)
+        assert isinstance(problem.view, DistributionView)
+        nodes = problem.view.nodes(self._level)
         points = starts.single_branches(summary) if count == 1 else []
         for parent in self._by_count.get(count - 1, [])[: (effort.beam + 1) // 2]:
             points += starts.grown(parent, summary, nodes, effort.starts // 2, rng)
@@ -97,36 +106,32 @@ class MixtureSearch:
         counts = [c for c in range(count - 2, count + 2) if c in self._by_count and c <= cap]
         first = self._by_count[count][0]
         descents = self._relaxed(cap * first.shapes.sum() / self._in_phases(first).shapes.sum())
-        plans = []
+        races = []
         for each in counts:
             points = self._by_count[each][:2]
             above = self._by_count.get(each + 1, [])[:1]
             points += [mixture.without(branch) for mixture in above for branch in range(each + 1)]
-            plans.append(
-                descents.plan(
+            races.append(
+                descents.race(
                     points, self._continuous.effort.schedule(len(points), each, self._tolerance)
                 )
             )
-        outcomes = descend_together(plans)
+        outcomes = run_races(races)
         for each, own in zip(counts, outcomes, strict=True):
             self._by_count[each] = [outcome.point for outcome in own]
-        ranked = sorted(
-            (self._judged(own[0]) for own in outcomes), key=lambda found: found.standing
-        )
+        ranked = sorted((self._judged(own[0]) for own in outcomes), key=lambda found: found.rank)
         return [found.mixture for found in ranked[:2]]
 
     def _whole(self, relaxed: Sequence[Mixture], cap: int) -> Mixture:
         """The nearest whole shapes, and then their neighbours for as long as those gain."""
-        descents = self._whole_descents(1.0)
+        descents = whole_descents(self._problem, self._level, self._penalty, 1.0)
         tried: set[tuple[float, ...]] = set()
         points = [each for mixture in relaxed for each in self._roundings(mixture, cap)]
         steps, best = self._continuous.effort.steps, None
         for _ in range(_MOST_SHAPE_MOVES):
             schedule = Schedule(((steps, len(points)),), 4 * steps, self._tolerance)
-            found = min(
-                map(self._judged, descents(points, schedule)), key=lambda each: each.standing
-            )
-            if best is not None and best.standing.is_near(found.standing, 0.2):
+            found = min(map(self._judged, descents(points, schedule)), key=lambda each: each.rank)
+            if best is not None and best.rank.is_near(found.rank, 0.2):
                 break
             best, tried = found, tried | {tuple(point.shapes) for point in points}
             points = [p for p in best.mixture.neighbours(cap) if tuple(p.shapes) not in tried]
@@ -137,28 +142,21 @@ class MixtureSearch:
 
     def _finished(self, mixture: Mixture) -> Contender:
         # With its weight at zero, the penalty leaves the compiled program the same.
-        finish = refine(self._whole_descents(0.0), [mixture])
-        if not finish.confirmed:
-            finish = refine(self._exact, [finish.point])
-        return Contender.of(finish, mixture.n_parameters, self._rows)
+        optimum = refine(whole_descents(self._problem, self._level, self._penalty, 0.0), [mixture])
+        if not optimum.confirmed:
+            optimum = refine(self._exact, [optimum.point])
+        return Contender.of(optimum, mixture.n_parameters, self._rows)
 
-    def _judged(self, outcome: Outcome[Mixture]) -> _Found:
+    def _judged(self, outcome: Outcome[Mixture]) -> _Judged:
         count = outcome.point.n_parameters
-        return _Found(
-            Standing.of(outcome.violation, outcome.merit, count, self._rows), outcome.point
-        )
+        return _Judged(Rank.of(outcome.violation, outcome.merit, count, self._rows), outcome.point)
 
     @property
     def _tolerance(self) -> float:
         return _TOLERANCE / self._rows
 
-    def _relaxed(self, cap: float) -> RelaxedDescents:
-        penalties = [(np.float64(1), self._penalty)]
-        return RelaxedDescents(self._continuous, self._monitor, cap, self._level, penalties)
-
-    def _whole_descents(self, strength: float) -> MixtureDescents:
-        penalties = [(np.float64(strength), self._penalty)]
-        return ErlangDescents(self._problem, self._monitor, self._level, penalties)
+    def _relaxed(self, cap: float) -> Descents[Mixture]:
+        return relaxed_descents(self._continuous, cap, self._level, self._penalty)
 
     def _in_phases(self, relaxed: Mixture) -> Mixture:
         """With the real number of phases that each branch needs."""
@@ -170,24 +168,22 @@ class MixtureSearch:
 
 @final
 class DiscreteMixtureSearch(MixtureSearch):
-    """Real shapes have no meaning on a lattice. So it relaxes the `continuous` fit to the same
+    """The same search in discrete time.
+
+    Real shapes have no meaning on a lattice. So it relaxes the `continuous` fit to the same
     times, and takes the discrete branches with those means and variances."""
 
     def __init__(
         self,
-        problem: Problem,
-        monitor: Monitor,
+        problem: DurationProblem,
         cap: int,
         rows: float,
         penalty: SpikePenalty,
-        continuous: Problem,
+        continuous: DurationProblem,
     ) -> None:
         # A continuous branch needs more phases for the same variance.
-        super().__init__(problem, monitor, 4 * cap, rows, penalty)
+        super().__init__(problem, 4 * cap, rows, penalty)
         self._cap, self._continuous = cap, continuous
-
-    def _whole_descents(self, strength: float) -> MixtureDescents:
-        return PascalDescents(self._problem, self._monitor, self._level)
 
     def _in_phases(self, relaxed: Mixture) -> Mixture:
         means = relaxed.means / (self._problem.step or 1.0)

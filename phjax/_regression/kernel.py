@@ -10,15 +10,16 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from phjax._durations.kernels.base import Curves, Kernel
-from phjax._durations.kernels.extended import ExtendedKernel
+from phjax._durations.kernels.base import Kernel
+from phjax._durations.kernels.extended import ExtendedKernel, phases_of
+from phjax._durations.kernels.likelihood import LikelihoodKernel
 from phjax._durations.kernels.matrix import MatrixKernel, PhaseKernel
-from phjax._durations.kernels.tabulated import Cases, exact_terms, tabulated_terms
 from phjax._numerics.backend import Scalar, Tensor, is_traced, log_sum_exp, namespace, safe_log
 from phjax._numerics.module import Module
 from phjax._numerics.octaves import Grid
 from phjax._numerics.query import Query
 from phjax._numerics.records import Record, static
+from phjax._regression.tabulated import Cases, exact_terms, tabulated_terms
 from phjax.transforms import degree_of
 
 # Far beyond any data, and short of an overflow.
@@ -73,8 +74,8 @@ class Changes(Record):
 
 
 @final
-class RegressionKernel(Kernel):
-    """As a distribution, it is its baseline."""
+class RegressionKernel(LikelihoodKernel):
+    """A baseline distribution, and the predictor by which each row's covariates change it."""
 
     baseline: Kernel
     predictor: Predictor
@@ -90,7 +91,7 @@ class RegressionKernel(Kernel):
         log_speed = xp.clip(log_speed, -MOST_LOG_SPEED, MOST_LOG_SPEED)
         if not starts:
             return Changes(log_speed, None)
-        alpha = cast(PhaseKernel, self.baseline.phases()).dense().alpha
+        alpha = cast(PhaseKernel, phases_of(self.baseline)).dense().alpha
         tilts = xp.pad(outputs[:, int(scales_time) :], ((0, 0), (1, 0)))
         logits = safe_log(alpha[np.array(starts)]) + tilts
         return Changes(log_speed, logits - log_sum_exp(logits)[:, None] + xp.log(alpha.sum()))
@@ -104,7 +105,7 @@ class RegressionKernel(Kernel):
     ) -> Float[Tensor, " terms"]:
         """Each term's logarithm, at its own covariates; exact unless there is a grid."""
         changes, cases = self.changes(covariates), Cases(causes, self.effect.starts)
-        xp, phases = namespace(self, changes), self.baseline.phases()
+        xp, phases = namespace(self, changes), phases_of(self.baseline)
         if cases.starts:
             phases = cast(PhaseKernel, phases).dense()
 
@@ -130,7 +131,9 @@ class RegressionKernel(Kernel):
             )
             return logs + changes.log_speed * (np.arange(len(logs)) < len(exact))
 
-        return self.baseline.through(answer, query)
+        if isinstance(self.baseline, ExtendedKernel):
+            return self.baseline.through(answer, query)
+        return answer(query)
 
     @property
     def order(self) -> int:
@@ -148,18 +151,3 @@ class RegressionKernel(Kernel):
 
     def as_reported(self) -> Self:
         return self.replace(baseline=self.baseline.as_reported())
-
-    def typical_time(self) -> Scalar:
-        return self.baseline.typical_time()
-
-    def moments(self, count: int, unit: Scalar = 1.0) -> Float[Tensor, " count"]:
-        return self.baseline.moments(count, unit)
-
-    def lst(self, s: Tensor) -> Tensor:
-        return self.baseline.lst(s)
-
-    def _log_terms(self, query: Query) -> Float[Tensor, " terms"]:
-        return self.baseline.log_terms(query)
-
-    def _curves(self, times: Float[Tensor, " t"]) -> Curves:
-        return self.baseline.curves(times)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from phjax._durations.kernels.base import Kernel
+from phjax._durations.kernels.competing import CompetingKernel, causes_of, given_cause
 from phjax._durations.kernels.matrix import MatrixKernel, PhaseKernel
 from phjax._numerics import octaves
 from phjax._numerics.backend import Scalar, Tensor, namespace, safe_log
@@ -37,8 +38,8 @@ def exact_terms(phases: Kernel, query: Query, cases: Cases) -> Float[Tensor, "te
 
     def column(kernel: Kernel) -> Tensor:
         logs = kernel.log_terms(query)
-        for index in range(len(kernel.causes)):
-            log_chance, given = kernel.given(index)
+        for index, cause in enumerate(causes_of(kernel)):
+            log_chance, given = given_cause(kernel, cause)
             logs = xp.where(cases.causes == index + 1, log_chance + given.log_terms(query), logs)
         return logs
 
@@ -51,7 +52,8 @@ def tabulated_terms(
     """`exact_terms`, from curves on a grid that reaches the longest time."""
     xp, upper = namespace(chain, query), query.lower + query.width
     lowest = grid.lowest_octave(xp.concatenate([query.density, query.survival, upper]).max())
-    exits = xp.column_stack([chain.exits, chain.exits_by_cause()])
+    by_cause = [chain.exits_by_cause()] if isinstance(chain, CompetingKernel) else []
+    exits = xp.column_stack([chain.exits, *by_cause])
     starts = np.eye(chain.order)[list(cases.starts)] if cases.starts else chain.alpha[None]
     # Only intervals need the chance to have ended.
     followed = exits if len(upper) else exits[:, :0]

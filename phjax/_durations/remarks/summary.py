@@ -1,0 +1,62 @@
+"""The figures that a summary gives for a distribution of durations."""
+
+from __future__ import annotations
+
+from typing import cast
+
+import numpy as np
+
+from phjax._durations.distributions.base import AbstractDistribution
+from phjax._durations.distributions.causes import AbstractCompeting
+from phjax._durations.distributions.extended import ExtendedPH, described
+from phjax._durations.distributions.phase_type import DPH
+from phjax._durations.kernels.competing import causes_of
+from phjax._engine.kernels import Distribution, kernel_of
+from phjax._engine.results.result import Result
+from phjax.transforms import Identity
+
+_LEVELS = (0.5, 0.9, 0.99)
+
+
+def distribution_of(fit: Result | AbstractDistribution) -> Distribution:
+    """A result's distribution, or the distribution itself."""
+    dist = fit.dist if isinstance(fit, Result) else fit
+    if not isinstance(dist, AbstractDistribution):
+        hint = " Take one row's, with predict." if hasattr(fit, "predict") else ""
+        raise TypeError(f"Expected a result, a PH or a DPH, not {type(fit).__name__}.{hint}")
+    return dist
+
+
+def describe(dist: Distribution, horizon: float | None = None) -> dict[str, str]:
+    """With a horizon, the figures that rest on what lies beyond it are marked."""
+    mean, quantiles = float(dist.mean()), np.asarray(dist.ppf(np.array(_LEVELS)))
+    mark, last = ("", np.inf) if horizon is None else ("*", horizon)
+    rows = {"mean": f"{mean:.6g}{mark}"}
+    if 0 < mean < np.inf:
+        rows["mean"] += f"   (cv^2 {float(dist.var()) / mean / mean:.4g}{mark})"
+    if horizon:
+        rows["restricted mean"] = f"{float(dist.restricted_mean(last)):.6g}   (up to {last:.6g})"
+    rows["quantiles"] = "   ".join(
+        f"{level:.0%}: {time:.5g}{mark if time > last else ''}"
+        for level, time in zip(_LEVELS, quantiles, strict=True)
+    )
+    if isinstance(dist, ExtendedPH):
+        rows |= _extensions(dist, mark)
+    for cause in causes_of(kernel_of(dist)):
+        competing = cast(AbstractCompeting, dist)
+        chance, median = competing.probability(cause), competing.given(cause).ppf(0.5)
+        rows[f"by {cause}"] = f"{float(chance):.4g}{mark}   (median time {float(median):.5g}{mark})"
+    if horizon is not None:
+        rows["*"] = "extrapolated beyond the data"
+    return rows | ({"step": f"{dist.step:g}"} if isinstance(dist, DPH) else {})
+
+
+def _extensions(dist: ExtendedPH, mark: str) -> dict[str, str]:
+    rows = {} if dist.transform == Identity() else {"transform": described(dist.transform)}
+    if (index := float(dist.tail_index)) < np.inf:
+        rows["tail index"] = f"{index:.4g}{mark}   (moments from that order up are infinite)"
+    if dist.delay > 0:
+        rows["delay"] = f"{float(dist.delay):.6g}"
+    if dist.cured_share > 0:
+        rows["cured share"] = f"{float(dist.cured_share):.4g}{mark}"
+    return rows
