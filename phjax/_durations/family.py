@@ -107,6 +107,9 @@ class Durations(AbstractFamily):
     def summary(self, result: Result) -> Mapping[str, str]:
         return describe(result.dist, result.horizon)
 
+    def _score(self, dist: AbstractDistribution, data: AbstractTarget) -> float:
+        return self.loglik(dist, data)
+
     def _default_loss(self, target: AbstractTarget) -> AbstractLoss:
         return nll(target) if isinstance(view_of(target), DistributionView) else moments(target)
 

@@ -20,11 +20,12 @@ from phjax._engine.models.vectors import from_vector, shaken, to_vector
 from phjax._engine.objectives.likelihood import FamilyLikelihood, FamilyLikelihoodTerm
 from phjax._engine.objectives.losses import AbstractLoss
 from phjax._engine.objectives.setting import Setting
+from phjax._engine.objectives.terms import scalar
 from phjax._engine.search.candidate import Candidate, as_candidate
 from phjax._engine.search.problem import Problem
 from phjax._engine.search.request import Request
 from phjax._errors import InputError
-from phjax._numerics.backend import on_host
+from phjax._numerics.backend import arrays_on_device, on_host
 
 if TYPE_CHECKING:
     from phjax._engine.results.estimate import Estimand, Estimate
@@ -137,6 +138,10 @@ class AbstractFamily(abc.ABC):
     _problem_type: ClassVar[type[Problem]] = Problem
     # What to try if the data rejects the order that BIC chose.
     _wider_search: ClassVar[str | None] = None
+
+    def _score(self, dist: Distribution, data: Target) -> float:
+        """`loglik` as a plain number, for a finished fit."""
+        return float(scalar(self.loglik(dist, arrays_on_device(data)), "loglik"))
 
     def _default_loss(self, target: Target) -> AbstractLoss:
         return self.nll(target)

@@ -69,7 +69,7 @@ def run_sweep(
         results.append(result)
 
     columns = [
-        {} if holdout is None else {"heldout": float(request.family.loglik(result.dist, holdout))}
+        {} if holdout is None else {"heldout": request.family._score(result.dist, holdout)}
         for result in results
     ]
     failures = {candidates[key].label: reason for key, reason in ended.failures.items()}

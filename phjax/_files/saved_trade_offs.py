@@ -15,8 +15,8 @@ import numpy as np
 from phjax._checks import MAX_BUILT_ORDER, whole_number
 from phjax._durations.automatic.trade_off import TradeOff
 from phjax._engine.results.result import Result
+from phjax._engine.results.table import TableRow
 from phjax._errors import DAMAGE, InputError
-from phjax._numerics.records import Record
 
 _COLUMNS = {
     **{"model": str, "order": int, "n_parameters": int},
@@ -30,7 +30,7 @@ _FOR_NULL = {"behind": math.inf, "loglik": -math.inf, "loss": math.inf, "aic": N
 _MOST_SIZES, _MOST_ENTRIES = 64, 8 * MAX_BUILT_ORDER**2
 
 
-def trade_off_record(table: TradeOff, record_of: Callable[[Result], Record]) -> Record:
+def trade_off_record(table: TradeOff, record_of: Callable[[Result], TableRow]) -> TableRow:
     if isinstance(table, SavedTradeOff):
         fits = table.packed_fits
     else:
@@ -57,7 +57,7 @@ class SavedTradeOff(TradeOff):
     """
 
     def __init__(
-        self, record: Record, chosen: Result, result_of: Callable[[Record], Result]
+        self, record: TableRow, chosen: Result, result_of: Callable[[TableRow], Result]
     ) -> None:
         self._rows = [_typed(row, _COLUMNS) for row in record["table"]]
         orders = [whole_number(row["order"], "an order") for row in self._rows]
@@ -76,7 +76,7 @@ class SavedTradeOff(TradeOff):
             own.get("stopped"),
         )
 
-    def records(self) -> list[Record]:
+    def records(self) -> list[TableRow]:
         return [dict(row) for row in self._rows]
 
 
@@ -85,10 +85,10 @@ class _SavedFits(Sequence[Result]):
 
     def __init__(
         self,
-        packed: list[Record | None],
+        packed: list[TableRow | None],
         orders: list[int],
         chosen: Result,
-        result_of: Callable[[Record], Result],
+        result_of: Callable[[TableRow], Result],
     ) -> None:
         self._packed, self._orders, self._result_of = packed, orders, result_of
         self._built = {orders.index(chosen.order): chosen}
@@ -115,14 +115,14 @@ class _SavedFits(Sequence[Result]):
         )
 
 
-def _typed(row: Record, kinds: dict[str, type]) -> Record:
+def _typed(row: TableRow, kinds: dict[str, type]) -> TableRow:
     return {
         name: _FOR_NULL[name] if row[name] is None else kind(row[name])
         for name, kind in kinds.items()
     }
 
 
-def _packed(record: Record) -> Record:
+def _packed(record: TableRow) -> TableRow:
     """Nearly all of a large fit's matrix is zero, so only its other entries are listed."""
     name = "T" if "T" in record else "B"
     matrix = np.array(record[name])
@@ -130,7 +130,7 @@ def _packed(record: Record) -> Record:
     return record | {name: {"entries": entries}}
 
 
-def _unpacked(record: Record, order: int) -> Record:
+def _unpacked(record: TableRow, order: int) -> TableRow:
     name, matrix = "T" if "T" in record else "B", np.zeros((order, order))
     for row, column, value in record[name]["entries"]:
         matrix[int(row), int(column)] = value

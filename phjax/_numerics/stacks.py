@@ -108,4 +108,4 @@ def common_shape(*shapes: Shape) -> Shape:
 
 def _shape_of_numbers(argument: object) -> Shape:
     """Anything but an array, such as the distribution of a user's own family, is one member."""
-    return np.shape(argument) if eqx.is_array(argument) else ()  # type: ignore[arg-type]
+    return argument.shape if isinstance(argument, np.ndarray | jax.Array) else ()

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from phjax._durations.kernels.base import Kernel
+from phjax._durations.kernels.likelihood import LikelihoodKernel
 from phjax._durations.losses.likelihood import Likelihood
 from phjax._durations.losses.likelihood_term import LikelihoodTerm, draw, weighted_sum
 from phjax._durations.targets.base import AbstractTarget, Nodes, TargetView, view_of
@@ -49,10 +49,10 @@ class RowLikelihoodTerm(LikelihoodTerm):
 
     @quiet
     @sealed
-    def value(self, kernel: Kernel) -> Float[Tensor, ""]:
+    def value(self, kernel: LikelihoodKernel) -> Float[Tensor, ""]:
         return -weighted_sum(self.nodes, self.logs(kernel), kernel.atom) / self.nodes.total
 
-    def logs(self, kernel: Kernel) -> Float[Tensor, " terms"]:
+    def logs(self, kernel: LikelihoodKernel) -> Float[Tensor, " terms"]:
         regression = cast(RegressionKernel, kernel)
         return regression.row_terms(self.nodes.query, self.covariates, self.causes, self.grid)
 

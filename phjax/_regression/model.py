@@ -38,7 +38,7 @@ class PredictorSpace(WrapperSpace):
 
     rank: ClassVar[int] = 4
 
-    def applied(self, kernel: Kernel, own: Tensor) -> Kernel:
+    def applied(self, kernel: Kernel, own: Tensor) -> RegressionKernel:
         return RegressionKernel(kernel, from_vector(self.template, own), self.effect)
 
     def own_penalty(self, own: Tensor) -> Scalar:

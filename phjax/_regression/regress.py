@@ -27,6 +27,7 @@ from phjax._engine.search.growth import while_gaining
 from phjax._engine.search.refinement import Optimum
 from phjax._engine.search.request import Request
 from phjax._engine.solvers.choice import SolverLike
+from phjax._engine.solvers.optax import Optax
 from phjax._errors import InputError
 from phjax._jobs.threads import serial_blas
 from phjax._jobs.warnings import announce
@@ -41,7 +42,6 @@ from phjax._regression.model import EFFECTS, Regressed, default_model, effect_on
 from phjax._regression.remarks import with_remarks
 from phjax._regression.result import Regression
 from phjax._regression.search import RegressionProblem
-from phjax.solvers import Optax
 
 # Orders stop rising after this many more phases have not lowered BIC.
 _PATIENCE = 2

@@ -15,13 +15,12 @@ from phjax._durations.representations.named import CF1
 from phjax._durations.targets.base import AbstractTarget
 from phjax._engine.objectives.losses import AbstractLoss
 from phjax._engine.results.result import Result
-from phjax._engine.results.table import problems_of
+from phjax._engine.results.table import TableRow, problems_of
 from phjax._engine.search.request import Request
 from phjax._engine.sweep import run_sweep
 from phjax._errors import InputError
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.progress import progress_bar
-from phjax._numerics.records import Record
 from phjax.aalborg._cases import NAMES, density, sample
 
 _MEASURES = {"pdf_area": losses.pdf_area, "relative_cdf_area": losses.cdf_area}
@@ -30,7 +29,7 @@ _LONGEST_CHAIN = 16
 _EXPONENTIAL_ORDERS = (2, 4, 8, 16)
 
 
-def published() -> list[Record]:
+def published() -> list[TableRow]:
     """The figures of Lang's Tables 5.2, 5.5, 5.9, 5.13, 5.20 and 5.22.
 
     Returns:
@@ -57,7 +56,7 @@ def benchmark(
     effort: str = "normal",
     seed: int = 0,
     progress: bool | None = None,
-) -> list[Record]:
+) -> list[TableRow]:
     """The `published` records, each with our figures for no more phases than it used.
 
     Keys that start with `likelihood_` are for `CF1` fitted by likelihood to the sample. Those that
@@ -124,7 +123,7 @@ def _best_by_order(
     return results
 
 
-def _paired(rows: list[Record], results: list[Result]) -> list[tuple[Record, Result]]:
+def _paired(rows: list[TableRow], results: list[Result]) -> list[tuple[TableRow, Result]]:
     return [
         (row, min((r for r in results if r.order <= row["order"]), key=lambda r: r.loss))
         for row in rows

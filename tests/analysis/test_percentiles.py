@@ -4,14 +4,19 @@ import numpy as np
 import pytest
 
 from phjax._checks import whole_number
-from phjax._engine.results.percentiles import Replicates, run_refits
+from phjax._engine.results.percentiles import Replicates
+from phjax._jobs.deadline import Deadline
+from phjax._jobs.running import run_batches
 
 
 def estimate_losing(lost, failing):
     def begin(numbers):
         return [failing if n < lost else functools.partial(float, n) for n in numbers]
 
-    return Replicates.of(float, run_refits(begin, 100, 10, None)).estimate(np.array(50.0), 0.9)
+    parts = [tuple(range(first, first + 10)) for first in range(0, 100, 10)]
+    batches = {part: functools.partial(begin, part) for part in parts}
+    refits = run_batches(batches, None, Deadline(), False, "resample")
+    return Replicates.of(float, refits).estimate(np.array(50.0), 0.9)
 
 
 # Neither passes through this file, which would make it a user's exception.

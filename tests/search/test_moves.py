@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import phjax as ph
 from phjax._durations.distributions.canonical import Chain
 from phjax._durations.search import moves
-from phjax._durations.search.chains import Chains, Owners, Source
+from phjax._durations.search.chains import Chains, Source, Sources
 from phjax._durations.targets.summary import TargetSummary
 
 
@@ -19,7 +19,7 @@ def sources(seeds):
 
 def parents(seeds, order):
     counts = [1 + seed % 3 for seed in seeds]
-    return moves.random_chains(Owners.of(sources(seeds), counts), order).sorted()
+    return moves.random_chains(Sources.of(sources(seeds), counts), order).sorted()
 
 
 MOVES = {

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from phjax._durations.search.selection import Rank
 from phjax._durations.targets.base import DistributionView, Nodes
-from phjax._engine.objectives.bands import Standing
 from phjax._numerics.backend import quiet
 from phjax._numerics.query import Query
 
@@ -48,9 +48,7 @@ def best_classical(view: DistributionView, step: float | None, rows: float) -> C
         return None
     fits = [_fitted(name, getattr(stats, own), view, step) for name, own in _FAMILIES.items()]
     fits = [fit for fit in fits if math.isfinite(fit.loss)]
-    return min(
-        fits, key=lambda fit: Standing.of(0.0, fit.loss, fit.n_parameters, rows), default=None
-    )
+    return min(fits, key=lambda fit: Rank.of(0.0, fit.loss, fit.n_parameters, rows), default=None)
 
 
 def _fitted(

@@ -18,6 +18,7 @@ from phjax._durations.automatic.trade_off import TradeOff
 from phjax._durations.distributions.canonical import to_chain
 from phjax._durations.family import DEFAULT_ORDERS, DURATIONS, WRAPPED_ORDERS
 from phjax._durations.kernels.matrix import PhaseKernel
+from phjax._durations.losses.likelihood import nll
 from phjax._durations.problem import DurationProblem, reference_view
 from phjax._durations.representations.named import CF1, DiscreteCF1
 from phjax._durations.representations.wrapped_structure import anchored
@@ -51,7 +52,6 @@ from phjax._engine.search.scoring import score
 from phjax._errors import InputError
 from phjax._jobs.running import Report
 from phjax._numerics.ladder import MAX_STEPS
-from phjax.losses import nll
 
 # A density is fitted as closely as this many rows could tell.
 _ROWS_OF_A_DENSITY = 10_000.0

@@ -56,8 +56,12 @@ def exact_chain_descents(problem: DurationProblem) -> Descents[Chain]:
 
     def encode(chains: Sequence[Chain], may_pad: bool) -> Encoding[Chain]:
         points = [as_point(problem, chain) for chain in map(Chain, *_stacked(chains))]
-        starts, point_at, *rest = problem.encode(points, may_pad)
-        return Encoding(starts, lambda *end: as_chain(problem, point_at(*end)), *rest)
+        starts, point_at, adapt, variant, template = problem.encode(points, may_pad)
+
+        def decode(index: int, vector: np.ndarray) -> Chain:
+            return as_chain(problem, point_at(index, vector))
+
+        return Encoding(starts, decode, adapt, variant, template)
 
     return Descents(problem, encode, functools.partial(as_point, problem))
 

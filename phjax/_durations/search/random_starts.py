@@ -109,7 +109,7 @@ def _near_own_model(
 @functools.singledispatch
 def random_parameters(
     space: WrapperSpace, summary: TargetSummary, rng: np.random.Generator
-) -> Float[np.ndarray, " own"]:
+) -> Float[Tensor, " own"]:
     """Those of one wrapper. One that has parameters registers its own way to draw them."""
     return np.zeros(0)
 

@@ -12,7 +12,7 @@ from phjax._engine.descent.loop import SolverStatus
 from phjax._engine.models.structure import Point
 from phjax._engine.objectives.criterion import Criterion
 from phjax._jobs.blame import unless_refused
-from phjax._numerics.backend import Tensor, absolute, namespace, quiet, stop_gradient
+from phjax._numerics.backend import Scalar, Tensor, absolute, namespace, quiet, stop_gradient
 
 _NEAR, _FAR = (1e-3, -1e-3), (0.5, -0.5, 3.0, -3.0)
 # Parameters are logarithms, so this is 26 decades from where they belong.
@@ -67,7 +67,7 @@ def _probed(
 
     def figures(vector: Tensor) -> Tensor:
         kernel = criterion.kernel(space, vector)
-        values = [weight * term.value(kernel) for weight, term in parts]
+        values: list[Scalar] = [weight * term.value(kernel) for weight, term in parts]
         values.append(criterion.setting.landmark(kernel))
         return namespace(values).stack(stop_gradient(values))
 

@@ -29,8 +29,9 @@ def report(problem: Problem, optimum: Optimum, free_parameters: int | None = Non
         warnings = [UNCONFIRMED]
     else:
         warnings = list(status_warnings(common["status"], violations))
+    common["warnings"] = (*warnings, *common["warnings"])
     return Result(
-        **common | {"warnings": (*warnings, *common["warnings"])},
+        **common,
         dist=as_distribution(scored.kernel),
         model=model_at(optimum.point),
         loss=sum(weighted),

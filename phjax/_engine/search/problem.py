@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, Self, cast
 
@@ -35,7 +35,7 @@ from phjax._engine.search.refinement import FINALISTS, Optimum, Refinement, refi
 from phjax._engine.search.request import Request
 from phjax._errors import InputError
 from phjax._jobs.blame import unless_refused
-from phjax._numerics.backend import Scalar, Tensor, arrays_on_device, as_floats
+from phjax._numerics.backend import Scalar, Tensor
 
 _TRIALS, _TRIAL_STREAM = 5, 5
 _NEGLIGIBLE_SHARE = 1e-10
@@ -86,7 +86,7 @@ class Problem:
         self.example = max(candidates, key=lambda candidate: candidate.order).point
         self.is_likelihood = is_likelihood_alone(request.loss) and not request.constraints
         self._criteria: dict[int | None, Criterion] = {}
-        self._growths: dict[Hashable, FamilyGrowth] = {}
+        self._growths: dict[object, FamilyGrowth] = {}
         self.setting = self.find_setting()
         self.has_user_functions = bool(self.criterion(0).user_functions())
         self.descents = Descents(self, self.encode, first_level=self.first_level())
@@ -263,7 +263,7 @@ class Problem:
         dist, size = as_distribution(optimum.score.kernel), family.size(data)
         return Findings(
             n_parameters,
-            loglik=float(as_floats(family.loglik(dist, arrays_on_device(data))).reshape(())),
+            loglik=family._score(dist, data),
             n_observations=None if size is None else float(size),
             warnings=tuple(family.remarks(dist, data)),
         )
