@@ -6,7 +6,7 @@ import numpy as np
 
 from phjax._reading.cells.measures import NANOSECONDS, Form
 from phjax._reading.quantities import Quantities
-from phjax._reading.table import Column
+from phjax._reading.table import SourceColumn
 
 # How far each form's lower and upper end moves outwards, in halves of the resolution.
 _WIDENING = {
@@ -21,7 +21,7 @@ _SLACK = 1e-9
 _MOST_BANDS = 1000
 
 
-def closed_bands(bands: Quantities, column: Column, resolution: float | None) -> Quantities:
+def closed_bands(bands: Quantities, column: SourceColumn, resolution: float | None) -> Quantities:
     """Bands of whole units, widened until they meet. Others stay as they are written."""
     lower, upper, forms, _ = bands
     assert forms is not None

@@ -12,7 +12,7 @@ from phjax._reading import names
 from phjax._reading.cells.kinds import Kind
 from phjax._reading.episodes import entry_hint
 from phjax._reading.instants import unix_ticks
-from phjax._reading.table import Column, Table
+from phjax._reading.table import SourceColumn, SourceTable
 
 _TIME_OF_DAY = re.compile(r"([01]?\d|2[0-3]):[0-5]\d(:[0-5]\d([.,]\d+)?)?")
 _MOST_LISTED = 12
@@ -20,7 +20,9 @@ _MOST_LISTED = 12
 _ORDERED_ROWS = 5
 
 
-def choose_durations(table: Table, columns: Sequence[Column], counted: bool) -> dict[str, Column]:
+def choose_durations(
+    table: SourceTable, columns: Sequence[SourceColumn], counted: bool
+) -> dict[str, SourceColumn]:
     """The roles of the columns that give the durations, if no others could be meant.
 
     `counted` says that the table has counts, so that a column of 1, 2, 3 is no row number.
@@ -50,7 +52,7 @@ def choose_durations(table: Table, columns: Sequence[Column], counted: bool) -> 
     raise table.refusal(_undecided(found, dates, columns) + entry_hint(columns))
 
 
-def rivals_warning(chosen: Column, others: Sequence[Column]) -> list[str]:
+def rivals_warning(chosen: SourceColumn, others: Sequence[SourceColumn]) -> list[str]:
     """For a column that was taken for its name, beside others that are durations too."""
     rivals = [
         column
@@ -68,7 +70,7 @@ def rivals_warning(chosen: Column, others: Sequence[Column]) -> list[str]:
     return [_taken_from(chosen, rivals)] if rivals else []
 
 
-def is_label(column: Column) -> bool:
+def is_label(column: SourceColumn) -> bool:
     """Whether it only tells the rows apart, as a row number or a policy number does."""
     if column.table.names is None:
         return False
@@ -90,7 +92,7 @@ def is_label(column: Column) -> bool:
     return names.suggests_counter(column.name) or declared or not any(map(may_hold_counts, others))
 
 
-def may_hold_counts(column: Column) -> bool:
+def may_hold_counts(column: SourceColumn) -> bool:
     if column.head_kind is not Kind.NUMBER or names.suggests_duration(column.name):
         return False
     if names.suggests_count(column.name):
@@ -101,19 +103,19 @@ def may_hold_counts(column: Column) -> bool:
     return not column.is_numeric or bool(np.all((numbers >= 0) & (numbers == np.round(numbers))))
 
 
-def _could_be_meant(column: Column) -> bool:
+def _could_be_meant(column: SourceColumn) -> bool:
     if column.kind is Kind.TEXT:
         return names.suggests_duration(column.name)
     return column.kind is not Kind.DATE and column.key not in names.CENSORING_NAMES
 
 
-def _counts_rows(column: Column) -> bool:
+def _counts_rows(column: SourceColumn) -> bool:
     if column.head[0].removesuffix(".0") not in ("0", "1"):
         return False
     return bool(np.all(np.diff(column.rough_numbers) == 1))
 
 
-def _tells_when(column: Column, has_rivals: bool) -> bool:
+def _tells_when(column: SourceColumn, has_rivals: bool) -> bool:
     """Whether it holds Unix times, or what may be the times of day in a log."""
     if column.head_kind is Kind.NUMBER:
         return len(column.head[0]) > 8 and unix_ticks(column.rough_numbers) is not None
@@ -123,15 +125,15 @@ def _tells_when(column: Column, has_rivals: bool) -> bool:
     return has_rivals or (ordered and len(column.head) >= _ORDERED_ROWS)
 
 
-def _first_word(column: Column) -> str:
+def _first_word(column: SourceColumn) -> str:
     return "".join(names.words_of(column.name)[:1]).removesuffix("ed")
 
 
-def _listed(columns: Sequence[Column]) -> str:
+def _listed(columns: Sequence[SourceColumn]) -> str:
     return ", ".join(column.label for column in columns[:_MOST_LISTED])
 
 
-def _taken_from(chosen: Column, rivals: Sequence[Column]) -> str:
+def _taken_from(chosen: SourceColumn, rivals: Sequence[SourceColumn]) -> str:
     dated = any(column.head_kind is Kind.DATE for column in rivals)
     return (
         f"The durations were taken from {chosen.label}, and not from {_listed(rivals)}. "
@@ -139,7 +141,9 @@ def _taken_from(chosen: Column, rivals: Sequence[Column]) -> str:
     )
 
 
-def _undecided(found: Sequence[Column], dates: Sequence[Column], columns: Sequence[Column]) -> str:
+def _undecided(
+    found: Sequence[SourceColumn], dates: Sequence[SourceColumn], columns: Sequence[SourceColumn]
+) -> str:
     described = [f"{column.label} holds {column.kind.value}" for column in (found or columns)]
     if not columns:
         return "no column is left for the durations. Add one, or name it with --time."

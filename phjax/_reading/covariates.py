@@ -18,7 +18,7 @@ from phjax._reading.faults import Faults
 from phjax._reading.labels import Labelled
 from phjax._reading.options import Options, is_covariate
 from phjax._reading.quantities import notation_of, read_quantities
-from phjax._reading.table import EXACT_WHOLES, HEAD_ROWS, Column
+from phjax._reading.table import EXACT_WHOLES, HEAD_ROWS, SourceColumn
 
 # A column with more distinct numbers than this is a measurement, whatever else it holds.
 _MOST_NUMBERED_LEVELS = 10
@@ -31,10 +31,10 @@ _AS_LABELS = (
 )
 
 
-class _WithoutPercent(Column):
+class _WithoutPercent(SourceColumn):
     """A column of percentages, with the signs taken off its cells."""
 
-    def __init__(self, written: Column) -> None:
+    def __init__(self, written: SourceColumn) -> None:
         super().__init__(written.table, written.position)
         matches = {text: _PERCENTAGE.fullmatch(text) for text in set(written.texts)}
         bare = {text: match[1] or match[2] for text, match in matches.items() if match}
@@ -44,7 +44,7 @@ class _WithoutPercent(Column):
         self.head = self.texts[:HEAD_ROWS]
 
 
-def covariate_names(roles: Mapping[str, Column]) -> dict[str, str]:
+def covariate_names(roles: Mapping[str, SourceColumn]) -> dict[str, str]:
     """By role. Columns that share a name are told apart by their positions."""
     columns = {role: column for role, column in roles.items() if is_covariate(role)}
     names = {role: column.name or column.title for role, column in columns.items()}
@@ -56,7 +56,7 @@ def covariate_names(roles: Mapping[str, Column]) -> dict[str, str]:
 
 
 def read_covariate(
-    column: Column, role: str, options: Options, faults: Faults
+    column: SourceColumn, role: str, options: Options, faults: Faults
 ) -> np.ndarray | Labelled:
     """Lengths of time count seconds, and percentages count points."""
     if (categories := column.table.categories(column.position)) is not None:
@@ -76,7 +76,7 @@ def read_covariate(
     return _as_numbers(bare, role, options, faults.quoting(column, _AS_LABELS))
 
 
-def _as_numbers(column: Column, role: str, options: Options, faults: Faults) -> np.ndarray:
+def _as_numbers(column: SourceColumn, role: str, options: Options, faults: Faults) -> np.ndarray:
     read = read_quantities(column, role, notation_of({role: column}, options), faults)
     if read.forms is not None:
         problem = "which is no single number. Mend it, or empty it and use --drop-missing."
@@ -91,7 +91,7 @@ def _as_numbers(column: Column, role: str, options: Options, faults: Faults) -> 
     return read.lower / (1e9 if read.unit == NANOSECONDS else 1)
 
 
-def _doubt_lengths_of_time(column: Column) -> None:
+def _doubt_lengths_of_time(column: SourceColumn) -> None:
     """100m may be a distance, 3D a kind of print, and 20s an age."""
     cells = {text for text in column.texts if not is_missing(text)}
     if all(map(_ONE_LETTER_UNIT.fullmatch, cells)) and len({cell[-1] for cell in cells}) == 1:
@@ -103,7 +103,7 @@ def _doubt_lengths_of_time(column: Column) -> None:
         )
 
 
-def _as_labels(column: Column, role: str, options: Options) -> np.ndarray | Labelled:
+def _as_labels(column: SourceColumn, role: str, options: Options) -> np.ndarray | Labelled:
     """Plain numbers stay numbers, so that they sort as such and can serve in other terms too."""
     # A long code would lose its last digits as a float.
     if column.is_numeric and not np.any(abs(column.values) >= EXACT_WHOLES):
@@ -125,7 +125,7 @@ def _as_labels(column: Column, role: str, options: Options) -> np.ndarray | Labe
     return Labelled(labelled.codes, np.array([*labels, None], object))
 
 
-def _refuse_measurements(column: Column, role: str, faults: Faults) -> None:
+def _refuse_measurements(column: SourceColumn, role: str, faults: Faults) -> None:
     """Many different numbers are no categories, though most of the cells cannot be read."""
     texts = [text for text in dict.fromkeys(column.texts) if not is_missing(text)]
     numbers = set(filter(is_number, texts))

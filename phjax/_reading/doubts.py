@@ -14,7 +14,7 @@ from phjax._reading.cells.codes import code_of, listed
 from phjax._reading.cells.durations import unit_word
 from phjax._reading.cells.kinds import Kind
 from phjax._reading.options import is_covariate
-from phjax._reading.table import Column
+from phjax._reading.table import SourceColumn
 
 # With this many codes a column may mark censoring, whatever it and they are called.
 MOST_CODES = 3
@@ -27,7 +27,7 @@ _WIDEST_BODY_RATIO = 20
 
 
 def ignored_warning(
-    roles: Mapping[str, Column], settled: Container[str], others: Sequence[Column]
+    roles: Mapping[str, SourceColumn], settled: Container[str], others: Sequence[SourceColumn]
 ) -> list[str]:
     """One warning or none. `settled` holds the roles that the user spoke of."""
     marks, counts = [], []
@@ -59,7 +59,9 @@ def ignored_warning(
     return [" ".join(sentences)] if sentences else []
 
 
-def named_role_warnings(roles: Mapping[str, Column], settled: Container[str]) -> Iterator[str]:
+def named_role_warnings(
+    roles: Mapping[str, SourceColumn], settled: Container[str]
+) -> Iterator[str]:
     """Of columns whose names suggest one role, and which may have been meant for another."""
     weights = roles.get("weights")
     if weights and "weights" not in settled and _may_weigh_bodies(weights):
@@ -81,14 +83,16 @@ def named_role_warnings(roles: Mapping[str, Column], settled: Container[str]) ->
             )
 
 
-def _may_weigh_bodies(column: Column) -> bool:
+def _may_weigh_bodies(column: SourceColumn) -> bool:
     if column.key not in names.DOUBTFUL_NAMES or column.table.has_fixed_roles:
         return False
     least, most = (f.reduce(column.rough_numbers) for f in (np.fmin, np.fmax))
     return bool(1 < least < most < _WIDEST_BODY_RATIO * least)
 
 
-def units_column(times: Column, others: Sequence[Column], asked: str | None) -> Column | None:
+def units_column(
+    times: SourceColumn, others: Sequence[SourceColumn], asked: str | None
+) -> SourceColumn | None:
     """The column that gives each row's unit, if the rows differ in that or from the `asked` one."""
     for column in others:
         named = names.suggests_unit(column.name)
@@ -114,7 +118,9 @@ def units_column(times: Column, others: Sequence[Column], asked: str | None) -> 
     return None
 
 
-def layout_warnings(roles: Mapping[str, Column], others: Sequence[Column]) -> Iterator[str]:
+def layout_warnings(
+    roles: Mapping[str, SourceColumn], others: Sequence[SourceColumn]
+) -> Iterator[str]:
     """Of tables whose meaning is spread over more cells than were used."""
     for column in others:
         if names.suggests_currency(column.name) and column.spellings(1) is None:
@@ -134,11 +140,13 @@ def layout_warnings(roles: Mapping[str, Column], others: Sequence[Column]) -> It
             yield f"The first value, {first}, was taken for a time. If it is a heading, rename it."
 
 
-def _split_timestamps(start: Column, end: Column, others: Sequence[Column]) -> Iterator[str]:
-    def shows_time(column: Column) -> bool:
+def _split_timestamps(
+    start: SourceColumn, end: SourceColumn, others: Sequence[SourceColumn]
+) -> Iterator[str]:
+    def shows_time(column: SourceColumn) -> bool:
         return any(":" in text and not text.endswith(" 00:00:00") for text in column.head)
 
-    def halves(column: Column) -> tuple[Column, Column] | None:
+    def halves(column: SourceColumn) -> tuple[SourceColumn, SourceColumn] | None:
         is_date = column.head_kind is Kind.DATE
         position = column.position + (1 if is_date else -1)
         for other in (other for other in others if other.position == position):
@@ -155,7 +163,7 @@ def _split_timestamps(start: Column, end: Column, others: Sequence[Column]) -> I
         )
 
 
-def _ignored(columns: Sequence[Column]) -> str:
+def _ignored(columns: Sequence[SourceColumn]) -> str:
     labels = [column.label.removeprefix("column ") for column in columns[:_MOST_NAMED]]
     if len(columns) == 1:
         return f"Column {labels[0]} was ignored"
@@ -163,7 +171,7 @@ def _ignored(columns: Sequence[Column]) -> str:
     return f"Columns {', '.join(labels)}{f' and {more} more' if more else ''} were ignored"
 
 
-def _may_mark_censoring(column: Column) -> bool:
+def _may_mark_censoring(column: SourceColumn) -> bool:
     named = names.suggests_event(column.name) and not names.suggests_duration(column.name)
     worded = column.head_kind is Kind.TEXT and any(map(names.suggests_event, set(column.head)))
     texts = column.spellings(
@@ -180,7 +188,7 @@ def _may_mark_censoring(column: Column) -> bool:
     return few and (len(codes) < len(column.values) or codes <= {0.0, 1.0, None})
 
 
-def _repeats_open_ends(column: Column, roles: Mapping[str, Column]) -> bool:
+def _repeats_open_ends(column: SourceColumn, roles: Mapping[str, SourceColumn]) -> bool:
     """Whether its codes only say again which rows have no upper bound or no end."""
     ends = roles.get("upper") or roles.get("end")
     if ends is None:
@@ -190,7 +198,9 @@ def _repeats_open_ends(column: Column, roles: Mapping[str, Column]) -> bool:
     return len(pairs) == len({text for text, _ in pairs}) == len({each for _, each in pairs}) == 2
 
 
-def _may_count(column: Column, durations: Column | None, others: Sequence[Column]) -> bool:
+def _may_count(
+    column: SourceColumn, durations: SourceColumn | None, others: Sequence[SourceColumn]
+) -> bool:
     if names.suggests_count(column.name):
         return may_hold_counts(column) and column.spellings(1) not in (["1"], ["1.0"])
     if durations is None or len(others) > _TALLY_COLUMNS or len(column.head) < 3:
@@ -209,7 +219,7 @@ def _may_count(column: Column, durations: Column | None, others: Sequence[Column
     return laid_out and may_hold_counts(column) and bool(np.any(column.rough_numbers > 1))
 
 
-def _starts_as_tally(durations: Column, column: Column) -> bool:
+def _starts_as_tally(durations: SourceColumn, column: SourceColumn) -> bool:
     """Whether the rows are in the order of the values or the counts, or most counts are 1."""
 
     def numbers(texts: Sequence[str]) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from phjax._jobs.warnings import announce
 from phjax._reading.cells.kinds import Kind
-from phjax._reading.table import Column
+from phjax._reading.table import SourceColumn
 
 _START_NAMES = ("start", "tstart", "starttime", "timestart", "time1", "t0", "enter")
 _STOP_NAMES = ("stop", "tstop", "stoptime", "timestop", "time2", "exit")
@@ -16,7 +16,7 @@ _END_NAMES = (*_STOP_NAMES, "end", "endtime")
 
 
 def check_episodes(
-    start: Column, end: Column, lengths: np.ndarray, events: np.ndarray | None
+    start: SourceColumn, end: SourceColumn, lengths: np.ndarray, events: np.ndarray | None
 ) -> None:
     """For a start and an end that are plain numbers, and so may be ages."""
     advice = (
@@ -28,14 +28,14 @@ def check_episodes(
         announce([f"{start.label} was subtracted from {end.label}. {advice}"])
 
 
-def entry_hint(columns: Sequence[Column]) -> str:
+def entry_hint(columns: Sequence[SourceColumn]) -> str:
     """A sentence for a table that has both a start and a stop, and else nothing."""
     start, stop = _named(columns, _START_NAMES), _named(columns, _END_NAMES)
     return f" {_advice(start, stop)}" if start and stop else ""
 
 
 def ignored_start_warning(
-    roles: Mapping[str, Column], settled: Container[str], others: Sequence[Column]
+    roles: Mapping[str, SourceColumn], settled: Container[str], others: Sequence[SourceColumn]
 ) -> list[str]:
     """For a stop that is used as the time, while its start is left out."""
     time, start = roles.get("time"), _named(others, _START_NAMES)
@@ -48,18 +48,18 @@ def ignored_start_warning(
     return [f"Column {start.label} was ignored. {_advice(start, time)} If not, say --entry none."]
 
 
-def _advice(start: Column, stop: Column) -> str:
+def _advice(start: SourceColumn, stop: SourceColumn) -> str:
     return (
         "If each row is a stretch of a longer duration, as in R's Surv(start, stop, event), say "
         f"--entry {start.argument} --time {stop.argument}."
     )
 
 
-def _named(columns: Sequence[Column], keys: Sequence[str]) -> Column | None:
+def _named(columns: Sequence[SourceColumn], keys: Sequence[str]) -> SourceColumn | None:
     return next((c for c in columns if c.key in keys and c.head_kind is Kind.NUMBER), None)
 
 
-def _continue_each_other(start: Column, end: Column, censored: np.ndarray) -> bool:
+def _continue_each_other(start: SourceColumn, end: SourceColumn, censored: np.ndarray) -> bool:
     """Whether most rows that start after 0 can be paired with a censored row that ends there."""
     starts = start.rough_numbers[start.rough_numbers > 0]
     ends = np.sort(end.rough_numbers[censored])

@@ -8,11 +8,11 @@ from phjax._reading.cells.codes import Code, code_of, listed
 from phjax._reading.cells.measures import UNSAVED, is_formula
 from phjax._reading.faults import cell_error
 from phjax._reading.options import Options
-from phjax._reading.table import Column
+from phjax._reading.table import SourceColumn
 from phjax._text import printable
 
 
-def read_events(column: Column, options: Options) -> np.ndarray:
+def read_events(column: SourceColumn, options: Options) -> np.ndarray:
     """1 where the end was seen, 0 where it was not, and NaN where that is missing."""
     values = column.values
     if column.is_numeric and options.event_value is None and np.all((values == 0) | (values == 1)):
@@ -37,7 +37,7 @@ def read_events(column: Column, options: Options) -> np.ndarray:
     return np.array([meanings[text] for text in column.texts])
 
 
-def _require_truth(column: Column, codes: dict[str, Code | None]) -> None:
+def _require_truth(column: SourceColumn, codes: dict[str, Code | None]) -> None:
     # F alone is as likely to mean failed as false.
     lone_f = {text.lower() for text, code in codes.items() if code is not None} == {"f"}
     for text, code in codes.items():
@@ -52,7 +52,9 @@ def _require_truth(column: Column, codes: dict[str, Code | None]) -> None:
             )
 
 
-def _named_codes(column: Column, codes: dict[str, Code | None], named: str) -> set[Code | None]:
+def _named_codes(
+    column: SourceColumn, codes: dict[str, Code | None], named: str
+) -> set[Code | None]:
     """`named` may list several, with commas between them."""
     present = set(codes.values())
     parts = [named] if code_of(named) in present else named.split(",")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phjax._errors import InputError
-from phjax._reading.table import Column
+from phjax._reading.table import SourceColumn
 from phjax._text import printable
 
 _SUBJECTS = {"times": "the time", "weights": "the weight", "lower": "lower", "upper": "upper"}
@@ -17,7 +17,7 @@ _SUBJECTS = {"times": "the time", "weights": "the weight", "lower": "lower", "up
 class _Fault(NamedTuple):
     rows: np.ndarray
     role: str
-    column: Column
+    column: SourceColumn
     problem: Callable[[int], str]
 
 
@@ -26,14 +26,14 @@ class Faults:
         self._faults: list[_Fault] = []
 
     def add(
-        self, rows: np.ndarray, role: str, column: Column, problem: str | Callable[[int], str]
+        self, rows: np.ndarray, role: str, column: SourceColumn, problem: str | Callable[[int], str]
     ) -> None:
         """`rows` is a mask. `problem` continues a sentence that quotes the row's cell."""
         if rows.any():
             explain = (lambda _: problem) if isinstance(problem, str) else problem
             self._faults.append(_Fault(rows, role, column, explain))
 
-    def quoting(self, column: Column, advice: str) -> Faults:
+    def quoting(self, column: SourceColumn, advice: str) -> Faults:
         """A way to add faults here that quote this column's cells, and end with the advice."""
         return _Advised(self, column, advice)
 
@@ -52,11 +52,11 @@ class Faults:
 class _Advised(Faults):
     """Faults that are passed on to others, with one column to quote and one more sentence."""
 
-    def __init__(self, kept: Faults, column: Column, advice: str) -> None:
+    def __init__(self, kept: Faults, column: SourceColumn, advice: str) -> None:
         self._kept, self._column, self._advice = kept, column, advice
 
     def add(
-        self, rows: np.ndarray, role: str, column: Column, problem: str | Callable[[int], str]
+        self, rows: np.ndarray, role: str, column: SourceColumn, problem: str | Callable[[int], str]
     ) -> None:
         explain = (lambda _: problem) if isinstance(problem, str) else problem
         self._kept.add(rows, role, self._column, lambda row: f"{explain(row)} {self._advice}")
@@ -66,7 +66,7 @@ def subject(role: str) -> str:
     return _SUBJECTS.get(role, f"the {role.split()[0]}")
 
 
-def cell_error(row: int, role: str, column: Column, problem: str) -> InputError:
+def cell_error(row: int, role: str, column: SourceColumn, problem: str) -> InputError:
     text = column.texts[row]
     text = text.removesuffix(".0") if column.is_numeric else text
     shown = f"'{printable(text)}'" if text else "empty"

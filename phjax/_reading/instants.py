@@ -19,7 +19,7 @@ from phjax._reading.cells.numbers import is_missing
 from phjax._reading.cells.shapes import Shapes
 from phjax._reading.faults import Faults, cell_error
 from phjax._reading.options import Options
-from phjax._reading.table import Column
+from phjax._reading.table import SourceColumn
 from phjax._text import printable
 
 # Unix times from 1980 to 2096, in seconds or in their thousandths, millionths or billionths.
@@ -59,7 +59,7 @@ def unix_ticks(numbers: np.ndarray) -> int | None:
 
 
 def read_instants(
-    columns: Mapping[str, Column], options: Options, faults: Faults
+    columns: Mapping[str, SourceColumn], options: Options, faults: Faults
 ) -> tuple[dict[str, Instants], str | None]:
     """The columns, and the order of day, month and year if it matters to them."""
     _check_zone(options.timezone)
@@ -84,7 +84,7 @@ def read_instants(
 class _Texts:
     """A column of dates as text. Rows of one shape share one format."""
 
-    def __init__(self, column: Column, digits: int) -> None:
+    def __init__(self, column: SourceColumn, digits: int) -> None:
         self.column = column
         texts, shapes = column.texts, column.shapes
         if column.is_numeric or digits:
@@ -97,7 +97,7 @@ class _Texts:
         # pandas would read "now" and "today" as this moment, whatever the format.
         self._numbered = np.array(["1" in shape for shape in self.shapes])[self.codes]
 
-    def layouts(self, order: str) -> list[dates.Layout | None]:
+    def layouts(self, order: str) -> list[dates.DateLayout | None]:
         return [dates.layout(shape, order) for shape in self.shapes]
 
     def parse(self, order: str, date_format: str | None, rows: np.ndarray) -> _Parsed:
@@ -295,7 +295,7 @@ def _offsets_in(zone: str, abbreviation: str, seconds: np.ndarray) -> np.ndarray
 
 
 def _localise(
-    instants: Instants, rows: np.ndarray, zone: str, role: str, column: Column, faults: Faults
+    instants: Instants, rows: np.ndarray, zone: str, role: str, column: SourceColumn, faults: Faults
 ) -> None:
     """Turns these rows from the zone's clock to UTC, in place."""
     import pandas as pd

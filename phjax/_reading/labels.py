@@ -11,7 +11,7 @@ from phjax._durations.targets.causes import suggests_censoring
 from phjax._reading.cells.codes import code_of, listed
 from phjax._reading.cells.numbers import is_missing
 from phjax._reading.options import Options
-from phjax._reading.table import Categories, Column, text_of
+from phjax._reading.table import Categories, SourceColumn, text_of
 
 
 class Labelled(NamedTuple):
@@ -25,7 +25,7 @@ class Labelled(NamedTuple):
     ordered: bool | None = None
 
     @classmethod
-    def of(cls, column: Column, real: tuple[str, ...] = ()) -> Labelled:
+    def of(cls, column: SourceColumn, real: tuple[str, ...] = ()) -> Labelled:
         """The words in `real` are labels, though they could mean a missing value."""
         texts = (
             [text.removesuffix(".0") for text in column.texts]
@@ -41,7 +41,7 @@ class Labelled(NamedTuple):
         return cls(codes, np.array([*(map(int, labels) if whole else labels), None], object))
 
     @classmethod
-    def of_categories(cls, column: Column, categories: Categories) -> Labelled:
+    def of_categories(cls, column: SourceColumn, categories: Categories) -> Labelled:
         """The type says what is a level, so a level such as "NA" is no missing value."""
         levels = [level for level in categories.levels if text_of(level) and level == level]
         places = {level: place for place, level in enumerate(levels)}
@@ -60,7 +60,7 @@ class Labelled(NamedTuple):
         return pd.Categorical.from_codes(places, levels, self.ordered)
 
 
-def ends_among(causes: Labelled, column: Column, options: Options) -> np.ndarray:
+def ends_among(causes: Labelled, column: SourceColumn, options: Options) -> np.ndarray:
     """With no event column: 1 where a cause says that the end was seen, and else 0."""
     labels = causes.labels[:-1]
     if options.event_value is None:

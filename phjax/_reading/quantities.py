@@ -28,7 +28,7 @@ from phjax._reading.cells.measures import (
 from phjax._reading.cells.numbers import CellError, decimal_mark, grouping_mark
 from phjax._reading.faults import Faults, cell_error
 from phjax._reading.options import Options
-from phjax._reading.table import NUMBER_TYPES, Column, Merged, text_of
+from phjax._reading.table import NUMBER_TYPES, Merged, SourceColumn, text_of
 
 MERGED = "part of a merged cell. Unmerge it, and give each row its own value."
 _LONE_M = re.compile(r"m(?<![a-z]m)(?![a-z])")
@@ -43,7 +43,7 @@ class Quantities(NamedTuple):
     unit: str = NO_UNIT
 
 
-def notation_of(columns: Mapping[str, Column], options: Options) -> Notation:
+def notation_of(columns: Mapping[str, SourceColumn], options: Options) -> Notation:
     """The decimal mark is one for the whole file; an error if it could be either."""
     if options.decimal is not None:
         return Notation(options.decimal, options.clock)
@@ -87,7 +87,9 @@ def notation_of(columns: Mapping[str, Column], options: Options) -> Notation:
     )
 
 
-def read_quantities(column: Column, role: str, notation: Notation, faults: Faults) -> Quantities:
+def read_quantities(
+    column: SourceColumn, role: str, notation: Notation, faults: Faults
+) -> Quantities:
     values = column.values
     if column.is_numeric:
         numbers = np.asarray(values, float)
@@ -124,7 +126,7 @@ def read_quantities(column: Column, role: str, notation: Notation, faults: Fault
     return Quantities(lower, upper, forms if np.any(forms != Form.EXACT) else None, unit)
 
 
-def in_own_units(quantities: Quantities, units: Column, faults: Faults) -> Quantities:
+def in_own_units(quantities: Quantities, units: SourceColumn, faults: Faults) -> Quantities:
     """For plain numbers, with a column that gives each row's unit."""
     words = {text: unit_word(text) for text in set(units.texts)}
     if "M" in words and not {"hours", "seconds"} & set(words.values()):
@@ -140,7 +142,7 @@ def in_own_units(quantities: Quantities, units: Column, faults: Faults) -> Quant
     return Quantities(lower * factors, upper * factors, forms, NANOSECONDS)
 
 
-def _warn_of_months(words: set[str], column: Column) -> None:
+def _warn_of_months(words: set[str], column: SourceColumn) -> None:
     if may_count_months(words):
         announce(
             [
@@ -192,7 +194,7 @@ def _common_unit(
     lower: np.ndarray,
     upper: np.ndarray,
     role: str,
-    column: Column,
+    column: SourceColumn,
     faults: Faults,
 ) -> str:
     stated = collections.Counter(units[units != NO_UNIT].tolist())

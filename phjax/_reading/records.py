@@ -23,7 +23,7 @@ from phjax._reading.options import Options, is_covariate
 from phjax._reading.quantities import Quantities, in_own_units, notation_of, read_quantities
 from phjax._reading.roles import Roles, unused
 from phjax._reading.spans import read_spans
-from phjax._reading.table import Table
+from phjax._reading.table import SourceTable
 from phjax._reading.totals import refuse_totals
 
 _QUANTITIES = ("time", "lower", "upper", "entry", "cutoff", "weights")
@@ -46,7 +46,7 @@ _ROLE_ORDER = (
 class Records:
     """What the whole table must agree on is settled here, once."""
 
-    def __init__(self, table: Table, roles: Roles, options: Options) -> None:
+    def __init__(self, table: SourceTable, roles: Roles, options: Options) -> None:
         self._table, self._roles, self._options = table, roles, options
         self._faults, self._resolution = Faults(), options.resolution
         read = self._read_quantities()

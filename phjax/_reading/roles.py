@@ -19,10 +19,10 @@ from phjax._reading.doubts import (
 )
 from phjax._reading.episodes import ignored_start_warning
 from phjax._reading.options import Options, is_covariate, is_none
-from phjax._reading.table import Column, DateAndTime, Table
+from phjax._reading.table import DateAndTime, SourceColumn, SourceTable
 from phjax._text import printable
 
-Roles: TypeAlias = dict[str, Column]
+Roles: TypeAlias = dict[str, SourceColumn]
 
 # The durations come from exactly one of these.
 _WAYS = (("time",), ("lower", "upper"), ("start", "end"))
@@ -31,7 +31,7 @@ _WAY_FLAGS = "--time, or --lower and --upper, or --start and --end"
 _KNOWN_BEFORE = ("entry", "cutoff", "weights", "start", "by")
 
 
-def assign_roles(table: Table, choices: dict[str, str | int], options: Options) -> Roles:
+def assign_roles(table: SourceTable, choices: dict[str, str | int], options: Options) -> Roles:
     """Warns of any column that is left out and might have mattered."""
     roles = {
         role: _chosen(table, "covariates" if is_covariate(role) else role, choice)
@@ -65,7 +65,7 @@ def assign_roles(table: Table, choices: dict[str, str | int], options: Options) 
     return roles
 
 
-def unused(table: Table, roles: Roles) -> list[Column]:
+def unused(table: SourceTable, roles: Roles) -> list[SourceColumn]:
     used = {part for column in roles.values() for part in column.parts}
     return [column for column in table.columns if column not in used and not column.is_empty]
 
@@ -74,13 +74,13 @@ def _ways(roles: Roles) -> list[tuple[str, ...]]:
     return [way for way in _WAYS if roles.keys() & way]
 
 
-def _is_meant(table: Table, choices: dict[str, str | int]) -> bool:
+def _is_meant(table: SourceTable, choices: dict[str, str | int]) -> bool:
     """Whether a covariate given as "none" is a column's name, and no way to ask for none."""
     return sum(map(is_covariate, choices)) > 1 or any(c.key == "none" for c in table.columns)
 
 
 def _refuse_two_roles(roles: Roles) -> None:
-    seen: dict[tuple[Column, bool], str] = {}
+    seen: dict[tuple[SourceColumn, bool], str] = {}
     for role, column in roles.items():
         # A column can be once a covariate, and once anything else.
         same = seen.get((column, is_covariate(role)))
@@ -100,7 +100,7 @@ def _refuse_two_roles(roles: Roles) -> None:
         seen[column, is_covariate(role)] = role
 
 
-def _by_whole_name(table: Table, role: str, choice: int) -> Column | None:
+def _by_whole_name(table: SourceTable, role: str, choice: int) -> SourceColumn | None:
     """In a frame whose names are whole numbers, such a number may be a name or a position."""
     named, is_position = table.whole_names.get(choice), 1 <= choice <= table.width
     if named is None or named == choice - 1:
@@ -124,7 +124,7 @@ def _by_whole_name(table: Table, role: str, choice: int) -> Column | None:
     return _chosen(table, role, str(choice))
 
 
-def _chosen(table: Table, role: str, choice: str | int) -> Column:
+def _chosen(table: SourceTable, role: str, choice: str | int) -> SourceColumn:
     text, columns = str(choice), table.columns
     if isinstance(choice, numbers.Integral) and (named := _by_whole_name(table, role, int(choice))):
         return named
@@ -147,7 +147,7 @@ def _chosen(table: Table, role: str, choice: str | int) -> Column:
     )
 
 
-def _add_named(table: Table, roles: Roles, choices: dict[str, str | int]) -> None:
+def _add_named(table: SourceTable, roles: Roles, choices: dict[str, str | int]) -> None:
     for role, keys in names.ROLE_NAMES.items():
         is_way = any(role in way for way in _WAYS)
         other_way = is_way and any(role not in way for way in _ways(roles))
@@ -166,7 +166,7 @@ def _add_named(table: Table, roles: Roles, choices: dict[str, str | int]) -> Non
             roles[role] = found[0]
 
 
-def _load(table: Table, roles: Roles, choices: dict[str, str | int]) -> None:
+def _load(table: SourceTable, roles: Roles, choices: dict[str, str | int]) -> None:
     """All the columns that are likely to be looked at."""
     if "by" in roles:
         table.load([roles["by"]], verbatim=True)
@@ -178,7 +178,7 @@ def _load(table: Table, roles: Roles, choices: dict[str, str | int]) -> None:
     table.load([*roles.values(), *coded])
 
 
-def _settle_durations(table: Table, roles: Roles) -> None:
+def _settle_durations(table: SourceTable, roles: Roles) -> None:
     others = unused(table, roles)
     if "time" in roles:
         if {"lower", "upper"} <= {column.key for column in others}:
@@ -191,7 +191,7 @@ def _settle_durations(table: Table, roles: Roles) -> None:
 
 
 def _refuse_doubtful_names(
-    table: Table, roles: Roles, choices: dict[str, str | int], others: list[Column]
+    table: SourceTable, roles: Roles, choices: dict[str, str | int], others: list[SourceColumn]
 ) -> None:
     for role, column in roles.items():
         # A table with covariates has a row for each subject, and so may well have a body weight.

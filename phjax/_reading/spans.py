@@ -20,7 +20,7 @@ from phjax._reading.faults import Faults
 from phjax._reading.instants import FOREVER, Instants, read_instants, unix_ticks
 from phjax._reading.options import Options
 from phjax._reading.quantities import MERGED, Quantities, notation_of, read_quantities
-from phjax._reading.table import ArrayTable, Column, Merged, text_of
+from phjax._reading.table import ArrayTable, Merged, SourceColumn, text_of
 from phjax._text import printable
 
 _COMPACT_DATE = re.compile(r"(19|20|99)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?(\.0)?")
@@ -36,7 +36,7 @@ class _Offsets(NamedTuple):
 
 
 def read_spans(
-    roles: Mapping[str, Column], options: Options, faults: Faults
+    roles: Mapping[str, SourceColumn], options: Options, faults: Faults
 ) -> dict[str, Quantities]:
     """The time and, where they are dates too, the entry and the cutoff."""
     columns = {role: roles[role] for role in ("start", "end")}
@@ -83,17 +83,17 @@ def read_spans(
     return spans
 
 
-def _holds_dates(column: Column) -> bool:
+def _holds_dates(column: SourceColumn) -> bool:
     filled = [text for text in column.head if not is_missing(text)]
     compact = bool(filled) and all(map(_COMPACT_DATE.fullmatch, filled))
     return compact or column.kind in (Kind.DATE, Kind.TEXT)
 
 
-def _until_column(options: Options) -> Column:
+def _until_column(options: Options) -> SourceColumn:
     return ArrayTable(["until"], [np.array([text_of(options.until)], object)]).columns[0]
 
 
-def _refuse_until(options: Options, like: Column) -> InputError:
+def _refuse_until(options: Options, like: SourceColumn) -> InputError:
     example = next((text for text in like.texts if not is_missing(text)), "")
     return InputError(
         f"--until is '{printable(options.until)}', which cannot be read beside starts such as "
@@ -101,7 +101,9 @@ def _refuse_until(options: Options, like: Column) -> InputError:
     )
 
 
-def _between_dates(columns: Mapping[str, Column], options: Options, faults: Faults) -> _Offsets:
+def _between_dates(
+    columns: Mapping[str, SourceColumn], options: Options, faults: Faults
+) -> _Offsets:
     instants, order = read_instants(columns, options, faults)
     if options.until is not None:
         instants["until"] = _until_date(options, order, columns["start"])
@@ -127,13 +129,13 @@ def _between_dates(columns: Mapping[str, Column], options: Options, faults: Faul
     return _Offsets(after, NANOSECONDS)
 
 
-def _blank(column: Column, instants: Instants) -> np.ndarray:
+def _blank(column: SourceColumn, instants: Instants) -> np.ndarray:
     blank = np.isnan(instants.seconds)
     blank[blank] = [is_missing(text_of(cell)) for cell in column.values[blank]]
     return blank
 
 
-def _until_date(options: Options, order: str | None, like: Column) -> Instants:
+def _until_date(options: Options, order: str | None, like: SourceColumn) -> Instants:
     """In the file's own order of day and month, where that is known."""
     date_format = options.date_format or order
     faults = Faults()
@@ -148,7 +150,9 @@ def _until_date(options: Options, order: str | None, like: Column) -> Instants:
     return instants
 
 
-def _between_numbers(columns: Mapping[str, Column], options: Options, faults: Faults) -> _Offsets:
+def _between_numbers(
+    columns: Mapping[str, SourceColumn], options: Options, faults: Faults
+) -> _Offsets:
     """Plain numbers, readings of a clock, or Unix times."""
     written = [text for c in columns.values() for text in c.head if not is_missing(text)]
     padded = any(text.startswith("0") for text in written)
@@ -190,7 +194,7 @@ def _outruns_floats(text: str) -> bool:
     return sum(map(str.isdigit, text)) > 17
 
 
-def _lost_digits(column: Column, rounded: np.ndarray) -> np.ndarray:
+def _lost_digits(column: SourceColumn, rounded: np.ndarray) -> np.ndarray:
     """What each cell lost by becoming a float, which is up to 128 of a Unix time's nanoseconds."""
     cells = column.values
     if cells.dtype.kind == "f":
@@ -218,7 +222,7 @@ def _lost_digits(column: Column, rounded: np.ndarray) -> np.ndarray:
 
 
 def _until_number(
-    options: Options, notation: Notation, unit: str, ticks: int | None, like: Column
+    options: Options, notation: Notation, unit: str, ticks: int | None, like: SourceColumn
 ) -> np.ndarray:
     column, faults = _until_column(options), Faults()
     if ticks is not None and column.kind is Kind.DATE:

@@ -67,7 +67,7 @@ def check_row_count(count: int) -> None:
         )
 
 
-class Table(abc.ABC):
+class SourceTable(abc.ABC):
     """`head` and `tail` are the first and the last rows of data, as text.
 
     `zoned` holds the positions of the columns of typed timestamps that are in UTC.
@@ -112,10 +112,10 @@ class Table(abc.ABC):
         return list(map(text_of, cells if cells.dtype.kind in "mM" else cells.tolist()))
 
     @cached_property
-    def columns(self) -> list[Column]:
-        return [Column(self, position) for position in range(self.width)]
+    def columns(self) -> list[SourceColumn]:
+        return [SourceColumn(self, position) for position in range(self.width)]
 
-    def load(self, columns: Iterable[Column], verbatim: bool = False) -> None:
+    def load(self, columns: Iterable[SourceColumn], verbatim: bool = False) -> None:
         """In one pass over the file, where each by itself would take its own."""
         wanted = [column for column in dict.fromkeys(columns) if "values" not in vars(column)]
         if wanted:
@@ -130,7 +130,7 @@ class Table(abc.ABC):
         return InputError(f"Line {self.header_line}: {problem}")
 
 
-class ArrayTable(Table):
+class ArrayTable(SourceTable):
     """Columns that are in memory already. `lines` gives each row's line, if it has one."""
 
     def __init__(
@@ -161,15 +161,15 @@ class ArrayTable(Table):
         return f"Row {row + 1}" if self._lines is None else f"Line {self._lines[row]}"
 
 
-class Column:
-    def __init__(self, table: Table, position: int) -> None:
+class SourceColumn:
+    def __init__(self, table: SourceTable, position: int) -> None:
         self.table, self.position, self.number = table, position, table.number(position)
         self.name = table.names[position].strip() if table.names else ""
         self.key = normalised(self.name)
         self.head = [row[position].strip() for row in table.head if position < len(row)]
 
     @property
-    def parts(self) -> tuple[Column, ...]:
+    def parts(self) -> tuple[SourceColumn, ...]:
         """The table's own columns that it is made of."""
         return (self,)
 
@@ -255,10 +255,10 @@ class Column:
         return Shapes.of(self.head).prevailing_kind()
 
 
-class DateAndTime(Column):
+class DateAndTime(SourceColumn):
     """A column of dates and one of times of day, as one column of timestamps."""
 
-    def __init__(self, dates: Column, times: Column) -> None:
+    def __init__(self, dates: SourceColumn, times: SourceColumn) -> None:
         super().__init__(dates.table, dates.position)
         self._parts, self.name = (dates, times), f"{dates.title}+{times.title}"
         dates.table.load(self._parts, verbatim=True)
@@ -267,7 +267,7 @@ class DateAndTime(Column):
         self.head = self.texts[:HEAD_ROWS]
 
     @property
-    def parts(self) -> tuple[Column, ...]:
+    def parts(self) -> tuple[SourceColumn, ...]:
         return self._parts
 
 

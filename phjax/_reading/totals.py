@@ -10,7 +10,7 @@ import numpy as np
 from phjax._errors import InputError
 from phjax._jobs.warnings import announce
 from phjax._reading.cells.codes import code_of
-from phjax._reading.table import Table
+from phjax._reading.table import SourceTable
 
 _SURE = re.compile(r"\W*((grand ?|sub ?)?totals?|sum)\W*", re.IGNORECASE)
 _TOTAL = re.compile(r"\b((sub)?total[es]?|totaal|sum|summe|somme|suma|gesamt|all)\b", re.IGNORECASE)
@@ -19,7 +19,7 @@ _AVERAGE = re.compile(r"\W*(mean|average|avg|median)\W*", re.IGNORECASE)
 _TELLING_ROWS = 8
 
 
-def refuse_totals(table: Table, columns: Sequence[np.ndarray]) -> None:
+def refuse_totals(table: SourceTable, columns: Sequence[np.ndarray]) -> None:
     """`columns` are the numbers that were read. "Average" may also be a rating, so they decide."""
     size = len(columns[0])
     rows = dict(enumerate(table.head[:size]))
@@ -42,7 +42,7 @@ def refuse_totals(table: Table, columns: Sequence[np.ndarray]) -> None:
                 )
 
 
-def _refusal(table: Table, row: int) -> InputError:
+def _refusal(table: SourceTable, row: int) -> InputError:
     return InputError(f"{table.place(row)} looks like a total, not an observation. Remove it.")
 
 

@@ -11,10 +11,10 @@ from jaxtyping import Float
 
 from phjax._errors import InputError
 from phjax._regression.formulas.design import too_many_columns
-from phjax._regression.formulas.formula import Formula, TypedFormula
+from phjax._regression.formulas.formula import Formula, TrustedFormula
 from phjax._regression.frames import (
     MOST_COLUMNS,
-    Column,
+    CovariateColumn,
     CovariatesLike,
     checked_columns,
     labels_for_numbers,
@@ -42,7 +42,7 @@ class Coding(NamedTuple):
     ) -> tuple[Coding, Float[np.ndarray, "rows p"]]:
         """Learns the coding from these rows, and returns it with the standardised rows."""
         given = named_columns(covariates)
-        formula = None if text is None else TypedFormula.of(text)
+        formula = None if text is None else TrustedFormula.of(text)
         variables = list(given) if formula is None else formula.variables()
         if not variables:
             raise InputError("There are no covariates. Without any, use ph.fit.")
@@ -92,7 +92,7 @@ class Coding(NamedTuple):
         return matrix[0] if is_single and rows is None else matrix
 
 
-def _doubts(formula: Formula | None, columns: Mapping[str, Column]) -> Iterator[str]:
+def _doubts(formula: Formula | None, columns: Mapping[str, CovariateColumn]) -> Iterator[str]:
     declared = {} if formula is None else formula.declared_labels()
     for name in columns if formula is None else formula.plain_variables():
         if name not in declared:
@@ -113,7 +113,7 @@ def _sum_of(variables: list[str]) -> Formula:
     return Formula.of(" + ".join(f"`{name}`" for name in variables))
 
 
-def _of_length(columns: dict[str, Column], rows: int) -> dict[str, Column]:
+def _of_length(columns: dict[str, CovariateColumn], rows: int) -> dict[str, CovariateColumn]:
     if (count := len(next(iter(columns.values())).values)) != rows:
         raise InputError(
             f"The covariates have {count:,} rows, but the data has {rows:,}. They are matched by "
@@ -122,7 +122,9 @@ def _of_length(columns: dict[str, Column], rows: int) -> dict[str, Column]:
     return columns
 
 
-def _coded(formula: Formula | None, columns: Mapping[str, Column]) -> tuple[list[str], np.ndarray]:
+def _coded(
+    formula: Formula | None, columns: Mapping[str, CovariateColumn]
+) -> tuple[list[str], np.ndarray]:
     for name, column in columns.items():
         if column.is_categorical and formula is None:
             raise labels_for_numbers(name)

@@ -25,7 +25,7 @@ MOST_COLUMNS = 500
 _EXACT_WHOLES = 2**53
 
 
-class Column(NamedTuple):
+class CovariateColumn(NamedTuple):
     """Floats; or labels, with the order of their `levels` if the user's type gives one."""
 
     values: np.ndarray
@@ -73,7 +73,7 @@ def _of_matrix(given: object, known: Sequence[str]) -> dict[str, Any]:
 
 def checked_columns(
     given: Mapping[str, Any], names: Sequence[str]
-) -> tuple[dict[str, Column], bool]:
+) -> tuple[dict[str, CovariateColumn], bool]:
     """Those with these names, all of one length; and whether they were one row of scalars."""
     if missing := [name for name in names if name not in given]:
         raise InputError(
@@ -92,7 +92,7 @@ def checked_columns(
     }, not lengths
 
 
-def _column(name: str, given: Any) -> Column:
+def _column(name: str, given: Any) -> CovariateColumn:
     dtype = getattr(given, "dtype", None)
     levels = (
         getattr(dtype, "categories", None) if str(dtype).startswith(("category", "Enum")) else None
@@ -129,9 +129,11 @@ def _column(name: str, given: Any) -> Column:
             f"The covariate '{name}' mixes numbers with text, such as {text!r}. Mend it."
         )
     if levels is None:
-        return Column(values.astype(float) if kinds == {False} else values)
+        return CovariateColumn(values.astype(float) if kinds == {False} else values)
     present = set(values.flat)
-    return Column(values, tuple(level for level in map(label_of, list(levels)) if level in present))
+    return CovariateColumn(
+        values, tuple(level for level in map(label_of, list(levels)) if level in present)
+    )
 
 
 def labels_for_numbers(name: str) -> InputError:

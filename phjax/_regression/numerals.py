@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from phjax._errors import InputError
-from phjax._regression.frames import Column
+from phjax._regression.frames import CovariateColumn
 
 # Such as 12, -0.5, 1e-3, 1,250.75, 12,5, $40 and 7%.
 _NUMERAL = re.compile(r"[-+]?[$€£]?(\d[\d,]*\.?\d*|\.\d+)(e[-+]?\d+)?\s?%?", re.IGNORECASE)
@@ -19,7 +19,7 @@ _MOST_GRADES = 10
 _RARE = 0.05
 
 
-def doubts_of_labels(name: str, column: Column) -> Iterator[str]:
+def doubts_of_labels(name: str, column: CovariateColumn) -> Iterator[str]:
     """Refuses labels that are clearly amounts, and yields a warning if they only may be.
 
     A categorical type says that labels are meant. So do a few whole numbers that are all given as

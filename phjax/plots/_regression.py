@@ -15,7 +15,7 @@ from phjax._durations.targets.coerce import TargetLike
 from phjax._durations.targets.nonparametric import survival_estimate
 from phjax._durations.targets.sample import Sample, row_weights, sample_view
 from phjax._errors import InputError
-from phjax._regression.frames import Column, CovariatesLike, checked_columns, named_columns
+from phjax._regression.frames import CovariateColumn, CovariatesLike, checked_columns, named_columns
 from phjax._regression.likelihood import observed_sample
 from phjax._regression.prediction import distributions
 from phjax._regression.result import Regression, kernel_of_regression
@@ -155,7 +155,7 @@ def regression_sheet(fit: Regression, sample: Sample) -> Figure:
     return figure
 
 
-def _groups_of(name: str, column: Column) -> Iterator[tuple[str, np.ndarray]]:
+def _groups_of(name: str, column: CovariateColumn) -> Iterator[tuple[str, np.ndarray]]:
     values = column.values
     levels = column.levels or np.unique(values)
     if len(levels) <= _MOST_GROUPS:

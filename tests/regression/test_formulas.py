@@ -18,7 +18,7 @@ from reference import ROOT
 import phjax as ph
 from phjax._files.saved_formulas import formula_from, formula_record
 from phjax._reading.options import as_labels
-from phjax._regression.formulas.formula import Formula, TypedFormula
+from phjax._regression.formulas.formula import Formula, TrustedFormula
 from phjax._regression.frames import checked_columns
 
 # Each line holds a file that release 1.1.0 wrote, and the means that it gave for the first rows.
@@ -77,7 +77,7 @@ def test_the_matrix_is_formulaics_before_and_after_saving(text):
         assume(False)
     wanted = wanted.drop(columns="Intercept", errors="ignore")
     assume(0 < wanted.shape[1] <= 500)
-    formula = TypedFormula.of(text)
+    formula = TrustedFormula.of(text)
     columns = columns_for(formula)
     formula = formula.learnt(columns)
     names, matrix = formula.matrix(columns)
@@ -196,7 +196,7 @@ def test_labels_are_not_compared_with_numbers(text, row):
 @pytest.mark.parametrize("function", ["center", "np.cbrt"])
 def test_names_that_differ_only_by_a_space_stay_apart(function):
     text = f"center({function}(`wait time`)) + center({function}(wait_time))"
-    formula = TypedFormula.of(text)
+    formula = TrustedFormula.of(text)
     columns = columns_for(formula)
     one_row = {name: c._replace(values=c.values[:1]) for name, c in columns.items()}
     inner = np.cbrt if function == "np.cbrt" else np.asarray
@@ -214,7 +214,7 @@ def test_a_name_that_ends_in_ten_letters_keeps_its_own_state():
 
 
 def test_a_dotted_name_is_a_column_inside_a_function_too():
-    formula = TypedFormula.of("C(ecog.score) + ecog.score.clip(0, 1) + I(x.values)")
+    formula = TrustedFormula.of("C(ecog.score) + ecog.score.clip(0, 1) + I(x.values)")
     assert formula.variables() == ["ecog.score", "x"]
     names, matrix = formula.learnt(columns_for(formula)).matrix(columns_for(formula))
     assert names[0] == "C(ecog.score)[T.1]"

@@ -38,7 +38,7 @@ _PLAIN_OFFSET = re.compile(r"(\s?)(?:Z|[-+]\d\d:?\d\d)")
 _OFFSET = re.compile(r"(?:utc|gmt)?([-+])(\d\d?):?(\d\d)?\b.*|z\b.*|utc|gmt", re.IGNORECASE)
 
 
-class Layout(NamedTuple):
+class DateLayout(NamedTuple):
     """`format` covers the first `length` characters, and any time zone that it lacks follows."""
 
     format: str
@@ -55,7 +55,7 @@ def resembles_date(text: str) -> bool:
     return is_date(text) or (len(text) < LONGEST_VALUE and bool(_OTHER_DATE.fullmatch(text)))
 
 
-def layout(text: str, order: str) -> Layout | None:
+def layout(text: str, order: str) -> DateLayout | None:
     """`order` settles only what the text leaves open. The digits themselves are not looked at."""
     match = _STAMP.fullmatch(text) if len(text) < LONGEST_VALUE else None
     if match is None:
@@ -66,8 +66,8 @@ def layout(text: str, order: str) -> Layout | None:
         pattern += match["gap"] + _clock_format(match["clock"], match["half"])
     zone = match["zone"] or ""
     if offset := _PLAIN_OFFSET.fullmatch(zone):
-        return Layout(f"{pattern}{offset[1]}%z", len(text))
-    return Layout(pattern, len(text) - len(zone))
+        return DateLayout(f"{pattern}{offset[1]}%z", len(text))
+    return DateLayout(pattern, len(text) - len(zone))
 
 
 def order_of(date_format: str) -> str:

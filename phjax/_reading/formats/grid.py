@@ -16,7 +16,7 @@ from phjax._errors import InputError
 from phjax._reading.cells.kinds import is_quantity
 from phjax._reading.formats.headers import locate_data
 from phjax._reading.names import normalised
-from phjax._reading.table import HEAD_ROWS, TAIL_ROWS, Table, check_row_count, text_of
+from phjax._reading.table import HEAD_ROWS, TAIL_ROWS, SourceTable, check_row_count, text_of
 from phjax._text import printable
 
 Row: TypeAlias = tuple[int, Sequence[object]]
@@ -26,7 +26,7 @@ _FRAME = re.compile(r"\+?(-+\+)+-*|\(\d+ rows?( affected)?\)|```\w*")
 _RULE = re.compile(r":?-{3,}:?|")
 
 
-class Grid(Table):
+class CellGrid(SourceTable):
     """`rows` gives each line's number and cells. A row with a `known` name may be the header."""
 
     def __init__(

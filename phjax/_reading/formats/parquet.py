@@ -19,7 +19,7 @@ from phjax._reading.table import (
     HEAD_ROWS,
     TAIL_ROWS,
     Categories,
-    Table,
+    SourceTable,
     check_row_count,
     text_of,
 )
@@ -46,7 +46,7 @@ class _Stored(NamedTuple):
     has_no_order: bool
 
 
-def parquet_table(content: bytes, limit: int) -> Table:
+def parquet_table(content: bytes, limit: int) -> SourceTable:
     try:
         import pyarrow.parquet  # noqa: F401
     except ImportError:
@@ -56,7 +56,7 @@ def parquet_table(content: bytes, limit: int) -> Table:
     return _ParquetTable(content, limit)
 
 
-class _ParquetTable(Table):
+class _ParquetTable(SourceTable):
     """The columns of a Parquet file. Those that are loaded may take `limit` bytes in all."""
 
     def __init__(self, content: bytes, limit: int) -> None:

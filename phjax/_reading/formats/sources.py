@@ -21,7 +21,7 @@ from phjax._reading.formats import (
 )
 from phjax._reading.names import KNOWN_NAMES, normalised
 from phjax._reading.options import Options, is_none
-from phjax._reading.table import Table
+from phjax._reading.table import SourceTable
 
 MAX_FILE_BYTES = 1 << 30
 _OLD_WORKBOOK_MAGIC = b"\xd0\xcf\x11\xe0"
@@ -29,7 +29,7 @@ _OLD_WORKBOOK_MAGIC = b"\xd0\xcf\x11\xe0"
 
 def open_table(
     source: Source | frames.Frame | np.ndarray, options: Options, choices: Iterable[str | int]
-) -> Table:
+) -> SourceTable:
     """`choices` are the columns that the user asked for, which help to find a header."""
     if (table := frames.frame_table(source)) is not None:
         return table

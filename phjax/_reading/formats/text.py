@@ -17,7 +17,7 @@ from phjax._reading.cells import iso_dates
 from phjax._reading.cells.numbers import could_be_grouped, is_number
 from phjax._reading.formats import fixed_width
 from phjax._reading.formats.delimiters import detect_delimiter, split_rows
-from phjax._reading.formats.grid import Grid, Row
+from phjax._reading.formats.grid import CellGrid, Row
 from phjax._reading.options import Options
 from phjax._reading.table import HEAD_ROWS, TAIL_ROWS, check_row_count
 from phjax._text import printable
@@ -60,7 +60,7 @@ def as_utf8(content: bytes, encoding: str | None) -> bytes:
     return content
 
 
-def text_grid(content: bytes, options: Options, known: set[str], several: bool) -> Grid:
+def text_grid(content: bytes, options: Options, known: set[str], several: bool) -> CellGrid:
     """`several` says that the user has asked for more than the first column."""
     if len(content) > MAX_ROWS:
         check_row_count((content.count(b"\n") or content.count(b"\r")) - HEAD_ROWS)
@@ -72,7 +72,7 @@ def text_grid(content: bytes, options: Options, known: set[str], several: bool) 
         delimiter = detect_delimiter(head, options.decimal, known, several)
         layout = None if delimiter in "\t;|" else fixed_width.detect_layout(head, delimiter)
     if layout is not None:
-        return Grid(lambda: layout.rows(_lines(content)), known)
+        return CellGrid(lambda: layout.rows(_lines(content)), known)
     mark = _DELIMITER_NAMES.get(str(delimiter), str(delimiter))
     if len(mark) != 1 or mark in '"\r\n':
         raise InputError(
@@ -81,7 +81,7 @@ def text_grid(content: bytes, options: Options, known: set[str], several: bool) 
     return _Delimited(content, mark, bool(declared), options, known)
 
 
-class _Delimited(Grid):
+class _Delimited(CellGrid):
     """Leaves a tidy file to NumPy. Any other is read row by row, which finds what is wrong."""
 
     def __init__(

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from phjax._errors import InputError
-from phjax._reading.formats.grid import Grid
+from phjax._reading.formats.grid import CellGrid
 from phjax._reading.table import Merged, text_of
 from phjax._text import printable
 
@@ -38,7 +38,7 @@ class _Sheet(NamedTuple):
     merged: list[tuple[int, int, int, int]]
 
 
-class _SheetGrid(Grid):
+class _SheetGrid(CellGrid):
     """A sheet as a grid, in which each run of empty columns has shrunk to one.
 
     A stray cell far to the right then costs no more than one beside the data.
@@ -62,7 +62,7 @@ class _SheetGrid(Grid):
         return self._numbers[position]
 
 
-def workbook_grid(content: bytes, sheet: str | None, known: set[str]) -> Grid:
+def workbook_grid(content: bytes, sheet: str | None, known: set[str]) -> CellGrid:
     try:
         import openpyxl  # noqa: F401
     except ImportError:

@@ -21,8 +21,8 @@ from phjax._regression.formulas.trees import (
     COMPARISONS,
     CONTRASTS,
     ELEMENTWISE,
-    Call,
     Constant,
+    FunctionCall,
     Items,
     Operation,
     Tree,
@@ -135,7 +135,9 @@ class Evaluation:
         self._spend(_common_width(operands))
         return _function(name)(*arguments, **keywords)
 
-    def _transformed(self, call: Call, arguments: list[Any], keywords: dict[str, Any]) -> Any:
+    def _transformed(
+        self, call: FunctionCall, arguments: list[Any], keywords: dict[str, Any]
+    ) -> Any:
         transform = _function(call.function)
         if self._learning:
             state = self._states.setdefault(call.text, {})

@@ -29,15 +29,15 @@ from phjax._regression.formulas.trees import (
     COMPARISONS,
     ELEMENTWISE,
     SCALINGS,
-    Call,
-    Code,
     Constant,
+    FunctionCall,
     Operation,
+    PythonCode,
     Tree,
     Variable,
     nodes_of,
 )
-from phjax._regression.frames import MOST_COLUMNS, Column, label_of, labels_for_numbers
+from phjax._regression.frames import MOST_COLUMNS, CovariateColumn, label_of, labels_for_numbers
 
 _MOST_PROBED_ROWS = 20
 
@@ -67,7 +67,7 @@ class Formula:
         """The columns that it reads."""
         names: list[str] = []
         for factor in self._factors():
-            if isinstance(factor.tree, Code):
+            if isinstance(factor.tree, PythonCode):
                 names += factor.tree.columns.values()
             else:
                 names += (n.name for n in nodes_of(factor.tree) if isinstance(n, Variable))
@@ -86,16 +86,16 @@ class Formula:
             for node in self._nodes()
         )
 
-    def calls(self) -> list[Call]:
+    def calls(self) -> list[FunctionCall]:
         """Its calls of known functions, at any depth."""
-        return [node for node in self._nodes() if isinstance(node, Call)]
+        return [node for node in self._nodes() if isinstance(node, FunctionCall)]
 
     def declared_labels(self) -> dict[str, list[Any]]:
         """The columns that it puts in `C()` or compares with text, with any such text."""
         labels: dict[str, list[Any]] = {}
         for node in self._nodes():
             match node:
-                case Call("C", (Variable(name), *_)):
+                case FunctionCall("C", (Variable(name), *_)):
                     labels.setdefault(name, [])
                 case Operation(_, (Variable(name), Constant(str(text)))):
                     labels.setdefault(name, []).append(text)
@@ -108,21 +108,21 @@ class Formula:
         labels = self.declared_labels().get(variable, [])
         for factor in self._factors():
             match factor.tree:
-                case Variable(name) | Call("C", (Variable(name), *_)) if name == variable:
+                case Variable(name) | FunctionCall("C", (Variable(name), *_)) if name == variable:
                     labels += self.categories.get(factor.name, [])
         return labels
 
     def require_known_operations(self) -> None:
         """Only such a formula can be saved or loaded."""
         for factor in self._factors():
-            if isinstance(factor.tree, Code):
+            if isinstance(factor.tree, PythonCode):
                 raise InputError(
                     "A saved formula may use only arithmetic, comparisons, np.pi, Q, C, contrasts "
                     f"and {', '.join([*SCALINGS, *BASES, *ELEMENTWISE])}; not {factor.name!r:.60}. "
                     "Compute that column beforehand."
                 )
 
-    def learnt(self, columns: Mapping[str, Column]) -> Formula:
+    def learnt(self, columns: Mapping[str, CovariateColumn]) -> Formula:
         """The formula with the states and categories of these rows."""
         states: dict[str, Any] = {}
         coded = self._coded(columns, states, learning=True)
@@ -130,7 +130,7 @@ class Formula:
         return dataclasses.replace(self, states=states, categories=categories)
 
     def matrix(
-        self, columns: Mapping[str, Column]
+        self, columns: Mapping[str, CovariateColumn]
     ) -> tuple[list[str], Float[np.ndarray, "rows p"]]:
         """The names and values of its columns in these rows, without the intercept."""
         for name in self.plain_variables():
@@ -141,7 +141,7 @@ class Formula:
             return design_matrix(self.terms, self._coded(columns, self.states), rows)
 
     def _coded(
-        self, columns: Mapping[str, Column], states: dict[str, Any], learning: bool = False
+        self, columns: Mapping[str, CovariateColumn], states: dict[str, Any], learning: bool = False
     ) -> dict[Factor, CodedFactor]:
         require_formulaic()
         series = {name: self._series(name, column) for name, column in columns.items()}
@@ -149,7 +149,7 @@ class Formula:
         coded, least_columns = {}, 0
         for factor in self._factors():
             with evaluating(factor.name):
-                if isinstance(factor.tree, Code):
+                if isinstance(factor.tree, PythonCode):
                     own = states.setdefault(factor.name, {})
                     value = self._run(factor.tree, series, own if learning else copy.deepcopy(own))
                 else:
@@ -161,10 +161,10 @@ class Formula:
                 raise too_many_columns(f"at least {least_columns:,}")
         return coded
 
-    def _run(self, code: Code, series: Mapping[str, Any], states: dict[str, Any]) -> Any:
+    def _run(self, code: PythonCode, series: Mapping[str, Any], states: dict[str, Any]) -> Any:
         raise InputError("a saved formula cannot run code")
 
-    def _series(self, name: str, column: Column) -> Any:
+    def _series(self, name: str, column: CovariateColumn) -> Any:
         """A column that was categorical in the fit is so again, even if it comes as numbers."""
         import pandas as pd
 
@@ -180,23 +180,23 @@ class Formula:
 
     def _nodes(self) -> Iterator[Tree]:
         for factor in self._factors():
-            if not isinstance(factor.tree, Code):
+            if not isinstance(factor.tree, PythonCode):
                 yield from nodes_of(factor.tree)
 
 
-class TypedFormula(Formula):
+class TrustedFormula(Formula):
     """A formula that the user gave to `regress`, which may hold any Python.
 
     This is the only class that reaches `eval`. Loading a file never makes one.
     """
 
-    def learnt(self, columns: Mapping[str, Column]) -> Formula:
+    def learnt(self, columns: Mapping[str, CovariateColumn]) -> Formula:
         formula = super().learnt(columns)
-        if any(isinstance(factor.tree, Code) for factor in self._factors()):
+        if any(isinstance(factor.tree, PythonCode) for factor in self._factors()):
             _require_rowwise(formula, columns)
         return formula
 
-    def _run(self, code: Code, series: Mapping[str, Any], states: dict[str, Any]) -> Any:
+    def _run(self, code: PythonCode, series: Mapping[str, Any], states: dict[str, Any]) -> Any:
         from formulaic.utils.stateful_transforms import stateful_eval
 
         columns = {name: series[column] for name, column in code.columns.items()}
@@ -204,7 +204,7 @@ class TypedFormula(Formula):
         return stateful_eval(code.source, names, None, states, None)
 
 
-def _require_rowwise(formula: Formula, columns: Mapping[str, Column]) -> None:
+def _require_rowwise(formula: Formula, columns: Mapping[str, CovariateColumn]) -> None:
     """A column's mean, say, would be taken afresh from the rows given to `predict`."""
     names, whole = formula.matrix(columns)
     slack = 1e-9 * np.nan_to_num(abs(whole), posinf=0.0).max(0)

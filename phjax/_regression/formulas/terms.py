@@ -9,7 +9,14 @@ from collections.abc import Iterable, Iterator
 from typing import TypeAlias
 
 from phjax._errors import InputError
-from phjax._regression.formulas.trees import QUOTED, Code, Constant, Tree, Variable, parsed_factor
+from phjax._regression.formulas.trees import (
+    QUOTED,
+    Constant,
+    PythonCode,
+    Tree,
+    Variable,
+    parsed_factor,
+)
 from phjax._regression.frames import MOST_COLUMNS
 
 _MOST_CHARACTERS, _MOST_FACTORS, _DEEPEST = 200_000, 32, 50
@@ -27,7 +34,7 @@ class Factor:
     """A column, a function of columns, or a number that scales the other factors of its term."""
 
     name: str
-    tree: Tree | Code = dataclasses.field(compare=False)
+    tree: Tree | PythonCode = dataclasses.field(compare=False)
     is_number: bool = False
 
 

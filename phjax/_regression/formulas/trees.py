@@ -86,7 +86,7 @@ class Operation:
 
 
 @dataclasses.dataclass(frozen=True)
-class Call:
+class FunctionCall:
     """A known function with its arguments. A transform also has its `text`, to key its state."""
 
     function: str
@@ -96,7 +96,7 @@ class Call:
 
 
 @dataclasses.dataclass(frozen=True)
-class Code:
+class PythonCode:
     """Python that is no tree of known operations. Only a formula that the user typed may run it.
 
     `columns` gives the column that each name in the source stands for.
@@ -106,14 +106,14 @@ class Code:
     columns: dict[str, str]
 
 
-Tree: TypeAlias = Variable | Constant | Items | Operation | Call
+Tree: TypeAlias = Variable | Constant | Items | Operation | FunctionCall
 
 
 class _UnknownOperation(Exception):
     """The expression holds something that no tree can."""
 
 
-def parsed_factor(text: str) -> tuple[str, Tree | Code]:
+def parsed_factor(text: str) -> tuple[str, Tree | PythonCode]:
     """A factor's name, which is its text with standard spacing, and its tree. Nothing is run."""
     if len(text) > _MOST_CHARACTERS:
         raise InputError(
@@ -127,7 +127,7 @@ def parsed_factor(text: str) -> tuple[str, Tree | Code]:
                 _NAME_OR_QUOTED.sub(names.replace_odd_name, text).strip(), mode="eval"
             )
         syntax = names.visit(syntax).body
-        code = Code(ast.unparse(syntax), _columns_in(syntax, names.columns))
+        code = PythonCode(ast.unparse(syntax), _columns_in(syntax, names.columns))
         for node in ast.walk(syntax):
             if isinstance(node, ast.Name):
                 node.id = names.written.get(node.id, node.id)
@@ -150,7 +150,7 @@ def nodes_of(tree: Tree) -> Iterator[Tree]:
         match node:
             case Items(children) | Operation(_, children):
                 waiting += reversed(children)
-            case Call(_, arguments, keywords):
+            case FunctionCall(_, arguments, keywords):
                 waiting += reversed([*arguments, *keywords.values()])
 
 
@@ -261,7 +261,7 @@ def _of_rows(node: ast.AST, transforms: int = 0) -> Tree:
     raise _UnknownOperation
 
 
-def _elementwise(node: ast.Call, transforms: int) -> Call:
+def _elementwise(node: ast.Call, transforms: int) -> FunctionCall:
     function, keywords = _dotted_name(node.func), _keywords(node)
     count = ELEMENTWISE[function]
     extras = [("out", extra) for extra in node.args[count:]]
@@ -271,7 +271,7 @@ def _elementwise(node: ast.Call, transforms: int) -> Call:
             raise _UnknownOperation
     arguments = tuple(_operand(argument, transforms) for argument in node.args)
     named = {name: _operand(value, transforms) for name, value in keywords.items()}
-    return Call(function, arguments, named)
+    return FunctionCall(function, arguments, named)
 
 
 def _operand(node: ast.AST, transforms: int) -> Tree:
@@ -282,7 +282,7 @@ def _operand(node: ast.AST, transforms: int) -> Tree:
     return _of_rows(node, transforms)
 
 
-def _transform(node: ast.Call, transforms: int) -> Call:
+def _transform(node: ast.Call, transforms: int) -> FunctionCall:
     function, arguments, keywords = _dotted_name(node.func), list(node.args), _keywords(node)
     if not arguments and _COLUMN_KEYWORD in keywords:
         arguments = [keywords.pop(_COLUMN_KEYWORD)]
@@ -290,7 +290,7 @@ def _transform(node: ast.Call, transforms: int) -> Call:
         raise _UnknownOperation
     column, settings = _of_rows(arguments[0], transforms), map(_setting, arguments[1:])
     named = {name: _setting(value) for name, value in keywords.items()}
-    return Call(function, (column, *settings), named, ast.unparse(node))
+    return FunctionCall(function, (column, *settings), named, ast.unparse(node))
 
 
 def _setting(node: ast.AST) -> Tree:
@@ -301,12 +301,12 @@ def _setting(node: ast.AST) -> Tree:
             return Items(tuple(map(_setting, items)))
         case ast.Call() if function in CONTRASTS:
             named = {name: _setting(value) for name, value in _keywords(node).items()}
-            return Call(function, tuple(map(_setting, node.args)), named)
+            return FunctionCall(function, tuple(map(_setting, node.args)), named)
         case _ if function in CONTRASTS:
-            return Call(function, (), {})
+            return FunctionCall(function, (), {})
         case ast.Call(_, [ast.List() | ast.Tuple() as listed], []) if function in ELEMENTWISE:
             # For instance, knots=np.log([10, 20]).
-            return Call(function, (_setting(listed),), {})
+            return FunctionCall(function, (_setting(listed),), {})
     tree = _of_rows(node, _MOST_NESTED_TRANSFORMS)
     if any(isinstance(each, Variable) for each in nodes_of(tree)):
         raise _UnknownOperation
