@@ -32,6 +32,7 @@ _CALENDAR_TYPES = (datetime.timedelta, datetime.date, np.timedelta64, np.datetim
 
 
 def is_traced(*trees: object) -> bool:
+    """Whether any leaf of these pytrees is a JAX tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -41,6 +42,10 @@ def is_staging() -> bool:
 
 
 def namespace(*trees: object) -> ModuleType:
+    """The array module to compute with: `jax.numpy` if anything is traced, and otherwise NumPy.
+
+    By convention, the result is called `xp`.
+    """
     return jnp if is_traced(*trees) else np
 
 
@@ -70,7 +75,10 @@ def as_floats(value: object) -> Tensor:
 
 
 def as_numbers(value: object) -> Tensor:
-    """NumPy would take a timedelta or a date for a count of its own ticks."""
+    """The value as an array of its own dtype.
+
+    Timedeltas and dates are refused, because NumPy would take one for a count of its own ticks.
+    """
     array = namespace(value).asarray(value)
     if array.dtype.kind in "mM" or (
         array.dtype == object and any(isinstance(cell, _CALENDAR_TYPES) for cell in array.flat)
@@ -109,6 +117,7 @@ def scan(
     carry: Carry,
     items: Items,
 ) -> tuple[Carry, Output]:
+    """`lax.scan` if `xp` is `jax.numpy`, and the equivalent Python loop if it is NumPy."""
     if xp is jnp:
         return lax.scan(step, carry, items)
     outputs = []
@@ -125,6 +134,7 @@ def while_loop(
     step: Callable[[Carry], Carry],
     carry: Carry,
 ) -> Carry:
+    """`lax.while_loop` if `xp` is `jax.numpy`, and the equivalent Python loop if it is NumPy."""
     if xp is jnp:
         return lax.while_loop(going, step, carry)
     while going(carry):
@@ -144,7 +154,7 @@ def _batch_max_rule(size: int, batched: object, value: Tensor) -> tuple[Tensor, 
 
 
 def log_sum_exp(values: Tensor, axis: int = -1) -> Tensor:
-    """Like scipy's, with a zero gradient rather than NaN where every term is -inf."""
+    """`logsumexp`, with a zero gradient rather than NaN where every term is -inf."""
     xp = namespace(values)
     top = stop_gradient(values.max(axis, keepdims=True))
     top = xp.where(xp.isfinite(top), top, 0.0)
@@ -158,22 +168,23 @@ def safe_log(values: Scalar) -> Tensor:
 
 
 def absolute(values: Scalar) -> Tensor:
-    """`abs`, whose own type says nothing about an array of either kind."""
+    """The absolute values. Unlike the built-in `abs`, this has a type that mypy can follow."""
     return namespace(values).abs(values)
 
 
 def binary_floor(values: Tensor) -> Tensor:
     """The greatest power of two that is not above each positive value."""
+    # The mask keeps a float's 11 bits of exponent, and clears its 52 bits of mantissa.
     return (values.view(np.int64) & np.int64(0x7FF << 52)).view(np.float64)
 
 
 def at_most(values: Tensor, limit: float) -> Tensor:
-    """Trims rounding error and leaves derivatives alone."""
+    """The values clipped at a limit that only rounding could pass, with unchanged derivatives."""
     return values - stop_gradient(namespace(values).maximum(values - limit, 0.0))
 
 
 def sorted_grid(points: Tensor) -> Tensor:
-    """Sorted, and without repeats where shapes may depend on values."""
+    """The points in order. Repeats are dropped unless they are traced, which fixes their shape."""
     return jnp.sort(points) if is_traced(points) else np.unique(points)
 
 

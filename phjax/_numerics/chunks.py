@@ -19,7 +19,10 @@ Output = TypeVar("Output")
 def in_chunks(
     xp: ModuleType, function: Callable[..., Output], size: int, *columns: Tensor
 ) -> Output:
-    """`function(*columns)`, for a function that treats each row by itself."""
+    """`function(*columns)`, computed on at most `size` rows at a time.
+
+    The function must treat each row by itself.
+    """
     count = len(columns[0])
     if count <= size:
         return function(*columns)
@@ -27,9 +30,11 @@ def in_chunks(
         chunks = [[column[i : i + size] for column in columns] for i in range(0, count, size)]
         outputs = parallel_map(quiet(lambda chunk: function(*chunk)), chunks)
         return jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
+    # A traced loop needs chunks of one size, so the last is padded with copies of the last row.
     number = -(-count // size)
     size = -(-count // number)
     padding = (0, number * size - count)
     stacked = [jnp.pad(column, padding, "edge").reshape(number, size) for column in columns]
+    # The checkpoint keeps the backward pass from storing the intermediates of every chunk.
     mapped = jax.lax.map(jax.checkpoint(lambda chunk: function(*chunk)), stacked)
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:count], mapped)

@@ -21,14 +21,23 @@ from phjax._numerics.backend import Tensor
 from phjax._numerics.padding import bucket, rounded
 from phjax._numerics.promotion import promoting
 
+# One hyperbola serves a block of at most this many times, which span at most this ratio.
 _BLOCK_SIZE, _BLOCK_RATIO = 32, 8.0
+# The padded order at which most searches run.
 _USUAL_CAPACITY = 8
 # Below this relative width, an interval is integrated rather than taken as a difference.
 _NARROW = 0.02
+# The nodes of the two-point Gauss-Legendre rule on (0, 1), which integrates narrow intervals.
 _GAUSS_PAIR = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
 
 class _Hyperbola(NamedTuple):
+    """The shape of an integration path, for times up to 1, and the midpoint rule along it.
+
+    The path is s(u) = vertex + size (sin(angle) + sin(i u - angle)). The rule has `points` values
+    of u, `spacing` apart. They cover the upper half only, since the lower half is its conjugate.
+    """
+
     points: int
     vertex: float
     size: float
@@ -36,8 +45,8 @@ class _Hyperbola(NamedTuple):
     spacing: float
 
 
-# By the most phases each serves. Chosen to minimise the worst error on Erlang densities of
-# every rate, at times from 1/8 to 1.
+# Each key is the most phases that its hyperbola serves. The shapes minimise the worst error on
+# Erlang densities of every rate, at times from 1/8 to 1.
 _HYPERBOLAS = {
     4: _Hyperbola(24, 7.4135, 33.1821, 1.0128, 0.1111),
     8: _Hyperbola(32, 10.7538, 60.525, 1.0378, 0.0723),
@@ -53,7 +62,14 @@ _MOST_PHASES_SHIFTED = 16
 
 
 class Contour(NamedTuple):
-    """Times in blocks, each block with its own points on a hyperbola."""
+    """The inverse Laplace transform at fixed times, as one matrix for each block of times.
+
+    Attributes:
+        times: The times in each block. Spare slots repeat the block's latest time.
+        points: Where the transform is needed: the points on every block's hyperbola.
+        matrix: The map from the real and imaginary parts of the transform, at a block's points, to
+            the function at that block's times.
+    """
 
     times: Float[Tensor, "blocks slots"]
     points: Float[Tensor, "real_and_imaginary all_points"]
@@ -61,17 +77,33 @@ class Contour(NamedTuple):
 
 
 class Partners(NamedTuple):
-    """An interval's probability comes from two values: this is the second, and both factors."""
+    """The second of the two values that make up each term of a query.
+
+    A wide interval is a difference of two survivals, and a narrow one a weighted sum of two
+    densities. Any other term gives its second value a factor of zero.
+
+    Attributes:
+        places: The index of the second value, as in `InversionPlan.places`.
+        gaps: How much later its time is than that of the first.
+        factors: The factors on the first value and on the second.
+    """
 
     places: Int[Tensor, " terms"]
     gaps: Float[Tensor, " terms"]
     factors: Float[Tensor, "2 terms"]
 
 
-class Layout(NamedTuple):
-    """Each term's time, and its place in [densities, survivals, density at 0, survival at 0].
+class InversionPlan(NamedTuple):
+    """A query's contour, and where among the inverted values each of its terms is found.
 
-    With no `places`, the terms are the densities at all of the contour's slots.
+    It depends on the times alone, so a search prepares it once for all the chains that it tries.
+
+    Attributes:
+        contour: The inversion at every distinct positive time of the query.
+        places: Each term's index in [densities, survivals, density at 0, survival at 0]. If it is
+            None, the terms are the densities at all of the contour's slots.
+        times: Each term's time.
+        partners: Each term's second value, or None if all terms are densities at positive times.
     """
 
     contour: Contour
@@ -86,11 +118,15 @@ def capacity(order: int, highest: int = 0) -> int:
     return bucket(max(order, min(highest, _USUAL_CAPACITY)), min(_HYPERBOLAS))
 
 
-def lay_out(
+def plan_inversion(
     density: np.ndarray, survival: np.ndarray, lower: np.ndarray, width: np.ndarray, phases: int
-) -> Layout:
-    """For the columns of a query. Rounded, they are the same in whichever unit they came."""
+) -> InversionPlan:
+    """The plan that answers the columns of a query, for chains of this many phases."""
+    # Rounded times are the same in whichever unit they came.
     density, survival, lower, width = map(rounded, (density, survival, lower, width))
+
+    # Every term gets two times. Only an interval's differ: they are its ends or, where a difference
+    # of survivals would cancel, its Gauss nodes.
     narrow = width < _NARROW * lower
     ends = np.where(narrow, lower + width * _GAUSS_PAIR[:, None], [lower, lower + width])
     times = np.concatenate([[density] * 2, [survival] * 2, ends], axis=1)
@@ -98,19 +134,25 @@ def lay_out(
     contour, slots = _in_blocks(positive, capacity(phases))
     index = slots[np.searchsorted(positive, times)]
     if len(density) == times.shape[1] and density.all():
-        return Layout(contour, index[0], times[0], None)
+        return InversionPlan(contour, index[0], times[0], None)
+
+    # Survivals come after all the densities. The contour cannot reach time zero, so the two values
+    # there come last.
     of_survival = np.concatenate([np.zeros(len(density)), np.ones(len(survival)), ~narrow]) > 0
     size = contour.times.size
     index = np.where(times > 0, index + size * of_survival, 2 * size + of_survival)
     single = np.tile([[1.0], [0.0]], len(density) + len(survival))
     factors = np.append(single, np.where(narrow, width / 2, [[1.0], [-1.0]]), axis=1)
-    return Layout(contour, index[0], times[0], Partners(index[1], times[1] - times[0], factors))
+    return InversionPlan(
+        contour, index[0], times[0], Partners(index[1], times[1] - times[0], factors)
+    )
 
 
 def _in_blocks(
     times: Float[np.ndarray, " t"], phases: int
 ) -> tuple[Contour, Int[np.ndarray, " t"]]:
     """The contour for sorted positive times, and each time's index among its slots."""
+    # A block ends when it is full, or when its times span the widest ratio that it can serve.
     bounds = [0]
     while bounds[-1] < len(times):
         reach = int(np.searchsorted(times, times[bounds[-1]] * _BLOCK_RATIO, "right"))
@@ -124,56 +166,67 @@ def _in_blocks(
     grid = np.repeat(last[:, None], _BLOCK_SIZE, axis=1)
     grid.flat[slots] = times
 
-    return _through(grid, phases), slots
+    return _contour_for(grid, phases), slots
 
 
 def _padded_blocks(count: int, phases: int) -> int:
-    """One of 3, 4, 6, 8, 12, ...; for all but the shortest chains, at least 6."""
+    """The number of blocks after padding, so that data sets of like size share a program.
+
+    It is one of 3, 4, 6, 8, 12, ..., and at least 6 for all but the shortest chains.
+    """
     count = max(count, 6) if phases >= _USUAL_CAPACITY else count
     return min(bucket(count, 3), bucket(count, 4))
 
 
-def _through(grid: Float[np.ndarray, "blocks slots"], phases: int) -> Contour:
-    """Each block's latest time comes last."""
+def _contour_for(grid: Float[np.ndarray, "blocks slots"], phases: int) -> Contour:
+    """The contour for blocks of times, in each of which the latest time comes last."""
     shape, last = _HYPERBOLAS[phases], grid[:, -1]
+    # Each block's hyperbola is the standard one, scaled to the block's latest time.
     turn = 1j * shape.spacing * (np.arange(shape.points) + 0.5) - shape.angle
     points = (shape.vertex + shape.size * (np.sin(shape.angle) + np.sin(turn))) / last[:, None]
     weights = shape.spacing / np.pi * shape.size * np.cos(turn) / last[:, None]
     terms = weights[:, None] * np.exp(grid[:, :, None] * points[:, None])
     parts = np.stack([points.real.ravel(), points.imag.ravel()])
+    # Only the real part of the sum is needed, and Re(a b) = Re(a) Re(b) - Im(a) Im(b).
     return Contour(grid, parts, np.concatenate([terms.real, -terms.imag], axis=2))
 
 
 def invert(
-    layout: Layout, alpha: Float[Tensor, " n"], log_rates: Float[Tensor, " n"]
+    plan: InversionPlan, alpha: Float[Tensor, " n"], log_rates: Float[Tensor, " n"]
 ) -> tuple[Float[Array, " terms"], Float[Array, " terms"]]:
-    """Each term as a number, and the logarithm of a factor on it that might underflow."""
-    decay, partners = _decay(log_rates), layout.partners
-    values = _curves(partners is not None, layout.contour, decay, alpha, log_rates).ravel()
-    if layout.places is None:
-        return values, -decay * layout.times
+    """The terms of the plan's query for one chain, as `values` and `log_factors`.
+
+    A term is `value * exp(log_factor)`. The factor is kept apart because it might underflow.
+    """
+    decay, partners = _slowest_decay(log_rates), plan.partners
+    values = _curves(partners is not None, plan.contour, decay, alpha, log_rates).ravel()
+    if plan.places is None:
+        return values, -decay * plan.times
     if partners is None:
-        return values[layout.places], -decay * layout.times
+        return values[plan.places], -decay * plan.times
+    # At time zero, the density is the flow out of the last phase, and the survival is the mass.
     values = jnp.append(values, jnp.stack([alpha[-1] * jnp.exp(log_rates[-1]), alpha.sum()]))
-    first, second = values[jnp.stack([layout.places, partners.places])] * partners.factors
-    return first + second * jnp.exp(-decay * partners.gaps), -decay * layout.times
+    first, second = values[jnp.stack([plan.places, partners.places])] * partners.factors
+    return first + second * jnp.exp(-decay * partners.gaps), -decay * plan.times
 
 
 def at_times(
     alpha: Float[Tensor, " n"], log_rates: Float[Tensor, " n"], times: Float[Tensor, " t"]
 ) -> tuple[Float[Array, " t"], Float[Array, " t"]]:
     """The density and survival at positive times that may be traced. Each costs a whole block."""
-    contour = _through(np.ones((1, 1)), capacity(len(alpha)))
+    contour = _contour_for(np.ones((1, 1)), capacity(len(alpha)))
 
     def at_one(log_rates: Tensor) -> Array:
-        decay = _decay(log_rates)
+        decay = _slowest_decay(log_rates)
         return _curves(True, contour, decay, alpha, log_rates).ravel() * jnp.exp(-decay)
 
+    # A chain at time t is the chain with t times the rates at time 1, so one contour serves all.
     density, survival = jax.vmap(at_one)(log_rates + jnp.log(times)[:, None]).T
     return density / times, survival
 
 
-def _decay(log_rates: Tensor) -> Array:
+def _slowest_decay(log_rates: Tensor) -> Array:
+    """The rate of decay to take out of the curves: the least rate, or 0 for a long chain."""
     if len(log_rates) > _MOST_PHASES_SHIFTED:
         return jnp.zeros(())
     return jnp.exp(lax.stop_gradient(log_rates).min())
@@ -182,6 +235,7 @@ def _decay(log_rates: Tensor) -> Array:
 def _curves(
     survival: bool, contour: Contour, decay: Array, alpha: Tensor, log_rates: Tensor
 ) -> Float[Array, "curves blocks slots"]:
+    """The density, and with `survival` that too, times exp(decay t) at the contour's times."""
     points = lax.complex(contour.points[0] - decay, contour.points[1])
     transforms = _transforms(survival, points, alpha, log_rates)
     blocks = [[part.reshape(len(contour.matrix), -1) for part in parts] for parts in transforms]
@@ -195,8 +249,14 @@ _Transforms = list[tuple[Array, Array]]
 
 
 class _Suffix(NamedTuple):
-    """For the density and perhaps the survival: the transform from one phase to the end, and the
-    sum of those of it and all later phases, times their weights."""
+    """The transforms of a chain's last phases, which a scan from the end builds up.
+
+    Each list has an entry for the density and, if it is wanted, one for the survival function.
+
+    Attributes:
+        onward: The transform from the first of these phases to the end.
+        sums: The transforms from each of these phases, summed with their starting weights.
+    """
 
     onward: list[Array]
     sums: list[Array]
@@ -210,7 +270,8 @@ def _transforms(survival: bool, points: Array, alpha: Tensor, log_rates: Tensor)
 def _through_phases(
     survival: bool, points: Array, alpha: Tensor, log_rates: Tensor
 ) -> tuple[_Transforms, Complex[Array, "n points"], Complex[Array, "n points"]]:
-    """With the density's slopes in each weight, and in each log-rate."""
+    """The chain's transforms, and the density transform's slopes in each weight and log-rate."""
+    # Passing through a phase multiplies the transform by rate / (rate + s).
     rates = jnp.exp(log_rates)[:, None]
     real, imaginary = points.real + rates, points.imag
     size = rates / (real**2 + imaginary**2)
@@ -221,7 +282,7 @@ def _through_phases(
     ) -> tuple[_Suffix, tuple[Array, Array]]:
         weight, rate, own = phase
         onward = [own * later.onward[0], *(own * (1 / rate + rest) for rest in later.onward[1:])]
-        sums = [total + _times(weight, new) for total, new in zip(later.sums, onward, strict=True)]
+        sums = [total + _scaled(weight, new) for total, new in zip(later.sums, onward, strict=True)]
         return _Suffix(onward, sums), (onward[0], later.sums[0])
 
     zeros = [jnp.zeros_like(points)] * (2 if survival else 1)
@@ -230,10 +291,12 @@ def _through_phases(
     whole, each = lax.scan(prepend, ended, phases, reverse=True)
     onward, after = each
     transforms = [(total.real, total.imag) for total in whole.sums]
+    # A rate affects only the paths that start in its phase or before it.
     return transforms, onward, (1 - passing) * (whole.sums[0] - after)
 
 
-def _times(factor: Array, values: Array) -> Array:
+def _scaled(factor: Array, values: Array) -> Array:
+    """Complex values times a real factor."""
     return lax.complex(factor * values.real, factor * values.imag)
 
 

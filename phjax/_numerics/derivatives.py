@@ -29,7 +29,7 @@ Output = TypeVar("Output")
 
 # The primitives through which a derivative may pass forwards, but not backwards.
 _ONE_WAY = {"while", "pure_callback"}
-# The steps of differences of the second order, and of the fourth.
+# The steps of the finite differences: absolute for the second order, relative for the fourth.
 _NUDGE, _RELATIVE_STEP = 1e-5, 1e-4
 
 
@@ -38,7 +38,10 @@ def jacobian_and_aux(
     vector: Float[Tensor, " p"],
     prefer_forward: bool = True,
 ) -> tuple[Float[Array, "*shape p"], Output]:
-    """The Jacobian of the function's first output, by the first mode that works; and its second."""
+    """The Jacobian of the function's first output, and the value of its second output.
+
+    The Jacobian comes from the first mode of differentiation that works.
+    """
     for jacobian in (jax.jacfwd, jax.jacrev) if prefer_forward else (jax.jacrev,):
         # JAX has no one exception for a missing mode. Any other error is raised again below.
         with contextlib.suppress(Exception):
@@ -88,6 +91,9 @@ def call_reversibly(function: Callable[..., Output], *arguments: object) -> Outp
     """
     if not is_traced(function, arguments):
         return function(*arguments)
+
+    # The function is traced with no arguments, so every traced value that it reads becomes a
+    # constant of the jaxpr. `_evaluate` then has a derivative in each of those.
     others = []
 
     def traced_outputs() -> Output:
@@ -103,9 +109,13 @@ def call_reversibly(function: Callable[..., Output], *arguments: object) -> Outp
 
 
 def _may_lack_reverse_mode(jaxpr: Jaxpr) -> bool:
-    """A quick look, which spares most functions the trial of a backward pass."""
+    """Whether the jaxpr holds a primitive that might not be differentiable backwards.
+
+    This quick look spares most functions the trial of a backward pass.
+    """
     for equation in jaxpr.eqns:
         name, own = equation.primitive.name, str(equation.params.get("name"))
+        # Both a custom backward rule and phjax's own code are known to have a reverse mode.
         if name == "custom_vjp_call" or own.startswith(SEALED_PREFIX):
             continue
         if name in _ONE_WAY or any(map(_may_lack_reverse_mode, jaxprs_in_params(equation.params))):
@@ -123,8 +133,11 @@ def _evaluate(jaxpr: Jaxpr, inputs: list[Array]) -> list[Array]:
 def _evaluate_jvp(
     jaxpr: Jaxpr, primals: tuple[list[Array]], tangents: tuple[list[Array | SymbolicZero]]
 ) -> tuple[list[Array], list[Array]]:
-    """JAX's own derivative if that can be reversed. Else it is a product with the whole Jacobian,
-    which forward mode can find, and which JAX can transpose."""
+    """The jaxpr's derivative, in a form that JAX can transpose.
+
+    That is JAX's own derivative if a backward pass works. Otherwise it is a product with the whole
+    Jacobian, which forward mode can find.
+    """
     (inputs,), (changes,) = primals, tangents
     moving = [not isinstance(change, SymbolicZero) for change in changes]
     point, held = eqx.partition(inputs, moving)
@@ -137,6 +150,7 @@ def _evaluate_jvp(
         floats, pull_back = jax.vjp(lambda at: eqx.filter(function(at), _is_float), point)
         return pull_back(floats)
 
+    # Tracing a backward pass, without running it, shows whether there is one.
     try:
         jax.eval_shape(backward_pass, point)
     except Exception:

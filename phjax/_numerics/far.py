@@ -28,10 +28,19 @@ _STEEPEST = 200.0
 _MOST_BITS = int(np.log2(ladder.MAX_STEPS)) + 1
 
 
-class Terms(NamedTuple):
-    """With `spans`, each term is the chance to end within its span after `steps`, whatever `ends`.
+class FarTerms(NamedTuple):
+    """A batch of terms `start E end` of one chain, where E is its transition matrix over a time.
 
-    Slopes in these come in the same shape, with one more axis for `start` and `jumps`.
+    The slopes of the terms' logarithms are held in this class too. They have the same shapes, with
+    a leading axis of terms added to `start` and `jumps`.
+
+    Attributes:
+        start: The starting probabilities, with the absorbing state last.
+        jumps: The one-step matrix, as in `ladder.Walk`.
+        ends: What each state is worth to each term.
+        steps: Each term's time, counted in steps.
+        spans: If given, each term is instead the chance to end within its span after `steps`, and
+            `ends` is ignored.
     """
 
     start: Float[Tensor, " states"]
@@ -42,7 +51,14 @@ class Terms(NamedTuple):
 
 
 class _Passage(NamedTuple):
-    """Logarithms of start E and of E end, and the slopes of log(start E end)."""
+    """The result of carrying a start and an end through the transition matrix E.
+
+    Attributes:
+        row: The logarithm of start E.
+        column: The logarithm of E end.
+        jump_slopes: The slopes of log(start E end) in the one-step matrix.
+        step_slope: Its slope in the number of steps.
+    """
 
     row: Tensor
     column: Tensor
@@ -50,12 +66,13 @@ class _Passage(NamedTuple):
     step_slope: Tensor
 
 
+# A loop takes the number of turns, a static bound on that, the step and the first state.
 _Loop = Callable[[Array, int, Callable[[Array, Array], Array], Array], Array]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def log_terms(
-    discrete: bool, terms: Terms, needed: Bool[Tensor, " terms"]
+    discrete: bool, terms: FarTerms, needed: Bool[Tensor, " terms"]
 ) -> Float[Array, " terms"]:
     """The logarithm of each term that is needed, and 0 for the others."""
     return _in_turn(discrete, False)(terms, needed)[0]
@@ -64,7 +81,7 @@ def log_terms(
 @log_terms.defjvp
 @promoting
 def _log_terms_jvp(
-    discrete: bool, primals: tuple[Terms, Array], tangents: tuple[Terms, Array]
+    discrete: bool, primals: tuple[FarTerms, Array], tangents: tuple[FarTerms, Array]
 ) -> tuple[Array, Array]:
     (values, slopes), change = _with_slopes(discrete, *primals), tangents[0]
     moved = slopes.start @ change.start + (slopes.jumps * change.jumps).sum((1, 2))
@@ -75,51 +92,55 @@ def _log_terms_jvp(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_slopes(discrete: bool, terms: Terms, needed: Array) -> tuple[Array, Terms]:
+def _with_slopes(discrete: bool, terms: FarTerms, needed: Array) -> tuple[Array, FarTerms]:
     return _in_turn(discrete, True)(terms, needed)
 
 
 @_with_slopes.defjvp
 @promoting
 def _with_slopes_jvp(
-    discrete: bool, primals: tuple[Terms, Array], tangents: tuple[Terms, Array]
-) -> tuple[tuple[Array, Terms], tuple[Array, Terms]]:
+    discrete: bool, primals: tuple[FarTerms, Array], tangents: tuple[FarTerms, Array]
+) -> tuple[tuple[Array, FarTerms], tuple[Array, FarTerms]]:
     """Higher derivatives do differentiate the loops, which must then have a fixed length."""
     evaluate = functools.partial(_evaluate, discrete, True, _fixed_loop, needed=primals[1])
     return jax.jvp(evaluate, primals[:1], tangents[:1])
 
 
 @functools.cache
-def _in_turn(discrete: bool, with_slopes: bool) -> Callable[[Terms, Tensor], tuple[Array, Terms]]:
+def _in_turn(
+    discrete: bool, with_slopes: bool
+) -> Callable[[FarTerms, Tensor], tuple[Array, FarTerms]]:
+    """The function that evaluates terms. Under vmap it takes the members one after another."""
+
     @promoting
-    def evaluate(terms: Terms, needed: Array) -> tuple[Array, Terms | None]:
+    def evaluate(terms: FarTerms, needed: Array) -> tuple[Array, FarTerms | None]:
         return _evaluate(discrete, with_slopes, _open_loop, terms, needed)
 
     return jax.custom_batching.sequential_vmap(evaluate)
 
 
 def _evaluate(
-    discrete: bool, with_slopes: bool, loop: _Loop, terms: Terms, needed: Array
-) -> tuple[Array, Terms | None]:
+    discrete: bool, with_slopes: bool, loop: _Loop, terms: FarTerms, needed: Array
+) -> tuple[Array, FarTerms | None]:
+    """The logarithm of each needed term, and its slopes if they are asked for; zeros elsewhere."""
     passage = functools.partial(_passage, discrete, with_slopes, loop, terms.jumps)
 
     @jax.checkpoint
-    def computed(end: Array, steps: Array, span: Array | None) -> tuple[Array, Terms | None]:
+    def computed(end: Array, steps: Array, span: Array | None) -> tuple[Array, FarTerms | None]:
         value, slopes = _term(passage, terms._replace(ends=end, steps=steps, spans=span))
         return value, slopes if with_slopes else None
 
-    def one(term: tuple[Array, Array, Array | None, Array]) -> tuple[Array, Terms | None]:
-        *arguments, wanted = term
-        slopes = terms._replace(ends=term[0], steps=term[1], spans=term[2]) if with_slopes else None
-        zeros = jax.tree.map(jnp.zeros_like, (term[1], slopes))
-        return choose(
-            wanted, lax.cond(batch_max(wanted), computed, lambda *_: zeros, *arguments), zeros
-        )
+    def one(term: tuple[Array, Array, Array | None, Array]) -> tuple[Array, FarTerms | None]:
+        end, steps, span, wanted = term
+        slopes = terms._replace(ends=end, steps=steps, spans=span) if with_slopes else None
+        zeros = jax.tree.map(jnp.zeros_like, (steps, slopes))
+        found = lax.cond(batch_max(wanted), computed, lambda *_: zeros, end, steps, span)
+        return choose(wanted, found, zeros)
 
     return lax.map(one, (terms.ends, terms.steps, terms.spans, needed))
 
 
-def _term(passage: Callable[..., _Passage], term: Terms) -> tuple[Array, Terms]:
+def _term(passage: Callable[..., _Passage], term: FarTerms) -> tuple[Array, FarTerms]:
     """One term's logarithm and its slopes."""
     start, end = logarithm(term.start), logarithm(term.ends)
     span_slope = None
@@ -129,7 +150,8 @@ def _term(passage: Callable[..., _Passage], term: Terms) -> tuple[Array, Terms]:
         ended = logarithm(np.eye(len(start))[-1])
 
         def stage(last: _Passage, index: Array) -> tuple[_Passage, _Passage]:
-            """The span backwards; the time before it; and the span again, from where that ends."""
+            """One of an interval's three passages: backwards over the span, over the time before
+            the span, and over the span again from where that time leaves the chain."""
             row, column = _while_alive(last.row), _while_alive(last.column)
             given = choose(index == 1, (start, column, term.steps), (row, ended, term.spans))
             return (passage(*given),) * 2
@@ -138,18 +160,22 @@ def _term(passage: Callable[..., _Passage], term: Terms) -> tuple[Array, Terms]:
         each = lax.scan(stage, blank, jnp.arange(3))[1]
         row, column, end = each.row[1], each.column[1], _while_alive(each.column[0])
         jump_slopes, (step_slope, span_slope) = each.jump_slopes[1:].sum(0), each.step_slope[1:]
+
+    # The slope in one end of the product is the rest of the product, over the whole.
     value = log_sum_exp(row + end)
     start_slopes = _slopes(column, log_sum_exp(start + column), term.start)
     end_slopes = _slopes(row, value, term.ends)
+    # As on the plain ladder, a slope in a zero exit is dropped where it would swamp the others.
     swamping = (term.ends == 0) & (end_slopes * ladder.pace(term.jumps, term.steps) > 1)
     end_slopes = jnp.where(swamping | (term.spans is not None), 0.0, end_slopes)
-    slopes = Terms(start_slopes, jump_slopes, end_slopes, step_slope, span_slope)
+    slopes = FarTerms(start_slopes, jump_slopes, end_slopes, step_slope, span_slope)
     possible = value > NOTHING / 2
     slopes = jax.tree.map(lambda slope: jnp.where(possible, slope, 0.0), slopes)
     return jnp.where(possible, value, -jnp.inf), slopes
 
 
 def _while_alive(logs: Tensor) -> Array:
+    """The logarithms, with no probability left in the absorbing state."""
     return jnp.asarray(logs).at[-1].set(NOTHING)
 
 
@@ -162,7 +188,12 @@ def _passage(
     end: Tensor,
     steps: Tensor,
 ) -> _Passage:
-    """The loop's state holds E and, to its right, the convolution of E with end start."""
+    """Carry the logarithms `start` and `end` through E, the transition matrix over `steps`.
+
+    The loop's state holds log E. With slopes it also holds, to the right of that, the convolution
+    of E with `end start`. The two are the top row of the block matrix [[E, C], [0, E]], whose
+    powers give both at once (Van Loan 1978).
+    """
     states, log_jumps = len(jumps), logarithm(jumps)
     one_step = log_jumps
     if with_slopes:
@@ -171,12 +202,14 @@ def _passage(
     bits = jnp.frexp(lax.stop_gradient(steps))[1]
 
     def times(left: Array, right: Tensor) -> Array:
+        """The product of two block matrices, each given by its top row."""
         if with_slopes:
             below = jnp.pad(right[:, :states], ((0, 0), (states, 0)), constant_values=NOTHING)
             right = jnp.vstack([right, below])
         return jnp.asarray(product(left, right))
 
     def conserved(power: Array) -> Array:
+        """The power with each row of E scaled to sum to 1, so that rounding does not grow."""
         totals = lax.stop_gradient(log_sum_exp(power[:, :states]))
         return power - totals[:, None] * (np.arange(power.shape[1]) < states)
 
@@ -216,6 +249,7 @@ def _passage(
 
 
 def _slopes(logs: Tensor, total: Tensor, entries: Tensor) -> Array:
+    """exp(logs - total), but 0 if the term is impossible or a zero entry's slope too steep."""
     dropped = (total < NOTHING / 2) | ((entries == 0) & (logs - total > _STEEPEST))
     return jnp.where(dropped, 0.0, jnp.exp(jnp.where(dropped, 0.0, logs - total)))
 
@@ -223,12 +257,15 @@ def _slopes(logs: Tensor, total: Tensor, entries: Tensor) -> Array:
 def _open_loop(
     count: Array, most: int, step: Callable[[Array, Array], Array], state: Array
 ) -> Array:
+    """A loop of `count` turns. It is quick, but has no reverse mode."""
     return lax.fori_loop(0, jnp.minimum(count, most), step, state)
 
 
 def _fixed_loop(
     count: Array, most: int, step: Callable[[Array, Array], Array], state: Array
 ) -> Array:
+    """A loop of `most` turns that idles after `count`, and so can be differentiated."""
+
     @jax.checkpoint
     def maybe(state: Array, index: Array) -> tuple[Array, None]:
         moved = lax.cond(batch_max(index < count), step, lambda _, state: state, index, state)

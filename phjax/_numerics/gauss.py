@@ -9,6 +9,7 @@ from phjax._numerics.backend import Tensor
 
 NODES_PER_PANEL = 6
 _QUANTILE_PANELS = 10
+# The first points share one panel until they weigh this much of the whole.
 _LIGHT_SHARE = 1e-7
 # Keeps panel edges off round numbers, where a change of unit could move a point across one.
 _OFFSET = 0.3819660112501051
@@ -39,7 +40,7 @@ def compress(
 
 
 def _panel_bounds(points: np.ndarray, weights: np.ndarray, level: int) -> Int[np.ndarray, " b"]:
-    """Panels end at each doubling of the points and at evenly spaced quantiles."""
+    """The indices at which panels end: each doubling of the points, and evenly spaced quantiles."""
     split = 2**level
     running = np.cumsum(weights)
     shares = (np.arange(1, _QUANTILE_PANELS * split) + _OFFSET / 10) / (_QUANTILE_PANELS * split)
@@ -59,11 +60,17 @@ def _panel_bounds(points: np.ndarray, weights: np.ndarray, level: int) -> Int[np
 def _gauss_rules(
     points: np.ndarray, weights: np.ndarray, sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Lanczos on all panels at once, then the eigenvalues of each Jacobi matrix."""
+    """The nodes and weights of each panel's Gauss rule (Golub and Welsch 1969).
+
+    The panels are consecutive runs of the points, with these sizes.
+    """
+    # Each panel is scaled to [0, 1], and to a total weight of 1.
     starts = np.cumsum(sizes) - sizes
     low, high = points[starts], points[starts + sizes - 1]
     scaled = (points - np.repeat(low, sizes)) / np.repeat(high - low, sizes)
     totals = np.add.reduceat(weights, starts)
+
+    # Lanczos's recurrence gives the Jacobi matrix of every panel at once.
     vector = np.sqrt(weights / np.repeat(totals, sizes))
     lagged = np.zeros_like(vector)
     jacobi = np.zeros((len(sizes), NODES_PER_PANEL, NODES_PER_PANEL))
@@ -76,6 +83,8 @@ def _gauss_rules(
             jacobi[:, k + 1, k] = norms
             spread = np.repeat(np.maximum(norms, 1e-300), sizes)
             lagged, vector = spread * vector, following / spread
+
+    # The eigenvalues are the nodes, and the eigenvectors' squared first entries the weights.
     roots, vectors = np.linalg.eigh(jacobi)
     nodes = low[:, None] + (high - low)[:, None] * roots.clip(0, 1)
     return nodes.ravel(), (totals[:, None] * vectors[:, 0, :] ** 2).ravel()

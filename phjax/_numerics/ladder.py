@@ -29,21 +29,31 @@ from phjax._numerics.backend import (
 
 Carry = TypeVar("Carry")
 
+# A traced ladder has a fixed number of levels, in blocks that are skipped when not needed.
 _BLOCKS, _LEVELS_PER_BLOCK = 16, 5
 MAX_STEPS = 2.0 ** (_BLOCKS * _LEVELS_PER_BLOCK - 2)
 # Underflow on the way cannot have touched a result above this.
 SMALLEST = 1e-270
 # A derivative this much larger than its neighbours would cancel their digits away.
 _SWAMPING_RATIO = 1e7
+# The length of the series for the first rung.
 MATRIX_TERMS = 16
+# The series for a remainder has a term for each state, to reach them all, and this many more.
 EXTRA_TERMS = 18
+# Factorials overflow soon after these.
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(m) for m in range(170)])
 
 
 class Walk(NamedTuple):
-    """A chain with its absorbing state last. `rate` is None in discrete time.
+    """A Markov chain that moves in steps, with its absorbing state last.
 
-    `transient` also takes a stack of chains, with leading axes on these and on its times.
+    A continuous chain is uniformised (Jensen 1953): its steps come as a Poisson process.
+    `transient` also takes a stack of walks, with leading axes on the fields and on its times.
+
+    Attributes:
+        start: The starting probabilities.
+        jumps: The transition matrix of one step.
+        rate: The steps in a unit of time, or None in discrete time.
     """
 
     start: Float[Tensor, " states"]
@@ -71,7 +81,7 @@ def make_walk(
 
 
 def diagonal(matrix: Float[Tensor, "n n"]) -> Float[Tensor, " n"]:
-    """By a slice, which compiles to less than the gather in `jnp.diagonal`."""
+    """The diagonal, by a slice, which compiles to less than the gather in `jnp.diagonal`."""
     return matrix.ravel()[:: len(matrix) + 1]
 
 
@@ -86,14 +96,17 @@ def split_steps(walk: Walk, times: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def pace(jumps: Float[Tensor, "states states"], steps: Tensor) -> Float[Tensor, "... states"]:
-    """Early on, a density's derivative in a zero exit can dwarf all others. It is left out for a
-    phase whose probability times this exceeds the density per step."""
+    """The factor, for each state, that tells when a derivative in a zero exit must be left out.
+
+    Early on, a density's derivative in a zero exit can dwarf all others. It is left out for a phase
+    whose probability times this factor exceeds the density per step.
+    """
     leaving = 1 - diagonal(jumps)
     return stop_gradient(leaving / (1 + leaving * steps)) / _SWAMPING_RATIO
 
 
 def halvings(states: int) -> int:
-    """Sub-steps so short that `MATRIX_TERMS` terms serve even the longest path."""
+    """How often to halve a step so that `MATRIX_TERMS` terms serve even the longest path."""
     return max(2, math.ceil(math.log2(states - 1)))
 
 
@@ -134,6 +147,9 @@ def transient(
     xp = namespace(walk, times, spans)
     states, count = walk.start.shape[-1], times.shape[-1]
     steps, rest, too_far = split_steps(walk, xp.concatenate([times, spans], -1))
+
+    # Rows go forwards from the start, and columns backwards from the absorbing state. In continuous
+    # time, a series first takes each over its fraction of a step.
     start, ended = walk.start[..., None, :], np.eye(1, states, states - 1)
     if walk.rate is None:
         matrix = walk.jumps
@@ -151,6 +167,7 @@ def transient(
             columns = xp.where(bit[..., count:, :], columns @ matrix.mT, columns)
         return rows, columns, _square(matrix)
 
+    # The whole steps follow, with one rung of the ladder for each binary digit.
     rows, columns, _ = climb(xp, level, (rows, columns, matrix), steps)
     unknown_rows = too_far[..., :count] & (rows[..., :-1].sum(-1) > 0)
     unknown_columns = too_far[..., count:] & (columns.min(-1) < 1 - 1e-14)
@@ -168,7 +185,7 @@ def _square(matrix: Tensor) -> Tensor:
 
 
 def _one_step(jumps: Tensor) -> Tensor:
-    """By Horner's rule over a short time, and then squaring."""
+    """The ladder's first rung, exp(jumps - I): by Horner's rule for a short time, then squaring."""
     states = jumps.shape[-1]
     short = 0.5 ** halvings(states)
     weights = np.exp(-short) * short ** np.arange(MATRIX_TERMS) * _INVERSE_FACTORIALS[:MATRIX_TERMS]
@@ -187,6 +204,8 @@ def _series(xp: ModuleType, start: Tensor, jumps: Tensor, fractions: Tensor) -> 
     terms = min(start.shape[-1] + EXTRA_TERMS, len(_INVERSE_FACTORIALS))
     orbit, power = start * _INVERSE_FACTORIALS[:terms, None], fractions[..., None, :]
     weights = xp.exp(-power)
+    # Row m of the orbit needs P^m, and its weight the fraction's m-th power. Both are built from
+    # the binary digits of m, for all m at once.
     for bit in range((terms - 1).bit_length()):
         taken = (np.arange(terms) >> bit & 1 == 1)[:, None]
         orbit, jumps = xp.where(taken, orbit @ jumps, orbit), jumps @ jumps

@@ -14,7 +14,7 @@ from phjax._numerics.promotion import make_methods_promoting
 
 @jax.tree_util.register_pytree_node_class
 class BoundMethod:
-    """A pytree like Equinox's bound methods, and hashable like Python's.
+    """A bound method that is a pytree, like Equinox's, and hashable, like Python's.
 
     So `dist.sf` can be the argument of a jitted function, and `jax.jit(dist.sf)` works too.
     """
@@ -53,6 +53,7 @@ class BoundMethod:
 
 
 def _attribute(module: object, name: str, /) -> Any:
+    """The module's attribute, with a public method wrapped as a `BoundMethod`."""
     found = object.__getattribute__(module, name)
     if type(found) is types.MethodType and found.__self__ is module and name[0] != "_":
         return BoundMethod(found.__func__, module)

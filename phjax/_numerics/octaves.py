@@ -16,6 +16,7 @@ from jaxtyping import Float, Int
 from phjax._numerics.backend import Scalar, Tensor, namespace, scan, stop_gradient
 from phjax._numerics.records import Record, static
 
+# The length of the Poisson series. It is doubled for chains of more than half as many phases.
 _TERMS = 16
 # Above this order, a library's matrix product is quicker than an elementwise one.
 _MOST_ELEMENTWISE = 6
@@ -23,14 +24,20 @@ _MOST_ELEMENTWISE = 6
 _REACH = 2
 
 
-class Grid(Record):
-    """So many octaves, with `density` points in each."""
+class OctaveGrid(Record):
+    """The size of a geometric grid of times: `octaves` doublings, with `density` points in each.
+
+    Both numbers are static, so the grid can follow the times without a new compilation.
+    """
 
     octaves: int = static()
     density: int = static()
 
     def lowest_octave(self, longest: Scalar) -> Tensor:
-        """A whole number, so that the points stay where they are while the times move."""
+        """The base-2 logarithm of the first time, for a grid that reaches beyond `longest`.
+
+        It is a whole number, so that the points stay where they are while the times move.
+        """
         xp = namespace(longest)
         return xp.ceil(xp.log2(stop_gradient(longest)) + (_REACH + 2) / self.density) - self.octaves
 
@@ -40,8 +47,13 @@ class Grid(Record):
 
 
 class Transitions(NamedTuple):
-    """`moved` times exp(`log_scale`) is the chance to be in each phase, which so cannot underflow.
-    `ended` is the chance to have left by each exit."""
+    """A chain's transition probabilities at every point of a grid, from each starting phase.
+
+    Attributes:
+        moved: The chance to be in each phase, divided by exp(`log_scale`) to avoid underflow.
+        log_scale: The logarithm of that common factor, at each point.
+        ended: The chance to have left by each exit.
+    """
 
     moved: Float[Tensor, "start phase points"]
     log_scale: Float[Tensor, " points"]
@@ -53,16 +65,18 @@ def transitions(
     exits: Float[Tensor, "n exits"],
     times: Float[Tensor, "octaves density"],
 ) -> Transitions:
-    """NaN if some phase is too fast for even the lowest octave."""
+    """The chain's transitions at the grid's times; NaN if a phase is too fast for the grid."""
     xp, order = namespace(matrix, exits, times), len(matrix)
     rate = stop_gradient(-matrix).max()
     steps = times * rate
+    # The series serves the octaves that lie within one mean of the fastest phase.
     direct = steps[:, -1] <= 1
     series = _series(xp.hstack([matrix, exits]) / rate, xp.minimum(steps, 1.0))
 
     def octave(
         below: tuple[Tensor, Tensor, Tensor], own: tuple[Tensor, Tensor]
     ) -> tuple[tuple[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]:
+        """One octave, from its own series if that serves, and else by squaring the one below."""
         (moved, log_scale, ended), (summed, is_direct) = below, own
         square = _product(moved, moved)
         size = xp.where(is_direct, 1.0, stop_gradient(square).max((0, 1)))
@@ -86,7 +100,10 @@ def transitions(
 def _series(
     rates: Float[Tensor, "n states"], steps: Float[Tensor, "octaves density"]
 ) -> Float[Tensor, "octaves n states density"]:
-    """The uniformised chain's powers, with Poisson weights. No term is negative."""
+    """The transitions within one step: the uniformised chain's powers, with Poisson weights.
+
+    No term is negative, so small probabilities keep their digits.
+    """
     xp, (order, states) = namespace(rates, steps), rates.shape
     jumps = np.eye(states) + xp.vstack([rates, np.zeros((states - order, states))])
     powers: Tensor = np.eye(order, states)
@@ -113,10 +130,11 @@ def interpolated(
 ) -> Float[Tensor, "rows curves"]:
     """Each row's curves in its own table, at a position that counts points of the grid.
 
-    It is Hermite's cubic, with slopes by differences. Below the grid, a curve goes on straight,
-    or `levels_off`.
+    It is Hermite's cubic, with slopes by differences. Below the grid, a curve goes on straight or,
+    with `levels_off`, stays at its first value.
     """
     xp, values = namespace(tables, which, positions), tables[..., _REACH:-_REACH]
+    # Central differences of the fourth order give the slopes, and those give each cell's cubic.
     near, far = tables[..., 3:-1] - tables[..., 1:-3], tables[..., 4:] - tables[..., :-4]
     slopes, rise = (8 * near - far) / 12, xp.diff(values)
     left, right = slopes[..., :-1], slopes[..., 1:]
@@ -126,6 +144,7 @@ def interpolated(
     cells = cubics.shape[-1]
     cubics = xp.moveaxis(cubics, -1, 1).reshape(len(tables) * cells, 4, -1)
 
+    # Each row looks up its cell's four coefficients, and evaluates the cubic.
     cell = xp.clip(xp.floor(stop_gradient(positions)) - _REACH, 0, cells - 1)
     own = xp.take(cubics, which * cells + cell.astype(int), axis=0, mode="clip")
     offset = (positions - _REACH - cell)[:, None]

@@ -16,9 +16,17 @@ def bucket(size: int, least: int = 1) -> int:
 
 
 def padded_size(size: int) -> int:
-    """Coarse for compressed sizes, and wasting at most a quarter of large ones."""
+    """The length to pad an array to, so that arrays of like length share a compiled program.
+
+    Small lengths, such as those of compressed samples, become 0, 64, 192, 256 or 512. Larger ones
+    grow by at most a quarter.
+    """
+    if size == 0:
+        return 0
+    if 64 < size <= 192:
+        return 192
     if size <= 512:
-        return size and (192 if 64 < size <= 192 else bucket(size, 64))
+        return bucket(size, 64)
     stride = bucket(size) // 8
     return -(-size // stride) * stride
 
@@ -33,6 +41,6 @@ def pad_to(
 
 
 def rounded(values: Shaped[Tensor, " n"]) -> Shaped[np.ndarray, " n"]:
-    """To 26 bits, which removes the rounding error that a change of unit leaves."""
+    """The values rounded to 26 bits, which removes the error that a change of unit leaves."""
     mantissas, exponents = np.frexp(values)
     return np.ldexp(np.round(mantissas * 2.0**26), exponents - 26)

@@ -17,13 +17,18 @@ _CHECK_POINTS = (1 - np.cos(np.linspace(0, np.pi, 17)) * (1 - 1e-12)) / 2
 _CHECK_WEIGHTS = np.linalg.solve(
     np.polynomial.legendre.legvander(2 * _CHECK_POINTS - 1, 16).T, np.eye(17)[0]
 )
+# Two rules agree on a panel if they differ by no more than this, plus a relative 1e-11.
 _TOLERANCE = 1e-14
+# A panel is halved at most the first number of times. One still rough at the second holds a jump.
 _MAX_DEPTH, _JUMP_DEPTH = 46, 24
 _MAX_PANELS = 50_000
+# The relative width of the panel that is left beside a pole at an end of the support.
 _SLIVER = 2.0**-23
 
 
 class Panels(NamedTuple):
+    """A division of an interval into panels, with the places at which the integrand jumps."""
+
     edges: Float[np.ndarray, " edges"]
     jumps: Float[np.ndarray, " jumps"]
 
@@ -60,7 +65,10 @@ def integrate(
 
 
 def _mass_at_pole(function: Integrand, end: float, sliver: float) -> float:
-    """Between `end` and `end + sliver`; or 0 if there is no integrable pole."""
+    """The integral between `end` and `end + sliver`, or 0 if there is no integrable pole.
+
+    Two values give the power of the pole, and the integral is that of the power law.
+    """
     points = end + sliver * np.array([1.0, 0.5])
     distances, values = abs(points - end), function(points)
     power = np.log(values[1] / values[0]) / np.log(distances[0] / distances[1])
@@ -68,7 +76,7 @@ def _mass_at_pole(function: Integrand, end: float, sliver: float) -> float:
 
 
 def adapt(function: Integrand, edges: Float[np.ndarray, " start"]) -> Panels:
-    """Halve panels until two rules agree on each. Those halved longest hold the jumps."""
+    """The panels, halved until two rules agree on each. Those halved longest hold the jumps."""
     low, high = edges[:-1], edges[1:]
     found, jumps = [edges], np.zeros(0)
     for depth in range(_MAX_DEPTH):

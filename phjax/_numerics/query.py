@@ -19,17 +19,18 @@ def _none() -> Tensor:
 
 
 class Query(Record):
-    """Where to take the density, the survival function and P(lower < X <= lower + width).
+    """The times at which to take the density, the survival and P(lower < X <= lower + width).
 
     Each answer is a term, and the terms are concatenated in that order. No time is negative or
-    infinite, and the atom at zero is in no term. `layout` lets a chain answer by its contour.
+    infinite, and the atom at zero is in no term. With a `plan`, a chain can answer by inverting its
+    Laplace transform.
     """
 
     density: Float[Tensor, " d"] = field(default_factory=_none)
     survival: Float[Tensor, " s"] = field(default_factory=_none)
     lower: Float[Tensor, " w"] = field(default_factory=_none)
     width: Float[Tensor, " w"] = field(default_factory=_none)
-    layout: contour.Layout | None = None
+    plan: contour.InversionPlan | None = None
 
     @property
     def columns(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -40,6 +41,7 @@ class Query(Record):
         return len(self.density), len(self.survival), len(self.lower)
 
     def split(self, terms: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """One value for each term, divided into those of densities, survivals and intervals."""
         first, second = len(self.density), len(self.density) + len(self.survival)
         return terms[:first], terms[first:second], terms[second:]
 
@@ -54,15 +56,18 @@ class Query(Record):
         return Query(density, survival, lower, width)
 
     def on_contour(self, unit: float, phases: int) -> Query:
-        """With a layout for chains of this many phases, whose rates count in `unit`."""
+        """The query with an inversion plan, for chains of `phases` whose rates count in `unit`."""
         density, survival, lower, width = (np.asarray(part) / unit for part in self.columns)
-        return self.replace(layout=contour.lay_out(density, survival, lower, width, phases))
+        return self.replace(plan=contour.plan_inversion(density, survival, lower, width, phases))
 
     def in_slots(self, weights: Float[Tensor, " terms"]) -> tuple[Query, Float[Tensor, " new"]]:
-        """The same weighted sum of terms. For densities alone it runs over the contour's own slots,
-        which spares every step a gather and a scatter."""
-        if self.layout is None or self.layout.places is None or self.layout.partners is not None:
+        """A query and weights that give the same weighted sum of terms, more cheaply.
+
+        A sum of densities alone can run over the contour's own slots, which spares every step a
+        gather and a scatter. Any other query is returned as it is.
+        """
+        if self.plan is None or self.plan.places is None or self.plan.partners is not None:
             return self, weights
-        times = self.layout.contour.times.ravel()
-        layout = self.layout._replace(places=None, times=times)
-        return Query(times, layout=layout), np.bincount(self.layout.places, weights, len(times))
+        times = self.plan.contour.times.ravel()
+        plan = self.plan._replace(places=None, times=times)
+        return Query(times, plan=plan), np.bincount(self.plan.places, weights, len(times))

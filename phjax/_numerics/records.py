@@ -21,8 +21,8 @@ def static() -> Any:
 class Record(abc.ABC):  # noqa: B024
     """A frozen dataclass that is a pytree.
 
-    Making an Equinox module costs some 50 microseconds, which would be most of the host's time in
-    a search.
+    It stands in for an Equinox module inside phjax. Making one of those costs some 50 microseconds,
+    which would be most of the host's time in a search.
     """
 
     def __init_subclass__(cls) -> None:

@@ -10,7 +10,10 @@ import numpy as np
 from phjax._numerics.backend import Tensor, absolute, stop_gradient, while_loop
 
 _MAX_STEPS = 120
+# A tiny Newton step is believed only where the function is this close to zero.
 _NEAR_ZERO = 1e-2
+# The search stops once no estimate moves by more than this.
+_TOLERANCE = 1e-14
 # The estimate, its bracket, its last move, and the steps taken.
 _State = tuple[Tensor, Tensor, Tensor, Tensor, int]
 
@@ -22,7 +25,10 @@ def increasing_root(
     high: Tensor,
     guess: Tensor,
 ) -> Tensor:
-    """Newton's method, kept inside [low, high] by bisection. The root should be of order 1."""
+    """The root in [low, high], by Newton's method with bisection as a safeguard.
+
+    The tolerances are absolute, so the root should be of order 1.
+    """
 
     def step(state: _State) -> _State:
         x, low, high, moved, count = state
@@ -38,8 +44,12 @@ def increasing_root(
         moved = abs(following - x)
         return following, low, high, xp.where(trusted & (moved < 1e-8), 0.0, moved), count + 1
 
+    def unfinished(state: _State) -> Tensor | np.bool_:
+        _, _, _, moved, count = state
+        return (moved > _TOLERANCE).any() & (count < _MAX_STEPS)
+
     start: _State = stop_gradient((guess, low, high, 4 * (high - low), 0))
-    root = while_loop(xp, lambda s: (s[3] > 1e-14).any() & (s[4] < _MAX_STEPS), step, start)[0]
+    root = while_loop(xp, unfinished, step, start)[0]
     if xp is not np:
         # Two Newton steps from the root leave it in place and give it exact derivatives
         # up to the third.

@@ -19,6 +19,7 @@ from phjax._numerics.backend import is_traced
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 
+# This starts the name of every sealed function, so that one can be recognised in a jaxpr.
 SEALED_PREFIX = "phjax_"
 
 
@@ -44,7 +45,7 @@ def _has_own_nodes(structure: PyTreeDef) -> bool:
 
 
 def sealed(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-    """Under a trace, `jax.jit`, unless an argument holds a user's code.
+    """Make a function run through `jax.jit` when it is traced, unless it is given a user's code.
 
     The function is then traced once, and a bare `grad` or `vmap` does not compile it every time.
     """

@@ -20,7 +20,10 @@ Tree = TypeVar("Tree")
 Output = TypeVar("Output")
 Shape = tuple[int, ...]
 
-_MANY, _CHUNK_ENTRIES = 3000, 2**16
+# From this many members on, a compiled map is quicker than a loop in NumPy.
+_MANY = 3000
+# A compiled map takes so many members at a time that its widest array has about this size.
+_CHUNK_ENTRIES = 2**16
 
 
 class Stackable(Module):
@@ -107,5 +110,5 @@ def common_shape(*shapes: Shape) -> Shape:
 
 
 def _shape_of_numbers(argument: object) -> Shape:
-    """Anything but an array, such as the distribution of a user's own family, is one member."""
+    """An array's shape. Anything else, such as a user's own distribution, is one member: ()."""
     return argument.shape if isinstance(argument, np.ndarray | jax.Array) else ()

@@ -27,18 +27,23 @@ from phjax._numerics.backend import (
 from phjax._numerics.padding import pad_to, padded_size
 from phjax._numerics.query import Query
 
+# The wide ladder takes so many terms at a time that its products hold about this many numbers.
 _WIDE_ENTRIES = 2**20
 
 
 def plain_log_terms(walk: ladder.Walk, query: Query) -> Float[Tensor, " terms"]:
+    """The logarithms of the query's terms, which may be spoiled below `ladder.SMALLEST`."""
     return _read_off(walk, query, *ladder.transient(walk, _times(walk, query), query.width))
 
 
 def plain_log_terms_of_many(
     walks: Sequence[ladder.Walk], queries: Sequence[Query]
 ) -> list[Float[Tensor, " terms"]]:
-    """For concrete chains of one order and kind of time. Queries of like size climb together, and
-    are padded by their own size, so that no answer depends on the others."""
+    """`plain_log_terms` for many concrete chains of one order and kind of time.
+
+    Queries of like size climb the ladder together. Each is padded by its own size, so that no
+    answer depends on the others.
+    """
     times = list(map(_times, walks, queries))
     alike = collections.defaultdict(list)
     for i, query in enumerate(queries):
@@ -57,12 +62,14 @@ def plain_log_terms_of_many(
 
 
 def _read_off(walk: ladder.Walk, query: Query, rows: Tensor, columns: Tensor) -> Tensor:
+    """The logarithms of the terms, from the two results of `ladder.transient`."""
     xp = namespace(walk, query)
     exact, alive, entering = query.split(rows[:, :-1])
     exits = walk.jumps[:-1, -1]
     if xp is np:
         density = exact @ exits
     else:
+        # The value is the same as above, but derivatives that would swamp the others are left out.
         flow = stop_gradient(exact @ exits)[:, None]
         steps = query.density if walk.rate is None else query.density * walk.rate
         swamping = (exits == 0) & (exact * ladder.pace(walk.jumps, steps[:, None])[:, :-1] > flow)
@@ -104,11 +111,11 @@ def _traced_wide_terms(walk: ladder.Walk, query: Query, needed: Tensor) -> Float
     steps, spans, ends = _times(walk, query) * rate, query.width * rate, _ends(walk, query)
     points, parts = len(ends), []
     if points:
-        terms = far.Terms(walk.start, walk.jumps, ends, steps[:points], None)
+        terms = far.FarTerms(walk.start, walk.jumps, ends, steps[:points], None)
         parts.append(far.log_terms(discrete, terms, needed[:points]))
     if len(spans):
         unused = jnp.zeros((len(spans), len(walk.start)))
-        terms = far.Terms(walk.start, walk.jumps, unused, steps[points:], spans)
+        terms = far.FarTerms(walk.start, walk.jumps, unused, steps[points:], spans)
         parts.append(far.log_terms(discrete, terms, needed[points:]))
     too_far = jnp.maximum(steps, jnp.pad(spans, (points, 0))) > ladder.MAX_STEPS
     return jnp.where(too_far, np.nan, jnp.concatenate(parts)) + _log_unit(walk, query)
@@ -127,12 +134,16 @@ def untrusted(walk: ladder.Walk, query: Query, log_terms: Tensor) -> Tensor:
 
 
 def _times(walk: ladder.Walk, query: Query) -> Tensor:
+    """The time at which each term needs the state probabilities.
+
+    A discrete duration that ends at step k is still in some phase at step k - 1.
+    """
     before_exit = query.density - 1 if walk.rate is None else query.density
     return namespace(query).concatenate([before_exit, query.survival, query.lower])
 
 
 def _log_unit(walk: ladder.Walk, query: Query) -> Scalar:
-    """The ladder counts time in steps, so densities are per step."""
+    """What to add to each logarithm to turn a density per step into one per unit of time."""
     if walk.rate is None:
         return 0.0
     sizes = [len(query.density), len(query.survival) + len(query.lower)]

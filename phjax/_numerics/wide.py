@@ -16,6 +16,7 @@ NOTHING = -1e100
 
 
 def logarithm(values: Tensor) -> Tensor:
+    """The logarithms of the values, with `NOTHING` for that of zero."""
     xp = namespace(values)
     return xp.where(values == 0, NOTHING, xp.log(xp.where(values == 0, 1.0, values)))
 
@@ -23,11 +24,9 @@ def logarithm(values: Tensor) -> Tensor:
 def product(
     left: Float[Tensor, "*batch i j"], right: Float[Tensor, "*batch j k"]
 ) -> Float[Tensor, "*batch i k"]:
-    """The matrix product, of logarithms."""
-    xp, logs = (
-        namespace(left, right),
-        left[..., :, None, :] + right.swapaxes(-1, -2)[..., None, :, :],
-    )
+    """The logarithm of the product of two matrices that are given by their logarithms."""
+    xp = namespace(left, right)
+    logs = left[..., :, None, :] + right.swapaxes(-1, -2)[..., None, :, :]
     top = stop_gradient(logs.max(-1))
     return xp.maximum(top + xp.log(xp.exp(logs - top[..., None]).sum(-1)), NOTHING)
 
@@ -42,14 +41,14 @@ def transient(
     rows: Tensor = np.broadcast_to(start, (len(times), states))
 
     def square(matrix: Tensor) -> Tensor:
+        """The next rung, scaled so that the probabilities from each state sum to 1."""
         matrix, axis = product(matrix, matrix), 0 if backwards else 1
         return matrix - np.expand_dims(log_sum_exp(matrix, axis), axis)
 
     if walk.rate is not None:
-        rows, halvings = (
-            _series(start, jumps, rest, states + ladder.EXTRA_TERMS),
-            ladder.halvings(states),
-        )
+        # Series give the fraction of a step and, over a short time, the seed of the first rung.
+        rows = _series(start, jumps, rest, states + ladder.EXTRA_TERMS)
+        halvings = ladder.halvings(states)
         matrix = _series(
             logarithm(np.eye(states)), jumps, np.array([0.5**halvings]), ladder.MATRIX_TERMS
         )

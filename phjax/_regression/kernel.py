@@ -16,7 +16,7 @@ from phjax._durations.kernels.likelihood import LikelihoodKernel
 from phjax._durations.kernels.matrix import MatrixKernel, PhaseKernel
 from phjax._numerics.backend import Scalar, Tensor, is_traced, log_sum_exp, namespace, safe_log
 from phjax._numerics.module import Module
-from phjax._numerics.octaves import Grid
+from phjax._numerics.octaves import OctaveGrid
 from phjax._numerics.query import Query
 from phjax._numerics.records import Record, static
 from phjax._regression.tabulated import Cases, exact_terms, tabulated_terms
@@ -101,7 +101,7 @@ class RegressionKernel(LikelihoodKernel):
         query: Query,
         covariates: Float[Tensor, "terms p"],
         causes: Int[Tensor, " terms"],
-        grid: Grid | None,
+        grid: OctaveGrid | None,
     ) -> Float[Tensor, " terms"]:
         """Each term's logarithm, at its own covariates; exact unless there is a grid."""
         changes, cases = self.changes(covariates), Cases(causes, self.effect.starts)

@@ -30,7 +30,7 @@ from phjax._durations.targets.sample import (
 )
 from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor, on_host, quiet
-from phjax._numerics.octaves import Grid
+from phjax._numerics.octaves import OctaveGrid
 from phjax._numerics.padding import padded_size
 from phjax._numerics.query import Query
 from phjax._numerics.sealing import sealed
@@ -45,7 +45,7 @@ class RowLikelihoodTerm(LikelihoodTerm):
 
     covariates: Float[Tensor, "terms p"]
     causes: Int[Tensor, " terms"]
-    grid: Grid | None
+    grid: OctaveGrid | None
 
     @quiet
     @sealed
@@ -104,7 +104,7 @@ class RowLikelihood(Likelihood):
         span = np.log2(times.max() / times[times > 0].min())
         octaves = 8 * (math.ceil((span + _SPARE_OCTAVES) / 8) + 2 * level)
         return self.exact.replace(
-            grid=Grid(min(octaves, _MOST_OCTAVES), _DENSITY * 2 ** min(level, 3))
+            grid=OctaveGrid(min(octaves, _MOST_OCTAVES), _DENSITY * 2 ** min(level, 3))
         )
 
 

@@ -18,7 +18,7 @@ from phjax._engine.kernels import as_distribution
 from phjax._errors import InputError
 from phjax._numerics import stacks
 from phjax._numerics.backend import as_floats, namespace, on_device, quiet
-from phjax._numerics.octaves import Grid
+from phjax._numerics.octaves import OctaveGrid
 from phjax._numerics.query import Query
 from phjax._regression.kernel import MOST_LOG_SPEED, Changes, RegressionKernel
 from phjax._regression.likelihood import Study
@@ -58,7 +58,7 @@ def changed(
 
 
 @quiet
-def cox_snell(kernel: RegressionKernel, study: Study, grid: Grid | None) -> Sample:
+def cox_snell(kernel: RegressionKernel, study: Study, grid: OctaveGrid | None) -> Sample:
     """The rows on the scale of their own cumulative hazard, which starts after any atom."""
     anyhow = np.zeros(len(study.sample), int)
 

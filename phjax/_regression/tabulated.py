@@ -47,7 +47,7 @@ def exact_terms(phases: Kernel, query: Query, cases: Cases) -> Float[Tensor, "te
 
 
 def tabulated_terms(
-    chain: MatrixKernel, query: Query, cases: Cases, grid: octaves.Grid
+    chain: MatrixKernel, query: Query, cases: Cases, grid: octaves.OctaveGrid
 ) -> Float[Tensor, "terms starts"]:
     """`exact_terms`, from curves on a grid that reaches the longest time."""
     xp, upper = namespace(chain, query), query.lower + query.width

@@ -4,7 +4,7 @@ from reference import random_ph
 
 from phjax._durations.kernels.competing import CompetingKernel
 from phjax._engine.kernels import kernel_of
-from phjax._numerics.octaves import Grid
+from phjax._numerics.octaves import OctaveGrid
 from phjax._numerics.query import Query
 from phjax._regression.tabulated import Cases, exact_terms, tabulated_terms
 
@@ -23,7 +23,7 @@ def test_the_grid_gives_what_the_ladder_gives(seed):
     causes = rng.integers(3, size=60) * np.repeat([1, 0, 1], 20)
     cases = Cases(causes, tuple(range(order)) if seed % 3 == 0 and seed % 2 == 0 else ())
     got, wanted = (
-        tabulated_terms(kernel, query, cases, Grid(48, 16)),
+        tabulated_terms(kernel, query, cases, OctaveGrid(48, 16)),
         exact_terms(kernel, query, cases),
     )
     np.testing.assert_allclose(got, wanted, 1e-6, 1e-5)

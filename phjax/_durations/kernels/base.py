@@ -94,7 +94,7 @@ class Kernel(LikelihoodKernel):
     def log_terms(self, query: Query) -> Float[Tensor, " terms"]:
         """The logarithm of each term of the query."""
         xp, size = namespace(self, query), self._chunk_size()
-        if sum(query.sizes) <= size or query.layout is not None:
+        if sum(query.sizes) <= size or query.plan is not None:
             return self._log_terms(query)
         kinds = [
             (lambda x: self._log_terms(Query(density=x)), query.density),

@@ -24,7 +24,7 @@ _TINY = 1e-30
 class ChainKernel(PhaseKernel):
     """Entered by `alpha` and left from the last phase. The rates count in `unit`.
 
-    Traced curves and quantiles, and traced queries with a layout, are answered approximately, by
+    Traced curves and quantiles, and traced queries with a plan, are answered approximately, by
     the contour. Moments and transforms are exact recurrences, and all else goes to the ladder.
     """
 
@@ -53,15 +53,15 @@ class ChainKernel(PhaseKernel):
         return self.replace(alpha=self.alpha * (1 - atom), atom=atom + (1 - atom) * self.atom)
 
     def terms(self, query: Query) -> Float[Tensor, " terms"]:
-        if query.layout is None or not is_traced(self):
+        if query.plan is None or not is_traced(self):
             return super().terms(query)
-        values, log_factors = contour.invert(query.layout, self.alpha, self.log_rates)
+        values, log_factors = contour.invert(query.plan, self.alpha, self.log_rates)
         return values * jnp.exp(log_factors - self._log_unit(query))
 
     def _log_terms(self, query: Query) -> Float[Tensor, " terms"]:
-        if query.layout is None or not is_traced(self):
+        if query.plan is None or not is_traced(self):
             return self.dense().log_terms(Query(*query.columns))
-        values, log_factors = contour.invert(query.layout, self.alpha, self.log_rates)
+        values, log_factors = contour.invert(query.plan, self.alpha, self.log_rates)
         return jnp.log(values) + log_factors - self._log_unit(query)
 
     def moments(self, count: int, unit: Scalar = 1.0) -> Float[Tensor, " count"]:

@@ -152,7 +152,7 @@ class MatrixKernel(PhaseKernel):
             logs = alive if trusted else wide.transient(walk, clock)[0, :-1]
             return shares if trusted else softmax(np.where(logs > wide.NOTHING / 2, logs, -np.inf))
         steps = jnp.broadcast_to(clock if walk.rate is None else clock * walk.rate, self.order)
-        each = far.Terms(walk.start, walk.jumps, jnp.eye(self.order, self.order + 1), steps, None)
+        each = far.FarTerms(walk.start, walk.jumps, jnp.eye(self.order, self.order + 1), steps, None)
         logs = far.log_terms(self.discrete, each, jnp.broadcast_to(~trusted, self.order))
         return jnp.where(
             trusted, shares, softmax(jnp.where(steps <= ladder.MAX_STEPS, logs, np.nan))

@@ -117,7 +117,7 @@ class CurvePointsTerm(PointsTerm, ContourTerm):
     complement: bool = static()
 
     def observe(self, kernel: Kernel) -> Float[Tensor, " p"]:
-        if self.complement and self.query.layout is None:
+        if self.complement and self.query.plan is None:
             return kernel.cdf(self.query.survival)
         return 1 - kernel.terms(self.query) if self.complement else kernel.terms(self.query)
 
