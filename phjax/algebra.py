@@ -70,7 +70,7 @@ def scale(dist: Operand, factor: ArrayLike) -> PH | DPH:
 
     def scaled(parts: list[MatrixKernel], factor: Tensor) -> MatrixKernel:
         checked = positive_scalar(factor[()], "factor")
-        return _valid(parts[0].scaled(checked), 1 + 0 * checked)
+        return _nan_unless_valid(parts[0].scaled(checked), 1 + 0 * checked)
 
     return _operation(scaled, [dist], _numbers(factor, "factor"))
 
@@ -122,7 +122,8 @@ def mixture(dists: Sequence[Operand], weights: Float[ArrayLike, "*batch count"])
         >>> float(ph.algebra.mixture([quick, slow], [0.5, 0.5]).mean())
         4.5
     """
-    _check_size(order := sum(_orders(dists)))
+    order = sum(_orders(dists))
+    _check_size(order)
     given = as_floats(weights)
     if given.shape[-1:] != (len(dists),):
         raise InputError(f"Give one weight for each of the {len(dists)} distributions.")
@@ -215,7 +216,8 @@ def excess(dist: Operand, threshold: ArrayLike) -> PH | DPH:
     """
 
     def beyond(parts: list[MatrixKernel], threshold: Tensor) -> MatrixKernel:
-        (kernel,), (elapsed, validity) = parts, _elapsed(parts[0], threshold)
+        (kernel,) = parts
+        elapsed, validity = _elapsed(kernel, threshold)
         alive = kernel.occupancy(elapsed)[0, :-1]
         refuse(alive != alive, "The threshold is beyond what can be computed for these rates.")
         return kernel.with_matrix(validity * alive, kernel.matrix)
@@ -243,7 +245,8 @@ def residual_life(dist: Operand, age: ArrayLike) -> PH | DPH:
     """
 
     def remaining(parts: list[MatrixKernel], age: Tensor) -> MatrixKernel:
-        (kernel,), (elapsed, validity) = parts, _elapsed(parts[0], age)
+        (kernel,) = parts
+        elapsed, validity = _elapsed(kernel, age)
         alive = kernel.phase_given_alive(elapsed)
         refuse(
             alive != alive,
@@ -312,12 +315,13 @@ def _operation(
             absolute(as_floats(steps) / steps[0] - 1) > 1e-12,
             lambda: f"Discrete distributions must share one step, not {steps}.",
         )
-        return as_phase_type(_valid(function(parts, *members[len(given) :]), validity))
+        return as_phase_type(_nan_unless_valid(function(parts, *members[len(given) :]), validity))
 
     return for_each_member(of_members, *map(distribution_of, given), *numbers)
 
 
-def _valid(kernel: MatrixKernel, validity: Scalar) -> MatrixKernel:
+def _nan_unless_valid(kernel: MatrixKernel, validity: Scalar) -> MatrixKernel:
+    """The kernel with alpha times `validity`, which is 1, or NaN after a failed traced check."""
     return kernel.replace(alpha=kernel.alpha * validity)
 
 
@@ -371,13 +375,12 @@ def _minimum_of_two(first: MatrixKernel, second: MatrixKernel) -> MatrixKernel:
 
 
 def _maximum_of_two(first: MatrixKernel, second: MatrixKernel) -> MatrixKernel:
-    """Both run; then only the first; or only the second."""
-    xp, both, n, m = (
-        namespace(first, second),
-        _minimum_of_two(first, second),
-        first.order,
-        second.order,
-    )
+    """The kernel of the greater of two durations.
+
+    Its phases come in three blocks: both still run, only the first does, or only the second.
+    """
+    xp, n, m = namespace(first, second), first.order, second.order
+    both = _minimum_of_two(first, second)
     # In discrete time, the survivor moves in the same step in which the other ends.
     moves = [part.matrix if part.discrete else np.eye(part.order) for part in (first, second)]
     matrix = xp.block(

@@ -136,10 +136,14 @@ def m_ph_1(arrival_rate: ArrayLike, service: PH | Result) -> Queue:
     """
 
     def of_one(arrival_rate: Tensor, service: AbstractDistribution) -> Queue:
-        rate, work = positive_scalar(arrival_rate[()], "arrival_rate"), _times(service, "service")
+        rate, work = (
+            positive_scalar(arrival_rate[()], "arrival_rate"),
+            _checked_kernel(service, "service"),
+        )
         xp = namespace(work, rate)
+        # The ladder heights of the wait start by this vector, whose sum is the utilization.
         ladder = rate * xp.linalg.solve(-work.matrix.T, work.alpha)
-        return _queue(_exponential(rate), work, _stable(ladder.sum()), ladder)
+        return _queue(_exponential(rate), work, _checked_load(ladder.sum()), ladder)
 
     return for_each_member(of_one, as_floats(arrival_rate), distribution_of(service))
 
@@ -201,13 +205,13 @@ def ph_ph_1(arrival: PH | Result, service: PH | Result) -> Queue:
     """
 
     def of_one(arrival: AbstractDistribution, service: AbstractDistribution) -> Queue:
-        gaps, work = _times(arrival, "arrival"), _times(service, "service")
+        gaps, work = _checked_kernel(arrival, "arrival"), _checked_kernel(service, "service")
         if gaps.order * work.order > _MOST_JOINT_PHASES:
             raise InputError(
                 f"Orders {gaps.order} and {work.order} make {gaps.order * work.order:,} joint "
                 f"phases; the limit is {_MOST_JOINT_PHASES:,}. Shrink one with ph.algebra.reduce."
             )
-        load = _stable(work.moments(1)[0] / gaps.moments(1)[0])
+        load = _checked_load(work.moments(1)[0] / gaps.moments(1)[0])
         return _queue(gaps, work, load, _ladder_heights(gaps, work))
 
     return for_each_member(of_one, distribution_of(arrival), distribution_of(service))
@@ -233,12 +237,13 @@ def renewal_function(dist: PH | Result, t: ArrayLike) -> Float[Array, "..."]:
     """
 
     def count(dist: AbstractDistribution, t: Tensor) -> Tensor:
-        gaps, times = _times(dist, "renewal"), t.reshape(-1)
+        gaps, times = _checked_kernel(dist, "renewal"), t.reshape(-1)
         xp, restart = namespace(gaps, t), gaps.alpha / gaps.alpha.sum()
         remaining = xp.linalg.solve(-gaps.matrix, np.ones(gaps.order))
         residual = remaining
         if gaps.order > 1:
             generator = gaps.matrix + xp.outer(gaps.exits, restart)
+            # A chain that restarts at each exit gives the phase at t, and so the mean time left.
             process = gaps.replace(alpha=restart, matrix=generator, exits=np.zeros(gaps.order))
             residual = process.occupancy(xp.where(times < 0, 0.0, times))[:, :-1] @ remaining
         # Wald: the first renewal after t comes at the mean times the count plus one.
@@ -261,7 +266,8 @@ def renewal_function(dist: PH | Result, t: ArrayLike) -> Float[Array, "..."]:
     return on_device(counts)
 
 
-def _times(dist: AbstractDistribution, role: str) -> MatrixKernel:
+def _checked_kernel(dist: AbstractDistribution, role: str) -> MatrixKernel:
+    """The kernel of a continuous `PH` that is not always zero. `role` names it in errors."""
     kernel = matrix_kernel(dist, "A queue")
     if kernel.discrete:
         raise InputError(f"The {role} times must be a continuous PH, not a DPH.")
@@ -275,7 +281,8 @@ def _exponential(rate: Scalar) -> MatrixKernel:
     return ContinuousKernel.of(np.ones(1), -rate * np.ones((1, 1)))
 
 
-def _stable(load: Tensor) -> Tensor:
+def _checked_load(load: Tensor) -> Tensor:
+    """The utilization, if it is below 1. Otherwise this raises or, under a trace, gives NaN."""
     return load * refuse(
         ~(load < 1 - 1e-12),
         lambda: (
@@ -286,7 +293,7 @@ def _stable(load: Tensor) -> Tensor:
 
 
 def _ph_m_1(arrival: AbstractDistribution, service_rate: Tensor) -> Queue:
-    gaps = _times(arrival, "arrival")
+    gaps = _checked_kernel(arrival, "arrival")
 
     def survival_transform(s: Tensor) -> tuple[Tensor, Tensor]:
         resolvent = namespace(gaps, s).linalg.inv(s * np.eye(gaps.order) - gaps.matrix)
@@ -301,10 +308,13 @@ def _gi_m_1(
     mean: Tensor,
     service_rate: Tensor,
 ) -> Queue:
-    """`survival_transform` gives the Laplace transform of the gaps' survival function, and minus
-    its slope."""
+    """The GI/M/1 queue whose times between arrivals have this mean.
+
+    `survival_transform(s)` gives the Laplace transform of those times' survival function, and minus
+    its slope.
+    """
     rate = positive_scalar(service_rate[()], "service_rate")
-    xp, load = namespace(mean, rate), _stable(1 / (mean * rate))
+    xp, load = namespace(mean, rate), _checked_load(1 / (mean * rate))
 
     def equation(idle: Tensor) -> tuple[Tensor, Tensor]:
         """The chance y that an arrival finds no one solves (1 - lst(rate y)) / y = 1."""
@@ -314,13 +324,16 @@ def _gi_m_1(
     idle = increasing_root(equation, xp, xp.zeros(()), xp.ones(()), 1 - load) + 0 * load
     busy = xp.reshape(1 - idle, 1)
     waiting = ContinuousKernel.of(busy, xp.reshape(-rate * idle, (1, 1)))
-    return _assembled(1 / mean, load, waiting, xp.reshape(load, 1), busy[None], 1 - busy)
+    return _steady_state(1 / mean, load, waiting, xp.reshape(load, 1), busy[None], 1 - busy)
 
 
 @sealed
 def _ladder_heights(gaps: MatrixKernel, work: MatrixKernel) -> Float[Tensor, " m"]:
-    """The wait is the maximum of a random walk, whose ladder heights are what is left of a service
-    when the arrivals first get ahead of the services. This is the phase in which that happens."""
+    """The starting vector of the wait, which is the phase in which a ladder height starts.
+
+    The wait is the maximum of a random walk. Its ladder heights are what is left of a service when
+    the arrivals first get ahead of the services.
+    """
     xp, n, m = namespace(gaps, work), gaps.order, work.order
     # Customers who need no service delay no one, so the gaps around them merge.
     entering = gaps.alpha / (1 - work.atom * gaps.atom)
@@ -329,10 +342,9 @@ def _ladder_heights(gaps: MatrixKernel, work: MatrixKernel) -> Float[Tensor, " m
     arrivals = (1 - work.atom * (1 - together)) * gaps.exits
     # Those who arrive together are served as one.
     start, entering = work.alpha / work.alpha.sum(), entering / entering.sum()
-    serving, ends = (
-        work.matrix + together * xp.outer(work.exits, start),
-        (1 - together) * work.exits,
-    )
+    serving = work.matrix + together * xp.outer(work.exits, start)
+    ends = (1 - together) * work.exits
+    # The level of a quasi-birth-death process counts the arrivals less the services.
     up = xp.kron(xp.outer(arrivals, entering), np.eye(m))
     down = xp.kron(np.eye(n), xp.outer(ends, start))
     rising = first_passages(down, xp.kron(arriving, np.eye(m)) + xp.kron(np.eye(n), serving), up)[1]
@@ -341,7 +353,11 @@ def _ladder_heights(gaps: MatrixKernel, work: MatrixKernel) -> Float[Tensor, " m
 
 
 def _queue(gaps: MatrixKernel, work: MatrixKernel, load: Tensor, ladder: Tensor) -> Queue:
-    """At least k customers are there just if the k-th last to arrive is still in the system."""
+    """The steady state, from the gaps between arrivals, the service and the wait's start.
+
+    The number in the system is matrix-geometric: at least k customers are there just if the k-th
+    last to arrive has not yet left.
+    """
     xp, n, m = namespace(gaps, work, load), gaps.order, work.order
     ladder = ladder - stop_gradient(xp.minimum(ladder, 0.0)) + 0 * load
     generator, rate = work.matrix + xp.outer(work.exits, ladder), 1 / gaps.moments(1)[0]
@@ -351,12 +367,13 @@ def _queue(gaps: MatrixKernel, work: MatrixKernel, load: Tensor, ladder: Tensor)
     ratio = gaps.atom * np.eye(m) + xp.kron(np.eye(m), gaps.alpha[None]) @ solved
     leaving, stay = np.eye(m) - ratio, work.alpha + work.atom * ladder
     first = rate * xp.linalg.solve(-generator.T, stay) @ leaving
-    return _assembled(
+    return _steady_state(
         rate, load, ContinuousKernel.of(ladder, generator), first, ratio, leaving.sum(1)
     )
 
 
-def _assembled(rate: Tensor, load: Tensor, waiting: MatrixKernel, *geometric: Tensor) -> Queue:
+def _steady_state(rate: Tensor, load: Tensor, waiting: MatrixKernel, *geometric: Tensor) -> Queue:
+    """A `Queue` of JAX arrays. `geometric` holds its `_first`, `_ratio` and `_last`."""
     first, ratio, last = map(on_device, geometric)
     return Queue(
         on_device(rate + 0 * load),
@@ -370,12 +387,16 @@ def _assembled(rate: Tensor, load: Tensor, waiting: MatrixKernel, *geometric: Te
 
 @quiet
 def _queue_length_pmf(queue: Queue, counts: Tensor) -> Tensor:
+    """`Queue.pmf` for one queue. The powers of its ratio come by repeated squaring."""
     xp = namespace(queue, counts)
     steps = stop_gradient(xp.clip(xp.floor(counts) - 1, 0, MAX_STEPS).reshape(-1))
-    start = (xp.broadcast_to(queue._first, (len(steps), len(queue._first))), queue._ratio)
-    rows, _ = climb(
-        xp, lambda c, bit: (xp.where(bit, c[0] @ c[1], c[0]), c[1] @ c[1]), start, steps
-    )
+
+    def level(carry: tuple[Tensor, Tensor], bit: Tensor) -> tuple[Tensor, Tensor]:
+        rows, power = carry
+        return xp.where(bit, rows @ power, rows), power @ power
+
+    firsts = xp.broadcast_to(queue._first, (len(steps), len(queue._first)))
+    rows, _ = climb(xp, level, (firsts, queue._ratio), steps)
     busy = xp.where(
         (counts > 0) & (counts % 1 == 0), (rows @ queue._last).reshape(counts.shape), 0.0
     )

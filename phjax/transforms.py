@@ -92,12 +92,14 @@ class AbstractTransform(Module):
             log_h = xp.log(xp.asarray(value_of(self, t)))
             return log_h - xp.log(y), xp.exp(xp.asarray(log_slope_of(self, t)) + log_t - log_h)
 
-        return xp.exp(
-            increasing_root(equation, xp, *(xp.full(y.shape, x) for x in (-700.0, 700.0, 0.0)))
-        )
+        # The root is sought in log time, over nearly the whole range of floats.
+        low, high, guess = (xp.full(y.shape, x) for x in (-700.0, 700.0, 0.0))
+        return xp.exp(increasing_root(equation, xp, low, high, guess))
 
     def _growth(self) -> Scalar:
-        """The limit of h(t) / log(t)."""
+        """The limit of h(t) / log(t), which turns the base's decay rate into a tail index."""
+        # Over equal steps of log(t), h rises equally if the limit is finite and positive. If the
+        # rises shrink the limit is 0, and if they grow it is infinite.
         near, middle, far = stop_gradient(as_floats(self(on_device(np.array([1e25, 1e50, 1e75])))))
         xp, ratio = namespace(near), (far - middle) / (middle - near)
         steady = abs(ratio - 1) < 1e-6
@@ -112,18 +114,18 @@ class AbstractTransform(Module):
         return ~(abs(nearest - near) < 1)
 
     def _log_power(self) -> Scalar:
-        """Of the power that it raises times to, if it has one."""
+        """The logarithm of the shape b, or 0 for a transform that has none."""
         return 0.0
 
     def _degree(self) -> Scalar:
-        """If h(c t) is c^b h(t), this is b; else 1."""
+        """The power b for which h(c t) is c^b h(t), or 1 if there is none."""
         return 1.0
 
     def _batch_shape(self) -> tuple[int, ...]:
         return np.shape(self(on_device(1.0)))
 
     def _at_random(self, times: np.ndarray, rng: np.random.Generator) -> Self:
-        """A start for a fit to these evenly spaced quantiles."""
+        """A random transform of this kind, to start a fit to these evenly spaced quantiles."""
         spread = rng.choice([0.3, 1.0, 3.0])
 
         def shaken(leaf: object) -> object:
@@ -158,7 +160,10 @@ class Identity(AbstractTransform):
 
 @final
 class OfFunction(AbstractTransform):
-    """`function(t)` or, if there are any, `function(t, parameters)`."""
+    """The transform that a plain function gives.
+
+    It calls `function(t)` or, if there are parameters to fit, `function(t, parameters)`.
+    """
 
     function: Callable[..., Tensor]
     parameters: Float[Array, "..."] | None
@@ -174,6 +179,8 @@ class OfFunction(AbstractTransform):
 
 
 class AbstractScaled(AbstractTransform):
+    """A built-in transform with a scale, held as a logarithm so that any fitted value is valid."""
+
     log_scale: Float[Array, "*batch"]
 
     @property
@@ -189,6 +196,8 @@ class AbstractScaled(AbstractTransform):
 
 
 class AbstractShaped(AbstractScaled):
+    """A built-in transform with a shape as well as a scale, both held as logarithms."""
+
     log_shape: Float[Array, "*batch"]
 
     def __init__(self, scale: ArrayLike = 1.0, shape: ArrayLike = 1.0) -> None:
@@ -196,7 +205,7 @@ class AbstractShaped(AbstractScaled):
 
     @property
     def shape(self) -> Float[Array, "*batch"]:
-        """b."""
+        """The power b."""
         return on_device(_exp(self.log_shape))
 
     def _log_power(self) -> Scalar:
@@ -210,10 +219,14 @@ class AbstractShaped(AbstractScaled):
         return _exp(self.log_shape) * (namespace(self, t).log(t) - as_floats(self.log_scale))
 
     def _from_power(self, logs: Tensor) -> Tensor:
+        """The times at which `_power_of_ratio` has these values."""
         return _exp(as_floats(self.log_scale) + logs / _exp(self.log_shape))
 
-    def _spreading(self, scale: float, logs: np.ndarray, rng: np.random.Generator) -> Self:
-        """With a power that spreads these logarithms about as widely as a few phases can."""
+    def _with_random_shape(self, scale: float, logs: np.ndarray, rng: np.random.Generator) -> Self:
+        """A transform with this scale, and a random shape that suits the spread of `logs`.
+
+        The shape spreads those logarithms about as widely as a few phases can.
+        """
         log_shape = rng.normal(0, 0.7) - np.log(max(logs.std(), 1e-3))
         return assemble(
             type(self), log_scale=np.array(np.log(scale)), log_shape=np.array(log_shape)
@@ -322,7 +335,7 @@ class Weibull(AbstractShaped):
         return _exp(self.log_shape)
 
     def _at_random(self, times: np.ndarray, rng: np.random.Generator) -> Self:
-        return self._spreading(times[2 * len(times) // 3], np.log(times), rng)
+        return self._with_random_shape(times[2 * len(times) // 3], np.log(times), rng)
 
 
 @final
@@ -358,7 +371,7 @@ class Loglogistic(AbstractShaped):
         return _exp(self.log_shape)
 
     def _at_random(self, times: np.ndarray, rng: np.random.Generator) -> Self:
-        return self._spreading(rng.choice(times), np.log(times) / 2, rng)
+        return self._with_random_shape(rng.choice(times), np.log(times) / 2, rng)
 
 
 @final
@@ -401,7 +414,7 @@ class Lognormal(AbstractShaped):
 
     def _at_random(self, times: np.ndarray, rng: np.random.Generator) -> Self:
         scale = rng.choice(times) * np.exp(rng.normal(-1, 2))
-        return self._spreading(scale, np.log(np.log1p(times / scale)), rng)
+        return self._with_random_shape(scale, np.log(np.log1p(times / scale)), rng)
 
 
 BY_NAME = {
@@ -413,47 +426,17 @@ _OVERFLOW = 650.0
 
 def value_of(transform: AbstractTransform, t: Tensor) -> Tensor:
     """h(t), with a reverse mode even if a user's h has none."""
-    return call_reversibly(transform, t) if _is_traced_afresh(transform, t) else transform(t)
+    return call_reversibly(transform, t) if _is_traced_user_code(transform, t) else transform(t)
 
 
 def log_slope_of(transform: AbstractTransform, t: Tensor) -> Tensor:
     """log h'(t), with a reverse mode even if a user's h has none."""
     slope = transform.log_slope
-    return call_reversibly(slope, t) if _is_traced_afresh(transform, t) else slope(t)
+    return call_reversibly(slope, t) if _is_traced_user_code(transform, t) else slope(t)
 
 
-def _is_traced_afresh(transform: AbstractTransform, t: Tensor) -> bool:
+def _is_traced_user_code(transform: AbstractTransform, t: Tensor) -> bool:
     return is_traced(transform, t) and not is_built_in(transform)
-
-
-def growth_of(transform: AbstractTransform) -> Scalar:
-    return transform._growth()
-
-
-def bends_at_zero(transform: AbstractTransform) -> Tensor | bool:
-    return transform._bends_at_zero()
-
-
-def log_power_of(transform: AbstractTransform) -> Scalar:
-    return transform._log_power()
-
-
-def degree_of(transform: AbstractTransform) -> Scalar:
-    return transform._degree()
-
-
-def batch_shape_of(transform: AbstractTransform) -> tuple[int, ...]:
-    return transform._batch_shape()
-
-
-def redundancy_of(transform: AbstractTransform) -> int:
-    return transform._redundant
-
-
-def random_like(
-    transform: AbstractTransform, times: np.ndarray, rng: np.random.Generator
-) -> AbstractTransform:
-    return transform._at_random(times, rng)
 
 
 def _exp(value: Scalar) -> Tensor:

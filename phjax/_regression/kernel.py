@@ -20,7 +20,6 @@ from phjax._numerics.octaves import OctaveGrid
 from phjax._numerics.query import Query
 from phjax._numerics.records import Record, static
 from phjax._regression.tabulated import Cases, exact_terms, tabulated_terms
-from phjax.transforms import degree_of
 
 # Far beyond any data, and short of an overflow.
 MOST_LOG_SPEED = 200.0
@@ -86,7 +85,7 @@ class RegressionKernel(LikelihoodKernel):
     def changes(self, covariates: Float[Tensor, "rows p"]) -> Changes:
         outputs, (scales_time, starts) = self.predictor(covariates), self.effect
         xp = namespace(self, outputs)
-        degree = degree_of(ExtendedKernel.around(self.baseline).transform)
+        degree = ExtendedKernel.around(self.baseline).transform._degree()
         log_speed = -degree * outputs[:, 0] if scales_time else np.zeros(len(outputs))
         log_speed = xp.clip(log_speed, -MOST_LOG_SPEED, MOST_LOG_SPEED)
         if not starts:

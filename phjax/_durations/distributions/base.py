@@ -88,7 +88,8 @@ class AbstractDistribution(Stackable):
 
     def __getitem__(self, key: int | slice | ArrayLike | tuple[int | slice, ...]) -> Self:
         """A member of a stack, or a smaller stack."""
-        if not (batch := self.batch_shape):
+        batch = self.batch_shape
+        if not batch:
             raise TypeError("This is one distribution, not a stack, so it has no members.")
         places = np.arange(math.prod(batch)).reshape(batch)[key]  # type: ignore[index]
         return jax.tree.map(
@@ -210,14 +211,18 @@ class AbstractDistribution(Stackable):
 
     @property
     def _most_parameters(self) -> int | None:
-        """However a model of order n is written, its distributions have 2n - 1 dimensions."""
+        """The dimension of the distributions of this order, 2n - 1, or None without phases.
+
+        A model of order n has no more free parameters than that, however it is written.
+        """
         return 2 * self.order - 1 if self.order else None
 
     def _kernel(self) -> Kernel:
-        """What the methods above compute with."""
+        """The kernel that the public methods compute with."""
         return DerivedKernel(self, as_floats(self.logsf(on_device(1.0))))
 
     def _kernel_for_losses(self) -> Kernel:
+        """The kernel that losses compute with, which honours a subclass's closed forms."""
         return DelegatingKernel(self, as_floats(self.logsf(on_device(1.0))))
 
     @quiet
@@ -236,6 +241,8 @@ class AbstractDistribution(Stackable):
             return function(kernel, *flat) + 0 * kernel.atom + xp.where(unknown, np.nan, 0.0)
 
         if batch:
+            # The stack's axes are moved to the front, so that each member is called once, with a
+            # row of all the arguments that it meets. They are moved back afterwards.
             batch = (1,) * (len(shape) - len(batch)) + batch
             own = [axis for axis, size in enumerate(batch) if size > 1]
             axes = own + [axis for axis in range(len(shape)) if axis not in own]
@@ -254,6 +261,7 @@ class AbstractDistribution(Stackable):
         return on_device(values)
 
     def _why_unknown(self) -> str:
+        """The end of the error message for a concrete answer that came out as NaN."""
         if self.order == 0:
             return f"{type(self).__name__} gives NaN there."
         return (

@@ -24,7 +24,7 @@ Dist = TypeVar("Dist", bound=AbstractPhaseType)
 
 
 class Chain(NamedTuple):
-    """Phases in series, entered by `alpha` and left only from the last."""
+    """A chain of phases in series, entered by `alpha` and left only from the last phase."""
 
     alpha: Float[np.ndarray, " n"]
     rates: Float[np.ndarray, " n"]
@@ -41,11 +41,11 @@ class Chain(NamedTuple):
         return np.diag(-self.rates) + np.diag(self.rates[:-1], 1)
 
     def sorted(self) -> Chain:
-        """Slowest phase first, by swaps that keep the distribution. It may be a stack of chains."""
+        """The same distribution with its slowest phase first. The chain may be a stack."""
         shape = self.rates.shape
         alphas, rates = (part.reshape(-1, shape[-1]).tolist() for part in self)
         for chain in zip(alphas, rates, strict=True):
-            _sort(*chain)
+            _sort_in_place(*chain)
         return Chain(np.array(alphas).reshape(shape), np.array(rates).reshape(shape))
 
     def lengthened(self, order: int) -> Chain:
@@ -57,7 +57,8 @@ class Chain(NamedTuple):
         )
 
 
-def _sort(alpha: list[float], rates: list[float]) -> None:
+def _sort_in_place(alpha: list[float], rates: list[float]) -> None:
+    """Insertion sort of the rates, in which each swap moves weight to keep the distribution."""
     for last in range(1, len(rates)):
         i = last
         while i and rates[i - 1] > rates[i]:
@@ -94,7 +95,10 @@ def topological_order(generator: Float[np.ndarray, "n n"]) -> list[int]:
 
 
 def to_chain(kernel: MatrixKernel) -> Chain:
-    """The first canonical form, without a subtraction that could cancel."""
+    """The first canonical form of an acyclic kernel, without a subtraction that could cancel.
+
+    The phases are taken from the last to the first, and each is inserted into a sorted chain.
+    """
     generator, exits = np.asarray(kernel.generator), kernel.exits
     rates, alpha = -np.diagonal(generator), np.asarray(kernel.alpha)
     if np.array_equal(generator, Chain(alpha, rates).generator()):
@@ -104,6 +108,7 @@ def to_chain(kernel: MatrixKernel) -> Chain:
     entries = np.zeros((kernel.order, 1))
     chain_rates: list[float] = []
     for phase in reversed(topological_order(generator)):
+        # The time from this phase is its own, and then that from wherever it leads.
         onward = np.maximum(generator[phase], 0) @ entries
         onward[-1] += exits[phase]
         place = int(np.searchsorted(chain_rates, rates[phase]))
@@ -115,7 +120,7 @@ def to_chain(kernel: MatrixKernel) -> Chain:
 
 
 def _reweighted(entries: np.ndarray, rates: list[float], place: int) -> np.ndarray:
-    """The same times, on the chain that has gained the phase at `place`."""
+    """The weights that give the same times, on the chain that has gained a phase at `place`."""
     wider = np.concatenate([np.zeros((len(entries), 1)), entries], axis=1)
     for i in range(place):
         skipping = rates[i] / rates[place]
@@ -125,7 +130,7 @@ def _reweighted(entries: np.ndarray, rates: list[float], place: int) -> np.ndarr
 
 
 def _preceded(weights: np.ndarray, rates: list[float], place: int) -> np.ndarray:
-    """Each old entry point's time plus the new phase's, on the longer chain."""
+    """The weights, on the longer chain, of the new phase's time plus that given by `weights`."""
     result = np.append(weights[: place + 1], np.zeros(len(weights) - place))
     carried = 0.0
     for i in range(len(weights) - 1, place, -1):
@@ -137,7 +142,7 @@ def _preceded(weights: np.ndarray, rates: list[float], place: int) -> np.ndarray
 
 
 def coxian_generator(chain: Chain) -> Float[np.ndarray, "n n"]:
-    """The third canonical form: fastest phase first, with an exit from each."""
+    """The generator of the third canonical form: fastest phase first, with an exit from each."""
     reached = np.cumsum(chain.alpha)
     onward = np.divide(
         reached[:-1], reached[1:], out=np.zeros(len(reached) - 1), where=reached[1:] > 0

@@ -14,7 +14,10 @@ from phjax._numerics.stacks import for_each_member
 
 
 class AbstractCompeting(AbstractDistribution):
-    """All other methods describe the time to any end."""
+    """A distribution of durations that each end by one of several causes.
+
+    The methods defined here concern one cause. All the others describe the time to any end.
+    """
 
     def incidence(self, x: ArrayLike, cause: Cause) -> Float[Array, "..."]:
         """The cumulative incidence, P(X <= x, and the end is by this cause).

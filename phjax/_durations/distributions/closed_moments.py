@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 from phjax._durations.kernels.continuous import ContinuousKernel
 from phjax._numerics.backend import Scalar, Tensor, absolute, namespace, quiet, stop_gradient
 
+# Moments that differ by less than this, relatively, are taken to be equal.
 ROUNDING = 1e-11
 _NEWTON_STEPS = 6
 
@@ -35,7 +36,7 @@ def erlang_order(second: Tensor | None, third: Tensor | None) -> int | None:
 
 @quiet
 def acyclic(second: Tensor | None, third: Tensor | None, order: int) -> ContinuousKernel:
-    """NaN if the order is too low."""
+    """An acyclic distribution of this order with the moments; NaN if the order is too low."""
     if second is None:
         return _erlang(np.ones(()), order)
     xp = namespace(second, third)
@@ -47,14 +48,14 @@ def acyclic(second: Tensor | None, third: Tensor | None, order: int) -> Continuo
         return _acyclic_for_two(second, order)
     # At an Erlang's own moments the general solution is a double root, and has no derivative.
     general = _acyclic_for_three(second, third, order)
-    return _either(
+    return _unless_special(
         is_erlang, _erlang(xp.where(is_erlang, shape, 1.0), order), general, second + third
     )
 
 
 @quiet
 def erlang_mixture(second: Tensor | None, third: Tensor | None, order: int) -> ContinuousKernel:
-    """Two Erlangs of half the order each; NaN if that is too low."""
+    """A mixture of two Erlangs of half the order each with the moments; NaN if that is too low."""
     shape = order // 2
     second = np.array(1 + 1 / shape) if second is None else second
     general = _two_erlangs(second, third, shape)
@@ -62,7 +63,9 @@ def erlang_mixture(second: Tensor | None, third: Tensor | None, order: int) -> C
         return general
     # At the Erlang's own order the two branches coincide, and the third moment comes free.
     coinciding = _two_erlangs(np.array(1 + 1 / shape), None, shape)
-    return _either(_has_erlang_moments(second, third, shape), coinciding, general, second + third)
+    return _unless_special(
+        _has_erlang_moments(second, third, shape), coinciding, general, second + third
+    )
 
 
 def _has_erlang_moments(second: Tensor, third: Tensor | None, shape: Scalar) -> Tensor:
@@ -73,15 +76,18 @@ def _has_erlang_moments(second: Tensor, third: Tensor | None, shape: Scalar) -> 
 
 
 def _erlang(shape: Tensor, order: int) -> ContinuousKernel:
-    """With mean 1, behind idle phases."""
+    """The Erlang distribution with mean 1, behind idle phases up to the order."""
     alpha = namespace(shape).where(np.arange(order, 0, -1) == shape, 1.0, 0 * shape)
     return ContinuousKernel.of(alpha, shape * (np.eye(order, k=1) - np.eye(order)))
 
 
-def _either(
+def _unless_special(
     special: Tensor, at_point: ContinuousKernel, elsewhere: ContinuousKernel, moved: Tensor
 ) -> ContinuousKernel:
-    """At the special point, derivatives in `moved` are NaN."""
+    """`at_point` if `special`, and otherwise `elsewhere`.
+
+    The solution is not smooth at the special point, so derivatives in `moved` are NaN there.
+    """
     xp = namespace(special)
     kink = 0 * xp.sqrt(xp.where(special, moved - stop_gradient(moved), 1.0))
     alpha = xp.where(special, at_point.alpha + kink, elsewhere.alpha)
@@ -90,7 +96,11 @@ def _either(
 
 @quiet
 def _two_erlangs(second: Tensor, third: Tensor | None, shape: int) -> ContinuousKernel:
-    """The mixture is one Erlang times a two-point variable, whose moments follow by division."""
+    """The mixture of two Erlangs of this shape that has the moments (Johnson and Taaffe 1989).
+
+    It is one Erlang times a variable with two values, `low` and `high`, of which the second has the
+    chance `rare`. That variable's moments follow by division.
+    """
     xp = namespace(second, third)
     square = second * shape / (shape + 1)
     variance = xp.where(abs(square - 1) < ROUNDING, 0.0, square - 1)
@@ -113,7 +123,7 @@ def _two_erlangs(second: Tensor, third: Tensor | None, shape: int) -> Continuous
 
 
 def _acyclic_for_two(second: Tensor, order: int) -> ContinuousKernel:
-    """An Erlang of order - 1, preceded at times by one slower phase."""
+    """A chain with two moments: an Erlang of order - 1, at times preceded by one slower phase."""
     xp = namespace(second)
     chance = 2 / (order**2 * (second - 1) - order + 2)
     chance = xp.where(
@@ -124,11 +134,15 @@ def _acyclic_for_two(second: Tensor, order: int) -> ContinuousKernel:
 
 @quiet
 def _acyclic_for_three(second: Tensor, third: Tensor, order: int) -> ContinuousKernel:
-    """In the fewest phases, behind idle ones up to `order`. NaN if `order` is too low."""
+    """A chain with three moments, in the fewest phases and behind idle ones up to `order`.
+
+    It is NaN if `order` is too low.
+    """
     xp = namespace(second, third)
     optional, sure, shares, valid = _solutions(stop_gradient(second), stop_gradient(third), order)
     first = valid.argmax()
     optional, sure, share = (xp.asarray(part)[first] for part in (optional, sure, shares))
+    # Under a trace, two Newton steps leave the root in place and give it its derivatives.
     for _ in range(0 if xp is np else 2):
         gap, slope, _ = _mismatch(second, third, optional, sure, share)
         share = share - (gap - stop_gradient(gap)) / slope
@@ -139,6 +153,7 @@ def _acyclic_for_three(second: Tensor, third: Tensor, order: int) -> ContinuousK
 
 @quiet
 def least_acyclic_order(second: Tensor, third: Tensor, most: int) -> int | None:
+    """The least order of an acyclic distribution with the moments; None if it is above `most`."""
     optional, sure, _, valid = _solutions(second, third, most)
     return int((optional + sure)[valid.argmax()]) if valid.any() else None
 
@@ -146,10 +161,15 @@ def least_acyclic_order(second: Tensor, third: Tensor, most: int) -> int | None:
 def _solutions(
     second: Tensor, third: Tensor, most: int
 ) -> tuple[np.ndarray, np.ndarray, Float[Tensor, " s"], Bool[Tensor, " s"]]:
-    """Every root for every order up to `most`, lowest order first, and which are distributions.
+    """Every candidate chain for three moments, at every order up to `most`, lowest first.
 
-    Bobbio, Horváth and Telek (2005) show that the least order is always reached by an
-    exponential and an Erlang in series, one of which is skipped at times.
+    Bobbio, Horváth and Telek (2005) show that the least order is always reached by an exponential
+    and an Erlang in series. One of them, the optional part, is skipped at times; the other is the
+    sure part.
+
+    Returns:
+        The phases in the optional part, those in the sure part, the optional part's share of the
+            mean, and whether the candidate is a distribution with these moments.
     """
     xp = namespace(second, third)
     longer = np.arange(1, most)
@@ -159,9 +179,11 @@ def _solutions(
     quartic = xp.stack(_condition(second, third, np.ones_like(longer), np.maximum(longer, 2)), 1)
     companion = np.eye(4, k=-1) - (quartic[:, :4] / quartic[:, 4:])[:, :, None] * np.eye(4)[3]
     means = xp.column_stack([half / c2, c0 / half, xp.linalg.eigvals(companion).real]).ravel()
+    # Each order has six roots: the quadratic's two, and then the quartic's four.
     erlang_is_sure = np.tile(np.arange(6) >= 2, len(longer))
     longer = np.repeat(longer, 6)
     optional, sure = np.where(erlang_is_sure, 1, longer), np.where(erlang_is_sure, longer, 1)
+    # Newton's method polishes the roots, and keeps only the steps that bring them closer.
     shares = 1 - means
     for _ in range(_NEWTON_STEPS):
         gap, slope, _ = _mismatch(second, third, optional, sure, shares)
@@ -177,8 +199,11 @@ def _solutions(
 def _mismatch(
     second: Tensor, third: Tensor, optional: Tensor, sure: Tensor, share: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The polynomial of `_condition` and its slope, in the optional part's share of the mean,
-    which keeps its digits when that is tiny; and the chance that the optional part is taken."""
+    """The polynomial of `_condition`, its slope, and the chance to take the optional part.
+
+    Here the variable is the optional part's share of the mean, which keeps its digits when that
+    share is tiny.
+    """
     mean, ratio = 1 - share, (optional + 2) / (optional + 1)
     variance = second - 1 - mean**2 / sure
     z2 = variance + share**2
@@ -209,6 +234,7 @@ def _condition(second: Tensor, third: Tensor, optional: Tensor, sure: Tensor) ->
 def _optional_then_sure(
     order: int, optional: Scalar, sure: Scalar, chance: Tensor, share: Scalar
 ) -> ContinuousKernel:
+    """The chain with mean 1 whose `optional` phases, taken by `chance`, precede `sure` ones."""
     xp, from_end = namespace(optional, sure, chance, share), np.arange(order, 0, -1)
     rates = xp.where(from_end <= sure, sure / (1 - share), optional * chance / share)
     alpha = chance * (from_end == optional + sure) + (1 - chance) * (from_end == sure)

@@ -16,6 +16,8 @@ from phjax._numerics.tanh_sinh import ABOVE, BELOW, WEIGHTS
 
 
 class HasLogDensity(Protocol):
+    """What a derived kernel asks of a distribution. `AbstractDistribution` provides all of it."""
+
     @property
     def atom(self) -> Array: ...
     def logpdf(self, x: ArrayLike) -> Array: ...
@@ -27,8 +29,15 @@ class HasLogDensity(Protocol):
 
 
 class DerivedKernel(Kernel):
-    """`witness` is any of the distribution's values. It is traced whenever they all would be,
-    though the distribution itself may only read a traced variable."""
+    """The kernel of a user's distribution, derived from its `logpdf` and `logsf` alone.
+
+    Moments and transforms are integrals over the quantiles, by the tanh-sinh rule.
+
+    Attributes:
+        dist: The distribution.
+        witness: Any one of its values. The distribution may read a traced variable without holding
+            it, and this leaf then shows that its answers are traced.
+    """
 
     dist: HasLogDensity
     witness: Tensor
@@ -41,7 +50,7 @@ class DerivedKernel(Kernel):
         return namespace(self).asarray(self.dist.atom)
 
     def with_atom(self, atom: Scalar) -> Self:
-        """Only the distribution itself can say where its mass lies."""
+        """The kernel as it is, since only the distribution itself can say where its mass lies."""
         return self
 
     def moments(self, count: int, unit: Scalar = 1.0) -> Float[Tensor, " count"]:
@@ -70,7 +79,10 @@ class DerivedKernel(Kernel):
         return xp.concatenate(parts)
 
     def _logsf(self, times: Tensor) -> Tensor:
-        """At zero it is known, and a formula there seldom has a usable derivative."""
+        """The user's log-survival, except at zero.
+
+        The value there is known, and a formula seldom has a usable derivative at zero.
+        """
         xp = namespace(self, times)
         logs = call_reversibly(self.dist.logsf, on_device(xp.where(times == 0, 1.0, times)))
         return xp.where(times == 0, xp.log1p(-self.atom), logs)
@@ -91,7 +103,11 @@ class DerivedKernel(Kernel):
 
 @final
 class DelegatingKernel(DerivedKernel):
-    """For the losses: it calls the methods, so that a user's closed forms replace the defaults."""
+    """The kernel of a user's distribution as the losses see it.
+
+    It calls the distribution's public methods, so that a user's closed forms replace the defaults.
+    Those defaults use a plain `DerivedKernel`, or they would call themselves.
+    """
 
     def moments(self, count: int, unit: Scalar = 1.0) -> Float[Tensor, " count"]:
         xp, orders = namespace(self, unit), np.arange(1, count + 1)

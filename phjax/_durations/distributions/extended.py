@@ -27,7 +27,7 @@ from phjax._numerics.backend import (
 )
 from phjax._numerics.records import assemble
 from phjax._numerics.stacks import for_each_member
-from phjax.transforms import AbstractTransform, Identity, batch_shape_of
+from phjax.transforms import AbstractTransform, Identity
 
 
 @final
@@ -108,7 +108,7 @@ class ExtendedPH(AbstractCompeting):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape of a stack, and () for a single distribution."""
-        own = batch_shape_of(self.transform), np.shape(self.delay), np.shape(self.cured_share)
+        own = self.transform._batch_shape(), np.shape(self.delay), np.shape(self.cured_share)
         return stacks.common_shape(self.base.batch_shape, *own)
 
     @property
@@ -160,14 +160,14 @@ class ExtendedPH(AbstractCompeting):
         return assemble(
             type(self),
             base=self.base._flattened(shape),
-            transform=stacks.flattened_tree(self.transform, batch_shape_of(self.transform), shape),
+            transform=stacks.flattened_tree(self.transform, self.transform._batch_shape(), shape),
             delay=stacks.flattened(as_floats(self.delay), 0, shape),
             cured_share=stacks.flattened(as_floats(self.cured_share), 0, shape),
         )
 
 
 def extended(dist: AbstractDistribution, **changes: AbstractTransform | Scalar) -> ExtendedPH:
-    """With this transform, delay or cured share, and any others that it has."""
+    """The distribution with this transform, delay or cured share, and any others that it has."""
     plain = {"base": dist, "transform": Identity(), "delay": 0.0, "cured_share": 0.0}
     fields: dict[str, Any] = (vars(dist) if isinstance(dist, ExtendedPH) else plain) | changes
     fields["transform"] = arrays_on_device(fields["transform"])
@@ -190,19 +190,18 @@ def base_of(dist: AbstractDistribution) -> AbstractDistribution:
 
 
 def described(transform: AbstractTransform) -> str:
+    """The transform's name, with its scale and shape if those are single concrete numbers."""
     names = [
         name for name in ("scale", "shape") if isinstance(getattr(transform, name, None), Array)
     ]
-    if not names or batch_shape_of(transform) or namespace(transform) is not np:
+    if not names or transform._batch_shape() or namespace(transform) is not np:
         return transform.name
-    return (
-        f"{transform.name} ({', '.join(f'{n} {float(getattr(transform, n)):.6g}' for n in names)})"
-    )
+    parameters = ", ".join(f"{name} {float(getattr(transform, name)):.6g}" for name in names)
+    return f"{transform.name} ({parameters})"
 
 
 def with_base(dist: AbstractDistribution, base: AbstractDistribution) -> AbstractDistribution:
-    return (
-        assemble(ExtendedPH, **vars(dist) | {"base": base})
-        if isinstance(dist, ExtendedPH)
-        else base
-    )
+    """`base`, with any transform, delay and cured share that `dist` has."""
+    if not isinstance(dist, ExtendedPH):
+        return base
+    return assemble(ExtendedPH, **vars(dist) | {"base": base})

@@ -29,7 +29,7 @@ Dist = TypeVar("Dist", bound=AbstractDistribution)
 
 
 class AbstractPhaseType(AbstractDistribution):
-    """The time until a finite Markov chain is absorbed."""
+    """The distribution of the time until a finite Markov chain is absorbed: a `PH` or a `DPH`."""
 
     alpha: Float[Array, "*batch n"]
 
@@ -101,9 +101,11 @@ class PH(AbstractPhaseType):
     @quiet
     def _kernel(self) -> PhaseKernel:
         alpha, matrix = as_floats(self.alpha), as_floats(self.T)
-        # The ladder's cost grows with the cube of the order.
-        if self.order > MOST_SUMMED_PHASES and (branches := erlang_branches(alpha, matrix)):
-            return ErlangKernel(*branches, atom_left_by(alpha), self.order, True)
+        # The ladder's cost grows with the cube of the order, so a large Erlang mixture avoids it.
+        if self.order > MOST_SUMMED_PHASES:
+            branches = erlang_branches(alpha, matrix)
+            if branches is not None:
+                return ErlangKernel(*branches, atom_left_by(alpha), self.order, True)
         return ContinuousKernel.of(alpha, matrix)
 
     def _flattened(self, shape: stacks.Shape) -> Self:
@@ -194,7 +196,7 @@ def _flat(array: Scalar, core_ndim: int, shape: stacks.Shape) -> Tensor:
 
 
 class NoMatrix(TypeError):
-    """A distribution was given where only a phase-type one will do."""
+    """The error for a distribution that was given where only a phase-type one will do."""
 
 
 def matrix_kernel(dist: AbstractDistribution, purpose: str) -> MatrixKernel:
@@ -212,6 +214,7 @@ def matrix_kernel(dist: AbstractDistribution, purpose: str) -> MatrixKernel:
 
 
 def single(dist: Dist, purpose: str) -> Dist:
+    """The distribution itself, after checking that it is not a stack."""
     if dist.batch_shape:
         raise InputError(
             f"{purpose} takes one distribution, not a stack of shape {dist.batch_shape}. "

@@ -15,6 +15,7 @@ from phjax._numerics.backend import Tensor, as_floats, is_traced, on_device, sto
 from phjax._numerics.sealing import sealed
 from phjax._numerics.stacks import common_shape
 
+# A sum may exceed its limit by this much, relatively, and still be taken for rounding error.
 _SLACK = 1e-9
 # An exit below this share of its row's largest entry is rounding error.
 _FAINTEST_EXIT = 3e-16
@@ -23,7 +24,10 @@ _FAINTEST_EXIT = 3e-16
 def checked_parameters(
     alpha: ArrayLike, matrix: ArrayLike, discrete: bool
 ) -> tuple[Float[Array, "*batch n"], Float[Array, "*batch n n"]]:
-    """Bad numbers raise or, if traced, make alpha NaN."""
+    """Alpha and the matrix as JAX arrays, once they are checked to make a distribution.
+
+    Bad concrete numbers raise an `InputError`. Bad traced ones make alpha NaN.
+    """
     name = "B" if discrete else "T"
     try:
         start, moves = as_floats(alpha), as_floats(matrix)
@@ -85,6 +89,7 @@ def _validity(alpha: Tensor, matrix: Tensor, discrete: bool) -> Float[Array, "*b
     diagonal = np.eye(order, dtype=bool)
     scale, exits = jnp.abs(matrix).max(-1), jnp.where(discrete, 1.0, 0.0) - matrix.sum(-1)
     signs = jnp.where(diagonal & jnp.logical_not(discrete), matrix < 0, matrix >= 0)
+    # Every phase must lead to one with an exit. Squaring finds which phases lead to which.
     reach = jnp.asarray(diagonal | (matrix > 0), np.float32)
     for _ in range(math.ceil(math.log2(order))):
         reach = jnp.minimum(reach @ reach, 1)
@@ -106,6 +111,7 @@ def steps_to_exit(jumps: Bool[np.ndarray, "n n"], exits: Bool[np.ndarray, " n"])
 def check_absorbing(
     jumps: Bool[np.ndarray, "n n"], exits: Bool[np.ndarray, " n"], subject: str
 ) -> None:
+    """Raise an `InputError`, which starts with `subject`, if some phase leads to no exit."""
     for phase in np.flatnonzero(steps_to_exit(jumps, exits) == 0)[:1]:
         raise InputError(
             f"{subject}: absorption cannot be reached from phase {phase}. "

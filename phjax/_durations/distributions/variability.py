@@ -11,6 +11,7 @@ from phjax._durations.distributions.canonical import Chain
 from phjax._durations.distributions.phase_type import DPH, PH
 from phjax._errors import InputError
 
+# This relative slack keeps a cv² that an order attains exactly from being rounded up to the next.
 _ROUNDING = 1e-9
 
 
@@ -39,7 +40,10 @@ def least_cv2(order: int, mean: float = 1.0, *, discrete: bool = False) -> float
     order, mean = whole_number(order, "The order"), _checked_mean(mean, discrete)
     if not discrete:
         return 1 / order
-    return 1 / order - 1 / mean if mean > order else mean % 1 * (1 - mean % 1) / mean**2
+    if mean > order:
+        return 1 / order - 1 / mean
+    fraction = mean % 1
+    return fraction * (1 - fraction) / mean**2
 
 
 def least_variable(order: int, mean: float = 1.0, *, discrete: bool = False) -> PH | DPH:

@@ -26,16 +26,21 @@ from phjax._numerics.query import Query
 from phjax._numerics.roots import increasing_root
 from phjax._numerics.sealing import sealed
 
+# Times are taken in chunks whose arrays, of one entry for each phase, have about this size.
 _CHUNK_ENTRIES = 2**16
+# More concrete quantiles than this get their first guesses from a table of this size.
 _TABLE_SIZE = 2048
 # Where -log sf exceeds this, the hazard as a difference of two logarithms has lost six digits.
 _FAR_TAIL = 1e6
+# There, the hazard is the slope of -log sf over a step of this relative length.
 _SECANT_STEP = 1e-4
 
 
 class Curves(NamedTuple):
-    """A distribution's three curves at some times. In discrete time, `density` is the chance to end
-    at the next step."""
+    """A distribution's density, cdf and survival function at some times.
+
+    In discrete time, `density` is the chance to end at the next step.
+    """
 
     density: Float[Tensor, " x"]
     cdf: Float[Tensor, " x"]
@@ -53,32 +58,42 @@ class Branches(NamedTuple):
 class Kernel(LikelihoodKernel):
     """One distribution of durations, held in the form that suits one way of computing with it.
 
+    A subclass supplies the abstract methods. Every other function of the distribution has a default
+    here in terms of those, which a subclass overrides where it knows a better way.
+
     Arguments are flat arrays. Concrete calls run in NumPy and traced ones in JAX. An answer that
-    cannot be computed is NaN.
+    cannot be computed is NaN. Arguments outside the support are swapped for harmless ones before
+    computing, and their answers put in afterwards, so that no NaN reaches a gradient.
     """
 
+    # The logarithm of the hazard at times that no duration reaches.
     _log_hazard_at_end: ClassVar[float] = np.nan
 
     @abc.abstractmethod
-    def _log_terms(self, query: Query) -> Float[Tensor, " terms"]: ...
+    def _log_terms(self, query: Query) -> Float[Tensor, " terms"]:
+        """`log_terms`, for a query that is small enough to answer in one piece."""
 
     @abc.abstractmethod
     def _curves(self, times: Float[Tensor, " t"]) -> Curves:
-        """At finite times that are not negative."""
+        """The three curves, at finite times that are not negative."""
 
     @abc.abstractmethod
     def typical_time(self) -> Scalar:
-        """One that is safe to evaluate in place of a time outside the support."""
+        """A time that is safe to evaluate in place of one outside the support."""
 
     @abc.abstractmethod
     def moments(self, count: int, unit: Scalar = 1.0) -> Float[Tensor, " count"]:
         """Raw moments 1 to `count` of X / unit."""
 
     @abc.abstractmethod
-    def lst(self, s: Tensor) -> Tensor: ...
+    def lst(self, s: Tensor) -> Tensor:
+        """The Laplace-Stieltjes transform, E[exp(-s X)]."""
 
     def lengthened(self, order: int) -> Kernel:
-        """The positive part of a concrete one, with unused phases up to the order if it has any."""
+        """The positive part of a concrete kernel, padded with unused phases up to the order.
+
+        A kernel that has no phases is returned as it is.
+        """
         return self
 
     def decay_rate(self) -> Scalar:
@@ -86,6 +101,7 @@ class Kernel(LikelihoodKernel):
         return self.hazard(stop_gradient(self.isf(np.array([1e-200]))))[0]
 
     def branches(self) -> Branches:
+        """The branches of an Erlang mixture. Any other kernel raises an `InputError`."""
         raise InputError(
             "Bounds on branches need an Erlang mixture as the model, "
             "such as ph.HyperErlang((2, 3, 10))."
@@ -119,6 +135,7 @@ class Kernel(LikelihoodKernel):
         return survival, survival
 
     def density_and_slope(self, times: Float[Tensor, " t"]) -> tuple[Tensor, Tensor]:
+        """The density and its derivative in time; by default, from a forward difference."""
         nudge = 1e-6 * times + 1e-12 * self.typical_time()
         density = self.pdf(times)
         return density, (self.pdf(times + nudge) - density) / nudge
@@ -159,6 +176,8 @@ class Kernel(LikelihoodKernel):
     @sealed
     def logcdf(self, x: Tensor) -> Tensor:
         xp, (outside, times) = namespace(self, x), self._inside(x)
+        # Past the median, log1p(-sf) has all the digits. Before it, the cdf might underflow, so it
+        # is taken as the atom plus the interval from zero, in logarithms.
         sf = self.sf(times)
         late, atom = sf < 0.5, xp.broadcast_to(safe_log(self.atom), x.shape)
         widths = xp.where(late | (times == 0), self.typical_time(), times)
@@ -191,8 +210,11 @@ class Kernel(LikelihoodKernel):
         return xp.where(x < 0, 0.0, self._hazard(times, times, times * (1 + _SECANT_STEP)))
 
     def _hazard(self, times: Tensor, reached: Tensor, later: Tensor) -> Tensor:
-        """The density at `times` over the survival to `reached`. Far in the tail, where their
-        logarithms cancel, it is the mean rate at which survival falls from there to `later`."""
+        """The density at `times` over the survival to `reached`.
+
+        Far in the tail, where their logarithms cancel, it is instead the mean rate at which
+        survival falls from `reached` to `later`.
+        """
         xp = namespace(self, times)
         query = Query(times, xp.concatenate([reached, later]))
         log_density, survivals, _ = query.split(self.log_terms(query))
@@ -209,6 +231,7 @@ class Kernel(LikelihoodKernel):
         return xp.exp(xp.where(far, secant, direct))
 
     def _hazard_of_rate(self, rate: Tensor) -> Tensor:
+        """The hazard of a survival function that decays at this rate."""
         return rate
 
     def ppf(self, q: Tensor) -> Tensor:
@@ -230,6 +253,7 @@ class Kernel(LikelihoodKernel):
         return xp.where(outside, xp.where(x < 0, self.moments(1)[0] - x, np.nan), excesses)
 
     def _mean_excess(self, times: Float[Tensor, " t"]) -> Float[Tensor, " t"]:
+        """E[X - t | X > t]; by default, the integral of the quantile function beyond t."""
         xp, (_, cdf, sf) = namespace(self, times), self.curves(times)
         below = cdf[:, None] + sf[:, None] * tanh_sinh.BELOW
         above = xp.maximum(sf[:, None] * tanh_sinh.ABOVE, 1e-300)
@@ -251,6 +275,7 @@ class Kernel(LikelihoodKernel):
         return xp.where(last, quantiles, xp.where(infinite, np.inf + stop_gradient(means), means))
 
     def _survival_area(self, times: Float[Tensor, " t"]) -> Float[Tensor, " t"]:
+        """E[min(X, t)]; by default, the integral of the survival function up to t."""
         survivals = self.sf((times[:, None] * tanh_sinh.ABOVE).ravel())
         return times * (survivals.reshape(len(times), -1) @ tanh_sinh.WEIGHTS)
 
@@ -264,13 +289,21 @@ class Kernel(LikelihoodKernel):
         return table[xp.where(known, k, -1).astype(int)]
 
     def _moments_up_to(self, count: int, needed: Tensor) -> Float[Tensor, " count"]:
-        """Those above `needed` may be anything finite: overflow there would spoil gradients."""
+        """The first `count` raw moments, of which only the first `needed` must be right.
+
+        The others may be anything finite, since an overflow there would spoil gradients.
+        """
         return self.moments(count)
 
     @sealed
     def quantiles(self, below: Tensor, above: Tensor) -> Tensor:
-        """The times with these probabilities on either side; the smaller one has the digits."""
+        """The times that have the probability `below` before them, and `above` after them.
+
+        The two add up to 1. Both are given because only the smaller one has all its digits.
+        """
         xp = namespace(self, below, above)
+        # Levels within the atom, or at the very end, are known. They are swapped for the median of
+        # the positive part while the others are solved for.
         inside = (below > self.atom) & (above > 0)
         edge = xp.where(
             (below >= 0) & (below <= self.atom), 0.0, xp.where(above == 0, np.inf, np.nan)
@@ -282,6 +315,7 @@ class Kernel(LikelihoodKernel):
             table = np.linspace(low.min(), high.max(), _TABLE_SIZE)
             guess = np.interp(below, self.cdf(np.exp(table)), table).clip(low, high)
 
+        # Each root is sought in log time, against the logarithm of the smaller tail.
         def roots(below: Tensor, above: Tensor, *bracket: Tensor) -> Tensor:
             early = below < 0.5
 
@@ -307,6 +341,7 @@ class Kernel(LikelihoodKernel):
         return xp.log(tail), x * density / tail
 
     def _inside(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Which times are negative or infinite, and the times with a typical one in their place."""
         outside = (x < 0) | (x == np.inf)
         return outside, namespace(self, x).where(outside, self.typical_time(), x)
 
@@ -314,6 +349,6 @@ class Kernel(LikelihoodKernel):
         return max(_CHUNK_ENTRIES // max(self.order, 1), 8 * self.order)
 
 
-def counted(xp: ModuleType, counts: Tensor, chances: Tensor) -> Tensor:
-    """The log-likelihood of counted events, in which one that cannot happen has no part."""
+def counted_loglik(xp: ModuleType, counts: Tensor, chances: Tensor) -> Tensor:
+    """The sum of count times log(chance), without the events that cannot happen."""
     return (counts * xp.log(xp.where(chances > 1e-300, chances, 1.0))).sum()

@@ -12,7 +12,10 @@ from phjax._numerics.backend import Scalar, Tensor, namespace, stop_gradient
 
 
 class BranchKernel(Kernel):
-    """The first three fields are those of `Branches`."""
+    """A mixture of branches, each of which is `shapes` phases in series with one rate.
+
+    The weights of the branches and the `atom` at zero add up to 1.
+    """
 
     weights: Float[Tensor, " branches"]
     shapes: Float[Tensor, " branches"]

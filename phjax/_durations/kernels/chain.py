@@ -15,6 +15,7 @@ from phjax._numerics import contour
 from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, scan
 from phjax._numerics.query import Query
 
+# Up to this many moments are computed by a plain loop, and more by a scan.
 _MOST_UNROLLED = 4
 # Keeps logarithms finite where the contour's error exceeds a tail.
 _TINY = 1e-30
@@ -22,10 +23,11 @@ _TINY = 1e-30
 
 @final
 class ChainKernel(PhaseKernel):
-    """Entered by `alpha` and left from the last phase. The rates count in `unit`.
+    """A chain of phases in series, entered by `alpha` and left from the last phase.
 
-    Traced curves and quantiles, and traced queries with a plan, are answered approximately, by
-    the contour. Moments and transforms are exact recurrences, and all else goes to the ladder.
+    This is the kernel of the search, and its rates count in `unit`. Traced curves and quantiles,
+    and traced queries with a plan, are answered approximately, by the contour. Moments and
+    transforms are exact recurrences, and all else goes to the ladder.
     """
 
     alpha: Float[Tensor, " n"]
@@ -69,6 +71,7 @@ class ChainKernel(PhaseKernel):
         means = 1 / (self.rates * unit)
 
         def next_moment(column: Tensor, k: Scalar) -> tuple[Tensor, Tensor]:
+            """Multiply by k (-T)^-1, which for a chain is a sum over the later phases."""
             column = k * (later * (means * column)).sum(1)
             return column, column @ self.alpha
 
@@ -100,5 +103,5 @@ class ChainKernel(PhaseKernel):
         return self.unit
 
     def _log_unit(self, query: Query) -> Tensor:
-        """The contour's densities are per unit."""
+        """What to subtract from each term's logarithm, as the contour's densities are per unit."""
         return np.repeat([1.0, 0.0, 0.0], query.sizes) * jnp.log(self.unit)

@@ -21,32 +21,41 @@ Cause: TypeAlias = str | int
 
 @final
 class CompetingKernel(ContinuousKernel):
-    """A chain that can end by several causes. Each row of `shares` divides a phase's exit among
-    them."""
+    """A continuous chain that can end by several causes.
+
+    Each row of `shares` divides a phase's exit among the `causes`.
+    """
 
     shares: Float[Tensor, "n causes"]
     causes: tuple[Cause, ...] = static()
 
     @classmethod
     def around(cls, kernel: MatrixKernel, shares: Tensor, causes: tuple[Cause, ...]) -> Self:
-        """Phases that only pad the kernel come last, and have no shares of their own."""
+        """The kernel's chain, with its exits divided by these shares.
+
+        Phases that only pad the kernel come last, and borrow the last row of shares.
+        """
         rows = np.minimum(np.arange(kernel.order), len(shares) - 1)
-        return cls(*_chain_of(kernel), shares[rows], causes)
+        return cls(*_chain_fields(kernel), shares[rows], causes)
 
     def exits_by_cause(self) -> Float[Tensor, "n causes"]:
         return self.exits[:, None] * self.shares
 
     def given(self, cause: int) -> tuple[Scalar, ContinuousKernel]:
-        """Each move is weighted by the chance to end in that cause from where it leads."""
+        """The log-chance to end by the cause with this index, and the chain given that it does.
+
+        This is Doob's h-transform: each move is weighted by the chance to end by that cause from
+        where it leads.
+        """
         xp, exits = namespace(self), self.exits_by_cause()[:, cause]
         chances = xp.maximum(xp.linalg.solve(-self.matrix, exits), 0.0)
         possible, own = chances > 1e-200, np.eye(self.order, dtype=bool)
         divisors, total = xp.where(possible, chances, 1.0), self.alpha @ chances
         matrix = xp.where(own, self.matrix, self.matrix * chances / divisors[:, None])
+        # A phase that cannot lead to the cause is never entered, but must still have an exit.
         exits = xp.where(possible, exits / divisors, -xp.diagonal(self.matrix))
-        alpha = xp.where(total > 0, self.alpha * chances, self.alpha) / xp.where(
-            total > 0, total, 1.0
-        )
+        starts = xp.where(total > 0, self.alpha * chances, self.alpha)
+        alpha = starts / xp.where(total > 0, total, 1.0)
         kernel = ContinuousKernel(
             alpha, matrix, exits, 0 * self.atom, None, self.underflow_fallback
         )
@@ -56,7 +65,7 @@ class CompetingKernel(ContinuousKernel):
         return ContinuousKernel.of(alpha, matrix)
 
     def lengthened(self, order: int) -> Self:
-        longer = ContinuousKernel(*_chain_of(self)).lengthened(order)
+        longer = ContinuousKernel(*_chain_fields(self)).lengthened(order)
         shares = np.pad(self.shares, ((longer.order - self.order, 0), (0, 0)), "edge")
         return self.around(longer, shares, self.causes)
 
@@ -76,6 +85,7 @@ def given_cause(kernel: Kernel, cause: Cause) -> tuple[Scalar, Kernel]:
 
 
 def index_of_cause(causes: tuple[Cause, ...], cause: Cause) -> int:
+    """The place of a cause among the labels, which are compared as text: 1.0 is "1"."""
     names = list(map(str, causes))
     if not names:
         raise InputError("This distribution has no causes. Fit it to a Sample(..., cause=).")
@@ -85,5 +95,6 @@ def index_of_cause(causes: tuple[Cause, ...], cause: Cause) -> int:
     return names.index(name)
 
 
-def _chain_of(kernel: MatrixKernel) -> tuple[Tensor, Tensor, Tensor, Scalar, None, bool]:
+def _chain_fields(kernel: MatrixKernel) -> tuple[Tensor, Tensor, Tensor, Scalar, None, bool]:
+    """The arguments that make a `ContinuousKernel` of the same chain."""
     return kernel.alpha, kernel.matrix, kernel.exits, kernel.atom, None, kernel.underflow_fallback

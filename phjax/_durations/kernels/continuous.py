@@ -14,6 +14,8 @@ from phjax._numerics.sealing import sealed
 
 
 class ContinuousKernel(MatrixKernel):
+    """A phase-type distribution in continuous time, whose `matrix` is the generator T."""
+
     discrete: ClassVar[bool] = False
 
     def scaled(self, factor: Scalar) -> Self:
@@ -27,6 +29,7 @@ class ContinuousKernel(MatrixKernel):
 
     @sealed
     def _sojourn_moments(self, orders: Tensor, unit: Scalar, needed: Scalar) -> Tensor:
+        """The moments k! alpha (-T)^-k 1 of X / unit, with zeros for orders above `needed`."""
         xp = namespace(self, unit, needed)
         sojourns = xp.linalg.inv(-self.matrix * unit)
 
@@ -44,7 +47,7 @@ class ContinuousKernel(MatrixKernel):
         return rows @ self.exits, rows @ (self.matrix @ self.exits)
 
     def branches(self) -> Branches:
-        """Read from a concrete matrix, if it is an Erlang mixture's."""
+        """The branches, read from a concrete matrix if that is an Erlang mixture's."""
         return erlang_branches(self.alpha, self.matrix) or super().branches()
 
     def typical_time(self) -> Scalar:
@@ -55,14 +58,17 @@ class ContinuousKernel(MatrixKernel):
 
 
 def erlang_branches(alpha: Tensor, matrix: Tensor) -> Branches | None:
-    """None unless these are concrete, and lay an Erlang mixture's branches end to end."""
+    """The Erlang branches that a concrete matrix lays end to end, or None if it does not."""
     if is_traced(alpha, matrix):
         return None
+    # A branch starts after each phase that does not lead on. Within a branch, all rates must be
+    # equal, and only the first phase may be entered.
     rates, onward = -np.diagonal(matrix), np.diagonal(matrix, 1)
     first = np.append(True, onward == 0)
     alike = (onward == rates[:-1]) & (onward == rates[1:])
     if not (first[1:] | alike).all() or alpha[~first].any() or not (rates > 0).all():
         return None
+    # There must be no other move.
     if np.count_nonzero(matrix != 0) > len(rates) + np.count_nonzero(onward):
         return None
     return Branches(alpha[first], np.diff(np.flatnonzero(first), append=len(rates)), rates[first])
@@ -71,6 +77,7 @@ def erlang_branches(alpha: Tensor, matrix: Tensor) -> Branches | None:
 def log_quantile_bracket(
     kernel: Kernel, fastest_exit: Scalar, below: Tensor, above: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
+    """Bounds on the logarithm of each quantile, and a guess from an exponential distribution."""
     # The density never exceeds the largest exit rate; Markov's inequality gives the other end.
     xp, mean = namespace(kernel, below), kernel.moments(1)[0]
     low = xp.log((below - kernel.atom) / fastest_exit) - 1

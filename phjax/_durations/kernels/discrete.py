@@ -29,6 +29,11 @@ _LATTICE_SLACK = 1e-13
 
 @final
 class DiscreteKernel(MatrixKernel):
+    """A phase-type distribution in discrete time, whose `matrix` is the transition matrix B.
+
+    Each move takes the time `step`.
+    """
+
     discrete: ClassVar[bool] = True
     _log_hazard_at_end: ClassVar[float] = 0.0
 
@@ -63,6 +68,7 @@ class DiscreteKernel(MatrixKernel):
     def hazard(self, x: Tensor) -> Tensor:
         xp, (positive, times) = namespace(self, x), self._support(x)
         count = self.clock(times)
+        # The secant of the far tail spans a relative 1e-4, in whole steps.
         later = count + xp.floor(count / 1e4)
         hazard = self._hazard(times, (count - 1) * self.step, later * self.step)
         return xp.where(positive, hazard, self._elsewhere(x))
@@ -87,8 +93,11 @@ class DiscreteKernel(MatrixKernel):
         return self._move_moments(count, needed) * self.step**powers
 
     def _move_moments(self, count: int, needed: Scalar) -> Float[Tensor, " count"]:
-        """From E[K^k] = E[(1 + K')^k], with K' the moves left after the first; no term is
-        negative."""
+        """The raw moments of the number of moves K, of which the first `needed` are right.
+
+        They follow from E[K^k] = E[(1 + K')^k], where K' counts the moves left after the first. No
+        term of that recurrence is negative.
+        """
         xp, orders = namespace(self, needed), np.arange(1, count + 1)
         visits = xp.linalg.inv(-self.generator)
         binomials = np.zeros((count, count))
@@ -115,11 +124,12 @@ class DiscreteKernel(MatrixKernel):
         return -namespace(rate).expm1(-rate * self.step)
 
     def _support(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Which times are positive multiples of the step; and those, with a step for the rest."""
+        """Which times are positive multiples of the step, and the times with others replaced."""
         positive = self.is_on_lattice(x) & (self.clock(x) >= 1) & (x < np.inf)
         return positive, namespace(self, x).where(positive, x, self.typical_time())
 
     def _elsewhere(self, x: Tensor) -> Tensor:
+        """The probability of a time that is no positive multiple of the step: the atom, or 0."""
         xp = namespace(self, x)
         return xp.where(xp.isnan(x), np.nan, xp.where(x == 0, self.atom, 0.0))
 
@@ -134,6 +144,7 @@ class DiscreteKernel(MatrixKernel):
         return xp.where(valid, xp.where(count < np.inf, finite * self.step, count), np.nan)
 
     def _bisect(self, below: Tensor, above: Tensor) -> Tensor:
+        """The least number of moves that reaches each level, for a kernel whose step is 1."""
         xp = namespace(self, below)
         # A level near 1 that was given from below has lost its last digits.
         rounding = xp.where((above > 0) & (above == 1 - below), 2e-16, 0.0)
@@ -149,14 +160,18 @@ class DiscreteKernel(MatrixKernel):
             enough = reached(middle)
             return xp.where(enough, low, middle), xp.where(enough, middle, high)
 
+        def unfinished(bounds: tuple[Tensor, Tensor]) -> Tensor | np.bool_:
+            low, high = bounds
+            return (high - low > 1 + 1e-15 * high).any()
+
         # By Markov's inequality, twice the longest mean at least halves what is left.
         # A finite support ends by the order.
         halving = xp.ceil(2 * xp.linalg.solve(-self.generator, np.ones(self.order)).max())
         high = xp.where(above > 0, halving * xp.ceil(1 - xp.log2(above)), self.order)
-        start = (-xp.ones_like(high), high)
-        _, count = while_loop(xp, lambda b: (b[1] - b[0] > 1 + 1e-15 * b[1]).any(), halve, start)
+        _, count = while_loop(xp, unfinished, halve, (-xp.ones_like(high), high))
         return xp.where((above == 0) & ~reached(count), np.inf, count)
 
 
 def _slack(steps: Tensor) -> Tensor:
+    """How far from a whole number these counts of steps may lie, and still be taken for it."""
     return namespace(steps).minimum(_LATTICE_SLACK * absolute(steps), 0.25)

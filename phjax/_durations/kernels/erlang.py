@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from phjax._durations.kernels.base import Curves, counted
+from phjax._durations.kernels.base import Curves, counted_loglik
 from phjax._durations.kernels.branches import BranchKernel
 from phjax._durations.kernels.continuous import ContinuousKernel, log_quantile_bracket
 from phjax._durations.kernels.matrix import CountingLoss, Counts, PhaseKernel
@@ -39,7 +39,11 @@ _CHUNK_ENTRIES = 2**16
 
 @final
 class ErlangKernel(BranchKernel, PhaseKernel):
-    """`order` may leave room for padding, whose branches have shape 0."""
+    """A mixture of Erlang distributions, evaluated in closed form.
+
+    `order` is static, and may exceed the sum of the shapes to leave room for padding. A branch that
+    only pads has shape 0. `underflow_fallback` is as for `MatrixKernel`.
+    """
 
     order: int = static()
     underflow_fallback: bool = static()
@@ -51,10 +55,8 @@ class ErlangKernel(BranchKernel, PhaseKernel):
         rates = xp.asarray(self.rates)[branch]
         alpha = xp.where((before == 0) & (left > 0), xp.asarray(self.weights)[branch], 0.0)
         onward = np.eye(self.order, k=1) * (left > 1)[:, None]
-        matrix, exits = (
-            rates[:, None] * (onward - np.eye(self.order)),
-            xp.where(left > 1, 0.0, rates),
-        )
+        matrix = rates[:, None] * (onward - np.eye(self.order))
+        exits = xp.where(left > 1, 0.0, rates)
         return ContinuousKernel(alpha, matrix, exits, self.atom, None, self.underflow_fallback)
 
     def without_underflow_fallback(self) -> Self:
@@ -64,7 +66,11 @@ class ErlangKernel(BranchKernel, PhaseKernel):
         return self.dense().density_and_slope(times)
 
     def expected_counts(self, score: CountingLoss) -> tuple[Array, Counts]:
-        """Followed to its end, each path through a branch makes exactly `shape` moves."""
+        """The loss, and the expected starts and time in each branch.
+
+        Moves need no count: followed to its end, each path through a branch makes exactly `shape`
+        of them.
+        """
 
         def of_parameters(weights: Array, rates: Array) -> tuple[Tensor, Tensor]:
             return score(self.replace(weights=weights, rates=rates))
@@ -74,8 +80,10 @@ class ErlangKernel(BranchKernel, PhaseKernel):
         return value, Counts(starts, self.shapes * starts / self.rates - slopes[1], None)
 
     def complete_loglik(self, counts: Counts) -> Tensor:
-        moving = counted(jnp, self.shapes * counts.starts, self.rates) - counts.times @ self.rates
-        return counted(jnp, counts.starts, self.weights) + moving
+        moving = (
+            counted_loglik(jnp, self.shapes * counts.starts, self.rates) - counts.times @ self.rates
+        )
+        return counted_loglik(jnp, counts.starts, self.weights) + moving
 
     def _log_quantile_bracket(self, below: Tensor, above: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return log_quantile_bracket(self, self.rates.max(), below, above)
@@ -91,6 +99,7 @@ class ErlangKernel(BranchKernel, PhaseKernel):
         ended = special(xp).gammainc(shapes, xp.maximum(scaled, 1e-300))
         ended = xp.where(times > 0, ended, xp.where(shapes == 1, scaled, 0.0))
         if xp is np:
+            # The upper tail needs its own function only where 1 - cdf would lose digits.
             late = ended > 0.5
             lasting = 1 - ended
             lasting[late] = special(np).gammaincc(
@@ -102,7 +111,11 @@ class ErlangKernel(BranchKernel, PhaseKernel):
         return Curves(density, self.atom + self.weights @ ended, sf)
 
     def _survival_area(self, times: Float[Tensor, " t"]) -> Float[Tensor, " t"]:
-        """The mean of the durations that end by then, and the time itself for the rest."""
+        """E[min(X, t)], as E[X; X <= t] + t P(X > t).
+
+        The first part is the cdf of a mixture whose branches are each one phase longer, and
+        weighted by their means.
+        """
         means = self.weights * self.shapes / self.rates
         longer = self.replace(
             weights=means, shapes=self.shapes + 1, atom=0.0, order=self.order + len(means)
@@ -113,6 +126,7 @@ class ErlangKernel(BranchKernel, PhaseKernel):
         return namespace(self).where(self.weights > 0, self.rates, np.inf).min()
 
     def _mean_excess(self, times: Float[Tensor, " t"]) -> Float[Tensor, " t"]:
+        """The mean time left from each phase, weighted by the chance to be there."""
         xp, (branch, before, left) = namespace(self, times), self._phases()
         rates, weights = xp.asarray(self.rates)[branch], safe_log(self.weights)[branch]
         logs = xp.where(left > 0, weights, -np.inf)[:, None] + self._log_poisson(
@@ -149,6 +163,7 @@ class ErlangKernel(BranchKernel, PhaseKernel):
         return parts
 
     def _by_phases(self, query: Query) -> list[Tensor]:
+        """The same as `_by_branches`, as sums over the phase that is occupied at each time."""
         xp, parts = namespace(self, query), []
         branch, before, left = self._phases()
         phase_weights = xp.where(left > 0, safe_log(self.weights)[branch], -np.inf)
@@ -160,11 +175,16 @@ class ErlangKernel(BranchKernel, PhaseKernel):
             occupied = phase_weights[:, None] + self._log_poisson(before, rates, query.lower)
             scaled = rates[:, None] * query.width
             ending = special(xp).gammainc(xp.maximum(left, 1.0)[:, None], scaled)
-            parts.append(self._checked(query, log_sum_exp(occupied + safe_log(ending), axis=0)))
+            parts.append(
+                self._past_underflow(query, log_sum_exp(occupied + safe_log(ending), axis=0))
+            )
         return parts
 
-    def _checked(self, query: Query, windows: Tensor) -> Tensor:
-        """Only the chance to end within an interval can underflow."""
+    def _past_underflow(self, query: Query, windows: Tensor) -> Tensor:
+        """The logarithms of the windows, with any that underflowed redone by the wide ladder.
+
+        Densities and survivals never need this, since they are computed in logarithms.
+        """
         if not self.underflow_fallback:
             return windows
         query = Query(lower=query.lower, width=query.width)
@@ -183,6 +203,7 @@ class ErlangKernel(BranchKernel, PhaseKernel):
         return branch, xp.where(real, self.shapes[branch] - left, 0), left
 
     def _log_poisson(self, counts: Tensor, rates: Tensor, times: Tensor) -> Tensor:
+        """The log-chance of each count of moves, at its own rate, by each of the times."""
         xp = namespace(counts, rates, times)
         log_factorials = xp.asarray(_log_factorials(self.order))
         constant = counts * xp.log(rates) - log_factorials[counts]

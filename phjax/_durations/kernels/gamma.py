@@ -20,7 +20,11 @@ _TINY = 1e-100
 
 @final
 class GammaKernel(BranchKernel):
-    """Densities are exact, and survivals good to 0.0003. No shape is below 1."""
+    """A mixture of gamma distributions, whose shapes are real numbers of at least 1.
+
+    Unlike whole shapes, these can be fitted by a gradient. Densities are exact, and survivals are
+    good to 0.0003.
+    """
 
     order: ClassVar[int] = 0
     step: ClassVar[None] = None
@@ -29,11 +33,11 @@ class GammaKernel(BranchKernel):
         """The query's terms for each branch alone."""
         xp = namespace(self, query)
         return xp.concatenate(
-            [xp.exp(self._log_densities(query.density)), *self._chances(query)], 1
+            [xp.exp(self._log_densities(query.density)), *self._branch_chances(query)], 1
         )
 
     def _log_terms(self, query: Query) -> Float[Tensor, " terms"]:
-        parts = [safe_log(self.weights @ chances) for chances in self._chances(query)]
+        parts = [safe_log(self.weights @ chances) for chances in self._branch_chances(query)]
         if len(query.density):
             logs = safe_log(self.weights)[:, None] + self._log_densities(query.density)
             parts.insert(0, log_sum_exp(logs, axis=0))
@@ -50,14 +54,15 @@ class GammaKernel(BranchKernel):
         constants = shapes * xp.log(rates) - special(xp).gammaln(shapes)
         return constants + (shapes - 1) * xp.log(xp.maximum(times, 1e-300)) - rates * times
 
-    def _chances(self, query: Query) -> list[Float[Tensor, "branches t"]]:
-        """Of the survivals and of the windows, where the query has any."""
+    def _branch_chances(self, query: Query) -> list[Float[Tensor, "branches t"]]:
+        """Each branch's survivals and its chances of the windows, where the query has any."""
         xp, parts = namespace(self, query), []
         if len(query.survival):
             parts.append(_normal_tail(self._scores(query.survival)))
         if len(query.lower):
             lower, width = query.lower, query.width
             first, last = self._scores(lower), self._scores(lower + width)
+            # The difference is taken in the nearer tail, where it does not cancel.
             side = xp.where(first > 0, 1.0, -1.0)
             between = side * (_normal_tail(side * first) - _normal_tail(side * last))
             level = xp.exp(self._log_densities(lower + width / 2)) * width
@@ -65,6 +70,7 @@ class GammaKernel(BranchKernel):
         return parts
 
     def _scores(self, times: Tensor) -> Float[Tensor, "branches t"]:
+        """The normal scores of the times, in each branch."""
         scaled = namespace(self, times).maximum(self.rates[:, None] * times, _TINY)
         return gamma.normal_score(self.shapes[:, None], scaled)
 

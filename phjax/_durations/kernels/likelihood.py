@@ -32,16 +32,19 @@ class LikelihoodKernel(Record):
 
     @abc.abstractmethod
     def with_atom(self, atom: Scalar) -> Self:
-        """Mixed with a point mass at zero."""
+        """The mixture of this distribution with a point mass of this weight at zero."""
 
     def with_step(self, step: Scalar | None) -> Self:
-        """A discrete distribution on this lattice; any other as it is."""
+        """A discrete kernel moved to the lattice with this step, or any other as it is."""
         return self
 
     def without_underflow_fallback(self) -> Self:
-        """Quicker to compile, and -inf where a logarithm needs the wide ladder."""
+        """The kernel without the wide ladder: it compiles sooner, but gives -inf far out."""
         return self
 
     def as_reported(self) -> Self:
-        """With no more knowledge than the distribution that the user gets."""
+        """The kernel as it would be rebuilt from the distribution that the user gets.
+
+        That keeps no exits of its own, so a very slow one may be lost to rounding.
+        """
         return self

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from phjax._durations.kernels.base import Curves, Kernel, counted
+from phjax._durations.kernels.base import Curves, Kernel, counted_loglik
 from phjax._errors import InputError
 from phjax._numerics import far, ladder, terms, wide
 from phjax._numerics.backend import (
@@ -29,14 +29,23 @@ from phjax._numerics.query import NONE, Query
 from phjax._numerics.records import static
 from phjax._numerics.sealing import sealed
 
+# A query is small, and is answered together with others, up to this many terms times phases.
 _FEW_ENTRIES = 2**12
-
+# The relative rate of the leak that measures the area under the survival function.
 _LEAK = 1e-60
+# Once -log sf exceeds this, the chances of the phases, given survival, no longer change.
 _SETTLED = 1e8
 
 
 class Counts(NamedTuple):
-    """Expectations for one row. In discrete time, `times` counts the steps that stay put."""
+    """The sufficient statistics of EM, as expectations for one row.
+
+    Attributes:
+        starts: The number of starts in each phase.
+        times: The time spent in each phase; in discrete time, the steps that stay put.
+        moves: The jumps from each phase to each other and, last, to absorption. It is None for an
+            Erlang mixture, whose starts and times are those of its branches.
+    """
 
     starts: Float[Array, " n"]
     times: Float[Array, " n"]
@@ -51,13 +60,15 @@ class PhaseKernel(Kernel):
     """A kernel of a phase-type distribution, which therefore has a matrix."""
 
     @abc.abstractmethod
-    def dense(self) -> MatrixKernel: ...
+    def dense(self) -> MatrixKernel:
+        """The same distribution, with its whole matrix written out."""
 
     def expected_counts(self, score: CountingLoss) -> tuple[Array, Counts]:
         """The loss, and EM's E-step."""
         return self.dense().expected_counts(score)
 
     def complete_loglik(self, counts: Counts) -> Tensor:
+        """The log-likelihood of fully observed paths with these counts, which EM maximises."""
         return self.dense().complete_loglik(counts)
 
     def lengthened(self, order: int) -> MatrixKernel:
@@ -71,8 +82,17 @@ class PhaseKernel(Kernel):
 
 
 class MatrixKernel(PhaseKernel):
-    """Whoever builds the chain knows its exits and atom, without the cancellation of deriving
-    them. With `underflow_fallback`, the wide ladder takes over where the plain one underflows."""
+    """A phase-type distribution held as its vector and its matrix, and evaluated by the ladder.
+
+    Attributes:
+        alpha: The chance to start in each phase.
+        matrix: T, or in discrete time B.
+        exits: The rate or chance of absorption from each phase. It is kept because whoever builds
+            the chain knows it, without the cancellation of deriving it from the matrix.
+        atom: The probability of exactly zero, which is kept for the same reason.
+        step: The time that a move takes, or None in continuous time.
+        underflow_fallback: Whether the wide ladder takes over where the plain one underflows.
+    """
 
     alpha: Float[Tensor, " n"]
     matrix: Float[Tensor, "n n"]
@@ -85,6 +105,7 @@ class MatrixKernel(PhaseKernel):
 
     @classmethod
     def of(cls, alpha: Tensor, matrix: Tensor, step: Scalar | None = None) -> Self:
+        """The kernel whose exits and atom are derived from the matrix and from alpha."""
         # Every answer takes in the atom, which so carries a NaN from anywhere in the chain.
         atom = atom_left_by(alpha) + 0 * stop_gradient(matrix).sum()
         return cls(alpha, matrix, exit_rates(matrix, cls.discrete), atom, step, True)
@@ -108,7 +129,8 @@ class MatrixKernel(PhaseKernel):
         return x
 
     @abc.abstractmethod
-    def scaled(self, factor: Scalar) -> Self: ...
+    def scaled(self, factor: Scalar) -> Self:
+        """The kernel of `factor * X`."""
 
     def dense(self) -> Self:
         return self
@@ -149,10 +171,15 @@ class MatrixKernel(PhaseKernel):
 
         shares, walk = alive / xp.where(trusted, alive.sum(), 1.0), self.walk()
         if xp is np:
-            logs = alive if trusted else wide.transient(walk, clock)[0, :-1]
-            return shares if trusted else softmax(np.where(logs > wide.NOTHING / 2, logs, -np.inf))
+            if trusted:
+                return shares
+            logs = wide.transient(walk, clock)[0, :-1]
+            return softmax(np.where(logs > wide.NOTHING / 2, logs, -np.inf))
+        # Under a trace, each phase is one far term, which costs nothing unless it is needed.
         steps = jnp.broadcast_to(clock if walk.rate is None else clock * walk.rate, self.order)
-        each = far.FarTerms(walk.start, walk.jumps, jnp.eye(self.order, self.order + 1), steps, None)
+        each = far.FarTerms(
+            walk.start, walk.jumps, jnp.eye(self.order, self.order + 1), steps, None
+        )
         logs = far.log_terms(self.discrete, each, jnp.broadcast_to(~trusted, self.order))
         return jnp.where(
             trusted, shares, softmax(jnp.where(steps <= ladder.MAX_STEPS, logs, np.nan))
@@ -171,10 +198,14 @@ class MatrixKernel(PhaseKernel):
     def complete_loglik(self, counts: Counts) -> Tensor:
         assert counts.moves is not None
         diagonal = jnp.diagonal(self.matrix)
-        staying = counted(jnp, counts.times, diagonal) if self.discrete else counts.times @ diagonal
+        staying = (
+            counted_loglik(jnp, counts.times, diagonal)
+            if self.discrete
+            else counts.times @ diagonal
+        )
         return (
-            counted(jnp, counts.starts, self.alpha)
-            + counted(jnp, counts.moves, self.moves)
+            counted_loglik(jnp, counts.starts, self.alpha)
+            + counted_loglik(jnp, counts.moves, self.moves)
             + staying
         )
 
@@ -183,8 +214,11 @@ class MatrixKernel(PhaseKernel):
         return Curves(rows[:, :-1] @ self.exits, self.atom + rows[:, -1], rows[:, :-1].sum(1))
 
     def _survival_area(self, times: Float[Tensor, " t"]) -> Float[Tensor, " t"]:
-        """Every phase leaks, too slowly to matter, into one more that is never left. What gathers
-        there is the leak times the area, with none of the cancellation of the usual formula."""
+        """E[min(X, t)], without the cancellation of the usual formula.
+
+        Every phase leaks, too slowly to matter, into one more that is never left. What gathers
+        there is the leak times the area under the survival function.
+        """
         xp, held = namespace(self, times), np.eye(self.order + 1)[-1]
         leak = _LEAK / (1.0 if self.discrete else self.typical_time())
         leaking = xp.column_stack([self.matrix, leak * np.ones(self.order)])
@@ -201,6 +235,7 @@ class MatrixKernel(PhaseKernel):
     def decay_rate(self) -> Scalar:
         """Minus the largest eigenvalue of the generator, among the phases that can be reached."""
         xp, own = namespace(self), np.eye(self.order)
+        # Squaring finds which phases lead to which, by paths of any length.
         reach = xp.maximum(stop_gradient(self.generator) > 0, own)
         for _ in range(self.order.bit_length()):
             reach = xp.minimum(reach @ reach, 1.0)
@@ -267,8 +302,11 @@ class MatrixKernel(PhaseKernel):
 
 
 def log_terms_of_many(pairs: Sequence[tuple[Kernel, Query]]) -> list[Float[Tensor, " terms"]]:
-    """`kernel.log_terms(query)` for each concrete pair. Small ones cost little but their calls of
-    NumPy, so they share those."""
+    """`kernel.log_terms(query)` for each concrete pair.
+
+    The cost of a small query is mostly the overhead of calling NumPy, so small queries on chains of
+    one order are answered together.
+    """
     logs: dict[int, Tensor] = {}
     alike: dict[tuple[int, bool], dict[int, MatrixKernel]] = collections.defaultdict(dict)
     for i, (kernel, query) in enumerate(pairs):
@@ -287,6 +325,7 @@ def log_terms_of_many(pairs: Sequence[tuple[Kernel, Query]]) -> list[Float[Tenso
 
 @sealed
 def _row_deficits(matrix: Float[Tensor, "n n"], total: Scalar) -> Float[Tensor, " n"]:
+    """What each row lacks of `total`, with rounding error below zero trimmed away."""
     xp = namespace(matrix)
     # The leading 26 bits of a row add up exactly, so a slow exit survives beside fast jumps.
     grid = stop_gradient(absolute(matrix).max(1, keepdims=True)) + total
@@ -297,6 +336,7 @@ def _row_deficits(matrix: Float[Tensor, "n n"], total: Scalar) -> Float[Tensor, 
 
 
 def atom_left_by(alpha: Float[Tensor, " n"]) -> Scalar:
+    """`1 - sum(alpha)`, or 0 if that is only rounding error. The derivative is kept either way."""
     rest = 1 - alpha.sum()
     return rest - stop_gradient(namespace(rest).where(rest < 1e-14, rest, 0.0))
 

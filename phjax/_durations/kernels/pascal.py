@@ -15,8 +15,11 @@ from phjax._numerics.query import Query
 
 @final
 class PascalKernel(BranchKernel):
-    """A branch counts the steps to its `shape`-th success. `rates` are the chances of one, and lie
-    strictly between 0 and 1. It serves a search, in which all times lie on the lattice."""
+    """A mixture of Pascal distributions, each the number of steps to the `shape`-th success.
+
+    `rates` are the chances of success, and lie strictly between 0 and 1. This kernel serves a
+    search, in which all times lie on the lattice.
+    """
 
     step: Scalar
 
@@ -26,7 +29,7 @@ class PascalKernel(BranchKernel):
         return self if step is None else self.replace(step=step)
 
     def moments(self, count: int, unit: Scalar = 1.0) -> Float[Tensor, " count"]:
-        """The rising moments E[K (K + 1) ...] have the form of an Erlang's raw ones."""
+        """The raw moments, from the rising ones E[K (K + 1) ...], which have Erlang's form."""
         rising = np.zeros((count, count))
         for k in range(count):
             rising[k, : k + 1] = np.polynomial.polynomial.polyfromroots(-np.arange(k + 1.0))[1:]
@@ -54,6 +57,7 @@ class PascalKernel(BranchKernel):
         return Curves(self.weights @ masses, 1 - sf, sf)
 
     def _failures(self, times: Tensor) -> Float[Tensor, "branches t"]:
+        """The failures in each branch, if it ends at each time; negative if that is too soon."""
         return namespace(self, times).floor(times / self.step + 1e-9) - self.shapes[:, None]
 
     def _log_masses(self, times: Tensor) -> Float[Tensor, "branches t"]:

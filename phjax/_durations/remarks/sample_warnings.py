@@ -19,7 +19,7 @@ from phjax._durations.targets.rows import Rows
 from phjax._durations.targets.sample_view import SampleView
 from phjax._jobs.warnings import WarningKind, WarningText
 from phjax._numerics.ladder import MAX_STEPS
-from phjax.transforms import Identity, log_power_of
+from phjax.transforms import Identity
 
 REJECTED = "The data rejects this fit"
 
@@ -169,7 +169,7 @@ def strain(view: SampleView, kernel: Kernel) -> Iterator[str]:
 def hard_edge(view: SampleView, kernel: Kernel) -> Iterator[str]:
     if not isinstance(kernel, ExtendedKernel):
         return
-    if log_power_of(kernel.transform) > most_log_power(view.extent()) - 0.01:
+    if kernel.transform._log_power() > most_log_power(view.extent()) - 0.01:
         yield (
             "The transform's shape ran to its limit, to make a sharp edge at the shortest time, "
             f"{view.extent().shortest:.6g}. If durations have a lower limit, fit a delay."

@@ -28,7 +28,7 @@ from phjax._numerics.backend import (
     stop_gradient,
 )
 from phjax._numerics.sealing import sealed
-from phjax.transforms import AbstractTransform, bends_at_zero, log_power_of, redundancy_of
+from phjax.transforms import AbstractTransform
 
 # Of a power times the spread of the log times. A Weibull distribution has 1.3.
 _STEEPEST = 1000.0
@@ -125,12 +125,12 @@ class TransformSpace(ExtensionSpace):
         return np.asarray(to_vector(kernel.transform)) if len(kinds) == 1 else None
 
     def own_penalty(self, own: Tensor) -> Scalar:
-        excess = log_power_of(self.value(own)) - self.most_log_power
+        excess = self.value(own)._log_power() - self.most_log_power
         return namespace(excess).maximum(excess, 0.0) ** 2
 
     def anchored(self, own: Tensor, extent: Extent) -> tuple[WrapperSpace, Tensor]:
         refuse(
-            (extent.shortest == 0) & bends_at_zero(self.template),
+            (extent.shortest == 0) & self.template._bends_at_zero(),
             f"A row ends exactly at the delay, where the {self.template.name} transform makes the "
             "density zero or infinite, so the likelihood has no maximum. Lower the delay a little, "
             "leave it to be estimated, or give the sample's resolution.",
@@ -138,7 +138,7 @@ class TransformSpace(ExtensionSpace):
         return self.replace(most_log_power=most_log_power(extent)), own
 
     def redundancy(self, free: np.ndarray) -> int:
-        return int(free[: redundancy_of(self.template)].sum())
+        return int(free[: self.template._redundant].sum())
 
 
 class DelaySpace(ExtensionSpace):

@@ -25,7 +25,6 @@ from phjax._engine.models.structure import Point
 from phjax._engine.models.vectors import shaken, to_vector
 from phjax._jobs.blame import unless_refused
 from phjax._numerics.backend import Tensor, quiet
-from phjax.transforms import random_like
 
 _LEVELS = (np.arange(32) + 0.5) / 32
 
@@ -116,7 +115,7 @@ def random_parameters(
 
 @random_parameters.register
 def _transform(space: TransformSpace, summary: TargetSummary, rng: np.random.Generator) -> Tensor:
-    return to_vector(random_like(space.template, summary.unit * summary.quantile(_LEVELS), rng))
+    return to_vector(space.template._at_random(summary.unit * summary.quantile(_LEVELS), rng))
 
 
 @random_parameters.register
