@@ -20,6 +20,9 @@ from phjax._numerics.sealing import sealed
 
 # A gradient above this share of the curvature is no remnant of a descent to a stationary point.
 _STEEP = 1e-2
+# A direction is flat if its curvature is below ten times the gradient that the descent left. That
+# threshold is held between these shares of the largest curvature.
+_LEAST_FLAT, _MOST_FLAT = 1e-13, 1e-4
 
 
 def stationary_point(
@@ -30,10 +33,14 @@ def stationary_point(
 ) -> tuple[Float[Tensor, " p"], Float[Tensor, " c"]]:
     """The parameters and multipliers, with the derivatives that keep the Lagrangian stationary.
 
-    The derivatives are NaN unless the descent converged, and the gradient does vanish there.
+    This is implicit differentiation of the conditions for an optimum (Fiacco 1976; Blondel and
+    others 2022). The derivatives are NaN unless the descent converged, and the gradient does vanish
+    there.
     """
     count = len(parameters)
     point = namespace(parameters, multipliers).concatenate([parameters, multipliers])
+    # Tracing turns whatever the Lagrangian closes over into constants, which a rule for derivatives
+    # can take as arguments. If none of them is traced, there is nothing to differentiate in.
     trace = jax.make_jaxpr(lambda point: lagrangian(point[:count], point[count:]))(point)
     if not is_traced(trace.consts):
         return parameters, multipliers
@@ -45,6 +52,7 @@ def stationary_point(
 def _follow(
     jaxpr: Jaxpr, count: int, point: Array, converged: Tensor, constants: list[Array]
 ) -> Array:
+    """Returns the point as it is. Its derivative in the `constants` comes from `_follow_jvp`."""
     return point
 
 
@@ -55,6 +63,10 @@ def _follow_jvp(
     primals: tuple[Array, Array, list[Array]],
     tangents: tuple[Array, Array, list[Array]],
 ) -> tuple[Array, Array]:
+    """The optimum and its move, which is minus the inverse Hessian times the gradient's drift.
+
+    The drift is how the Lagrangian's gradient changes, at a fixed point, as the constants move.
+    """
     point, (_, converged, constants) = _follow(jaxpr, count, *primals), primals
     # Most constants, such as the rows, are seldom differentiated. Leaving them out saves compiling.
     moves = {i: move for i, move in enumerate(tangents[2]) if not isinstance(move, SymbolicZero)}
@@ -97,25 +109,27 @@ def _pseudo_inverse(
 ) -> tuple[Float[Array, "p+c directions"], Float[Array, "directions directions"]]:
     """The directions that the problem determines, and the inverse of the Hessian in their basis.
 
-    The two are not multiplied out, since that would square the scale of a tiny constraint.
+    They are returned apart, since multiplying them out would square the scale of a tiny constraint.
     The inverse is NaN where the point is no optimum, or one at which the gradient does not vanish.
     """
     hessian = (hessian + hessian.T) / 2
-    basis, stationary = _determined(*lax.stop_gradient((hessian, slope, multipliers)))
+    basis, stationary = _determined_directions(*lax.stop_gradient((hessian, slope, multipliers)))
     # Inverting on a fixed basis gives higher derivatives, which those of eigh and svd would not.
     reduced = basis.T @ hessian @ basis + jnp.diag(jnp.where(basis.any(0), 0.0, 1.0))
     return basis, jnp.linalg.inv(reduced) * jnp.where(converged & stationary, 1.0, jnp.nan)
 
 
-def _determined(
+def _determined_directions(
     hessian: Float[Array, "p+c p+c"], slope: Float[Array, " p"], multipliers: Float[Array, " c"]
 ) -> tuple[Float[Array, "p+c directions"], Bool[Array, ""]]:
-    """The directions that the problem determines, among columns of zeros; and whether the slope
-    is small enough for the point to be stationary.
+    """A basis of the directions that the problem determines, and whether the point is stationary.
 
-    This is the null-space method. The constraints settle the moves across them, and the curvature
-    settles those along them. The two are never compared with each other, and each direction is
-    scaled to an effect of order 1, so the units of the loss and of the constraints drop out.
+    The basis has a column of zeros for each direction that is left out, so its shape is fixed.
+
+    This is the null-space method (Nocedal and Wright 2006, section 16.2). The constraints settle
+    the moves across them, and the curvature settles those along them. The two are never compared
+    with each other, and each direction is scaled to an effect of order 1, so the units of the loss
+    and of the constraints drop out.
     """
     count = len(slope)
     curvature, jacobian = hessian[:count, :count], hessian[count:, :count]
@@ -135,11 +149,12 @@ def _determined(
         tangent = jnp.eye(count) - across @ across.T
         curvature = tangent @ curvature @ tangent
 
-    # A Markov model has directions that change nothing: a shift of all logits, a weight on its
-    # way to zero, and the many representations of one distribution. Their curvature is not quite
-    # zero, but of the size of the gradient that the descent left.
+    # A model may have directions that change nothing: a shift of all logits, a weight on its way to
+    # zero, or several parameter vectors for one distribution. Their curvature is not quite zero,
+    # but of the size of the gradient that the descent left.
     curvatures, directions = jnp.linalg.eigh(curvature)
-    along = directions * jnp.where(abs(curvatures) > jnp.clip(10 * steepness, 1e-13, 1e-4), 1.0, 0)
+    curved = abs(curvatures) > jnp.clip(10 * steepness, _LEAST_FLAT, _MOST_FLAT)
+    along = directions * jnp.where(curved, 1.0, 0)
 
     moves = jnp.hstack([across, along]) / jnp.sqrt(size)
     return jax.scipy.linalg.block_diag(moves, prices * jnp.sqrt(size)), steepness <= _STEEP

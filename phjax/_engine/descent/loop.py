@@ -32,10 +32,11 @@ from phjax._numerics.sealing import sealed
 
 
 class SolverStatus(enum.IntEnum):
-    """BLOCKED is stuck beside values that are not finite; INVALID, without a finite start.
+    """Whether a descent is still running, or else why it ended.
 
-    The loop cannot tell FLAT and UNBOUNDED from CONVERGED; `_probes` does, afterwards. Only a
-    search can tell STALLED.
+    BLOCKED means that it is stuck beside values that are not finite, and INVALID that it had no
+    finite start. The loop cannot tell FLAT and UNBOUNDED from CONVERGED; `probed_status` does so
+    afterwards. Only a search can tell STALLED.
     """
 
     RUNNING = 0
@@ -49,10 +50,22 @@ class SolverStatus(enum.IntEnum):
 
 
 _RUNNING = SolverStatus.RUNNING.value
+# A descent ends before its patience runs out if it has been idle for this many steps, and the
+# solver expects to gain less than this share of the tolerance.
+_EARLY_IDLE_STEPS, _EARLY_GAIN_SHARE = 3, 0.01
+# A descent that runs out of patience is blocked if more than one idle step in this many was.
+_BLOCKED_ONE_IN = 4
 
 
 class Budget(NamedTuple):
-    """A descent pauses at `pause_step`, or after `pause_round` rounds. `max_steps` ends a round."""
+    """The limits within which a descent runs. One that has paused can be advanced again.
+
+    Attributes:
+        max_steps: The most steps in one round. Without constraints, a descent is one round.
+        tolerance: The least fall in the value that counts as a gain, relative to its magnitude.
+        pause_step: The descent pauses once it has taken this many steps in all.
+        pause_round: The descent pauses once it has ended this many rounds.
+    """
 
     max_steps: Int[Tensor, ""] | int
     tolerance: Scalar
@@ -61,15 +74,18 @@ class Budget(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """Where a descent stands.
+    """The part of a descent's state that is the same for every solver: its best point and counts.
 
     Attributes:
         value: The objective at `parameters`; infinite before a round's first step.
         merit: What starts are ranked by: the value or, with constraints, a bound on the minimum.
-        loss: The value without any penalty, and `violation` the worst constraint's. With
-            constraints, both are from the end of the last round.
-        idle: The steps since the value last fell a tolerance below `anchor`; `blocks` counts
-            those among them that were blocked.
+        loss: The value without any penalty. With constraints, it is from the end of the last round.
+        violation: The worst constraint's violation at the end of the last round.
+        status: A `SolverStatus`, as a number.
+        round_steps: The steps taken in the current round.
+        anchor: The value at the last gain. The next gain must fall a tolerance below it.
+        idle: The steps since the last gain.
+        blocks: How many of those idle steps were blocked.
     """
 
     parameters: Float[Array, " p"]
@@ -87,7 +103,12 @@ class Progress(NamedTuple):
 
 
 class State(NamedTuple):
-    """`solver` holds only the arrays of the solver's state."""
+    """Everything that a descent carries from one step to the next.
+
+    Attributes:
+        lagrangian: The state of the rounds, or None without constraints.
+        solver: The arrays of the solver's own state. A compiled loop cannot carry the rest.
+    """
 
     progress: Progress
     lagrangian: Lagrangian | None
@@ -95,7 +116,10 @@ class State(NamedTuple):
 
 
 class Descent(Record):
-    """A solver on a criterion. `template` is as for `ModelObjective`."""
+    """A solver paired with the criterion that it minimises, ready to run from any start.
+
+    `template` is the model that `ModelObjective.unflatten` fills in, or None for padded starts.
+    """
 
     solver: AbstractSolver
     criterion: Criterion
@@ -117,6 +141,8 @@ class Descent(Record):
         def resumed(state: PyTree) -> PyTree:
             return self.solver.resume(objective, jax.device_put(vector), state)
 
+        # Tracing each way in which the solver's state can be updated shows which parts of it
+        # change.
         updates = [stepped] if lagrangian is None else [stepped, resumed]
         arrays, rest = split_state(self.solver.init(objective, vector), updates)
         return State(_unstarted(vector), lagrangian, arrays), rest
@@ -129,7 +155,11 @@ class Descent(Record):
         budget: Budget,
         history: Float[Array, " kept"],
     ) -> tuple[State, Float[Array, " kept"]]:
-        """Run until the descent ends or pauses. `history` gets the value after each step taken."""
+        """Runs the descent until it ends or pauses, and returns its state and its history.
+
+        `rest` is the second output of `begin`. The value after each step is written into `history`,
+        unless that is empty.
+        """
         first_step = state.progress.steps
         objective_of = functools.partial(self._objective, start)
 
@@ -142,7 +172,7 @@ class Descent(Record):
             taken = self.solver.step(
                 objective, old.parameters, old.value, eqx.combine(arrays, rest)
             )
-            new = _judged(
+            new = _after_step(
                 old,
                 taken._replace(state=None),
                 objective.magnitude(taken.value),
@@ -171,9 +201,12 @@ class Descent(Record):
             ended = (status != _RUNNING) & (status != SolverStatus.INVALID.value)
             return lax.cond(ended, between_rounds, lambda state: state, state), history
 
-        return lax.while_loop(going, run_round if self.criterion.bands else step, (state, history))
+        # With constraints the loop is over rounds, each of which is a loop over steps.
+        body = run_round if self.criterion.bands else step
+        return lax.while_loop(going, body, (state, history))
 
     def run(self, start: Start, budget: Budget) -> State:
+        """The state in which a descent from this start ends or pauses. No history is kept."""
         return self.advance(start, *self.begin(start), budget, jnp.zeros(0))[0]
 
     def _objective(self, start: Start, lagrangian: Lagrangian | None) -> ModelObjective:
@@ -207,7 +240,7 @@ def _going(progress: Progress, budget: Budget) -> Array:
 
 
 @sealed
-def _judged(
+def _after_step(
     old: Progress,
     step: Step[None],
     magnitude: Array,
@@ -215,19 +248,28 @@ def _judged(
     budget: Budget,
     lagrangian: Lagrangian | None,
 ) -> Progress:
+    """The progress after one step of the solver, with a status that says whether to go on."""
     value, least_gain = jnp.asarray(step.value, float), budget.tolerance * magnitude
     expected = jnp.asarray(step.expected_gain)
+    # Gains are measured from the anchor, so that many small ones can add up to one that counts.
     gained = value < old.anchor - least_gain
-    idle, blocks = (
-        jnp.where(gained, 0, old.idle + 1),
-        jnp.where(gained, 0, old.blocks + step.blocked),
+    idle = jnp.where(gained, 0, old.idle + 1)
+    blocks = jnp.where(gained, 0, old.blocks + step.blocked)
+    out_of_patience = idle >= patience
+    round_steps = old.round_steps + 1
+    nothing_expected = (
+        (old.idle >= _EARLY_IDLE_STEPS)
+        & (expected >= 0)
+        & (expected < _EARLY_GAIN_SHARE * least_gain)
     )
-    stalled, round_steps = idle >= patience, old.round_steps + 1
-    settled = (old.idle >= 3) & (expected >= 0) & (expected < 0.01 * least_gain)
+
+    # The first verdict that holds becomes the status.
     verdicts = {
         SolverStatus.INVALID: ~jnp.isfinite(value),
-        SolverStatus.BLOCKED: stalled & (4 * blocks > idle) & ~settled,
-        SolverStatus.CONVERGED: settled | (stalled & step.stationary),
+        SolverStatus.BLOCKED: out_of_patience
+        & (_BLOCKED_ONE_IN * blocks > idle)
+        & ~nothing_expected,
+        SolverStatus.CONVERGED: nothing_expected | (out_of_patience & step.stationary),
         SolverStatus.MAX_STEPS: round_steps >= budget.max_steps,
     }
     status = jnp.asarray(_RUNNING)
@@ -249,6 +291,7 @@ def _judged(
 
 @sealed
 def _after_round(old: Progress, end: RoundEnd) -> Progress:
+    """The progress after a round. If another follows, its new penalty makes the old value void."""
     finished, zero = end.finished | (old.rounds + 1 >= MOST_ROUNDS), jnp.zeros_like(old.idle)
     return old._replace(
         parameters=end.parameters,

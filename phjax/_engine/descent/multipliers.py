@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from phjax._engine.descent.lagrangian import TALL
 from phjax._engine.objectives.bands import Standing
 from phjax._engine.objectives.bounds import is_equality
 from phjax._engine.objectives.criterion import ModelObjective
@@ -24,16 +25,19 @@ DEPENDENT = 1e-7
 _LEVEL = 1e-7
 # Multipliers balance the loss's gradient if they leave at most this share of it.
 _BALANCED = 3e-2
-# Forward mode pays for a Jacobian that has this many times more rows than columns.
-_TALL = 4
-# Each fit of the multipliers lets go of the constraints that would have to pull.
+# The multipliers are fitted this many times. Each fit lets go of the constraints that would have to
+# pull.
 _FITS = 3
 
 
 class Multipliers(NamedTuple):
-    """The derivative of the least loss in each bound, and whether that bound holds the optimum.
+    """The Lagrange multipliers at an optimum, and which constraints bind there.
 
-    Each has one array for each constraint, in the shape of that constraint's values.
+    Each field has one array for each constraint, in the shape of that constraint's values.
+
+    Attributes:
+        values: The derivative of the least loss in each bound.
+        binding: Whether that bound holds the optimum.
     """
 
     values: tuple[Float[Tensor, "..."], ...] = ()
@@ -43,7 +47,10 @@ class Multipliers(NamedTuple):
 def multipliers_at(
     objective: ModelObjective, parameters: Float[Array, " p"], estimates: Float[Array, " c"]
 ) -> Multipliers:
-    """`objective` has no penalty, and `estimates` are the multipliers of the last round."""
+    """The multipliers at the optimum `parameters`, in the units of the constraints' functions.
+
+    `objective` must have no penalty. `estimates` are the multipliers of the last round.
+    """
     bands = objective.criterion.bands
 
     def observed(vector: Array) -> tuple[Tensor, list[Tensor]]:
@@ -51,32 +58,34 @@ def multipliers_at(
         values = [band.term.observe(kernel) for band in bands]
         return flattened(values), values
 
-    tall = len(estimates) > _TALL * len(parameters)
+    tall = len(estimates) > TALL * len(parameters)
     jacobian, values = jacobian_and_aux(observed, parameters, prefer_forward=tall)
     gradient = jax.grad(objective)(parameters)
 
-    def rows(each: Sequence[Tensor]) -> Array:
+    def per_value(each: Sequence[Tensor]) -> Array:
+        """One flat array with an entry for each constrained value, from a part for each band."""
         pairs = zip(each, values, strict=True)
         return jnp.concatenate([jnp.broadcast_to(part, own.shape).ravel() for part, own in pairs])
 
     standings = [band.limits.standing(own) for band, own in zip(bands, values, strict=True)]
     standing = Standing(*map(flattened, zip(*standings, strict=True)))
-    # The rounds see the inverse hyperbolic sine of each value over its scale.
-    units = rows([band.limits.scale for band in bands]) * jnp.cosh(standing.values)
-    equality = rows([is_equality(band.limits) for band in bands])
-    found, binding = _balanced(gradient, jacobian, -estimates / units, units, equality)
+    # The rounds see the inverse hyperbolic sine of each value over its scale, so their estimates
+    # must be converted by the slope of that function.
+    units = per_value([band.limits.scale for band in bands]) * jnp.cosh(standing.values)
+    equality = per_value([is_equality(band.limits) for band in bands])
+    found, binding = _balancing_multipliers(gradient, jacobian, -estimates / units, units, equality)
     return Multipliers(shaped_like(found, values), shaped_like(binding, values))
 
 
 @sealed
-def _balanced(
+def _balancing_multipliers(
     gradient: Float[Array, " p"],
     jacobian: Float[Array, "c p"],
     estimates: Float[Array, " c"],
     units: Float[Array, " c"],
     equality: Bool[Array, " c"],
 ) -> tuple[Float[Array, " c"], Bool[Array, " c"]]:
-    """The multipliers nearest the estimates that balance the loss's gradient; and which bind.
+    """The multipliers nearest the estimates that balance the loss's gradient, and which ones bind.
 
     An estimate is a large penalty weight times a small miss, so it magnifies the solver's error.
     Least squares on the gradients does not.
@@ -112,6 +121,7 @@ def unit_rows(matrix: Float[Array, "c p"]) -> tuple[Float[Array, "c p"], Float[A
 
 
 def flattened(arrays: Sequence[Tensor]) -> Tensor:
+    """The entries of all these arrays, as one vector."""
     if not arrays:
         return np.zeros(0)
     return namespace(arrays).concatenate([array.ravel() for array in arrays])

@@ -14,30 +14,48 @@ from phjax._engine.objectives.criterion import Criterion
 from phjax._jobs.blame import unless_refused
 from phjax._numerics.backend import Scalar, Tensor, absolute, namespace, quiet, stop_gradient
 
+# The lengths of the probes along one direction: near ones test for a slope, and far ones for any
+# change at all.
 _NEAR, _FAR = (1e-3, -1e-3), (0.5, -0.5, 3.0, -3.0)
 # Parameters are logarithms, so this is 26 decades from where they belong.
 _ASTRAY = 60.0
+# The relative rounding error of a term of the loss.
 _ROUNDING = 1e-15
+# A probe is worse than the end if its loss is higher by this share of the magnitude.
+_WORSE = 1e-6
+# A distribution has not moved if its landmark changes by less than this share.
+_UNMOVED = 1e-7
+# A fall of this many rounding errors is surely real.
+_CLEAR_FALL = 1e6
 
 
 @quiet
 def probed_status(
     criterion: Criterion, point: Point, usual: Float[Tensor, " p"], status: Int[Tensor, ""] | int
 ) -> Int[Tensor, ""]:
-    """The solver's status, unless the loss is flat or unbounded here. `usual` is a vector of
-    parameters of the size that the problem leads one to expect."""
+    """The solver's status, or FLAT or UNBOUNDED if the loss is so around this point.
+
+    `usual` is a vector of parameters of the size that the problem leads one to expect.
+    """
     vector, usual = stop_gradient((point.vector, usual))
     xp = namespace(vector, usual)
+
+    # The probes are the point itself; the point with its stray parameters brought back, and taken
+    # further out; and steps along one direction. That direction is fixed but irregular, since a
+    # shift of all parameters alike may change nothing.
     direction = (1 + np.sin(2.4 * np.arange(1, len(vector) + 1)) / 2) * point.free
     astray = (vector - usual - xp.clip(vector - usual, -_ASTRAY, _ASTRAY)) * point.free
     moves = [0 * direction, -astray, astray / 10, *(step * direction for step in _NEAR + _FAR)]
-    terms, landmarks = _probed(criterion, point, vector + xp.stack(moves))
+    terms, landmarks = _terms_and_landmarks(criterion, point, vector + xp.stack(moves))
     xp = namespace(terms, landmarks, status)
+
+    # The loss is unbounded if bringing the strays back makes it worse, and going on does not.
     here, back, onward = terms[:3].sum(1)
-    slack = 1e-6 * criterion.magnitude(here)
+    slack = _WORSE * criterion.magnitude(here)
     unbounded = (back > here + slack) & ~(onward > here + slack)
-    # At a corner of the family, the parameters move nothing.
-    moved = ~(abs(landmarks[3:5] / landmarks[0] - 1) < 1e-7).all()
+
+    # At a corner of the family the parameters move nothing, so a level loss is no plateau there.
+    moved = ~(abs(landmarks[3:5] / landmarks[0] - 1) < _UNMOVED).all()
     flat = moved & _is_flat(terms[0], terms[3:5], terms[5:], bool(criterion.bands))
     status = xp.where(
         flat & (status == SolverStatus.CONVERGED.value), SolverStatus.FLAT.value, status
@@ -51,18 +69,20 @@ def _is_flat(
     far: Float[Tensor, "far terms"],
     constrained: bool,
 ) -> Tensor:
-    """A plateau at zero is a goal that has been met, if anything at all rules out other fits."""
+    """Whether the loss is a plateau, judged from its terms at the point and at the probes."""
     rounding = _ROUNDING * absolute(here)
     level = (absolute(near - here) <= rounding).any(0)
-    ignored = (level & (far < here - 1e6 * rounding).any(0)).any()
+    # A term that is level here but lower further off has given the solver no slope to follow.
+    ignored = (level & (far < here - _CLEAR_FALL * rounding).any(0)).any()
+    # A plateau at zero is a goal that has been met, if anything at all rules out other fits.
     met = (here == 0).all() & ((far != 0).any() | constrained)
     return ignored | (level.all() & ~met)
 
 
-def _probed(
+def _terms_and_landmarks(
     criterion: Criterion, point: Point, vectors: Float[Tensor, "probes p"]
 ) -> tuple[Float[Tensor, "probes terms"], Float[Tensor, " probes"]]:
-    """Each term of the loss with its weight, and the distribution's landmark."""
+    """At each vector, every term of the loss times its weight, and the distribution's landmark."""
     space, parts = point.structure.space(), criterion.loss.parts
 
     def figures(vector: Tensor) -> Tensor:

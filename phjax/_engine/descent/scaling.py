@@ -18,6 +18,7 @@ from phjax._engine.descent.loop import Budget, Descent, SolverStatus, State
 from phjax._engine.objectives.criterion import Criterion, ModelObjective, Start
 from phjax._numerics.backend import Scalar, choose, is_traced
 
+# A variation below this share of the loss is only rounding error.
 _ROUNDING = 1e-15
 # A loss that is more than this many times its own variation is taken to hold a constant, and its
 # tolerance is tightened to match.
@@ -35,8 +36,15 @@ def knows_its_scale(criterion: Criterion) -> bool:
     return any(not is_traced(weight) and weight != 0 for weight in weights)
 
 
-class _Attempt(NamedTuple):
-    """The latest descent, the variation that it was scaled by, and how many have been run."""
+class _ScaledDescent(NamedTuple):
+    """The state of the loop in `run_to_scale`.
+
+    Attributes:
+        state: Where the latest descent ended.
+        variation: The variation of the loss that it was scaled by.
+        descents: How many descents have been run.
+        going: Whether another may be needed.
+    """
 
     state: State
     variation: Float[Array, ""]
@@ -53,12 +61,15 @@ def run_to_scale(descent: Descent, start: Start, budget: Budget) -> State:
     """
     criterion = descent.criterion
 
-    def attempt(old: _Attempt) -> _Attempt:
+    def attempt(old: _ScaledDescent) -> _ScaledDescent:
+        # A further descent is wanted only if the loss varies far less here than at the last start.
         here = start._replace(vector=old.state.progress.parameters)
         size, variation = _size_and_variation(criterion, here)
         measured = (criterion.relative > 0) & (variation > _ROUNDING * size)
         wanted = (old.descents == 0) | (measured & (variation < _SHRUNK * old.variation))
 
+        # The variation sets the tolerance and the penalty. If it could not be measured, the
+        # criterion keeps its own scale.
         relative: Scalar = jnp.minimum(1, _MOST_OFFSET * variation / size)
         floor = criterion.floor
         if criterion.loss.user_functions():
@@ -76,22 +87,25 @@ def run_to_scale(descent: Descent, start: Start, budget: Budget) -> State:
 
         progress = state.progress._replace(steps=old.state.progress.steps + state.progress.steps)
         state = choose(wanted, state._replace(progress=progress, solver=None), old.state)
+
+        # Without constraints, only a descent that converged with steps to spare is run again.
         resumable = (progress.status == SolverStatus.CONVERGED.value) & (
             progress.steps < budget.max_steps
         )
         if criterion.bands:
             resumable = progress.status != SolverStatus.INVALID.value
         going = wanted & measured & resumable & (old.descents + 1 < _MOST_DESCENTS)
-        return _Attempt(state, variation, old.descents + 1, going)
+        return _ScaledDescent(state, variation, old.descents + 1, going)
 
     unstarted = descent.begin(start)[0]._replace(solver=None)
-    first = _Attempt(unstarted, jnp.zeros(()), jnp.zeros((), int), jnp.ones((), bool))
+    first = _ScaledDescent(unstarted, jnp.zeros(()), jnp.zeros((), int), jnp.ones((), bool))
     return lax.while_loop(lambda old: old.going, attempt, first).state
 
 
 def _size_and_variation(criterion: Criterion, start: Start) -> tuple[Array, Array]:
     """The absolute loss at the start, and how much moves of about a half change the loss."""
     places = np.arange(len(start.vector))
+    # The two directions are irregular, since a shift of all parameters alike may change nothing.
     one, other = (1 + np.sin(2.4 * places) / 2) / 2, np.cos(places) / 2
     vectors = start.vector + np.stack([0 * one, one, -one, other, -other])
     objective = ModelObjective(criterion.cheaper(), start, None, None)

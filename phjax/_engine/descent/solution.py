@@ -80,7 +80,8 @@ class Solution(Module):
 def status_number(ended: Int[Tensor, ""], violation: Float[Tensor, ""]) -> Int[Tensor, ""]:
     """A solution's status, from the `SolverStatus` that its descent ended with."""
     xp = namespace(ended, violation)
-    causes = {
+    # The first condition that holds gives the status.
+    conditions = {
         "invalid": ended == SolverStatus.INVALID.value,
         "infeasible": violation != 0,
         "converged": ended == SolverStatus.CONVERGED.value,
@@ -88,5 +89,5 @@ def status_number(ended: Int[Tensor, ""], violation: Float[Tensor, ""]) -> Int[T
         "flat": ended == SolverStatus.FLAT.value,
         "unbounded": ended == SolverStatus.UNBOUNDED.value,
     }
-    numbers = [_REASONS.index(reason) for reason in causes]
-    return xp.select(list(causes.values()), numbers, _REASONS.index("max_steps")).astype(int)
+    numbers = [_REASONS.index(reason) for reason in conditions]
+    return xp.select(list(conditions.values()), numbers, _REASONS.index("max_steps")).astype(int)

@@ -70,7 +70,9 @@ def run_solve(
     solver: SolverLike | None,
     constraints: tuple[AbstractConstraint, ...],
 ) -> Solution:
-    """Descends, says how that ended, and then gives the optimum its derivative."""
+    """Runs one descent from the model, and returns its end as a solution that JAX can
+    differentiate.
+    """
     point, setting = family._for_one_descent(loss, model)
     point.require_free_parameters()
     solver = checked_solver(
@@ -99,11 +101,12 @@ def run_solve(
     # The descent is not differentiated. Its end gets a derivative below, from the conditions that
     # hold at an optimum.
     descent = Descent(solver, criterion, template)
-    descend = (
-        _descend if is_likelihood_alone(loss) or knows_its_scale(criterion) else _descend_to_scale
-    )
+    has_known_scale = is_likelihood_alone(loss) or knows_its_scale(criterion)
+    descend = _descend if has_known_scale else _descend_to_scale
     progress, found = on_host(Program(descend, (descent, start, budget))())
     validity = refuse(progress.status == SolverStatus.INVALID.value, NO_FINITE_START)
+
+    # Any loss but a likelihood may have stopped on a plateau or run away, so its end is probed.
     ending: Tensor = progress.status
     if not is_likelihood_alone(loss):
         probed = criterion.cheaper()
@@ -113,11 +116,14 @@ def run_solve(
     status = status_number(ending, progress.violation)
     converged = status == CONVERGED
 
+    # A derivative is needed only if something is traced, which a user's code may hide in a closure.
     vector: Tensor = progress.parameters
     multipliers = flattened(found.values)
     if is_traced(criterion, start) or not is_built_in((criterion, start)):
         lagrangian = _lagrangian(ModelObjective(criterion, start, None, None), found)
         vector, multipliers = stationary_point(lagrangian, vector, multipliers, converged)
+
+    # Traced code cannot raise, so `validity` carries the refusal of a bad start as a NaN.
     multipliers = multipliers * namespace(converged).where(converged, 1.0, np.nan)
     ended = point.with_parameters(vector * validity)
     kernel = setting.applied(ended.kernel())
@@ -136,15 +142,16 @@ def run_solve(
 
 def _descend(fixed: tuple[Descent, Start, Budget]) -> tuple[Progress, Multipliers]:
     descent, start, budget = fixed
-    return _ending(descent, start, descent.run(start, budget))
+    return _with_multipliers(descent, start, descent.run(start, budget))
 
 
 def _descend_to_scale(fixed: tuple[Descent, Start, Budget]) -> tuple[Progress, Multipliers]:
     descent, start, budget = fixed
-    return _ending(descent, start, run_to_scale(descent, start, budget))
+    return _with_multipliers(descent, start, run_to_scale(descent, start, budget))
 
 
-def _ending(descent: Descent, start: Start, state: State) -> tuple[Progress, Multipliers]:
+def _with_multipliers(descent: Descent, start: Start, state: State) -> tuple[Progress, Multipliers]:
+    """The progress of a descent that has ended, and the multipliers of its constraints there."""
     progress, lagrangian = state.progress, state.lagrangian
     if lagrangian is None:
         return progress, Multipliers()
@@ -160,6 +167,7 @@ def _lagrangian(
     def lagrangian(parameters: Array, multipliers: Array) -> Array:
         kernel, gaps = objective.kernel(parameters), []
         for band, multiplier, binding in zip(objective.criterion.bands, *found, strict=True):
+            # Raising an upper bound lowers the least loss, so its multiplier is the negative one.
             bound = jnp.where(multiplier < 0, band.limits.upper, band.limits.lower)
             gaps.append(jnp.where(binding, bound - band.term.observe(kernel), 0.0))
         return objective.loss(parameters, kernel) + multipliers @ flattened(gaps)
