@@ -1,4 +1,4 @@
-"""Dense BFGS."""
+"""Dense BFGS (Broyden, Fletcher, Goldfarb and Shanno, each 1970)."""
 
 from __future__ import annotations
 
@@ -54,6 +54,10 @@ def secant_correction(
     predicted: Float[Array, " p"],
     inverse: Array,
 ) -> Float[Array, "p p"]:
-    """What to add to an inverse Hessian that maps `change` to `predicted`, to map it to `move`."""
+    """What to add to an inverse Hessian that maps `change` to `predicted`, to map it to `move`.
+
+    This is the BFGS update (Nocedal and Wright 2006, equation 6.17), written as one outer product
+    plus its transpose. `inverse` is 1 / (move . change), or 0 for no correction.
+    """
     half = inverse * ((1 + inverse * (change @ predicted)) / 2 * move - predicted)
     return half[:, None] * move + move[:, None] * half

@@ -12,16 +12,19 @@ from phjax._engine.solvers.optax import Optax, Transformation
 from phjax._errors import InputError
 from phjax._numerics.backend import is_traced
 
+# A dense inverse Hessian grows as the square of the parameters, so above this L-BFGS takes over.
 MOST_DENSE_PARAMETERS = 512
 
 SolverLike: TypeAlias = AbstractSolver | type[AbstractSolver] | Transformation
 
 
 def quasi_newton(size: int, tolerance: float) -> AbstractSolver:
+    """The default solver for a vector of `size` parameters."""
     return LBFGS(tolerance=tolerance) if size > MOST_DENSE_PARAMETERS else BFGS(tolerance=tolerance)
 
 
 def checked_solver(given: SolverLike) -> AbstractSolver:
+    """The solver that a user's instance, class or optax transformation stands for, once checked."""
     solver = given() if isinstance(given, type) and issubclass(given, AbstractSolver) else given
     if not isinstance(solver, AbstractSolver):
         if not (hasattr(solver, "init") and hasattr(solver, "update")):

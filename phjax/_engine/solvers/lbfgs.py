@@ -1,4 +1,4 @@
-"""Limited-memory BFGS."""
+"""Limited-memory BFGS (Nocedal 1980; Liu and Nocedal 1989)."""
 
 from __future__ import annotations
 
@@ -13,7 +13,17 @@ from phjax._engine.solvers.quasi_newton import AbstractQuasiNewton
 from phjax._numerics.backend import choose
 
 
-class Pairs(NamedTuple):
+class SecantPairs(NamedTuple):
+    """The last few moves and the gradient's changes over them, which stand for an inverse Hessian.
+
+    The oldest pair comes first.
+
+    Attributes:
+        inverses: 1 / (move . change) for each pair. A zero marks an empty place, which has no
+            effect.
+        scale: The multiple of the identity that the pairs correct.
+    """
+
     moves: Float[Array, "memory p"]
     changes: Float[Array, "memory p"]
     inverses: Float[Array, " memory"]
@@ -21,7 +31,7 @@ class Pairs(NamedTuple):
 
 
 @final
-class LBFGS(AbstractQuasiNewton[Pairs]):
+class LBFGS(AbstractQuasiNewton[SecantPairs]):
     """BFGS that keeps only its last few moves. The default above 512 parameters.
 
     Attributes:
@@ -39,26 +49,29 @@ class LBFGS(AbstractQuasiNewton[Pairs]):
     tolerance: float = 1e-9
     memory: int = eqx.field(static=True, default=24)
 
-    def _no_curvature(self, size: int) -> Pairs:
+    def _no_curvature(self, size: int) -> SecantPairs:
         rows = jnp.zeros((self.memory, size))
-        return Pairs(rows, rows, jnp.zeros(self.memory), jnp.ones(()))
+        return SecantPairs(rows, rows, jnp.zeros(self.memory), jnp.ones(()))
 
     def _learn(
         self,
-        curvature: Pairs,
+        curvature: SecantPairs,
         move: Array,
         change: Array,
         inverse: Array,
         restart: Array,
         scale: Array,
-    ) -> Pairs:
+    ) -> SecantPairs:
+        # The new pair pushes out the oldest, and sets the scale to the curvature along its move.
         newest = zip(curvature[:3], (move, change, inverse), strict=True)
         moves, changes, inverses = (jnp.concatenate([old[1:], new[None]]) for old, new in newest)
-        updated = Pairs(moves, changes, inverses, 1 / (inverse * (change @ change)))
+        updated = SecantPairs(moves, changes, inverses, 1 / (inverse * (change @ change)))
         pairs = choose(inverse > 0, updated, curvature)
         return choose(restart, pairs._replace(inverses=0 * inverses, scale=scale), pairs)
 
-    def _newton_move(self, curvature: Pairs, gradient: Array) -> Array:
+    def _newton_move(self, curvature: SecantPairs, gradient: Array) -> Array:
+        """Minus the inverse Hessian times the gradient, by the two-loop recursion."""
+
         def project(vector: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
             move, change, inverse = pair
             share = inverse * (move @ vector)

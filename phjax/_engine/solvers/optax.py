@@ -20,6 +20,7 @@ from phjax._engine.solvers.base import AbstractSolver, Objective, Step
 from phjax._errors import InputError
 from phjax._numerics.backend import batch_max, choose
 
+# A point counts as stationary if no entry of its gradient exceeds this share of the magnitude.
 _FLAT = 1e-3
 
 
@@ -33,8 +34,14 @@ class Transformation(Protocol):
     def update(self) -> Callable[..., tuple[PyTree, PyTree]]: ...
 
 
-class Training(NamedTuple):
-    """`steepness` is the gradient's size at the best point, which `current` may have left."""
+class OptaxState(NamedTuple):
+    """The state of `Optax`.
+
+    Attributes:
+        current: The point that the transformation has reached, which need not be the best so far.
+        inner: The transformation's own state.
+        steepness: The largest absolute entry of the gradient at the best point.
+    """
 
     current: Float[Array, " p"]
     inner: PyTree
@@ -43,7 +50,7 @@ class Training(NamedTuple):
 
 
 @final
-class Optax(AbstractSolver[Training]):
+class Optax(AbstractSolver[OptaxState]):
     """An optax transformation, which sees the representation's own pytree of parameters.
 
     `fit` and `solve` also take a bare transformation, with these defaults. The best point visited
@@ -84,21 +91,26 @@ class Optax(AbstractSolver[Training]):
                     "Mini-batches are drawn from a likelihood, and this loss has none."
                 )
 
-    def init(self, objective: Objective, parameters: Array) -> Training:
+    def init(self, objective: Objective, parameters: Array) -> OptaxState:
         inner = self.transformation.init(objective.unflatten(parameters))
-        return Training(parameters, inner, jnp.zeros((), int), jnp.full((), jnp.inf))
+        return OptaxState(parameters, inner, jnp.zeros((), int), jnp.full((), jnp.inf))
 
     def step(
-        self, objective: Objective, parameters: Array, value: Array, state: Training
-    ) -> Step[Training]:
+        self, objective: Objective, parameters: Array, value: Array, state: OptaxState
+    ) -> Step[OptaxState]:
         import optax
 
+        # The gradient is taken on the whole objective, or on a mini-batch drawn for this step.
         current, drawn = state.current, objective
         if self.batch_size is not None:
             key = jax.random.fold_in(jax.random.key(self.seed), state.steps)
             drawn = objective.minibatch(key, self.batch_size)
         trial_value, gradient = whole = drawn.value_and_gradient(current)
-        finite, judged = jnp.isfinite(trial_value + gradient @ gradient), jnp.asarray(True)
+        finite = jnp.isfinite(trial_value + gradient @ gradient)
+
+        # Only the whole objective can say whether this is the best point so far. With mini-batches
+        # it is costly, so it is taken once an epoch.
+        judged = jnp.asarray(True)
         if self.batch_size is not None:
             judged = self._ends_epoch(state.steps, objective.row_count() // self.batch_size)
             whole = lax.cond(judged, objective.value_and_gradient, lambda _: whole, current)
@@ -107,6 +119,8 @@ class Optax(AbstractSolver[Training]):
             (current, whole[0], abs(whole[1]).max()),
             (parameters, value, state.steepness),
         )
+
+        # The extra arguments serve transformations that have a line search.
         slopes = objective.unflatten(gradient)
         updates, inner = optax.with_extra_args_support(self.transformation).update(
             slopes,
@@ -116,6 +130,9 @@ class Optax(AbstractSolver[Training]):
             grad=slopes,
             value_fn=lambda tree: drawn(jnp.asarray(to_vector(tree))),
         )
+
+        # Where the value or the gradient is not finite, the update is dropped for a move halfway
+        # back to the best point.
         retreat = (current + parameters) / 2
         current, inner = choose(
             finite, (current + to_vector(updates), inner), (retreat, state.inner)
@@ -123,11 +140,11 @@ class Optax(AbstractSolver[Training]):
         return Step(
             parameters,
             value,
-            Training(current, inner, state.steps + 1, steepness),
+            OptaxState(current, inner, state.steps + 1, steepness),
             blocked=~finite,
             stationary=judged & (steepness <= _FLAT * objective.magnitude(value)),
         )
 
     def _ends_epoch(self, steps: Array, length: int) -> Array:
-        """The first and the last step count too."""
+        """Whether this step ends an epoch of `length` steps, or is the first or the last."""
         return batch_max((steps % max(length, 1) == 0) | (steps + 1 == self.max_steps))

@@ -22,10 +22,11 @@ _NUMBERS = (bool, int, float, complex, np.number, np.bool_)
 def split_state(
     state: PyTree, updates: Sequence[Callable[[PyTree], PyTree]]
 ) -> tuple[PyTree[Array], PyTree]:
-    """The arrays, and the rest. `updates` are the functions that give a new state for an old one.
+    """The arrays of a solver's state, and the rest of it, as two pytrees.
 
-    A Python number stays one if no update changes it, so that it can set a shape or the length of
-    a loop. The others become arrays. That may change further numbers, so the trial is repeated.
+    `updates` are the functions that give a new state for an old one. A Python number stays one if
+    no update changes it, so that it can set a shape or the length of a loop. The others become
+    arrays. That may change further numbers, so the trial is repeated.
     """
     leaves, structure = jax.tree.flatten(state)
     places = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(state)]
@@ -75,6 +76,7 @@ def arrays_of(new: PyTree, arrays: PyTree[Array], rest: PyTree) -> PyTree[Array]
 
 
 def _leaves_like(new: PyTree, old: PyTree) -> list[PyTree]:
+    """The leaves of a new state, once it is seen to have the structure of the old one."""
     before, after = map(jax.tree.structure, (old, new))
     if cast(object, before) != after:
         raise InputError(
@@ -94,4 +96,5 @@ def _traced(leaf: PyTree) -> PyTree:
 
 
 def _is_same(new: object, old: object) -> bool:
+    """Whether an update has left this leaf as it was. A traced leaf counts as changed."""
     return new is old or (not is_traced(new) and type(new) is type(old) and new == old)
