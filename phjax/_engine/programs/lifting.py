@@ -32,7 +32,10 @@ _CALLS = {
 
 
 class _Keyed:
-    """A value that is compared by a key, whose hash is taken once."""
+    """A mapping that is compared by a separate key, since it cannot be hashed itself.
+
+    A key may describe a whole program, so its hash is taken only once.
+    """
 
     def __init__(self, key: Hashable, value: Mapping[str, object] | None = None) -> None:
         self.key, self.value, self._hash = key, value or {}, hash(key)
@@ -45,7 +48,14 @@ class _Keyed:
 
 
 class _Equation(NamedTuple):
-    """`blocks` are the programs inside it, if their numbers have been lifted too."""
+    """One operation of a `Block`.
+
+    Attributes:
+        inputs: The places of its operands, as `Block` numbers them.
+        parameters: The primitive's parameters, compared by their fingerprint.
+        blocks: The programs inside it, such as a loop's body, if their numbers have been lifted
+            too.
+    """
 
     primitive: Primitive
     inputs: tuple[int, ...]
@@ -54,7 +64,11 @@ class _Equation(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Code without its numbers. An input i >= 0 is the i-th value so far; ~i is the i-th number."""
+    """A traced program without its numbers, which can be hashed, compared and run.
+
+    Equations and outputs refer to their values by place. A place i >= 0 is the i-th value so far,
+    counting the arguments first. A place ~i is the i-th of the lifted numbers.
+    """
 
     equations: tuple[_Equation, ...]
     outputs: tuple[int, ...]
@@ -77,7 +91,7 @@ class Block(NamedTuple):
 
 
 def lift(program: ClosedJaxpr | Jaxpr, numbers: list[Tensor]) -> Block:
-    """Appends the program's constants and literals to `numbers`."""
+    """The program's code as a block. Its constants and literals are appended to `numbers`."""
     jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
     inputs = _inputs_of(program)
     places: dict[Var, int] = {variable: index for index, variable in enumerate(inputs)}
@@ -85,10 +99,10 @@ def lift(program: ClosedJaxpr | Jaxpr, numbers: list[Tensor]) -> Block:
         places[variable] = ~len(numbers)
         numbers.append(constant if isinstance(constant, Array) else np.asarray(constant))
 
-    def place(atom: Var | Literal) -> int:
-        if not isinstance(atom, Literal):
-            return places[atom]
-        numbers.append(np.asarray(atom.val, cast(ShapedArray, atom.aval).dtype))
+    def place(operand: Var | Literal) -> int:
+        if not isinstance(operand, Literal):
+            return places[operand]
+        numbers.append(np.asarray(operand.val, cast(ShapedArray, operand.aval).dtype))
         return ~(len(numbers) - 1)
 
     equations, count = [], len(inputs)
@@ -105,7 +119,10 @@ def lift(program: ClosedJaxpr | Jaxpr, numbers: list[Tensor]) -> Block:
 
 
 def _inputs_of(program: ClosedJaxpr | Jaxpr) -> list[Var]:
-    """Equinox keeps programs apart from their constants, which are then inputs like any other."""
+    """The variables that a program takes as arguments.
+
+    Equinox keeps programs apart from their constants, which are then inputs like any other.
+    """
     jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
     return [*(() if constants else jaxpr.constvars), *jaxpr.invars]
 
@@ -116,6 +133,7 @@ def _opened(equation: JaxprEqn) -> tuple[Sequence[ClosedJaxpr], dict[str, object
     Any other program stays whole, and is part of the key with its numbers.
     """
     name, given = equation.primitive.name, equation.params
+    # A sealed function depends on nothing but its arguments, so it has no user's numbers to lift.
     if name in _CALLS and not str(given.get("name")).startswith(SEALED_PREFIX):
         return [given[_CALLS[name]]], {}
     if name == "cond":
@@ -125,7 +143,8 @@ def _opened(equation: JaxprEqn) -> tuple[Sequence[ClosedJaxpr], dict[str, object
         return [given["cond_jaxpr"], given["body_jaxpr"]], sizes
     if name == "scan":
         body = given["jaxpr"]
-        # What is scanned over has one axis more outside than inside.
+        # What is scanned over has one axis more outside than inside. So the inputs with equal axes
+        # are the constants and the carry, and the outputs with equal axes are the carry alone.
         pairs = (
             zip(equation.invars, body.in_avals, strict=True),
             zip(equation.outvars, body.out_avals, strict=True),
@@ -143,7 +162,10 @@ _fingerprints: weakref.WeakKeyDictionary[ClosedJaxpr | Jaxpr, _Keyed] = weakref.
 
 
 def _fingerprint(value: object) -> Hashable:
-    """Equal only for values that mean the same; 1 and 1.0, or 0.0 and -0.0, do not."""
+    """A hashable key that is equal only for values that mean the same.
+
+    Python's own equality would not do: it confuses 1 with 1.0, and 0.0 with -0.0.
+    """
     if isinstance(value, ClosedJaxpr | Jaxpr):
         if value not in _fingerprints:
             numbers: list[Tensor] = []
@@ -166,19 +188,20 @@ def _fingerprint(value: object) -> Hashable:
     return type(value), value
 
 
-_Program = Callable[..., list[Tensor]]
+# The functions below rebuild JAX's control flow around blocks whose numbers have been lifted.
+_BlockFunction = Callable[..., list[Tensor]]
 
 
-def _call(programs: list[_Program], inputs: list[Tensor]) -> list[Tensor]:
+def _call(programs: list[_BlockFunction], inputs: list[Tensor]) -> list[Tensor]:
     return programs[0](*inputs)
 
 
-def _cond(programs: list[_Program], inputs: list[Tensor]) -> list[Tensor]:
+def _cond(programs: list[_BlockFunction], inputs: list[Tensor]) -> list[Tensor]:
     return lax.switch(inputs[0], programs, *inputs[1:])
 
 
 def _while(
-    programs: list[_Program], inputs: list[Tensor], cond_nconsts: int, body_nconsts: int
+    programs: list[_BlockFunction], inputs: list[Tensor], cond_nconsts: int, body_nconsts: int
 ) -> list[Tensor]:
     (test, body), end = programs, cond_nconsts + body_nconsts
 
@@ -202,7 +225,11 @@ def _while(
 
 
 def _scan(
-    programs: list[_Program], inputs: list[Tensor], constants: int, carried: int, **options: int
+    programs: list[_BlockFunction],
+    inputs: list[Tensor],
+    constants: int,
+    carried: int,
+    **options: int,
 ) -> list[Tensor]:
     def step(carry: list[Tensor], items: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
         outputs = programs[0](*inputs[:constants], *carry, *items)

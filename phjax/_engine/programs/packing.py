@@ -16,15 +16,18 @@ from phjax._numerics.backend import Tensor
 
 
 class _Slot(NamedTuple):
-    """An array's place. A random key is kept as its data, under the name of its algorithm."""
+    """The shape and type of one array in a row.
+
+    A random key is kept as its data, with the name of its algorithm in `key_algorithm`.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype
     key_algorithm: str | None = None
 
 
-class _Constant:
-    """A leaf that is no array, and so is not in the row."""
+class _StaticLeaf:
+    """A leaf that is no array, and so is kept beside the row. It is compared by identity."""
 
     def __init__(self, value: object) -> None:
         self.value = value
@@ -33,12 +36,17 @@ class _Constant:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Constant) and self.value is other.value
+        return isinstance(other, _StaticLeaf) and self.value is other.value
 
 
 class Packing(NamedTuple):
+    """The layout of a pytree in a row of floats, from which the tree can be rebuilt.
+
+    It can be hashed, so it also serves as a key for all trees of one structure, shapes and types.
+    """
+
     structure: PyTreeDef
-    slots: tuple[_Slot | _Constant, ...]
+    slots: tuple[_Slot | _StaticLeaf, ...]
 
     @classmethod
     def of(cls, tree: PyTree) -> Packing:
@@ -50,6 +58,7 @@ class Packing(NamedTuple):
         return sum(math.prod(slot.shape) for slot in self.slots if isinstance(slot, _Slot))
 
     def unpack(self, row: Float[Tensor, " at_least_size"]) -> PyTree:
+        """The tree that the front of this row holds, with each array in its own type."""
         leaves = []
         for slot, leaf in zip(self.slots, self._parts(row), strict=True):
             if isinstance(slot, _Slot):
@@ -60,13 +69,13 @@ class Packing(NamedTuple):
         return self.structure.unflatten(leaves)
 
     def views(self, rows: Float[np.ndarray, "rows at_least_size"]) -> PyTree:
-        """Each leaf for all rows, as floats that change when the rows do."""
+        """The tree of all rows at once, whose leaves are floats that change when the rows do."""
         return self.structure.unflatten(self._parts(rows))
 
     def _parts(self, rows: Tensor) -> list[PyTree]:
         parts, start = [], 0
         for slot in self.slots:
-            if isinstance(slot, _Constant):
+            if isinstance(slot, _StaticLeaf):
                 parts.append(slot.value)
                 continue
             end = start + math.prod(slot.shape)
@@ -88,9 +97,9 @@ def _arrays(tree: PyTree) -> list[Tensor]:
     return [jax.random.key_data(array) if _is_key(array) else array for array in arrays]
 
 
-def _slot(leaf: PyTree) -> _Slot | _Constant:
+def _slot(leaf: PyTree) -> _Slot | _StaticLeaf:
     if not eqx.is_array(leaf):
-        return _Constant(leaf)
+        return _StaticLeaf(leaf)
     if not _is_key(leaf):
         return _Slot(leaf.shape, leaf.dtype)
     data = jax.random.key_data(leaf)

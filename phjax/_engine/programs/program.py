@@ -38,13 +38,15 @@ _lock = threading.Lock()
 ArrayTypes = tuple[tuple[tuple[int, ...], np.dtype], ...]
 
 
-class Code(Hashable, Protocol):
+class Computation(Hashable, Protocol):
     """A function of numbers and arguments, equal to another just if it computes the same."""
 
     def __call__(self, numbers: Sequence[Tensor], *arguments: Tensor) -> PyTree: ...
 
 
-class _OwnCode(NamedTuple):
+class _BuiltInCode(NamedTuple):
+    """One of phjax's own functions, which is known by the structure of its fixed argument."""
+
     function: Callable[..., PyTree]
     structure: PyTreeDef
 
@@ -53,6 +55,8 @@ class _OwnCode(NamedTuple):
 
 
 class _TracedCode(NamedTuple):
+    """A function with a user's code in it, known by its trace with the numbers lifted out."""
+
     block: Block
     outputs: PyTreeDef
 
@@ -75,10 +79,11 @@ class _PlainCode:
 
 
 class Program(Generic[Output]):
-    """`function(fixed, *arguments)`, compiled for arguments of the examples' types.
+    """The function `function(fixed, *arguments)`, compiled for arguments of the examples' types.
 
-    phjax's own code is known by the structure of `fixed`. If that holds a user's code, it is traced
-    here, and known by its trace. No derivative passes through a program.
+    Programs whose code is the same share one compilation, whatever the numbers in `fixed`. phjax's
+    own code is known by the structure of `fixed`. If that holds a user's code, it is traced here,
+    and known by its trace. No derivative passes through a program.
     """
 
     @promoting
@@ -87,7 +92,7 @@ class Program(Generic[Output]):
     ) -> None:
         if is_built_in(fixed):
             numbers, structure = jax.tree.flatten(fixed)
-            self._run = _prepared(_OwnCode(function, structure), numbers, examples)
+            self._run = _prepared(_BuiltInCode(function, structure), numbers, examples)
             return
         trace, shapes = jax.make_jaxpr(lambda *xs: function(fixed, *xs), return_shape=True)(
             *examples
@@ -105,7 +110,7 @@ class Program(Generic[Output]):
 
 
 def _prepared(
-    code: Code, numbers: list[Tensor], examples: tuple[jax.ShapeDtypeStruct, ...]
+    code: Computation, numbers: list[Tensor], examples: tuple[jax.ShapeDtypeStruct, ...]
 ) -> Callable[..., PyTree]:
     """The code as a function of its arguments: compiled or, within a trace, ready to join that."""
     numbers = [n if isinstance(n, jax.Array) else np.asarray(n) for n in stop_gradient(numbers)]
@@ -123,12 +128,15 @@ def array_types(leaves: Sequence[Tensor | jax.ShapeDtypeStruct]) -> ArrayTypes:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _inlined(code: Code, numbers: list[Tensor], arguments: tuple[Tensor, ...]) -> PyTree:
+def _inlined(code: Computation, numbers: list[Tensor], arguments: tuple[Tensor, ...]) -> PyTree:
     return code(numbers, *arguments)
 
 
 def _packed(numbers: list[Tensor]) -> list[Tensor]:
-    """Each array passed to a program has a fixed cost, so all the floats travel as one."""
+    """The numbers as a program takes them: one vector of all the floats, and then the others.
+
+    Each array that is passed to a program has a fixed cost, which this saves.
+    """
     floating = [dtype == np.float64 for _, dtype in array_types(numbers)]
     floats = [number for number, packs in zip(numbers, floating, strict=True) if packs]
     others = [number for number, packs in zip(numbers, floating, strict=True) if not packs]
@@ -136,7 +144,11 @@ def _packed(numbers: list[Tensor]) -> list[Tensor]:
 
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
-def _compile(code: Code, numbers: ArrayTypes, arguments: ArrayTypes) -> Callable[..., PyTree]:
+def _compile(
+    code: Computation, numbers: ArrayTypes, arguments: ArrayTypes
+) -> Callable[..., PyTree]:
+    """The code compiled for these types, as a function of `_packed` numbers and the arguments."""
+
     def solver_loop(packed: list[Tensor], *given: Tensor) -> PyTree:
         floats, others, start = packed[0], iter(packed[1:]), 0
         unpacked: list[Tensor] = []
@@ -154,6 +166,8 @@ def _compile(code: Code, numbers: ArrayTypes, arguments: ArrayTypes) -> Callable
         [jax.ShapeDtypeStruct(*kind) for kind in types],
         *(jax.ShapeDtypeStruct(*kind) for kind in arguments),
     )
+
+    # The options only save time, so any that this version of XLA does not know are dropped.
     options = dict(XLA_OPTIONS)
     while True:
         try:
@@ -167,4 +181,5 @@ def _compile(code: Code, numbers: ArrayTypes, arguments: ArrayTypes) -> Callable
 
 
 def programs_compiled() -> int:
+    """How many compilations this process has begun."""
     return _compile.cache_info().misses
