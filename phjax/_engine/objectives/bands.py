@@ -22,9 +22,16 @@ from phjax._numerics.sealing import sealed
 
 
 class Standing(NamedTuple):
-    """Constrained values and the two bounds to aim for, and how far outside the true ones each is.
+    """Where the constrained values stand in relation to their bounds, as flat vectors.
 
-    Far from the bounds the first three are logarithmic, so a bad start is not hopelessly steep.
+    The first three fields are inverse hyperbolic sines of scaled values. Far from the bounds they
+    are therefore logarithmic, so a bad start is not hopelessly steep.
+
+    Attributes:
+        values: The constrained values.
+        low: The lower bound that the solver aims for, a little inside the true one.
+        high: The upper bound that it aims for.
+        violations: How far outside its true bounds each value is, in units of its scale.
     """
 
     values: Float[Tensor, " c"]
@@ -58,7 +65,7 @@ class Limits(Record):
         return Limits(lower, upper, low_aim, high_aim, centre, self.scale)
 
     def tightened(self, margin: float) -> Limits:
-        """With the aims further inside, by this share of the scale or until they meet."""
+        """The limits with the aims further inside, by this share of the scale or till they meet."""
         inward = np.minimum(margin * self.scale, (self.high_aim - self.low_aim) / 2)
         return self.replace(low_aim=self.low_aim + inward, high_aim=self.high_aim - inward)
 
@@ -70,12 +77,7 @@ class Limits(Record):
         )
         outside = stop_gradient(xp.maximum(self.lower - values, values - self.upper) / self.scale)
         outside = xp.where(xp.isnan(outside), np.inf, xp.maximum(outside, 0.0))
-        rows = (
-            xp.arcsinh(own),
-            xp.arcsinh(low),
-            xp.arcsinh(high),
-            outside,
-        )
+        rows = (xp.arcsinh(own), xp.arcsinh(low), xp.arcsinh(high), outside)
         return Standing(*(xp.broadcast_to(row, values.shape).ravel() for row in rows))
 
 
@@ -91,7 +93,10 @@ class Band(Record):
         return self.replace(term=self.term.padded())
 
     def smoothed(self) -> Band:
-        """An upper bound on a maximum, which has kinks, as the same bound on each piece."""
+        """The band with an upper bound on a maximum turned into the same bound on each piece.
+
+        The maximum has kinks, and its pieces do not. Any other band is returned as it is.
+        """
         only_upper = np.ndim(self.limits.lower) == 0 and self.limits.lower == -np.inf
         return self.replace(term=self.term.in_pieces()) if only_upper else self
 
@@ -101,6 +106,7 @@ class Band(Record):
 
 
 def checked_standing(limits: Limits, values: Tensor, name: str) -> Standing:
+    """The standing of these values, once their shape is seen to match that of the bounds."""
     if (shape := np.shape(limits.lower)) not in ((), values.shape):
         raise InputError(
             f"The constraint {name} has bounds of shape {shape}, but its "

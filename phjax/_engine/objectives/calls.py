@@ -7,7 +7,12 @@ from typing import NamedTuple
 
 
 class Call(NamedTuple):
-    """`function` is named as from the package, such as "losses.nll". An argument may be a loss."""
+    """A record of the public call that makes a built-in loss or constraint again.
+
+    Attributes:
+        function: The function's name from the top of the package, such as "losses.nll".
+        arguments: Its arguments by name. An argument may itself be a loss.
+    """
 
     function: str
     arguments: Mapping[str, object]

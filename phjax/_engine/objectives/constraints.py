@@ -31,7 +31,8 @@ from phjax._numerics.backend import (
 from phjax._numerics.module import Module
 from phjax._numerics.stacks import for_each_member
 
-_ROUNDING = 1e-13
+# A move of the parameters that is so small that it shows little but a function's rounding error.
+_NUDGE = 1e-13
 
 
 class AbstractConstraint(Module):
@@ -86,17 +87,22 @@ class AbstractConstraint(Module):
         return on_device(for_each_member(worst, dist))
 
     def _term(self, level: int | None, setting: Setting) -> Term:
+        """The constraint's term at this level of compression, or its exact term for None."""
         return FunctionTerm(self.values, self.name)
 
     def _bounds(self) -> Bounds:
         return bounds_between(*self.bounds(), may_be_equal=True)
 
     def _call(self) -> Call | None:
+        """The public call that makes this constraint again, if there is one."""
         return None
 
 
 class AbstractBuiltInConstraint(AbstractConstraint):
-    """One of phjax's own constraints, which says by itself how large its function is."""
+    """The base of phjax's own constraints, which make their `Bounds` directly.
+
+    Bounds that are not traced are checked as soon as the constraint is built.
+    """
 
     @abc.abstractmethod
     def _bounds(self) -> Bounds: ...
@@ -113,7 +119,10 @@ ConstraintsLike: TypeAlias = AbstractConstraint | Iterable[AbstractConstraint] |
 
 
 def as_constraints(given: ConstraintsLike) -> tuple[AbstractConstraint, ...]:
-    listed = tuple(given) if isinstance(given, Iterable) else () if given is None else (given,)
+    """A checked tuple of constraints, from one constraint, several, or None."""
+    if given is None:
+        return ()
+    listed = tuple(given) if isinstance(given, Iterable) else (given,)
     if not all(isinstance(constraint, AbstractConstraint) for constraint in listed):
         raise TypeError("Build each constraint with ph.constraints, such as at_most(function, 1).")
     return listed
@@ -126,12 +135,10 @@ def band_of(
     size: Scalar | None,
     most_margin: Scalar = np.inf,
 ) -> Band:
-    """Its band at this level of compression or, with None, at none."""
+    """The constraint's band at this level of compression, or its exact band for None."""
     with np.errstate(all="ignore"):
-        term, limits = (
-            constraint._term(level, setting),
-            constraint._bounds().limits(size, most_margin),
-        )
+        term = constraint._term(level, setting)
+        limits = constraint._bounds().limits(size, most_margin)
     return Band(term, limits, constraint.name)
 
 
@@ -143,9 +150,10 @@ def typical_size(
     vectors: Sequence[Tensor],
     separately: bool = False,
 ) -> Scalar:
-    """How large the function's values are at these parameters, if its bounds do not say.
+    """The typical size of a constraint's values at these vectors, for bounds that do not show it.
 
-    That is one size for all of them or, `separately`, an array of each value's own.
+    The result is one size for all the values or, with `separately`, an array of each value's own.
+    It is 1 if the bounds need no size.
     """
     bounds = constraint._bounds()
     unsized = bounds.unsized | (bounds.lower == 0) | (bounds.upper == 0)
@@ -159,11 +167,14 @@ def typical_size(
         return xp.where(xp.isfinite(values), stop_gradient(values), np.nan)
 
     # A nudge of all parameters alike may only change the unit, which some values ignore.
-    nudge = _ROUNDING * (np.cos(np.arange(len(vectors[0]))) if separately else 1.0)
+    nudge = _NUDGE * (np.cos(np.arange(len(vectors[0]))) if separately else 1.0)
     each = [observed(vector) for vector in (vectors[0] + nudge, *vectors)]
     xp = namespace(each)
+
+    # The size is the median, over the vectors, of the largest value.
     sizes = xp.sort(xp.stack([xp.nan_to_num(abs(values)).max(initial=0.0) for values in each[1:]]))
-    # A function that is zero throughout shows only its rounding error.
+    # A function that is zero throughout shows only its rounding error. So the size is kept large
+    # enough for the tolerance to be a hundred times that error.
     least = 100 * xp.nan_to_num(abs(each[0] - each[1])) / TOLERANCE
     size = xp.maximum(sizes[len(sizes) // 2], least.max(initial=0.0))
     size = xp.where(size > 0, size, 1.0)

@@ -26,13 +26,14 @@ from phjax._numerics.backend import Scalar, Tensor, absolute, as_floats, namespa
 from phjax._numerics.records import Record
 from phjax._numerics.sealing import sealed
 
+# The usual weight of the first round's penalty, relative to the size of the loss.
 _FIRST_PENALTY = 1e3
 # In units of a constraint's scale: a round that ends this near where it aimed has settled.
 SETTLED = 1e-5
 
 
 class Start(NamedTuple):
-    """Where one descent begins.
+    """The point at which one descent begins, with the space that gives its vector a meaning.
 
     Attributes:
         free: False for frozen and padding parameters, which keep their values in `vector`.
@@ -46,14 +47,18 @@ class Start(NamedTuple):
 
 
 class Penalty(NamedTuple):
-    """What a round of the augmented Lagrangian adds: `weight / 2` times the squared excess, which
-    the multipliers shift."""
+    """The penalty that one round of the augmented Lagrangian method adds to the loss.
+
+    It is `weight / 2` times the squared excess of the constrained values over their bounds, after
+    each value has been shifted by its multiplier over the weight.
+    """
 
     multipliers: Float[Array, " c"]
     weight: Float[Array, ""]
 
     @sealed
     def residuals(self, standing: Standing) -> Float[Array, " c"]:
+        """The numbers whose squares add up to the penalty."""
         return jnp.sqrt(self.weight / 2) * standing.excess(self.multipliers / self.weight)
 
 
@@ -64,7 +69,8 @@ class Criterion(Record):
     Attributes:
         floor: With `relative`, it gives the magnitude near a value: `floor + relative * |value|`.
         stiffness: The first round's penalty weight, relative to the loss.
-        settled: `SETTLED`, or less to meet the bands finely.
+        settled: How near its aim a round must end. It is `SETTLED`, or less to meet the bands
+            finely.
     """
 
     loss: WeightedSum
@@ -85,7 +91,10 @@ class Criterion(Record):
         sizes: Sequence[Scalar],
         settled: Scalar = SETTLED,
     ) -> Criterion:
-        """`sizes` holds the typical size of each constraint's function."""
+        """The criterion of a loss and its constraints, at this level of compression.
+
+        `sizes` holds the typical size of each constraint's function.
+        """
         # Rounds that settle finely can aim as much nearer to the bounds.
         most_margin = settled / 10
         terms = weighted_terms(loss, level, setting)
@@ -93,12 +102,13 @@ class Criterion(Record):
             band_of(constraint, level, setting, size, most_margin)
             for constraint, size in zip(constraints, sizes, strict=True)
         )
+
+        # A likelihood's value shifts with the data's unit, so its gains are judged in nats a row.
+        # Those of any other loss are judged relative to its value, down to a negligible size.
         likelihood, negligible = stop_gradient((terms.likelihood_weight(), terms.negligible()))
         xp = namespace(likelihood, negligible)
-        floor, relative = (
-            xp.where(likelihood > 0, likelihood, negligible),
-            xp.where(likelihood > 0, 0.0, 1.0),
-        )
+        floor = xp.where(likelihood > 0, likelihood, negligible)
+        relative = xp.where(likelihood > 0, 0.0, 1.0)
         stiffness, settled = np.float64(_FIRST_PENALTY), as_floats(settled)
         return cls(terms, bands, setting, floor, relative, stiffness, settled)
 
@@ -119,9 +129,13 @@ class Criterion(Record):
         return [term for term in self.innermost() if isinstance(term, FunctionTerm)]
 
     def cheaper(self) -> Criterion:
+        """The criterion with kernels that compile sooner, but may be infinite where its own are
+        not.
+        """
         return self.replace(setting=self.setting.cheaper())
 
     def first_penalty(self, typical_loss: Scalar) -> Float[Array, ""]:
+        """The weight of the first round's penalty, for a loss of this typical size."""
         size = jnp.where(jnp.isfinite(typical_loss), absolute(typical_loss), 1.0)
         size = jnp.where(self.relative > 0, jnp.maximum(size, 10 * self.floor), self.floor / 10)
         return size * self.stiffness
@@ -135,6 +149,7 @@ class Criterion(Record):
         return Standing(*(xp.concatenate(rows) for rows in zip(*each, strict=True)))
 
     def magnitude(self, value: Scalar) -> Scalar:
+        """What counts as a large change near this value. Tolerances are relative to it."""
         return self.floor + self.relative * absolute(value)
 
 
@@ -155,7 +170,7 @@ class ModelObjective(Objective):
         return ModelObjective(self.criterion, self.start, penalty, self.template)
 
     def unfrozen(self, parameters: Tensor) -> Float[Array, " p"]:
-        """With frozen and padding parameters at the values that they must keep."""
+        """The vector with its frozen and padding parameters at the values that they must keep."""
         return jnp.where(self.start.free, parameters, self.start.vector)
 
     def kernel(self, parameters: Tensor) -> AnyKernel:
@@ -169,7 +184,7 @@ class ModelObjective(Objective):
         return value + (self.penalty.residuals(self.criterion.standing(kernel)) ** 2).sum()
 
     def loss(self, parameters: Tensor, kernel: AnyKernel) -> Float[Array, ""]:
-        """Of the kernel at these parameters, with any penalty of the space's own."""
+        """The loss of the kernel at these parameters, plus any penalty of the space's own."""
         loss, own = self.criterion.loss, self.start.space.penalty(parameters)
         value = jnp.asarray(loss.value(kernel))
         return value if own is None else value + loss.likelihood_weight() * own

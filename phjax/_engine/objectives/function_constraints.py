@@ -19,7 +19,10 @@ from phjax._numerics.backend import Scalar, on_device, own_copy, quiet
 
 
 class AbstractOnFunction(AbstractBuiltInConstraint):
-    """Bounds on a function. That may be a loss, which a fit then compresses as it does its own."""
+    """The base of the constraints that bound a given function of the distribution.
+
+    The function may be a loss, which a fit then compresses as it does its own loss.
+    """
 
     function: LossLike
 

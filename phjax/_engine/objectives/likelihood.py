@@ -24,7 +24,7 @@ class AbstractLikelihoodTerm(Term):
 
     @abc.abstractmethod
     def observations(self) -> Scalar:
-        """How many it is the mean of."""
+        """The number of observations that the term is the mean over."""
 
     def likelihood_weight(self) -> Scalar:
         return 1.0
@@ -39,9 +39,10 @@ class AbstractLikelihoodTerm(Term):
 
 @final
 class FamilyLikelihoodTerm(AbstractLikelihoodTerm):
-    """A family's own `loglik` of some data.
+    """The likelihood term that calls a family's own `loglik` on some data.
 
     The data is held apart from the function, so that one trace serves all groups or resamples.
+    `size` is the number of observations in it.
     """
 
     data: PyTree

@@ -126,11 +126,11 @@ class AbstractLoss(Module):
         return ((np.float64(1), self),)
 
     def _term(self, level: int | None, setting: Setting) -> Term:
-        """Its term at this level of compression or, with None, at none."""
+        """The loss's term at this level of compression, or its exact term for None."""
         return FunctionTerm(self.value, self.name)
 
     def _call(self) -> Call | None:
-        """The public call that makes it again from other data, if there is one."""
+        """The public call that makes this loss again from other data, if there is one."""
         return None
 
     def _reference_target(self) -> Target | None:
@@ -174,7 +174,7 @@ class AbstractSquares(AbstractLoss):
 
 @final
 class Sum(AbstractLoss):
-    """Losses that have been scaled and added."""
+    """A weighted sum of losses, which is what adding or scaling losses gives."""
 
     parts: Parts
 
@@ -197,6 +197,7 @@ class Sum(AbstractLoss):
     def _reference_target(self) -> Target | None:
         targets = [loss._reference_target() for _, loss in self.parts]
         known = [target for target in targets if target is not None]
+        # The first target is taken, but real data goes before a stand-in.
         return min(known, key=lambda target: getattr(target, "is_stand_in", False), default=None)
 
 
@@ -234,6 +235,7 @@ def as_loss(function: LossLike) -> AbstractLoss:
         return function
     if not callable(function):
         raise TypeError(f"A loss must be a function of a distribution, not {function!r:.60}.")
+    # A function of ph.losses makes a loss, and is easily passed in place of one.
     if getattr(sys.modules["phjax.losses"], function_name(function), None) is function:
         raise TypeError(f"Bind the loss to its target: ph.losses.{function.__name__}(data).")
     return Custom(function)
@@ -244,13 +246,14 @@ def function_name(function: object) -> str:
 
 
 def weighted_terms(loss: AbstractLoss, level: int | None, setting: Setting) -> WeightedSum:
+    """The terms of all parts of a loss, with their weights, at this level of compression."""
     with np.errstate(all="ignore"):
         parts = [(on_host(weight), part._term(level, setting)) for weight, part in loss._parts()]
     return WeightedSum(tuple(parts))
 
 
 def is_squares(loss: AbstractLoss) -> bool:
-    """A traced weight is taken not to be negative."""
+    """Whether the loss is a sum of squares. A traced weight is taken not to be negative."""
     return all(
         isinstance(part, AbstractSquares) and (is_traced(weight) or bool(weight >= 0))
         for weight, part in loss._parts()

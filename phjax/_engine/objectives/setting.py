@@ -22,7 +22,7 @@ class Setting(Record):
         return kernel
 
     def as_reported(self, kernel: AnyKernel) -> AnyKernel:
-        """A completed kernel, with no more knowledge than the distribution that the user gets."""
+        """A completed kernel, holding only what the distribution that the user gets holds."""
         return kernel
 
     def cheaper(self) -> Setting:
@@ -32,4 +32,5 @@ class Setting(Record):
     def landmark(self, kernel: AnyKernel) -> Scalar:
         """One number that changes whenever the distribution does."""
         numbers = to_vector(kernel)
+        # The weights are irregular, so that changes in different numbers are unlikely to cancel.
         return absolute(numbers) @ (2 + np.cos(np.arange(len(numbers))))

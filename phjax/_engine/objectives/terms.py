@@ -27,23 +27,30 @@ class Term(Record):
     is_rough: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def value(self, kernel: AnyKernel) -> Float[Tensor, ""]: ...
+    def value(self, kernel: AnyKernel) -> Float[Tensor, ""]:
+        """The loss of the distribution that this kernel computes."""
 
     def observe(self, kernel: AnyKernel) -> Float[Tensor, "..."]:
-        """What a constraint on this term bounds."""
+        """The values that a constraint on this term bounds."""
         return self.value(kernel)
 
     def in_pieces(self) -> Term:
-        """If it is a maximum, a term that observes all that it is the maximum of."""
+        """For a maximum, a term that observes each of its pieces; for any other term, itself."""
         return self
 
     def negligible(self) -> Scalar:
-        """A loss that can reach zero needs a size below which gains no longer count in full."""
+        """The size of loss below which gains are no longer judged relative to the value.
+
+        Without such a size, a descent on a loss that can reach zero would never converge.
+        """
         return 1e-5
 
     def likelihood_weight(self) -> Scalar:
-        """The weight of the likelihoods in it. Their scale is known, though their value, which
-        shifts with the data's unit, does not show it."""
+        """The total weight of the likelihoods in this term.
+
+        It gives the term's scale. A likelihood's value does not, since that shifts with the data's
+        unit.
+        """
         return 0.0
 
     def compression_slack(self, value: float) -> float:
@@ -58,7 +65,7 @@ class Term(Record):
         return 1e-4 * abs(value) + 1e-3 * float(self.negligible())
 
     def padded(self) -> Self:
-        """With weightless entries added, so that similar sizes share a compiled program."""
+        """The term with weightless entries added, so that similar sizes share one program."""
         return self
 
     def minibatch(self, key: PRNGKeyArray, size: int) -> Self:
@@ -66,11 +73,11 @@ class Term(Record):
         return self
 
     def row_count(self) -> int:
-        """How many rows there are to draw from."""
+        """How many rows `minibatch` has to draw from."""
         return 0
 
     def innermost(self) -> Iterator[Term]:
-        """The terms that it is made of, or itself."""
+        """The simple terms that this one is made of. A simple term yields itself."""
         yield self
 
     def user_functions(self) -> list[FunctionTerm]:
@@ -85,14 +92,15 @@ class SquaresTerm(Term):
     """A term that is a sum of squares, which Gauss-Newton steps can exploit."""
 
     @abc.abstractmethod
-    def residuals(self, kernel: AnyKernel) -> Float[Tensor, " r"]: ...
+    def residuals(self, kernel: AnyKernel) -> Float[Tensor, " r"]:
+        """The numbers whose squares add up to the value."""
 
     def value(self, kernel: AnyKernel) -> Float[Tensor, ""]:
         return (self.residuals(kernel) ** 2).sum()
 
 
 class FunctionTerm(Term):
-    """A user's function, which is given the kernel's distribution."""
+    """A term that calls a user's function on the kernel's distribution."""
 
     function: Callable[[Distribution], ArrayLike]
     name: str = static()
@@ -115,7 +123,7 @@ class FunctionTerm(Term):
 
 @final
 class ResidualsTerm(SquaresTerm, FunctionTerm):
-    """A user's function that gives residuals."""
+    """A sum of squares whose residuals come from a user's function."""
 
     has_cheap_jacobian: ClassVar[bool] = True
 
@@ -176,6 +184,7 @@ class WeightedSum(Term):
 
 
 def scalar(output: ArrayLike, name: str) -> Float[Tensor, ""]:
+    """The output of the loss with this name as a scalar, or an error if it is not one number."""
     value = as_floats(output)
     if value.size != 1:
         raise InputError(
