@@ -28,7 +28,11 @@ def passed_through_user_code(error: BaseException) -> bool:
 
 
 def unless_refused(compute: Callable[[], Output], otherwise: Output) -> Output:
-    """For trying a user's function on a distribution that phjax may refuse to do its part for."""
+    """The result of `compute`, or `otherwise` if it raises an `InputError`.
+
+    This serves to try a user's function on a distribution for which phjax may refuse to compute
+    what the function asks.
+    """
     try:
         return compute()
     except InputError:
@@ -37,7 +41,10 @@ def unless_refused(compute: Callable[[], Output], otherwise: Output) -> Output:
 
 @contextlib.contextmanager
 def suppressing_refusal() -> Iterator[None]:
-    """For a shortcut, which may be refused. A user's exception and a fault both pass through."""
+    """A context for an optional shortcut, which ends quietly if phjax refuses its input.
+
+    An exception from a user's code, and a fault in phjax, both pass through.
+    """
     try:
         yield
     except InputError as error:
@@ -46,7 +53,11 @@ def suppressing_refusal() -> Iterator[None]:
 
 
 def deferring_failure(prepare: Callable[[], Callable[[], Output]]) -> Callable[[], Output]:
-    """The job that `prepare` gives; or, if phjax fails to make it, one that fails in that way."""
+    """The job that `prepare` returns or, if phjax fails to prepare it, a job that raises that
+    error.
+
+    The failure is then recorded against this one job, and spoils no other in its batch.
+    """
     try:
         return prepare()
     except Exception as error:

@@ -9,7 +9,10 @@ from contextlib import contextmanager
 
 @contextmanager
 def progress_bar(wanted: bool | None, total: int, unit: str) -> Iterator[Callable[[int], object]]:
-    """Gives a function to call with the count done. With `wanted` None, a terminal shows it."""
+    """A context that shows a bar, and yields a function to call with the count done so far.
+
+    If `wanted` is None, the bar is shown only on a terminal.
+    """
     if wanted is None:
         wanted = sys.stderr is not None and sys.stderr.isatty()
     if not wanted:

@@ -24,19 +24,21 @@ _INTERRUPTED = "it was interrupted"
 
 
 class DaskClient(Protocol):
+    """The part of a Dask client that phjax uses, so that Dask need not be imported."""
+
     def get_executor(self, *, pure: bool) -> Executor: ...
 
 
 @dataclasses.dataclass
 class Report(Generic[Key, Output]):
-    """How each job of a run ended.
+    """A record of how each job of a run ended.
 
     Attributes:
-        done: The outputs of those that finished.
-        failures: Why each of those that failed did so.
-        unfinished: The rest.
-        stopped: Why those were not finished.
-        faults: The failures that were no refusals, but faults in phjax or in the executor.
+        done: The output of each job that finished.
+        failures: The reason for each job that failed.
+        unfinished: The jobs that neither finished nor failed.
+        stopped: Why those jobs were not finished, or None if there are none.
+        faults: The failed jobs that were not refused, but met a fault in phjax or in the executor.
     """
 
     done: dict[Key, Output]
@@ -50,8 +52,15 @@ class Report(Generic[Key, Output]):
         return self.stopped == _INTERRUPTED
 
 
-class _Ending(NamedTuple):
-    """A job's output, or why phjax failed at it, or a user's exception; none if it stopped."""
+class _JobEnding(NamedTuple):
+    """The way in which one job ended. If every field is empty, the job was stopped.
+
+    Attributes:
+        output: What the job returned, which must not be None.
+        failure: Why phjax refused the job or failed at it.
+        error: An exception from a user's code.
+        is_fault: Whether the failure was anything but a refusal.
+    """
 
     output: object = None
     failure: str | None = None
@@ -59,7 +68,7 @@ class _Ending(NamedTuple):
     is_fault: bool = False
 
 
-# It does what its jobs share, and gives the rest of each.
+# A batch is a function that does the work that its jobs share, and returns what is left of each.
 JobBatch: TypeAlias = Callable[[], Sequence[Callable[[], Output]]]
 
 
@@ -70,7 +79,11 @@ def run_jobs(
     progress: bool | None,
     unit: str,
 ) -> Report[Key, Output]:
-    """A job that fails spoils no other, unless a user's function raised: that is raised here."""
+    """Runs the jobs on the executor, or in this thread if there is none, and reports on each.
+
+    A job that fails spoils no other. But an exception from a user's function ends the run, and is
+    raised here. `unit` is the progress bar's word for a job.
+    """
     batches: dict[tuple[Key, ...], JobBatch[Output]] = {
         (key,): functools.partial(list, [job]) for key, job in jobs.items()
     }
@@ -84,16 +97,17 @@ def run_batches(
     progress: bool | None,
     unit: str,
 ) -> Report[Key, Output]:
-    """`run_jobs`, for jobs that go to a worker several at a time."""
+    """Does what `run_jobs` does, for jobs that go to a worker several at a time."""
     pool, settings = _as_executor(executor), current_settings()
     every = [key for keys in batches for key in keys]
-    endings: dict[Key, _Ending] = {}
-    futures: dict[Future[list[_Ending] | bytes], tuple[Key, ...]] = {}
+    endings: dict[Key, _JobEnding] = {}
+    futures: dict[Future[list[_JobEnding] | bytes], tuple[Key, ...]] = {}
     stopped = "the time limit was reached"
     try:
         with progress_bar(progress, len(every), unit) as show:
 
-            def record(keys: tuple[Key, ...], ended: list[_Ending]) -> bool:
+            def record(keys: tuple[Key, ...], ended: list[_JobEnding]) -> bool:
+                """Notes a batch's endings, and returns whether the run may go on."""
                 endings.update(zip(keys, ended, strict=False))
                 show(len(endings))
                 return all(ending.error is None for ending in ended)
@@ -113,14 +127,17 @@ def run_batches(
     except KeyboardInterrupt:
         stopped = _INTERRUPTED
     finally:
+        # However the run ended, running jobs are told to stop and waiting ones are cancelled. The
+        # outputs of any that have finished meanwhile are kept.
         deadline.expire()
         for pending, keys in futures.items():
             if keys[0] not in endings and not pending.cancel() and pending.done():
                 endings.update(zip(keys, _endings_of(pending, len(keys)), strict=False))
-    return _report({key: endings.get(key, _Ending()) for key in every}, stopped)
+    return _report({key: endings.get(key, _JobEnding()) for key in every}, stopped)
 
 
-def _report(endings: dict[Key, _Ending], stopped: str) -> Report[Key, Output]:
+def _report(endings: dict[Key, _JobEnding], stopped: str) -> Report[Key, Output]:
+    """The report of these endings. A user's exception among them is raised instead."""
     report: Report[Key, Output] = Report({}, {}, [], None)
     for key, (output, failure, error, is_fault) in endings.items():
         if error is not None:
@@ -145,10 +162,12 @@ def _as_executor(executor: Executor | DaskClient | None) -> Executor | None:
     return cast(Executor | None, executor)
 
 
-_Attempt: TypeAlias = Callable[[Settings], list[_Ending]]
+_BatchAttempt: TypeAlias = Callable[[Settings], list[_JobEnding]]
 
 
-def _submit(pool: Executor, attempt: _Attempt, settings: Settings) -> Future[list[_Ending] | bytes]:
+def _submit(
+    pool: Executor, attempt: _BatchAttempt, settings: Settings
+) -> Future[list[_JobEnding] | bytes]:
     if isinstance(pool, ThreadPoolExecutor):
         return pool.submit(attempt, settings)
     # A device belongs to its own process.
@@ -156,12 +175,15 @@ def _submit(pool: Executor, attempt: _Attempt, settings: Settings) -> Future[lis
 
 
 class _RemoteJob:
-    """Travels by cloudpickle, which carries lambdas, and brings back tracebacks by tblib."""
+    """A batch of jobs, wrapped for an executor that may send it to another process.
 
-    def __init__(self, attempt: _Attempt, settings: Settings) -> None:
+    It travels by cloudpickle, which can carry lambdas, and brings back tracebacks by tblib.
+    """
+
+    def __init__(self, attempt: _BatchAttempt, settings: Settings) -> None:
         self.attempt = functools.partial(attempt, settings)
 
-    def __call__(self) -> list[_Ending]:
+    def __call__(self) -> list[_JobEnding]:
         return self.attempt()
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -180,10 +202,11 @@ def _run_pickled(attempt: bytes) -> bytes:
     return cloudpickle.dumps(endings)
 
 
-def _attempt_batch(batch: JobBatch[object], count: int, settings: Settings) -> list[_Ending]:
-    """An ending for each of its `count` jobs, up to a user's exception."""
+def _attempt_batch(batch: JobBatch[object], count: int, settings: Settings) -> list[_JobEnding]:
+    """Runs a batch of `count` jobs, and returns their endings. A user's exception cuts it short."""
     with using_settings(settings):
         begun = _attempt(batch)
+        # If the shared work did not finish, every job ends as that did.
         if begun.output is None:
             return [begun] * count
         endings = []
@@ -195,17 +218,21 @@ def _attempt_batch(batch: JobBatch[object], count: int, settings: Settings) -> l
         return endings
 
 
-def _attempt(job: Callable[[], object]) -> _Ending:
+def _attempt(job: Callable[[], object]) -> _JobEnding:
     try:
-        return _Ending(job())
+        return _JobEnding(job())
     except Stopped:
-        return _Ending()
+        return _JobEnding()
     except Exception as error:
-        return _Ending(error=error) if passed_through_user_code(error) else _failed(error)
+        return _JobEnding(error=error) if passed_through_user_code(error) else _failed(error)
 
 
-def _endings_of(future: Future[list[_Ending] | bytes], count: int) -> list[_Ending]:
-    """What a future raises is the executor's own trouble, such as a worker that died."""
+def _endings_of(future: Future[list[_JobEnding] | bytes], count: int) -> list[_JobEnding]:
+    """The endings of the `count` jobs of a future that is done.
+
+    Jobs catch their own exceptions. So whatever the future raises is the executor's trouble, such
+    as a worker that died, and all its jobs fail with that.
+    """
     try:
         endings = future.result()
         return pickle.loads(endings) if isinstance(endings, bytes) else endings
@@ -213,7 +240,7 @@ def _endings_of(future: Future[list[_Ending] | bytes], count: int) -> list[_Endi
         return [_failed(error)] * count
 
 
-def _failed(error: Exception) -> _Ending:
+def _failed(error: Exception) -> _JobEnding:
     if isinstance(error, InputError):
-        return _Ending(failure=str(error))
-    return _Ending(failure=f"{type(error).__name__}: {error}", is_fault=True)
+        return _JobEnding(failure=str(error))
+    return _JobEnding(failure=f"{type(error).__name__}: {error}", is_fault=True)

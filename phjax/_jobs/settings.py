@@ -9,6 +9,7 @@ import jax
 
 Settings = dict[str, object]
 
+# These are all of JAX's settings that can be changed by a context manager such as `enable_x64`.
 _SWITCHES = {name: item for name, item in vars(jax).items() if type(item) is type(jax.enable_x64)}
 
 
@@ -19,6 +20,7 @@ def current_settings() -> Settings:
 
 @contextlib.contextmanager
 def using_settings(settings: Settings) -> Iterator[None]:
+    """A context in which this thread has the settings that `current_settings` gave in another."""
     own = current_settings()
     with contextlib.ExitStack() as stack:
         for name, value in settings.items():

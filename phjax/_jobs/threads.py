@@ -44,17 +44,19 @@ def _pool() -> ThreadPoolExecutor:
 
 @contextlib.contextmanager
 def job_pool(splitting: bool, in_turns: bool = False) -> Iterator[ThreadPoolExecutor | None]:
-    """Threads for whole fits, or None where there is one core to use. They outnumber the cores,
-    so that compiled code keeps all busy while some fit holds the GIL.
+    """A context that yields a pool of threads for whole fits, or None if there is one core to use.
 
-    With `in_turns`, one at a time runs on the host. Threads that make many small calls of NumPy
-    would otherwise spend a third of their time handing the GIL to each other.
+    The threads outnumber the cores, so that compiled code keeps all busy while some fit holds the
+    GIL. With `splitting`, each job may also spread its own work over the cores.
+
+    With `in_turns`, only one thread at a time runs on the host. Threads that make many small calls
+    of NumPy would otherwise spend a third of their time handing the GIL to each other.
     """
     if width() == 1:
         yield None
         return
     count = core_count() + 1
-    executor = _TurnTakers(count + 2, splitting) if in_turns else _Pool(count, splitting)
+    executor = _TurnTakingPool(count + 2, splitting) if in_turns else _Pool(count, splitting)
     try:
         yield executor
     finally:
@@ -62,11 +64,15 @@ def job_pool(splitting: bool, in_turns: bool = False) -> Iterator[ThreadPoolExec
 
 
 class _Pool(ThreadPoolExecutor):
+    """A pool of threads whose jobs may spread their work over the cores only if `splitting`."""
+
     def __init__(self, count: int, splitting: bool) -> None:
         super().__init__(count, "phjax", lambda: setattr(_thread, "pooled", not splitting))
 
 
-class _TurnTakers(_Pool):
+class _TurnTakingPool(_Pool):
+    """A pool whose jobs run on the host one at a time, in the order that `Turns` sets."""
+
     def __init__(self, count: int, splitting: bool) -> None:
         super().__init__(count, splitting)
         self._turns, self._numbers = Turns(), itertools.count()
@@ -83,13 +89,17 @@ class _TurnTakers(_Pool):
         return super().submit(in_turn)
 
 
+# A forked child has none of its parent's threads, so it needs a pool of its own.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 class _SerialBlas(contextlib.ContextDecorator):
-    """Holds BLAS to one thread while any caller is inside. After each small product its idle
-    threads would spin, and take the cores that the solver needs."""
+    """A context, or a decorator, that holds BLAS to one thread while any caller is inside.
+
+    After each small product, the idle threads of BLAS would otherwise spin, and take the cores that
+    the solver needs.
+    """
 
     def __init__(self) -> None:
         self._lock, self._callers = threading.Lock(), 0
@@ -115,6 +125,9 @@ serial_blas = _SerialBlas()
 
 
 def parallel_map(function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
+    """The function's output for each item, in order, computed on the cores that this thread may
+    use.
+    """
     if len(items) < 2 or width() == 1:
         return [function(item) for item in items]
     # This thread takes a share of the work, which saves a hand-over on each side.
@@ -126,6 +139,7 @@ def parallel_map(function: Callable[[Item], Output], items: Sequence[Item]) -> l
             for index in queue:
                 outputs[index] = function(items[index])
         finally:
+            # After an exception, emptying the queue stops the other threads too.
             collections.deque(queue, maxlen=0)
 
     def help_out() -> None:

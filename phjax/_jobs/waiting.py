@@ -19,7 +19,7 @@ _NAP_SECONDS = 0.05
 def as_completed(
     futures: Collection[Future[Output]], deadline: Deadline
 ) -> Iterator[Future[Output]]:
-    """Raises `Stopped` at the deadline."""
+    """Yields each future as it finishes, and raises `Stopped` at the deadline."""
     done: queue.SimpleQueue[Future[Output]] = queue.SimpleQueue()
     for future in futures:
         future.add_done_callback(done.put)
@@ -37,6 +37,7 @@ def as_completed(
 
 @contextlib.contextmanager
 def holding(lock: threading.Lock) -> Iterator[None]:
+    """A context that holds the lock, like `with lock`, but whose wait Ctrl-C can end."""
     while not lock.acquire(timeout=_NAP_SECONDS):
         pass
     try:
