@@ -9,8 +9,10 @@ Examples:
 
 from phjax._durations.losses.areas import cdf_area, kolmogorov, pdf_area
 from phjax._durations.losses.likelihood import cross_entropy, nll
-from phjax._durations.losses.matching import cdf_at, lst_at, moments, pdf_at, quantiles, tail
+from phjax._durations.losses.moments import moments
 from phjax._durations.losses.orthogonal import orthogonal
+from phjax._durations.losses.pointwise import cdf_at, lst_at, pdf_at, quantiles
+from phjax._durations.losses.tail import tail
 from phjax._engine.objectives.losses import as_loss
 
 __all__ = [

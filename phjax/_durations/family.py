@@ -14,7 +14,7 @@ from phjax._durations.distributions.canonical import is_acyclic
 from phjax._durations.distributions.phase_type import matrix_kernel, single
 from phjax._durations.kernels.matrix import MatrixKernel
 from phjax._durations.losses.likelihood import causes_seen_by, loglik_of, nll
-from phjax._durations.losses.matching import moments
+from phjax._durations.losses.moments import moments
 from phjax._durations.problem import DurationProblem, is_on_lattice, shaped_for
 from phjax._durations.remarks.intervals import figure_doubts, runaway_doubts
 from phjax._durations.remarks.summary import describe

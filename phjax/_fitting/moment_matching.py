@@ -12,7 +12,7 @@ from phjax._durations.distributions import closed_moments as closed
 from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.distributions.phase_type import PH, as_phase_type
 from phjax._durations.family import DURATIONS
-from phjax._durations.targets.columns import Column
+from phjax._durations.targets.columns import ColumnLike
 from phjax._durations.targets.moments import Moments, check_feasible
 from phjax._engine.fit import continue_fit, run_fit, uninterrupted
 from phjax._engine.kernels import kernel_of
@@ -31,7 +31,7 @@ _WITHIN_REACH, _PATIENT = 1e-3, LevenbergMarquardt(max_steps=20_000, tolerance=1
 
 @promoting
 def match_moments(
-    moments: Moments | Column, order: int | None = None, *, form: str = "acyclic"
+    moments: Moments | ColumnLike, order: int | None = None, *, form: str = "acyclic"
 ) -> PH:
     """A distribution with exactly these raw moments.
 

@@ -24,7 +24,6 @@ from phjax._durations.targets.sample import (
     bounds,
     entries_and_cutoffs,
     is_observed,
-    keeps_row_order,
     row_weights,
     sample_view,
 )
@@ -176,7 +175,7 @@ def observed_sample(data: TargetLike, covariates: object) -> Sample:
     sample = as_target(data)
     if not (isinstance(sample, Sample) and is_observed(sample)):
         raise InputError("A regression needs a sample: a density or moments have no rows.")
-    if not keeps_row_order(sample):
+    if sample._origin.is_reordered:
         raise InputError(
             "CensoredData does not keep its rows in order, so they cannot be matched to "
             "covariates. Use ph.Sample(times, event=...) or Sample.intervals."

@@ -25,12 +25,16 @@ class BranchTerm(Term):
 
 @final
 class WeightsTerm(BranchTerm):
+    """The term that observes the probability of each branch."""
+
     def value(self, kernel: Kernel) -> Tensor:
         return kernel.branches().weights
 
 
 @final
 class MeansTerm(BranchTerm):
+    """The term that observes the mean of each branch."""
+
     def value(self, kernel: Kernel) -> Tensor:
         _, shapes, rates = kernel.branches()
         return shapes / rates
@@ -38,6 +42,8 @@ class MeansTerm(BranchTerm):
 
 @final
 class MeanGapsTerm(BranchTerm):
+    """The term that observes each branch's mean less that of the one before."""
+
     def value(self, kernel: Kernel) -> Tensor:
         means = MeansTerm().value(kernel)
         return means[1:] - means[:-1]
@@ -45,6 +51,11 @@ class MeanGapsTerm(BranchTerm):
 
 @final
 class BranchBounds(AbstractBuiltInConstraint):
+    """The constraint that `branch_weights`, `branch_means` and `branch_gaps` give.
+
+    It bounds what `term` observes, and `label` names the function that made it.
+    """
+
     term: BranchTerm
     lower: ArrayLike | None
     upper: ArrayLike | None

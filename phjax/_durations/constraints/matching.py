@@ -8,8 +8,8 @@ from jax import Array
 from jaxtyping import Float
 
 from phjax._durations.distributions.base import AbstractDistribution
-from phjax._durations.losses import matching
 from phjax._durations.losses.matching import AbstractMatching, MatchingTerm
+from phjax._durations.losses.moments import moments as moments_loss
 from phjax._durations.targets.coerce import TargetLike
 from phjax._engine.kernels import kernel_of
 from phjax._engine.objectives.bounds import Bounds, bounds_near
@@ -106,4 +106,4 @@ def moments(
         >>> float(ph.constraints.moments([1.0, 3.0], 1).violation(ph.PH([1.0], [[-0.5]])))
         0.0
     """
-    return match(matching.moments(target, count, standardized=standardized), rtol=rtol, atol=atol)
+    return match(moments_loss(target, count, standardized=standardized), rtol=rtol, atol=atol)

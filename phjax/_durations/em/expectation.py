@@ -26,19 +26,18 @@ from phjax._numerics.query import Query
 
 def expected_counts(kernel: PhaseKernel, likelihood: LikelihoodTerm) -> tuple[Array, Counts]:
     """The loss, and the expected starts, times in phase, jumps and exits."""
-    return kernel.expected_counts(functools.partial(_score, likelihood))
+    return kernel.expected_counts(functools.partial(_counting_loss, likelihood))
 
 
 def em_update(
     objective: ModelObjective, vector: Array
 ) -> tuple[Array, Float[Array, " p"], Float[Array, " p"]]:
-    """The loss at `vector`, its gradient there, and the next vector."""
+    """One EM step from `vector`: the loss there, its gradient, and the next vector."""
     ((weight, likelihood),) = objective.criterion.loss.parts
-    space, free = (
-        cast(SlotSpace, jax.tree.map(jnp.asarray, objective.start.space)),
-        objective.start.free,
-    )
+    space = cast(SlotSpace, jax.tree.map(jnp.asarray, objective.start.space))
+    free = objective.start.free
     kernel = cast(PhaseKernel, objective.kernel(vector))
+    # The E-step finds the expected counts, and the M-step the parameters that suit them best.
     value, counts = expected_counts(kernel, cast(LikelihoodTerm, likelihood))
     updated = space.from_counts(vector, counts)
     for slots in space.softmax_slots():
@@ -48,8 +47,12 @@ def em_update(
     return value * weight, jnp.where(free, gradient, 0.0) * weight, jnp.where(free, updated, vector)
 
 
-def _score(likelihood: LikelihoodTerm, kernel: Kernel) -> tuple[Tensor, Tensor]:
-    """A function whose gradient holds the expected counts, and the loss."""
+def _counting_loss(likelihood: LikelihoodTerm, kernel: Kernel) -> tuple[Tensor, Tensor]:
+    """A value whose gradient in the kernel holds the expected counts, and the loss.
+
+    Without truncation, the first is minus the second. With it, the durations that were never seen
+    are missing data too, and their expected paths must be counted.
+    """
     if not likelihood.truncated:
         value = likelihood.value(kernel)
         return -value, value
@@ -57,6 +60,7 @@ def _score(likelihood: LikelihoodTerm, kernel: Kernel) -> tuple[Tensor, Tensor]:
     nodes, query = likelihood.nodes, likelihood.nodes.query
     _, entries, truncations = query.split(jnp.maximum(-nodes.weights, 0))
     firsts, lasts = jnp.append(query.survival, query.lower), query.lower + query.width
+    # The query gains the ways to be missed: to last beyond a cutoff, or to end before an entry.
     filler = 1.0 if kernel.step is None else kernel.step
     whole = Query(
         query.density,
@@ -70,6 +74,7 @@ def _score(likelihood: LikelihoodTerm, kernel: Kernel) -> tuple[Tensor, Tensor]:
     logs = jnp.concatenate([densities, survivals, windows])
 
     def unseen(weights: Tensor, missed: Array, seen: Array) -> Tensor:
+        """The expected number of missed rows, with a gradient only through `missed`."""
         return weights @ jnp.exp(jnp.where(weights > 0, missed - lax.stop_gradient(seen), 0.0))
 
     too_early = jnp.where(firsts > 0, jnp.append(entries, truncations), 0.0)
@@ -80,7 +85,11 @@ def _score(likelihood: LikelihoodTerm, kernel: Kernel) -> tuple[Tensor, Tensor]:
 
 
 def _beside_frozen(old: Tensor, new: Tensor, free: Tensor, slots: Tensor) -> Array:
-    """Shift each softmax so that its frozen logits, as a block, get their new share."""
+    """The new vector, with each softmax shifted so that its frozen logits get their new share.
+
+    Frozen logits keep their old values, so only the others can move to give them, as a block, the
+    probability that the M-step found.
+    """
 
     def at_slots(vector: Tensor, fill: float) -> Array:
         return jnp.concatenate([jnp.full(FIRST_SLOT, fill), vector])[slots]

@@ -32,13 +32,27 @@ from phjax._numerics.sealing import sealed
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 
+# The correction is a dense matrix, so its size limits the number of parameters.
 _MOST_ACCELERATED = 2048
+# No accelerated step changes a parameter by more than this.
 _LONGEST_MOVE = 2.0
+# A descent takes this many plain EM steps before its first leap.
 _PLAIN_STEPS_FIRST = 4
+# After this many rejected trials in a row, the correction is forgotten.
+_MOST_REJECTIONS = 4
 
 
 class Acceleration(NamedTuple):
-    """`plain_left` counts down the plain steps to take before leaping again."""
+    """The state of accelerated EM, in which a leap is an EM step plus a quasi-Newton correction.
+
+    Attributes:
+        move: The move to try next, from the best point so far.
+        gradient: The loss's gradient at that point.
+        em_move: The plain EM step from that point.
+        correction: The matrix whose product with the gradient is taken off the EM step.
+        plain_left: The plain steps still to take before the next leap.
+        rejections: The trials in a row that have failed to improve on that point.
+    """
 
     move: Float[Array, " p"]
     gradient: Float[Array, " p"]
@@ -125,20 +139,34 @@ class EM(AbstractSolver[Acceleration | Array]):
         following: Array,
         finite: Array,
     ) -> Step[Acceleration | Array]:
+        """Judge the trial point and choose the next move (Jamshidian and Jennrich 1997).
+
+        `parameters` is the best point so far, and `best` its loss. `value`, `gradient` and
+        `following` are the results of `em_update` at the trial point.
+        """
         trial, accepted = parameters + old.move, finite & (value <= best)
-        gradient, em_move = choose(accepted, (gradient, following - trial), old[1:3])
+        gradient, em_move = choose(
+            accepted, (gradient, following - trial), (old.gradient, old.em_move)
+        )
         rejections = jnp.where(accepted, 0, old.rejections + 1)
+
+        # The correction learns, as in BFGS, from a leap downhill that met positive curvature.
         change = gradient - old.gradient
         bend, slope = change @ old.move, old.gradient @ old.move
         learning = (old.plain_left == 0) & (bend > -1e-6 * slope) & (slope < 0)
-        predicted = old.correction @ change + _tamed(old.em_move) - _tamed(em_move)
+        predicted = old.correction @ change + _clipped(old.em_move) - _clipped(em_move)
         inverse = jnp.where(learning, 1 / bend, 0.0)
         correction = old.correction + secant_correction(old.move, change, predicted, inverse)
-        leap = _tamed(em_move) - correction @ gradient
-        # Clipping each entry keeps a vanishing weight's long move from shortening all others.
+
+        leap = _clipped(em_move) - correction @ gradient
+        # Clipping each entry keeps a vanishing weight's long move from shortening all others. If
+        # that loses most of the slope, the whole leap is shrunk instead.
         shrunk = leap * _LONGEST_MOVE / jnp.maximum(abs(leap).max(), _LONGEST_MOVE)
-        leap = jnp.where(gradient @ _tamed(leap) < 0.1 * gradient @ leap, _tamed(leap), shrunk)
-        failed = (rejections >= 4) | ~(gradient @ leap < 0)
+        leap = jnp.where(gradient @ _clipped(leap) < 0.1 * gradient @ leap, _clipped(leap), shrunk)
+
+        # A rejected move is retried shorter. If that keeps failing, or the leap goes uphill, a
+        # plain step follows, which cannot lower the likelihood.
+        failed = (rejections >= _MOST_REJECTIONS) | ~(gradient @ leap < 0)
         plain_left = jnp.where(failed, 1, jnp.maximum(old.plain_left - 1, 0))
         move = jnp.where(accepted, leap, backtrack(value - best, slope, finite) * old.move)
         memory = Acceleration(
@@ -153,8 +181,8 @@ class EM(AbstractSolver[Acceleration | Array]):
         return Step(vector, value, memory, blocked=~finite)
 
 
-def _tamed(move: Array) -> Array:
-    """A weight on its way to zero can fall by hundreds in its logarithm."""
+def _clipped(move: Array) -> Array:
+    """The move with each entry clipped, since a vanishing weight's logit can fall by hundreds."""
     return jnp.clip(move, -_LONGEST_MOVE, _LONGEST_MOVE)
 
 

@@ -32,13 +32,17 @@ from phjax._numerics.promotion import promoting
 from phjax._numerics.query import Query
 from phjax._numerics.sealing import sealed
 
+# Short curves are padded to a multiple of this, so that those of like length share a program.
 _PAD_MULTIPLE = 128
 # So many of a discrete model's steps get a cell each. Beyond, it is nearly straight across cells.
 _LATTICE_POINTS = 4096
 
 
 class CurveTerm(ContourTerm):
-    """`query` asks for the model's survival function on the curve's grid."""
+    """A term that compares the model's survival function with the target's, on a grid.
+
+    `curve` is the target's, and `query` asks for the model's on the same grid.
+    """
 
     curve: Curve
     query: Query
@@ -49,7 +53,8 @@ class CurveTerm(ContourTerm):
         if is_traced(self):
             return self
         x, sf, before_next, mean = self.curve
-        size = -(-len(x) // _PAD_MULTIPLE) * _PAD_MULTIPLE if len(x) < 1024 else padded_size(len(x))
+        next_multiple = -(-len(x) // _PAD_MULTIPLE) * _PAD_MULTIPLE
+        size = next_multiple if len(x) < 1024 else padded_size(len(x))
         curve = Curve(
             pad_to(x, size), pad_to(sf, size), pad_to(before_next, size - 1, float(sf[-1])), mean
         )
@@ -59,14 +64,17 @@ class CurveTerm(ContourTerm):
         return self.replace(query=self.query.on_contour(unit, phases)), 0.0
 
     def gaps(self, kernel: Kernel) -> tuple[Tensor, Tensor]:
-        """The target less the model: at each point, and just before the next."""
+        """The target's survival less the model's: at each point, and just before the next."""
         before, at = kernel.survival_around(self.query)
         return self.curve.sf - at, self.curve.sf_before_next - before[1:]
 
 
 class KolmogorovTerm(CurveTerm):
+    """The largest gap between the two survival functions."""
+
     @sealed
     def sizes(self, kernel: Kernel) -> Float[Tensor, " gaps"]:
+        """The absolute gaps. A cell of no width only pads, and has no gap before its end."""
         xp, (at, before_next) = namespace(self, kernel), self.gaps(kernel)
         real = xp.diff(self.curve.x) > 0
         return absolute(xp.concatenate([at, xp.where(real, before_next, 0.0)]))
@@ -82,12 +90,19 @@ class KolmogorovTerm(CurveTerm):
 
 @final
 class GapsTerm(KolmogorovTerm, PiecesTerm):
+    """The Kolmogorov distance as its separate gaps, which a constraint can bound without kinks."""
+
     def observe(self, kernel: Kernel) -> Float[Tensor, " gaps"]:
         return self.sizes(kernel)
 
 
 @final
 class CdfAreaTerm(CurveTerm):
+    """The area between the two survival functions, with the gap taken as straight in each cell.
+
+    `scale` is a typical time of the target, which gives the tolerances their unit.
+    """
+
     scale: Scalar
 
     @sealed
@@ -97,7 +112,9 @@ class CdfAreaTerm(CurveTerm):
         # The means give the signed area over all time; the rest of it lies beyond the grid.
         known = xp.isfinite(self.curve.mean)
         beyond = xp.where(known, self.curve.mean, 0.0) - kernel.moments(1)[0] - widths @ middle
-        return widths @ _mean_size(xp, middle, right - at[:-1]) + xp.where(known, abs(beyond), 0.0)
+        return widths @ _mean_absolute(xp, middle, right - at[:-1]) + xp.where(
+            known, abs(beyond), 0.0
+        )
 
     def negligible(self) -> Scalar:
         return 1e-5 * self.scale
@@ -108,7 +125,10 @@ class CdfAreaTerm(CurveTerm):
 
 @final
 class PdfAreaTerm(CurveTerm):
-    """`smooth` is 1 if the target's density is known inside the cells, 0 for a histogram."""
+    """The area between the two densities, computed from differences of the survival functions.
+
+    `smooth` is 1 if the target's density is known inside the cells, and 0 for a histogram.
+    """
 
     smooth: Scalar
 
@@ -124,11 +144,14 @@ class PdfAreaTerm(CurveTerm):
         calmer = xp.where(
             xp.sign(before) == xp.sign(after), xp.minimum(abs(before), abs(after)), 0.0
         )
-        inside = _mean_size(xp, areas, self.smooth * calmer * widths**2).sum()
+        inside = _mean_absolute(xp, areas, self.smooth * calmer * widths**2).sum()
+        # The gaps at the two ends are those of the atoms, and of the mass beyond the grid.
         return inside + abs(gaps[0]) + abs(gaps[-1])
 
 
 class AbstractDistance(AbstractCompressible):
+    """A loss that is a distance between the model's whole curve and the target's."""
+
     target: AbstractTarget
 
     _label: ClassVar[str]
@@ -139,7 +162,7 @@ class AbstractDistance(AbstractCompressible):
 
     @classmethod
     def to(cls, target: TargetLike) -> Self:
-        """Refuses at once a target whose curve is not known."""
+        """The distance to this target. A target whose curve is not known is refused at once."""
         loss = cls(as_distribution_target(target, f"The loss {cls._label}"))
         if not is_traced(loss):
             term_of(loss, 0, view_of(loss.target).step)
@@ -159,6 +182,8 @@ class AbstractDistance(AbstractCompressible):
 
 @final
 class Kolmogorov(AbstractDistance):
+    """The loss that `kolmogorov` gives."""
+
     _label: ClassVar[str] = "kolmogorov"
 
     def _curve_term(self, view: DistributionView, level: int | None, step: Scalar | None) -> Term:
@@ -168,6 +193,8 @@ class Kolmogorov(AbstractDistance):
 
 @final
 class CdfArea(AbstractDistance):
+    """The loss that `cdf_area` gives."""
+
     _label: ClassVar[str] = "cdf_area"
 
     def _curve_term(self, view: DistributionView, level: int | None, step: Scalar | None) -> Term:
@@ -181,16 +208,20 @@ class CdfArea(AbstractDistance):
 
 @final
 class PdfArea(AbstractDistance):
+    """The loss that `pdf_area` gives."""
+
     _label: ClassVar[str] = "pdf_area"
 
     def _curve_term(self, view: DistributionView, level: int | None, step: Scalar | None) -> Term:
-        curve, smooth = (
-            view.density_curve(level) if step is None else (_on_lattice(view, step), False)
-        )
+        if step is None:
+            curve, smooth = view.density_curve(level)
+        else:
+            curve, smooth = _on_lattice(view, step), False
         return PdfAreaTerm(curve, Query(survival=curve.x), np.float64(smooth))
 
 
 def _survival_curve(view: DistributionView, level: int | None, step: Scalar | None) -> Curve:
+    """The target's curve. For a discrete model, the grid also holds the model's first steps."""
     curve = view.curve(level)
     if step is None:
         return curve
@@ -199,7 +230,7 @@ def _survival_curve(view: DistributionView, level: int | None, step: Scalar | No
 
 
 def _on_lattice(view: DistributionView, step: Scalar) -> Curve:
-    """Each cell holds one value of the target, or a run of those that it lacks."""
+    """The target's curve, with a cell for each of its values and for each run that it lacks."""
     nodes = view.nodes(None, step)
     xp = namespace(nodes)
     counts = xp.round(nodes.query.density / step)
@@ -210,8 +241,11 @@ def _on_lattice(view: DistributionView, step: Scalar) -> Curve:
     return Curve(x, sf, sf[:-1], np.float64(np.nan))
 
 
-def _mean_size(xp: ModuleType, middle: Tensor, change: Tensor) -> Tensor:
-    """The mean absolute value of a straight line. Unlike abs, it is smooth at zero."""
+def _mean_absolute(xp: ModuleType, middle: Tensor, change: Tensor) -> Tensor:
+    """The mean absolute value of a line with this middle value and this change over its length.
+
+    Unlike `abs`, it is smooth where the middle passes through zero.
+    """
     crossing = 2 * absolute(middle) < absolute(change)
     span = xp.where(crossing, absolute(change), 1.0)
     return xp.where(crossing, middle * (middle / span) + span / 4, abs(middle))

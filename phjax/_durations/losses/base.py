@@ -40,7 +40,7 @@ class AbstractBuiltIn(AbstractLoss):
 
     @abc.abstractmethod
     def _term_at(self, level: int | None, step: Scalar | None) -> Term:
-        """Its term at a level of compression, for a model whose lattice has this step."""
+        """The loss's term at a level of compression, for a model whose lattice has this step."""
 
     def _term(self, level: int | None, setting: Setting) -> Term:
         if not isinstance(setting, DurationSetting):
@@ -96,7 +96,10 @@ class AbstractCompressible(AbstractBuiltIn):
 
 
 class Compressed(AbstractBuiltIn):
-    """A loss's first approximation, which has left its target behind."""
+    """The loss that `compressed()` gives: another loss's term at the coarsest level.
+
+    It keeps only an outline of its target, so its size does not depend on the number of rows.
+    """
 
     term: Term
     target: TimeScale

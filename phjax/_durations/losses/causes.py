@@ -17,10 +17,11 @@ from phjax._numerics.sealing import sealed
 
 @final
 class CauseLikelihoodTerm(LikelihoodTerm):
-    """A row that ended scores its cause's probability, and its time given that cause.
+    """The likelihood of rows with causes.
 
-    `by_cause` holds those rows, and `rest` the censored ones and all truncation. A distribution
-    with no causes is scored on the times alone, which are the `nodes`.
+    A row that ended scores its cause's probability, and its time given that cause. `by_cause` holds
+    those rows, and `rest` the censored ones and all truncation. A distribution with no causes is
+    scored on the times alone, which are the `nodes`.
     """
 
     rest: LikelihoodTerm

@@ -15,17 +15,22 @@ class ContourTerm(Term):
 
     @abc.abstractmethod
     def on_contour(self, unit: float, phases: int) -> tuple[Term, float]:
-        """The same term for chains whose rates count in `unit`, less a constant; and that."""
+        """The term prepared for chains whose rates count in `unit`, and a constant.
+
+        The prepared term's value plus the constant is this term's value.
+        """
 
 
 def criterion_on_contour(criterion: Criterion, unit: float, phases: int) -> tuple[Criterion, float]:
-    """For chains whose rates count in `unit`; and the constant that the loss then lacks."""
+    """The criterion prepared for chains whose rates count in `unit`, and the constant that its loss
+    then lacks."""
     loss, constant = term_on_contour(criterion.loss, unit, phases)
     bands = tuple(_band_on_contour(band, unit, phases) for band in criterion.bands)
     return criterion.replace(loss=loss, bands=bands), constant
 
 
 def term_on_contour(term: Term, unit: float, phases: int) -> tuple[Term, float]:
+    """`ContourTerm.on_contour` for any term. One with no times of its own stays as it is."""
     match term:
         case ContourTerm():
             return term.on_contour(unit, phases)
@@ -40,5 +45,6 @@ def term_on_contour(term: Term, unit: float, phases: int) -> tuple[Term, float]:
 
 
 def _band_on_contour(band: Band, unit: float, phases: int) -> Band:
+    """The band with its term prepared, and its limits moved by the constant that this drops."""
     term, left_out = term_on_contour(band.term, unit, phases)
     return band.replace(term=term, limits=band.limits.shifted(-left_out))

@@ -88,10 +88,12 @@ def cross_entropy(target: TargetLike) -> AbstractLoss:
 
 
 def causes_seen_by(loss: AbstractLoss) -> tuple[Cause, ...]:
-    """Only a likelihood of rows with causes can tell them apart."""
+    """The causes that the loss tells apart, as only a likelihood of rows with causes does."""
     for _, part in loss._parts():
-        if isinstance(part, Likelihood) and (causes := view_of(part.target).causes):
-            return causes
+        if isinstance(part, Likelihood):
+            causes = view_of(part.target).causes
+            if causes:
+                return causes
         if isinstance(part, Compressed) and isinstance(part.term, CauseLikelihoodTerm):
             return part.term.causes
     return ()
@@ -100,22 +102,24 @@ def causes_seen_by(loss: AbstractLoss) -> tuple[Cause, ...]:
 def likelihood_term(
     target: AbstractTarget, level: int | None, step: Scalar | None
 ) -> LikelihoodTerm:
+    """The target's likelihood at a level of compression, for a model with this step."""
     view = view_of(target).as_distribution("The likelihood")
     nodes = view.nodes(level, step)
-    late = (
-        any(getattr(target, name, None) is not None for name in ("entry", "cutoff"))
-        if is_traced(nodes.weights)
-        else (nodes.weights < 0).any()
-    )
+    # Truncation shows as a negative weight. Traced weights cannot be inspected, so the sample's
+    # columns decide instead.
+    if is_traced(nodes.weights):
+        truncated = any(getattr(target, name, None) is not None for name in ("entry", "cutoff"))
+    else:
+        truncated = bool((nodes.weights < 0).any())
     if not view.causes or step is not None:
-        return LikelihoodTerm(nodes, bool(late))
+        return LikelihoodTerm(nodes, truncated)
     parts = cast(SampleView, view).nodes_by_cause(level)
-    rest, *by_cause = (LikelihoodTerm(part, bool(late)) for part in parts)
-    return CauseLikelihoodTerm(nodes, bool(late), rest, tuple(by_cause), view.causes)
+    rest, *by_cause = (LikelihoodTerm(part, truncated) for part in parts)
+    return CauseLikelihoodTerm(nodes, truncated, rest, tuple(by_cause), view.causes)
 
 
 @quiet
 def loglik_of(target: AbstractTarget, kernel: Kernel) -> float:
-    """Summed over a concrete target's rows, with their weights as given."""
+    """The log-likelihood, summed over a concrete target's rows with their weights as given."""
     term = likelihood_term(target, None, kernel.step)
     return -float(term.value(kernel) * term.nodes.total * view_of(target).unit_weight)

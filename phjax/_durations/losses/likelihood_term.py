@@ -29,7 +29,10 @@ _MOST_DRAWN_BY_WEIGHT = 1024
 
 
 class LikelihoodTerm(AbstractLikelihoodTerm, ContourTerm):
-    """The likelihood of durations. If `truncated`, some nodes may be late entries or cutoffs."""
+    """The mean negative log-likelihood of durations, as a weighted sum over `nodes`.
+
+    If `truncated`, some nodes may be late entries or cutoffs, whose weights are negative.
+    """
 
     nodes: Nodes
     truncated: bool = static()
@@ -45,7 +48,7 @@ class LikelihoodTerm(AbstractLikelihoodTerm, ContourTerm):
         return self if is_traced(self) else self.padded_to(self.nodes.query.sizes)
 
     def padded_to(self, least: Sequence[int]) -> Self:
-        """With room for so many terms of each kind."""
+        """The term with weightless nodes added, to hold at least so many of each kind."""
         query, sizes = self.nodes.query, [padded_size(size) for size in least]
         filler = max(float(column.max(initial=0)) for column in query.columns)
         density, survival, lower, width = (
@@ -64,11 +67,12 @@ class LikelihoodTerm(AbstractLikelihoodTerm, ContourTerm):
         scaled = query.scaled(1 / unit).on_contour(1.0, phases)
         scaled, shares = scaled.in_slots(rounded(weights / total))
         nodes = Nodes(scaled, shares, zeros / total, np.ones(()))
+        # A change of unit multiplies each density, and leaves the probabilities alone.
         constant = query.split(weights)[0].sum() / total * np.log(unit)
         return UnitFreeLikelihoodTerm(nodes, self.truncated), float(constant)
 
     def minibatch(self, key: PRNGKeyArray, size: int) -> Self:
-        """`size` draws of each kind of row."""
+        """An unbiased estimate of the term, from `size` draws of each kind of row."""
         query, keys = jax.tree.map(jnp.asarray, self.nodes.query), jax.random.split(key, 3)
         kinds = query.split(jnp.asarray(self.nodes.weights))
         picks, weights = zip(*map(functools.partial(draw, size), keys, kinds), strict=True)
@@ -80,7 +84,7 @@ class LikelihoodTerm(AbstractLikelihoodTerm, ContourTerm):
 
 
 def draw(size: int, key: PRNGKeyArray, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Indices, and weights for them that leave every weighted sum unbiased."""
+    """Random indices into the weights, and new weights that leave every weighted sum unbiased."""
     if len(weights) == 0:
         return np.zeros(0, int), weights
     if len(weights) > _MOST_DRAWN_BY_WEIGHT:
@@ -93,8 +97,10 @@ def draw(size: int, key: PRNGKeyArray, weights: Tensor) -> tuple[Tensor, Tensor]
 
 @final
 class UnitFreeLikelihoodTerm(LikelihoodTerm):
-    """The likelihood in the chain's own unit of time. Its numbers, and so the whole search, are
-    the same in every unit."""
+    """The likelihood in a chain's own unit of time.
+
+    Its numbers, and so the whole search, are the same whichever unit the data came in.
+    """
 
     def value(self, kernel: Kernel) -> Float[Tensor, ""]:
         assert isinstance(kernel, ChainKernel)
@@ -121,6 +127,7 @@ def total_loglik(nodes: Nodes, kernel: Kernel) -> Float[Tensor, ""]:
 
 
 def weighted_sum(nodes: Nodes, logs: Tensor, atom: Scalar) -> Float[Tensor, ""]:
+    """The log-likelihood of the nodes, given the logarithms of their terms and the atom."""
     xp = namespace(nodes, logs, atom)
     # A weightless row may be impossible; any other keeps its derivative in the weight.
     logs = xp.where((nodes.weights == 0) & ~xp.isfinite(logs), 0.0, logs)

@@ -38,7 +38,9 @@ from phjax._numerics.promotion import promoting
 from phjax._numerics.query import Query
 from phjax._numerics.sealing import sealed
 
+# The density's graph is traced through this many points.
 _GRID_POINTS = 256
+# For the search, more than twice this many data points are summarised by this many.
 _SEARCH_POINTS = 128
 
 # The density and its slope on the grid, and the density anywhere.
@@ -46,7 +48,11 @@ _Graph = tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]
 
 
 class OrthogonalTerm(SquaresTerm, ContourTerm):
-    """Everything but `scales` is in scaled coordinates. The grid is 0, and then geometric."""
+    """The weighted squared distances from the points (x, y) to the density's graph.
+
+    `scales` holds the time and the density that each count as 1, and all else is in those units.
+    The graph is traced through `grid`, which starts at 0 and is then geometric.
+    """
 
     x: Float[Tensor, " p"]
     y: Float[Tensor, " p"]
@@ -91,13 +97,18 @@ class OrthogonalTerm(SquaresTerm, ContourTerm):
 
 @final
 class InterpolatedTerm(OrthogonalTerm):
-    """It needs the density only on the grid, where `query` asks for it."""
+    """The orthogonal distance for the contour kernel, which can answer only at fixed times.
+
+    `query` asks for the density on the grid. Slopes and all other heights are interpolated.
+    """
 
     query: Query
 
     def _graph(self, kernel: Kernel) -> _Graph:
         grid, values = jnp.asarray(self.grid), kernel.terms(self.query) / self.scales[1]
         later, chords = values[1:], jnp.diff(values) / jnp.diff(grid)
+        # The grid is even in log time, where differences of the fourth order apply. The points too
+        # near its ends take the slope of a chord.
         differences = (8 * (later[3:-1] - later[1:-3]) - (later[4:] - later[:-4])) / 12
         inner = differences / (jnp.log(grid[2] / grid[1]) * grid[3:-2])
         slopes = jnp.concatenate([chords[:3], inner, chords[-2:]])
@@ -111,7 +122,7 @@ class InterpolatedTerm(OrthogonalTerm):
 
 @final
 class Orthogonal(AbstractCompressible, AbstractBuiltInSquares):
-    """`source` is a target, or times and the density at them."""
+    """The loss that `orthogonal` gives. `source` is a target, or times and the density at them."""
 
     source: AbstractTarget | tuple[Tensor, Tensor]
     weights: Float[Tensor, "..."] | None
@@ -127,7 +138,7 @@ class Orthogonal(AbstractCompressible, AbstractBuiltInSquares):
         return Call("losses.orthogonal", arguments)
 
     def _points(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Sorted by time."""
+        """The checked times, densities and weights, sorted by time."""
         if isinstance(self.source, AbstractTarget):
             x, y, present = view_of(self.source).as_distribution(self.name).density_points()
         else:
@@ -144,7 +155,7 @@ class Orthogonal(AbstractCompressible, AbstractBuiltInSquares):
         return xp.asarray(x)[order], xp.asarray(y)[order], xp.asarray(weights)[order]
 
     def _reference_target(self) -> AbstractTarget:
-        """Bare points serve as a rough table, for the scale and for starts."""
+        """The target or, for bare points, a rough table of them, for the scale and the starts."""
         if isinstance(self.source, AbstractTarget):
             return self.source
         x, y, _ = self._points()
@@ -169,8 +180,10 @@ class Orthogonal(AbstractCompressible, AbstractBuiltInSquares):
         )
         scales = [positive_scalar(value, "scale") for value in given]
         xp = namespace(x, y, weights, scales)
-        width, height = (*scales, 1 / scales[0])[:2]
+        width = scales[0]
+        height = scales[1] if len(scales) > 1 else 1 / width
         x, y, weights = x / width, y / height, weights / weights.sum()
+        # The grid reaches well beyond the points on both sides, since their feet may lie there.
         first = xp.maximum(xp.where(x > 0, x, np.inf).min(), 1e-6 * x[-1]) / 10
         grid = xp.append(
             0.0, first * ((2 * x[-1] + 1) / first) ** np.linspace(0, 1, _GRID_POINTS - 1)
@@ -227,8 +240,11 @@ def orthogonal(
 
 
 def _summarised(x: Tensor, y: Tensor, weights: Tensor) -> np.ndarray:
-    """For the search, each run of neighbours becomes one point on a cubic fitted to them, which
-    averages their noise without flattening the curve."""
+    """Fewer points for the search, as rows of times, heights and weights.
+
+    Each run of neighbours becomes one point on a cubic fitted to them, which averages their noise
+    without flattening the curve.
+    """
     summary = []
     for run in np.array_split(np.arange(len(x)), _SEARCH_POINTS):
         middle, roots = x[run[len(run) // 2]], np.sqrt(weights[run])

@@ -20,7 +20,11 @@ from phjax._numerics.query import Query
 class Nodes(NamedTuple):
     """A log-likelihood as weights on the terms of a query, and on the atom at zero.
 
-    Left truncation is a survival term with a negative weight.
+    Attributes:
+        query: The densities, survivals and intervals whose logarithms are summed.
+        weights: The weight of each term. Truncation is a term with a negative weight.
+        zeros: The weight of the rows that are exactly zero.
+        total: The weight of all rows, by which the loss is divided.
     """
 
     query: Query
@@ -53,12 +57,12 @@ class Curve(NamedTuple):
 
 
 class Extent(NamedTuple):
-    """What keeps a delay or a transform from closing in on single rows.
+    """The facts about a target that keep a delay or a transform from closing in on single rows.
 
     Attributes:
         shortest: The first positive time by which a row had ended.
-        share: That of the rows that ended exactly then.
-        is_bound: Some row is known only to have ended by then.
+        share: The share of the rows that ended exactly then.
+        is_bound: Whether some row is known only to have ended by then.
         log_spread: The standard deviation of the times' logarithms; 0 if it is unknown.
     """
 
@@ -69,7 +73,11 @@ class Extent(NamedTuple):
 
 
 class TargetView(abc.ABC):
-    """What every target can say. A view of traced arrays gives NaN for what it would refuse."""
+    """The answers that every target can give to the losses and the search.
+
+    A target itself is an immutable pytree, so what is computed from it is kept here. A view of
+    traced arrays gives NaN for what it would otherwise refuse.
+    """
 
     # The spacing of the lattice that the target lives on, if it has one.
     step: float | None = None
@@ -95,7 +103,10 @@ class TargetView(abc.ABC):
         """The squared coefficient of variation of the positive part, or NaN if it is unknown."""
 
     def n_observations(self) -> Scalar | None:
-        """None unless the target is a sample; with sampling weights, their effective number."""
+        """The number of a sample's observations, or None for any other target.
+
+        With sampling weights, it is their effective number.
+        """
         return None
 
     def extent(self) -> Extent:
@@ -105,6 +116,7 @@ class TargetView(abc.ABC):
         return 3
 
     def as_distribution(self, purpose: str) -> DistributionView:
+        """This view, if it describes a whole distribution. If not, the error names `purpose`."""
         raise InputError(
             f"{purpose} needs a sample or a density, and moments alone do not give one. "
             "Use ph.losses.moments or ph.match_moments."
@@ -122,10 +134,12 @@ class DistributionView(TargetView):
         return self
 
     @abc.abstractmethod
-    def nodes(self, level: int | None, step: Scalar | None = None) -> Nodes: ...
+    def nodes(self, level: int | None, step: Scalar | None = None) -> Nodes:
+        """The log-likelihood of the target, as weights on the terms of a query."""
 
     @abc.abstractmethod
-    def curve(self, level: int | None) -> Curve: ...
+    def curve(self, level: int | None) -> Curve:
+        """The target's survival function, on a grid that each level makes finer."""
 
     def extreme_curve(self, level: int | None) -> Curve:
         """A curve that keeps the points at which the gap to a smooth one can be largest."""
@@ -153,7 +167,8 @@ class DistributionView(TargetView):
         """Times and probabilities that give expectations of smooth functions."""
 
     @abc.abstractmethod
-    def entropy(self, step: Scalar | None) -> float | None: ...
+    def entropy(self, step: Scalar | None) -> float | None:
+        """The least `nll` that a model with this step could reach, or None if it is unknown."""
 
     def lst(self, s: Float[Tensor, " s"]) -> Float[Tensor, " s"]:
         times, masses = self.points()
@@ -162,7 +177,10 @@ class DistributionView(TargetView):
 
 
 class AbstractTarget(AbstractData):
-    """What a distribution of durations can be fitted to: a sample, a density or moments."""
+    """Anything that a distribution of durations can be fitted to: a sample, a density or moments.
+
+    Targets compare by identity, so that each can be the key of its cached view.
+    """
 
     __hash__ = object.__hash__
     __eq__ = object.__eq__
@@ -175,6 +193,7 @@ _views: weakref.WeakKeyDictionary[AbstractTarget, TargetView] = weakref.WeakKeyD
 
 
 def view_of(target: AbstractTarget) -> TargetView:
+    """The target's view, which is cached for as long as a concrete target lives."""
     if target in _views:
         return _views[target]
     view = target._view()
@@ -184,8 +203,13 @@ def view_of(target: AbstractTarget) -> TargetView:
 def spread_grid(
     x: Float[Tensor, " n"], cdf: Float[Tensor, " n"], sf: Float[Tensor, " n"], size: int
 ) -> Float[np.ndarray, " n"]:
-    """Positions from 0 to `size` that share grid points among probability, time and the tails."""
+    """Increasing positions from 0 to `size` for the times x, on which to space a grid evenly.
+
+    The grid's points are so shared among probability, time and both tails.
+    """
     body_end = x[min(int(np.searchsorted(cdf, 0.995 * cdf[-1])), len(x) - 1)]
+    # The parts are the probability, the time in the body, the left tail, the right tail, and log
+    # time beyond the body. Each gets a fixed share of the positions.
     parts = (
         cdf,
         np.minimum(x, body_end),

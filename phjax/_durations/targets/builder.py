@@ -7,17 +7,24 @@ import numpy as np
 from phjax._checks import refuse, reject
 from phjax._durations.kernels.competing import Cause
 from phjax._durations.targets.causes import coded_causes
-from phjax._durations.targets.columns import Column, Columns, Labels
+from phjax._durations.targets.columns import ColumnConverter, ColumnLike, Labels
 from phjax._durations.targets.weights import WEIGHTINGS
 from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace
 
+# The square of a time must be a float.
 _LONGEST_TIME, _SHORTEST_TIME = 1e150, 1e-150
 
 
-class Builder:
+class SampleBuilder:
+    """A sample under construction, whose columns are converted and checked one after another.
+
+    Call `read_times` or `read_intervals`, then `read_causes`, `read_cutoff` and `fields`. A bad
+    concrete value raises at once. A bad traced one makes `validity` NaN, and with it every time.
+    """
+
     def __init__(self, unit: str | None) -> None:
-        self.columns = Columns(unit)
+        self.columns = ColumnConverter(unit)
         self.validity: Scalar = 1.0
         self.times: Tensor = np.zeros(0)
         self.upper: Tensor | None = None
@@ -29,8 +36,13 @@ class Builder:
         self._rounding: Scalar = 0.0
 
     def read_times(
-        self, given: Column, event: Column | None, entry: Column | None, resolution: Column | None
+        self,
+        given: ColumnLike,
+        event: ColumnLike | None,
+        entry: ColumnLike | None,
+        resolution: ColumnLike | None,
     ) -> None:
+        """Read exact or right-censored times. With a resolution, they become intervals."""
         self.times = times = self._checked_times(self.columns(given, "times"), "times")
         self._read_entry(entry)
         if event is not None:
@@ -56,7 +68,9 @@ class Builder:
         )
         self.event, self._rounding = None, width / 2
 
-    def read_intervals(self, lower: Column, upper: Column, entry: Column | None) -> None:
+    def read_intervals(
+        self, lower: ColumnLike, upper: ColumnLike, entry: ColumnLike | None
+    ) -> None:
         self.times = self._checked_times(self.columns(lower, "lower"), "lower")
         self.upper = ends = self.columns(upper, "upper")
         self._reject(ends != ends, ends, "upper", "NaN is no bound; use inf for an open one.")
@@ -67,12 +81,17 @@ class Builder:
         self._read_entry(entry)
 
     def read_causes(self, given: Labels | None, has_events: bool) -> None:
-        """After the times, and before a cutoff makes intervals of censored rows."""
+        """Read the causes. This must precede a cutoff, which makes intervals of censored rows."""
         if given is None:
             return
-        ended: Tensor = np.ones(len(self.times), bool) if self.event is None else self.event != 0
+        ended: Tensor
+        if self.upper is not None:
+            ended = self.upper < np.inf
+        elif self.event is not None:
+            ended = self.event != 0
+        else:
+            ended = np.ones(len(self.times), bool)
         upper = self.times if self.upper is None else self.upper
-        ended = ended if self.upper is None else upper < np.inf
         self.cause, self.causes = coded_causes(given, ended, has_events)
         self._reject(
             ended & (upper == 0),
@@ -81,8 +100,8 @@ class Builder:
             "a time of zero cannot have a cause. If times are rounded, give the resolution.",
         )
 
-    def read_cutoff(self, given: Column | None) -> None:
-        """After the times. A cutoff is rounded as they are, so it reaches as far as they do."""
+    def read_cutoff(self, given: ColumnLike | None) -> None:
+        """Read the cutoffs. They are rounded as the times are, and so reach as far as those."""
         if given is None:
             return
         written = self.columns(given, "cutoff", broadcast=True)
@@ -90,6 +109,7 @@ class Builder:
         self._checked_times(xp.where(written == np.inf, 0.0, written), "cutoff")
         self.cutoff = cutoff = written + self._rounding
         upper = self.times if self.upper is None else self.upper
+        # A censored row is known to end by its cutoff, so it needs an upper end.
         if self.event is not None:
             upper, self.event = xp.where(self.event != 0, upper, np.inf), None
             self.upper = upper
@@ -114,7 +134,8 @@ class Builder:
         if self.upper is not None:
             self.upper = xp.where(upper > cutoff, cutoff, upper)
 
-    def fields(self, given_weights: Column | None, weighting: str | None) -> dict[str, object]:
+    def fields(self, given_weights: ColumnLike | None, weighting: str | None) -> dict[str, object]:
+        """Read the weights, and return the fields of the finished sample."""
         if weighting not in (None, *WEIGHTINGS):
             raise InputError(f"weighting must be {' or '.join(WEIGHTINGS)}, not {weighting!r}.")
         if len(self.times) == 0:
@@ -149,7 +170,7 @@ class Builder:
         about = {"unit": self.columns.unit, "weighting": weighting, "causes": self.causes}
         return {**columns, **about, "step": None}
 
-    def _read_entry(self, entry: Column | None) -> None:
+    def _read_entry(self, entry: ColumnLike | None) -> None:
         if entry is not None:
             self.entry = ages = self._checked_times(
                 self.columns(entry, "entry", broadcast=True), "entry"
@@ -176,6 +197,7 @@ class Builder:
 
 
 def bounds_of_censored_data(data: object) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper end of each row of a `scipy.stats.CensoredData`."""
     # scipy offers no public way to read these back.
     exact, left, right, pairs = (
         getattr(data, name) for name in ("_uncensored", "_left", "_right", "_interval")

@@ -19,7 +19,11 @@ _CENSORING = re.compile(r"0|(right.?)?cens\w*|alive|ongoing|running|none", re.IG
 def coded_causes(
     given: object, ended: Bool[Tensor, " rows"], has_events: bool
 ) -> tuple[Float[np.ndarray, " rows"], tuple[Cause, ...]]:
-    """Each row's place among the sorted labels. `has_events` says that censoring was given."""
+    """Each row's place among the sorted labels, or `NO_CAUSE`; and those labels.
+
+    `has_events` says that the user stated which rows are censored. If not, a label that looks like
+    a mark of censoring is refused.
+    """
     if is_traced(given):
         raise InputError("Causes are labels, so they cannot be traced: build the sample outside.")
     cells = np.asarray(given, object)
@@ -41,7 +45,7 @@ def coded_causes(
     # One label may come as a number in one row and as text in another.
     labels = {str(key): key for key in dict.fromkeys(keys) if key is not None}
     causes = tuple(sorted(labels.values(), key=lambda label: (isinstance(label, str), label)))
-    _check(causes, has_events)
+    _check_causes(causes, has_events)
     places, codes = {str(label): i for i, label in enumerate(causes)}, np.full(len(cells), NO_CAUSE)
     codes[np.asarray(ended)] = [places[str(key)] for key in keys]
     return codes, causes
@@ -52,20 +56,28 @@ def suggests_censoring(label: Cause) -> bool:
 
 
 def _label(cell: object) -> Cause | None:
+    """The cell as a whole number or as text, or None if it is missing."""
     if isinstance(cell, float | np.floating):
-        return None if np.isnan(cell) else int(cell) if cell % 1 == 0 else str(cell)
+        if np.isnan(cell):
+            return None
+        return int(cell) if cell % 1 == 0 else str(cell)
     if isinstance(cell, int | np.integer | np.bool_):
         return int(cell)
-    return None if cell is None or str(cell).strip() in ("", "<NA>") else str(cell).strip()
+    if cell is None:
+        return None
+    text = str(cell).strip()
+    return None if text in ("", "<NA>") else text
 
 
-def _check(causes: tuple[Cause, ...], has_events: bool) -> None:
+def _check_causes(causes: tuple[Cause, ...], has_events: bool) -> None:
     if len(causes) > _MOST_CAUSES:
         raise InputError(
             f"There are {len(causes):,} different causes, and the limit is {_MOST_CAUSES}. "
             "Merge the rare ones."
         )
-    for label in () if has_events else filter(suggests_censoring, causes):
+    if has_events:
+        return
+    for label in filter(suggests_censoring, causes):
         raise InputError(
             f"The cause {label!r} looks like a mark of censoring. Say which rows ended, as in "
             f"event=(cause != {label!r}); if all did, pass ones."

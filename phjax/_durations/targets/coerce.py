@@ -11,20 +11,23 @@ import numpy as np
 from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.distributions.phase_type import DPH, single
 from phjax._durations.targets.base import AbstractTarget, DistributionView, view_of
-from phjax._durations.targets.columns import MAX_ROWS, Column
+from phjax._durations.targets.columns import MAX_ROWS, ColumnLike
 from phjax._durations.targets.density import UNFROZEN, Density, DensityLike, is_discrete
 from phjax._durations.targets.sample import ProbabilityTable, Sample
 from phjax._errors import InputError
 from phjax._numerics.backend import Tensor, is_traced
 
+# A distribution that becomes a table is cut off where this much probability is left.
 NEGLIGIBLE_TAIL = 1e-12
 _MOST_STEPS = MAX_ROWS // 10
 
 # Durations, or anything that `Density` takes, or a target itself.
-TargetLike: TypeAlias = AbstractTarget | DensityLike | Column
+TargetLike: TypeAlias = AbstractTarget | DensityLike | ColumnLike
 
 
 class _ScipyDiscrete(Protocol):
+    """A frozen discrete scipy distribution. The newer kind calls its survival function `ccdf`."""
+
     pmf: Callable[[np.ndarray], np.ndarray]
     ccdf: Callable[[float], float]
 
@@ -51,11 +54,16 @@ def as_target(given: TargetLike) -> AbstractTarget:
         raise InputError(UNFROZEN)
     if is_discrete(given):
         return _scipy_table(cast(_ScipyDiscrete, given))
-    return Density(cast(DensityLike, given)) if is_target(given) else Sample(cast(Column, given))
+    return (
+        Density(cast(DensityLike, given)) if is_target(given) else Sample(cast(ColumnLike, given))
+    )
 
 
 def _scipy_table(known: _ScipyDiscrete) -> ProbabilityTable:
-    """Its end is found by doubling, since the inverse fails for some of scipy's distributions."""
+    """The table of a discrete scipy distribution, up to where its tail is negligible.
+
+    That end is found by doubling, since the inverse fails for some of scipy's distributions.
+    """
     beyond, last = getattr(known, "sf", None) or known.ccdf, 16.0
     try:
         tail = np.asarray(beyond(last), float)
@@ -77,13 +85,14 @@ def distribution_view(given: TargetLike, purpose: str) -> DistributionView:
 
 
 def as_distribution_target(given: TargetLike, purpose: str) -> AbstractTarget:
-    """A target that describes a whole distribution."""
+    """`as_target`, which also refuses a target that does not describe a whole distribution."""
     target = as_target(given)
     view_of(target).as_distribution(purpose)
     return target
 
 
 def lattice_counts(last: float) -> np.ndarray:
+    """The whole numbers from 0 to `last`, unless there would be too many."""
     if not last <= _MOST_STEPS:
         raise InputError(
             f"The target spans more steps than the limit, which is {_MOST_STEPS:,}. "

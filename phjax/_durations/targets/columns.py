@@ -16,7 +16,7 @@ from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace
 
 # A list, an array, or a pandas or polars series, of numbers or of timedeltas.
-Column: TypeAlias = ArrayLike | Sequence[Scalar] | Sequence[datetime.timedelta]
+ColumnLike: TypeAlias = ArrayLike | Sequence[Scalar] | Sequence[datetime.timedelta]
 
 Labels: TypeAlias = ArrayLike | Sequence[str | int | None]
 
@@ -33,8 +33,11 @@ SECONDS = {
 }
 
 
-class Columns:
-    """Converts the columns of one sample, and notes the unit if any held timedeltas."""
+class ColumnConverter:
+    """A converter for the columns of one sample.
+
+    It holds them all to the length of the first, and notes the unit if any held timedeltas.
+    """
 
     def __init__(self, unit: str | None) -> None:
         if unit is not None and unit not in SECONDS:
@@ -42,7 +45,10 @@ class Columns:
         self.unit = unit
         self._first: tuple[str, int] | None = None
 
-    def __call__(self, values: Column, name: str, broadcast: bool = False) -> Float[Tensor, " n"]:
+    def __call__(
+        self, values: ColumnLike, name: str, broadcast: bool = False
+    ) -> Float[Tensor, " n"]:
+        """The column as floats. With `broadcast`, one number may stand for every row."""
         if _length(values) > MAX_ROWS:
             raise InputError(
                 f"{name} has {_length(values):,} rows; the limit is {MAX_ROWS:,}. "
@@ -63,7 +69,7 @@ class Columns:
             )
         return column
 
-    def _numbers(self, values: Column, name: str) -> Tensor:
+    def _numbers(self, values: ColumnLike, name: str) -> Tensor:
         if is_traced(values):
             return jnp.asarray(values, float)
         if np.ma.is_masked(values):
@@ -101,7 +107,7 @@ class Columns:
 
 
 def float_of(cell: object) -> float:
-    """A whole number too large for a float is infinite, as it would be in any other notation."""
+    """The cell as a float. A whole number too large for one is infinite, as 1e999 would be."""
     try:
         return float(cast(SupportsFloat, cell))
     except OverflowError:
@@ -109,7 +115,7 @@ def float_of(cell: object) -> float:
 
 
 def seconds_of(lengths: datetime.timedelta | np.timedelta64 | np.ndarray) -> np.ndarray:
-    """NaN for NaT."""
+    """The timedeltas in seconds, with NaN for NaT."""
     if isinstance(lengths, datetime.timedelta):
         # pandas' own total_seconds drops the nanoseconds.
         microseconds = (lengths.days * 86400 + lengths.seconds) * 10**6 + lengths.microseconds

@@ -33,14 +33,21 @@ UNFROZEN = (
     "for each, as in scipy.stats.weibull_min(1.5)."
 )
 
+# Mass is sought at times from 2^-200 to 2^200.
 _OCTAVES = 200
+# A density must integrate to 1 within this.
 _MASS_TOLERANCE = 1e-5
+# The points of the survival curve at the coarsest level.
 _CURVE_POINTS = 240
+# The points that orthogonal distance is measured from.
 _DENSITY_POINTS = 128
+# The quantiles at these levels are among the first edges of panels, so no mass is overlooked.
 _SEED_LEVELS = np.concatenate([np.geomspace(1e-12, 0.5, 25), 1 - np.geomspace(1e-12, 0.5, 25)])
 
 
 class ScipyDistribution(Protocol):
+    """A frozen scipy distribution, of either the older or the newer kind."""
+
     def support(self) -> tuple[float, float]: ...
 
 
@@ -89,7 +96,11 @@ class Density(AbstractTarget):
 
 
 class DensityView(DistributionView):
-    """The density, integrated once over adaptive panels."""
+    """The view of a `Density`, which integrates it once over adaptive panels.
+
+    The nodes and masses of that rule then stand for the distribution, as rows do for a sample. A
+    `PH` keeps its kernel too, for exact survivals, quantiles and moments.
+    """
 
     @quiet
     def __init__(
@@ -107,6 +118,8 @@ class DensityView(DistributionView):
                 f"The support is ({low:g}, {high:g}), but durations cannot be negative. "
                 "Shift or truncate the distribution, so that 0 <= lower end < upper end."
             )
+
+        # The first panels are geometric, and also end at the quantiles and the breakpoints.
         grid = np.exp2(np.arange(-_OCTAVES, _OCTAVES, 1 / 8))
         if self._exact is not None:
             # A PH is smooth and may be dear to evaluate, so its quantiles alone set the range.
@@ -114,8 +127,11 @@ class DensityView(DistributionView):
         ends = np.array([max(low, grid[0]), min(high, grid[-1])])
         edges = np.concatenate([grid, seeds, np.asarray(breakpoints, float), ends])
         edges = np.unique(edges[(edges >= ends[0]) & (edges <= ends[1])])
+
+        # The density is integrated as it was given, and normalised once its total is known.
         self._norm = 1.0
         edges, self._jumps, times, masses = quadrature.integrate(self.pdf, edges, (low, high))
+        # A pole at zero may hold mass even below the first edge.
         if low == 0 and hasattr(distribution, "cdf") and self._exact is None:
             masses[0, 0] += float(distribution.cdf(edges[0]))
         total = masses.sum() + self._zeros
@@ -125,6 +141,9 @@ class DensityView(DistributionView):
                 "Normalise it, or point to its mass with support= or breakpoints=."
             )
         self._norm = (1 - self._zeros) / masses.sum()
+
+        # Empty panels at either end are dropped. Each tail is summed from its own end, so that
+        # small probabilities keep their digits.
         first, last = np.flatnonzero(masses.sum(1))[[0, -1]]
         self._edges = edges[first : last + 2]
         self._times, self._masses = times[first : last + 1], masses[first : last + 1] * self._norm
@@ -179,6 +198,7 @@ class DensityView(DistributionView):
         try:
             values[inside] = self._function(x[inside])
         except (TypeError, ValueError, OverflowError):
+            # The function may take only one number at a time.
             values[inside] = [self._scalar_pdf(point) for point in x[inside].tolist()]
         for point in x[values < 0][:1]:
             raise InputError(f"The density is negative at {point:g}; is its support= right?")
@@ -205,6 +225,7 @@ class DensityView(DistributionView):
         reject(q >= 1, q, "q", "it must be below 1.")
         if self._exact is not None:
             return self._exact.ppf(q)
+        # The edges show which panel holds each quantile, and bisection finds it there.
         panel = np.searchsorted(-self._edge_sf, q - 1).clip(1, len(self._edges) - 1)
         low, high = self._edges[panel - 1], self._edges[panel]
         for _ in range(50):
@@ -246,7 +267,7 @@ class DensityView(DistributionView):
         return moments
 
     def scale(self) -> float:
-        """The mean, but for the far tail, so that it is always finite."""
+        """The mean of the positive part, with its far tail capped so that it is always finite."""
         cap = self._edges[np.searchsorted(-self._edge_sf, -1e-4 * self._edge_sf[0])]
         return float((np.minimum(self._times, cap) * self._masses).sum() / self._edge_sf[0])
 
@@ -290,6 +311,7 @@ class DensityView(DistributionView):
         return self.curve(level), True
 
     def density_points(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Points on the density's graph: half are even in time, and half in probability."""
         end, half = self.ppf(np.array([1 - 1e-3 * self._edge_sf[0]]))[0], _DENSITY_POINTS // 2
         even = (np.arange(half) + 0.5) / half
         x = np.sort(np.append(end * even, self.ppf(1 - self._edge_sf[0] * even)))

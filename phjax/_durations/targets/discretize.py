@@ -54,6 +54,7 @@ def discretize(target: TargetLike, step: float, *, tail: float | None = None) ->
 
 
 def _rounded(sample: Sample, step: float) -> Sample:
+    """The sample with its rows moved onto the lattice, censoring and truncation included."""
     xp = namespace(sample)
 
     def nearest(times: Tensor) -> Tensor:
@@ -66,6 +67,7 @@ def _rounded(sample: Sample, step: float) -> Sample:
     start, end = bounds(sample)
     upper = nearest(end)
     lower = xp.where(start == end, upper, passed(start))
+    # An interval that holds only one count is an exact row.
     lower = xp.where(upper - lower <= 1, upper, lower)
     entry = None if sample.entry is None else xp.minimum(passed(sample.entry), upper - 1) * step
     ends = None if sample.upper is None else upper * step

@@ -15,14 +15,22 @@ from phjax._numerics.backend import special
 
 # A tie with this many times the weight of the values beside it is a heap.
 _HEAPED = 3.0
+# It must also exceed that by this much weight, so that small chance ties are left alone.
 _LEAST_EXCESS = 3.0
 # A heap is spread as widely as this many times its excess of other rows are.
 _DILUTION = 4.0
+# The most points that stand in for one heap.
 _MOST_POINTS = 500
 
 
 class Heaps(NamedTuple):
-    """Their places among the exact times, their excess weights, and how widely to spread those."""
+    """The heaps of a sample: exact times that are far more frequent than their neighbours.
+
+    Attributes:
+        places: Their indices among the distinct exact times.
+        excesses: The weight by which each exceeds its heavier neighbour.
+        spreads: The standard deviation with which to spread each excess.
+    """
 
     places: np.ndarray
     excesses: Float[np.ndarray, " heaps"]
@@ -36,10 +44,12 @@ def heaps_of(exact: Tally) -> Heaps:
     places = np.flatnonzero((excess >= _LEAST_EXCESS) & (len(times) > 2))
     if not len(places):
         return Heaps(places, np.zeros(0), np.zeros(0))
-    # It is brought down to the level of its neighbours.
+    # A heap is brought down to the level of its neighbours.
     excesses = (weights - np.maximum(beside[:-2], beside[2:]))[places]
     others = weights.copy()
     others[places] -= excesses
+    # The other rows around a heap give its spread. That is capped by the interquartile range, and
+    # by the heap's distance from zero.
     passed = np.cumsum(others) - others / 2
     first, last = (
         np.interp(passed[places] + side * _DILUTION * excesses / 2, passed, times)

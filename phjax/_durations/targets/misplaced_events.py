@@ -29,7 +29,10 @@ _START_AND_STOP = (
 
 
 def noticing_misplaced_events(init: Constructor) -> Constructor:
-    """For `Sample.__init__`, which cannot itself see whether an argument came by position."""
+    """Wrap `Sample.__init__` so that it warns of weights that look like events.
+
+    The constructor cannot itself see whether an argument came by position.
+    """
 
     @functools.wraps(init)
     def checked(sample: Any, /, *args: Any, **kwargs: Any) -> None:
@@ -47,7 +50,7 @@ def noticing_misplaced_events(init: Constructor) -> Constructor:
 
 
 def _look_like_events(weights: Float[np.ndarray, " rows"]) -> bool:
-    """A column of ones does no harm, since it gives the same sample in either role."""
+    """Whether all weights are status codes. All ones give the same sample in either role."""
     return bool(np.isin(weights, _STATUS_CODES).all() and (weights != 1).any())
 
 

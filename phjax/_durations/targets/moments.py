@@ -11,10 +11,11 @@ from jaxtyping import Float
 
 from phjax._checks import refuse, reject
 from phjax._durations.targets.base import AbstractTarget, TargetView
-from phjax._durations.targets.columns import Column, Columns
+from phjax._durations.targets.columns import ColumnConverter, ColumnLike
 from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, on_host, stop_gradient
 
+# An eigenvalue of a scaled Hankel matrix may lie this far below zero through rounding alone.
 _HANKEL_SLACK = 1e-9
 # The most by which a number printed to three digits is off.
 PRINTING_ERROR = 5e-3
@@ -38,8 +39,8 @@ class Moments(AbstractTarget):
 
     raw: Float[Tensor, " count"]
 
-    def __init__(self, raw: Column) -> None:
-        moments = Columns(None)(raw, "moments")
+    def __init__(self, raw: ColumnLike) -> None:
+        moments = ColumnConverter(None)(raw, "moments")
         if len(moments) == 0:
             raise InputError("Give at least one moment, the mean.")
         bad = ~((moments > 0) & (moments < np.inf))
@@ -93,6 +94,8 @@ class Moments(AbstractTarget):
 
 
 class MomentsView(TargetView):
+    """The view of `Moments`, which knows no curve and no likelihood."""
+
     def __init__(self, raw: Float[Tensor, " count"]) -> None:
         self.raw = raw
 
@@ -119,7 +122,10 @@ class MomentsView(TargetView):
 
 
 def check_feasible(raw: Tensor, error: float) -> Scalar:
-    """Refuses moments that no distribution has, though each be off by this relative error."""
+    """Refuse moments that no distribution has, even if each is off by this relative error.
+
+    The result is 1, or NaN for traced moments that fail.
+    """
     validity = namespace(raw).ones(())
     for k, infeasible in enumerate(_infeasible(raw, error), 2):
         validity *= refuse(infeasible, functools.partial(_why_infeasible, raw, k))
@@ -127,12 +133,15 @@ def check_feasible(raw: Tensor, error: float) -> Scalar:
 
 
 def _infeasible(raw: Tensor, error: float) -> Iterator[Tensor]:
-    """For each moment from the second. Stieltjes: both Hankel matrices of the moments must be
-    positive semidefinite."""
+    """For each moment from the second, whether no distribution has the moments up to it.
+
+    By Stieltjes's condition, both Hankel matrices of the moments must be positive semidefinite.
+    """
     xp = namespace(raw)
     logs = xp.append(0.0, xp.log(raw))
     for k in range(2, len(logs)):
         index = np.add.outer(np.arange(k // 2 + 1), np.arange(k // 2 + 1)) + k % 2
+        # The matrix is scaled to a unit diagonal in logarithms, since moments span many decades.
         halves = xp.diagonal(logs[index]) / 2
         scaled = xp.exp(xp.minimum(logs[index] - halves[:, None] - halves, 100))
         values, vectors = xp.linalg.eigh(scaled)

@@ -12,8 +12,8 @@ from phjax._numerics.backend import on_host
 
 
 def split(sample: Sample, share: float, rng: np.random.Generator) -> tuple[Sample, Sample]:
-    """The rest, and this share set aside at random."""
-    sample = _settled(sample)
+    """Two samples: the rest, and this share of the observations set aside at random."""
+    sample = _with_explicit_weighting(sample)
     weights = row_weights(sample)
     # A count is split observation by observation; a sampling weight goes whole.
     counts = np.ceil(weights if sample.weighting == "counts" else weights > 0).astype(np.int64)
@@ -24,8 +24,11 @@ def split(sample: Sample, share: float, rng: np.random.Generator) -> tuple[Sampl
 
 
 def resample(sample: Sample, rng: np.random.Generator) -> Sample:
-    """Counts are resampled observation by observation; sampling weights go with their rows."""
-    sample = on_host(_settled(sample))
+    """A bootstrap resample (Efron 1979).
+
+    Counts are resampled observation by observation, and sampling weights go with their rows.
+    """
+    sample = on_host(_with_explicit_weighting(sample))
     if sample.weights is not None and sample.weighting == "counts":
         total = sample.weights.sum()
         drawn = rng.multinomial(max(round(total), 1), sample.weights / total)
@@ -37,7 +40,7 @@ def resample(sample: Sample, rng: np.random.Generator) -> Sample:
 
 def recounted(sample: Sample, rng: np.random.Generator) -> Sample:
     """`resample`, with every row in its place and only the weights new."""
-    sample = on_host(_settled(sample))
+    sample = on_host(_with_explicit_weighting(sample))
     if sample.weights is not None and sample.weighting == "counts":
         return resample(sample, rng)
     weights = row_weights(sample)
@@ -46,11 +49,12 @@ def recounted(sample: Sample, rng: np.random.Generator) -> Sample:
 
 
 def reweighted(sample: Sample, rng: np.random.Generator) -> Sample:
-    """The Bayesian bootstrap: each observation stays, with a random weight of mean 1.
+    """A resample by the Bayesian bootstrap (Rubin 1981), with random weights of mean 1.
 
-    A resample that lacks the shortest time could only put a delay later, never earlier.
+    Every observation stays. That matters to a delay, which a resample that lacks the shortest time
+    could only put later, never earlier.
     """
-    sample = on_host(_settled(sample))
+    sample = on_host(_with_explicit_weighting(sample))
     weights = row_weights(sample)
     counted = sample.weighting == "counts"
     return edited(
@@ -59,7 +63,7 @@ def reweighted(sample: Sample, rng: np.random.Generator) -> Sample:
     )
 
 
-def _settled(sample: Sample) -> Sample:
-    """New weights must keep the meaning of these, whether they are whole or not."""
+def _with_explicit_weighting(sample: Sample) -> Sample:
+    """The sample with its `weighting` stated, so that new weights keep the old ones' meaning."""
     counted = are_counts(sample.weights, sample.weighting)
     return edited(sample, weighting="counts" if counted else "sampling")

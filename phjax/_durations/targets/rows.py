@@ -13,15 +13,16 @@ from phjax._numerics import gauss
 from phjax._numerics.backend import Scalar, Tensor, namespace
 from phjax._numerics.query import NONE, Query
 
+# At the coarsest level, up to so many distinct windows, or counts of steps, are left uncompressed.
 _FEW_WINDOWS = 96
 _FEW_COUNTS = 256
 
 
 class Tally(NamedTuple):
-    """Sorted distinct values with positive weights.
+    """A set of sorted distinct values, each with a positive weight.
 
-    Traced rows can be neither merged nor dropped. They keep their order, and those of another
-    kind stay as weightless copies of the largest value.
+    Traced rows can be neither merged nor dropped. They keep their order, and those of another kind
+    stay as weightless copies of the largest value.
     """
 
     values: Float[Tensor, " n"]
@@ -40,13 +41,19 @@ NO_TALLY, NO_WINDOWS = Tally(NONE, NONE), Windows(NONE, NONE, NONE)
 
 
 class Rows(NamedTuple):
-    """`zeros` is the weight of the rows that are exactly zero, and `total` that of all.
+    """A sample's rows, grouped by the kind of term that each adds to the likelihood.
 
-    A row with a cutoff was seen only because it fell in a window, one of the `truncations`, which
-    starts at its entry. `entries` holds those of the other rows.
-
-    For traced entries, `zero_entries` holds the weighted sum of those that are zero. That is zero
-    too, and is kept for its derivative.
+    Attributes:
+        exact: The positive times that were seen exactly.
+        censored: The right-censored times.
+        windows: The rows known only to lie in an interval.
+        entries: The late entries of the rows that have no cutoff.
+        zeros: The weight of the rows that are exactly zero.
+        total: The weight of all rows.
+        zero_entries: For traced entries, the weighted sum of those that are zero. That is zero too,
+            and is kept for its derivative.
+        truncations: For each row with a cutoff, the window from its entry to its cutoff. The row
+            was seen only because it fell in that.
     """
 
     exact: Tally
@@ -59,6 +66,7 @@ class Rows(NamedTuple):
     truncations: Windows = NO_WINDOWS
 
     def nodes(self) -> Nodes:
+        """The rows' log-likelihood, in which entries and truncations have negative weights."""
         xp, seen = namespace(self), self.truncations._replace(weights=-self.truncations.weights)
         lower, upper, within = map(xp.concatenate, zip(self.windows, seen, strict=True))
         zero, one = np.zeros(len(self.zero_entries)), np.ones(len(self.zero_entries))
@@ -77,7 +85,10 @@ class Rows(NamedTuple):
         return Nodes(query, xp.concatenate(weights), xp.asarray(self.zeros), xp.asarray(self.total))
 
     def compressed(self, level: int, whole: bool) -> Rows:
-        """With `whole`, the values are counts and the nodes stay whole numbers."""
+        """The rows with each kind replaced by a few Gauss nodes.
+
+        With `whole`, the values are counts of steps, and the nodes stay whole numbers.
+        """
         compress = _compress_counts if whole else _compress
         return self._replace(
             exact=compress(self.exact, level),
@@ -89,6 +100,7 @@ class Rows(NamedTuple):
 
 
 def tally(values: Tensor, weights: Tensor | None) -> Tally:
+    """The concrete values sorted and merged, without those that have no weight."""
     if len(values) == 0:
         return Tally(values, NONE)
     if weights is None:
@@ -116,6 +128,8 @@ def sort_rows(
     entry: Tensor | None,
     cutoff: Tensor | None,
 ) -> Rows:
+    """Concrete rows grouped by kind, from their bounds. Equal rows are merged."""
+
     def part(values: Tensor, chosen: Tensor) -> Tally:
         return tally(values[chosen], None if weights is None else weights[chosen])
 
@@ -183,13 +197,17 @@ def mask_rows(
 
 
 def _compress(rows: Tally, level: int) -> Tally:
+    """The Gauss nodes of a tally. A value of zero stays, as panels need positive points."""
     zero = int(len(rows.values) > 0 and rows.values[0] == 0)
     nodes, weights = gauss.compress(rows.values[zero:], rows.weights[zero:], level)
     return Tally(np.append(rows.values[:zero], nodes), np.append(rows.weights[:zero], weights))
 
 
 def _compress_counts(rows: Tally, level: int) -> Tally:
-    """Low counts stay; a node among the high ones is shared by the two counts around it."""
+    """The nodes of a tally of counts, which are whole numbers too.
+
+    Low counts stay as they are. A node among the high ones is shared by the two counts around it.
+    """
     few = _FEW_COUNTS * 2**level
     if len(rows.values) <= few:
         return rows
@@ -203,7 +221,11 @@ def _compress_counts(rows: Tally, level: int) -> Tally:
 
 
 def _compress_windows(rows: Windows, level: int) -> Windows:
-    """Windows of about one width are a function of one time, and compress as exact times do."""
+    """Fewer windows with nearly the same likelihood, or the same ones if few would be saved.
+
+    Windows of about one width are a function of their start alone, and those from zero of their end
+    alone, so each such group compresses as exact times do.
+    """
     if len(rows.lower) <= _FEW_WINDOWS * 2**level:
         return rows
     from_zero = rows.lower == 0

@@ -14,29 +14,40 @@ from jaxtyping import Float
 from phjax._checks import positive_number, reject
 from phjax._durations.kernels.competing import Cause
 from phjax._durations.targets.base import AbstractTarget, view_of
-from phjax._durations.targets.builder import Builder, bounds_of_censored_data
-from phjax._durations.targets.columns import Column, Columns, Labels
+from phjax._durations.targets.builder import SampleBuilder, bounds_of_censored_data
+from phjax._durations.targets.columns import ColumnConverter, ColumnLike, Labels
 from phjax._durations.targets.misplaced_events import noticing_misplaced_events
 from phjax._durations.targets.rows import Rows, mask_rows, sort_rows
-from phjax._durations.targets.sample_view import Design, SampleView, TableView
+from phjax._durations.targets.sample_view import SampleView, SamplingDesign, TableView
 from phjax._durations.targets.weights import are_counts, weight_per_observation
 from phjax._errors import InputError
 from phjax._numerics.backend import Tensor, is_traced, namespace, on_host
 from phjax._numerics.records import assemble
 from phjax._text import escaped, for_terminal
 
+# A description names at most this many unused columns.
 _MOST_NAMES = 12
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Covariates:
-    """Columns of numbers or of labels. Being no leaves of a sample, they compare by identity."""
+    """The columns of numbers or of labels that were read along with a sample.
+
+    They are static data of the sample, not leaves, and so compare by identity.
+    """
 
     columns: dict[str, np.ndarray]
 
 
 class Origin(NamedTuple):
-    """The columns of a table that a sample was read from, with their roles, and the others."""
+    """The record of where a sample's rows came from.
+
+    Attributes:
+        used: For a sample from `read`, each role with the name of the column that filled it.
+        unused: The names of the table's other columns.
+        covariates: The columns that were asked for as covariates.
+        is_reordered: Whether the rows have lost the user's order, as in scipy's `CensoredData`.
+    """
 
     used: tuple[tuple[str, str], ...] = ()
     unused: tuple[str, ...] = ()
@@ -112,18 +123,18 @@ class Sample(AbstractTarget):
     @noticing_misplaced_events
     def __init__(
         self,
-        times: Column,
-        weights: Column | None = None,
-        event: Column | None = None,
-        entry: Column | None = None,
-        resolution: Column | None = None,
+        times: ColumnLike,
+        weights: ColumnLike | None = None,
+        event: ColumnLike | None = None,
+        entry: ColumnLike | None = None,
+        resolution: ColumnLike | None = None,
         *,
         unit: str | None = None,
-        cutoff: Column | None = None,
+        cutoff: ColumnLike | None = None,
         weighting: str | None = None,
         cause: Labels | None = None,
     ) -> None:
-        builder, origin = Builder(unit), Origin()
+        builder, origin = SampleBuilder(unit), Origin()
         if type(times).__name__ != "CensoredData":
             builder.read_times(times, event, entry, resolution)
         elif all(given is None for given in (weights, event, entry, resolution, cutoff, cause)):
@@ -141,13 +152,13 @@ class Sample(AbstractTarget):
     @classmethod
     def intervals(
         cls,
-        lower: Column,
-        upper: Column,
-        weights: Column | None = None,
+        lower: ColumnLike,
+        upper: ColumnLike,
+        weights: ColumnLike | None = None,
         *,
-        entry: Column | None = None,
+        entry: ColumnLike | None = None,
         unit: str | None = None,
-        cutoff: Column | None = None,
+        cutoff: ColumnLike | None = None,
         weighting: str | None = None,
         cause: Labels | None = None,
     ) -> Sample:
@@ -176,7 +187,7 @@ class Sample(AbstractTarget):
             >>> ph.Sample.intervals([0, 5, 20], [5, 20, np.inf], weights=[30, 12, 3])
             Sample(3 rows, 1 right-censored, 2 in intervals, total weight 45)
         """
-        builder = Builder(unit)
+        builder = SampleBuilder(unit)
         builder.read_intervals(lower, upper, entry)
         builder.read_causes(cause, has_events=True)
         builder.read_cutoff(cutoff)
@@ -227,7 +238,7 @@ class Sample(AbstractTarget):
         shares = np.ones(()) if weights is None else weights
         codes = range(-1, len(self.causes)) if self.causes else ()
         absent = False if weights is None else weights == 0
-        design = Design(
+        design = SamplingDesign(
             first_entry=0.0 if entry is None else entry.min(),
             unobserved=False if entry is None else (entry == upper).all(),
             left_censored=((lower == (0 if entry is None else entry)) | absent).all(),
@@ -262,8 +273,10 @@ class ProbabilityTable(Sample):
 
     _view_type: ClassVar[type[SampleView]] = TableView
 
-    def __init__(self, values: Column, probabilities: Column, *, step: float | None = None) -> None:
-        given = Columns(None)(probabilities, "probabilities")
+    def __init__(
+        self, values: ColumnLike, probabilities: ColumnLike, *, step: float | None = None
+    ) -> None:
+        given = ColumnConverter(None)(probabilities, "probabilities")
         bad = ~((given >= 0) & (given < np.inf))
         reject(bad, given, "probabilities", "they must be finite and not negative.")
         table = Sample(values, given, weighting="counts")
@@ -285,7 +298,7 @@ def is_observed(target: object) -> bool:
 
 
 def has_same_rows(target: AbstractTarget, other: AbstractTarget | None) -> bool:
-    """For concrete targets."""
+    """Whether two concrete targets are one object, or samples with equal columns."""
     if target is other or not (isinstance(target, Sample) and isinstance(other, Sample)):
         return target is other
     first, second = (
@@ -296,11 +309,15 @@ def has_same_rows(target: AbstractTarget, other: AbstractTarget | None) -> bool:
 
 
 def edited(sample: AnySample, **changes: object) -> AnySample:
+    """A copy of the sample with these fields changed, which are not checked."""
     return assemble(type(sample), **(_fields(sample) | changes))
 
 
 def retimed(sample: Sample, clock: Callable[[np.ndarray], Tensor]) -> Sample:
-    """A concrete sample on each row's own clock, which never runs back; without its causes."""
+    """A concrete sample with its times read on another clock, and without its causes.
+
+    `clock` maps a column of times, row by row, and must never run back.
+    """
 
     def read(column: Tensor | None) -> np.ndarray | None:
         if column is None:
@@ -321,12 +338,12 @@ def bounds(sample: Sample) -> tuple[Tensor, Tensor]:
 
 
 def row_weights(sample: Sample) -> np.ndarray:
-    """Of a concrete sample, as given; ones if it has none."""
+    """The weights of a concrete sample as they were given, or ones if it has none."""
     return np.ones(len(sample)) if sample.weights is None else np.asarray(sample.weights)
 
 
 def entries_and_cutoffs(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """Of a concrete sample; 0 and infinity if it has none."""
+    """The entries and cutoffs of a concrete sample, or 0 and infinity where it has none."""
     entry = np.zeros(len(sample)) if sample.entry is None else sample.entry
     cutoff = np.full(len(sample), np.inf) if sample.cutoff is None else sample.cutoff
     return np.asarray(entry), np.asarray(cutoff)
@@ -358,10 +375,6 @@ def describe_rows(sample: Sample) -> str:
 
 def with_origin(sample: Sample, origin: Origin, unit: str | None) -> Sample:
     return edited(sample, _origin=origin, unit=unit)
-
-
-def keeps_row_order(sample: Sample) -> bool:
-    return not sample._origin.is_reordered
 
 
 def describe_columns(used: dict[str, str], unused: Sequence[str]) -> list[str]:

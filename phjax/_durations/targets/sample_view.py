@@ -16,21 +16,27 @@ from phjax._durations.targets.nonparametric import Steps, atom_share, kaplan_mei
 from phjax._durations.targets.rows import NO_TALLY, Rows, Tally, Windows
 from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, sorted_grid, stop_gradient
 
+# The points of the survival curve at the coarsest level.
 _CURVE_POINTS = 500
+# The most bins of a histogram.
 _MOST_BINS = 200
+# A floor on the spread of the log times, which would be zero if all times were equal.
 _LEAST_SPREAD = 1e-3
-# Of the mean: with no one watched that early, Kaplan-Meier misses a real share of the ends.
+# If no row is watched before this share of the mean, Kaplan-Meier misses a real share of the ends.
 _LATE_ENTRY = 0.02
 
 
-class Design(NamedTuple):
-    """What the rows do not show once they are sorted.
+class SamplingDesign(NamedTuple):
+    """The facts about how a sample was observed that its rows no longer show once they are sorted.
 
     Attributes:
-        unobserved: Every row ends as it enters.
-        left_censored: No row is known to have lasted at all.
+        first_entry: The earliest age at which any row was watched.
+        unobserved: Whether every row ends as it enters.
+        left_censored: Whether no row is known to have lasted at all.
         unit_weight: The weight, as the user gave it, that counts as one observation in the rows.
-        squared: For concrete sampling weights, makes the rows with their weights squared.
+        squared: For concrete sampling weights, a function that makes the rows with their weights
+            squared.
+        causes: The labels of the causes.
         by_cause: The rows with no cause, and then those with each of the `causes`.
     """
 
@@ -44,7 +50,15 @@ class Design(NamedTuple):
 
 
 class SampleView(DistributionView):
-    def __init__(self, rows: Rows, design: Design, step: float | None, unit: str | None) -> None:
+    """The view of a `Sample`.
+
+    The likelihood comes straight from the rows. Curves, quantiles and moments come from the
+    Kaplan-Meier estimate, and are refused where that does not show the whole distribution.
+    """
+
+    def __init__(
+        self, rows: Rows, design: SamplingDesign, step: float | None, unit: str | None
+    ) -> None:
         self.rows, self.design, self.unit_weight = rows, design, design.unit_weight
         self.step, self.unit, self._xp = step, unit, namespace(rows)
         self.causes, self.rows_by_cause = design.causes, design.by_cause
@@ -54,6 +68,7 @@ class SampleView(DistributionView):
         return self.rows.total
 
     def require_information(self) -> Scalar:
+        """Refuse rows that no fit could learn from. The result is 1, or NaN if traced ones fail."""
         rows = self.rows
 
         def nothing_ended() -> str:
@@ -120,6 +135,7 @@ class SampleView(DistributionView):
 
     @cached_property
     def _scale(self) -> Scalar:
+        """The total time over the number of ends, which is the mean of an exponential fit."""
         validity = self.require_information()
         ended, censored = self.rough_times(), self.rows.censored
         exposure = ended.values @ ended.weights + censored.values @ censored.weights
@@ -169,7 +185,7 @@ class SampleView(DistributionView):
         return nodes._replace(query=nodes.query.scaled(step))
 
     def nodes_by_cause(self, level: int | None) -> list[Nodes]:
-        """Those of the rows with no cause and of all truncation; then those of each cause."""
+        """The nodes of the rows with no cause and of all truncation; then those of each cause."""
         whole, (open_ended, *ended) = self.rows, self.rows_by_cause
         parts = [whole._replace(exact=NO_TALLY, windows=open_ended.windows)]
         parts += [Rows(r.exact, NO_TALLY, r.windows, NO_TALLY, 0.0, whole.total) for r in ended]
@@ -178,6 +194,7 @@ class SampleView(DistributionView):
         return [rows.nodes() for rows in parts]
 
     def _counts(self, step: Scalar) -> Rows:
+        """The rows counted in steps. A time that is off the lattice is refused."""
         xp, rows, validities = namespace(self.rows, step), self.rows, []
 
         def in_steps(values: Tensor, weights: Tensor) -> Tensor:
@@ -230,9 +247,8 @@ class SampleView(DistributionView):
     def points(self) -> tuple[Tensor, Tensor]:
         xp, rows = self._xp, self.rows
         if self.is_complete():
-            return xp.append(0.0, rows.exact.values), xp.append(
-                rows.zeros, rows.exact.weights
-            ) / rows.total
+            masses = xp.append(rows.zeros, rows.exact.weights) / rows.total
+            return xp.append(0.0, rows.exact.values), masses
         validity = refuse(
             self.steps.sf[-1] > 0,
             "The longest time in this sample is censored, so its tail and moments are not "
@@ -260,10 +276,14 @@ class SampleView(DistributionView):
         return validity * xp.asarray(times)[xp.searchsorted(-sf, q - 1 - 1e-12)]
 
     def _bin_count(self) -> Scalar:
+        """The number of bins by the Rice rule, twice the cube root of the number of rows."""
         return self._xp.floor(self._xp.clip(2 * self.rows.total ** (1 / 3), 2, _MOST_BINS))
 
     def _histogram(self) -> Curve:
-        """Bins of about equal probability, with edges midway between observed times."""
+        """The curve of a histogram with bins of about equal probability.
+
+        Its edges lie midway between observed times.
+        """
         xp, (times, sf) = self._xp, self.steps
         least, greatest = times[1], times[-1]
 
@@ -317,7 +337,10 @@ class SampleView(DistributionView):
         return Curve(x, values, before_next, mean)
 
     def extreme_curve(self, level: int | None) -> Curve:
-        """In each cell of a coarse curve, the steps that lie furthest above and below its chord."""
+        """The curve through the steps that lie furthest above and below each cell's chord.
+
+        The cells are those of a coarse grid, across which a model is nearly straight.
+        """
         times, sf = self.steps
         if level is None or is_traced(times) or len(times) <= _CURVE_POINTS * 2**level:
             return Curve(times, sf, sf[:-1], np.float64(np.nan))
@@ -332,7 +355,7 @@ class SampleView(DistributionView):
 
 
 class TableView(SampleView):
-    """Rows whose weights are probabilities, and so have no sampling noise."""
+    """The view of a `ProbabilityTable`, whose weights are probabilities with no sampling noise."""
 
     def n_observations(self) -> None:
         return None

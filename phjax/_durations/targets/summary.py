@@ -15,7 +15,7 @@ from phjax._numerics.padding import rounded
 
 
 class TargetSummary(NamedTuple):
-    """Sorted typical times, tails included, with their cdf and masses.
+    """A target's typical times, in order and with the tails included, with their cdf and masses.
 
     The times and their mean count in `unit`: the target's scale or, in discrete time, one step,
     which the search takes to be 1.
@@ -30,15 +30,13 @@ class TargetSummary(NamedTuple):
 
     @classmethod
     def of(cls, nodes: Nodes | None, scale: float, cv2: float, step: float | None) -> TargetSummary:
-        """From a likelihood's nodes or, with none, from a lognormal of this scale and cv²."""
+        """The summary of the nodes or, with none, of a lognormal of this scale and cv²."""
         mean = scale / step if step else 1.0
         if nodes is None:
             spread = np.sqrt(np.log1p(max(np.nan_to_num(cv2, nan=1.0), 1e-4)))
             scores = np.linspace(-3, 4, 57)
-            times, weights = (
-                mean * np.exp(spread * scores - spread**2 / 2),
-                np.exp(-(scores**2) / 2),
-            )
+            times = mean * np.exp(spread * scores - spread**2 / 2)
+            weights = np.exp(-(scores**2) / 2)
         else:
             query = nodes.query
             exact, _, within = query.split(nodes.weights)
@@ -54,19 +52,23 @@ class TargetSummary(NamedTuple):
         return np.exp(np.interp(q, self.cdf, np.log(self.times)))
 
     def at_times(self, times: np.ndarray) -> TargetSummary:
-        """With its times moved to these, which are in the same order and have no unit."""
+        """The summary with its times moved to these, which are in order and have no unit."""
         times = np.clip(np.nan_to_num(times, nan=1.0), 1e-100, 1e100)
         unit = float(times @ self.masses * self.mean / (self.times @ self.masses))
         return self._replace(times=times / unit, mean=1.0, unit=unit)
 
     def mass_near(self, times: np.ndarray) -> np.ndarray:
+        """The probability within a factor of 1.5 of each time."""
         below, above = np.interp([times / 1.5, times * 1.5], self.times, self.cdf, 0.0, 1.0)
         return above - below
 
 
 @final
 class TimeScale(AbstractTarget):
-    """Stands in for the target of a loss that has none, or has left it behind."""
+    """A stand-in for the target of a loss that has none, or that has been compressed.
+
+    It holds just what the search needs to know in order to start.
+    """
 
     scale: Scalar
     atom: Scalar = 0.0
@@ -80,6 +82,8 @@ class TimeScale(AbstractTarget):
 
 
 class _TimeScaleView(TargetView):
+    """The view of a `TimeScale`, which repeats its fields and has no moments."""
+
     def __init__(self, scale: Scalar, atom: Scalar, step: float | None, extent: Extent) -> None:
         self._scale, self._atom, self.step, self._extent = scale, atom, step, extent
 

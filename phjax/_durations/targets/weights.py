@@ -14,13 +14,17 @@ _LARGEST_COUNT = 2.0**53
 def are_counts(
     weights: Float[Tensor, " rows"] | None, weighting: str | None
 ) -> Bool[Tensor, ""] | bool:
+    """Whether the weights count observations: as `weighting` says, or else if all are whole."""
     if weights is None or weighting is not None:
         return weights is None or weighting == "counts"
     return ((weights == namespace(weights).floor(weights)) & (weights < _LARGEST_COUNT)).all()
 
 
 def weight_per_observation(weights: Float[Tensor, " rows"] | None, weighting: str | None) -> Scalar:
-    """1 for counts. Sampling weights, divided by it, add up to Kish's effective sample size."""
+    """The weight that counts as one observation, which is 1 for counts.
+
+    Sampling weights, divided by it, add up to the effective sample size (Kish 1965).
+    """
     if weights is None or weighting == "counts":
         return 1.0
     weights = stop_gradient(weights)
