@@ -34,7 +34,11 @@ _LOG_ODDS_LIMIT = 40.0
 
 @final
 class CauseSpace(WrapperSpace):
-    """The space of `Competing`. `exiting` counts the phases that have an exit to divide."""
+    """The space of `Competing`, which divides each phase's exit among the causes.
+
+    Its parameters are each phase's log-odds of every cause against the first. `exiting` counts the
+    phases that have an exit to divide; the parameters of the others change nothing.
+    """
 
     causes: tuple[Cause, ...] = static()
     order: int = static()
@@ -67,8 +71,12 @@ class CauseSpace(WrapperSpace):
 
 @final
 class Competing(AbstractWrapper):
-    """A model whose exits are divided among causes. `cause_logits` holds each phase's log-odds of
-    every cause but the first."""
+    """A model whose exits are divided among causes.
+
+    Attributes:
+        cause_logits: Each phase's log-odds of every other cause against the first. It is None while
+            the model is a class, which has no order yet.
+    """
 
     cause_logits: Float[Array, "*batch n causes-1"] | None
     causes: tuple[Cause, ...] = eqx.field(static=True)
@@ -101,6 +109,7 @@ class Competing(AbstractWrapper):
 
 
 def with_causes(model: Given, causes: tuple[Cause, ...]) -> Given | Competing:
+    """The model wrapped in `Competing`, unless it is so already, is discrete or has no causes."""
     *wrappers, inner = nested_models(model)
     if not causes or Competing in map(type, wrappers) or getattr(inner, "_discrete", False):
         return model
@@ -108,7 +117,10 @@ def with_causes(model: Given, causes: tuple[Cause, ...]) -> Given | Competing:
 
 
 def usual_phases(model: Model, subject: str) -> MatrixKernel:
-    """The model's chain at parameters that leave none of its starts and exits out."""
+    """The model's phases, at parameters that leave none of its starts and exits out.
+
+    `subject` begins the error's sentence, if the model has no phases or too many.
+    """
     point = point_of(model)
     with jax.core.eval_context():
         phases = phases_of(point.structure.space().kernel(np.zeros(point.size)))

@@ -33,9 +33,9 @@ def embedding(point: Point, kernel: Kernel) -> Point | None:
 def embed(structure: Structure, kernel: Kernel) -> Float[np.ndarray, " p"] | str:
     """The parameters that give a distribution's positive part, or why there are none."""
     if isinstance(structure, WrappedStructure):
-        return _in_wrappers(structure, ExtendedKernel.around(kernel))
+        return _embed_in_wrappers(structure, ExtendedKernel.around(kernel))
     if isinstance(structure, ModuleStructure):
-        return _in_own_model(structure, kernel)
+        return _embed_in_user_model(structure, kernel)
     return cast(PatternStructure, structure).embed(kernel)
 
 
@@ -46,8 +46,10 @@ def with_wrappers(point: Point, phases: Kernel) -> Kernel:
     return phases
 
 
-def _in_wrappers(structure: WrappedStructure, kernel: ExtendedKernel) -> np.ndarray | str:
+def _embed_in_wrappers(structure: WrappedStructure, kernel: ExtendedKernel) -> np.ndarray | str:
+    """`embed` for a wrapped structure: its core's parameters, and then each wrapper's."""
     wrappers = sorted(wrappers_of(structure), key=lambda each: each.place.start)
+    # The structure needs a wrapper for each extension that the distribution has.
     offered = {each.own.field for each in wrappers if isinstance(each.own, ExtensionSpace)}
     needed = {
         "transform": kernel.transform != Identity(),
@@ -63,7 +65,8 @@ def _in_wrappers(structure: WrappedStructure, kernel: ExtendedKernel) -> np.ndar
     return vector if isinstance(vector, str) else np.concatenate([vector, *own])  # type: ignore[list-item]
 
 
-def _in_own_model(structure: ModuleStructure, kernel: Kernel) -> np.ndarray | str:
+def _embed_in_user_model(structure: ModuleStructure, kernel: Kernel) -> np.ndarray | str:
+    """`embed` for a user's own class of model, which relies on that class's `from_dist`."""
     if not isinstance(kernel, PhaseKernel):
         return NOT_PHASE_TYPE
     from_dist = getattr(structure.template, "from_dist", None)

@@ -50,7 +50,7 @@ class Masked(AbstractPatterned):
         if not entered.any():
             raise InputError("starts allows no phase: mark at least one.")
         check_absorbing(moves, ending, "This pattern cannot be absorbed")
-        self._initialise(_packed(entered, moves, ending), key)
+        self._initialise(_hashable_masks(entered, moves, ending), key)
 
     @classmethod
     def _make_pattern(cls, shape: Hashable) -> Pattern:
@@ -59,11 +59,13 @@ class Masked(AbstractPatterned):
 
     @classmethod
     def _shape_of(cls, kernel: MatrixKernel) -> tuple[bytes, bytes]:
+        # An exit this far below its phase's rate is only the rounding error of the row's sum.
         exits = kernel.exits > -1e-14 * np.diagonal(kernel.matrix)
-        return _packed(kernel.alpha > 0, kernel.matrix > 0, exits)
+        return _hashable_masks(kernel.alpha > 0, kernel.matrix > 0, exits)
 
 
 def _flags(given: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """The argument with this name as a mask, once its shape and its entries have been checked."""
     flags = np.asarray(given, float)
     if flags.shape != shape:
         raise InputError(f"{name} must have shape {shape}, not {flags.shape}.")
@@ -71,5 +73,6 @@ def _flags(given: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
     return flags == 1
 
 
-def _packed(starts: Tensor, jumps: Tensor, exits: Tensor) -> tuple[bytes, bytes]:
+def _hashable_masks(starts: Tensor, jumps: Tensor, exits: Tensor) -> tuple[bytes, bytes]:
+    """The starts and the routes as bytes, since a model's `_shape` must be hashable."""
     return starts.tobytes(), np.column_stack([jumps, exits]).tobytes()

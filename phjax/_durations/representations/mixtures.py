@@ -28,12 +28,16 @@ from phjax._errors import InputError
 from phjax._numerics.backend import Tensor, as_floats, namespace, on_device, quiet
 from phjax._numerics.padding import bucket
 
+# A padded mixture has room for at least this many branches, or for its order if that is less, so
+# that most mixtures of a search share one compiled program.
 PADDED_BRANCHES = 16
 
 
 class MixtureStructure(PatternStructure):
-    """The structure of an Erlang mixture. A search meets thousands of these, so none keeps anything
-    as large as its matrix."""
+    """The structure of an Erlang mixture.
+
+    A search meets thousands of these, so none keeps anything as large as its matrix.
+    """
 
     @property
     def shapes(self) -> tuple[int, ...]:
@@ -63,15 +67,20 @@ class MixtureStructure(PatternStructure):
 
 
 def branch_space(shapes: tuple[int, ...], branches: int, order: int) -> BranchSpace:
+    """The space of a mixture with these shapes, padded to this many branches and this order."""
     count, index = len(shapes), np.arange(branches)
-    real, weights = index < count, count * (count > 1)
-    start_slots = np.where(real, FIRST_SLOT + index if weights else CONSTANT, ABSENT)
+    real = index < count
+    # The vector holds a logit for each branch, unless there is only one, and then the log-rates.
+    logits = count if count > 1 else 0
+    start_slots = np.where(real, FIRST_SLOT + index if logits else CONSTANT, ABSENT)
+    # A padding branch is never entered, and borrows the first branch's rate.
+    rate_slots = FIRST_SLOT + logits + index * real
     padded_shapes = np.append(shapes, np.zeros(branches - count, int))
-    return BranchSpace(start_slots, FIRST_SLOT + weights + index * real, padded_shapes, order)
+    return BranchSpace(start_slots, rate_slots, padded_shapes, order)
 
 
 class AbstractErlangMixture(AbstractPatterned):
-    """Erlang branches side by side; `log_rates` has one entry for each branch."""
+    """The base of the mixtures of Erlang branches. `log_rates` has one entry for each branch."""
 
     _structure_type: ClassVar[type[PatternStructure]] = MixtureStructure
 
@@ -269,17 +278,21 @@ def branch_orders(kernel: MatrixKernel) -> tuple[int, ...]:
 
 
 def branches_of(kernel: MatrixKernel) -> Branches | None:
-    """Of a concrete Erlang mixture, continuous or discrete; None for any other distribution."""
+    """The branches of a concrete Erlang mixture, continuous or discrete; otherwise None."""
     moves = kernel.moves
     return erlang_branches(kernel.alpha, moves[:, :-1] - np.diag(moves.sum(1)))
 
 
 def mixture_point(shapes: Tensor, weights: Tensor, means: Tensor) -> Point:
+    """The point of the `HyperErlang` whose branches have these shapes, weights and means."""
     return _branch_point(HyperErlang, shapes, weights, np.log(shapes / means))
 
 
 def discrete_mixture_point(shapes: Tensor, weights: Tensor, means: Tensor) -> Point:
-    """The means count steps, and exceed the shapes."""
+    """The point of the `DiscreteHyperErlang` whose branches have these shapes, weights and means.
+
+    The means count steps, and must exceed the shapes.
+    """
     return _branch_point(DiscreteHyperErlang, shapes, weights, np.log(shapes / (means - shapes)))
 
 
@@ -292,6 +305,7 @@ def _branch_point(
 
 
 def _per_branch(values: ArrayLike, name: str, count: int, zero_allowed: bool) -> Tensor:
+    """The named argument as an array, once it is seen to hold a valid number for each branch."""
     array = as_floats(values)
     if array.shape != (count,):
         raise InputError(f"{name} needs one entry for each of the {count} branches.")

@@ -17,9 +17,10 @@ from phjax._engine.models.structure import Point
 
 
 class AbstractOrdered(AbstractPatterned):
-    """A structure for each order. A key draws random parameters.
+    """The base of the representations that have one pattern for each order.
 
-    Each subclass names this `__init__` again, or type checkers would derive one from the fields.
+    A key draws random parameters. Each subclass names this `__init__` again, or type checkers would
+    derive one from the fields.
     """
 
     def __init__(self, order: int, *, key: PRNGKeyArray | None = None) -> None:

@@ -9,25 +9,30 @@ from jaxtyping import Bool, Int
 
 from phjax._durations.distributions.validity import steps_to_exit
 
-_CRACK = 1e-12
-
 
 class Pattern(NamedTuple):
-    """Masks of the allowed starts and routes. The last column of `routes` is the exit. Phases of
-    one group share their rate."""
+    """The masks of the starts and the routes that a structure allows.
+
+    Attributes:
+        starts: The phases in which the chain may start.
+        routes: For each phase, the phases that it may jump to and, in the last column, its exit.
+        groups: Each phase's group. The phases of one group share their rate.
+    """
 
     starts: Bool[np.ndarray, " n"]
     routes: Bool[np.ndarray, "n n+1"]
     groups: Int[np.ndarray, " n"]
 
     def free_starts(self) -> Bool[np.ndarray, " n"]:
-        """A sole choice needs no parameter."""
+        """The starts that have a parameter. A sole choice needs none."""
         return self.starts & (self.starts.sum() > 1)
 
     def free_routes(self) -> Bool[np.ndarray, "n n+1"]:
+        """The routes that have a parameter. A phase's only route needs none."""
         return self.routes & (self.routes.sum(1, keepdims=True) > 1)
 
     def sizes(self) -> tuple[int, int, int]:
+        """The numbers of start logits, log-rates and route logits."""
         return (
             int(self.free_starts().sum()),
             int(self.groups.max()) + 1,
@@ -38,6 +43,7 @@ class Pattern(NamedTuple):
         return steps_to_exit(self.routes[:, :-1], self.routes[:, -1])
 
     def reached(self) -> Bool[np.ndarray, " n"]:
+        """The phases that some path from a start visits."""
         return steps_to_exit(self.routes[:, :-1].T, self.starts) > 0
 
 
@@ -53,6 +59,7 @@ def dense_pattern(order: int, cyclic: bool) -> Pattern:
 
 
 def branch_pattern(shapes: tuple[int, ...]) -> Pattern:
+    """The pattern of Erlang branches side by side, with these numbers of phases."""
     groups = np.repeat(np.arange(len(shapes)), shapes)
     last = np.append(np.diff(groups) > 0, True)
     routes = np.eye(len(groups), len(groups) + 1, k=1, dtype=bool) & ~last[:, None]

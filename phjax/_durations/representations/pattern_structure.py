@@ -28,6 +28,7 @@ from phjax._numerics.records import assemble
 if TYPE_CHECKING:
     from phjax._durations.representations.patterned import AbstractPatterned
 
+# A probability, or a relative difference of rates, is put down to rounding if it is below this.
 ROUNDING = 1e-12
 NOT_PHASE_TYPE = (
     "A phase-type model cannot start from a distribution that is not one. Fit it to that "
@@ -38,8 +39,9 @@ _CRACK = 1e-12
 
 
 class PatternStructure(Structure):
-    """The structure of a built-in model. Its vector holds the start logits, the log-rates and the
-    route logits.
+    """The structure of a built-in model.
+
+    Its vector holds the start logits, the log-rates and the route logits, in that order.
 
     Attributes:
         kind: The model's class.
@@ -67,7 +69,7 @@ class PatternStructure(Structure):
         return len(self.pattern.starts)
 
     def space(self, order: int | None = None) -> SlotSpace:
-        """With an order, the space is padded to it with phases that are never entered."""
+        """The structure's space. Given an order, it is padded with phases never entered."""
         if order not in self._spaces:
             self._spaces[order] = self._make_space(order)
         return self._spaces[order]
@@ -82,19 +84,21 @@ class PatternStructure(Structure):
         )
 
     def parts(self, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The vector's start logits, log-rates and route logits."""
         starts, rates, routes = self._ends
         return vector[:starts], vector[starts:rates], vector[rates:routes]
 
     def default_vector(self) -> np.ndarray:
+        """The parameters of a new model: even chances, and rates for a moderate mean."""
         starts, rates, routes = self.pattern.sizes()
         centre = 0.0 if self.discrete else np.log(self.pattern.steps_to_exit().mean())
-        # Unequal rates, so that gradient descent can tell the phases apart.
+        # The rates are unequal, so that gradient descent can tell the phases apart.
         spread = centre + (np.arange(rates) - (rates - 1) / 2) / rates
         return np.concatenate([np.zeros(starts), spread, np.zeros(routes)])
 
     @quiet
     def vector_of(self, alpha: Tensor, rates: Tensor, routes: Tensor) -> np.ndarray:
-        """From starting weights, each phase's rate, and weights on its routes."""
+        """The parameters that give these starting weights, rates and weights on the routes."""
         pattern = self.pattern
         rates = rates[np.unique(pattern.groups, return_index=True)[1]]
         log_rates = np.log(rates)
@@ -113,6 +117,8 @@ class PatternStructure(Structure):
             return f"The distribution has order {kernel.order}, the model {self.order}."
         pattern = self.pattern
         first_of_group = np.searchsorted(pattern.groups, pattern.groups)
+        # One distribution has many representations. The first is taken that uses no forbidden start
+        # or route, and has equal rates within each group.
         for alpha, moves in _equivalents(kernel.lengthened(self.order)):
             rates = moves.sum(1)
             routes = moves / rates[:, None]
@@ -135,20 +141,28 @@ class PatternStructure(Structure):
         return self._dimension(np.zeros(self._ends[-1], bool))
 
     def _dimension(self, held: np.ndarray) -> int:
-        """Parameters that are not held, less one for each softmax that is wholly free."""
+        """The number of parameters that are not held, less one for each wholly free softmax.
+
+        Phases that are never reached do not count.
+        """
         pattern, reached = self.pattern, self.pattern.reached()
         space = _pattern_space(pattern, self.order, self.discrete)
         free = np.concatenate([np.zeros(FIRST_SLOT, bool), ~held])
         count = free[np.unique(space.rate_slots[reached])].sum()
         for slots in (space.start_slots, *space.route_slots[reached]):
             count += min(free[slots].sum(), max((slots >= FIRST_SLOT).sum() - 1, 0))
-        # The transform's denominator has degree n, and its numerator n less the shortest path.
+
+        # The count cannot exceed that of the Laplace transform's coefficients. Its denominator has
+        # degree n, and its numerator n less the length of the shortest path.
         rational = 2 * reached.sum() - pattern.steps_to_exit()[pattern.starts].min()
         return int(min(count, rational))
 
 
 def _pattern_space(pattern: Pattern, order: int, discrete: bool) -> PatternSpace:
-    """Gives each start, rate and route its slot. A sole choice has the constant one."""
+    """The space of a pattern, padded to this order.
+
+    Each start, rate and route is given its slot in the vector. A sole choice has the constant one.
+    """
     own, (starts, rates, routes) = len(pattern.starts), pattern.sizes()
     start_slots = np.full(order, ABSENT)
     start_slots[:own][pattern.starts] = FIRST_SLOT + np.arange(starts) if starts else CONSTANT
@@ -157,6 +171,7 @@ def _pattern_space(pattern: Pattern, order: int, discrete: bool) -> PatternSpace
     route_slots = np.where(pattern.routes, CONSTANT, ABSENT)
     route_slots[pattern.free_routes()] = FIRST_SLOT + starts + rates + np.arange(routes)
     route_slots = _padded_routes(route_slots, order)
+    # Padding phases are never entered, but need an exit for the matrix to be valid.
     route_slots[own:, -1] = CONSTANT
     cyclic = np.tril(pattern.routes).any()
     escapes = _padded_routes(_escapes(pattern), order) if cyclic else None
@@ -177,7 +192,11 @@ def _padded_routes(routes: np.ndarray, order: int) -> np.ndarray:
 
 
 def _equivalents(kernel: MatrixKernel) -> Iterator[tuple[Tensor, Tensor]]:
-    """The starts and moves of the distribution with its phases as they are, then rearranged."""
+    """The starts and moves of several representations of the distribution.
+
+    The first has the phases as they are. An acyclic distribution is then sorted and put in
+    canonical forms, and a cyclic one has its phases rotated.
+    """
 
     def permuted(kernel: MatrixKernel, order: list[int] | np.ndarray) -> tuple[Tensor, Tensor]:
         return kernel.alpha[order], kernel.moves[order][:, [*order, -1]]

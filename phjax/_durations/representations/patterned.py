@@ -51,11 +51,13 @@ class AbstractPatterned(AbstractRepresentation):
 
     @classmethod
     @abc.abstractmethod
-    def _make_pattern(cls, shape: Hashable) -> Pattern: ...
+    def _make_pattern(cls, shape: Hashable) -> Pattern:
+        """The pattern that this shape picks among the class's."""
 
     @classmethod
     @abc.abstractmethod
-    def _shape_of(cls, kernel: MatrixKernel) -> Hashable: ...
+    def _shape_of(cls, kernel: MatrixKernel) -> Hashable:
+        """The shape of the class's model that could hold this kernel at its own order."""
 
     @classmethod
     def _label(cls, shape: Hashable) -> str:
@@ -107,6 +109,7 @@ class AbstractPatterned(AbstractRepresentation):
         return structure_for(type(self), self._shape)
 
     def _initialise(self, shape: Hashable, key: PRNGKeyArray | None) -> None:
+        """Sets the fields to the default parameters of this shape, with noise if there is a key."""
         structure = structure_for(type(self), shape)
         vector: Tensor = structure.default_vector()
         if key is not None:
@@ -123,6 +126,7 @@ class AbstractPatterned(AbstractRepresentation):
         return xp.concatenate(parts, axis=-1, dtype=float)
 
     def _for_each_member(self, function: Callable[[Tensor], Output]) -> Output:
+        """The function's output for the model's vector, or stacked for each member of a stack."""
         vectors = self._vectors()
         if vectors.ndim == 1:
             return function(vectors)
@@ -141,4 +145,5 @@ class AbstractPatterned(AbstractRepresentation):
 
 @functools.lru_cache(maxsize=4096)
 def structure_for(kind: type[AbstractPatterned], shape: Hashable) -> PatternStructure:
+    """The structure of this class and shape. It is cached, so that its models share its spaces."""
     return kind._structure_type(kind, shape)

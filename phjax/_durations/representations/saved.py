@@ -31,17 +31,18 @@ _OF_SHAPES: dict[str, type] = {kind.__name__: kind for kind in (HyperErlang, Dis
 
 
 def model_record(model: Model) -> dict[str, Any] | None:
-    """None for a user's own class."""
+    """The model as a record of plain values, or None if it is of a user's own class."""
     point, record = point_of(model), _structure_record(model)
     if record is None:
         return None
     record["parameters"] = point.values.tolist()
-    return (
-        record if point.held is None else record | {"frozen": np.flatnonzero(point.held).tolist()}
-    )
+    if point.held is not None:
+        record["frozen"] = np.flatnonzero(point.held).tolist()
+    return record
 
 
 def _structure_record(model: Model) -> dict[str, Any] | None:
+    """The part of a model's record that holds no parameters, or None for a user's own class."""
     model = unfrozen(model)
     record: dict[str, Any] = {"kind": type(model).__name__}
     if isinstance(model, AbstractWrapper):
@@ -52,7 +53,7 @@ def _structure_record(model: Model) -> dict[str, Any] | None:
         if isinstance(model, Competing):
             record["causes"] = list(model.causes)
         inner = _structure_record(model.model)
-        return inner and record | {"model": inner}
+        return None if inner is None else record | {"model": inner}
     if not isinstance(model, AbstractPatterned):
         return None
     record["order"] = model.order
@@ -65,6 +66,10 @@ def _structure_record(model: Model) -> dict[str, Any] | None:
 
 
 def _blank(record: dict[str, Any], order: int) -> Model:
+    """A model with the record's structure and default parameters.
+
+    `order` is used if the record holds none.
+    """
     match record["kind"]:
         case "Transformed":
             return Transformed(_blank(record["model"], order), record["transform"])
@@ -83,7 +88,10 @@ def _blank(record: dict[str, Any], order: int) -> Model:
 
 
 def model_from(record: dict[str, Any], order: int) -> Model:
-    """A damaged record raises one of `DAMAGE`."""
+    """The model that `model_record` made this record of.
+
+    A damaged record raises one of the exceptions in `phjax._errors.DAMAGE`.
+    """
     blank = _blank(record, order)
     point = point_of(blank).with_parameters(np.array(record["parameters"], float))
     if "frozen" in record:
@@ -94,7 +102,7 @@ def model_from(record: dict[str, Any], order: int) -> Model:
 
 
 def model_labelled(label: str, kernel: MatrixKernel) -> Model | None:
-    """The built-in one of that label that gives this distribution, if there is one."""
+    """The built-in model with this label that gives this distribution, if there is one."""
     blank: Model
     if shapes := re.fullmatch(r"HyperErlang\((\d{1,3}(, \d{1,3})*)\)", label):
         blank = HyperErlang([int(shape) for shape in shapes[1].split(",")])

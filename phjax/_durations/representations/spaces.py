@@ -33,14 +33,19 @@ from phjax._numerics.backend import (
 from phjax._numerics.records import static
 from phjax._numerics.sealing import sealed
 
+# The first two slots hold minus infinity and zero: the logits of what is forbidden, and of a sole
+# choice. The parameters follow.
 ABSENT, CONSTANT, FIRST_SLOT = 0, 1, 2
-# exp of this is exactly 0.
+# The exponential of this is exactly 0, so it is a finite stand-in for the logarithm of zero.
 LOG_ZERO = -800.0
-# Beyond the longest and the shortest time that a sample may hold, yet with a finite square.
+# Such a rate is beyond the longest and the shortest time that a sample may hold, yet its square is
+# finite.
 _LOG_RATE_LIMIT = 354.0
 # Below this, 1 - p rounds to 1.
 _LEAST_LOG_ODDS = -34.0
+# In discrete time, a smaller chance than this is lost in rounding beside the chance to stay.
 _LEAST_CHANCE = 1e-15
+# A phase counts as trapped if its chance to end soon is below this.
 _LEAST_ESCAPE = 1e-12
 
 
@@ -55,14 +60,16 @@ class SlotSpace(Space):
         """The parameters that best explain the expected counts."""
 
     @abc.abstractmethod
-    def softmax_slots(self) -> list[Int[Tensor, "groups slots"]]: ...
+    def softmax_slots(self) -> list[Int[Tensor, "groups slots"]]:
+        """The slots of the logits, in arrays whose every row goes through one softmax."""
 
 
 @final
 class PatternSpace(SlotSpace):
     """The space of a pattern of starts, jumps and exits, each of which reads a slot.
 
-    `escapes` marks each phase's way towards absorption, and is None without a cycle.
+    `escapes` holds a faint chance on each phase's way towards absorption, which `_untrapped` uses.
+    It is None if the pattern has no cycle.
     """
 
     start_slots: Int[Tensor, " n"]
@@ -137,6 +144,7 @@ class BranchSpace(SlotSpace):
         return ErlangKernel(weights, self.shapes, rates, 0.0, self.order, True)
 
     def from_counts(self, vector: Float[Tensor, " p"], counts: Counts) -> Float[Tensor, " p"]:
+        """The parameters that best explain the counts. An unvisited branch keeps its rate."""
         xp, (starts, times, _) = namespace(self, vector, counts), counts
         kept = _slot_values(xp, vector)[self.rate_slots]
         log_rates = xp.where(times > 0, safe_log(self.shapes * starts) - safe_log(times), kept)
@@ -151,11 +159,13 @@ class BranchSpace(SlotSpace):
 
 @final
 class ChainSpace(Space):
-    """The space of chains for the contour kernel. The vector holds the roots of the starting
-    weights, and then the log-rates in `unit`.
+    """The space of chains for the contour kernel.
 
+    The vector holds the square roots of the starting weights, and then the log-rates in `unit`.
     Good fits have many zero weights. A root passes through zero, where a logit can only creep
-    towards it, and cannot come back. Padding phases lie in front, and are never entered.
+    towards it, and cannot come back.
+
+    `real` is false for padding phases, which lie in front and are never entered.
     """
 
     real: Bool[Tensor, " n"]
@@ -170,20 +180,25 @@ class ChainSpace(Space):
 
 
 def log_shares(amounts: Tensor) -> Tensor:
+    """The logarithm of each amount's share of its row, with `LOG_ZERO` for a share of zero."""
     xp = namespace(amounts)
     totals = amounts.sum(-1, keepdims=True)
     return xp.maximum(safe_log(amounts / xp.where(totals > 0, totals, 1.0)), LOG_ZERO)
 
 
 def _untrapped(xp: ModuleType, routes: Tensor, escapes: Tensor, faintest: Tensor) -> Tensor:
-    """Extreme parameters can close a cycle to working precision; this opens it a crack.
+    """The routes, with a faint way out of any cycle that is closed to working precision.
 
-    An exit below `faintest` would be lost in rounding beside the chance to stay.
+    Extreme parameters can close a cycle so. An exit below `faintest` counts as none, since it would
+    be lost in rounding beside the chance to stay.
     """
     jumps, ending, faintest = stop_gradient((routes[:, :-1], routes[:, -1], faintest))
     ending = xp.where(ending >= faintest, ending, 0.0)
+    # Repeated squaring gives each phase's chance to end within as many jumps as there are phases.
     for _ in range(math.ceil(math.log2(len(ending)))):
         jumps, ending = jumps @ jumps, ending + jumps @ ending
+
+    # Only trapped phases are given their escapes.
     escapes = xp.sign(escapes) * xp.maximum(escapes, faintest[:, None])
     escapes = xp.where((ending < _LEAST_ESCAPE)[:, None], escapes, 0.0)
     return routes * xp.maximum(1 - escapes.sum(1, keepdims=True), 0) + escapes
@@ -198,4 +213,5 @@ def _rates(xp: ModuleType, log_rates: Tensor) -> Tensor:
 
 
 def _assigned(vector: Tensor, slots: Tensor, values: Tensor) -> Tensor:
+    """The vector with these values in these slots. Values for the two fixed slots are dropped."""
     return jnp.asarray(_slot_values(jnp, vector)).at[slots].set(values)[FIRST_SLOT:]

@@ -45,7 +45,7 @@ class WrappedStructure(Structure):
         return self.around(self.inner.space())
 
     def around(self, inner: Space) -> WrapperSpace:
-        """Its space around this one, which may be a padded form of the inner model's."""
+        """The wrapper's space around `inner`, which may be a padded form of the inner space."""
         return self.own.replace(inner=inner, slots=np.arange(self.place.start, self.place.stop))
 
     def model(self, vector: Tensor) -> Model:
@@ -55,9 +55,8 @@ class WrappedStructure(Structure):
     def is_same(self, other: Structure) -> bool:
         if not isinstance(other, WrappedStructure):
             return False
-        return (self.name, self.place) == (other.name, other.place) and self.inner.is_same(
-            other.inner
-        )
+        same_wrapper = (self.name, self.place) == (other.name, other.place)
+        return same_wrapper and self.inner.is_same(other.inner)
 
     def dimension(self, held: np.ndarray) -> int:
         free = ~held[self.place]
@@ -80,7 +79,7 @@ def core_of(structure: Structure) -> Structure:
 
 
 def core_place(point: Point) -> slice:
-    """Where the parameters of that structure are in the point's vector."""
+    """Where in the point's vector the parameters of the structure inside all wrappers are."""
     starts = [each.place.start for each in wrappers_of(point.structure)]
     return slice(min(starts, default=point.size))
 
@@ -100,6 +99,8 @@ def anchored(point: Point, extent: Extent) -> Point:
     """The point in spaces that cannot close in on single rows of a target with this extent."""
     spaces: dict[int, WrapperSpace] = {}
     parameters: dict[int, Tensor] = {}
+    # Each wrapper is anchored to the extent that the wrappers before it leave. One whose parameters
+    # are all frozen keeps its space, and so their values.
     for each in wrappers_of(point.structure):
         space, own, free = each.own, point.vector[each.place], point.free[each.place]
         if free.any() or not free.size:
@@ -110,6 +111,7 @@ def anchored(point: Point, extent: Extent) -> Point:
         return point
 
     def rebuilt(structure: Structure) -> tuple[Structure, list[Tensor]]:
+        """The structure with the anchored spaces, and the parts of its vector in order."""
         if not isinstance(structure, WrappedStructure):
             return structure, [point.vector[core_place(point)]]
         (inner, parts), rank = rebuilt(structure.inner), structure.own.rank

@@ -30,15 +30,19 @@ from phjax._numerics.backend import (
 from phjax._numerics.sealing import sealed
 from phjax.transforms import AbstractTransform
 
-# Of a power times the spread of the log times. A Weibull distribution has 1.3.
+# The most that a transform's power times the spread of the log times may be without a penalty. A
+# Weibull distribution has 1.3.
 _STEEPEST = 1000.0
+# An anchored delay starts from at least the first share of the shortest time. One that was not
+# below that time starts from the second.
+_LEAST_DELAY_SHARE, _FALLBACK_DELAY_SHARE = 1e-5, 0.5
 
 
 class WrapperSpace(Space):
     """The space of a wrapper, around the space of the model that it wraps.
 
     The inner space reads the front of the vector. The wrapper's own parameters, called `own`
-    throughout, are at `slots`. Its structure fills in both.
+    throughout, are at `slots`. `WrappedStructure.around` fills in `inner` and `slots`.
     """
 
     inner: Space | None = dataclasses.field(default=None, kw_only=True)
@@ -61,21 +65,22 @@ class WrapperSpace(Space):
 
     @abc.abstractmethod
     def applied(self, kernel: Kernel, own: Float[Tensor, " own"]) -> AnyKernel:
-        """The inner kernel, wrapped."""
+        """The inner model's kernel, as this wrapper changes it at these parameters."""
 
     @abc.abstractmethod
     def parameters_of(self, kernel: ExtendedKernel) -> Float[np.ndarray, " own"] | None:
-        """Those that give its part of this kernel, or None if none do."""
+        """The wrapper's parameters that give its part of this kernel, or None if none do."""
 
     def own_penalty(self, own: Float[Tensor, " own"]) -> Scalar:
+        """The wrapper's part of `penalty`, in nats a row."""
         return 0.0
 
     def reads_phases(self) -> bool:
-        """Whether it treats the phases apart, so that their order changes what it can fit."""
+        """Whether the wrapper tells the phases apart, so that their order changes what it fits."""
         return False
 
     def redundancy(self, free: Bool[np.ndarray, " own"]) -> int:
-        """How many of its free parameters add nothing to what the phases can do."""
+        """How many of the wrapper's free parameters add nothing to what the phases can do."""
         return 0
 
     def anchored(self, own: Tensor, extent: Extent) -> tuple[WrapperSpace, Tensor]:
@@ -97,7 +102,8 @@ class ExtensionSpace(WrapperSpace):
     field: ClassVar[str]
 
     @abc.abstractmethod
-    def value(self, own: Float[Tensor, " own"]) -> AbstractTransform | Scalar: ...
+    def value(self, own: Float[Tensor, " own"]) -> AbstractTransform | Scalar:
+        """The value that the kernel's field takes at these parameters."""
 
     def applied(self, kernel: Kernel, own: Tensor) -> Kernel:
         return ExtendedKernel.around(kernel).replace(**{self.field: self.value(own)})
@@ -196,18 +202,18 @@ class FreeDelaySpace(DelaySpace):
         if xp is np and extent.shortest == np.inf:
             return self, own
         share = stop_gradient(self.value(own) / extent.shortest)
-        share = xp.where(share < 1, xp.maximum(share, 1e-5), 0.5)
+        share = xp.where(share < 1, xp.maximum(share, _LEAST_DELAY_SHARE), _FALLBACK_DELAY_SHARE)
         space = AnchoredDelaySpace(xp.asarray(extent.shortest), xp.asarray(extent.share))
         return space, (xp.log(share) - xp.log1p(-share))[None]
 
 
 @final
 class AnchoredDelaySpace(FreeDelaySpace):
-    """The space of an estimated delay that stays below the shortest time, `limit`. Its parameter is
-    the log-odds of the delay's share of that time.
+    """The space of an estimated delay that stays below the shortest time, `limit`.
 
-    The likelihood may rise all the way to the limit. So the rows there, whose share is `weight`,
-    are also scored by the logarithm of the room that the delay leaves them.
+    Its parameter is the log-odds of the delay's share of that time. The likelihood may rise all the
+    way to the limit. So the rows there, whose share is `weight`, are also scored by the logarithm
+    of the room that the delay leaves them.
     """
 
     limit: Scalar
@@ -248,6 +254,7 @@ class CureSpace(ExtensionSpace):
 
 
 def most_log_power(extent: Extent) -> Tensor:
+    """The logarithm of the greatest power that a transform may have on this target, unpenalised."""
     return np.log(_STEEPEST) - safe_log(as_floats(extent.log_spread))
 
 

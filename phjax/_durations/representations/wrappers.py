@@ -49,7 +49,7 @@ from phjax.transforms import BY_NAME, AbstractTransform, OfFunction
 
 
 class AbstractWrapper(AbstractRepresentation):
-    """A continuous representation with one more feature.
+    """The base of the wrappers, each of which adds one feature to a continuous representation.
 
     Attributes:
         model: What it wraps. If that is a class, the wrapper stands for one model of each order,
@@ -79,6 +79,7 @@ class AbstractWrapper(AbstractRepresentation):
         return type(self).__name__
 
     def _wrap(self, model: Model | type[Model]) -> None:
+        """Sets `model`, once it is seen to be one that this wrapper can take."""
         *wrappers, inner = nested_models(model)
         if type(self) in map(type, wrappers):
             raise InputError(f"The model is {type(self).__name__} already; it can be so only once.")
@@ -92,13 +93,13 @@ class AbstractWrapper(AbstractRepresentation):
         self.model = model  # type: ignore[assignment]
 
     def _around(self, model: Model) -> Self:
+        """A copy of this wrapper around another model."""
         return assemble(type(self), **vars(self) | {"model": model})
 
     def _point(self) -> Point:
-        inner, template = (
-            point_of(self.model),
-            on_host(assemble(type(self), **vars(self) | {"model": None})),
-        )
+        # The wrapper's own parameters are the arrays that are left when its model is taken out.
+        inner = point_of(self.model)
+        template = on_host(assemble(type(self), **vars(self) | {"model": None}))
         own = to_vector(template)
 
         def build(model: Model, vector: Tensor) -> Model:
@@ -175,10 +176,10 @@ class Transformed(AbstractExtension):
                 f"not {transform!r}."
             )
         elif isinstance(transform, AbstractTransform):
-            self.transform = _rising(transform)
+            self.transform = _checked_transform(transform)
         else:
             given = None if parameters is None else on_device(as_floats(parameters))
-            self.transform = _rising(OfFunction(transform, given))  # type: ignore[arg-type]
+            self.transform = _checked_transform(OfFunction(transform, given))  # type: ignore[arg-type]
 
     def _space(self) -> ExtensionSpace:
         return TransformSpace(self.transform)
@@ -236,11 +237,9 @@ class Delayed(AbstractExtension):
         return delay if is_traced(delay) or delay.ndim else float(delay)
 
     def _space(self) -> ExtensionSpace:
-        return (
-            FreeDelaySpace()
-            if self.given_delay is None
-            else GivenDelaySpace(as_floats(self.given_delay)[()])
-        )
+        if self.given_delay is None:
+            return FreeDelaySpace()
+        return GivenDelaySpace(as_floats(self.given_delay)[()])
 
     def _value(self) -> Scalar:
         if self.given_delay is not None:
@@ -290,7 +289,7 @@ class Cured(AbstractExtension):
 
 
 def nested_models(model: Model | type[Model]) -> Iterator[object]:
-    """Its wrappers from the outermost, and last what they wrap; none of them `Frozen`."""
+    """The model's wrappers from the outermost, and then what they wrap, each without `Frozen`."""
     inner = unfrozen(cast(Model, model))
     yield inner
     if isinstance(inner, AbstractWrapper):
@@ -298,7 +297,7 @@ def nested_models(model: Model | type[Model]) -> Iterator[object]:
 
 
 def with_innermost(model: Model | type[Model], change: Callable[..., Model]) -> Model:
-    """Inside the same wrappers."""
+    """The same wrappers, around what `change` makes of the model inside them all."""
     if isinstance(model, AbstractWrapper):
         return model._around(with_innermost(model.model, change))
     return change(model)
@@ -307,7 +306,10 @@ def with_innermost(model: Model | type[Model], change: Callable[..., Model]) -> 
 def wrapped(
     model: Model | type[Model], transform: str | None, delay: float | bool, cure: bool
 ) -> Model | type[Model]:
-    """A `delay` of True is estimated, and of False absent."""
+    """The model inside the wrappers that these options ask for.
+
+    A `delay` of True is estimated, and with False there is none.
+    """
     model = model if transform is None else Transformed(model, transform)
     model = model if delay is False else Delayed(model, None if delay is True else delay)
     return Cured(model) if cure else model
@@ -324,7 +326,9 @@ def _checked_delay(delay: Scalar) -> Tensor:
 
 
 @quiet
-def _rising(transform: AbstractTransform) -> AbstractTransform:
+def _checked_transform(transform: AbstractTransform) -> AbstractTransform:
+    """The transform, once its values at many times show that it rises from 0 to infinity."""
+    # The first time stands for zero, and the last two show whether the transform levels off.
     times = np.concatenate([[1e-300], np.geomspace(1e-3, 1e3, 4000), [1e50, 1e100]])
     try:
         # One that branches on its values cannot be fitted, but still gives a distribution.
