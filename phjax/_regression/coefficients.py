@@ -65,7 +65,8 @@ class Coefficients(Mapping[str, float]):
             `p`; and `ratio`, `ratio_lower` and `ratio_upper`, which are exponentials of these.
         """
         check_level(level)
-        reach, records = statistics.NormalDist().inv_cdf((1 + level) / 2), []
+        reach = statistics.NormalDist().inv_cdf((1 + level) / 2)
+        records = []
         for name, value in self.items():
             error = self.stderr[name]
             ends = {"lower": value - reach * error, "upper": value + reach * error}

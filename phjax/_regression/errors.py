@@ -19,6 +19,7 @@ from phjax._jobs.threads import parallel_map
 from phjax._numerics.backend import quiet
 from phjax._regression.likelihood import RowLikelihoodTerm, Study
 
+# The step of the central differences.
 _NUDGE = 1e-4
 # The share of a slope that may lie in directions that the data leaves free.
 _MOST_UNDETERMINED = 0.25
@@ -31,12 +32,14 @@ def slope_errors(
     """The standard errors of the last `count` parameters; infinite where they are undetermined.
 
     They come from the observed information of all parameters, by differences of the gradient.
-    Sampling weights get the sandwich estimate.
+    Sampling weights get the sandwich estimate (Huber 1967, White 1982).
     """
     moves = _NUDGE * np.eye(len(point.vector))[point.free]
     information = _hessian(problem, point, moves) * study.weights.sum()
     if not np.isfinite(information).all():
         return np.full(count, np.inf)
+    # The information is inverted by its eigenvalues. Those of the directions that the data leaves
+    # free are raised to a floor, so that redundant parameters of the baseline do no harm.
     strengths, directions = np.linalg.eigh((information + information.T) / 2)
     own, weak = directions[-count:], strengths < LEAST_INFORMATION
     steps = own / np.maximum(strengths, LEAST_INFORMATION)
@@ -48,6 +51,7 @@ def slope_errors(
 
 
 def _hessian(problem: Problem, point: Point, moves: np.ndarray) -> Float[np.ndarray, "free free"]:
+    """The loss's Hessian in the free parameters, by central differences along these moves."""
     start = Start(point.structure.space(), point.vector, point.free)
     criterion = problem.criterion(1).cheaper()
     gradient = Program(
@@ -66,8 +70,10 @@ def _gradient(fixed: tuple[Criterion, Start], vector: Array) -> Array:
 def _scores(
     problem: Problem, study: Study, point: Point, moves: np.ndarray
 ) -> Float[np.ndarray, "free rows"]:
-    """Each row's weight times the slopes of its log-likelihood."""
-    ((_, gridded),), (term, origins) = problem.criterion(1).loss.parts, study.terms()
+    """Each row's weight times the gradient of its log-likelihood, by central differences."""
+    # The criterion's own term is padded, so only its grid is taken, for the study's plain term.
+    ((_, gridded),) = problem.criterion(1).loss.parts
+    term, origins = study.terms()
     term = term.replace(grid=cast(RowLikelihoodTerm, gridded).grid)
 
     def logliks(vector: np.ndarray) -> np.ndarray:

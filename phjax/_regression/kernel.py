@@ -21,12 +21,15 @@ from phjax._numerics.query import Query
 from phjax._numerics.records import Record, static
 from phjax._regression.tabulated import Cases, exact_terms, tabulated_terms
 
-# Far beyond any data, and short of an overflow.
+# The limit on the logarithm of a row's speed. It is far beyond any data, and short of an overflow.
 MOST_LOG_SPEED = 200.0
 
 
 class Predictor(Module):
-    """From the standardised covariates of many rows to their outputs."""
+    """A function from the standardised covariates of many rows to their outputs.
+
+    An `Effect` says what the outputs mean.
+    """
 
     def __call__(self, covariates: Float[Tensor, "rows p"]) -> Float[Tensor, "rows outputs"]:
         raise NotImplementedError
@@ -34,6 +37,8 @@ class Predictor(Module):
 
 @final
 class Linear(Predictor):
+    """A predictor that is linear in the covariates. The baseline holds the intercept."""
+
     slopes: Float[Tensor, "outputs p"]
 
     def __call__(self, covariates: Tensor) -> Tensor:
@@ -43,7 +48,7 @@ class Linear(Predictor):
 
 @final
 class Network(Predictor):
-    """A user's function of one row."""
+    """A predictor that applies a user's function, such as a neural network, to each row."""
 
     network: Callable[..., ArrayLike]
 
@@ -54,8 +59,13 @@ class Network(Predictor):
 
 
 class Effect(NamedTuple):
-    """What a predictor's outputs mean: first the logarithm of the time ratio, if it has one;
-    then the change in log-odds of each of the `starts` but the first."""
+    """The meaning of a predictor's outputs.
+
+    Attributes:
+        scales_time: Whether the first output is the logarithm of the time ratio.
+        starts: The phases whose starting weights the covariates change, if any. The remaining
+            outputs are the changes in the log-odds of each of these against the first.
+    """
 
     scales_time: bool
     starts: tuple[int, ...]
@@ -66,7 +76,13 @@ class Effect(NamedTuple):
 
 
 class Changes(Record):
-    """Each row's phases run exp(`log_speed`) times as fast, and start with `log_alpha`."""
+    """The changes that each row's covariates make to the baseline's phases.
+
+    Attributes:
+        log_speed: The logarithm of the factor on all rates.
+        log_alpha: The logarithms of the starting weights of the effect's `starts`, or None if the
+            covariates leave the start alone.
+    """
 
     log_speed: Float[Tensor, " rows"]
     log_alpha: Float[Tensor, "rows starts"] | None
@@ -85,11 +101,16 @@ class RegressionKernel(LikelihoodKernel):
     def changes(self, covariates: Float[Tensor, "rows p"]) -> Changes:
         outputs, (scales_time, starts) = self.predictor(covariates), self.effect
         xp = namespace(self, outputs)
+
+        # A longer time means slower phases. Under a transform that is a power of time, the phases'
+        # clock changes by that power of the time ratio.
         degree = ExtendedKernel.around(self.baseline).transform._degree()
         log_speed = -degree * outputs[:, 0] if scales_time else np.zeros(len(outputs))
         log_speed = xp.clip(log_speed, -MOST_LOG_SPEED, MOST_LOG_SPEED)
         if not starts:
             return Changes(log_speed, None)
+
+        # The outputs tilt the starting weights, whose sum stays as it was.
         alpha = cast(PhaseKernel, phases_of(self.baseline)).dense().alpha
         tilts = xp.pad(outputs[:, int(scales_time) :], ((0, 0), (1, 0)))
         logits = safe_log(alpha[np.array(starts)]) + tilts
@@ -109,6 +130,7 @@ class RegressionKernel(LikelihoodKernel):
             phases = cast(PhaseKernel, phases).dense()
 
         def answer(seen: Query) -> Tensor:
+            """The terms at times on the phases' clock, after any delay and transform."""
             exact, beyond, within = seen.split(xp.exp(changes.log_speed))
             sped = Query(
                 seen.density * exact,
@@ -116,18 +138,23 @@ class RegressionKernel(LikelihoodKernel):
                 seen.lower * within,
                 seen.width * within,
             )
+
             # A descent that the grid has blocked goes on without it. Closed forms need none.
             if (
                 grid is None
                 or not isinstance(phases, MatrixKernel)
                 or (phases.underflow_fallback and is_traced(phases))
             ):
-                logs = exact_terms(phases, sped, cases)
+                by_start = exact_terms(phases, sped, cases)
             else:
-                logs = tabulated_terms(phases, sped, cases, grid)
-            logs = (
-                logs[:, 0] if changes.log_alpha is None else log_sum_exp(logs + changes.log_alpha)
-            )
+                by_start = tabulated_terms(phases, sped, cases, grid)
+
+            # Each row mixes the starting phases by its own weights.
+            if changes.log_alpha is None:
+                logs = by_start[:, 0]
+            else:
+                logs = log_sum_exp(by_start + changes.log_alpha)
+            # The densities, which come first, also take the speed as the Jacobian of the time.
             return logs + changes.log_speed * (np.arange(len(logs)) < len(exact))
 
         if isinstance(self.baseline, ExtendedKernel):

@@ -35,7 +35,12 @@ from phjax._numerics.query import Query
 from phjax._numerics.sealing import sealed
 from phjax._regression.kernel import RegressionKernel
 
-_DENSITY, _SPARE_OCTAVES, _MOST_OCTAVES = 8, 12, 96
+# The first grid's points in each octave. They double at each level, up to so many times.
+_DENSITY, _MOST_DOUBLINGS = 8, 3
+# The grid is this much longer than the data's span, since covariates spread the times further.
+_SPARE_OCTAVES = 12
+# The octaves are a multiple of the first number, so that similar data shares a compiled program.
+_OCTAVE_BLOCK, _MOST_OCTAVES = 8, 96
 
 
 @final
@@ -52,14 +57,19 @@ class RowLikelihoodTerm(LikelihoodTerm):
         return -weighted_sum(self.nodes, self.logs(kernel), kernel.atom) / self.nodes.total
 
     def logs(self, kernel: LikelihoodKernel) -> Float[Tensor, " terms"]:
+        """The logarithm of each term at its own covariates, before it is weighted."""
         regression = cast(RegressionKernel, kernel)
         return regression.row_terms(self.nodes.query, self.covariates, self.causes, self.grid)
 
     def compression_slack(self, value: float) -> float:
-        """The grid's error changes sign within every cell, so it cannot move the optimum."""
+        """A little more slack than a plain likelihood has.
+
+        The grid's error changes sign within every cell, so it cannot move the optimum.
+        """
         return super().compression_slack(value) + 2e-6
 
     def padded(self) -> Self:
+        # Each kind of term is padded with weightless copies of its last one.
         sizes = self.nodes.query.sizes
         places = [np.arange(padded_size(size)) for size in sizes]
         picks = [np.minimum(own, size - 1) for own, size in zip(places, sizes, strict=True)]
@@ -77,7 +87,7 @@ class RowLikelihoodTerm(LikelihoodTerm):
         return drawn.replace(nodes=drawn.nodes._replace(weights=jnp.concatenate(weights)))
 
     def _selected(self, picks: Sequence[Tensor], xp: ModuleType) -> Self:
-        """The terms of each kind with these indices."""
+        """The likelihood of only some terms. `picks` has an array of indices for each kind."""
         query = self.nodes.query
         firsts = np.cumsum([0, *query.sizes[:2]])
         terms = xp.concatenate([own + first for own, first in zip(picks, firsts, strict=True)])
@@ -101,10 +111,12 @@ class RowLikelihood(Likelihood):
             [query.density, query.survival, query.lower, query.lower + query.width]
         )
         span = np.log2(times.max() / times[times > 0].min())
-        octaves = 8 * (math.ceil((span + _SPARE_OCTAVES) / 8) + 2 * level)
-        return self.exact.replace(
-            grid=OctaveGrid(min(octaves, _MOST_OCTAVES), _DENSITY * 2 ** min(level, 3))
-        )
+
+        # Each level makes the grid both longer and finer.
+        blocks = math.ceil((span + _SPARE_OCTAVES) / _OCTAVE_BLOCK) + 2 * level
+        octaves = min(_OCTAVE_BLOCK * blocks, _MOST_OCTAVES)
+        density = _DENSITY * 2 ** min(level, _MOST_DOUBLINGS)
+        return self.exact.replace(grid=OctaveGrid(octaves, density))
 
 
 @final
@@ -126,14 +138,18 @@ class Study(AbstractTarget):
 
     @property
     def weights(self) -> Float[np.ndarray, " rows"]:
-        """In observations."""
+        """Each row's weight, as a number of observations."""
         return row_weights(self.sample) / sample_view(self.sample).unit_weight
 
     def likelihood(self) -> RowLikelihood:
         return RowLikelihood(self, self.terms()[0])
 
     def terms(self) -> tuple[RowLikelihoodTerm, Int[np.ndarray, " terms"]]:
-        """With the row that each term comes from. An entry or a cutoff is a term of its own."""
+        """The study's exact likelihood, and the row that each of its terms comes from.
+
+        A late entry or a cutoff is a term of its own, with a negative weight, since the row's
+        likelihood is divided by the chance that it could be seen.
+        """
         sample, weights, view = self.sample, self.weights, sample_view(self.sample)
         lower, upper = map(np.asarray, bounds(sample))
         entry, cutoff = entries_and_cutoffs(sample)
@@ -153,7 +169,9 @@ class Study(AbstractTarget):
             np.append(lower[window], entry[cut]),
             np.append(upper[window] - lower[window], cutoff[cut] - entry[cut]),
         )
-        signs, origins = np.repeat([1, 1, -1, 1, -1], list(map(len, rows))), np.concatenate(rows)
+        signs = np.repeat([1, 1, -1, 1, -1], list(map(len, rows)))
+        origins = np.concatenate(rows)
+        # The chance that a row could be seen is that of an end by any cause, which is coded as 0.
         causes = 0 * signs if sample.cause is None else (signs > 0) * (sample.cause[origins] + 1)
         nodes = Nodes(
             query,
@@ -167,11 +185,12 @@ class Study(AbstractTarget):
         return term, origins
 
     def taken(self, rows: Int[np.ndarray, " taken"]) -> Study:
+        """The study of only these rows."""
         return jax.tree.map(lambda column: column[rows], self)
 
 
 def observed_sample(data: TargetLike, covariates: object) -> Sample:
-    """The data, having checked that its rows can be matched to the covariates by position."""
+    """The data as a sample, once it is seen that its rows match the covariates by position."""
     sample = as_target(data)
     if not (isinstance(sample, Sample) and is_observed(sample)):
         raise InputError("A regression needs a sample: a density or moments have no rows.")

@@ -30,7 +30,12 @@ EFFECTS = ("time", "start", "both")
 
 @final
 class PredictorSpace(WrapperSpace):
-    """The space of `Regressed`. `ridge` is in nats a row."""
+    """The space of `Regressed`, whose parameters are those of its predictor.
+
+    Attributes:
+        template: A predictor with the structure that those parameters fill in.
+        ridge: The weight of the penalty on their squares, in nats a row.
+    """
 
     template: Predictor
     ridge: Scalar
@@ -48,7 +53,10 @@ class PredictorSpace(WrapperSpace):
         return bool(self.effect.starts)
 
     def parameters_of(self, kernel: ExtendedKernel) -> np.ndarray:
-        """A distribution says nothing of slopes, so those of time stay as they are."""
+        """The template's slopes on time, and zeros for those on the start.
+
+        A distribution says nothing of slopes, so the kernel is not consulted.
+        """
         slopes = np.asarray(to_vector(self.template))
         return slopes * self.of_time(len(slopes))
 
@@ -76,7 +84,7 @@ class Regressed(AbstractWrapper):
 
 
 def baseline_of(point: Point) -> Point:
-    """Of a `Regressed` model's point, with any frozen parameters."""
+    """The point of the model inside a `Regressed` one, with the same parameters frozen."""
     inner = point_of(cast(Regressed, point.structure.model(point.vector)).model)
     held = None if point.held is None else point.held[: len(inner.vector)]
     return Point(inner.structure, inner.vector, held)
@@ -87,6 +95,7 @@ def default_model(effect: str, causes: tuple[Cause, ...]) -> type[Model]:
 
 
 def effect_on(model: Model, name: str) -> Effect:
+    """The effect with this name, one of `EFFECTS`, given the phases that the model may start in."""
     if name == "time":
         return Effect(True, ())
     phases = usual_phases(model, "An effect on the start needs")

@@ -28,9 +28,11 @@ from phjax._regression.likelihood import Study
 def distributions(
     kernel: RegressionKernel, covariates: Float[np.ndarray, "*rows p"]
 ) -> AbstractDistribution:
-    """A stack, with the shape of the rows."""
+    """The distribution of each row of covariates, as a stack with the shape of the rows."""
     batch, changes = covariates.shape[:-1], kernel.changes(np.atleast_2d(covariates))
-    for row in np.flatnonzero(np.abs(changes.log_speed) >= MOST_LOG_SPEED)[:1]:
+    too_far = np.flatnonzero(np.abs(changes.log_speed) >= MOST_LOG_SPEED)
+    if len(too_far):
+        row = too_far[0]
         raise InputError(
             f"The covariates at index {row} lie so far from the data that its times would change "
             "by a factor beyond 1e86. Check their units."
@@ -42,11 +44,11 @@ def distributions(
 def changed(
     kernel: RegressionKernel, changes: Changes, batch: stacks.Shape
 ) -> AbstractDistribution:
-    """The baseline as each row's covariates change it, however far; a stack of this shape."""
+    """The baseline under each row's changes, however large, as a stack of shape `batch`."""
     speeds = np.exp(changes.log_speed).reshape(batch)
     baseline, phases = as_distribution(kernel.baseline), phases_of(kernel.baseline)
     if not isinstance(phases, PhaseKernel):
-        return with_base(baseline, _Sped(base_of(baseline), on_device(speeds)))
+        return with_base(baseline, _Accelerated(base_of(baseline), on_device(speeds)))
     chain = phases.dense()
     alpha = np.tile(chain.alpha, (speeds.size, 1))
     if changes.log_alpha is not None:
@@ -59,11 +61,14 @@ def changed(
 
 @quiet
 def cox_snell(kernel: RegressionKernel, study: Study, grid: OctaveGrid | None) -> Sample:
-    """The rows on the scale of their own cumulative hazard, which starts after any atom."""
-    anyhow = np.zeros(len(study.sample), int)
+    """The residuals of Cox and Snell (1968), as a sample.
+
+    Each row is put on the scale of its own cumulative hazard, which starts after any atom.
+    """
+    any_cause = np.zeros(len(study.sample), int)
 
     def hazard(times: np.ndarray) -> np.ndarray:
-        logs = kernel.row_terms(Query(survival=times), study.covariates, anyhow, grid)
+        logs = kernel.row_terms(Query(survival=times), study.covariates, any_cause, grid)
         # Rounding must neither make a zero of a positive time, nor close an interval.
         least = 1e-14 * times / times.max(initial=1e-300)
         return np.where(times > 0, np.maximum(np.log1p(-kernel.atom) - logs, 0.0) + least, 0.0)
@@ -72,7 +77,7 @@ def cox_snell(kernel: RegressionKernel, study: Study, grid: OctaveGrid | None) -
 
 
 @final
-class _Sped(AbstractDistribution):
+class _Accelerated(AbstractDistribution):
     """A user's own distribution, running `speed` times as fast."""
 
     inner: AbstractDistribution
@@ -84,8 +89,8 @@ class _Sped(AbstractDistribution):
     def logsf(self, x: ArrayLike) -> Float[Array, "..."]:
         return self.inner.logsf(self.speed * as_floats(x))
 
-    def _flattened(self, shape: stacks.Shape) -> _Sped:
-        return _Sped(
+    def _flattened(self, shape: stacks.Shape) -> _Accelerated:
+        return _Accelerated(
             self.inner._flattened(shape),
             on_device(stacks.flattened(as_floats(self.speed), 0, shape)),
         )

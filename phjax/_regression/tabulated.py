@@ -14,16 +14,19 @@ from phjax._numerics import octaves
 from phjax._numerics.backend import Scalar, Tensor, namespace, safe_log
 from phjax._numerics.query import Query
 
+# Values are raised to this before their logarithm is taken, so that tables stay finite.
 _TINY = 1e-300
+# An interval from time zero begins at log-odds this far below its end's: all but minus infinity.
+_FAR_BELOW = 700
 
 
 class Cases(NamedTuple):
-    """What each term of a query is about.
+    """The cause and the starting phases that each term of a query is asked for.
 
     Attributes:
         causes: 0 for any end, or else one more than the index of its cause.
-        starts: The phases to give a term from, each in a column of its own. With none, there is
-            one column, for the chain's own starting weights.
+        starts: The phases to give a term from, each in a column of its own. With none, there is one
+            column, for the chain's own starting weights.
     """
 
     causes: Int[Tensor, " terms"]
@@ -31,6 +34,7 @@ class Cases(NamedTuple):
 
 
 def exact_terms(phases: Kernel, query: Query, cases: Cases) -> Float[Tensor, "terms starts"]:
+    """The logarithm of each term of the query, for its cause and from each starting phase."""
     xp, kernels = namespace(phases, query), [phases]
     if cases.starts:
         chain = cast(PhaseKernel, phases).dense()
@@ -49,9 +53,13 @@ def exact_terms(phases: Kernel, query: Query, cases: Cases) -> Float[Tensor, "te
 def tabulated_terms(
     chain: MatrixKernel, query: Query, cases: Cases, grid: octaves.OctaveGrid
 ) -> Float[Tensor, "terms starts"]:
-    """`exact_terms`, from curves on a grid that reaches the longest time."""
+    """An approximation of `exact_terms`, interpolated on a grid that reaches the longest time.
+
+    The matrix exponential is needed only on the grid, so a row costs the same at any order.
+    """
     xp, upper = namespace(chain, query), query.lower + query.width
     lowest = grid.lowest_octave(xp.concatenate([query.density, query.survival, upper]).max())
+    # The first column of exits is for any end, and the others are for each cause, as in `Cases`.
     by_cause = [chain.exits_by_cause()] if isinstance(chain, CompetingKernel) else []
     exits = xp.column_stack([chain.exits, *by_cause])
     starts = np.eye(chain.order)[list(cases.starts)] if cases.starts else chain.alpha[None]
@@ -61,22 +69,26 @@ def tabulated_terms(
     occupied = xp.einsum("si,ijp->sjp", starts, moved)
 
     def log_table(worths: Tensor) -> Float[Tensor, "causes starts points"]:
+        """The logarithm of the expected worth of the occupied phase, at each point of the grid."""
         return _log(xp.einsum("sjp,jc->csp", occupied, worths)) + log_scale
 
     def at(tables: Tensor, which: Tensor, times: Tensor, levels_off: bool = False) -> Tensor:
         positions = (xp.log2(xp.maximum(times, _TINY)) - lowest) * grid.density
         return octaves.interpolated(tables, which, positions, levels_off)
 
-    (of_exact, of_open, of_windows), parts = query.split(cases.causes), []
+    of_exact, of_open, of_windows = query.split(cases.causes)
+    parts = []
     if len(query.density):
         parts.append(at(log_table(exits), of_exact, query.density))
     if len(query.survival):
         parts.append(at(log_table(np.ones((chain.order, 1))), of_open, query.survival, True))
     if len(upper):
+        # An interval comes from the log-odds of having ended, given its cause. Unlike either
+        # probability, those keep their accuracy in both tails.
         chances = xp.linalg.solve(-chain.matrix, exits)
         odds = _log(xp.einsum("si,icp->csp", starts, ended)) - log_table(chances)
         low, high = (at(odds, of_windows, times) for times in (query.lower, upper))
-        within = _between_odds(xp.where(query.lower[:, None] > 0, low, high - 700), high)
+        within = _between_odds(xp.where(query.lower[:, None] > 0, low, high - _FAR_BELOW), high)
         parts.append(_log(starts @ chances).T[of_windows] + within)
     return xp.concatenate(parts)
 
