@@ -64,7 +64,7 @@ class Traces(dict[Hashable, tuple[Program[Array], RowShape]]):
     """A cache of descent programs that lasts for one call of phjax.
 
     A user's model or solver cannot change during that call, so it is traced once for all data sets.
-    Programs cannot be pickled, so a copy that is sent to another process arrives empty.
+    A copy that is sent to another process arrives empty.
     """
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
