@@ -396,7 +396,8 @@ def _queue_length_pmf(queue: Queue, counts: Tensor) -> Tensor:
         return xp.where(bit, rows @ power, rows), power @ power
 
     firsts = xp.broadcast_to(queue._first, (len(steps), len(queue._first)))
-    rows, _ = climb(xp, level, (firsts, queue._ratio), steps)
+    start: tuple[Tensor, Tensor] = (firsts, queue._ratio)
+    rows, _ = climb(xp, level, start, steps)
     busy = xp.where(
         (counts > 0) & (counts % 1 == 0), (rows @ queue._last).reshape(counts.shape), 0.0
     )

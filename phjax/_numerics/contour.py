@@ -23,7 +23,7 @@ from phjax._numerics.promotion import promoting
 
 # One hyperbola serves a block of at most this many times, which span at most this ratio.
 _BLOCK_SIZE, _BLOCK_RATIO = 32, 8.0
-# The padded order at which most searches run.
+# Shorter chains are padded to this order, if chains of this order need a program anyway.
 _USUAL_CAPACITY = 8
 # Below this relative width, an interval is integrated rather than taken as a difference.
 _NARROW = 0.02
@@ -113,8 +113,11 @@ class InversionPlan(NamedTuple):
 
 
 def capacity(order: int, highest: int = 0) -> int:
-    """The padded order that chains of this order share. The very shortest have one of their own,
-    unless chains of the `highest` order need a longer program anyway."""
+    """The padded order that chains of this order share.
+
+    The very shortest chains have one of their own, unless chains of the `highest` order need a
+    longer program anyway.
+    """
     return bucket(max(order, min(highest, _USUAL_CAPACITY)), min(_HYPERBOLAS))
 
 

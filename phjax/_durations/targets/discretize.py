@@ -19,10 +19,11 @@ from phjax._numerics.backend import Tensor, namespace
 
 
 def discretize(target: TargetLike, step: float, *, tail: float | None = None) -> Sample:
-    """Round a sample or a density to the nearest positive multiple of `step` (their rule 36).
+    """Round a sample or a density to the nearest positive multiple of `step`.
 
-    A discrete model fitted to the result keeps the step, and answers in the original unit. A
-    density, or a sample with its tail cut, becomes a `ProbabilityTable`.
+    This is rule 36 of Bobbio et al. (2003). A discrete model fitted to the result keeps the step,
+    and answers in the original unit. A density, or a sample with its tail cut, becomes a
+    `ProbabilityTable`.
 
     Args:
         target: A sample or a density.
@@ -76,7 +77,7 @@ def _rounded(sample: Sample, step: float) -> Sample:
 
 
 def step_bounds(target: TargetLike, order: int) -> tuple[float, float]:
-    """The range of useful steps at this order (their bounds 39 and 38).
+    """The range of useful steps at this order (bounds 39 and 38 of Bobbio et al. 2003).
 
     Below `(1 / order - cv²) mean`, the order cannot reach the target's variability. Above
     `mean / (order - 1)`, some phases go unused.

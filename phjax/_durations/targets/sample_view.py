@@ -135,7 +135,7 @@ class SampleView(DistributionView):
 
     @cached_property
     def _scale(self) -> Scalar:
-        """The total time over the number of ends, which is the mean of an exponential fit."""
+        """The sum of all times over the number of ends: the mean, if nothing is censored."""
         validity = self.require_information()
         ended, censored = self.rough_times(), self.rows.censored
         exposure = ended.values @ ended.weights + censored.values @ censored.weights
