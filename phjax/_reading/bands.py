@@ -17,12 +17,18 @@ _WIDENING = {
     Form.AT_MOST: (0, 1),
     Form.BELOW: (0, -1),
 }
+# Ends that differ by no more than this share differ only by rounding.
 _SLACK = 1e-9
+# A table with more rows than this is not searched for gaps between bands.
 _MOST_BANDS = 1000
 
 
 def closed_bands(bands: Quantities, column: SourceColumn, resolution: float | None) -> Quantities:
-    """Bands of whole units, widened until they meet. Others stay as they are written."""
+    """Returns the bands widened by half the resolution at each end, so that they meet.
+
+    With a resolution of 1, the bands 0-2 and 3-5 become 0-2.5 and 2.5-5.5. With none, they stay as
+    they are written. Bands that would still leave gaps, or would overlap, are refused.
+    """
     lower, upper, forms, _ = bands
     assert forms is not None
     rows, gaps = _gaps(bands)
@@ -30,7 +36,9 @@ def closed_bands(bands: Quantities, column: SourceColumn, resolution: float | No
     def pair(index: int) -> str:
         return " and ".join(f"'{column.texts[row]}'" for row in rows[index : index + 2])
 
-    left = np.where(abs(gaps - (resolution or 0)) <= _SLACK * gaps, 0, gaps - (resolution or 0))
+    # These are the gaps that would remain after widening. A negative one is an overlap.
+    left = gaps - (resolution or 0)
+    left = np.where(abs(left) <= _SLACK * gaps, 0, left)
     if resolution != 0 and _leaves_gaps(left, lower[rows], upper[rows]):
         index = int(np.where(left > 0, left, np.inf).argmin())
         unit = ", which is in the --unit or else in seconds" if bands.unit == NANOSECONDS else ""
@@ -41,7 +49,8 @@ def closed_bands(bands: Quantities, column: SourceColumn, resolution: float | No
         )
     if resolution is None:
         return bands
-    if resolution and len(meeting := np.flatnonzero(left < 0)):
+    meeting = np.flatnonzero(left < 0)
+    if resolution and len(meeting):
         raise column.table.refusal(
             f"the bands {pair(meeting[0])} in {column.label} would overlap with --resolution "
             f"{resolution:g}, which is for bands that leave gaps. Lower it, or leave it out."
@@ -51,7 +60,7 @@ def closed_bands(bands: Quantities, column: SourceColumn, resolution: float | No
 
 
 def gap_warning(bands: Quantities) -> list[str]:
-    """For counted intervals in two columns, which are taken as they are written."""
+    """Returns a warning if intervals with counts leave equal gaps, as bands of whole units do."""
     gaps = _gaps(bands)[1] if len(bands.lower) <= _MOST_BANDS else np.zeros(0)
     if len(gaps) < 2 or gaps[0] <= 0 or not np.allclose(gaps, gaps[0]):
         return []
@@ -62,7 +71,10 @@ def gap_warning(bands: Quantities) -> list[str]:
 
 
 def _gaps(bands: Quantities) -> tuple[np.ndarray, np.ndarray]:
-    """A row of each band that includes its ends, in order, and the gaps between them."""
+    """Returns one row for each distinct band, in order, and the gaps between those bands.
+
+    Strict bounds, such as ">5", are left out.
+    """
     strict = np.isin(bands.forms, [Form.ABOVE, Form.BELOW])  # type: ignore[arg-type]
     rows = np.flatnonzero(~strict & ~np.isnan(bands.lower))
     ends = np.column_stack([bands.lower[rows], bands.upper[rows]])
@@ -72,7 +84,11 @@ def _gaps(bands: Quantities) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _leaves_gaps(gaps: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
-    """Intervals that overlap are no bands. Among bands that meet, a wide gap is an empty band."""
+    """Whether the intervals are bands with gaps that the user must explain.
+
+    Intervals that overlap are not bands. Where some bands meet, a gap as wide as a band is taken
+    for a band with no rows in it.
+    """
     if np.any(gaps < 0) or not np.any(gaps > 0):
         return False
     widths = (upper - lower)[upper > lower]

@@ -23,9 +23,10 @@ _ORDERED_ROWS = 5
 def choose_durations(
     table: SourceTable, columns: Sequence[SourceColumn], counted: bool
 ) -> dict[str, SourceColumn]:
-    """The roles of the columns that give the durations, if no others could be meant.
+    """Returns the column of durations, or a start and an end, by role.
 
-    `counted` says that the table has counts, so that a column of 1, 2, 3 is no row number.
+    It refuses the table if other columns could as well be meant. `counted` says that the table has
+    counts, so that a column of 1, 2, 3 is not taken for a row number.
     """
     dates = [column for column in columns if column.kind is Kind.DATE]
     found = [column for column in columns if _could_be_meant(column)]
@@ -39,43 +40,52 @@ def choose_durations(
     if any(c.kind is not Kind.TEXT and names.suggests_duration(c.name) for c in found):
         found = [column for column in found if column.kind is not Kind.TEXT]
     spans = sorted(dates, key=lambda column: _first_word(column) == "end") if len(dates) > 1 else []
+
+    # The choice is clear if there is one candidate, or only a pair of dates named start and end.
     if len(found) == 1 and not spans:
         return {"time": found[0]}
     if not found and [_first_word(column) for column in spans] == ["start", "end"]:
         return {"start": spans[0], "end": spans[1]}
+
+    # Otherwise a lone column of numbers wins, with a warning, if only its name suggests a duration.
     plain = [column for column in found if column.kind is Kind.NUMBER]
     rivals = [column for column in (*found, *spans) if column not in plain]
     declared = [column for column in (*plain, *rivals) if names.suggests_duration(column.name)]
     if len(plain) == 1 and [c for c in declared if c not in spans] == plain:
-        announce([_taken_from(plain[0], rivals)])
+        announce([_choice_warning(plain[0], rivals)])
         return {"time": plain[0]}
-    raise table.refusal(_undecided(found, dates, columns) + entry_hint(columns))
+    raise table.refusal(_why_undecided(found, dates, columns) + entry_hint(columns))
 
 
 def rivals_warning(chosen: SourceColumn, others: Sequence[SourceColumn]) -> list[str]:
-    """For a column that was taken for its name, beside others that are durations too."""
+    """Returns a warning if `chosen` was taken for its name while other columns hold durations too.
+
+    A column named "time" that seems to hold timestamps is refused, if another could be meant.
+    """
     rivals = [
         column
         for column in others
         if column.head_kind is Kind.DURATION
         or (names.suggests_duration(column.name) and column.head_kind in (Kind.NUMBER, Kind.BOUNDS))
     ]
-    if chosen.key.startswith("time") and _tells_when(chosen, bool(rivals)):
+    if chosen.key.startswith("time") and _holds_moments(chosen, bool(rivals)):
         measures = [c for c in others if _could_be_meant(c) and not is_label(c)]
         if measures:
             raise chosen.table.refusal(
                 f"{chosen.label} seems to say when, not how long. Pick the durations with --time: "
                 f"{_listed([*measures, chosen])}."
             )
-    return [_taken_from(chosen, rivals)] if rivals else []
+    return [_choice_warning(chosen, rivals)] if rivals else []
 
 
 def is_label(column: SourceColumn) -> bool:
-    """Whether it only tells the rows apart, as a row number or a policy number does."""
+    """Whether the column only tells the rows apart, as a row number or a policy number does."""
     if column.table.names is None:
         return False
     if names.suggests_label(column.name):
+        # Whatever its name, a column with fractions holds measurements.
         return not any(re.fullmatch(r"\d+\.\d*[1-9]\d*", text) for text in column.head)
+    # Without a telling name, only the first column can be a row number.
     if column.position > 0:
         return False
     others = column.table.columns[1:]
@@ -93,6 +103,7 @@ def is_label(column: SourceColumn) -> bool:
 
 
 def may_hold_counts(column: SourceColumn) -> bool:
+    """Whether the column is named like a count, or holds only whole numbers from 0 up."""
     if column.head_kind is not Kind.NUMBER or names.suggests_duration(column.name):
         return False
     if names.suggests_count(column.name):
@@ -110,13 +121,14 @@ def _could_be_meant(column: SourceColumn) -> bool:
 
 
 def _counts_rows(column: SourceColumn) -> bool:
+    """Whether the column starts at 0 or 1 and rises by 1 in each row."""
     if column.head[0].removesuffix(".0") not in ("0", "1"):
         return False
     return bool(np.all(np.diff(column.rough_numbers) == 1))
 
 
-def _tells_when(column: SourceColumn, has_rivals: bool) -> bool:
-    """Whether it holds Unix times, or what may be the times of day in a log."""
+def _holds_moments(column: SourceColumn, has_rivals: bool) -> bool:
+    """Whether the column holds Unix times, or what may be the times of day in a log."""
     if column.head_kind is Kind.NUMBER:
         return len(column.head[0]) > 8 and unix_ticks(column.rough_numbers) is not None
     if not all(map(_TIME_OF_DAY.fullmatch, column.head)):
@@ -126,6 +138,7 @@ def _tells_when(column: SourceColumn, has_rivals: bool) -> bool:
 
 
 def _first_word(column: SourceColumn) -> str:
+    """Returns the first word of the column's name without "ed", so "started_at" gives "start"."""
     return "".join(names.words_of(column.name)[:1]).removesuffix("ed")
 
 
@@ -133,7 +146,7 @@ def _listed(columns: Sequence[SourceColumn]) -> str:
     return ", ".join(column.label for column in columns[:_MOST_LISTED])
 
 
-def _taken_from(chosen: SourceColumn, rivals: Sequence[SourceColumn]) -> str:
+def _choice_warning(chosen: SourceColumn, rivals: Sequence[SourceColumn]) -> str:
     dated = any(column.head_kind is Kind.DATE for column in rivals)
     return (
         f"The durations were taken from {chosen.label}, and not from {_listed(rivals)}. "
@@ -141,9 +154,10 @@ def _taken_from(chosen: SourceColumn, rivals: Sequence[SourceColumn]) -> str:
     )
 
 
-def _undecided(
+def _why_undecided(
     found: Sequence[SourceColumn], dates: Sequence[SourceColumn], columns: Sequence[SourceColumn]
 ) -> str:
+    """Returns the message that says why no column was chosen, and how to choose one."""
     described = [f"{column.label} holds {column.kind.value}" for column in (found or columns)]
     if not columns:
         return "no column is left for the durations. Add one, or name it with --time."

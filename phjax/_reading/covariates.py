@@ -45,7 +45,10 @@ class _WithoutPercent(SourceColumn):
 
 
 def covariate_names(roles: Mapping[str, SourceColumn]) -> dict[str, str]:
-    """By role. Columns that share a name are told apart by their positions."""
+    """Returns each covariate's name by its role.
+
+    Columns that share a name are told apart by their positions.
+    """
     columns = {role: column for role, column in roles.items() if is_covariate(role)}
     names = {role: column.name or column.title for role, column in columns.items()}
     counts = collections.Counter(names.values())
@@ -58,7 +61,10 @@ def covariate_names(roles: Mapping[str, SourceColumn]) -> dict[str, str]:
 def read_covariate(
     column: SourceColumn, role: str, options: Options, faults: Faults
 ) -> np.ndarray | Labelled:
-    """Lengths of time count seconds, and percentages count points."""
+    """Returns a covariate's column as numbers, or as labels if it holds categories.
+
+    Lengths of time are counted in seconds, and percentages in points.
+    """
     if (categories := column.table.categories(column.position)) is not None:
         return Labelled.of_categories(column, categories)
     if role in options.label_roles:
@@ -92,7 +98,10 @@ def _as_numbers(column: SourceColumn, role: str, options: Options, faults: Fault
 
 
 def _doubt_lengths_of_time(column: SourceColumn) -> None:
-    """100m may be a distance, 3D a kind of print, and 20s an age."""
+    """Warns if a covariate was read as lengths of time only because of a one-letter suffix.
+
+    100m may be a distance, 3D a kind of print, and 20s an age.
+    """
     cells = {text for text in column.texts if not is_missing(text)}
     if all(map(_ONE_LETTER_UNIT.fullmatch, cells)) and len({cell[-1] for cell in cells}) == 1:
         announce(
@@ -104,7 +113,10 @@ def _doubt_lengths_of_time(column: SourceColumn) -> None:
 
 
 def _as_labels(column: SourceColumn, role: str, options: Options) -> np.ndarray | Labelled:
-    """Plain numbers stay numbers, so that they sort as such and can serve in other terms too."""
+    """Reads a column that the user declared to hold categories.
+
+    Plain numbers stay numbers, so that they sort as such and can serve in other terms too.
+    """
     # A long code would lose its last digits as a float.
     if column.is_numeric and not np.any(abs(column.values) >= EXACT_WHOLES):
         return column.values.astype(float)
@@ -126,7 +138,11 @@ def _as_labels(column: SourceColumn, role: str, options: Options) -> np.ndarray 
 
 
 def _refuse_measurements(column: SourceColumn, role: str, faults: Faults) -> None:
-    """Many different numbers are no categories, though most of the cells cannot be read."""
+    """Records a fault if a column that would become labels seems to hold measurements.
+
+    The signs are many different numbers beside other cells, or many numbers that all carry the same
+    unknown unit.
+    """
     texts = [text for text in dict.fromkeys(column.texts) if not is_missing(text)]
     numbers = set(filter(is_number, texts))
     units = {match[1] for text in texts if (match := _WITH_UNIT.fullmatch(text))}

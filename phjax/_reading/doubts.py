@@ -29,7 +29,10 @@ _WIDEST_BODY_RATIO = 20
 def ignored_warning(
     roles: Mapping[str, SourceColumn], settled: Container[str], others: Sequence[SourceColumn]
 ) -> list[str]:
-    """One warning or none. `settled` holds the roles that the user spoke of."""
+    """Returns one warning, or none, about unused columns that may be cutoffs, events or counts.
+
+    `settled` holds the roles for which the user gave a column or "none".
+    """
     marks, counts = [], []
     if "weights" not in roles and "weights" not in settled:
         durations = roles.get("time") or roles.get("lower")
@@ -62,7 +65,7 @@ def ignored_warning(
 def named_role_warnings(
     roles: Mapping[str, SourceColumn], settled: Container[str]
 ) -> Iterator[str]:
-    """Of columns whose names suggest one role, and which may have been meant for another."""
+    """Yields warnings about used columns that may have been meant for another role."""
     weights = roles.get("weights")
     if weights and "weights" not in settled and _may_weigh_bodies(weights):
         yield (
@@ -84,16 +87,20 @@ def named_role_warnings(
 
 
 def _may_weigh_bodies(column: SourceColumn) -> bool:
+    """Whether a column that was taken for weights, by its name, looks like body weights."""
     if column.key not in names.DOUBTFUL_NAMES or column.table.has_fixed_roles:
         return False
-    least, most = (f.reduce(column.rough_numbers) for f in (np.fmin, np.fmax))
+    least, most = np.fmin.reduce(column.rough_numbers), np.fmax.reduce(column.rough_numbers)
     return bool(1 < least < most < _WIDEST_BODY_RATIO * least)
 
 
 def units_column(
     times: SourceColumn, others: Sequence[SourceColumn], asked: str | None
 ) -> SourceColumn | None:
-    """The column that gives each row's unit, if the rows differ in that or from the `asked` one."""
+    """Returns the column that gives each row's unit, if one is needed, and otherwise None.
+
+    One is needed if the rows differ in their unit, or differ from the `asked` unit.
+    """
     for column in others:
         named = names.suggests_unit(column.name)
         if (
@@ -121,7 +128,10 @@ def units_column(
 def layout_warnings(
     roles: Mapping[str, SourceColumn], others: Sequence[SourceColumn]
 ) -> Iterator[str]:
-    """Of tables whose meaning is spread over more cells than were used."""
+    """Yields warnings about layouts that may have been misread.
+
+    These are mixed currencies, dates and times of day in separate columns, and a year as a heading.
+    """
     for column in others:
         if names.suggests_currency(column.name) and column.spellings(1) is None:
             yield (
@@ -143,6 +153,8 @@ def layout_warnings(
 def _split_timestamps(
     start: SourceColumn, end: SourceColumn, others: Sequence[SourceColumn]
 ) -> Iterator[str]:
+    """Yields a warning if both the start and the end seem to be split into a date and a time."""
+
     def shows_time(column: SourceColumn) -> bool:
         return any(":" in text and not text.endswith(" 00:00:00") for text in column.head)
 
@@ -172,6 +184,7 @@ def _ignored(columns: Sequence[SourceColumn]) -> str:
 
 
 def _may_mark_censoring(column: SourceColumn) -> bool:
+    """Whether the column's name or its few codes suggest that it says which rows ended."""
     named = names.suggests_event(column.name) and not names.suggests_duration(column.name)
     worded = column.head_kind is Kind.TEXT and any(map(names.suggests_event, set(column.head)))
     texts = column.spellings(
@@ -189,18 +202,20 @@ def _may_mark_censoring(column: SourceColumn) -> bool:
 
 
 def _repeats_open_ends(column: SourceColumn, roles: Mapping[str, SourceColumn]) -> bool:
-    """Whether its codes only say again which rows have no upper bound or no end."""
+    """Whether the column's codes only say again which rows have no upper bound or no end."""
     ends = roles.get("upper") or roles.get("end")
     if ends is None:
         return False
     is_open = {text: code_of(text) in (None, np.inf) for text in set(ends.texts)}
     pairs = set(zip(column.texts, map(is_open.get, ends.texts), strict=True))
+    # The column must have two codes, which match the open and the closed rows one to one.
     return len(pairs) == len({text for text, _ in pairs}) == len({each for _, each in pairs}) == 2
 
 
 def _may_count(
     column: SourceColumn, durations: SourceColumn | None, others: Sequence[SourceColumn]
 ) -> bool:
+    """Whether the column may hold counts, by its name or because the table looks like a tally."""
     if names.suggests_count(column.name):
         return may_hold_counts(column) and column.spellings(1) not in (["1"], ["1.0"])
     if durations is None or len(others) > _TALLY_COLUMNS or len(column.head) < 3:

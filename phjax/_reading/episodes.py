@@ -18,7 +18,10 @@ _END_NAMES = (*_STOP_NAMES, "end", "endtime")
 def check_episodes(
     start: SourceColumn, end: SourceColumn, lengths: np.ndarray, events: np.ndarray | None
 ) -> None:
-    """For a start and an end that are plain numbers, and so may be ages."""
+    """Refuses or warns if a numeric start and end may be the ages at entry and at exit.
+
+    Subtracting such ages would give durations that ignore the left truncation.
+    """
     advice = (
         f"{_advice(start, end)} If each row's duration is its end less its start, say --entry none."
     )
@@ -29,7 +32,7 @@ def check_episodes(
 
 
 def entry_hint(columns: Sequence[SourceColumn]) -> str:
-    """A sentence for a table that has both a start and a stop, and else nothing."""
+    """Returns advice to use --entry if the table has a start and a stop, and otherwise ""."""
     start, stop = _named(columns, _START_NAMES), _named(columns, _END_NAMES)
     return f" {_advice(start, stop)}" if start and stop else ""
 
@@ -37,13 +40,14 @@ def entry_hint(columns: Sequence[SourceColumn]) -> str:
 def ignored_start_warning(
     roles: Mapping[str, SourceColumn], settled: Container[str], others: Sequence[SourceColumn]
 ) -> list[str]:
-    """For a stop that is used as the time, while its start is left out."""
+    """Returns a warning if a stop is used as the time while its start is left out."""
     time, start = roles.get("time"), _named(others, _START_NAMES)
     if not (time and start) or "entry" in roles or "entry" in settled:
         return []
-    if time.key not in _END_NAMES and not (
+    is_stop = time.key in _END_NAMES or (
         "event" in roles and _continue_each_other(start, time, roles["event"].rough_numbers == 0)
-    ):
+    )
+    if not is_stop:
         return []
     return [f"Column {start.label} was ignored. {_advice(start, time)} If not, say --entry none."]
 

@@ -13,7 +13,7 @@ from phjax._text import printable
 
 
 def read_events(column: SourceColumn, options: Options) -> np.ndarray:
-    """1 where the end was seen, 0 where it was not, and NaN where that is missing."""
+    """Returns 1 where the end was seen, 0 where it was not, and NaN where the cell is missing."""
     values = column.values
     if column.is_numeric and options.event_value is None and np.all((values == 0) | (values == 1)):
         return values.astype(float)
@@ -38,6 +38,7 @@ def read_events(column: SourceColumn, options: Options) -> np.ndarray:
 
 
 def _require_truth(column: SourceColumn, codes: dict[str, Code | None]) -> None:
+    """Refuses an event column whose codes are not plainly true and false."""
     # F alone is as likely to mean failed as false.
     lone_f = {text.lower() for text, code in codes.items() if code is not None} == {"f"}
     for text, code in codes.items():
@@ -55,7 +56,7 @@ def _require_truth(column: SourceColumn, codes: dict[str, Code | None]) -> None:
 def _named_codes(
     column: SourceColumn, codes: dict[str, Code | None], named: str
 ) -> set[Code | None]:
-    """`named` may list several, with commas between them."""
+    """Returns the codes that --event-value names. It may list several, with commas between."""
     present = set(codes.values())
     parts = [named] if code_of(named) in present else named.split(",")
     for part in parts:

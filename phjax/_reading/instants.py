@@ -31,13 +31,16 @@ _YEAR_TWO = float(np.datetime64("0002-01-01", "s").astype(int))
 # A count of nanoseconds reaches only from 1677 to 2262.
 _FAR_YEAR = re.compile(r"(0\d|1[0-6]|2[2-9]|[3-9]\d)\d\d")
 _DAY = 86400
+# The orders of day and month are first tried on at most this many rows.
+_TRIAL_ROWS = 1000
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
 class Instants(NamedTuple):
-    """Seconds since 1970, whole and in part, so that nanoseconds survive; NaN where unknown.
+    """A column of points in time, as seconds since 1970, with NaN where one is unknown.
 
-    Where `zoned` holds they are UTC, and elsewhere the readings of some local clock.
+    Whole `seconds` and their `fractions` are kept apart so that nanoseconds survive. Where `zoned`
+    holds, the time is in UTC. Elsewhere it is the reading of some local clock.
     """
 
     seconds: np.ndarray
@@ -50,21 +53,25 @@ class Instants(NamedTuple):
 
 
 def unix_ticks(numbers: np.ndarray) -> int | None:
-    """The ticks in a second, if these numbers are all Unix times."""
+    """Returns the ticks in a second if these numbers are all Unix times, and otherwise None."""
     known = numbers[~np.isnan(numbers)]
     low, high = (known.min(), known.max()) if len(known) else (0, 0)
-    return next(
-        (t for t in _UNIX_TICKS if _UNIX_SECONDS[0] < low / t <= high / t < _UNIX_SECONDS[1]), None
-    )
+    earliest, latest = _UNIX_SECONDS
+    for ticks in _UNIX_TICKS:
+        if earliest < low / ticks <= high / ticks < latest:
+            return ticks
+    return None
 
 
 def read_instants(
     columns: Mapping[str, SourceColumn], options: Options, faults: Faults
 ) -> tuple[dict[str, Instants], str | None]:
-    """The columns, and the order of day, month and year if it matters to them."""
+    """Returns the columns as instants, and the order of day, month and year if that mattered."""
     _check_zone(options.timezone)
     digits = dates.digit_count(options.date_format)
-    texts = {role: _Texts(c, digits) for role, c in columns.items() if c.values.dtype.kind != "M"}
+    texts = {
+        role: _DateTexts(c, digits) for role, c in columns.items() if c.values.dtype.kind != "M"
+    }
     order, parsed = _settle_order(texts, options)
     instants = {}
     for role, column in columns.items():
@@ -81,8 +88,12 @@ def read_instants(
     return instants, order if matters else None
 
 
-class _Texts:
-    """A column of dates as text. Rows of one shape share one format."""
+class _DateTexts:
+    """A column of dates that are still text.
+
+    Rows of one shape share one format, so each format is worked out once. `codes` gives each row's
+    place among the `shapes`, and `filled` marks the rows that are not missing.
+    """
 
     def __init__(self, column: SourceColumn, digits: int) -> None:
         self.column = column
@@ -100,8 +111,8 @@ class _Texts:
     def layouts(self, order: str) -> list[dates.DateLayout | None]:
         return [dates.layout(shape, order) for shape in self.shapes]
 
-    def parse(self, order: str, date_format: str | None, rows: np.ndarray) -> _Parsed:
-        """The rows of a mask, by the user's format where it fits and else by their shapes."""
+    def parse(self, order: str, date_format: str | None, rows: np.ndarray) -> _ParsedDates:
+        """Parses the `rows` of a mask, by the user's format if it fits and else by their shapes."""
         size = len(self.texts)
         instants = Instants(np.full(size, np.nan), np.zeros(size), np.zeros(size, bool))
         zones: dict[str, list[int]] = collections.defaultdict(list)
@@ -120,16 +131,18 @@ class _Texts:
             alike = np.array([each == layout for each in layouts])
             chosen = rows & alike[self.codes]
             texts = self.texts if chosen.all() else self.texts[chosen]
+            # A zone that the format does not cover is cut off, for `in_zones` to apply.
             if any(len(shape) > layout.length for shape in itertools.compress(self.shapes, alike)):
                 for row, text in zip(np.flatnonzero(chosen).tolist(), texts, strict=True):
                     zones[text[layout.length :].strip()].append(row)
                 texts = np.array([text[: layout.length] for text in texts], object)
             fill(chosen, texts, layout.format)
-        return _Parsed(instants, zones)
+        return _ParsedDates(instants, zones)
 
     def in_zones(
-        self, parsed: _Parsed, role: str, order: str, options: Options, faults: Faults
+        self, parsed: _ParsedDates, role: str, order: str, options: Options, faults: Faults
     ) -> Instants:
+        """Returns the instants with each row's written zone applied, and records the faults."""
         instants, column = parsed.instants, self.column
         unread = self.filled & np.isnan(instants.seconds)
         faults.add(unread, role, column, lambda row: _why_unread(self.texts[row], order))
@@ -143,6 +156,7 @@ class _Texts:
             elif "/" in zone and zone in zoneinfo.available_timezones():
                 _localise(instants, rows, zone, role, column, faults)
             elif zone:
+                # An abbreviation such as CST means several zones, so only --timezone can settle it.
                 if options.timezone is not None:
                     rows &= ~np.isnan(instants.seconds)
                     offsets = _offsets_in(options.timezone, zone, instants.seconds[rows])
@@ -157,23 +171,32 @@ class _Texts:
         return instants
 
 
-class _Parsed(NamedTuple):
-    """The readings, and the rows of each zone that is yet to be applied."""
+class _ParsedDates(NamedTuple):
+    """A column of dates as parsed, before the zones that follow them are applied.
+
+    `zones` lists the rows that carry each such zone.
+    """
 
     instants: Instants
     zones: dict[str, list[int]]
 
 
 def _settle_order(
-    columns: Mapping[str, _Texts], options: Options
-) -> tuple[str, dict[str, _Parsed]]:
-    def parse(order: str, most: int | None = None) -> dict[str, _Parsed]:
+    columns: Mapping[str, _DateTexts], options: Options
+) -> tuple[str, dict[str, _ParsedDates]]:
+    """Returns the order of day, month and year, and the columns as parsed in that order.
+
+    Unless --date-format gives the order, it is the one in which most rows are valid dates. Orders
+    that tie must give the same dates, or the file is refused.
+    """
+
+    def parse(order: str, most: int | None = None) -> dict[str, _ParsedDates]:
         return {
-            role: texts.parse(order, options.date_format, _spread(len(texts.texts), most))
+            role: texts.parse(order, options.date_format, _evenly_spaced(len(texts.texts), most))
             for role, texts in columns.items()
         }
 
-    def readable(parsed: dict[str, _Parsed]) -> int:
+    def readable(parsed: dict[str, _ParsedDates]) -> int:
         return sum(int(np.isfinite(each.instants.seconds).sum()) for each in parsed.values())
 
     if options.date_format is not None:
@@ -190,7 +213,7 @@ def _settle_order(
         distinct.setdefault(tuple(x for t in columns.values() for x in t.layouts(order)), order)
     orders = list(distinct.values())
     # A few rows rule out most orders, and spare reading all rows by each.
-    for most in (1000, None) if len(orders) > 1 else (None,):
+    for most in (_TRIAL_ROWS, None) if len(orders) > 1 else (None,):
         readings = {order: parse(order, most) for order in orders}
         best = max(map(readable, readings.values()))
         orders = [order for order in orders if readable(readings[order]) == best]
@@ -201,13 +224,17 @@ def _settle_order(
     return orders[0], readings[orders[0]]
 
 
-def _spread(size: int, most: int | None) -> np.ndarray:
+def _evenly_spaced(size: int, most: int | None) -> np.ndarray:
+    """Returns a mask of at most `most` evenly spaced rows, or of all rows if that is None."""
     return np.arange(size) % (1 if most is None else 1 + size // most) == 0
 
 
 def _require_agreement(
-    columns: Mapping[str, _Texts], readings: dict[str, dict[str, _Parsed]], orders: list[str]
+    columns: Mapping[str, _DateTexts],
+    readings: dict[str, dict[str, _ParsedDates]],
+    orders: list[str],
 ) -> None:
+    """Refuses the first row that two orders of day and month read as different dates."""
     one, other = readings.values()
     for role, texts in columns.items():
         a, b = one[role].instants.seconds, other[role].instants.seconds
@@ -223,6 +250,7 @@ def _require_agreement(
 
 
 def _strptime(texts: np.ndarray, pattern: str) -> Instants:
+    """Parses texts that share one format, with NaN for each that does not fit it."""
     import pandas as pd
 
     try:
@@ -243,7 +271,10 @@ def _strptime(texts: np.ndarray, pattern: str) -> Instants:
 
 
 def _far_instant(text: str, pattern: str) -> tuple[float, float]:
-    """Seconds since 1970, whole and in part, to the microsecond. NaN if the text is no date."""
+    """Returns one text's seconds since 1970, whole and in part, or NaN if it is not a date.
+
+    It handles years beyond pandas' reach, and keeps only microseconds.
+    """
     try:
         moment = datetime.datetime.strptime(re.sub(r"(?<=[.,]\d{6})\d+", "", text), pattern)
     except (ValueError, re.error):
@@ -268,7 +299,7 @@ def _check_zone(name: str | None) -> None:
 
 
 def _offsets_in(zone: str, abbreviation: str, seconds: np.ndarray) -> np.ndarray:
-    """For each reading, the offset that the zone meant by this name then; NaN if that is unsure.
+    """Returns the offset that `zone` meant by `abbreviation` at each reading, or NaN if unsure.
 
     A zone may change its offset and keep its name, as Moscow did in 2011 and 2014.
     """

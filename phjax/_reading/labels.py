@@ -15,9 +15,11 @@ from phjax._reading.table import Categories, SourceColumn, text_of
 
 
 class Labelled(NamedTuple):
-    """Each row's place among the labels, or NaN where it has none.
+    """A column of labels, held as a code for each row.
 
-    `ordered` is None unless the column has a categorical type, which says if its order is a rank.
+    `codes` gives each row's place in `labels`, or NaN if it has no label. `labels` ends with None,
+    which such rows stand for. `ordered` is None unless the column has a categorical type, and then
+    says whether its order is a rank.
     """
 
     codes: np.ndarray
@@ -26,7 +28,10 @@ class Labelled(NamedTuple):
 
     @classmethod
     def of(cls, column: SourceColumn, real: tuple[str, ...] = ()) -> Labelled:
-        """The words in `real` are labels, though they could mean a missing value."""
+        """Codes a column by its texts.
+
+        The words in `real` are labels, though they could mean a missing value.
+        """
         texts = (
             [text.removesuffix(".0") for text in column.texts]
             if column.is_numeric
@@ -42,7 +47,7 @@ class Labelled(NamedTuple):
 
     @classmethod
     def of_categories(cls, column: SourceColumn, categories: Categories) -> Labelled:
-        """The type says what is a level, so a level such as "NA" is no missing value."""
+        """Codes a column by the levels of its categorical type, among which "NA" is not missing."""
         levels = [level for level in categories.levels if text_of(level) and level == level]
         places = {level: place for place, level in enumerate(levels)}
         cells = column.values if column.values.dtype.kind in "mM" else column.values.tolist()
@@ -50,7 +55,7 @@ class Labelled(NamedTuple):
         return cls(codes, np.fromiter([*levels, None], object), categories.ordered)
 
     def at(self, codes: np.ndarray) -> Any:
-        """An array of labels, or a pandas Categorical for a column that had such a type."""
+        """Returns the labels of these codes, as a pandas Categorical if the column was one."""
         places = np.nan_to_num(codes, nan=-1).astype(int)
         if self.ordered is None:
             return self.labels[places]
@@ -61,7 +66,7 @@ class Labelled(NamedTuple):
 
 
 def ends_among(causes: Labelled, column: SourceColumn, options: Options) -> np.ndarray:
-    """With no event column: 1 where a cause says that the end was seen, and else 0."""
+    """Returns the events that the causes imply: 1 where the end was seen, and otherwise 0."""
     labels = causes.labels[:-1]
     if options.event_value is None:
         ended = [not suggests_censoring(label) for label in labels]

@@ -55,10 +55,12 @@ _EVENT_STEMS = tuple(
 
 
 def normalised(name: str) -> str:
+    """Returns the name in lower case with only its letters and digits, for comparing names."""
     return re.sub(r"[\W_]", "", name.casefold())
 
 
 def words_of(name: str) -> list[str]:
+    """Splits a name such as waitTime or wait_time into its words, in lower case."""
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
@@ -68,6 +70,7 @@ def suggests_duration(name: str) -> bool:
 
 
 def suggests_label(name: str) -> bool:
+    """Whether the name is that of an identifier, such as ticket_id."""
     words = words_of(name)
     if not words or suggests_duration(name) or _is_count_of(name):
         return False
@@ -75,6 +78,7 @@ def suggests_label(name: str) -> bool:
 
 
 def suggests_counter(name: str) -> bool:
+    """Whether the name could be that of a row number."""
     return not normalised(name) or suggests_label(name) or normalised(name) in _COUNTER_WORDS
 
 
@@ -96,7 +100,7 @@ def suggests_attribute(name: str) -> bool:
 
 
 def suggests_event(text: str) -> bool:
-    """Of a column's name, or of a code in it."""
+    """Whether a column's name, or a code in the column, speaks of how a row ended."""
     return any(word.startswith(_EVENT_STEMS) for word in words_of(text))
 
 
@@ -109,6 +113,6 @@ def suggests_currency(name: str) -> bool:
 
 
 def unit_in(name: str) -> str | None:
-    """The unit of time that a name such as stay_days states."""
+    """Returns the unit of time that a name such as stay_days states, or else None."""
     stated = [UNITS.get(word, word) for word in words_of(name) if word in _UNIT_WORDS]
     return stated[0] if len(stated) == 1 else None

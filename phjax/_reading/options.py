@@ -25,7 +25,7 @@ COVARIATE = "covariate"
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The arguments of `read`."""
+    """What the user has said about how to read a file. The fields are the arguments of `read`."""
 
     time: Choice = None
     event: Choice = None
@@ -83,10 +83,11 @@ class Options:
 
     @property
     def label_roles(self) -> set[str]:
+        """The roles of the covariates that were declared to hold categories."""
         return {role for role, choice in self._covariates().items() if isinstance(choice, dict)}
 
     def choices(self, by: Choice) -> dict[str, str | int]:
-        """By role, for those that the user spoke of."""
+        """Returns the user's choice of column, or "none", for each role that was given one."""
         given = {role: getattr(self, role) for role in _ROLES} | {"by": by}
         for role, choice in self._covariates().items():
             given[role] = choice.get("labels", "") if isinstance(choice, dict) else choice
@@ -122,5 +123,5 @@ def is_none(choice: str | int) -> bool:
 
 
 def is_covariate(role: str) -> bool:
-    """Each has a role of its own, with a number."""
+    """Whether the role is a covariate's. Each covariate has its own, such as "covariate 0"."""
     return role.startswith(COVARIATE)

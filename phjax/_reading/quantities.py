@@ -35,7 +35,11 @@ _LONE_M = re.compile(r"m(?<![a-z]m)(?![a-z])")
 
 
 class Quantities(NamedTuple):
-    """NaN where a cell is missing or at fault. `forms` is None if every cell is exact."""
+    """A column of values in one `unit`, each with a lower and an upper bound.
+
+    The bounds are equal for an exact value, and NaN where a cell is missing or at fault. `forms`
+    holds each row's `Form`, or is None if every cell is exact.
+    """
 
     lower: np.ndarray
     upper: np.ndarray
@@ -44,7 +48,10 @@ class Quantities(NamedTuple):
 
 
 def notation_of(columns: Mapping[str, SourceColumn], options: Options) -> Notation:
-    """The decimal mark is one for the whole file; an error if it could be either."""
+    """Returns the notation of these columns, which share one decimal mark.
+
+    It refuses the file if the mark could be either a point or a comma.
+    """
     if options.decimal is not None:
         return Notation(options.decimal, options.clock)
     written = {
@@ -69,9 +76,12 @@ def notation_of(columns: Mapping[str, SourceColumn], options: Options) -> Notati
     points = [cell for cell, numbers in marked.items() if "." in "".join(numbers)]
     commas = [cell for cell, numbers in marked.items() if "," in "".join(numbers)]
     if decimal is None and not (points and commas) and priced:
+        # Prices in dollars or pounds are taken to have a decimal point.
         decimal = "." if all(shape.lstrip("<>")[0] in "$£" for shape in priced) else None
     if decimal is not None:
         return Notation(decimal, options.clock)
+
+    # The mark is in doubt, so the error quotes a cell that could be read both ways.
     cell = (commas or points)[0]
     role = next(role for role, cells in written.items() if cell in cells)
     doubt = (
@@ -90,6 +100,7 @@ def notation_of(columns: Mapping[str, SourceColumn], options: Options) -> Notati
 def read_quantities(
     column: SourceColumn, role: str, notation: Notation, faults: Faults
 ) -> Quantities:
+    """Returns the column's values, and adds each cell that cannot be read to `faults`."""
     values = column.values
     if column.is_numeric:
         numbers = np.asarray(values, float)
@@ -127,7 +138,7 @@ def read_quantities(
 
 
 def in_own_units(quantities: Quantities, units: SourceColumn, faults: Faults) -> Quantities:
-    """For plain numbers, with a column that gives each row's unit."""
+    """Converts plain numbers to nanoseconds, by a column that gives each row's unit."""
     words = {text: unit_word(text) for text in set(units.texts)}
     if "M" in words and not {"hours", "seconds"} & set(words.values()):
         problem = "which could be months or minutes. Write it out."
@@ -159,7 +170,7 @@ def _nanoseconds(lengths: np.ndarray | np.timedelta64 | datetime.timedelta) -> n
 
 
 def _plain_numbers(cells: np.ndarray, decimal: str) -> tuple[np.ndarray, dict[object, list[int]]]:
-    """The cells that need no thought, and the rows of each other one."""
+    """Returns the cells that `float` can read, with NaN elsewhere, and each other cell's rows."""
     grouping, numbers = grouping_mark(decimal), np.full(len(cells), np.nan)
     others: dict[object, list[int]] = collections.defaultdict(list)
     for row, cell in enumerate(cells):
@@ -197,6 +208,7 @@ def _common_unit(
     column: SourceColumn,
     faults: Faults,
 ) -> str:
+    """Returns the column's commonest unit, and records a fault for each row that is not in it."""
     stated = collections.Counter(units[units != NO_UNIT].tolist())
     if not stated:
         return NO_UNIT

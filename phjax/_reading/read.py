@@ -112,7 +112,7 @@ def read(
 def read_groups(
     path: Source, by: str | int, options: Options
 ) -> tuple[dict[str, Sample], dict[str, str]]:
-    """A sample for each value of a column, and the reason for each group that gives none."""
+    """Returns a sample for each value of the column `by`, and why each failed group gave none."""
     choices = options.choices(by)
     table = open_table(path, options, choices.values())
     roles = assign_roles(table, choices, options)

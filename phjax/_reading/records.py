@@ -44,11 +44,18 @@ _ROLE_ORDER = (
 
 
 class Records:
-    """What the whole table must agree on is settled here, once."""
+    """A table's chosen columns as numbers in one unit, from which samples are made.
+
+    What the whole table must agree on, such as the decimal mark and the unit, is settled once,
+    here. `sample` can then be called for each group of rows. The numbers are kept by role, with NaN
+    for a missing value.
+    """
 
     def __init__(self, table: SourceTable, roles: Roles, options: Options) -> None:
         self._table, self._roles, self._options = table, roles, options
         self._faults, self._resolution = Faults(), options.resolution
+
+        # The lengths of time and the weights are read first, and the lengths brought to one unit.
         read = self._read_quantities()
         refuse_totals(table, [read[role].lower for role in _QUANTITIES if role in read])
         self._unit = self._settle_unit(read)
@@ -56,7 +63,10 @@ class Records:
         read = {role: self._in_unit(quantities) for role, quantities in read.items()}
         self._numbers = {role: quantities.lower for role, quantities in read.items()}
         if "cutoff" in read:
+            # A row whose cutoff is empty is not truncated.
             self._numbers["cutoff"] = np.nan_to_num(read["cutoff"].lower, nan=np.inf, posinf=np.inf)
+
+        # Then come the columns that describe each row.
         if "event" in roles:
             self._numbers["event"] = read_events(roles["event"], options)
         self._labelled: dict[str, Labelled] = {}
@@ -66,17 +76,21 @@ class Records:
         if "start" in roles and is_plain and "entry" not in roles and options.entry is None:
             events = self._numbers.get("event")
             check_episodes(roles["start"], roles["end"], self._numbers["time"], events)
+
+        # Bands and censoring marks become events or intervals, which is what a sample takes.
         if "time" not in read:
             self._take_intervals()
         elif read["time"].forms is not None:
             self._take_bounds(read["time"])
+
+        # Each sample records which columns it came from.
         used = tuple((role, roles[role].title) for role in _ROLE_ORDER if role in roles)
         if titles := [column.title for role, column in roles.items() if is_covariate(role)]:
             used += (("covariates", "', '".join(titles)),)
         self._origin = Origin(used, tuple(column.title for column in unused(table, roles)))
 
     def sample(self, rows: np.ndarray | None = None) -> Sample:
-        """Of these rows, or all."""
+        """Returns the sample of the rows with these indices, or of all rows."""
         self._faults.raise_first(rows)
         rows = self._complete(rows)
         numbers = {
@@ -98,6 +112,7 @@ class Records:
                     numbers["lower"], numbers["upper"], weights, entry=entry, **rest
                 )
         except EntryError as error:
+            # The sample names an index, but the user needs the line of the file.
             place = self._table.place(error.index[0] if rows is None else rows[error.index[0]])
             raise InputError(f"{place}: {subject(error.name)} {error.problem}") from None
         named = {name: numbers[role] for role, name in covariate_names(self._roles).items()}
@@ -105,11 +120,12 @@ class Records:
         return with_origin(sample, origin, self._unit)
 
     def _take_causes(self) -> None:
-        """Only a row that ended is missing its cause."""
+        """Reads the causes, and the events that they imply if there is no event column."""
         numbers, column = self._numbers, self._roles["cause"]
         self._labelled["cause"] = causes = Labelled.of(column)
         if "event" not in numbers:
             numbers["event"] = ends_among(causes, column, self._options)
+        # A censored row needs no cause, so it gets the code of None and does not count as missing.
         numbers["cause"] = np.where(
             np.isnan(causes.codes) & (numbers["event"] == 0), -1, causes.codes
         )
@@ -137,13 +153,17 @@ class Records:
                 f"the weights in {roles['weights'].label} have a unit. Name a column of plain "
                 "numbers with --weights, or say --weights none."
             )
-        for role in read.keys() - {"weights"} if "unit" in roles else ():
-            if read[role].unit == NO_UNIT:
-                read[role] = in_own_units(read[role], roles["unit"], faults)
+        if "unit" in roles:
+            for role in read.keys() - {"weights"}:
+                if read[role].unit == NO_UNIT:
+                    read[role] = in_own_units(read[role], roles["unit"], faults)
         return read
 
     def _settle_unit(self, read: dict[str, Quantities]) -> str | None:
-        """Plain numbers are never converted: `--unit` only says what they count."""
+        """Returns the sample's unit, or None if it has none, and refuses units that conflict.
+
+        Plain numbers are never converted: `--unit` only says what they count.
+        """
         asked = self._options.unit_name
         lengths = {role: quantities for role, quantities in read.items() if role != "weights"}
         stated = {quantities.unit for quantities in lengths.values()} - {NO_UNIT}
@@ -178,6 +198,7 @@ class Records:
         return quantities._replace(lower=quantities.lower / size, upper=quantities.upper / size)
 
     def _take_intervals(self) -> None:
+        """Prepares intervals that come as two columns. An empty upper bound is an open one."""
         numbers, resolution = self._numbers, self._resolution
         lower = numbers["lower"]
         upper = numbers["upper"] = np.where(np.isnan(numbers["upper"]), np.inf, numbers["upper"])
@@ -189,7 +210,7 @@ class Records:
         self._censor_intervals()
 
     def _take_bounds(self, times: Quantities) -> None:
-        """For times of which some carry marks or are bands, or had no end."""
+        """Turns times with marks, bands or open ends into events if it can, or else intervals."""
         numbers, resolution = self._numbers, self._resolution
         forms = np.asarray(times.forms)
         is_open = times.upper == np.inf
@@ -203,6 +224,8 @@ class Records:
             ended = numbers.get("event", 1.0)
             numbers["event"] = np.where(forms == Form.EXACT, ended, 0.0)
             return
+
+        # Some rows have an upper bound, so every row becomes an interval.
         widened = times
         if Form.BAND in forms:
             widened = closed_bands(times, self._roles["time"], resolution)
@@ -220,7 +243,7 @@ class Records:
         self._censor_intervals()
 
     def _widen(self, written: Quantities, widened: Quantities) -> None:
-        """That must not hide a negative time, nor reach back before the entry."""
+        """Keeps the widened bounds, without hiding a negative time or reaching before the entry."""
         earliest = np.minimum(self._numbers.get("entry", 0.0), written.lower)
         lower = np.where(written.lower < 0, written.lower, np.maximum(widened.lower, earliest))
         self._numbers |= {"lower": lower, "upper": widened.upper}
@@ -228,7 +251,7 @@ class Records:
             self._numbers["cutoff"] = self._numbers["cutoff"] + (self._resolution or 0) / 2
 
     def _censor_intervals(self) -> None:
-        """An event of 0 opens the upper end of a row that gives one time."""
+        """Opens the upper end of each censored row. One that already has two ends is a fault."""
         numbers = self._numbers
         if "event" in numbers:
             censored, upper = numbers["event"] == 0, numbers["upper"]
@@ -244,7 +267,10 @@ class Records:
             numbers["upper"] = np.where(censored, np.inf, upper)
 
     def _complete(self, rows: np.ndarray | None) -> np.ndarray | None:
-        """The rows with no missing value."""
+        """Returns the rows with no missing value.
+
+        Others are refused, unless they may be dropped.
+        """
         missing = {
             role: np.isnan(column if rows is None else column[rows])
             for role, column in self._numbers.items()

@@ -32,11 +32,15 @@ _KNOWN_BEFORE = ("entry", "cutoff", "weights", "start", "by")
 
 
 def assign_roles(table: SourceTable, choices: dict[str, str | int], options: Options) -> Roles:
-    """Warns of any column that is left out and might have mattered."""
+    """Returns the column for each role, such as "time" or "event".
+
+    It warns of any column that is left out and might have mattered.
+    """
+    # The user's own choices come first.
     roles = {
         role: _chosen(table, "covariates" if is_covariate(role) else role, choice)
         for role, choice in choices.items()
-        if not is_none(choice) or (is_covariate(role) and _is_meant(table, choices))
+        if not is_none(choice) or (is_covariate(role) and _none_names_a_column(table, choices))
     }
     if "cause" in roles and roles.get("event") is roles["cause"]:
         del roles["event"]
@@ -44,15 +48,20 @@ def assign_roles(table: SourceTable, choices: dict[str, str | int], options: Opt
     if len(_ways(roles)) > 1:
         raise InputError(f"Give either {_WAY_FLAGS}; not two of these.")
     durations_asked = bool(_ways(roles))
-    _add_named(table, roles, choices)
+
+    # Then columns take the roles that their names give. If that leaves no durations, they are
+    # looked for among the rest.
+    _add_roles_by_name(table, roles, choices)
     # As numbers, a covariate's labels would lose their spelling.
     table.load([roles[role] for role in options.label_roles & roles.keys()], verbatim=True)
-    _load(table, roles, choices)
+    _preload(table, roles, choices)
     if not durations_asked:
         _settle_durations(table, roles)
     for first, second in _WAYS[1:]:
         if (first in roles) != (second in roles):
             raise table.refusal(f"--{first} and --{second} go together: give both, or else --time.")
+
+    # What remains is checked for columns that could change the answer.
     others = [column for column in unused(table, roles) if not is_label(column)]
     _refuse_doubtful_names(table, roles, choices, others)
     durations = roles.get("time") or roles.get("upper")
@@ -66,16 +75,18 @@ def assign_roles(table: SourceTable, choices: dict[str, str | int], options: Opt
 
 
 def unused(table: SourceTable, roles: Roles) -> list[SourceColumn]:
+    """Returns the columns that have no role and are not empty."""
     used = {part for column in roles.values() for part in column.parts}
     return [column for column in table.columns if column not in used and not column.is_empty]
 
 
 def _ways(roles: Roles) -> list[tuple[str, ...]]:
+    """Returns the ways of giving the durations, among `_WAYS`, that these roles touch."""
     return [way for way in _WAYS if roles.keys() & way]
 
 
-def _is_meant(table: SourceTable, choices: dict[str, str | int]) -> bool:
-    """Whether a covariate given as "none" is a column's name, and no way to ask for none."""
+def _none_names_a_column(table: SourceTable, choices: dict[str, str | int]) -> bool:
+    """Whether a covariate given as "none" is a column's name, and not a request for none."""
     return sum(map(is_covariate, choices)) > 1 or any(c.key == "none" for c in table.columns)
 
 
@@ -101,7 +112,10 @@ def _refuse_two_roles(roles: Roles) -> None:
 
 
 def _by_whole_name(table: SourceTable, role: str, choice: int) -> SourceColumn | None:
-    """In a frame whose names are whole numbers, such a number may be a name or a position."""
+    """Returns the column that a frame names by this whole number, or None if it is a position.
+
+    A number that could be either is warned of, or refused.
+    """
     named, is_position = table.whole_names.get(choice), 1 <= choice <= table.width
     if named is None or named == choice - 1:
         return None
@@ -125,6 +139,7 @@ def _by_whole_name(table: SourceTable, role: str, choice: int) -> SourceColumn |
 
 
 def _chosen(table: SourceTable, role: str, choice: str | int) -> SourceColumn:
+    """Returns the column that the user means by a name, by "date+time", or by a position."""
     text, columns = str(choice), table.columns
     if isinstance(choice, numbers.Integral) and (named := _by_whole_name(table, role, int(choice))):
         return named
@@ -147,7 +162,8 @@ def _chosen(table: SourceTable, role: str, choice: str | int) -> SourceColumn:
     )
 
 
-def _add_named(table: SourceTable, roles: Roles, choices: dict[str, str | int]) -> None:
+def _add_roles_by_name(table: SourceTable, roles: Roles, choices: dict[str, str | int]) -> None:
+    """Gives each role that the user left open to the column that is named for it, in place."""
     for role, keys in names.ROLE_NAMES.items():
         is_way = any(role in way for way in _WAYS)
         other_way = is_way and any(role not in way for way in _ways(roles))
@@ -166,8 +182,8 @@ def _add_named(table: SourceTable, roles: Roles, choices: dict[str, str | int]) 
             roles[role] = found[0]
 
 
-def _load(table: SourceTable, roles: Roles, choices: dict[str, str | int]) -> None:
-    """All the columns that are likely to be looked at."""
+def _preload(table: SourceTable, roles: Roles, choices: dict[str, str | int]) -> None:
+    """Loads all the columns that are likely to be looked at, to save passes over the file."""
     if "by" in roles:
         table.load([roles["by"]], verbatim=True)
     if not _ways(roles):
@@ -179,6 +195,7 @@ def _load(table: SourceTable, roles: Roles, choices: dict[str, str | int]) -> No
 
 
 def _settle_durations(table: SourceTable, roles: Roles) -> None:
+    """Finds the durations, or checks those found by name, when the user has not chosen them."""
     others = unused(table, roles)
     if "time" in roles:
         if {"lower", "upper"} <= {column.key for column in others}:
@@ -193,6 +210,7 @@ def _settle_durations(table: SourceTable, roles: Roles) -> None:
 def _refuse_doubtful_names(
     table: SourceTable, roles: Roles, choices: dict[str, str | int], others: list[SourceColumn]
 ) -> None:
+    """Refuses to guess at columns named like "weight" or "censored", which have two meanings."""
     for role, column in roles.items():
         # A table with covariates has a row for each subject, and so may well have a body weight.
         has_more = others or (column.key == "weight" and any(map(is_covariate, roles)))

@@ -29,7 +29,11 @@ _PACKED = (re.compile(r"[0-3]?\d[0-3]\d(19|20)\d\d"), re.compile(r"[0-2]\d[0-5]\
 
 
 class _Offsets(NamedTuple):
-    """How long after each row's start its end comes, and any entry, cutoff or `until`."""
+    """The time from each row's start to its other moments, in `unit`.
+
+    `after_start` has the key "end", which is infinite for a row with no end, and may have "entry",
+    "cutoff" and "until".
+    """
 
     after_start: dict[str, np.ndarray]
     unit: str
@@ -38,7 +42,7 @@ class _Offsets(NamedTuple):
 def read_spans(
     roles: Mapping[str, SourceColumn], options: Options, faults: Faults
 ) -> dict[str, Quantities]:
-    """The time and, where they are dates too, the entry and the cutoff."""
+    """Returns each row's time from start to end, and its entry and cutoff if those are dates."""
     columns = {role: roles[role] for role in ("start", "end")}
     for role, column in columns.items():
         if column.values.dtype == object and Merged in set(map(type, column.values)):
@@ -60,6 +64,8 @@ def read_spans(
         )
 
     faults.add(lengths < 0, "end", end, reversed_row)
+
+    # A row with no end is censored when the data was taken, so that moment must be known.
     if options.until is None:
         problem = (
             "so the row has no end. If it was still open when the data was taken, say when that "
@@ -90,6 +96,7 @@ def _holds_dates(column: SourceColumn) -> bool:
 
 
 def _until_column(options: Options) -> SourceColumn:
+    """Returns --until as a column of one row, so that it is read as the file's cells are."""
     return ArrayTable(["until"], [np.array([text_of(options.until)], object)]).columns[0]
 
 
@@ -104,6 +111,7 @@ def _refuse_until(options: Options, like: SourceColumn) -> InputError:
 def _between_dates(
     columns: Mapping[str, SourceColumn], options: Options, faults: Faults
 ) -> _Offsets:
+    """Returns the offsets between columns of dates or timestamps, in nanoseconds."""
     instants, order = read_instants(columns, options, faults)
     if options.until is not None:
         instants["until"] = _until_date(options, order, columns["start"])
@@ -123,20 +131,20 @@ def _between_dates(
             "--timezone."
         )
         faults.add(mixed, role, columns.get(role, end_column), problem)
-    after["end"][
-        (_blank(end_column, end) | (end.seconds >= FOREVER)) & ~np.isnan(start.seconds)
-    ] = np.inf
+    has_no_end = _blank(end_column, end) | (end.seconds >= FOREVER)
+    after["end"][has_no_end & ~np.isnan(start.seconds)] = np.inf
     return _Offsets(after, NANOSECONDS)
 
 
 def _blank(column: SourceColumn, instants: Instants) -> np.ndarray:
+    """Returns a mask of the cells that are missing, as against those that could not be read."""
     blank = np.isnan(instants.seconds)
     blank[blank] = [is_missing(text_of(cell)) for cell in column.values[blank]]
     return blank
 
 
 def _until_date(options: Options, order: str | None, like: SourceColumn) -> Instants:
-    """In the file's own order of day and month, where that is known."""
+    """Returns --until as an instant, read in the file's order of day and month if that is known."""
     date_format = options.date_format or order
     faults = Faults()
     try:
@@ -153,7 +161,7 @@ def _until_date(options: Options, order: str | None, like: SourceColumn) -> Inst
 def _between_numbers(
     columns: Mapping[str, SourceColumn], options: Options, faults: Faults
 ) -> _Offsets:
-    """Plain numbers, readings of a clock, or Unix times."""
+    """Returns the offsets between columns of plain numbers, clock readings or Unix times."""
     written = [text for c in columns.values() for text in c.head if not is_missing(text)]
     padded = any(text.startswith("0") for text in written)
     patterns = _PACKED if padded else _PACKED[:1]
@@ -177,6 +185,7 @@ def _between_numbers(
     if options.until is not None:
         points["until"] = _until_number(options, notation, unit, ticks, columns["start"])
     after = {role: point - start for role, point in points.items()}
+    # A float rounds a long Unix time, so the digits that it lost are added to the differences.
     if ticks is not None and (ticks == 10**9 or any(map(_outruns_floats, written))):
         exact = {"end": columns["end"], "until": _until_column(options)}
         lost = _lost_digits(columns["start"], start)
@@ -190,12 +199,12 @@ def _between_numbers(
 
 
 def _outruns_floats(text: str) -> bool:
-    """Whether it has more digits than any float is written with."""
+    """Whether the text has more digits than any float is written with."""
     return sum(map(str.isdigit, text)) > 17
 
 
 def _lost_digits(column: SourceColumn, rounded: np.ndarray) -> np.ndarray:
-    """What each cell lost by becoming a float, which is up to 128 of a Unix time's nanoseconds."""
+    """Returns what each cell lost by becoming a float: up to 128 of a Unix time's nanoseconds."""
     cells = column.values
     if cells.dtype.kind == "f":
         cells = column.table.values([column.position], verbatim=True)[0]
@@ -224,6 +233,7 @@ def _lost_digits(column: SourceColumn, rounded: np.ndarray) -> np.ndarray:
 def _until_number(
     options: Options, notation: Notation, unit: str, ticks: int | None, like: SourceColumn
 ) -> np.ndarray:
+    """Returns --until as a number in the same unit as the starts."""
     column, faults = _until_column(options), Faults()
     if ticks is not None and column.kind is Kind.DATE:
         instant = _until_date(options, None, like)

@@ -28,7 +28,7 @@ EXACT_WHOLES = 2**53
 
 
 class Merged(NamedTuple):
-    """A cell of a workbook that a merged cell covers."""
+    """A cell of a workbook that a merged range covers. `value` is the range's value, or None."""
 
     value: object
 
@@ -41,14 +41,17 @@ class Categories(NamedTuple):
 
 
 def hashable_cells(objects: np.ndarray) -> np.ndarray:
-    """A cell must be hashable, so a column that holds lists becomes text."""
+    """Returns the cells so that they can be hashed: a column that holds lists becomes text."""
     if any(kind.__hash__ is None or kind is tuple for kind in set(map(type, objects))):
         return np.fromiter((None if x is None else str(x) for x in objects), object, len(objects))
     return objects
 
 
 def text_of(cell: object) -> str:
-    """For a typed cell, text of the same kind. Numbers are never read back from it."""
+    """Returns a cell as stripped text, which for a typed cell is text of the same `Kind`.
+
+    Numbers are never read back from this text.
+    """
     if isinstance(cell, str):
         return cell.strip()
     if isinstance(cell, Merged):
@@ -68,11 +71,14 @@ def check_row_count(count: int) -> None:
 
 
 class SourceTable(abc.ABC):
-    """`head` and `tail` are the first and the last rows of data, as text.
+    """The rows and columns of a file or a frame, behind one interface for every format.
 
-    `zoned` holds the positions of the columns of typed timestamps that are in UTC.
-    `whole_names` gives the position of each column that a frame names by a whole number.
-    `has_fixed_roles` says that the format, and not a heading, tells what each column is.
+    `names` are the headings, or None if there are none. `head` and `tail` are the first and the
+    last rows of data as text, which is enough to tell what most columns are without loading them.
+
+    `zoned` holds the positions of the columns of typed timestamps that are in UTC. `whole_names`
+    gives the position of each column that a frame names by a whole number. `has_fixed_roles` says
+    that the format, and not a heading, tells what each column is.
     """
 
     names: Sequence[str] | None
@@ -94,21 +100,21 @@ class SourceTable(abc.ABC):
 
     @abc.abstractmethod
     def place(self, row: int) -> str:
-        """Where the user finds this row."""
+        """Returns where the user finds this row, such as "Line 7"."""
 
     def categories(self, position: int) -> Categories | None:
-        """None unless the column has a categorical type."""
+        """Returns the column's levels, or None unless it has a categorical type."""
         return None
 
     def holds_nothing(self, position: int) -> bool:
         return self.columns[position].kind is Kind.EMPTY
 
     def number(self, position: int) -> int:
-        """The position as the user counts it."""
+        """Returns the position as the user counts it."""
         return position + 1
 
     def texts_of(self, cells: np.ndarray) -> list[str]:
-        """Of one of its columns."""
+        """Returns the cells of one of the table's columns as text."""
         return list(map(text_of, cells if cells.dtype.kind in "mM" else cells.tolist()))
 
     @cached_property
@@ -116,7 +122,7 @@ class SourceTable(abc.ABC):
         return [SourceColumn(self, position) for position in range(self.width)]
 
     def load(self, columns: Iterable[SourceColumn], verbatim: bool = False) -> None:
-        """In one pass over the file, where each by itself would take its own."""
+        """Loads these columns in one pass over the file, where each alone would take its own."""
         wanted = [column for column in dict.fromkeys(columns) if "values" not in vars(column)]
         if wanted:
             loaded = self.values([column.position for column in wanted], verbatim)
@@ -124,14 +130,14 @@ class SourceTable(abc.ABC):
                 column.values = values
 
     def refusal(self, problem: str) -> InputError:
-        """An error about the columns as a whole."""
+        """Returns an error about the columns as a whole, placed at the header's line."""
         if self.header_line is None:
             return InputError(problem[0].upper() + problem[1:])
         return InputError(f"Line {self.header_line}: {problem}")
 
 
 class ArrayTable(SourceTable):
-    """Columns that are in memory already. `lines` gives each row's line, if it has one."""
+    """A table whose columns are in memory already. `lines` gives each row's line, if it has one."""
 
     def __init__(
         self,
@@ -162,6 +168,12 @@ class ArrayTable(SourceTable):
 
 
 class SourceColumn:
+    """One column of a `SourceTable`, whose cells are loaded when they are first needed.
+
+    `position` counts from 0, and `number` is the position as the user counts it. `name` is the
+    heading, `key` is its normalised form, and `head` holds the first cells as text.
+    """
+
     def __init__(self, table: SourceTable, position: int) -> None:
         self.table, self.position, self.number = table, position, table.number(position)
         self.name = table.names[position].strip() if table.names else ""
@@ -170,7 +182,7 @@ class SourceColumn:
 
     @property
     def parts(self) -> tuple[SourceColumn, ...]:
-        """The table's own columns that it is made of."""
+        """The table's own columns that this one is made of."""
         return (self,)
 
     @property
@@ -179,12 +191,12 @@ class SourceColumn:
 
     @property
     def label(self) -> str:
-        """How a message names it."""
+        """The column's name in a message."""
         return f"'{self.title}'" if self.name else self.title
 
     @property
     def argument(self) -> str:
-        """How a flag names it."""
+        """The column's name as the user would type it after a flag."""
         return shlex.quote(self.title) if self.title == self.name else str(self.number)
 
     @cached_property
@@ -197,7 +209,7 @@ class SourceColumn:
 
     @cached_property
     def texts(self) -> list[str]:
-        """Dates as the file has them, though they were loaded as datetimes."""
+        """The cells as text. Dates are as the file has them, even if loaded as datetimes."""
         if self.values.dtype.kind == "M":
             return self.table.texts_of(self.table.values([self.position], verbatim=True)[0])
         return self.table.texts_of(self.values)
@@ -208,7 +220,7 @@ class SourceColumn:
 
     @cached_property
     def kind(self) -> Kind:
-        """That of most of its values."""
+        """The kind of most of the column's values."""
         if self.is_long_text:
             return Kind.TEXT
         typed = dict.fromkeys("biuf", Kind.NUMBER) | {"m": Kind.DURATION, "M": Kind.DATE}
@@ -219,7 +231,7 @@ class SourceColumn:
 
     @cached_property
     def is_long_text(self) -> bool:
-        """Whether it starts with texts too long to be values or codes, and so needs no loading."""
+        """Whether the column starts with texts too long to be values, and so needs no loading."""
         return min(map(len, filter(None, self.head)), default=0) >= LONGEST_VALUE
 
     @property
@@ -227,11 +239,11 @@ class SourceColumn:
         return all(map(is_missing, self.head)) and self.table.holds_nothing(self.position)
 
     def may_have_few_codes(self, most: int) -> bool:
-        """The first rows can rule that out, and so spare the loading."""
+        """Whether the first rows hold at most `most` codes. If not, the rest need no loading."""
         return not self.is_long_text and len(set(map(code_of, self.head)) - {None}) <= most
 
     def spellings(self, most: int) -> list[str] | None:
-        """Its distinct texts, or None if they are more than `most` codes."""
+        """Returns the column's distinct texts, or None if they make more than `most` codes."""
         if not self.may_have_few_codes(most):
             return None
         if self.is_numeric:
@@ -242,7 +254,7 @@ class SourceColumn:
 
     @cached_property
     def rough_numbers(self) -> np.ndarray:
-        """Good enough to tell what a column is for. NaN where a cell is no plain number."""
+        """The cells that are plain numbers, with NaN for others: enough to guess a role by."""
         if self.is_numeric:
             return self.values.astype(float)
         codes = {text: code_of(text) for text in set(self.texts)}
@@ -251,7 +263,7 @@ class SourceColumn:
 
     @cached_property
     def head_kind(self) -> Kind:
-        """That of its first values: a hint, where loading it would be wasted."""
+        """The kind of the column's first values, which is a hint that needs no loading."""
         return Shapes.of(self.head).prevailing_kind()
 
 
@@ -272,7 +284,7 @@ class DateAndTime(SourceColumn):
 
 
 def _timestamp(date: object, time: object) -> str:
-    """With one half missing, it is a text that no parser takes."""
+    """Joins a date and a time of day. If only one is missing, no parser accepts the result."""
     day, clock = text_of(date), text_of(time)
     if is_missing(day) and is_missing(clock):
         return ""

@@ -16,7 +16,10 @@ TRUTH = dict.fromkeys(("true", "t", "yes", "y"), 1.0) | dict.fromkeys(
 
 
 def code_of(text: str) -> Code | None:
-    """The same for all spellings of one code, and None if it is missing."""
+    """Returns one value for all spellings of a code, such as 1, "1.0" and "yes", or else None.
+
+    None stands for a missing value.
+    """
     text = text.strip().lower()
     if text in MISSING:
         return None
@@ -27,7 +30,7 @@ def code_of(text: str) -> Code | None:
 
 
 def listed(texts: Iterable[str], most: int = 6) -> str:
-    """One spelling of each code, as the file has it."""
+    """Returns the distinct codes as a list for a message, each spelt as in the file."""
     spellings = {code_of(text): text.removesuffix(".0") for text in texts}
     shown = sorted(printable(text, 20) for code, text in spellings.items() if code is not None)
     return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")

@@ -33,34 +33,49 @@ _STAMP = re.compile(
     """,
     re.IGNORECASE | re.VERBOSE,
 )
+# These look like dates to a person, but `layout` can give no format for them.
 _OTHER_DATE = re.compile(r".*\d:\d\d.*\b\d{4}\b.*|\d\d?\S{0,2} [^\W\d]+\.? \d{4}\b.*")
 _PLAIN_OFFSET = re.compile(r"(\s?)(?:Z|[-+]\d\d:?\d\d)")
 _OFFSET = re.compile(r"(?:utc|gmt)?([-+])(\d\d?):?(\d\d)?\b.*|z\b.*|utc|gmt", re.IGNORECASE)
 
 
 class DateLayout(NamedTuple):
-    """`format` covers the first `length` characters, and any time zone that it lacks follows."""
+    """The way in which a date or timestamp is written.
+
+    `format` is for `strptime`, and covers the first `length` characters. The rest of the text is a
+    time zone that `strptime` cannot read.
+    """
 
     format: str
     length: int
 
 
 def is_date(text: str) -> bool:
-    """Eight digits alone are not, though `layout` takes them."""
+    """Whether the text is a date in a known layout.
+
+    Digits alone do not count, since they may be a number, though `layout` does accept them.
+    """
     text = text.strip()
     return len(text) < LONGEST_VALUE and not text.isdigit() and bool(_STAMP.fullmatch(text))
 
 
 def resembles_date(text: str) -> bool:
+    """Whether the text looks like a date, even in a layout that is not known."""
     return is_date(text) or (len(text) < LONGEST_VALUE and bool(_OTHER_DATE.fullmatch(text)))
 
 
 def layout(text: str, order: str) -> DateLayout | None:
-    """`order` settles only what the text leaves open. The digits themselves are not looked at."""
+    """Returns the layout of a date, or None if the text is not one.
+
+    `order`, such as "dmy", settles only what the text leaves open. The values of the digits are not
+    looked at, so all texts of one shape get the same layout.
+    """
     match = _STAMP.fullmatch(text) if len(text) < LONGEST_VALUE else None
     if match is None:
         return None
-    weekday = re.sub(r"[^\W\d]+", lambda word: _name(word[0], "%a"), match["weekday"] or "")
+    weekday = re.sub(
+        r"[^\W\d]+", lambda word: _name_directive(word[0], "%a"), match["weekday"] or ""
+    )
     pattern = weekday + _date_format(match["date"], order)
     if match["clock"]:
         pattern += match["gap"] + _clock_format(match["clock"], match["half"])
@@ -71,7 +86,7 @@ def layout(text: str, order: str) -> DateLayout | None:
 
 
 def order_of(date_format: str) -> str:
-    """From a format such as %d/%m/%Y or dd/mm/yyyy."""
+    """Returns the order of the fields, such as "dmy", in a format like %d/%m/%Y or dd/mm/yyyy."""
     if "%" in date_format:
         letters = "".join(re.findall(r"%-?([dmbByY])", date_format)).lower().replace("b", "m")
     else:
@@ -80,14 +95,14 @@ def order_of(date_format: str) -> str:
 
 
 def digit_count(date_format: str | None) -> int:
-    """Of a date in a format such as %d%m%Y, which is all digits. Else 0."""
+    """Returns the length of a date in an all-digit format such as %d%m%Y, and otherwise 0."""
     if not re.fullmatch(r"(%[dmyYHMS])+", date_format or ""):
         return 0
     return len(str(date_format)) + 2 * str(date_format).count("%Y")
 
 
 def offset_seconds(zone: str) -> int | None:
-    """East of Greenwich. None for a zone that is named."""
+    """Returns the zone's offset in seconds east of Greenwich, or None if it is only a name."""
     match = _OFFSET.fullmatch(zone)
     if match is None:
         return None
@@ -99,6 +114,7 @@ def _date_format(date: str, order: str) -> str:
     if date.isdigit():
         return "%Y%m%d"
     fields = re.findall(r"\d+|[^\W\d]+", date)
+    # A year of four digits, or a month's name, shows the order by its place.
     if len(fields[0]) == 4 and fields[0].isdigit():
         order = "ymd"
     elif fields[0].isalpha():
@@ -110,7 +126,7 @@ def _date_format(date: str, order: str) -> str:
     def directive(field: re.Match[str]) -> str:
         letter = next(letters)
         if field[0].isalpha():
-            return _name(field[0], "%b")
+            return _name_directive(field[0], "%b")
         return "%Y" if len(field[0]) == 4 else f"%{letter}"
 
     return re.sub(r"\d+|[^\W\d]+", directive, date)
@@ -123,5 +139,6 @@ def _clock_format(clock: str, half: str | None) -> str:
     return re.sub(r"\d+", lambda _: next(directives), clock) + (f"{half[:-2]}%p" if half else "")
 
 
-def _name(word: str, short: str) -> str:
+def _name_directive(word: str, short: str) -> str:
+    """Returns `short` (%a or %b) for a name of three letters, and %A or %B for a full name."""
     return short if len(word) == 3 else short.upper()

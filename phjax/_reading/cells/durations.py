@@ -49,11 +49,11 @@ _ISO_UNITS = ("years", "months", "weeks", "days", "hours", "minutes", "seconds")
 
 
 class ClockError(CellError):
-    """A reading of two parts, whose units the file does not give."""
+    """The error for a clock reading such as 12:30, which could be mm:ss or hh:mm."""
 
 
 def unit_word(text: str) -> str | None:
-    """The name of the unit that a cell such as "Day(s)" holds, though it be months or years."""
+    """Returns the unit that a cell such as "Day(s)" names, even months or years; or else None."""
     word = text.lower().removesuffix("(s)").removesuffix(".")
     return word if word in CALENDAR_UNITS else UNITS.get(word)
 
@@ -63,21 +63,28 @@ def nanoseconds_in(unit: str) -> int:
 
 
 def parse_duration(text: str, decimal: str, clock: str | None) -> float | None:
-    """In nanoseconds, in which short times are whole numbers. None if it is no duration."""
+    """Returns the length of time in nanoseconds, or None if the text is not a duration.
+
+    Nanoseconds are used because short times are then whole numbers, which floats hold exactly.
+    """
     sign = -1 if text.startswith(("-", "−")) else 1
     text = text.lstrip("-−+")
+
+    # The first form is a clock reading, such as 1:30:00 or "2 days, 01:30:00".
     if match := _CLOCK.fullmatch(text):
         days, *time = _clock_parts(match, clock)
-        if (
-            sign < 0
-            and days[0]
-            and _sign_is_of_days(text[match.end("days") : match.start("first")])
-        ):
-            return _total(time) - _total([days])
+        if sign < 0 and days[0]:
+            between = text[match.end("days") : match.start("first")]
+            if _sign_is_of_days(between):
+                return _total(time) - _total([days])
         return sign * _total([days, *time])
+
+    # The second form is ISO 8601, such as P1DT2H.
     if match := _ISO.fullmatch(text):
         numbers = (float((number or "0").replace(",", ".")) for number in match.groups())
         return sign * _total(part for part in zip(numbers, _ISO_UNITS, strict=True) if part[0])
+
+    # The last form is numbers with units, such as "1h 30min".
     parts = _written_parts(text)
     if parts is None:
         return None
@@ -95,7 +102,11 @@ def parse_duration(text: str, decimal: str, clock: str | None) -> float | None:
 
 
 def is_rigid(text: str) -> bool:
-    """Whether a mark in it can only be a decimal one, and so says nothing of other cells."""
+    """Whether the text is a clock reading or an ISO 8601 duration.
+
+    A point or a comma in those can only be a decimal mark, so it says nothing of the file's other
+    numbers.
+    """
     return ":" in text or _ISO.fullmatch(text) is not None
 
 
@@ -106,10 +117,10 @@ def may_count_months(words: Collection[str]) -> bool:
 
 
 def _sign_is_of_days(between: str) -> bool:
-    """Whether a minus is that of the days alone, by what stands between them and the clock.
+    """Whether a minus belongs to the days alone, judged by what stands before the clock.
 
     pandas writes minus five minutes as "-1 days +23:55:00", and Python as "-1 day, 23:55:00". In
-    .NET's "-1.23:55:00" the minus is that of the whole.
+    .NET's "-1.23:55:00" the minus belongs to the whole.
     """
     if "+" in between or "," in between:
         return True
@@ -122,6 +133,7 @@ def _sign_is_of_days(between: str) -> bool:
 
 
 def _written_parts(text: str) -> list[tuple[str, str]] | None:
+    """Splits a text such as "1h 30min" into pairs of number and unit, or returns None."""
     parts, position = [], 0
     while match := _PART.match(text, position):
         if match[2].lower() not in UNITS and match[2].lower() not in CALENDAR_UNITS:
@@ -136,6 +148,7 @@ def _written_parts(text: str) -> list[tuple[str, str]] | None:
 
 
 def _clock_parts(match: re.Match[str], clock: str | None) -> list[tuple[float, str]]:
+    """Returns a clock reading as pairs of number and unit, with the days first."""
     if match["third"] or match["days"]:
         units = ("hours", "minutes", "seconds")
     elif clock is None and not match["fraction"]:
@@ -152,6 +165,7 @@ def _clock_parts(match: re.Match[str], clock: str | None) -> list[tuple[float, s
 
 
 def _total(parts: Iterable[tuple[float, str]]) -> float:
+    """Returns the sum of the pairs of number and unit, in nanoseconds."""
     total = 0.0
     for number, unit in parts:
         if unit in CALENDAR_UNITS:

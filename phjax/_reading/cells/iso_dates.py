@@ -15,16 +15,22 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?", re.ASC
 
 
 def bytes_type(head: Sequence[str]) -> str | None:
-    """For a column that starts with such cells or blanks. A spare byte shows any longer cell."""
+    """Returns the NumPy type to load a column as, if it starts with ISO dates of one length.
+
+    The type has one spare byte, so that a longer cell further down is noticed.
+    """
     filled = list(filter(None, head))
     lengths = set(map(len, filled))
-    return (
-        f"S{lengths.pop() + 1}" if len(lengths) == 1 and all(map(_ISO.fullmatch, filled)) else None
-    )
+    if len(lengths) == 1 and all(map(_ISO.fullmatch, filled)):
+        return f"S{lengths.pop() + 1}"
+    return None
 
 
 def parsed(cells: np.ndarray) -> np.ndarray:
-    """NaT for a blank. A ValueError if any other cell differs in shape, or is no real date."""
+    """Returns the cells, which are bytes, as datetimes, with NaT for a blank.
+
+    It raises a ValueError if a cell differs from the others in shape, or is not a real date.
+    """
     shapes = np.frombuffer(cells.tobytes().translate(ONE_DIGIT), cells.dtype)
     shapes = shapes[shapes != b""]
     if not (_ISO.fullmatch(shapes[0].decode()) and (shapes == shapes[0]).all()):

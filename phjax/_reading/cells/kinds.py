@@ -18,7 +18,7 @@ _ROUGH = re.compile(
 
 
 class Kind(enum.Enum):
-    """Each value is how a message names a column of that kind."""
+    """The sort of thing that a cell or a column holds. Each value is how a message names it."""
 
     EMPTY = "nothing"
     NUMBER = "numbers"
@@ -47,7 +47,7 @@ def kind_of(text: str) -> Kind:
 
 
 def is_quantity(text: str) -> bool:
-    """Whether it is a number, a date, or any other measure that phjax can read."""
+    """Whether the text is a number, a date, or any other measure that phjax can read."""
     if is_number(text):
         return True
     return any(map(str.isdigit, text)) and (is_date(text) or unit_of(text) is not None)
@@ -60,4 +60,5 @@ def is_one_value(text: str) -> bool:
 
 
 def is_value(text: str) -> bool:
+    """Whether the text is a quantity, a mark of a missing value, or a word such as "yes"."""
     return is_quantity(text) or is_missing(text) or text.strip().lower() in TRUTH

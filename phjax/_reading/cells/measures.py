@@ -21,6 +21,8 @@ NANOSECONDS, NO_UNIT = "nanoseconds", ""
 
 
 class Form(enum.IntEnum):
+    """The way a cell states its value: exactly (5), as a band (2-5), or by one bound (>5, 5+)."""
+
     EXACT = enum.auto()
     BAND = enum.auto()
     ABOVE = enum.auto()
@@ -30,6 +32,11 @@ class Form(enum.IntEnum):
 
 
 class Measure(NamedTuple):
+    """The value of one cell, as a lower and an upper bound that are equal if it is exact.
+
+    `unit` is `NANOSECONDS` for a duration, the currency for an amount, and otherwise `NO_UNIT`.
+    """
+
     lower: float
     upper: float
     unit: str = NO_UNIT
@@ -37,7 +44,7 @@ class Measure(NamedTuple):
 
 
 class Notation(NamedTuple):
-    """What a cell alone may not tell: the decimal mark, and what 12:30 counts."""
+    """The conventions that a cell alone may not show: the decimal mark, and what 12:30 counts."""
 
     decimal: str
     clock: str | None
@@ -75,7 +82,7 @@ _DIGIT_RUN = re.compile(r"\d(?:[\d.,'’\s]*\d)?")
 
 
 def parse_measure(text: str, notation: Notation) -> Measure:
-    """Of a stripped text. Raises `CellError` with the reason if it is none."""
+    """Returns the measure in a stripped text, or raises `CellError` with the reason."""
     if is_missing(text):
         return MISSING_MEASURE
     if is_formula(text):
@@ -91,7 +98,7 @@ def is_formula(text: str) -> bool:
 
 
 def unit_of(text: str) -> str | None:
-    """The unit, if the text is a measure in any notation."""
+    """Returns the text's unit if it is a measure under either decimal mark, and otherwise None."""
     text = text.strip()
     if len(text) >= LONGEST_VALUE:
         return None
@@ -101,12 +108,13 @@ def unit_of(text: str) -> str | None:
         except CellError:
             continue
         return None if measure is None else measure.unit
-    # It has the form of one, so its fault is to be reported.
+    # The text has the form of a measure but is faulty. It counts as one, so that the fault is
+    # reported when the column is read.
     return NO_UNIT
 
 
 def numbers_in(text: str) -> list[str]:
-    """Those that tell which decimal mark a file uses."""
+    """Returns the numbers in a cell that are evidence of the file's decimal mark."""
     if is_number(text):
         return [text]
     if is_rigid(text) or unit_of(text) is None:
@@ -122,21 +130,28 @@ def has_currency(text: str) -> bool:
 
 
 def _measure(text: str, notation: Notation) -> Measure | None:
+    """Tries the text as an exact value, then as one bound, then as a band; None if all fail."""
     if exact := _exact(text, notation):
         return exact
     for form, pattern in _MARKS.items():
         match = pattern.fullmatch(text)
-        if match and (bound := _exact("".join(filter(None, match.groups())).strip(), notation)):
+        if match is None:
+            continue
+        without_mark = "".join(filter(None, match.groups())).strip()
+        if bound := _exact(without_mark, notation):
             if form in (Form.BELOW, Form.AT_MOST):
                 return bound._replace(lower=0.0, form=form)
             return bound._replace(upper=math.inf, form=form)
     for pattern in _BANDS:
-        if (match := pattern.fullmatch(text)) and (band := _band(match[1], match[2], notation)):
+        match = pattern.fullmatch(text)
+        band = _band(match[1], match[2], notation) if match else None
+        if band is not None:
             return band
     return None
 
 
 def _exact(text: str, notation: Notation) -> Measure | None:
+    """Returns the measure of a single number, duration or amount of money, or else None."""
     value: float | None
     if is_number(text):
         value = parse_number(text, notation.decimal)

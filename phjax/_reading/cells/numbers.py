@@ -8,6 +8,7 @@ from collections.abc import Collection
 from phjax._errors import InputError
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", ".", "-", "?"}
+# A text of this many characters is never taken for a value, which bounds the cost of parsing it.
 LONGEST_VALUE = 400
 
 _NUMBER = re.compile(r"[-+−]?((\d[\d.,'’\s]*|[.,]\d+)(e[-+]?\d+)?|inf(inity)?|∞)", re.IGNORECASE)
@@ -22,7 +23,10 @@ _GROUPED = {
 
 
 class CellError(InputError):
-    """The message continues a sentence that quotes the cell."""
+    """The error for a cell that cannot be read.
+
+    Its message continues a sentence that quotes the cell.
+    """
 
 
 def is_number(text: str) -> bool:
@@ -34,18 +38,24 @@ def is_missing(text: str) -> bool:
 
 
 def could_be_grouped(text: str, mark: str) -> bool:
+    """Whether the text could be a whole number with `mark` between its thousands."""
     return _GROUPED[mark].fullmatch(text.strip()) is not None
 
 
 def decimal_mark(numbers: Collection[str], point_may_group: bool) -> str | None:
-    """The mark that these numbers use, or None if they could be read both ways."""
+    """Returns the decimal mark of these numbers, or None if they could be read both ways.
+
+    `point_may_group` says that there is reason to suspect that 1.250 means 1250.
+    """
     marked = {mark: [number for number in numbers if mark in number] for mark in ".,"}
 
     def is_decimal(mark: str, other: str) -> bool:
+        """Whether some number has `mark` where it cannot be separating thousands."""
         last = (n for n in marked[mark] if n.rfind(mark) > n.rfind(other) and n.count(mark) == 1)
         return any(not could_be_grouped(number, mark) for number in last)
 
     def is_grouping(mark: str, other: str) -> bool:
+        """Whether some number has `mark` twice, or before the other mark."""
         return any(n.count(mark) > 1 or n.rfind(other) > n.rfind(mark) for n in marked[mark])
 
     if not marked[","] and not (marked["."] and point_may_group):
@@ -62,7 +72,7 @@ def grouping_mark(decimal: str) -> str:
 
 
 def parse_number(text: str, decimal: str) -> float:
-    """Of a text that `is_number`."""
+    """Returns the value of a text that passes `is_number`, given the decimal mark."""
     grouping = grouping_mark(decimal)
     whole, mark, fraction = text.strip().replace("−", "-").replace("∞", "inf").partition(decimal)
     if could_be_grouped(whole, grouping):

@@ -12,15 +12,17 @@ import numpy as np
 from phjax._reading.cells.kinds import Kind, kind_of
 
 ONE_DIGIT = bytes.maketrans(b"0123456789", b"1" * 10)
+# Only this many of a column's commonest shapes are studied.
 _MOST_SHAPES = 500
 # A column of text with this share of values in it may be a column of values.
 _SHARE_OF_VALUES = 0.1
 
 
 class Shapes(NamedTuple):
-    """Texts with every digit made a 1. A column has few, so each can be studied.
+    """The shapes of a column's cells, where a shape is a text with every digit replaced by 1.
 
-    `indices` gives each row's among the `distinct` ones.
+    Even a long column has only a few shapes, so it is cheap to study each. `distinct` lists them,
+    and `indices` gives each row's place in that list.
     """
 
     distinct: list[str]
@@ -35,11 +37,13 @@ class Shapes(NamedTuple):
             return cls([first[:-1]], np.zeros(len(texts), int))
         shapes = joined.split("\0")[:-1]
         if len(shapes) != len(texts):
+            # Some cell holds the separator itself, so each is translated alone.
             shapes = [re.sub("[0-9]", "1", text) for text in texts]
         index = {shape: i for i, shape in enumerate(dict.fromkeys(shapes))}
         return cls(list(index), np.fromiter(map(index.__getitem__, shapes), int, len(shapes)))
 
     def prevailing_kind(self) -> Kind:
+        """Returns the commonest kind of value, or `TEXT` if nearly all the cells are words."""
         kinds: collections.Counter[Kind] = collections.Counter()
         counts = np.bincount(self.indices)
         for index in np.argsort(-counts, kind="stable")[:_MOST_SHAPES]:

@@ -25,11 +25,16 @@ _OPENERS: dict[bytes, Callable[..., IO[bytes] | io.BufferedIOBase]] = {
 }
 # As in a .csv.gz inside a zip.
 _MOST_LAYERS = 3
+_CHUNK_BYTES = 2**24
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 def unpacked(content: bytes, member: str | None, limit: int) -> tuple[bytes, str | None]:
-    """What a file holds, and `member` unless it picked a file. A workbook stays packed."""
+    """Returns the file's content with any compression undone, and what is left of `member`.
+
+    `member` is the --sheet. It comes back as None if it picked a file of an archive, and otherwise
+    may still name a sheet. A workbook is a zip archive too, but stays packed.
+    """
     try:
         for _ in range(_MOST_LAYERS):
             opener = next((f for magic, f in _OPENERS.items() if re.match(magic, content)), None)
@@ -51,6 +56,7 @@ def unpacked(content: bytes, member: str | None, limit: int) -> tuple[bytes, str
 
 
 def _chosen(archive: zipfile.ZipFile, member: str | None) -> str:
+    """Returns the name of the archive's file that `member` picks, or of its only visible file."""
     if "META-INF/manifest.xml" in archive.namelist():
         raise InputError("phjax does not read OpenDocument files. Save it as .xlsx or CSV.")
     names = [
@@ -66,11 +72,15 @@ def _chosen(archive: zipfile.ZipFile, member: str | None) -> str:
 
 
 def _bounded(stream: IO[bytes] | io.BufferedIOBase, limit: int) -> bytes:
-    """An archive can misstate its size, so the bytes are counted as they come."""
+    """Reads the whole stream, up to `limit` bytes.
+
+    An archive can misstate its size, so the bytes are counted as they come.
+    """
     chunks, size = [], 0
     with stream:
-        while chunk := stream.read(2**24):
-            if (size := size + len(chunk)) > limit:
+        while chunk := stream.read(_CHUNK_BYTES):
+            size += len(chunk)
+            if size > limit:
                 raise InputError(f"The file unpacks to more than the limit of {limit >> 20:,} MiB.")
             chunks.append(chunk)
     return b"".join(chunks)

@@ -17,7 +17,7 @@ def is_zoned(kind: pa.DataType) -> bool:
 
 
 def arrow_cells(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
-    """Timestamps that have a zone are given in UTC."""
+    """Returns an Arrow column as a NumPy array. Timestamps that have a zone are given in UTC."""
     import pyarrow as pa
 
     kind = column.type
@@ -29,24 +29,25 @@ def arrow_cells(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
         series = column.to_pandas()
         return hashable_cells(series.astype(object).where(series.notna(), None).to_numpy())
     if kind.num_fields or pa.types.is_time(kind):
+        # NumPy has no type for nested values or for times of day.
         return _objects(column)
     if kind in (pa.string(), pa.large_string()):
         # Equal texts share one object, or a column of a few labels would take ten times its size.
-        coded = (
-            column.combine_chunks() if hasattr(column, "chunks") else column
-        ).dictionary_encode()
+        whole = column.combine_chunks() if hasattr(column, "chunks") else column
+        coded = whole.dictionary_encode()
         texts = np.append(coded.dictionary.to_numpy(zero_copy_only=False), np.array([None]))
         return texts[coded.indices.fill_null(-1).to_numpy()]
     if column.null_count and pa.types.is_boolean(kind):
         column = column.cast(pa.float64())
     cells = column.to_numpy(zero_copy_only=False)
+    # Blanks turn whole numbers into floats, which would round the largest of them.
     if column.null_count and pa.types.is_integer(kind) and np.any(abs(cells) >= EXACT_WHOLES):
         return _objects(column)
     return cells
 
 
 def arrow_categories(column: pa.ChunkedArray) -> Categories:
-    """The levels in the order of its dictionaries, or sorted if it has lost those."""
+    """Returns the column's levels in the order of its dictionaries, or sorted if it has none."""
     import pyarrow as pa
 
     if not pa.types.is_dictionary(column.type):

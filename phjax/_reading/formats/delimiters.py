@@ -20,6 +20,7 @@ _NO_DELIMITER = "\x1f"
 
 
 def split_rows(lines: Iterator[str], mark: str) -> Iterator[tuple[int, list[str]]]:
+    """Yields each row's first line number and its cells, split at `mark` as in a CSV file."""
     if mark == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     else:
@@ -40,15 +41,23 @@ def split_rows(lines: Iterator[str], mark: str) -> Iterator[tuple[int, list[str]
 
 
 def _swallowed_rows(cell: str, mark: str, width: int) -> bool:
-    """A quoted cell may run over several lines, but not over lines that are rows themselves."""
+    """Whether a quoted cell has run on over lines that look like rows themselves.
+
+    A cell may span several lines, but this is the sign of a quotation mark that was never closed.
+    """
     later = (line.split(mark) for line in cell.splitlines()[1:])
     return any(len(parts) >= width and any(map(is_quantity, parts)) for parts in later)
 
 
 def detect_delimiter(head: list[str], decimal: str | None, known: set[str], several: bool) -> str:
-    """`several` says that the user has asked for more than the first column."""
+    """Returns the character that separates the columns, judged by the file's first lines.
+
+    `known` holds the names that mark a header. `several` says that the user has asked for more than
+    the first column.
+    """
     lines = {n: line.strip(" \n") for n, line in enumerate(head, 1) if line.strip(" \n,;|\t")}
     texts = list(lines.values())
+    # Titles and the header stand at the top, so the lower half is taken to be data.
     body = [line for line in texts[len(texts) // 2 :] if any(map(str.isdigit, line))]
 
     def cells(line: str, mark: str) -> list[str]:
@@ -57,7 +66,7 @@ def detect_delimiter(head: list[str], decimal: str | None, known: set[str], seve
         return next(split_rows(iter([line]), mark), (0, []))[1]
 
     def merit(mark: str) -> tuple[bool, bool, float]:
-        """Whether it splits most rows, whether it splits a header, and how cleanly."""
+        """Returns whether `mark` splits most rows, whether it splits a header, and how cleanly."""
         rows = [row for line in body if len(row := cells(line, mark)) > 1]
         rows = [row for row in rows if any(is_quantity(c) or resembles_date(c) for c in row)]
         headers = [row for line in texts[:50] if len(row := cells(line, mark)) > 1]
@@ -70,6 +79,7 @@ def detect_delimiter(head: list[str], decimal: str | None, known: set[str], seve
 
     if not several and _is_one_column(texts, body):
         return _NO_DELIMITER
+    # Of marks with equal merit, the one that is listed first wins.
     mark = max("\t;| ,", key=merit)
     if not merit(mark)[0]:
         # Too few rows hold values to tell by, so take a mark that they all have.
@@ -103,15 +113,20 @@ def _is_one_column(texts: list[str], body: list[str]) -> bool:
     if 2 * len(values) <= len(body) or all(map(is_number, values)):
         return False
     first = next(i for i, line in enumerate(texts) if is_quantity(line) or is_missing(line))
-    return not any(mark in line for line in [*texts[:first][-1:], *values] for mark in "\t;|") and (
-        first == 0 or "," not in texts[first - 1] or not any("," in line for line in values)
-    )
+    heading = texts[:first][-1:]
+    if any(mark in line for line in [*heading, *values] for mark in "\t;|"):
+        return False
+    # Commas in both the heading and the values are more likely to separate columns.
+    return first == 0 or "," not in texts[first - 1] or not any("," in line for line in values)
 
 
 def _comma_or_none(
     lines: dict[int, str], decimal: str | None, known: set[str], several: bool
 ) -> str:
-    """Such a line as "3,6" is two columns or one number. A header tells which."""
+    """Returns the delimiter for lines such as "3,6", which are two columns or one number.
+
+    The header or the user's flags tell which. If neither does, the file is refused.
+    """
     numbers = [(n, line) for n, line in lines.items() if _SPLIT_NUMBER.fullmatch(line)]
     first = next(((n, line) for n, line in numbers if "," in line), None)
     if first is None or several:
@@ -128,7 +143,10 @@ def _comma_or_none(
 
 
 def _check_spaces(lines: dict[int, str], known: set[str]) -> None:
-    """Under one heading, "1 234" or "3 02:00:00" must not pass for a row name and a time."""
+    """Refuses a file in which a space could separate either columns or the parts of one value.
+
+    Under one heading, "1 234" or "3 02:00:00" must not pass for a row name and a time.
+    """
     first = next((n for n, line in lines.items() if line[0].isdigit()), 0)
     header = next((n for n in reversed(lines) if n < first), None)
     if header is None:

@@ -12,6 +12,9 @@ from phjax._reading.table import ArrayTable, check_row_count
 from phjax._text import printable
 
 LAYOUTS = ("times", "weighted", "censored", "censored-weighted")
+# A row of a censored sample starts with its kind, which is one of these.
+_RIGHT_CENSORED, _EXACT, _INTERVAL = "0", "1", "2"
+_KINDS = (_RIGHT_CENSORED, _EXACT, _INTERVAL)
 _ENDING = re.compile(rb"(^|\s)-1(\.0*(e\+?0+)?)?\s*\Z")
 _ONLY_NUMBERS = re.compile(rb"[-+.\deE\s]*")
 
@@ -21,6 +24,7 @@ def is_empht(content: bytes) -> bool:
 
 
 def empht_table(content: bytes, layout: str | None) -> ArrayTable:
+    """Returns an EMpht sample as a table. With no `layout`, it guesses one and warns of that."""
     if not _ENDING.search(content[-256:]):
         raise InputError(
             "An EMpht sample file ends with -1, and this one does not. Is it cut short?"
@@ -29,9 +33,10 @@ def empht_table(content: bytes, layout: str | None) -> ArrayTable:
     rows = [
         (n, line.split()) for n, line in enumerate(content.decode().splitlines(), 1) if line.strip()
     ]
+    # The closing -1 is not data.
     rows[-1][1].pop()
     if layout is None:
-        layout = _layout([row for row in rows if row[1]])
+        layout = _guessed_layout([row for row in rows if row[1]])
         announce(
             [
                 f"The file ends in -1, so it was taken for an EMpht sample with the layout "
@@ -41,14 +46,22 @@ def empht_table(content: bytes, layout: str | None) -> ArrayTable:
         )
     if layout not in LAYOUTS:
         raise InputError(f"--empht must be one of {', '.join(LAYOUTS)}, not '{printable(layout)}'.")
+
+    # A record may run over several lines, so the numbers are read as one stream.
     tokens = ((line, token) for line, row in rows for token in row)
     lines, records = [], []
     for line, first in tokens:
         try:
-            kind = ("0", "1", "2").index(first) if "censored" in layout else 1
+            kind = first if "censored" in layout else _EXACT
+            if kind not in _KINDS:
+                raise ValueError(kind)
             lower = float(next(tokens)[1] if "censored" in layout else first)
-            upper = float(next(tokens)[1]) if kind == 2 else (np.inf, lower)[kind]
-            records.append((lower, upper, float(next(tokens)[1]) if "weighted" in layout else 1.0))
+            if kind == _INTERVAL:
+                upper = float(next(tokens)[1])
+            else:
+                upper = lower if kind == _EXACT else np.inf
+            weight = float(next(tokens)[1]) if "weighted" in layout else 1.0
+            records.append((lower, upper, weight))
         except (ValueError, StopIteration):
             raise InputError(
                 f"Line {line} does not follow EMpht's layout '{layout}'. Name it with --empht."
@@ -63,13 +76,14 @@ def empht_table(content: bytes, layout: str | None) -> ArrayTable:
     return table
 
 
-def _layout(rows: list[tuple[int, list[str]]]) -> str:
+def _guessed_layout(rows: list[tuple[int, list[str]]]) -> str:
+    """Returns the one of `LAYOUTS` that the lengths of the lines imply, or refuses the file."""
     sizes = {len(row) for _, row in rows}
     if sizes <= {1}:
         return "times"
-    # A censored row starts with its kind: 0 right-censored, 1 exact, or 2 with two bounds.
-    flagged = all(row[0] in ("0", "1", "2") for _, row in rows)
-    lengths = {len(row) - (row[0] == "2") for _, row in rows}
+    flagged = all(row[0] in _KINDS for _, row in rows)
+    # An interval has two bounds, and so one number more than the other kinds of row.
+    lengths = {len(row) - (row[0] == _INTERVAL) for _, row in rows}
     if flagged and lengths == {3}:
         return "censored-weighted"
     if flagged and lengths == {2} and len(rows) > 2:

@@ -16,12 +16,18 @@ _RULE = re.compile(r"[-=+| ]*[-=]{3}[-=+| ]*")
 
 
 class Span(NamedTuple):
+    """The stretch of each line that one column takes, from `start` up to but excluding `stop`."""
+
     start: int
     stop: int
 
 
 class FixedLayout(NamedTuple):
-    """The first `titles` lines are not cut up. `given` spans need no spaces between them."""
+    """The places of the columns in a fixed-width file.
+
+    The first `titles` lines are not cut up. `given` says that the user stated the widths, in which
+    case no spaces are needed between the columns.
+    """
 
     spans: list[Span]
     titles: int = 0
@@ -53,6 +59,7 @@ class FixedLayout(NamedTuple):
 
 
 def given_layout(widths: str | Sequence[int]) -> FixedLayout:
+    """Returns the layout that --widths states."""
     parts = widths if isinstance(widths, Iterable) else [widths]
     texts = [str(part).strip() for part in (parts.split(",") if isinstance(parts, str) else parts)]
     if not texts or not all(re.fullmatch(r"\d{1,9}", text) and int(text) for text in texts):
@@ -62,7 +69,7 @@ def given_layout(widths: str | Sequence[int]) -> FixedLayout:
 
 
 def detect_layout(head: Sequence[str], mark: str) -> FixedLayout | None:
-    """The layout, if the lines are in columns that splitting at `mark` would get wrong."""
+    """Returns the layout if the lines are in columns that splitting at `mark` would get wrong."""
     if any("\t" in line for line in head) or not any("  " in line.strip() for line in head):
         return None
     lines = {n: line.rstrip() for n, line in enumerate(head) if line.strip()}
@@ -77,6 +84,7 @@ def detect_layout(head: Sequence[str], mark: str) -> FixedLayout | None:
             break
     if not gaps:
         return None
+    # The table reaches upwards as far as the lines keep to the same gaps.
     while top and _belongs(lines[numbers[top - 1]], lines[numbers[top]], gaps):
         top -= 1
     block = [lines[n] for n in numbers[top:]]
@@ -85,6 +93,8 @@ def detect_layout(head: Sequence[str], mark: str) -> FixedLayout | None:
         spans = _under_headings(spans, block[0], block[1:])
     if len(spans) < 2 or (mark != " " and all(mark in line for line in block)):
         return None
+
+    # Plain splitting at spaces will do if every line has as many words, and no value has a space.
     cells = [line[slice(*span)].strip() for line in block for span in spans]
     joined = any(" " in cell and is_one_value(cell) for cell in cells)
     counts = [len(re.findall(r'"[^"]*"|\S+', line)) for line in block]
@@ -95,7 +105,7 @@ def detect_layout(head: Sequence[str], mark: str) -> FixedLayout | None:
 
 
 def _belongs(line: str, below: str, gaps: Sequence[slice]) -> bool:
-    """Whether it continues the table upwards. Nothing does above a header."""
+    """Whether `line` continues the table upwards from `below`. Nothing does above a header."""
     if len(below.split()) > 1 and _is_heading(below):
         return False
     padded = line.ljust(gaps[-1].stop)
@@ -107,19 +117,20 @@ def _is_heading(line: str) -> bool:
 
 
 def _wide_gaps(lines: Sequence[str]) -> list[slice]:
+    """Returns the stretches, two or more characters wide, in which no line has text."""
     pairs = itertools.pairwise(_spans(lines))
     return [slice(a.stop, b.start) for a, b in pairs if b.start - a.stop > 1]
 
 
 def _spans(lines: Sequence[str]) -> list[Span]:
-    """The stretches in which some line has text."""
+    """Returns the stretches in which some line has text."""
     columns = itertools.zip_longest(*lines, fillvalue=" ")
     used = "".join(" " if set(column) == {" "} else "x" for column in columns)
     return [Span(*match.span()) for match in re.finditer("x+", used)]
 
 
 def _under_headings(spans: Sequence[Span], header: str, body: Sequence[str]) -> list[Span]:
-    """Joins stretches one space apart, unless each has both a heading and values."""
+    """Joins stretches that are one space apart, unless each has both a heading and values."""
     runs = [[spans[0]]]
     for span in spans[1:]:
         if span.start - runs[-1][-1].stop == 1:

@@ -18,7 +18,10 @@ Frame: TypeAlias = "pd.DataFrame | pd.Series | pl.DataFrame | pl.LazyFrame | pl.
 
 
 def frame_table(source: object) -> ArrayTable | None:
-    """None for anything but a frame or a series. Neither library is imported to find that out."""
+    """Returns a pandas or polars frame or series as a table, and None for anything else.
+
+    Neither library is imported to find that out.
+    """
     packages = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
     frame = source.to_frame() if hasattr(type(source), "to_frame") else source  # type: ignore[attr-defined]
     if "pandas" in packages and hasattr(frame, "columns"):
@@ -29,7 +32,7 @@ def frame_table(source: object) -> ArrayTable | None:
 
 
 def _pandas_table(frame: pd.DataFrame) -> ArrayTable:
-    """An index is a column if it has a name, as after `value_counts` or `set_index`."""
+    """Returns the frame as a table. A named index, as `value_counts` leaves, becomes a column."""
     if list(frame.columns) == ["count"] and frame.index.names == [None]:
         frame = frame.rename_axis("value")
     if named := [name for name in frame.index.names if name is not None]:
@@ -57,6 +60,7 @@ def _is_zoned(column: pd.Series) -> bool:
 
 
 def _pandas_array(column: pd.Series) -> np.ndarray:
+    """Returns the column as a NumPy array, of objects if floats would lose some of its digits."""
     if hasattr(column.dtype, "pyarrow_dtype"):
         return arrow.arrow_cells(column.array.__arrow_array__())  # type: ignore[attr-defined]
     kind = column.dtype.kind

@@ -22,12 +22,17 @@ from phjax._text import printable
 Row: TypeAlias = tuple[int, Sequence[object]]
 
 # What a database's console, or Markdown, prints around a table.
-_FRAME = re.compile(r"\+?(-+\+)+-*|\(\d+ rows?( affected)?\)|```\w*")
+_BORDER = re.compile(r"\+?(-+\+)+-*|\(\d+ rows?( affected)?\)|```\w*")
 _RULE = re.compile(r":?-{3,}:?|")
 
 
 class CellGrid(SourceTable):
-    """`rows` gives each line's number and cells. A row with a `known` name may be the header."""
+    """A table that comes as raw rows of cells, as a text file or a sheet does.
+
+    It finds the header and the data among the titles, comments and rules. Each call of `rows`
+    starts a new pass, which gives each line's number and cells. A row that holds one of the `known`
+    names may be the header.
+    """
 
     def __init__(
         self, rows: Callable[[], Iterable[Row]], known: set[str], delimiter: str | None = None
@@ -84,12 +89,16 @@ class CellGrid(SourceTable):
             )
 
     def _filled(self, rows: Iterable[Row], known: set[str] | None = None) -> Iterator[Row]:
-        """With `known`, a comment that names such columns is kept, as NumPy writes its headers."""
+        """Yields the rows that are not blank, comments, or lines drawn around the table.
+
+        With `known`, a comment above the data that names such a column is kept, because NumPy
+        writes its headers as comments.
+        """
         for line, row in rows:
             # A lone "" is how a missing value is written in a file of one column.
             if not (any(map(text_of, row)) or row == [""]):
                 continue
-            if _is_frame(row, above_data=line < self.first_line):
+            if _is_border(row, above_data=line < self.first_line):
                 continue
             if not self._is_comment(row):
                 if known and any(is_quantity(text_of(cell)) for cell in row):
@@ -99,15 +108,18 @@ class CellGrid(SourceTable):
                 yield line, row[1:] if row[0] == "#" else row
 
     def _is_comment(self, row: Sequence[object]) -> bool:
-        """Not a spreadsheet's #N/A, nor a row whose first cell is a name such as "# 7"."""
+        """Whether the row is a comment. A spreadsheet's #N/A is not, nor is a name like "# 7"."""
         if self.delimiter == " ":
             return row[0] == "#"
         marked = isinstance(row[0], str) and row[0].startswith(("# ", "##"))
         return marked and not any(is_quantity(text_of(cell)) for cell in row[1:])
 
 
-def _is_frame(row: Sequence[object], above_data: bool) -> bool:
-    """Among the data, dashes in every cell may stand for missing values."""
-    if len(row) == 1 and isinstance(row[0], str) and _FRAME.fullmatch(row[0].strip()):
+def _is_border(row: Sequence[object], above_data: bool) -> bool:
+    """Whether the row is only decoration, such as a rule under the header.
+
+    Dashes in every cell count only above the data, since among it they may be missing values.
+    """
+    if len(row) == 1 and isinstance(row[0], str) and _BORDER.fullmatch(row[0].strip()):
         return True
     return above_data and len(row) > 1 and all(_RULE.fullmatch(text_of(cell)) for cell in row)

@@ -21,8 +21,8 @@ Cells = Sequence[str]
 
 
 def locate_data(rows: Sequence[Cells], known: set[str]) -> tuple[int | None, int]:
-    """The index of the header, if there is one, and of the first row of data."""
-    body = _Body(rows)
+    """Returns the index of the header, or None if there is none, and that of the first data row."""
+    body = _DataProfile(rows)
     if rows and body.is_named_beside_numbers(rows[0], known):
         return 0, 1
     data = [i for i, row in enumerate(rows) if body.could_hold(row)]
@@ -39,14 +39,20 @@ def locate_data(rows: Sequence[Cells], known: set[str]) -> tuple[int | None, int
     ]
     if named:
         return named[-1], named[-1] + 1
+
+    # No row has a known name, so the header is whatever fits just above the data.
     first = data[0] if data else len(rows)
     while 1 < first < len(rows) and body.lacks_value(rows[first - 1], rows[first - 2]):
         first -= 1
     return (first - 1 if first and body.could_be_headed_by(rows[first - 1]) else None), first
 
 
-class _Body:
-    """What the rows of data are like, judged by the lower half of these rows."""
+class _DataProfile:
+    """A description of the rows of data, against which the rows at the top of a file are judged.
+
+    It is taken from the lower half of the given rows. `width` is their commonest length, `rows` are
+    those of that length, and `numeric` lists the columns that mostly hold quantities.
+    """
 
     def __init__(self, rows: Sequence[Cells]) -> None:
         lower = [row for row in rows[len(rows) // 2 :] if any(map(is_quantity, row))] or rows[-1:]
@@ -59,6 +65,7 @@ class _Body:
         ]
 
     def could_hold(self, row: Cells) -> bool:
+        """Whether the row could be a row of data."""
         if all(map(is_number, _filled(row))) and not _is_lone_date(row, years=False):
             return True
         # Anything that starts like a number is a mistyped value, to be reported and not skipped.
@@ -71,16 +78,17 @@ class _Body:
         )
 
     def is_like(self, row: Cells) -> bool:
-        """Whether it has a number, or a value of the kind that its column holds."""
+        """Whether the row has a number, or a value of the kind that its column holds."""
         kinds = ({kind_of(each[i]) for each in (row, self.rows[0])} for i in self.numeric)
         return any(map(is_number, row)) or (len(row) == self.width and 1 in map(len, kinds))
 
     def could_be_named_by(self, row: Cells, known: set[str]) -> bool:
+        """Whether the row is about as wide as the data, and holds one of the `known` names."""
         fits = len(row) >= self.width - 1 and len(_filled(row)) <= self.width
         return fits and any(normalised(cell) in known for cell in row)
 
     def is_named_beside_numbers(self, row: Cells, known: set[str]) -> bool:
-        """Whether it is a header such as time,event,2020, in which some names are whole numbers."""
+        """Whether the row is a header such as time,event,2020, in which some names are numbers."""
         if len(row) != self.width or not any(map(str.isdecimal, row)):
             return False
         names = [row[i] for i in self.numeric if not row[i].isdecimal()]
@@ -88,6 +96,7 @@ class _Body:
         return are_words and any(normalised(name) in known for name in names)
 
     def could_be_headed_by(self, row: Cells) -> bool:
+        """Whether the row has the shape of a header for the data, whatever its names are."""
         if not self.width - 1 <= len(row) <= self.width + 1:
             return False
         labelled = all(each[0].isdigit() or not is_number(each[0]) for each in self.rows)
@@ -95,7 +104,7 @@ class _Body:
         return enough and (len(row) >= self.width or labelled)
 
     def lacks_value(self, row: Cells, above: Cells) -> bool:
-        """Whether it is a row of data with a blank or a word for its value, under a fuller one."""
+        """Whether the row is data with a blank or a word for its value, under a fuller row."""
         if len(row) != self.width or len(above) != self.width or not all(above[1:]):
             return False
         words = {"", *_PLACEHOLDERS, *(each[i].lower() for each in self.rows for i in self.numeric)}
@@ -114,7 +123,7 @@ def _is_lone_date(row: Cells, years: bool = True) -> bool:
 
 
 def _is_title(rows: Sequence[Cells], index: int) -> bool:
-    """Whether it stands alone on its line, and the next fuller line is all headings."""
+    """Whether this row has only one cell, and the next fuller row is all headings."""
     if len(_filled(rows[index])) != 1 or index > _MOST_TITLE_ROWS:
         return False
     fuller = next((row for row in rows[index:] if len(_filled(row)) > 1), None)

@@ -29,11 +29,12 @@ _LONGEST_KEY = 4096
 
 
 def json_table(content: bytes, limit: int) -> ArrayTable | None:
-    """None if the text is not JSON. The table may take `limit` bytes."""
+    """Returns the table in a JSON text, or None if it is not JSON. It may take `limit` bytes."""
     has_objects = _START.match(content[:4096])
     is_list = _BRACKET.match(content)
     if not (is_list or has_objects):
         return None
+    # The memory that parsing would take is estimated first, from the punctuation.
     containers = content.count(b"[") + content.count(b"{")
     if _VALUE_BYTES * content.count(b",") + _CONTAINER_BYTES * containers > _PARSED_FACTOR * limit:
         raise InputError("The file holds too many values to read as JSON. Save it as CSV.")
@@ -56,6 +57,7 @@ def json_table(content: bytes, limit: int) -> ArrayTable | None:
 
 
 def _cells(values: Sequence[object]) -> np.ndarray:
+    """Returns the values as floats if that loses nothing, and otherwise as objects."""
     if set(map(type, values)) <= {int, float}:
         numbers = np.fromiter(map(float_of, values), float)
         if not np.any(abs(numbers) >= EXACT_WHOLES):
@@ -74,7 +76,7 @@ def _of_rows(rows: list[Any]) -> ArrayTable:
 
 
 def _of_objects(records: list[Any], lines: list[int] | None, limit: int) -> ArrayTable:
-    """A key within an object is named as outer.inner."""
+    """Returns a table with a column for each key. A nested key is named as outer.inner."""
     if len(records) == 1 and records[0] and set(map(type, records[0].values())) == {list}:
         # As one row, a list of two numbers would be taken for a band.
         raise InputError(

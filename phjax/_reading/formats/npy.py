@@ -21,7 +21,7 @@ def npy_table(content: bytes) -> ArrayTable:
 
 
 def array_table(array: np.ndarray) -> ArrayTable:
-    """Of one column, a matrix, or named fields."""
+    """Returns the table of a vector, a matrix, or an array with named fields."""
     names = array.dtype.names
     if array.ndim not in ((1,) if names else (1, 2)) or math.prod(array.shape[1:]) > _MOST_COLUMNS:
         raise InputError(
@@ -56,7 +56,10 @@ def _as_cells(column: np.ndarray) -> np.ndarray:
 
 
 def _array(content: bytes) -> np.ndarray:
-    """Never unpickles, and never allocates more than the file holds."""
+    """Returns the array in a .npy file.
+
+    It never unpickles, and never allocates more than the file holds.
+    """
     stream, layout = io.BytesIO(content), np.lib.format
     try:
         first_version = layout.read_magic(stream) == (1, 0)

@@ -36,8 +36,13 @@ _MOST_GLIMPSED = 32
 _NOT_UNPACKED = "?" * LONGEST_VALUE
 
 
-class _Stored(NamedTuple):
-    """A column of the file: its type, where it is stored, and how large it can be."""
+class _StoredColumn(NamedTuple):
+    """A column as the file stores it, known before any of it is unpacked.
+
+    `leaves` are the indices of the flat columns that make it up, which are several if it nests.
+    `bounds` says how large it can be. `has_no_order` marks categories whose stored order means
+    nothing.
+    """
 
     type: pa.DataType
     leaves: range
@@ -57,7 +62,11 @@ def parquet_table(content: bytes, limit: int) -> SourceTable:
 
 
 class _ParquetTable(SourceTable):
-    """The columns of a Parquet file. Those that are loaded may take `limit` bytes in all."""
+    """A table whose columns are unpacked from a Parquet file as they are needed.
+
+    The loaded columns may take `limit` bytes in all. A column's source is a `range` if it is a
+    pandas index of which only the start, stop and step were saved.
+    """
 
     def __init__(self, content: bytes, limit: int) -> None:
         import pyarrow as pa
@@ -82,7 +91,7 @@ class _ParquetTable(SourceTable):
         self.zoned = frozenset(
             position
             for position, source in enumerate(self._sources)
-            if isinstance(source, _Stored) and is_zoned(source.type)
+            if isinstance(source, _StoredColumn) and is_zoned(source.type)
         )
         self.head = self._texts(range(min(HEAD_ROWS, self._rows)))
 
@@ -101,7 +110,10 @@ class _ParquetTable(SourceTable):
         return self._categories.get(position)
 
     def holds_nothing(self, position: int) -> bool:
-        """Wide files have many columns that start with blanks, so these are not loaded."""
+        """Whether the column is empty.
+
+        Wide files have many columns that start with blanks, so this does not load it.
+        """
         source = self._sources[position]
         if position in self._loaded or isinstance(source, range):
             return super().holds_nothing(position)
@@ -138,6 +150,7 @@ class _ParquetTable(SourceTable):
         self._spend(max(cells.nbytes - size, 0), position)
 
     def _spend(self, size: int, position: int) -> None:
+        """Charges `size` bytes to the limit, and refuses the column if they do not fit."""
         if size > self._room:
             raise InputError(
                 f"With {self.columns[position].label}, the file unpacks to more than the limit of "
@@ -146,13 +159,14 @@ class _ParquetTable(SourceTable):
             )
         self._room -= size
 
-    def _size(self, source: _Stored) -> int:
-        """In bytes, or else a bound that is close enough to tell whether the column fits."""
+    def _size(self, source: _StoredColumn) -> int:
+        """Returns the column's size in bytes, or a bound close enough to tell whether it fits."""
         bounds = source.bounds
         if not self._is_safe(source):
             return max(bounds)
         if bounds.whole <= min(self._room, 16 * self._rows):
             return bounds.whole
+        # The bound may be far too high, so the column is measured a batch at a time.
         size = 0
         for batch in self._batches(source, 0, _BATCH_ROWS):
             size += (batch.dictionary_decode() if hasattr(batch, "indices") else batch).nbytes
@@ -160,12 +174,14 @@ class _ParquetTable(SourceTable):
                 break
         return size
 
-    def _is_safe(self, source: _Stored) -> bool:
-        """Whether it can be unpacked a few rows at a time, within the limit."""
+    def _is_safe(self, source: _StoredColumn) -> bool:
+        """Whether the column can be unpacked a few rows at a time, within the limit."""
         return max(source.bounds.row, source.bounds.page) <= self._limit
 
-    def _batches(self, source: _Stored, first_group: int, most_rows: int) -> Iterator[pa.Array]:
-        """From this row group on, in pieces that stay well within the limit, whatever they hold."""
+    def _batches(
+        self, source: _StoredColumn, first_group: int, most_rows: int
+    ) -> Iterator[pa.Array]:
+        """Yields the column from `first_group` on, in pieces that stay well within the limit."""
         allowed = self._limit // 8
         if source.bounds.whole > allowed:
             most_rows = min(most_rows, max(allowed // source.bounds.row, 1))
@@ -178,7 +194,10 @@ class _ParquetTable(SourceTable):
             yield batch.column(0)
 
     def _texts(self, rows: range) -> list[tuple[str, ...]]:
-        """A few rows of every column. A text too long to be a value is cut short."""
+        """Returns a few rows of every column as text.
+
+        A text too long to be a value is cut short.
+        """
         with _refusing_damage():
             columns = [
                 [text_of(cell)[:LONGEST_VALUE] for cell in self._cells(position, rows)]
@@ -189,12 +208,13 @@ class _ParquetTable(SourceTable):
         return list(zip(*columns, strict=True))
 
     def _cells(self, position: int, rows: range) -> Iterator[object]:
+        """Yields some rows of one column, unpacking as little of it as possible."""
         source = self._sources[position]
         whole = source if isinstance(source, range) else self._loaded.get(position)
         if whole is not None:
             yield from whole[rows.start : rows.stop]
             return
-        assert isinstance(source, _Stored)
+        assert isinstance(source, _StoredColumn)
         if not self._is_safe(source):
             yield from [_NOT_UNPACKED] * len(rows)
             return
@@ -204,11 +224,14 @@ class _ParquetTable(SourceTable):
         for batch in self._batches(source, group, min(rows.stop, _BATCH_ROWS)):
             if row + len(batch) > rows.start:
                 yield from arrow_cells(batch[max(rows.start - row, 0) : rows.stop - row])
-            elif (passed := passed + batch.nbytes) > self._limit:
-                # A row can only be reached through those before it, and these are too many.
-                yield from [_NOT_UNPACKED] * len(rows)
-                return
-            if (row := row + len(batch)) >= rows.stop:
+            else:
+                passed += batch.nbytes
+                if passed > self._limit:
+                    # A row can only be reached through those before it, and these are too many.
+                    yield from [_NOT_UNPACKED] * len(rows)
+                    return
+            row += len(batch)
+            if row >= rows.stop:
                 return
 
 
@@ -226,7 +249,7 @@ def _refusing_damage() -> Iterator[None]:
         ) from None
 
 
-def _stored_columns(content: bytes, file: pa.parquet.ParquetFile) -> list[_Stored]:
+def _stored_columns(content: bytes, file: pa.parquet.ParquetFile) -> list[_StoredColumn]:
     import pyarrow as pa
 
     footer, types = file.metadata, file.schema_arrow.types
@@ -243,7 +266,7 @@ def _stored_columns(content: bytes, file: pa.parquet.ParquetFile) -> list[_Store
         # polars writes a Categorical's levels as it met them, though it sorts them as text.
         has_no_order = any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ())
         is_categorical = pa.types.is_dictionary(original)
-        columns.append(_Stored(field.type, own, bounds, is_categorical, has_no_order))
+        columns.append(_StoredColumn(field.type, own, bounds, is_categorical, has_no_order))
     return columns
 
 
@@ -253,17 +276,20 @@ def _leaf_count(kind: pa.DataType) -> int:
 
 
 def _as_pandas_shows(
-    schema: pa.Schema, stored: list[_Stored]
-) -> tuple[list[str] | None, list[_Stored | range]]:
-    """The names and the columns. As in a frame, an index comes first, and only if it has a name."""
+    schema: pa.Schema, stored: list[_StoredColumn]
+) -> tuple[list[str] | None, list[_StoredColumn | range]]:
+    """Returns the names and the columns as pandas would show them.
+
+    As for a frame, an index comes first, and counts as a column only if it has a name.
+    """
     about = schema.pandas_metadata or {}
     indices = about.get("index_columns", [])
     titles = {column.get("field_name"): column["name"] for column in about.get("columns", [])}
     plain = [pair for pair in zip(schema.names, stored, strict=True) if pair[0] not in indices]
     is_tally = [name for name, _ in plain] == ["count"] and len(indices) == 1
-    columns: list[tuple[str, _Stored | range]] = []
+    columns: list[tuple[str, _StoredColumn | range]] = []
     for index in indices:
-        source: _Stored | range
+        source: _StoredColumn | range
         if isinstance(index, dict):
             name, source = index["name"], range(index["start"], index["stop"], index["step"])
         elif index in schema.names:

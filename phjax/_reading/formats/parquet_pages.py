@@ -33,7 +33,7 @@ Chunk = dict[int, Any]
 
 
 class SizeBounds(NamedTuple):
-    """The most bytes that a column can unpack to: all of it, one row, and one page."""
+    """Upper bounds on the bytes that a column unpacks to: all of it, one row, and one page."""
 
     whole: int
     row: int
@@ -41,7 +41,11 @@ class SizeBounds(NamedTuple):
 
 
 class _Page(NamedTuple):
-    """One page's size when decompressed, and its values. A dictionary's page has no encoding."""
+    """One page of a stored column, as its header describes it.
+
+    `size` is in bytes when decompressed, and `values` is their number. A page that holds the
+    dictionary has no `encoding`.
+    """
 
     size: int
     values: int = 0
@@ -49,7 +53,10 @@ class _Page(NamedTuple):
 
 
 def row_groups(content: bytes) -> list[list[Chunk]]:
-    """The column chunks of each row group. Asked for a damaged one, pyarrow aborts the process."""
+    """Returns the column chunks of each row group, decoded from the footer.
+
+    pyarrow is not asked for them, because it aborts the process if one is damaged.
+    """
     stream = io.BytesIO(content)
     # A file ends with its footer, the footer's length in four bytes, and four magic ones.
     stream.seek(-8 - int.from_bytes(content[-8:-4], "little"), io.SEEK_END)
@@ -64,7 +71,10 @@ def row_groups(content: bytes) -> list[list[Chunk]]:
 def size_bounds(
     content: bytes, schema: ParquetSchema, groups: list[list[Chunk]], leaves: range
 ) -> SizeBounds:
-    """`leaves` are the stored columns that make up one column, which are several if it nests."""
+    """Returns how large one column can be when it is unpacked.
+
+    `leaves` are the stored columns that make it up, which are several if it nests.
+    """
     whole = row = largest_page = 0
     for leaf in leaves:
         stored = schema.column(leaf)
@@ -83,6 +93,7 @@ def size_bounds(
                 if page.encoding is None:
                     dictionary = page.size
                 elif page.encoding in _DICTIONARY_ENCODINGS:
+                    # Each value may be as long as the whole dictionary.
                     total += page.values * dictionary
                 elif page.encoding == _DELTA_BYTE_ARRAY:
                     # Each text may repeat all of the one before it.
@@ -96,7 +107,7 @@ def size_bounds(
 
 
 def _pages(content: bytes, chunk: Chunk) -> Iterator[_Page]:
-    """The pages that pyarrow would read: it too stops when it has seen the chunk's values."""
+    """Yields the pages that pyarrow would read, stopping as it does at the chunk's last value."""
     stream, start, left = io.BytesIO(content), chunk[_DATA_OFFSET], chunk[_CHUNK_VALUES]
     if 0 < chunk.get(_DICTIONARY_OFFSET, 0) < start:
         start = chunk[_DICTIONARY_OFFSET]

@@ -30,7 +30,10 @@ _OLD_WORKBOOK_MAGIC = b"\xd0\xcf\x11\xe0"
 def open_table(
     source: Source | frames.Frame | np.ndarray, options: Options, choices: Iterable[str | int]
 ) -> SourceTable:
-    """`choices` are the columns that the user asked for, which help to find a header."""
+    """Returns the source as a table, whatever its format.
+
+    `choices` are the columns that the user asked for, whose names help to find a header.
+    """
     if (table := frames.frame_table(source)) is not None:
         return table
     if isinstance(source, np.ndarray):
@@ -39,6 +42,8 @@ def open_table(
     known = KNOWN_NAMES | {normalised(choice) for choice in asked if not choice.isdecimal()} - {""}
     packed = read_bytes(cast(Source, source), MAX_FILE_BYTES)
     content, sheet = archives.unpacked(packed, options.sheet, MAX_FILE_BYTES)
+
+    # Binary formats are known by their first bytes, since a stream has no file name to go by.
     if content.startswith(npy.MAGIC):
         return npy.npy_table(content)
     if content.startswith(archives.ZIP_MAGIC):
@@ -50,6 +55,8 @@ def open_table(
             "The file is not text, but an .xls workbook or one with a password. "
             "Save it as plain .xlsx or CSV."
         )
+
+    # Anything else must be text.
     content = text.as_utf8(content, options.encoding)
     if options.empht is not None or (not asked and empht.is_empht(content)):
         return empht.empht_table(content, options.empht)

@@ -22,7 +22,7 @@ from phjax._reading.options import Options
 from phjax._reading.table import HEAD_ROWS, TAIL_ROWS, check_row_count
 from phjax._text import printable
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -37,9 +37,14 @@ _LONG_WHOLE = re.compile(r"\d{17,18}|[1-8]\d{18}")
 
 
 def as_utf8(content: bytes, encoding: str | None) -> bytes:
+    """Returns the text in UTF-8. An `encoding` of None is worked out from the content."""
     if encoding is None:
-        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and (start := content[:4096]).count(0) > len(start) // 4:
+        encoding = next(
+            (name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None
+        )
+    # Without a mark, UTF-16 shows by the zero byte in each of its ASCII letters.
+    start = content[:4096]
+    if encoding is None and start.count(0) > len(start) // 4:
         encoding = "utf-16-be" if start[0::2].count(0) > start[1::2].count(0) else "utf-16-le"
     try:
         if encoding is not None:
@@ -48,6 +53,7 @@ def as_utf8(content: bytes, encoding: str | None) -> bytes:
         raise InputError(
             f"The file cannot be read as {encoding} ({error}). Name its --encoding."
         ) from None
+    # Old DOS programs end a file with the byte 0x1A.
     content = content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
     if b"\0" in content:
         raise InputError("The file is not text. Save it as CSV, .xlsx, Parquet or .npy.")
@@ -61,10 +67,14 @@ def as_utf8(content: bytes, encoding: str | None) -> bytes:
 
 
 def text_grid(content: bytes, options: Options, known: set[str], several: bool) -> CellGrid:
-    """`several` says that the user has asked for more than the first column."""
+    """Returns the table in a delimited or fixed-width text.
+
+    `several` says that the user has asked for more than the first column.
+    """
     if len(content) > MAX_ROWS:
         check_row_count((content.count(b"\n") or content.count(b"\r")) - HEAD_ROWS)
     head = list(itertools.islice(_lines(content), 4 * HEAD_ROWS))
+    # A first line such as "sep=;" is how a file tells Excel its delimiter.
     declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE) if head else None
     delimiter = options.delimiter or (declared[1] if declared else None)
     layout = None if options.widths is None else fixed_width.given_layout(options.widths)
@@ -78,11 +88,15 @@ def text_grid(content: bytes, options: Options, known: set[str], several: bool) 
         raise InputError(
             f"--delimiter must be one character, tab or space, not '{printable(mark)}'."
         )
-    return _Delimited(content, mark, bool(declared), options, known)
+    return _DelimitedGrid(content, mark, bool(declared), options, known)
 
 
-class _Delimited(CellGrid):
-    """Leaves a tidy file to NumPy. Any other is read row by row, which finds what is wrong."""
+class _DelimitedGrid(CellGrid):
+    """The table in a text file whose cells are separated by one character.
+
+    A tidy file is left to NumPy, which is fast. Any other is read row by row, which finds what is
+    wrong. `declared` says that the first line only names the delimiter.
+    """
 
     def __init__(
         self, content: bytes, mark: str, declared: bool, options: Options, known: set[str]
@@ -94,12 +108,16 @@ class _Delimited(CellGrid):
         )
 
     def values(self, positions: Sequence[int], verbatim: bool = False) -> list[np.ndarray]:
+        # The fastest way is tried first: in bulk with types, then in bulk as text, then by rows.
         attempts: list[dict[int, str]] = [{}]
-        if not verbatim and (typed := self._plain_numbers(positions) | self._iso_dates(positions)):
-            attempts.insert(0, typed)
-        for typed in [] if self._has_comments() else attempts:
-            if (columns := self._in_bulk(positions, typed)) is not None:
-                return columns
+        if not verbatim:
+            typed = self._plain_numbers(positions) | self._iso_dates(positions)
+            if typed:
+                attempts.insert(0, typed)
+        if not self._has_comments():
+            for typed in attempts:
+                if (columns := self._in_bulk(positions, typed)) is not None:
+                    return columns
         return super().values(positions)
 
     def texts_of(self, cells: np.ndarray) -> list[str]:
@@ -113,7 +131,7 @@ class _Delimited(CellGrid):
         return self._filled(row for line in lines for row in split_rows(iter([line]), self._mark))
 
     def _plain_numbers(self, positions: Sequence[int]) -> dict[int, str]:
-        """NumPy's type for each column that starts with numbers that have only one reading."""
+        """Returns NumPy's type for each column that starts with numbers that have one reading."""
         decimal = self._options.decimal
         heads = {position: self.columns[position].head for position in positions}
         numbers = [cell for head in heads.values() for cell in head if is_number(cell)]
@@ -128,7 +146,7 @@ class _Delimited(CellGrid):
         }
 
     def _iso_dates(self, positions: Sequence[int]) -> dict[int, str]:
-        """The same for dates, which are loaded as bytes."""
+        """Returns NumPy's type for each column that starts with ISO dates, to load as bytes."""
         if self._options.date_format is not None:
             return {}
         types = {
@@ -137,11 +155,13 @@ class _Delimited(CellGrid):
         return {position: kind for position, kind in types.items() if kind is not None}
 
     def _has_comments(self) -> bool:
+        """Whether any line among the data starts with #."""
         content = self._content
         last = max(content.rfind(b"\n#"), content.rfind(b"\r#")) if b"#" in content else -1
         return last >= 0 and len(content[: last + 1].splitlines()) + 1 >= self.first_line
 
     def _in_bulk(self, positions: Sequence[int], typed: dict[int, str]) -> list[np.ndarray] | None:
+        """Returns the columns as `np.loadtxt` reads them, or None if that fails or may be wrong."""
         content, mark = self._content, self._mark
         quoted = b'"' in content
         if quoted and mark != " " and f'{mark} "'.encode() in content:
@@ -170,9 +190,8 @@ class _Delimited(CellGrid):
             if len(table) != sum(1 for line in lines if line.strip()):
                 return None
         # With a blank in every column, there may be rows that are blank altogether.
-        return (
-            columns if {"f8", "i8"} & set(typed.values()) or any(map(_is_filled, columns)) else None
-        )
+        has_numbers = bool({"f8", "i8"} & set(typed.values()))
+        return columns if has_numbers or any(map(_is_filled, columns)) else None
 
 
 def _is_filled(column: np.ndarray) -> bool:
@@ -184,7 +203,7 @@ def _stream(content: bytes) -> io.TextIOWrapper:
 
 
 def _blocks_of_lines(content: bytes) -> Iterator[list[str]]:
-    """Splitting blocks is quicker than reading line by line."""
+    """Yields the lines in lists, since splitting a block is quicker than reading line by line."""
     stream = _stream(content)
     while block := stream.read(_BLOCK_SIZE):
         yield (block + stream.readline()).removesuffix("\n").split("\n")

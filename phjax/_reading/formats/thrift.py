@@ -17,6 +17,8 @@ def read_struct(stream: io.BytesIO) -> dict[int, Any]:
     fields: dict[int, Any] = {}
     number = 0
     while mark := _byte(stream):
+        # A field's first byte holds its type, and its number as a step from the previous field's. A
+        # step of 0 means that the number follows in full.
         step, kind = divmod(mark, 16)
         number = number + step if step else _value(stream, _INTEGERS[0])
         # A boolean field has its value in its mark.
@@ -26,8 +28,9 @@ def read_struct(stream: io.BytesIO) -> dict[int, Any]:
 
 
 def _value(stream: io.BytesIO, kind: int) -> Any:
-    """None for a kind that is only skipped."""
+    """Reads one value of this kind, and returns it, or None if the kind is only skipped."""
     if kind in _INTEGERS:
+        # Zigzag coding stores 0, -1, 1, -2 and so on as 0, 1, 2, 3.
         zigzag = _unsigned(stream)
         return (zigzag >> 1) ^ -(zigzag & 1)
     if kind == _STRUCT:
@@ -47,6 +50,7 @@ def _value(stream: io.BytesIO, kind: int) -> Any:
 
 
 def _unsigned(stream: io.BytesIO) -> int:
+    """Reads a number of up to ten bytes, with seven bits in each and the lowest bits first."""
     value = 0
     for shift in range(0, 70, 7):
         byte = _byte(stream)

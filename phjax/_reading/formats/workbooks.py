@@ -32,7 +32,10 @@ Cells = dict[int, dict[int, object]]
 
 
 class _Sheet(NamedTuple):
-    """A sheet's cells, and the left, top, right and bottom of each of its merged ranges."""
+    """The content of one sheet.
+
+    Each of the `merged` ranges is given by its left, top, right and bottom.
+    """
 
     cells: Cells
     merged: list[tuple[int, int, int, int]]
@@ -63,6 +66,7 @@ class _SheetGrid(CellGrid):
 
 
 def workbook_grid(content: bytes, sheet: str | None, known: set[str]) -> CellGrid:
+    """Returns the table in the named sheet, or in the only visible sheet that is not empty."""
     try:
         import openpyxl  # noqa: F401
     except ImportError:
@@ -89,7 +93,7 @@ def workbook_grid(content: bytes, sheet: str | None, known: set[str]) -> CellGri
 
 
 def _sheets(content: bytes, title: str | None) -> tuple[list[str], list[_Sheet]]:
-    """The titles of the visible sheets, and the cells of those or of the one that is named."""
+    """Returns the visible sheets' titles, and the content of those sheets or of the one named."""
     from openpyxl.utils import range_boundaries
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -166,7 +170,7 @@ def _cells(page: ReadOnlyWorksheet) -> Cells:
 
 
 def _value(cell: dict[str, Any], page: ReadOnlyWorksheet) -> object:
-    """None for a cell with nothing saved, and "" for a formula that gave nothing."""
+    """Returns a cell's value: None if nothing is saved, and "" for a formula that gave nothing."""
     value, epoch = cell["value"], page.parent.epoch
     if value is None or (isinstance(value, str) and not value.strip()):
         return "" if cell["data_type"] == "str" else None
@@ -183,7 +187,7 @@ def _value(cell: dict[str, Any], page: ReadOnlyWorksheet) -> object:
 
 
 def _restore_unsaved(rows: Cells, page: ReadOnlyWorksheet) -> None:
-    """Puts each formula that has no saved value in its cell, for whoever uses it to refuse."""
+    """Puts each formula that has no saved value in its cell, so that using the cell is refused."""
     formulas = {
         (cell["row"], cell["column"]): cell["value"]
         for cell in _stored_cells(page)
@@ -200,10 +204,11 @@ def _restore_unsaved(rows: Cells, page: ReadOnlyWorksheet) -> None:
 
 
 def _mark_merged(rows: dict[int, list[object]], numbers: list[int], sheet: _Sheet) -> None:
-    """A merged cell's value stands in each row that it covers, in its first column.
+    """Marks the cells that merged ranges cover as `Merged`, in place.
 
-    `numbers` are the sheet's columns that the rows hold. Only those rows and columns are visited,
-    so a range may be of any size.
+    A range's value stands in its first column, in each row that it covers. `numbers` are the
+    sheet's columns that the rows hold. Only those rows and columns are visited, so a range may be
+    of any size.
     """
     lines, uncovered = list(rows), len(rows) * len(numbers)
     for left, top, right, bottom in dict.fromkeys(sheet.merged):
@@ -211,7 +216,8 @@ def _mark_merged(rows: dict[int, list[object]], numbers: list[int], sheet: _Shee
         if first >= after:
             continue
         covered = lines[bisect.bisect_left(lines, top) : bisect.bisect_right(lines, bottom)]
-        if (uncovered := uncovered - len(covered) * (after - first)) < 0:
+        uncovered -= len(covered) * (after - first)
+        if uncovered < 0:
             raise InputError("The sheet's merged cells overlap. Unmerge them, and save it again.")
         value = sheet.cells.get(top, {}).get(left)
         for line in covered:
