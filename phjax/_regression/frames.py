@@ -20,13 +20,17 @@ if TYPE_CHECKING:
 
 CovariatesLike: TypeAlias = "Mapping[str, Any] | pd.DataFrame | pl.DataFrame | ArrayLike"
 
-# Of the covariates, once they are coded as numbers.
+# The most columns that the covariates may make, once they are coded as numbers.
 MOST_COLUMNS = 500
+# From here on a float cannot hold every whole number.
 _EXACT_WHOLES = 2**53
 
 
 class CovariateColumn(NamedTuple):
-    """Floats; or labels, with the order of their `levels` if the user's type gives one."""
+    """The checked values of one covariate, which are floats or else labels as objects.
+
+    `levels` gives the order of the labels if the user's column had a categorical type.
+    """
 
     values: np.ndarray
     levels: tuple[Cause, ...] | None = None
@@ -37,15 +41,20 @@ class CovariateColumn(NamedTuple):
 
 
 def named_columns(given: CovariatesLike, known: Sequence[str] = ()) -> dict[str, Any]:
-    """`known` names the columns of a matrix. A single row has scalars for columns."""
+    """Returns the covariates as a dict of columns, from a frame, a mapping or a matrix.
+
+    `known` names the columns of a matrix. For a single row, each column is a scalar.
+    """
+    # Frames are told by their methods, so that neither polars nor pandas need be imported.
     if hasattr(given, "collect"):
         given = given.collect()
     if hasattr(given, "get_columns"):
         return {column.name: column for column in given.get_columns()}
-    if hasattr(given, "to_frame") and not (
-        known and set(known) <= set(map(str, getattr(given, "index", ())))
-    ):
-        return {str(getattr(given, "name", None) or (known or ["x1"])[0]): given}
+    if hasattr(given, "to_frame"):
+        # A pandas series is one column, unless its index shows it to be one row of a frame.
+        is_row = known and set(known) <= set(map(str, getattr(given, "index", ())))
+        if not is_row:
+            return {str(getattr(given, "name", None) or (known or ["x1"])[0]): given}
     if hasattr(given, "items"):
         pairs = [(str(name), column) for name, column in given.items()]
         if len(dict(pairs)) < len(pairs):
@@ -63,6 +72,7 @@ def _of_matrix(given: object, known: Sequence[str]) -> dict[str, Any]:
             "covariates must be a dict of columns, a data frame or a matrix of numbers. For a "
             "file's columns, use ph.read(path, covariates=[...]).covariates."
         )
+    # A vector is one row if the fit has several covariates, and otherwise one column.
     columns = list(matrix.T) if matrix.ndim == 2 or (matrix.ndim and len(known) > 1) else [matrix]
     if known and len(columns) != len(known):
         raise InputError(
@@ -74,7 +84,7 @@ def _of_matrix(given: object, known: Sequence[str]) -> dict[str, Any]:
 def checked_columns(
     given: Mapping[str, Any], names: Sequence[str]
 ) -> tuple[dict[str, CovariateColumn], bool]:
-    """Those with these names, all of one length; and whether they were one row of scalars."""
+    """Returns the named columns, checked and of one length, and whether all were scalars."""
     if missing := [name for name in names if name not in given]:
         raise InputError(
             f"There is no covariate '{missing[0]}', only {', '.join(list(given)[:30]) or 'none'}."
@@ -87,19 +97,20 @@ def checked_columns(
     count = next(iter(lengths.values()), 1)
     if count == 0:
         raise InputError("The covariates have no rows.")
-    return {
+    broadcast = {
         name: c._replace(values=np.broadcast_to(c.values, count)) for name, c in columns.items()
-    }, not lengths
+    }
+    return broadcast, not lengths
 
 
 def _column(name: str, given: Any) -> CovariateColumn:
+    """Returns one covariate as floats or as labels, and refuses missing or mixed values."""
     dtype = getattr(given, "dtype", None)
-    levels = (
-        getattr(dtype, "categories", None) if str(dtype).startswith(("category", "Enum")) else None
-    )
-    values = np.asarray(
-        given, object if isinstance(given, list | tuple) or levels is not None else None
-    )
+    has_levels = str(dtype).startswith(("category", "Enum"))
+    levels = getattr(dtype, "categories", None) if has_levels else None
+    # As objects, a list's numbers are not turned into text by any text beside them.
+    as_objects = isinstance(given, list | tuple) or levels is not None
+    values = np.asarray(given, object if as_objects else None)
     if values.ndim > 1 or values.dtype.kind in "mMc":
         raise InputError(
             f"The covariate '{name}' must be one column of numbers or labels. Count dates and "
@@ -141,7 +152,7 @@ def labels_for_numbers(name: str) -> InputError:
 
 
 def _blurs_as_floats(values: np.ndarray) -> bool:
-    """Whether it holds whole numbers that differ, but would be equal as floats."""
+    """Whether the values include whole numbers that differ, but would be equal as floats."""
     if values.dtype.kind in "iu":
         large = set(values[abs(values.astype(float)) >= _EXACT_WHOLES].tolist())
     elif values.dtype == object:
@@ -152,11 +163,13 @@ def _blurs_as_floats(values: np.ndarray) -> bool:
 
 
 def label_of(cell: object) -> Any:
-    """A plain Python value, the same for 1, 1.0 and True; None if it is missing."""
+    """Returns a cell as a plain Python value, the same for 1, 1.0 and True, or None if missing."""
     if isinstance(cell, int | np.integer) and math.isfinite(float_of(cell)):
         # A long code keeps all its digits, which a float would not.
         return int(cell)
     if isinstance(cell, int | float | np.number | np.bool_ | decimal.Decimal):
         number = float_of(cell)
-        return None if not math.isfinite(number) else int(number) if number % 1 == 0 else number
+        if not math.isfinite(number):
+            return None
+        return int(number) if number % 1 == 0 else number
     return None if cell is None or str(cell) in ("", "<NA>", "NaT") else str(cell)

@@ -16,6 +16,7 @@ _MISSING_MARK = re.compile(r"[\W_]*|#?n\.?/?a\.?n?|null|none|missing|unknown|unk
 _LONGEST_NUMERAL = 40
 # Grades and stages have only a few values, and no fractions.
 _MOST_GRADES = 10
+# Words in no more than this share of the rows are more likely stray marks than categories.
 _RARE = 0.05
 
 
@@ -39,6 +40,8 @@ def doubts_of_labels(name: str, column: CovariateColumn) -> Iterator[str]:
     are_many = len(numerals) > _MOST_GRADES
     have_fractions = any(map(_NOT_WHOLE.search, numerals))
     as_categories = f"If its values are categories, say so with C(`{name}`) in a formula."
+
+    # If every label is a number, many values and fractions are each a sign of amounts.
     if not marks:
         if are_many and have_fractions:
             raise InputError(
@@ -51,6 +54,8 @@ def doubts_of_labels(name: str, column: CovariateColumn) -> Iterator[str]:
                 f"for a category. If they are amounts, convert them to numbers. {as_categories}"
             )
         return
+
+    # Otherwise the few labels that are not numbers may stand for missing values.
     found = (
         f"The covariate '{name}' holds numbers, but also {marks[0]!r:.40}, first at index "
         f"{list(column.values).index(marks[0])}"

@@ -61,7 +61,7 @@ def coded_factor(name: str, value: Any, levels: list[Any] | None) -> CodedFactor
 def design_matrix(
     terms: Sequence[Term], factors: Mapping[Factor, CodedFactor], rows: int
 ) -> tuple[list[str], Float[np.ndarray, "rows p"]]:
-    """The names and values of the columns, without the intercept."""
+    """Returns the names and the values of the matrix's columns, without the intercept."""
 
     def columns_of(product: _Product) -> list[CodedColumns]:
         return [
@@ -98,6 +98,7 @@ def too_many_columns(count: str) -> InputError:
 
 
 def _numerical(name: str, value: Any) -> CodedFactor:
+    """Codes a factor that is one column of numbers, or several as a spline's basis is."""
     from formulaic.utils.cast import as_columns
 
     def columns(parts: Mapping[str, Any]) -> CodedColumns:
@@ -119,7 +120,10 @@ def _numerical(name: str, value: Any) -> CodedFactor:
 
 
 def _categorical(name: str, value: Any, levels: list[Any] | None) -> CodedFactor:
-    """Only the distinct labels are coded, so nothing of the size of rows by levels is made."""
+    """Codes a factor of labels by its contrasts.
+
+    Only the distinct labels are coded, so no array of rows by levels is ever made.
+    """
     import pandas as pd
     from formulaic import ModelSpec
 
@@ -161,7 +165,7 @@ def _categorical(name: str, value: Any, levels: list[Any] | None) -> CodedFactor
 
 
 def _level(category: object) -> Any:
-    """A comparison's levels must stay booleans, for pandas to match them."""
+    """Returns a category as a plain value. Booleans stay booleans, so that pandas matches them."""
     return bool(category) if isinstance(category, bool | np.bool_) else label_of(category)
 
 
@@ -181,7 +185,8 @@ def _products(
         own = [factor for factor in term if not factor.is_number]
         reducible = {factor: factors[factor].reduced is not None for factor in own}
         pieces = []
-        for present in itertools.product(*([True, False][: 1 + reducible[f]] for f in own)):
+        choices = [(True, False) if reducible[factor] else (True,) for factor in own]
+        for present in itertools.product(*choices):
             piece = {factor: reducible[factor] for factor in itertools.compress(own, present)}
             if frozenset(piece) not in spanned:
                 spanned.add(frozenset(piece))

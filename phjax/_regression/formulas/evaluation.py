@@ -39,7 +39,10 @@ _TEXT_OPERATORS = ("add", *COMPARISONS)
 
 
 def require_formulaic() -> None:
-    """formulaic is optional, and slow to import, so only a formula's first use imports it."""
+    """Imports formulaic, or says how to install it.
+
+    It is optional and slow to import, so this happens only when a formula is first used.
+    """
     try:
         import formulaic  # noqa: F401
     except ImportError:
@@ -91,7 +94,7 @@ class Evaluation:
         self._work = 0
 
     def value(self, tree: Tree) -> Any:
-        """A constant, a column, or the several columns of a basis."""
+        """Returns the tree's value: a constant, a column, or the several columns of a basis."""
         match tree:
             case Variable(name):
                 return self._columns[name]
@@ -138,11 +141,16 @@ class Evaluation:
     def _transformed(
         self, call: FunctionCall, arguments: list[Any], keywords: dict[str, Any]
     ) -> Any:
+        """Applies a transform that has a state, such as `center` or `bs`."""
         transform = _function(call.function)
         if self._learning:
             state = self._states.setdefault(call.text, {})
         else:
+            # formulaic writes to the state that it is given, so a prediction gets a copy.
             state = copy.deepcopy(self._states.get(call.text, {}))
+
+        # The arguments and the state may come from a file, so their cost is bounded before the
+        # call.
         if _is_text(arguments[0]):
             raise InputError(f"{call.function} takes numbers, not labels")
         settings = inspect.signature(transform).bind(*arguments, **keywords).arguments
@@ -155,6 +163,8 @@ class Evaluation:
             raise InputError(f"{call.function} takes one column")
         else:
             self._spend(_work_of_basis(call.function, settings, state))
+
+        # If the state grows in a prediction, the transform has learnt from the new rows.
         known = _entries(state)
         result = transform(*arguments, **keywords, _state=state)
         if not self._learning and _entries(state) != known:
@@ -170,7 +180,7 @@ class Evaluation:
 
 
 def _function(name: str) -> Callable[..., Any]:
-    """The name comes from one of the tables in `trees`, and from nowhere else."""
+    """Returns the function of this name, which must come from one of the tables in `trees`."""
     if name == "exp10":
         # This is what formulaic 1.2 computes, and saved fits must go on predicting as they did.
         return lambda x: np.power(x, 10)
@@ -183,14 +193,17 @@ def _is_text(value: Any) -> bool:
 
 
 def _kind_of(value: Any) -> type | None:
-    """Text or numbers; None for a categorical type, whose labels may be either."""
+    """Returns `str` or `float`, or None for a categorical type, whose labels may be either."""
     if hasattr(value, "cat"):
         return None
     return str if _is_text(value) else float
 
 
 def _common_width(operands: list[Any]) -> int:
-    """The operands' number of columns. A column and a matrix would broadcast to rows by rows."""
+    """Returns the operands' number of columns, and refuses operands of different shapes.
+
+    A column and a matrix would broadcast to an array of rows by rows.
+    """
     shapes = {np.shape(operand) for operand in operands if not isinstance(operand, dict)} - {()}
     if len(shapes) > 1:
         raise InputError("it combines different numbers of columns")
@@ -211,7 +224,7 @@ def _require_plain_shapes(settings: Mapping[Any, Any], width: int) -> None:
 
 
 def _work_of_basis(function: str, settings: Mapping[str, Any], state: dict[str, Any]) -> int:
-    """A bound on the work of a polynomial or a spline, found before any of it is done."""
+    """Returns a bound on the work of a polynomial or a spline, before any of it is done."""
     degree, given_knots = settings.get("degree", 3), settings.get("knots", ())
     if not all(isinstance(n, int | None) and (n or 0) >= 0 for n in (degree, settings.get("df"))):
         raise InputError("degree and df must be whole numbers")
@@ -231,7 +244,7 @@ def _require_short(count: int) -> None:
 
 
 def _entries(state: Any) -> int:
-    """How many things a state holds, at any depth. Learning only ever adds to it."""
+    """Returns how many things a state holds, at any depth. Learning only ever adds to them."""
     if not isinstance(state, dict):
         return int(state is not None)
     return sum(1 + _entries(entry) for entry in state.values())

@@ -60,11 +60,11 @@ class Formula:
 
     @classmethod
     def of(cls, text: str) -> Formula:
-        """The formula, which has learnt nothing yet."""
+        """Parses the text into a formula that has learnt nothing yet."""
         return cls(text, terms_of(text), {}, {})
 
     def variables(self) -> list[str]:
-        """The columns that it reads."""
+        """Returns the names of the columns that the formula reads."""
         names: list[str] = []
         for factor in self._factors():
             if isinstance(factor.tree, PythonCode):
@@ -74,11 +74,11 @@ class Formula:
         return list(dict.fromkeys(names))
 
     def plain_variables(self) -> list[str]:
-        """The columns that are factors as they stand, and so are coded by what they hold."""
+        """Returns the columns that are factors as they stand, and so are coded by their content."""
         return [f.tree.name for f in self._factors() if isinstance(f.tree, Variable)]
 
     def adds_comparisons(self) -> bool:
-        """Whether it holds a sum such as `(a > 0) + (b > 0)`, which to NumPy is a logical or."""
+        """Whether the formula has a sum such as `(a > 0) + (b > 0)`, a logical or to NumPy."""
         return any(
             isinstance(node, Operation)
             and node.operator == "add"
@@ -87,11 +87,11 @@ class Formula:
         )
 
     def calls(self) -> list[FunctionCall]:
-        """Its calls of known functions, at any depth."""
+        """Returns the formula's calls of known functions, at any depth."""
         return [node for node in self._nodes() if isinstance(node, FunctionCall)]
 
     def declared_labels(self) -> dict[str, list[Any]]:
-        """The columns that it puts in `C()` or compares with text, with any such text."""
+        """Returns the columns that are put in `C()` or compared with text, with any such text."""
         labels: dict[str, list[Any]] = {}
         for node in self._nodes():
             match node:
@@ -104,7 +104,7 @@ class Formula:
         return labels
 
     def known_labels(self, variable: str) -> list[Any]:
-        """The labels that this column is known to have had."""
+        """Returns the labels that this column is known to have had."""
         labels = self.declared_labels().get(variable, [])
         for factor in self._factors():
             match factor.tree:
@@ -113,7 +113,7 @@ class Formula:
         return labels
 
     def require_known_operations(self) -> None:
-        """Only such a formula can be saved or loaded."""
+        """Refuses a formula that holds arbitrary Python, which cannot be saved or loaded."""
         for factor in self._factors():
             if isinstance(factor.tree, PythonCode):
                 raise InputError(
@@ -123,7 +123,7 @@ class Formula:
                 )
 
     def learnt(self, columns: Mapping[str, CovariateColumn]) -> Formula:
-        """The formula with the states and categories of these rows."""
+        """Returns the formula with the states and categories that it learns from these rows."""
         states: dict[str, Any] = {}
         coded = self._coded(columns, states, learning=True)
         categories = {factor.name: each.levels for factor, each in coded.items() if each.levels}
@@ -132,7 +132,7 @@ class Formula:
     def matrix(
         self, columns: Mapping[str, CovariateColumn]
     ) -> tuple[list[str], Float[np.ndarray, "rows p"]]:
-        """The names and values of its columns in these rows, without the intercept."""
+        """Returns the names and values of the coded columns in these rows, with no intercept."""
         for name in self.plain_variables():
             if columns[name].is_categorical and name not in self.categories:
                 raise labels_for_numbers(name)
@@ -165,7 +165,10 @@ class Formula:
         raise InputError("a saved formula cannot run code")
 
     def _series(self, name: str, column: CovariateColumn) -> Any:
-        """A column that was categorical in the fit is so again, even if it comes as numbers."""
+        """Returns the column as a pandas series.
+
+        A column that was categorical in the fit is so again, even if it now comes as numbers.
+        """
         import pandas as pd
 
         levels = self.categories.get(name) or column.levels
@@ -205,7 +208,11 @@ class TrustedFormula(Formula):
 
 
 def _require_rowwise(formula: Formula, columns: Mapping[str, CovariateColumn]) -> None:
-    """A column's mean, say, would be taken afresh from the rows given to `predict`."""
+    """Refuses a formula whose value in one row depends on the other rows.
+
+    A column's mean, say, would be taken afresh from the rows given to `predict`. The test is to
+    evaluate the rows with the extreme values alone, and to see whether they change.
+    """
     names, whole = formula.matrix(columns)
     slack = 1e-9 * np.nan_to_num(abs(whole), posinf=0.0).max(0)
     for row in np.unique([whole.argmin(0), whole.argmax(0)])[:_MOST_PROBED_ROWS]:

@@ -47,7 +47,7 @@ INTERCEPT = Factor("1", Constant(1), is_number=True)
 
 
 def terms_of(text: str) -> list[Term]:
-    """The terms of a formula, with main effects before interactions. Nothing is run."""
+    """Returns the terms of a formula, with main effects before interactions. Nothing is run."""
     if not isinstance(text, str):
         raise InputError(_ONE_SIDE)
     if len(text) > _MOST_CHARACTERS:
@@ -69,7 +69,7 @@ def terms_of(text: str) -> list[Term]:
 
 
 def _tokens(text: str) -> Iterator[Factor | str]:
-    """Factors, and operators and brackets as strings."""
+    """Yields the formula's factors, and its operators and brackets as strings."""
     position = 0
     while match := _TOKEN.match(text, position):
         position, word = match.end(), match["word"]
@@ -82,6 +82,7 @@ def _tokens(text: str) -> Iterator[Factor | str]:
         elif word is None:
             yield "**" if symbol == "^" else symbol
         elif word == "0":
+            # Adding 0 is another way to subtract the intercept.
             yield from ("-", INTERCEPT)
         elif _NUMBER.fullmatch(word):
             yield Factor(word, Constant(float(word)), is_number=True)
@@ -96,9 +97,13 @@ def _tokens(text: str) -> Iterator[Factor | str]:
 
 
 def _past_brackets(text: str, opening: int) -> int:
+    """Returns the position just after the bracket that closes the one at `opening`."""
     depth = 0
     for match in _BRACKET.finditer(text, opening):
-        depth += (match[0] in "([{") - (match[0] in ")]}")
+        if match[0] in "([{":
+            depth += 1
+        elif match[0] in ")]}":
+            depth -= 1
         if depth == 0:
             return match.end()
     raise _unreadable("a bracket or a quotation is not closed")
@@ -136,7 +141,7 @@ class _Parser:
                 return terms
 
     def _crossing(self, depth: int) -> _Sum:
-        """`a * b` is `a + b + a:b`; both `a / b` and `b %in% a` are `a + a:b`."""
+        """Parses `a * b`, which is `a + b + a:b`, and `a / b` or `b %in% a`, which is `a + a:b`."""
         left = self._interaction(depth)
         while symbol := self._take("*", "/", "in"):
             right = self._interaction(depth)
@@ -157,12 +162,13 @@ class _Parser:
         return left
 
     def _power(self, depth: int) -> _Sum:
-        """`(a + b + c)**2` holds every product of at most two of the terms."""
+        """Parses a power. `(a + b + c)**2` holds every product of at most two of the terms."""
         base = result = self._operand(depth)
         if not self._take("**"):
             return base
         # A zero has already become "- 1".
-        match [] if self._take("-") else list(self._power(depth + 1).values()):
+        exponent = [] if self._take("-") else list(self._power(depth + 1).values())
+        match exponent:
             case [(Factor(name, _, True),)] if name.isdecimal() and int(name) > 0:
                 # Beyond the number of terms, a higher power adds nothing.
                 for _ in range(min(int(name), len(base) + 1) - 1):
@@ -197,7 +203,7 @@ class _Parser:
             raise _too_many_terms()
 
     def _take(self, *symbols: str) -> str | None:
-        """The next token, which is consumed, if it is one of these."""
+        """Consumes and returns the next token if it is one of these symbols, or returns None."""
         if self._waiting and isinstance(symbol := self._waiting[-1], str) and symbol in symbols:
             self._waiting.pop()
             return symbol

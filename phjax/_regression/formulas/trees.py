@@ -87,7 +87,10 @@ class Operation:
 
 @dataclasses.dataclass(frozen=True)
 class FunctionCall:
-    """A known function with its arguments. A transform also has its `text`, to key its state."""
+    """A call of a known function, with its arguments.
+
+    A transform also has its `text`, which is the key of what it learns from the rows.
+    """
 
     function: str
     arguments: tuple[Tree, ...]
@@ -97,9 +100,10 @@ class FunctionCall:
 
 @dataclasses.dataclass(frozen=True)
 class PythonCode:
-    """Python that is no tree of known operations. Only a formula that the user typed may run it.
+    """A factor that is arbitrary Python, and not a tree of known operations.
 
-    `columns` gives the column that each name in the source stands for.
+    Only a `TrustedFormula` may run it. `columns` gives the column that each name in the `source`
+    stands for.
     """
 
     source: str
@@ -110,16 +114,20 @@ Tree: TypeAlias = Variable | Constant | Items | Operation | FunctionCall
 
 
 class _UnknownOperation(Exception):
-    """The expression holds something that no tree can."""
+    """The signal that an expression cannot be a tree, and so must be kept as `PythonCode`."""
 
 
 def parsed_factor(text: str) -> tuple[str, Tree | PythonCode]:
-    """A factor's name, which is its text with standard spacing, and its tree. Nothing is run."""
+    """Returns a factor's name and its tree, without running anything.
+
+    The name is the factor's text with standard spacing.
+    """
     if len(text) > _MOST_CHARACTERS:
         raise InputError(
             f"A term of the formula has over {_MOST_CHARACTERS:,} characters. Shorten it."
         )
     try:
+        # Column names that Python would not accept are replaced by stand-ins, for the parser.
         names = _ColumnNames()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -128,12 +136,14 @@ def parsed_factor(text: str) -> tuple[str, Tree | PythonCode]:
             )
         syntax = names.visit(syntax).body
         code = PythonCode(ast.unparse(syntax), _columns_in(syntax, names.columns))
+
+        # The factor's name shows the columns as they were written.
         for node in ast.walk(syntax):
             if isinstance(node, ast.Name):
                 node.id = names.written.get(node.id, node.id)
         name = ast.unparse(syntax).replace("\n", " ")
         try:
-            return name, _of_rows(syntax)
+            return name, _tree_of(syntax)
         except _UnknownOperation:
             return name, code
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
@@ -143,10 +153,11 @@ def parsed_factor(text: str) -> tuple[str, Tree | PythonCode]:
 
 
 def nodes_of(tree: Tree) -> Iterator[Tree]:
-    """The tree itself, and then all that it holds, from left to right."""
+    """Yields the tree itself, and then all that it holds, from left to right."""
     waiting = [tree]
     while waiting:
-        yield (node := waiting.pop())
+        node = waiting.pop()
+        yield node
         match node:
             case Items(children) | Operation(_, children):
                 waiting += reversed(children)
@@ -173,9 +184,8 @@ class _ColumnNames(ast.NodeTransformer):
         quoted, parts = match[0], match[0].split(".")
         if quoted[0] not in "`'\"":
             is_python = all(part.isidentifier() and not keyword.iskeyword(part) for part in parts)
-            is_odd = (len(parts) > 1 and not is_python) or not unicodedata.is_normalized(
-                "NFKC", quoted
-            )
+            is_respelt = not unicodedata.is_normalized("NFKC", quoted)
+            is_odd = (len(parts) > 1 and not is_python) or is_respelt
             return f" {self._stand_in(quoted, f'`{quoted}`')} " if is_odd else quoted
         if len(quoted) < 2 or not quoted[0] == quoted[-1] == "`":
             return quoted
@@ -192,7 +202,8 @@ class _ColumnNames(ast.NodeTransformer):
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        parts = (dotted := _dotted_name(node)).split(".")
+        dotted = _dotted_name(node)
+        parts = dotted.split(".")
         if parts[0] in _MODULES:
             return node
         if dotted and parts[0] not in self.columns and parts[1] not in _SERIES_ATTRIBUTES:
@@ -206,7 +217,7 @@ class _ColumnNames(ast.NodeTransformer):
 
 
 def _columns_in(syntax: ast.AST, stand_ins: dict[str, str]) -> dict[str, str]:
-    """The columns that some code reads, by their names in it."""
+    """Returns the columns that some code reads, by their names in that code."""
     nodes = list(ast.walk(syntax))
     called = {node.func for node in nodes if isinstance(node, ast.Call)}
     columns = {}
@@ -220,7 +231,7 @@ def _columns_in(syntax: ast.AST, stand_ins: dict[str, str]) -> dict[str, str]:
 
 
 def _dotted_name(node: ast.AST) -> str:
-    """A name such as `log` or `np.log`; or "", if the node is anything else."""
+    """Returns a name such as `log` or `np.log`, or "" if the node is anything else."""
     parts = []
     while isinstance(node, ast.Attribute):
         parts.append(node.attr)
@@ -228,13 +239,16 @@ def _dotted_name(node: ast.AST) -> str:
     return ".".join([node.id, *reversed(parts)]) if isinstance(node, ast.Name) else ""
 
 
-def _of_rows(node: ast.AST, transforms: int = 0) -> Tree:
-    """The tree of an expression that has a value in each row, within so many transforms."""
+def _tree_of(node: ast.AST, transforms: int = 0) -> Tree:
+    """Returns the tree of an expression that has a value in each row.
+
+    `transforms` counts the transforms that the expression stands within.
+    """
 
     def operation(operator: ast.AST, *operands: ast.AST) -> Operation:
         if type(operator) not in _OPERATORS:
             raise _UnknownOperation
-        trees = tuple(_of_rows(operand, transforms) for operand in operands)
+        trees = tuple(_tree_of(operand, transforms) for operand in operands)
         return Operation(_OPERATORS[type(operator)], trees)
 
     match node:
@@ -262,6 +276,7 @@ def _of_rows(node: ast.AST, transforms: int = 0) -> Tree:
 
 
 def _elementwise(node: ast.Call, transforms: int) -> FunctionCall:
+    """Returns the tree of a call such as `np.log(x)`, if its further arguments are harmless."""
     function, keywords = _dotted_name(node.func), _keywords(node)
     count = ELEMENTWISE[function]
     extras = [("out", extra) for extra in node.args[count:]]
@@ -275,26 +290,27 @@ def _elementwise(node: ast.Call, transforms: int) -> FunctionCall:
 
 
 def _operand(node: ast.AST, transforms: int) -> Tree:
-    """NumPy takes a list of one number for that number."""
+    """Returns an operand's tree. A list of one item counts as that item, as it does in NumPy."""
     match node:
         case ast.List([item]) | ast.Tuple([item]):
-            return _of_rows(item, transforms)
-    return _of_rows(node, transforms)
+            return _tree_of(item, transforms)
+    return _tree_of(node, transforms)
 
 
 def _transform(node: ast.Call, transforms: int) -> FunctionCall:
+    """Returns the tree of a call such as `bs(x, df=4)`: one column, and then constants."""
     function, arguments, keywords = _dotted_name(node.func), list(node.args), _keywords(node)
     if not arguments and _COLUMN_KEYWORD in keywords:
         arguments = [keywords.pop(_COLUMN_KEYWORD)]
     if function not in ("C", *SCALINGS, *BASES) or not arguments:
         raise _UnknownOperation
-    column, settings = _of_rows(arguments[0], transforms), map(_setting, arguments[1:])
+    column, settings = _tree_of(arguments[0], transforms), map(_setting, arguments[1:])
     named = {name: _setting(value) for name, value in keywords.items()}
     return FunctionCall(function, (column, *settings), named, ast.unparse(node))
 
 
 def _setting(node: ast.AST) -> Tree:
-    """The tree of a transform's further argument, which is the same in every row."""
+    """Returns the tree of a transform's further argument, which is the same in every row."""
     function = _dotted_name(node.func if isinstance(node, ast.Call) else node)
     match node:
         case ast.List(items) | ast.Tuple(items):
@@ -307,14 +323,17 @@ def _setting(node: ast.AST) -> Tree:
         case ast.Call(_, [ast.List() | ast.Tuple() as listed], []) if function in ELEMENTWISE:
             # For instance, knots=np.log([10, 20]).
             return FunctionCall(function, (_setting(listed),), {})
-    tree = _of_rows(node, _MOST_NESTED_TRANSFORMS)
+    tree = _tree_of(node, _MOST_NESTED_TRANSFORMS)
     if any(isinstance(each, Variable) for each in nodes_of(tree)):
         raise _UnknownOperation
     return tree
 
 
 def _keywords(node: ast.Call) -> dict[str, ast.expr]:
-    """Keywords with a leading underscore are formulaic's own, for passing state."""
+    """Returns the call's keyword arguments.
+
+    Names that start with an underscore are not accepted, since formulaic passes its state by them.
+    """
     keywords = {each.arg or "_": each.value for each in node.keywords}
     if any(name.startswith("_") for name in keywords):
         raise _UnknownOperation
