@@ -20,8 +20,8 @@ from phjax._text import escaped, for_terminal
 from phjax._version import __version__
 
 
-class _Command(click.Group):
-    """Turns errors of the user's making into one message, without a traceback."""
+class _MainGroup(click.Group):
+    """The group of all the commands, which shows an error as one message without a traceback."""
 
     def invoke(self, ctx: click.Context) -> object:
         try:
@@ -46,7 +46,10 @@ class _Command(click.Group):
 
 
 def _as_fault(error: Exception) -> str:
-    """An error that is no deliberate refusal must not pass for advice on the input."""
+    """Returns the message for an unexpected error, with the place in phjax where it arose.
+
+    Such an error must not pass for advice on the input.
+    """
     places = traceback.walk_tb(error.__traceback__)
     frame, line = [place for place in places if package_of(place[0]) == "phjax"][-1]
     return (
@@ -55,7 +58,7 @@ def _as_fault(error: Exception) -> str:
     )
 
 
-@click.group(cls=_Command, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=_MainGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="phjax")
 def main() -> None:
     """Fit phase-type distributions."""

@@ -24,7 +24,7 @@ from phjax._files.saved import as_record
 from phjax._reading.read import read_groups
 from phjax._text import printable
 
-# The results were written, but some are missing or did not converge.
+# This exit status says that the results were written, but some are missing or did not converge.
 _INCOMPLETE = 3
 
 
@@ -35,7 +35,10 @@ def deliver_fit(
     result: ph.Result,
     flags: dict[str, Any],
 ) -> None:
-    """`target` is the `original`, but for any discretising."""
+    """Prints and writes one fit, with its measures of goodness.
+
+    `original` is the target as it was read, and `target` is the same after any discretising.
+    """
     measures, table = ph.goodness_of_fit(result, target), result.trade_off
     summary = [*about(source, original), *result._figures(), str(measures)]
     summary += [] if table is None else ["Trade-off", str(table)]
@@ -47,13 +50,13 @@ def deliver_fit(
         record,
         "\n".join(summary),
         result.warnings,
-        _is_whole(result),
+        _is_complete(result),
         flags,
         (result, target, source),
     )
 
 
-def _is_whole(result: ph.Result) -> bool:
+def _is_complete(result: ph.Result) -> bool:
     return result.converged and not (result.trade_off and problems_of(result.trade_off))
 
 
@@ -65,12 +68,14 @@ def deliver_groups(
     fit: Callable[[dict[Hashable, TargetLike]], ph.Fits],
     notes: Sequence[str],
 ) -> None:
-    """Reads the groups, and has them fitted by `fit`."""
+    """Reads the groups, fits them by calling `fit`, and prints and writes the results."""
     if flags["plot"] is not None:
         raise InputError("--plot draws one fit, so it cannot go with --by.")
     with options.reader_warnings():
         groups, failures = read_groups(source, by, options.reading_options(flags))
     first = next(iter(groups.values()), None)
+
+    # A group that cannot be read or discretised fails alone, and the others are still fitted.
     for name in list(groups):
         try:
             groups[name] = options.discretized(groups[name], flags, order)
@@ -79,6 +84,8 @@ def deliver_groups(
             del groups[name]
     fits = fit(dict(groups.items()))
     fits.failures.update(failures.items())
+
+    # The screen gets one line for each group, and the JSON holds each whole fit.
     rows = [
         {"group": printable(name), "rows": len(groups[str(name)]), "order": result.order}
         | {"mean": float(result.dist.mean()), "loglik": result.loglik, "status": str(result.status)}
@@ -95,7 +102,7 @@ def deliver_groups(
     record: dict[str, object] = {"format_version": version, "results": results}
     record |= {"failures": fits.failures, "unfinished": fits.unfinished} | origin(first, flags)
     lines = [] if first is None else _columns(first)
-    complete = all(map(_is_whole, fits.values())) and not problems_of_groups(fits)
+    complete = all(map(_is_complete, fits.values())) and not problems_of_groups(fits)
     if first is not None and first.unit is not None:
         notes = [*notes, unit_note(first.unit)]
     finish(
@@ -109,6 +116,7 @@ def deliver_groups(
 
 
 def about(source: str, target: AbstractTarget) -> list[str]:
+    """Returns the opening lines of a summary, which say what was fitted."""
     if isinstance(target, ph.Sample) and is_observed(target):
         return [f"{printable(source, 200)}: {describe_rows(target)}", *_columns(target)]
     return [f"{printable(source, 200)}: a known distribution"]
@@ -119,6 +127,7 @@ def _columns(sample: ph.Sample) -> list[str]:
 
 
 def origin(target: AbstractTarget | None, flags: dict[str, Any]) -> dict[str, object]:
+    """Returns the part of a saved fit that says how its data was read, so it can be read again."""
     if not isinstance(target, ph.Sample) or not target.columns:
         return {}
     return {
@@ -138,8 +147,13 @@ def finish(
     flags: dict[str, Any],
     plotted: tuple[ph.Result | ph.Table | ph.Regression, AbstractTarget, str] | None,
 ) -> None:
+    """Prints and writes a command's results, and exits with `_INCOMPLETE` unless `complete`.
+
+    `plotted` holds the fit, the target and the name of the source for --plot.
+    """
     deliver(record, summary, flags["as_json"], flags["output"], problems)
     if flags["plot"] is not None and plotted is not None:
-        write_plot(flags["plot"], plotted[0], plotted[1], Path(plotted[2]).name)
+        fit, target, source = plotted
+        write_plot(flags["plot"], fit, target, Path(source).name)
     if not complete:
         raise click.exceptions.Exit(_INCOMPLETE)

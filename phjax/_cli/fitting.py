@@ -180,7 +180,10 @@ def sweep(
 
 
 def _model(name: str | None, flags: dict[str, Any], target: AbstractTarget | None) -> ModelLike:
-    """The default is named here, from the flags, since it is wrapped before any group is read."""
+    """Returns the model that --model names, or the default one.
+
+    The default is chosen here, from the flags, because it is wrapped before any group is read.
+    """
     discrete = options.is_discrete(flags, target)
     causes = flags["cause"] is not None and not is_none(flags["cause"])
     return options.parse_model(name, discrete) or default_structure(discrete, causes)
@@ -192,16 +195,19 @@ def _prepare(source: str, flags: dict[str, Any]) -> None:
 
 
 def _settings(flags: dict[str, Any], target: AbstractTarget | None) -> dict[str, Any]:
-    """With no target, the loss and constraints stay functions of one, as `fit_many` takes them."""
-    loss, constraints = (
-        options.parse_loss(flags["loss"]),
-        options.moment_constraints(flags["match_moments"]),
-    )
+    """Returns the keyword arguments for a fit.
+
+    With no target, the loss and the constraints stay functions of a target, as `fit_many` takes
+    them.
+    """
+    loss: Any = options.parse_loss(flags["loss"])
+    constraints: Any = options.moment_constraints(flags["match_moments"])
+    if target is not None:
+        loss = None if loss is None else loss(target)
+        constraints = None if constraints is None else constraints(target)
     return {
-        "loss": loss if target is None or loss is None else loss(target),
-        "constraints": constraints
-        if target is None or constraints is None
-        else constraints(target),
+        "loss": loss,
+        "constraints": constraints,
         "solver": options.parse_solver(flags["solver"]),
         "effort": flags["effort"],
         "seed": flags["seed"],

@@ -67,8 +67,13 @@ _SOLVERS: dict[str, type[ph.AbstractSolver]] = {
 
 
 def _delay(context: click.Context, option: click.Parameter, text: str | None) -> float | bool:
+    """Parses --delay: False if it is absent, True if it has no value, and otherwise the number."""
+    if text is None:
+        return False
+    if text == "estimated":
+        return True
     try:
-        return text is not None and (text == "estimated" or float(text))
+        return float(text)
     except ValueError:
         raise click.BadParameter(
             f"give a number or nothing, not '{text}'. Put FILE before it."
@@ -76,6 +81,8 @@ def _delay(context: click.Context, option: click.Parameter, text: str | None) ->
 
 
 def _group(*options: Decorator) -> Decorator:
+    """Returns one decorator that adds all these options, in this order."""
+
     def apply(command: Command) -> Command:
         for option in reversed(options):
             command = option(command)
@@ -204,6 +211,7 @@ def reading_options(flags: dict[str, Any]) -> Options:
 
 
 def given_reading_flags(flags: dict[str, Any]) -> dict[str, Any]:
+    """Returns only those flags for reading that the user gave."""
     given = dataclasses.asdict(reading_options(flags))
     return {
         name: value for name, value in given.items() if value is not None and value is not False
@@ -212,7 +220,10 @@ def given_reading_flags(flags: dict[str, Any]) -> dict[str, Any]:
 
 @contextmanager
 def reader_warnings() -> Iterator[None]:
-    """Shows them before the fit starts, and before an error that they may explain."""
+    """Prints the reader's warnings as soon as the reading ends.
+
+    They then come before a long fit starts, and before any error that they may explain.
+    """
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             yield
@@ -227,11 +238,12 @@ def read_sample(source: str, flags: dict[str, Any]) -> ph.Sample:
 
 
 def load_target(source: str, flags: dict[str, Any]) -> AbstractTarget:
-    """A file, or a scipy distribution written as a call."""
+    """Returns the sample in a file, or a scipy distribution that is written as a call."""
     if os.path.exists(source) or not re.fullmatch(r"\w+\(.*\)", source.strip()):
         return read_sample(source, flags)
     from scipy import stats
 
+    # The text is parsed and never run: only a name in scipy.stats and plain numbers are taken.
     try:
         call: Any = ast.parse(source.strip(), mode="eval").body
         family = getattr(stats, call.func.id)
@@ -248,7 +260,7 @@ def load_target(source: str, flags: dict[str, Any]) -> AbstractTarget:
 
 
 def parse_model(text: str | None, discrete: bool) -> ModelLike | None:
-    """A class, or for hyper-erlang:2,3,10 an instance."""
+    """Returns the model's class, or an instance for a text such as hyper-erlang:2,3,10."""
     if text is None:
         return None
     name, _, shapes = text.lower().partition(":")
@@ -268,7 +280,7 @@ def extensions(flags: dict[str, Any]) -> Extensions:
 
 
 def wrapped_models(model: ModelLike, flags: dict[str, Any]) -> list[ModelLike]:
-    """One for each transform."""
+    """Returns the model with any delay and cure, once for each --transform."""
     names, delay, cure = extensions(flags)
     if model is ph.HyperErlang and (names or delay is not False or cure):
         raise InputError(
@@ -296,10 +308,11 @@ def parse_orders(text: str, flag: str) -> list[int]:
 
 
 def parse_loss(text: str | None) -> Callable[[AbstractTarget], ph.AbstractLoss] | None:
-    """A function from the target to the loss."""
+    """Returns a function from a target to the loss that a text such as nll+10*moments names."""
     if text is None:
         return None
     terms = []
+    # The plus in a number such as 1e+3 does not separate terms.
     for part in re.split(r"(?<!\de)\+", text.lower().replace("_", "-").replace(" ", "")):
         match = re.fullmatch(r"(?:(\d*\.?\d+(?:e[-+]?\d+)?)\*)?([a-z-]+)", part)
         if match is None or match[2] not in _LOSSES:
@@ -333,6 +346,7 @@ def is_discrete(flags: dict[str, Any], target: AbstractTarget | None = None) -> 
 
 
 def discretized(target: Target, flags: dict[str, Any], order: int | None) -> Target | ph.Sample:
+    """Returns the target, discretised if --step asks for that."""
     step = flags["step"]
     if step is None:
         if flags["tail"] is not None:

@@ -25,7 +25,7 @@ _PLOT_FORMATS = (".png", ".pdf", ".svg")
 
 
 def say(text: str, err: bool = False) -> None:
-    """In whatever letters the terminal has."""
+    """Prints the text, with escapes for any letters that the terminal lacks."""
     click.echo(for_terminal(text, sys.stderr if err else sys.stdout), err=err)
 
 
@@ -34,7 +34,10 @@ def warn(text: str) -> None:
 
 
 def check_outputs(source: str | None, *outputs: str | Path | None, plot: str | None = None) -> None:
-    """Before any work is done, so that none is lost."""
+    """Refuses outputs that cannot be written, or that would overwrite the source.
+
+    Commands call this first, so that no work is lost.
+    """
     paths = [Path(path) for path in (*outputs, plot) if path is not None]
     for path in paths:
         if path.is_file() and _is_source(path, source):
@@ -58,16 +61,18 @@ def check_outputs(source: str | None, *outputs: str | Path | None, plot: str | N
 def deliver(
     record: object, summary: str, as_json: bool, output: str | None, problems: Iterable[str] = ()
 ) -> None:
-    """The screen comes first, so that a failed write loses nothing.
+    """Prints the summary or the record's JSON, and writes the JSON to any `output`.
 
-    The summary states the `problems`, so they are warned of only beside JSON.
+    The screen comes first, so that a failed write loses nothing. The summary already states the
+    `problems`, so they are printed as warnings only beside JSON.
     """
     text = to_json(record)
     say(text.rstrip() if as_json else summary)
     if output is not None:
         write_atomically(output, text)
-    for problem in problems if as_json else ():
-        warn(problem)
+    if as_json:
+        for problem in problems:
+            warn(problem)
 
 
 def write_plot(

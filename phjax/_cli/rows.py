@@ -44,6 +44,7 @@ def _name_and_rest(text: str, variables: Sequence[str]) -> tuple[str, str]:
 
 
 def _known_name(text: str, variables: Sequence[str]) -> tuple[str, str] | None:
+    """Returns the longest variable that starts the text as "name=", and the rest; or None."""
     for name in sorted(variables, key=len, reverse=True):
         if match := re.match(rf"\s*{re.escape(name)}\s*=", text):
             return name, text[match.end() :]
@@ -53,6 +54,8 @@ def _known_name(text: str, variables: Sequence[str]) -> tuple[str, str] | None:
 def _value_and_rest(
     text: str, labels: Sequence[object], variables: Sequence[str]
 ) -> tuple[float | str, str]:
+    """Returns the value at the start of the text, and what follows its comma."""
+
     def ends_a_value(rest: str) -> bool:
         is_known = rest.startswith(",") and _known_name(rest[1:], variables) is not None
         return is_known or _NEXT_PAIR.match(rest) is not None
@@ -60,18 +63,25 @@ def _value_and_rest(
     levels = [label for label in labels if isinstance(label, str)]
     for start in (text, text.lstrip()):
         for level in sorted(levels, key=len, reverse=True):
-            if start.startswith(level) and ends_a_value(rest := start[len(level) :].lstrip()):
+            rest = start[len(level) :].lstrip()
+            if start.startswith(level) and ends_a_value(rest):
                 return level, rest[1:]
+
+    # No known level fits, so the value runs up to the comma that starts the next pair.
     commas = (match.start() for match in re.finditer(",", text))
     end = next((comma for comma in commas if ends_a_value(text[comma:])), len(text))
     value, rest = text[:end].strip(), text[end + 1 :]
     if levels and len(levels) == len(labels):
+        # All the covariate's labels are text, so this is one too, even if it looks like a number.
         return value, rest
     return _number_or_label(value), rest
 
 
 def _number_or_label(text: str) -> float | str:
-    """As in a file's covariates, a percentage counts points, and a length of time seconds."""
+    """Returns the number that the text stands for, or else the text.
+
+    As in a file's covariates, a percentage counts points, and a length of time counts seconds.
+    """
     if text.lower() in _TRUTHS:
         return _TRUTHS[text.lower()]
     with contextlib.suppress(ValueError):

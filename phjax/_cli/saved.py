@@ -26,6 +26,7 @@ from phjax._numerics.backend import Tensor
 from phjax._regression.result import Regression
 
 _MOST_DRAWS = 10_000_000
+# Above this order, an Erlang mixture is shown by its branches and not as a matrix.
 _MOST_PRINTED = 20
 saved_fit = click.argument("source", metavar="FIT")
 _output = click.option(
@@ -43,7 +44,7 @@ at_option = click.option(
 
 
 def at_row(dist: Saved, record: dict[str, Any], source: str, at: str | None) -> Saved:
-    """For a regression, one row's distribution."""
+    """Returns the saved distribution, or for a regression that of the row given by --at."""
     if "regression" not in record:
         if at is not None:
             raise InputError("--at is for a fit from phjax regress, and this has no covariates.")
@@ -103,15 +104,16 @@ def export(source: str, group: str | None, at: str | None, tool: str, output: st
 
 
 def summary(dist: Saved, figures: dict[str, str], horizon: float | None = None) -> str:
+    """Returns the text that describes a distribution: a title, its figures, and its parameters."""
+
     def shown(array: Tensor) -> str:
         return np.array2string(
             np.asarray(array), max_line_width=200, formatter={"float": "{:10.5g}".format}
         )
 
     kernel = matrix_kernel(base_of(dist), "A summary")
-    title = (
-        f"{'Discrete p' if kernel.discrete else 'P'}hase-type distribution of order {dist.order}"
-    )
+    kind = "Discrete phase-type" if kernel.discrete else "Phase-type"
+    title = f"{kind} distribution of order {dist.order}"
     title += "" if base_of(dist) is dist else ", extended"
     atom = {"atom at zero": f"{float(dist.atom):.6g}"} if dist.atom > 0 else {}
     parameters = [

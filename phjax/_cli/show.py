@@ -31,17 +31,23 @@ from phjax._text import printable
 
 
 class _Question(NamedTuple):
+    """One figure that the user asks of a distribution, such as its survival at a time.
+
+    `figure` is its name in the table. The answer comes from calling the distribution's `method`
+    with `at`, which is a time or a level unless it is None, and then with the `others`.
+    """
+
     figure: str
     method: str
     at: float | None
     others: tuple[Cause, ...] = ()
 
     def answer(self, dist: ph.AbstractDistribution) -> float:
-        return float(
-            getattr(dist, self.method)(*([] if self.at is None else [self.at]), *self.others)
-        )
+        arguments = [] if self.at is None else [self.at]
+        return float(getattr(dist, self.method)(*arguments, *self.others))
 
     def is_extrapolated(self, dist: ph.AbstractDistribution, horizon: float | None) -> bool:
+        """Whether the answer depends on times beyond the horizon, as the mean always does."""
         time = self.answer(dist) if self.method == "ppf" else self.at
         return horizon is not None and (time is None or time > horizon)
 
@@ -67,6 +73,8 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
     """
     check_outputs(source, plot=plot)
     check_outputs(data, plot=plot)
+
+    # A regression has a distribution only for a given row. Without one, its coefficients are shown.
     dist, record = load_record(source, group)
     regression = None
     if "regression" in record:
@@ -86,6 +94,8 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
         | {"extrapolated": q.is_extrapolated(dist, horizon)}
         for q in questions
     ]
+
+    # With the data at hand, each finite answer gets a bootstrap interval.
     sample = None
     doubts: tuple[str, ...] = ()
     if data is not None:
@@ -107,6 +117,7 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
                 name: float(getattr(estimate, name)[place]) for name in ("stderr", "lower", "upper")
             }
         doubts = estimate.warnings
+
     lines = [summary(dist, _figures(record), horizon)]
     if len(questions) > 1 or data is not None:
         lines += _table(answers, None if data is None else flags["level"])
@@ -167,6 +178,7 @@ def _sample(
     flags: dict[str, Any],
     regression: ph.Regression | None,
 ) -> ph.Sample:
+    """Reads the fit's data again as the record says, except where the flags say otherwise."""
     try:
         settings = Options(**record.get("reading", {}) | options.given_reading_flags(flags))
     except TypeError:
@@ -189,7 +201,10 @@ def _sample(
 
 
 def _as_fitted(settings: Options, fit: ph.Regression) -> list[Covariate]:
-    """The covariates to read. One that had labels in the fit has them again, even such as 5%."""
+    """Returns the covariates to read.
+
+    One that had labels in the fit is read as labels again, even if they look like 5%.
+    """
     formula, chosen = fit._coding.formula, settings.listed_covariates()
     return [
         as_labels(name)
@@ -209,6 +224,7 @@ def _figures(record: dict[str, Any]) -> dict[str, str]:
 
 
 def _texts(record: dict[str, Any], key: str) -> list[str]:
+    """Returns the record's notes or warnings, limited in number and length and safe to print."""
     texts = record[key] if isinstance(record.get(key), list) else []
     return [printable(text, 500) for text in texts[:20]]
 
@@ -224,10 +240,8 @@ def _table(answers: list[dict[str, Any]], level: float | None) -> list[str]:
             return row
         error, interval = "", ""
         if "stderr" in answer:
-            error, interval = (
-                f"{answer['stderr']:.3g}",
-                "{lower:.6g} to {upper:.6g}".format(**answer),
-            )
+            error = f"{answer['stderr']:.3g}"
+            interval = f"{answer['lower']:.6g} to {answer['upper']:.6g}"
         return row | {"error": error, f"{100 * level:g}% interval": interval}
 
     lines = text_table(list(map(cells, answers)))

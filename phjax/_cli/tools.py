@@ -15,6 +15,7 @@ from phjax._engine.results.table import text_table
 from phjax._errors import InputError
 from phjax._files.saved import as_record
 
+# These are the table's headings. A trailing space keeps two equal headings apart as keys.
 _COLUMNS = {
     "case": "case",
     "program": "program",
