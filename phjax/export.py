@@ -30,6 +30,7 @@ Fit: TypeAlias = Result | AbstractDistribution
 
 # EMpht prints seven digits.
 _EMPHT_ROUNDING = 2e-6
+_MOST_EMPHT_BYTES = 128 << 20
 
 
 def to_scipy(fit: Fit) -> rv_frozen:
@@ -140,10 +141,11 @@ def to_prism(fit: Fit, path: PathLike) -> list[Path]:
     moves = np.column_stack([dist.matrix, dist.exits])
     start = int(dist.alpha.argmax())
     if np.count_nonzero(dist.alpha) > 1:
-        # One step of the uniformised chain, taken from alpha.
+        # The new first state moves as one step of the uniformised chain does, taken from alpha.
         rate = 0.0 if dist.discrete else -np.diagonal(moves).min()
         first = dist.alpha @ (moves + rate * np.eye(*moves.shape))
         moves, start = np.pad(np.vstack([first, moves]), ((0, 0), (1, 0))), 0
+    # The absorbing state comes last, with a loop so that PRISM finds no deadlock there.
     done = len(moves)
     moves = np.vstack([moves, np.eye(done + 1)[done]])
     transitions = [f"{i} {j} {float(moves[i, j])!r}" for i, j in np.argwhere(moves > 0)]
@@ -193,7 +195,8 @@ def from_empht(path: PathLike) -> PH:
         >>> float(ph.export.from_empht("phases").mean())
         0.5
     """
-    tokens = read_bytes(path, 128 << 20).split(maxsplit=MAX_BUILT_ORDER * (MAX_BUILT_ORDER + 1))
+    content = read_bytes(path, _MOST_EMPHT_BYTES)
+    tokens = content.split(maxsplit=MAX_BUILT_ORDER * (MAX_BUILT_ORDER + 1))
     order = int(np.sqrt(len(tokens)))
     try:
         table = np.array([float(token) for token in tokens]).reshape(max(order, 1), order + 1)
@@ -202,6 +205,7 @@ def from_empht(path: PathLike) -> PH:
             f"{printable(path, 200)} is not an EMpht phases file: n rows of n + 1 numbers."
         ) from None
     alpha, T = table[:, 0], table[:, 1:]
+    # Rounding can leave a row of T with a sum just above 0, which its diagonal then absorbs.
     sums = T.sum(1)
     T = T - np.diag(np.where((sums > 0) & (sums < -_EMPHT_ROUNDING * np.diagonal(T)), sums, 0))
     return PH(alpha / alpha.sum() if abs(alpha.sum() - 1) < _EMPHT_ROUNDING else alpha, T)
@@ -214,8 +218,11 @@ def _kernel(fit: Fit) -> MatrixKernel:
 def _balanced(
     dist: MatrixKernel,
 ) -> tuple[Float[np.ndarray, " states"], Float[np.ndarray, "states states"]]:
-    """The start and generator with the absorbing state, moved by a last bit so that they sum to
-    exactly 1 and 0 in any order, as strict readers demand."""
+    """Returns the start vector and the generator, with the absorbing state last.
+
+    Strict readers demand that these sum to exactly 1 and 0. So each entry is moved by a last bit,
+    onto a grid on which sums are exact in any order.
+    """
 
     def on_grid(rows: Tensor) -> np.ndarray:
         grid = 2 * np.spacing(rows.sum(-1, keepdims=True))
@@ -225,4 +232,5 @@ def _balanced(
     start[start.argmax()] += 1 - start.sum()
     moves = dist.moves
     moves = np.vstack([on_grid(moves), np.zeros(dist.order + 1)])
+    # Adding 0.0 turns any -0.0 into 0.0.
     return start, moves - np.diag(moves.sum(1)) + 0.0

@@ -14,9 +14,14 @@ from phjax._errors import InputError
 PathLike = str | os.PathLike[str]
 Source = PathLike | IO[bytes] | IO[str]
 
+_CHUNK_BYTES = 2**24
+
 
 def read_bytes(source: Source, limit: int) -> bytes:
-    """From a path, an open file, or "-" for standard input."""
+    """Returns the content of a path, an open file, or "-" for standard input.
+
+    Content of more than `limit` bytes is refused.
+    """
     if isinstance(source, str) and source == "-":
         source = getattr(sys.stdin, "buffer", sys.stdin)
     if not hasattr(source, "read"):
@@ -24,9 +29,10 @@ def read_bytes(source: Source, limit: int) -> bytes:
             _check_size(os.fstat(file.fileno()).st_size, limit)
             return read_bytes(file, limit)
     chunks, size = [], 0
-    while chunk := cast(IO[bytes], source).read(2**24):
+    while chunk := cast(IO[bytes], source).read(_CHUNK_BYTES):
         chunks.append(chunk.encode() if isinstance(chunk, str) else chunk)
-        _check_size(size := size + len(chunk), limit)
+        size += len(chunk)
+        _check_size(size, limit)
     return b"".join(chunks)
 
 
@@ -36,7 +42,10 @@ def _check_size(size: int, limit: int) -> None:
 
 
 def write_atomically(path: PathLike, content: str | bytes) -> None:
-    """Readers see the old file or the whole new one, whatever happens on the way."""
+    """Writes a file so that readers see the old one or the whole new one, whatever happens.
+
+    The content goes to a draft in the same folder, which is then renamed.
+    """
     data = content.encode() if isinstance(content, str) else content
     if Path(path).exists() and not Path(path).is_file():
         # A device or a pipe must not be replaced.
@@ -53,6 +62,7 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
             shutil.copymode(final, draft)
         draft.replace(final)
     except OSError as error:
+        # The error must name the user's path, and not the draft.
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
         if draft.exists():

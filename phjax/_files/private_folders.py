@@ -39,7 +39,10 @@ def _others_may_write(status: os.stat_result) -> bool:
 
 
 def _is_own_group(group_id: int) -> bool:
-    """Many systems give each user a group of one, which may write to that user's folders."""
+    """Whether this is the user's private group, which nobody else belongs to.
+
+    Many systems give each user such a group, and let it write to that user's folders.
+    """
     import grp
     import pwd
 

@@ -85,14 +85,18 @@ def load(path: PathLike, *, group: str | None = None) -> Saved:
 
 
 def as_record(fit: Result | Regression | AbstractDistribution) -> dict[str, Any]:
+    """Returns the fit as the plain dict that a saved file holds."""
     if isinstance(fit, Regression):
         own = regression_record(fit)
         return as_record(fit.baseline) | own | {"format_version": FORMAT_VERSION}
+
+    # Every record starts with the distribution, so that `load` needs nothing else.
     whole = single(distribution_of(fit), "A saved fit")
     dist = matrix_kernel(base_of(whole), "A saved fit")
     alpha, matrix = np.asarray(dist.alpha), np.asarray(dist.matrix)
-    # What cannot be loaded must not replace a good file.
-    (DPH if dist.discrete else PH)(alpha, matrix)
+    # What cannot be loaded must not replace a good file. Building the distribution checks it.
+    kind = DPH if dist.discrete else PH
+    kind(alpha, matrix)
     _check_order(len(alpha))
     record: dict[str, Any] = {
         "format_version": _PLAIN_VERSION,
@@ -106,9 +110,12 @@ def as_record(fit: Result | Regression | AbstractDistribution) -> dict[str, Any]
         record |= _extension_record(whole)
     if record.keys() & _LATER_KEYS:
         record["format_version"] = FORMAT_VERSION
+        # This too is called only for its checks.
         distribution_from(record)
     if not isinstance(fit, Result):
         return record | {"loglik": None}
+
+    # A result adds its figures, and what is needed to continue or to bootstrap it.
     if fit.trade_off is not None:
         record |= trade_off_record(fit.trade_off, as_record)
     record |= {
@@ -125,6 +132,7 @@ def as_record(fit: Result | Regression | AbstractDistribution) -> dict[str, Any]
 
 
 def to_json(record: object) -> str:
+    """Returns the record as one line of strict JSON, with null for numbers that are not finite."""
     try:
         return json.dumps(record, allow_nan=False) + "\n"
     except ValueError:
@@ -132,9 +140,11 @@ def to_json(record: object) -> str:
 
 
 def load_record(path: PathLike, group: str | None) -> tuple[Saved, dict[str, Any]]:
+    """Returns the distribution in a saved file, and the record that it came from."""
     require_x64()
     content = read_bytes(path, _MAX_BYTES)
     try:
+        # Counting the punctuation bounds the memory that parsing would take.
         if content.count(b",") + content.count(b"[") + content.count(b"{") > 2 * MAX_BUILT_ORDER**2:
             raise InputError("it holds too many values.")
         record = _one_fit(json.loads(content, parse_constant=_refuse_constant), group)
@@ -147,11 +157,12 @@ def load_record(path: PathLike, group: str | None) -> tuple[Saved, dict[str, Any
 
 
 def _refuse_constant(name: str) -> NoReturn:
-    """Python reads NaN and Infinity, which are no JSON and which `save` never writes."""
+    """Refuses NaN and Infinity, which Python reads though they are not JSON."""
     raise InputError(f"it holds {name}, where a finite number belongs.")
 
 
 def _one_fit(record: object, group: str | None) -> dict[str, Any]:
+    """Checks the format's version, and returns the record of the only fit or of this group's."""
     version = record.get("format_version") if isinstance(record, dict) else None
     if not isinstance(record, dict) or type(version) is not int or version < 1:
         raise InputError("it has no valid format_version, so it is not a saved fit.")
@@ -189,6 +200,7 @@ def _extension_record(dist: ExtendedPH) -> dict[str, Any]:
 
 
 def distribution_from(record: dict[str, Any]) -> Saved:
+    """Returns the distribution that a record holds, with any causes and extensions."""
     base = _base(record)
     if record["format_version"] == _PLAIN_VERSION or not record.keys() & _LATER_KEYS:
         return base
@@ -224,6 +236,7 @@ def _number(record: dict[str, Any], key: str) -> float:
 
 
 def _base(record: dict[str, Any]) -> PH | DPH:
+    """Returns the record's plain PH, whose matrix is T, or its DPH, whose matrix is B."""
     if ("T" in record) == ("B" in record):
         raise InputError("it must hold one matrix, T or B.")
     name = "T" if "T" in record else "B"
@@ -250,7 +263,7 @@ def _check_order(order: int) -> None:
 
 
 def _finite(value: object) -> object:
-    """JSON has no infinity; a figure that is infinite is written as null."""
+    """Returns the value with None for each float in it that is not finite, which JSON lacks."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -17,16 +17,21 @@ _RANDOM_SUFFIX = re.compile(r"_[a-z]{10}\b")
 
 
 def formula_record(formula: Formula) -> dict[str, Any]:
+    """Returns the formula's text and what it has learnt, as plain JSON."""
     formula.require_known_operations()
     states: dict[str, Any] = {}
     for text, state in formula.states.items():
         key = _formulaic_key(text)
+        # If two transforms would share a key, this one is saved under its own text.
         states[text if key in formula.states or key in states else key] = state
     return {"text": formula.text, "states": _plain(states), "categories": formula.categories}
 
 
 def formula_from(record: dict[str, Any]) -> Formula:
-    """Nothing is run. A damaged record raises one of `DAMAGE`."""
+    """Returns the formula in a record, without running any of it.
+
+    A damaged record raises one of `DAMAGE`.
+    """
     formula = Formula.of(record["text"])
     formula.require_known_operations()
     saved = {str(key): _restored(state) for key, state in record["states"]["pairs"]}
@@ -52,7 +57,7 @@ def _state_for(text: str, saved: dict[str, Any], by_stem: dict[str, Any]) -> Any
 
 
 def _formulaic_key(text: str) -> str:
-    """Files hold a transform's state under its text, with each quoted name made a Python name."""
+    """Returns the key of a transform's state: its text, with quoted names made Python names."""
 
     def python_name(quoted: re.Match[str]) -> str:
         return re.sub(r"^(?=\d)|\W", "_", quoted[1])
@@ -72,7 +77,7 @@ def _levels(levels: object) -> list[Any]:
 
 
 def _plain(state: object) -> Any:
-    """JSON has neither arrays nor keys that are numbers."""
+    """Returns a state in a form for JSON, which has neither arrays nor keys that are numbers."""
     if isinstance(state, dict):
         return {"pairs": [[_plain(key), _plain(value)] for key, value in state.items()]}
     if isinstance(state, list | tuple):
@@ -83,7 +88,7 @@ def _plain(state: object) -> Any:
 
 
 def _restored(state: Any) -> Any:
-    """A state holds only numbers, and lists of them whose lengths a formula could have."""
+    """Undoes `_plain`, accepting only numbers and lists of a length that a formula could have."""
     match state:
         case {"pairs": list(pairs)} if len(pairs) <= LONGEST_LIST:
             return {key: _restored(value) for key, value in pairs}

@@ -24,7 +24,7 @@ _FIGURES = ("loglik", "aic", "bic", "n_parameters", "n_observations", "notes", "
 
 
 def regression_record(fit: Regression) -> dict[str, Any]:
-    """All but the baseline's own distribution."""
+    """Returns the regression's record, except for the distribution of its baseline."""
     regressed, coding = fit._regressed, fit._coding
     representation = model_record(fit.model)
     if not isinstance(regressed.predictor, Linear) or representation is None:
@@ -62,7 +62,7 @@ def regression_record(fit: Regression) -> dict[str, Any]:
 
 
 def regression_from(baseline: AbstractDistribution, record: dict[str, Any]) -> Regression:
-    """A damaged record raises one of `DAMAGE`."""
+    """Returns the regression in a record. A damaged record raises one of `DAMAGE`."""
     own = record["regression"]
     model = model_from(record["representation"], baseline.order)
     formula = None if own["formula"] is None else formula_from(own["formula"])
@@ -96,6 +96,8 @@ def regression_from(baseline: AbstractDistribution, record: dict[str, Any]) -> R
         _atom=float(own["atom"]),
         _unit_weight=positive_number(record["unit_weight"], "unit_weight"),
     )
+
+    # The file holds the baseline twice, as a matrix and as parameters, and the two must agree.
     levels = np.array([0.01, 0.3, 0.6, 0.9, 0.999])
     if not np.allclose(fit.baseline.ppf(levels), baseline.ppf(levels), rtol=1e-3):
         raise InputError("the model's parameters do not give its baseline")

@@ -29,6 +29,8 @@ from phjax._numerics.backend import quiet
 from phjax._regression.result import Regression
 from phjax._text import printable
 
+# A saved model and its distribution are compared at these quantiles. The odd factor keeps them off
+# round levels, where a discrete distribution's quantile may jump.
 _LEVELS = np.array([0.01, 0.2, 0.5, 0.8, 0.99, 0.9999]) * (1 - 1e-4 * np.pi)
 
 
@@ -57,6 +59,7 @@ def load_result(path: PathLike, *, group: str | None = None) -> Result | Regress
 
 
 def result_from(dist: Saved, record: dict[str, Any], path: PathLike) -> Result | Regression:
+    """Returns the result or regression in a record. `path` is only for the error's message."""
     try:
         if "regression" in record:
             return regression_from(dist, record)
@@ -108,12 +111,21 @@ def _result(dist: Saved, record: dict[str, Any]) -> Result:
 
 
 def _had_frozen(model: Model, record: dict[str, Any], kernel: MatrixKernel) -> bool:
+    """Whether the record counts other parameters than the model has, besides any atom.
+
+    That is the sign that some of them were frozen in the fit.
+    """
     atoms = (0, 1) if kernel.atom > 0 else (0,)
     return record["n_parameters"] - point_of(model).n_parameters not in atoms
 
 
 @quiet
 def _model(record: dict[str, Any], kernel: MatrixKernel, whole: Kernel) -> Model | None:
+    """Returns the record's model, or None if it has none that can be rebuilt.
+
+    `kernel` is the saved matrix, and `whole` is that with any transform, delay or cure. A model
+    whose parameters do not give this distribution is refused.
+    """
     if "representation" not in record:
         return model_labelled(str(record["model"]), kernel)
     if record["representation"] is None:
@@ -130,7 +142,10 @@ def _model(record: dict[str, Any], kernel: MatrixKernel, whole: Kernel) -> Model
 
 
 def _recipe(record: dict[str, Any]) -> Recipe:
-    """Without an objective, only the plain likelihood can be told from its term."""
+    """Returns the loss and the constraints that the fit used.
+
+    In a record that lists no objective, only the plain likelihood can be recognised, by its term.
+    """
     if "objective" in record:
         return Recipe(record["objective"]["loss"], tuple(record["objective"]["constraints"]))
     held = tuple({"unknown": printable(name)} for name in record["violations"])
@@ -142,12 +157,13 @@ def _recipe(record: dict[str, Any]) -> Recipe:
 
 
 def _is_likelihood(recipe: Recipe) -> bool:
+    """Whether the objective is a positive multiple of the likelihood, with no constraints."""
     (weight, step), *others = recipe.loss.get("sum", [(1.0, recipe.loss)])
     return not (others or recipe.constraints) and weight > 0 and step == LIKELIHOOD.loss
 
 
 def _number(value: Any) -> float:
-    """An infinite figure was saved as null."""
+    """Returns a saved figure, where null stands for infinity."""
     return math.inf if value is None else float(value)
 
 

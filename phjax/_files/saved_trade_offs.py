@@ -31,6 +31,7 @@ _MOST_SIZES, _MOST_ENTRIES = 64, 8 * MAX_BUILT_ORDER**2
 
 
 def trade_off_record(table: TradeOff, record_of: Callable[[Result], TableRow]) -> TableRow:
+    """Returns the table's record. The chosen fit is left out, as the file holds it already."""
     if isinstance(table, SavedTradeOff):
         fits = table.packed_fits
     else:
@@ -116,6 +117,7 @@ class _SavedFits(Sequence[Result]):
 
 
 def _typed(row: TableRow, kinds: dict[str, type]) -> TableRow:
+    """Returns the row with each figure as its type, and each null as what it stands for."""
     return {
         name: _FOR_NULL[name] if row[name] is None else kind(row[name])
         for name, kind in kinds.items()
@@ -123,7 +125,7 @@ def _typed(row: TableRow, kinds: dict[str, type]) -> TableRow:
 
 
 def _packed(record: TableRow) -> TableRow:
-    """Nearly all of a large fit's matrix is zero, so only its other entries are listed."""
+    """Returns the record with only the matrix's nonzero entries, which are few in a large fit."""
     name = "T" if "T" in record else "B"
     matrix = np.array(record[name])
     entries = [[i, j, float(matrix[i, j])] for i, j in np.argwhere(matrix).tolist()]

@@ -16,14 +16,22 @@ from phjax._durations.kernels.extended import uncured
 from phjax._durations.targets.coerce import distribution_view, lattice_counts
 from phjax._engine.kernels import as_distribution, kernel_of
 
+# Integrals are split into panels at the quantiles that leave these probabilities in a tail.
 _TAILS = np.array([1e-300, 1e-100, 1e-30, 1e-12, 1e-6, 1e-3, 0.03, 0.2, 0.5])
 
 
-def _delegate(name: str) -> Callable[[_Family, np.ndarray], np.ndarray]:
+def _delegate(name: str) -> Callable[[_ScipyAdapter, np.ndarray], np.ndarray]:
+    """Returns a method that calls the method of this name on the adapter's `source`."""
     return lambda self, x: np.asarray(getattr(self.source, name)(x))
 
 
-class _Family:
+class _ScipyAdapter:
+    """What the continuous and the discrete adapter share.
+
+    scipy builds a family's public methods on private ones such as `_cdf`. Here those are answered
+    by `source`, the phjax distribution.
+    """
+
     source: AbstractDistribution
 
     _cdf, _logcdf, _ppf = map(_delegate, ("cdf", "logcdf", "ppf"))
@@ -33,7 +41,7 @@ class _Family:
         return type(self), (self.source,)
 
     def _updated_ctor_param(self) -> dict[str, AbstractDistribution]:
-        """scipy freezes a family by making it again with these."""
+        """Returns the arguments with which scipy makes the family again when it freezes it."""
         return {"source": self.source}
 
     def _munp(self, k: float) -> float:
@@ -52,7 +60,11 @@ class _Family:
         *given: Any,
         **options: Any,
     ) -> float:
-        """E[func(X)] over lb <= X <= ub, as scipy's own, whose integration misses narrow mass."""
+        """Returns E[func(X)] over lb <= X <= ub.
+
+        It replaces scipy's own method, whose integration misses mass that lies in a narrow range.
+        """
+        # scipy passes these by position, and leaves out the scale for a discrete family.
         names = ("scale", "lb", "ub", "conditional")[-len(given) :] if given else ()
         options |= dict(zip(names, given, strict=True))
         scale, conditional = options.pop("scale", 1.0), options.pop("conditional", False)
@@ -64,7 +76,9 @@ class _Family:
         return value / self._expectation(np.ones_like, low, high) if conditional else value
 
 
-class Continuous(_Family, stats.rv_continuous):
+class Continuous(_ScipyAdapter, stats.rv_continuous):
+    """A continuous phjax distribution as a scipy family with no parameters."""
+
     _pdf, _logpdf = map(_delegate, ("pdf", "logpdf"))
 
     def __init__(self, source: AbstractDistribution) -> None:
@@ -74,7 +88,11 @@ class Continuous(_Family, stats.rv_continuous):
         super().__init__(a=least, name="phase_type")
 
     def _stats(self) -> tuple[float | None, ...]:
-        """Those left as None come from raw moments, in which a long delay would drown them."""
+        """Returns the mean, variance, skewness and kurtosis, with None for scipy to fill in.
+
+        scipy uses raw moments, in which a long delay would drown the shape. So with a delay, the
+        last three are taken from the distribution without it.
+        """
         dist = self.source
         if not (isinstance(dist, ExtendedPH) and dist.delay > 0 and dist.atom == 0):
             return float(dist.mean()), float(dist.var()), None, None
@@ -86,12 +104,13 @@ class Continuous(_Family, stats.rv_continuous):
         return (1 - cured) * entropy + float(special.entr([cured, 1 - cured]).sum())
 
     def _parts(self) -> tuple[float, AbstractDistribution]:
-        """The chance never to end, and the distribution of the rest."""
+        """Returns the chance never to end, and the distribution of the durations that do end."""
         return float(self.source.sf(np.inf)), as_distribution(uncured(kernel_of(self.source)))
 
     def _expectation(
         self, function: Callable[[Any], Any], low: float, high: float, **options: Any
     ) -> float:
+        """Sums the parts from the atom at zero, from the density, and from the cured share."""
         cured, dist = self._parts()
         atom = float(dist.atom)
         total = atom * float(function(np.float64(0))) if atom > 0 and low <= 0 <= high else 0.0
@@ -113,10 +132,13 @@ class Continuous(_Family, stats.rv_continuous):
         return (1 - cured) * total + never
 
 
-class Discrete(_Family, stats.rv_discrete):
+class Discrete(_ScipyAdapter, stats.rv_discrete):
+    """A discrete phjax distribution with a step of 1, as a scipy family with no parameters."""
+
     _pmf, _logpmf = map(_delegate, ("pmf", "logpmf"))
 
     def __new__(cls, source: AbstractDistribution) -> Discrete:
+        # scipy's own `__new__` expects the arguments of its own constructor.
         return object.__new__(cls)
 
     def __init__(self, source: AbstractDistribution) -> None:
@@ -129,6 +151,7 @@ class Discrete(_Family, stats.rv_discrete):
     def _expectation(
         self, function: Callable[[Any], Any], low: float, high: float, **options: Any
     ) -> float:
+        # The sum stops where all but 1e-20 of the probability from `low` on has been counted.
         reached = float(self.source.sf(np.ceil(low) - 1))
         counts = lattice_counts(min(float(self.source.isf(1e-20 * reached)), np.floor(high)))
         counts = counts[counts >= low]

@@ -17,6 +17,7 @@ _PRISM_SUFFIXES = (".tra", ".sta", ".lab")
 
 
 def empht_text(kernel: MatrixKernel) -> str:
+    """Returns EMpht's `phases` file: on each line, a starting probability and a row of T."""
     require_no_atom(require_continuous(kernel, "EMpht"), "EMpht")
     return "".join(
         f"{listed(row, ' ')}\n" for row in np.column_stack([kernel.alpha, kernel.matrix])
@@ -44,4 +45,5 @@ def require_no_atom(kernel: MatrixKernel, tool: str) -> MatrixKernel:
 
 
 def listed(values: Tensor, separator: str) -> str:
+    """Returns the numbers in full precision, with the separator between them."""
     return separator.join(map(repr, values.tolist()))
