@@ -19,15 +19,19 @@ from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor, is_traced
 from phjax._text import escaped
 
+# The most phases that a fit may be asked for.
 MAX_ORDER = 256
-# For distributions that are built rather than fitted.
+# The most phases of a distribution that is built rather than fitted.
 MAX_BUILT_ORDER = 2048
-# For a count that a saved fit states.
+# The largest number of parameters that a saved fit may state.
 MOST_PARAMETERS = 10**9
 
 
 class EntryError(InputError):
-    """One entry of an array is wrong. A reader turns the index into a line of its file."""
+    """The error for one wrong entry of an array.
+
+    The reader turns its `index` into a line of the file.
+    """
 
     def __init__(self, name: str, index: tuple[int, ...], problem: str) -> None:
         super().__init__(name, index, problem)
@@ -39,7 +43,7 @@ class EntryError(InputError):
 
 
 def reject(bad: Bool[Tensor, "..."], values: Tensor, name: str, problem: str) -> Scalar:
-    """Raise if any entry is bad, naming the first."""
+    """Raises an error that names the first `bad` entry of `values`, if there is one."""
     if is_traced(bad):
         return _validity(bad)
     if bad.any():
@@ -49,7 +53,10 @@ def reject(bad: Bool[Tensor, "..."], values: Tensor, name: str, problem: str) ->
 
 
 def refuse(bad: ArrayLike, message: str | Callable[[], str]) -> Scalar:
-    """Raise if `bad` holds. A message that quotes numbers is a function: tracers have none."""
+    """Raises an error with the message if `bad` holds anywhere.
+
+    A message that quotes numbers must be given as a function, since traced values have none.
+    """
     if is_traced(bad):
         return _validity(bad)
     if np.any(bad):
@@ -58,6 +65,7 @@ def refuse(bad: ArrayLike, message: str | Callable[[], str]) -> Scalar:
 
 
 def _validity(bad: ArrayLike) -> Scalar:
+    """Returns NaN if anything is bad, and otherwise 1."""
     return jnp.where(jnp.any(bad), np.nan, 1.0)
 
 
@@ -70,6 +78,7 @@ def require_x64() -> None:
 
 
 def whole_number(value: object, name: str, least: int = 1, most: int | None = None) -> int:
+    """Returns the value as an int, and refuses anything but a whole number within the limits."""
     try:
         number = operator.index(cast(SupportsIndex, value))
     except TypeError:
@@ -94,7 +103,7 @@ def positive_number(value: object, name: str) -> float:
 
 
 def positive_scalar(value: ArrayLike, name: str) -> Scalar:
-    """`positive_number`, for a value that may be traced."""
+    """Checks a value as `positive_number` does, but turns a bad traced value into NaN."""
     if not is_traced(value):
         return positive_number(value, name)
     number = jnp.asarray(value, float)

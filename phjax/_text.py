@@ -11,7 +11,7 @@ from typing import TextIO
 
 
 def escaped(label: object) -> str:
-    """The label on one line, with an escape for each character that cannot be seen."""
+    """Returns the label on one line, with an escape for each character that cannot be seen."""
     text = str(label)
     if text.isprintable():
         return text
@@ -19,19 +19,28 @@ def escaped(label: object) -> str:
 
 
 def printable(label: object, most: int = 60) -> str:
-    """The escaped label, cut short after `most` characters."""
+    """Returns the escaped label, cut short after `most` characters."""
     text = str(label)
     return f"{escaped(text[:most])}..." if len(text) > most else escaped(text)
 
 
 def for_terminal(text: str, stream: TextIO | None = None) -> str:
-    """Whole lines, with escapes too for letters that the stream, or else standard output, lacks."""
+    """Returns the text with each line escaped, and with escapes for letters the stream lacks.
+
+    The stream is standard output unless another is given.
+    """
     encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
     lines = "\n".join(map(escaped, text.split("\n")))
     return lines.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def for_plot(label: object) -> str:
-    """Between two dollar signs, matplotlib would read mathematics; and it hides `_labels`."""
+    """Returns the label in a form that matplotlib shows as it is.
+
+    matplotlib reads text between two dollar signs as mathematics, and leaves a label that starts
+    with an underscore out of the legend.
+    """
     text = printable(label, 100)
-    return " " * text.startswith("_") + text.replace("$", r"\$")
+    if text.startswith("_"):
+        text = f" {text}"
+    return text.replace("$", r"\$")

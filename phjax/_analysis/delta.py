@@ -45,8 +45,9 @@ from phjax._numerics.backend import Scalar, Tensor, quiet
 from phjax._numerics.derivatives import central_differences, jacobian_and_aux
 from phjax._numerics.promotion import promoting
 
+# A slope along the undetermined directions is ignored if it is below this share of the error.
 _NEGLIGIBLE = 1e-2
-_NUDGE = 1e-5
+_DIFFERENCE_STEP = 1e-5
 
 
 @promoting
@@ -90,15 +91,12 @@ def delta_method(
     point, view = point_of(result.model), sample_view(sample)
     if estimates_delay(point.structure):
         raise InputError("The likelihood is not smooth at an estimated delay: use bootstrap.")
-    problem, rows = (
-        DurationProblem(Request.checked(DURATIONS, sample), [Candidate(point)]),
-        view.rows,
-    )
-    start, free, atom = (
-        Start(point.structure.space(), point.vector, point.free),
-        point.free,
-        problem.atom,
-    )
+
+    # The criterion is the mean negative log-likelihood, so the observed information is its Hessian
+    # in the free parameters, times the number of observations.
+    problem = DurationProblem(Request.checked(DURATIONS, sample), [Candidate(point)])
+    start = Start(point.structure.space(), point.vector, point.free)
+    rows, free, atom = view.rows, point.free, problem.atom
     criterion = problem.criterion(level_for(result.order) + 1)
     if np.isfinite(criterion.loss.value(criterion.cheaper().kernel(start.space, point.vector))):
         criterion = criterion.cheaper()
@@ -108,6 +106,8 @@ def delta_method(
         kernel = start.space.kernel(vector).with_atom(atom).with_step(problem.step)
         return jnp.asarray(function(as_distribution(kernel)), float)
 
+    # The function is differentiated in the parameters and in the atom at zero, which is estimated
+    # apart from them.
     value = value_at_fit(function, result.dist)
     if result.order > MOST_SUMMED_PHASES:
         # Traced, a distribution is a full matrix; concrete, a mixture is quick at any order.
@@ -119,16 +119,22 @@ def delta_method(
         raise InputError(
             "The function or the likelihood has no finite derivative here: use bootstrap."
         )
-    strengths, directions = np.linalg.eigh(information)
-    known = strengths > LEAST_INFORMATION * min(rows.total / 100, 1)
+
+    # Phase-type parameters are often redundant, which makes the information singular. It is
+    # inverted only along the eigenvectors about which the data says something.
+    eigenvalues, directions = np.linalg.eigh(information)
+    known = eigenvalues > LEAST_INFORMATION * min(rows.total / 100, 1)
     along = slopes @ directions
-    variance = along[..., known] ** 2 @ (1 / strengths[known])
+    variance = along[..., known] ** 2 @ (1 / eigenvalues[known])
     if atom > 0:
+        # The atom is a binomial share p of n rows. Its variance is p (1 - p) / n, and n p of the
+        # rows are zeros.
         variance = variance + np.asarray(atom_slopes) ** 2 * atom**2 * (1 - atom) / rows.zeros
     if view.design.squared is not None:
+        # With sampling weights, the inverse information is not the variance of the estimates.
         moves = np.zeros((known.sum(), len(free)))
         moves[:, free] = directions[:, known].T
-        steps = along[..., known] / strengths[known]
+        steps = along[..., known] / eigenvalues[known]
         variance = _sandwich(sample, problem, point, moves, steps, np.asarray(atom_slopes))
     stderr = np.sqrt(variance)
 
@@ -143,7 +149,7 @@ def delta_method(
         np.linalg.norm(along[..., ~known], axis=-1) > _NEGLIGIBLE * stderr + 1e-12 * abs(value)
     ).any():
         warnings.append("The function depends on parameters that the data does not determine.")
-    if strengths[0] < -LEAST_INFORMATION:
+    if eigenvalues[0] < -LEAST_INFORMATION:
         warnings.append("The fit is not at a maximum of the likelihood.")
     if not slopes.any():
         warnings.append(
@@ -157,7 +163,7 @@ def delta_method(
 def _derivatives(
     estimand: Callable[[Tensor, Scalar], jax.Array], vector: np.ndarray, atom: float
 ) -> tuple[Tensor, Tensor]:
-    """Its slopes in the parameters, on the last axis, and in the atom."""
+    """Returns the estimand's slopes in the parameters, on the last axis, and in the atom."""
 
     def jacobian(both: jax.Array) -> jax.Array:
         return jacobian_and_aux(lambda both: (estimand(both[:-1], both[-1]), None), both)[0]
@@ -169,13 +175,17 @@ def _derivatives(
 def _differences(
     estimand: Callable[[Tensor, Scalar], Tensor], vector: np.ndarray, atom: float
 ) -> tuple[Tensor, Tensor]:
-    """`_derivatives`, by central differences."""
+    """Returns the same slopes as `_derivatives`, by central differences."""
 
     def slope(move: np.ndarray, lift: float) -> np.ndarray:
-        above, below = (estimand(vector + s * move, atom + s * lift) for s in (_NUDGE, -_NUDGE))
-        return (np.asarray(above) - np.asarray(below)) / (2 * _NUDGE)
+        above, below = (
+            estimand(vector + s * move, atom + s * lift)
+            for s in (_DIFFERENCE_STEP, -_DIFFERENCE_STEP)
+        )
+        return (np.asarray(above) - np.asarray(below)) / (2 * _DIFFERENCE_STEP)
 
     slopes = np.stack([slope(move, 0.0) for move in np.eye(len(vector))], -1)
+    # The step in the atom is relative to its size, so that the atom cannot turn negative.
     return slopes, slope(0 * vector, atom) / (atom or 1.0)
 
 
@@ -188,8 +198,12 @@ def _sandwich(
     steps: Float[np.ndarray, "... known"],
     atom_slopes: Float[np.ndarray, "..."],
 ) -> Float[np.ndarray, "..."]:
-    """The sum of the rows' squared influences. `steps` gives the estimand's for a unit of score
-    along each of the `moves`."""
+    """Returns the sandwich estimate of the variance (Huber 1967; White 1982).
+
+    It is the sum over the rows of their squared influences on the estimand. `moves` are the
+    directions in the parameters that the data determines. `steps` says how far the estimand changes
+    for one unit of score along each of them.
+    """
     present = np.asarray(sample.weights) > 0
     weights = np.asarray(sample.weights)[present] / sample_view(sample).unit_weight
     columns = (*bounds(sample), *entries_and_cutoffs(sample))
@@ -206,8 +220,13 @@ def _sandwich(
         logs[truncated] -= kernel.log_interval(entry[truncated], cutoff[truncated])
         return logs
 
+    # A row's score is the slope of its own log-likelihood along each of the moves.
     at = point.values
-    scores = [(logliks(at + move) - logliks(at - move)) / (2 * _NUDGE) for move in _NUDGE * moves]
+    scores = [
+        (logliks(at + move) - logliks(at - move)) / (2 * _DIFFERENCE_STEP)
+        for move in _DIFFERENCE_STEP * moves
+    ]
+    # Only rows that are not truncated bear on the atom.
     watched = np.where(truncated, 0.0, weights)
     on_atom = watched * ((upper == 0) - problem.atom) / max(watched.sum(), 1e-300)
     influences = steps @ (np.reshape(scores, (-1, len(weights))) * weights)
@@ -215,7 +234,10 @@ def _sandwich(
 
 
 def _log_ends(kernel: Kernel, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Zeros score nothing here."""
+    """Returns each row's log density, or the log probability of its interval.
+
+    An exact zero gets 0, since it bears only on the atom.
+    """
     exact, logs = (lower == upper) & (upper > 0), np.zeros(len(lower))
     logs[exact] = kernel.logpdf(lower[exact])
     logs[lower < upper] = kernel.log_interval(lower[lower < upper], upper[lower < upper])
@@ -223,6 +245,7 @@ def _log_ends(kernel: Kernel, lower: np.ndarray, upper: np.ndarray) -> np.ndarra
 
 
 def _hessian(fixed: tuple[Criterion, Start]) -> jax.Array:
+    """Returns the criterion's Hessian, by automatic differentiation or else by differences."""
     criterion, start = fixed
     gradient = jax.grad(ModelObjective(criterion, start, None, None))
     # A user's model may have no second derivative. Any other error is raised again below.

@@ -104,11 +104,9 @@ def goodness_of_fit(fit: Result | AbstractDistribution, target: TargetLike) -> G
         return _if_defined(lambda: term_of(loss(target), level, kernel.step).value(kernel))
 
     level = _THINNED_LEVEL if large else None
-    area, cross, entropy = (
-        measure(losses.cdf_area, level),
-        measure(losses.nll, None),
-        view.entropy(kernel.step),
-    )
+    area = measure(losses.cdf_area, level)
+    cross = measure(losses.nll, None)
+    entropy = view.entropy(kernel.step)
     return GoodnessOfFit(
         pdf_area=measure(losses.pdf_area, level),
         cdf_area=area,
@@ -121,7 +119,10 @@ def goodness_of_fit(fit: Result | AbstractDistribution, target: TargetLike) -> G
 
 
 def _if_defined(measure: Callable[[], Scalar]) -> float | None:
-    """Targets refuse what censoring or a heavy tail leaves undefined."""
+    """Returns the measure, or None if the target refuses it.
+
+    A target refuses what censoring or a heavy tail leaves undefined.
+    """
     try:
         return float(measure())
     except InputError as error:

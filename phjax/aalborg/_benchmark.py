@@ -91,10 +91,14 @@ def benchmark(
             rows = [row for row in rows if max_order is None or row["order"] <= max_order]
             orders = sorted({row["order"] for row in rows})
             fits = functools.partial(_best_by_order, orders, effort, seed)
+
+            # The first fits are by likelihood to Lang's sample.
             for row, result in _paired(rows, fits(sample(name), None)):
                 measures = goodness_of_fit(result, truth)
                 row |= {f"likelihood_{key}": getattr(measures, key) for key in _MEASURES}
                 row["likelihood_loglik"] = result.loglik
+
+            # The others minimise each measure directly, against the true density.
             for key, loss in _MEASURES.items():
                 for row, result in _paired(rows, fits(truth, loss(truth))):
                     row[f"direct_{key}"] = getattr(goodness_of_fit(result, truth), key)
@@ -106,16 +110,16 @@ def benchmark(
 def _best_by_order(
     orders: list[int], effort: str, seed: int, target: AbstractTarget, loss: AbstractLoss | None
 ) -> list[Result]:
+    """Returns a fit for each order, by this loss or else by likelihood."""
     request = Request.checked(DURATIONS, target, loss, (), None, effort, seed)
     long = [order for order in orders if loss is not None and order > _LONGEST_CHAIN]
     results: list[Result] = []
-    for model, chosen in (
-        (CF1, [order for order in orders if order not in long]),
-        (HyperErlang, long),
-    ):
+    short = [order for order in orders if order not in long]
+    for model, chosen in ((CF1, short), (HyperErlang, long)):
         if chosen:
             table = run_sweep(request, chosen, [model], Deadline())
             if table.unfinished:
+                # There is no deadline, so a sweep is unfinished only if the user interrupted it.
                 raise KeyboardInterrupt
             if table.failures:
                 raise InputError(problems_of(table)[0])
@@ -124,6 +128,7 @@ def _best_by_order(
 
 
 def _paired(rows: list[TableRow], results: list[Result]) -> list[tuple[TableRow, Result]]:
+    """Pairs each published row with the best of our fits that has no more phases."""
     return [
         (row, min((r for r in results if r.order <= row["order"]), key=lambda r: r.loss))
         for row in rows

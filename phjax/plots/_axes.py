@@ -21,6 +21,7 @@ def pyplot() -> ModuleType:
 
 
 def axes(ax: Axes | None, title: str, x: str, y: str) -> Axes:
+    """Returns `ax`, or the axes of a new figure, with the title and the labels set."""
     ax = ax or pyplot().subplots(layout="constrained")[1]
     ax.set(title=title, xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
@@ -34,5 +35,5 @@ def with_legend(ax: Axes) -> Axes:
 
 
 def colour(index: int) -> str:
-    """For one of several curves."""
+    """Returns the colour for one of several curves."""
     return _COLOURS[index % len(_COLOURS)]

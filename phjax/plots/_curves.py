@@ -132,10 +132,12 @@ def qq(fit: Fit, target: TargetLike, ax: Axes | None = None) -> Axes:
 def draw_density(evidence: Evidence, ax: Axes | None) -> Axes:
     dist, x, logarithmic = evidence.dist, evidence.grid(), evidence.logarithmic
     unit = 1.0 if logarithmic else evidence.step or 1.0
-    quantity = (
-        "density of log time" if logarithmic else "probability" if evidence.step else "density"
-    )
+    if logarithmic:
+        quantity = "density of log time"
+    else:
+        quantity = "probability" if evidence.step else "density"
     ax = _time_axes(evidence, ax, "Density", quantity)
+    # The density of log time is t times the density of time.
     stretch = x if logarithmic else 1.0
     if evidence.truth is not None:
         ax.plot(x, unit * stretch * evidence.truth.pdf(x), color=DATA, label=evidence.label)
@@ -157,10 +159,11 @@ def draw_cdf(evidence: Evidence, ax: Axes | None) -> Axes:
 
 def draw_survival(evidence: Evidence, ax: Axes | None) -> Axes:
     ax = _time_axes(evidence, ax, "Tail", "P(X > t)")
+    # A log scale cannot show 0, so a curve that reaches 0 is sent far below the axes.
     _draw_steps(evidence, ax, lambda sf: np.where(sf > 0, sf, 1e-300))
-    ax.set(
-        yscale="log", ylim=(0.2 / min(evidence.rows, 1e7) if evidence.rows < np.inf else 1e-4, 1.3)
-    )
+    # The axis ends a little below the share of one row, which is the least that data can show.
+    bottom = 0.2 / min(evidence.rows, 1e7) if evidence.rows < np.inf else 1e-4
+    ax.set(yscale="log", ylim=(bottom, 1.3))
     return ax
 
 
@@ -184,7 +187,10 @@ def draw_hazard(evidence: Evidence, ax: Axes | None) -> Axes:
             rates = -np.expm1(-rates * evidence.step) if evidence.step else rates
             ax.stairs(rates, edges[kept], label=evidence.label, **_BARS)
     ax.plot(x, dist.hazard(x), "." if evidence.step else "-", color=FIT, label="fit")
-    ax.set_yscale("log") if evidence.logarithmic else ax.set_ylim(bottom=0)
+    if evidence.logarithmic:
+        ax.set_yscale("log")
+    else:
+        ax.set_ylim(bottom=0)
     return with_legend(ax)
 
 
@@ -197,6 +203,8 @@ def draw_qq(evidence: Evidence, ax: Axes | None) -> Axes:
     # Turnbull's estimate is known at the ends of its intervals; a jump stands for its middle.
     at_ends = evidence.label == "Turnbull" or evidence.truth is not None
     levels = 1 - (sf[1:] if at_ends else (sf[1:] + sf[:-1]) / 2)
+    # Levels are left out if they lie in the atom at zero, in the extreme tails or in the cured
+    # share, or if the target's curve is flat there.
     least = 1e-3 if evidence.truth or evidence.rows == np.inf else 0
     shown = (levels > max(float(evidence.dist.atom), least)) & (levels < 1 - max(least, 1e-12))
     shown &= np.diff(sf) < -1e-7 * sf[:-1]
@@ -221,6 +229,7 @@ def _time_axes(evidence: Evidence, ax: Axes | None, title: str, quantity: str) -
 
 
 def _draw_steps(evidence: Evidence, ax: Axes, transform: Callable[[Tensor], Tensor]) -> Axes:
+    """Draws `transform` of the target's survival function, and of the fit's."""
     if evidence.steps is not None:
         times, sf = evidence.thinned()
         styles: dict[str, dict[str, Any]] = {"Turnbull": {"marker": "."}, "target": {}}

@@ -17,6 +17,7 @@ from phjax.plots._evidence import Fit
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# An arrow with no more than this probability is not drawn.
 _FAINT = 1e-3
 _MOST_DRAWN = 20
 
@@ -60,6 +61,7 @@ def phases(fit: Fit, ax: Axes | None = None) -> Axes:
     ax = axes(
         ax, "Phases, with their " + ("chances to move on" if dist.discrete else "rates"), "", ""
     )
+    # Sizes are in points, of which an inch has 72.
     width = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * 72
     diameter = min(38, 0.68 * width / order)
     text: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": min(8, diameter / 4.6)}
@@ -86,9 +88,14 @@ def phases(fit: Fit, ax: Axes | None = None) -> Axes:
         ax.text(phase, 0, f"{rates[phase]:.3g}", **text)
         for chance, height in ((dist.alpha[phase], 1), (routes[phase, -1], -1)):
             if chance > _FAINT:
-                arrow(*[(phase, height), (phase, 0)][::height], chance)  # type: ignore[call-arg,arg-type]
+                outside, inside = (phase, height), (phase, 0)
+                if height > 0:
+                    arrow(outside, inside, chance)
+                else:
+                    arrow(inside, outside, chance)
                 ax.text(phase, 1.05 * height, f"{chance:.2g}", **text)
         for other in np.flatnonzero(routes[phase, :-1] > _FAINT).tolist():
+            # An arrow bends to pass the phases between its ends, unless it goes to the next one.
             bend = 0 if other == phase + 1 else -min(0.6, 70 * order / (width * abs(other - phase)))
             arrow((phase, 0), (other, 0), float(routes[phase, other]), bend)
     ax.set(xlim=(-0.6, order - 0.4), ylim=(-1.3, 1.3))
@@ -97,6 +104,7 @@ def phases(fit: Fit, ax: Axes | None = None) -> Axes:
 
 
 def _boxes(branches: Branches, step: float, ax: Axes | None) -> Axes:
+    """Draws an Erlang mixture as one box for each branch."""
     ax, count = axes(ax, "Branches, each of like phases in series", "", ""), len(branches.shapes)
     text: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": min(9, 100 / count)}
     box = {"boxstyle": "round,pad=0.5", "facecolor": "white", "edgecolor": FIT}

@@ -92,8 +92,10 @@ def groups(
     ax = axes(ax, for_plot(f"Survival by {by}"), quantity_of(sample), "P(X > t)")
     x = np.linspace(0, sample_view(sample).horizon(), _POINTS)
     for index, (label, members) in enumerate(_groups_of(by, column)):
-        if not len(rows := np.flatnonzero(members & (weights > 0))):
+        rows = np.flatnonzero(members & (weights > 0))
+        if not len(rows):
             continue
+        # The group's curve is the mean over evenly spaced rows, which bounds the cost.
         drawn = rows[:: len(rows) // _MOST_AVERAGED + 1]
         own = sample_view(jax.tree.map(operator.itemgetter(rows), sample))
         entry = float(own.design.first_entry)
@@ -101,6 +103,8 @@ def groups(
         *mean, entered = np.average(curves, 1, weights[drawn])
         ax.plot(x, mean, color=colour(index), label=for_plot(label))
         if len(own.rough_times().values) and own.last_cutoff() == np.inf:
+            # The estimate is conditional on lasting until the first entry, so it is scaled by the
+            # fit's chance of that.
             times, sf = survival_estimate(own.rows)
             times, sf = np.append(np.maximum(times, entry), own.horizon()), np.append(sf, sf[-1])
             ax.step(
@@ -129,6 +133,7 @@ def residuals(
         >>> ph.plots.residuals(ph.regress(times, columns, order=1), times, columns).get_title()
         'Residuals'
     """
+    # If the fit is right, the residuals are exponential with mean 1 (Cox and Snell 1968).
     evidence = Evidence(PH(np.ones(1), -np.eye(1)), fit.residuals(data, covariates))
     times, sf = evidence.thinned()
     ax = axes(ax, "Residuals", "Cox-Snell residual", "its cumulative hazard")
@@ -138,7 +143,10 @@ def residuals(
 
 
 def regression_sheet(fit: Regression, sample: Sample) -> Figure:
-    """For a sample that carries its covariates."""
+    """Returns a figure with the coefficients, the residuals, and groups by up to four covariates.
+
+    The sample must carry its covariates.
+    """
     columns = sample.covariates
     names = [
         name
@@ -156,6 +164,7 @@ def regression_sheet(fit: Regression, sample: Sample) -> Figure:
 
 
 def _groups_of(name: str, column: CovariateColumn) -> Iterator[tuple[str, np.ndarray]]:
+    """Yields each group's label and mask: one for each level, or for each quarter of the values."""
     values = column.values
     levels = column.levels or np.unique(values)
     if len(levels) <= _MOST_GROUPS:
