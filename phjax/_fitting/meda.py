@@ -11,10 +11,10 @@ from phjax._checks import checked_order, whole_number
 from phjax._durations.distributions.closed_moments import erlang_order, johnson_order
 from phjax._durations.family import DURATIONS
 from phjax._durations.problem import DurationProblem
-from phjax._durations.representations.mixtures import HyperErlang
+from phjax._durations.representations.mixtures import HyperErlang, mixture_point
 from phjax._durations.search.branches import by_mean
-from phjax._durations.search.mixtures.descents import relaxed_descents
-from phjax._durations.search.mixtures.starts import with_a_sharp_branch
+from phjax._durations.search.mixtures.growth import BranchGrowth
+from phjax._durations.search.mixtures.mixture import Mixture
 from phjax._durations.targets.base import TargetView, view_of
 from phjax._durations.targets.coerce import TargetLike, as_distribution_target
 from phjax._durations.targets.sample_view import SampleView
@@ -22,13 +22,14 @@ from phjax._engine.models.representation import point_of
 from phjax._engine.models.structure import Point
 from phjax._engine.results.report import report
 from phjax._engine.results.result import Result
+from phjax._engine.search.best_fit import made_feasible
 from phjax._engine.search.candidate import Candidate
 from phjax._engine.search.outcome import Outcome
 from phjax._engine.search.refinement import refine
 from phjax._engine.search.request import Request, require_untraced
 from phjax._errors import InputError
 from phjax._jobs.threads import serial_blas
-from phjax._jobs.warnings import announce
+from phjax._jobs.warnings import WarningKind, announce, of_kind
 from phjax._numerics.promotion import promoting
 
 _MOMENT_TOLERANCE = 1e-8
@@ -78,21 +79,26 @@ def meda(
     request = Request.checked(DURATIONS, target, losses.cdf_area(target), held, None, effort, seed)
     sharpest = _sharpest_branch(view_of(target), cap)
     problem = DurationProblem(request, [Candidate(point_of(HyperErlang((sharpest,))))])
-    descents, relaxed = relaxed_descents(problem, cap), None
+    growth = BranchGrowth(problem, cap)
+    # One branch cannot match three moments, so this one is only a parent for mixtures of two.
+    mean = problem.summary.mean * problem.summary.unit
+    growth.found[1] = [Mixture(np.ones(1), np.array([float(sharpest)]), np.array([mean]))]
+
     best: list[Outcome[Point]] = []
     for count in range(2, min(width, cap - sharpest + 1) + 1):
-        starts = with_a_sharp_branch(problem, relaxed, count, sharpest)
-        schedule = problem.effort.schedule(len(starts), 3 * count)
-        mixtures = [outcome.point for outcome in descents(starts, schedule)]
-        rounded = [each for mixture in mixtures for each in mixture.roundings(cap, sharpest)]
-        relaxed, points = mixtures[0], list(map(descents.as_point, rounded))
-        outcomes = problem.descents(points, schedule)
+        rounded = [each for one in growth.grown(count) for each in one.roundings(cap, sharpest)]
+        points = [mixture_point(each.shapes, each.weights, each.means) for each in rounded]
+        outcomes = problem.descents(points, problem.effort.schedule(len(points), 3 * count))
         if not best or outcomes[0].rank() < (best[0].violation, _WORTH_A_BRANCH * best[0].merit):
             best = outcomes
-    result = report(problem, refine(problem.descents, [by_mean(best[0].point)]))
-    result = dataclasses.replace(
-        result, warnings=(*result.warnings, *_jumps(view_of(target), jump))
-    )
+
+    # A race lets the moments slip a little, which one branch may manage alone. The others then
+    # lose all their weight, and a last descent from there cannot meet the moments exactly.
+    winner = by_mean(best[0].point)
+    optimum = made_feasible(problem, Candidate(winner), refine(problem.descents, [winner]))
+    result = report(problem, optimum)
+    jumps = of_kind(WarningKind.DATA, _jumps(view_of(target), jump))
+    result = dataclasses.replace(result, warnings=(*result.warnings, *jumps))
     announce(result.warnings)
     return result
 

@@ -16,10 +16,15 @@ _OWN_PACKAGES = ("phjax", "contextlib", "equinox")
 
 
 class WarningKind(enum.StrEnum):
-    """What a warning is about, so that no code has to read its English."""
+    """What a warning is about, so that no code has to read its English. See `FitWarning`."""
 
+    DATA = "data"
+    STATUS = "status"
+    MISFIT = "misfit"
     REJECTED = "rejected"
-    OTHER = "other"
+    EXTRAPOLATED = "extrapolated"
+    UNFITTED = "unfitted"
+    INTERVAL = "interval"
 
 
 class WarningText(str):
@@ -27,7 +32,7 @@ class WarningText(str):
 
     kind: WarningKind
 
-    def __new__(cls, text: str, kind: WarningKind = WarningKind.OTHER) -> Self:
+    def __new__(cls, text: str, kind: WarningKind = WarningKind.DATA) -> Self:
         warning = super().__new__(cls, text)
         warning.kind = kind
         return warning
@@ -36,19 +41,49 @@ class WarningText(str):
 class FitWarning(UserWarning):
     """Something about a fit that its user should know. `Result.warnings` keeps the same text.
 
+    The wording may change between releases, so let a program test `kind` instead.
+
+    Attributes:
+        kind: One of these strings. Later releases may add others.
+
+            - "data": something in the data, or in how it was read, is doubtful.
+            - "status": the solver did not converge, or the constraints were not met.
+            - "misfit": the model does not suit the data. A family's own remarks are of this kind.
+            - "rejected": a statistical test rejects the fit.
+            - "extrapolated": the data does not determine some of the fit's figures.
+            - "unfitted": some candidates or groups failed, or were left out for lack of time.
+            - "interval": a confidence interval may not be trusted.
+
     Examples:
         >>> import warnings
-        >>> with warnings.catch_warnings(action="ignore", category=ph.FitWarning):
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
         ...     result = ph.fit([2.0, 2.0], order=1)
-        >>> result.warnings[0][:32]
-        'There is only one distinct time '
+        >>> caught[0].message.kind, result.warnings[0][:32]
+        ('misfit', 'There is only one distinct time ')
     """
+
+    kind: str = WarningKind.DATA.value
+
+
+def of_kind(kind: WarningKind, messages: Iterable[str]) -> list[str]:
+    """The messages as warnings of this kind, but for any that already have a kind."""
+    return [each if isinstance(each, WarningText) else WarningText(each, kind) for each in messages]
+
+
+def has_kind(kind: WarningKind, messages: Iterable[str]) -> bool:
+    return any(isinstance(each, WarningText) and each.kind is kind for each in messages)
 
 
 def announce(messages: Iterable[str]) -> None:
-    """Each warning points at the line that called phjax."""
+    """Issues each message as a warning that points at the line that called phjax.
+
+    A message with no kind, such as the reader's, is taken to be about the data.
+    """
     frame, level = inspect.currentframe(), 1
     while frame is not None and package_of(frame) in _OWN_PACKAGES:
         frame, level = frame.f_back, level + 1
     for message in messages:
-        warnings.warn(escaped(message), FitWarning, stacklevel=level)
+        warning = FitWarning(escaped(message))
+        if isinstance(message, WarningText):
+            warning.kind = message.kind.value
+        warnings.warn(warning, stacklevel=level)

@@ -22,3 +22,11 @@ def test_meda_reports_jumps_and_too_low_a_cap():
         ph.meda(times, 5, effort="quick")
     with pytest.raises(ValueError, match="needs max_order=28 or more"):
         ph.meda(ph.Density(stats.gamma(27)), 10)
+
+
+@pytest.mark.slow
+def test_meda_meets_the_moments_where_one_branch_nearly_does():
+    sample = ph.aalborg.sample("U2")
+    result = ph.meda(sample, 35)
+    assert result.converged
+    assert max(ph.goodness_of_fit(result, sample).moment_errors) <= 1e-8

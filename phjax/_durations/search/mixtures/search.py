@@ -10,20 +10,19 @@ import numpy as np
 
 from phjax._checks import MAX_BUILT_ORDER
 from phjax._durations.problem import DurationProblem
-from phjax._durations.search.mixtures import starts
-from phjax._durations.search.mixtures.descents import relaxed_descents, whole_descents
+from phjax._durations.search.mixtures.descents import whole_descents
+from phjax._durations.search.mixtures.growth import BranchGrowth
 from phjax._durations.search.mixtures.mixture import Mixture
 from phjax._durations.search.mixtures.spikes import SpikePenalty
 from phjax._durations.search.selection import SIZES, Contender, Rank
-from phjax._durations.targets.base import DistributionView, level_for
+from phjax._durations.targets.base import level_for
 from phjax._engine.models.structure import Point
 from phjax._engine.search.descents import Descents
 from phjax._engine.search.growth import while_gaining
-from phjax._engine.search.halving import Schedule, run_races
+from phjax._engine.search.halving import Schedule
 from phjax._engine.search.outcome import Outcome
 from phjax._engine.search.refinement import refine
 
-_STREAM = 6
 _MOST_BRANCHES = 32
 # Growth ends after this many more branches have brought no gain.
 _PATIENCE = 2
@@ -53,20 +52,19 @@ class MixtureSearch:
         self, problem: DurationProblem, cap: int, rows: float, penalty: SpikePenalty
     ) -> None:
         self._problem, self._rows, self._penalty = problem, rows, penalty
-        self._cap, self._relaxed_cap, self._continuous = cap, cap, problem
-        self._level = level_for(cap)
+        self._cap, self._level, self._tolerance = cap, level_for(cap), _TOLERANCE / rows
+        self._growth = BranchGrowth(problem, cap, self._level, penalty, self._tolerance)
         # In continuous time, one program then serves mixtures of every order.
         least_order = 0 if problem.discrete else MAX_BUILT_ORDER
         encode = functools.partial(problem.encode, least_order=least_order)
         self._exact: Descents[Point] = Descents(problem, encode, first_level=self._level)
-        self._by_count: dict[int, list[Mixture]] = {}
 
     def contenders(self, spare_for: Callable[[Contender], int]) -> Iterator[Contender]:
         """As they are found, so that a time limit leaves the best so far. Smaller ones leave as
         many phases spare as the best one needs."""
 
         def with_branches(count: int) -> tuple[Contender, Mixture]:
-            mixture = self._whole(self._grown(count)[:2], self._cap)
+            mixture = self._whole(self._growth.grown(count)[:2], self._cap)
             return self._finished(mixture), mixture
 
         # Branches are added for as long as that gains.
@@ -87,47 +85,21 @@ class MixtureSearch:
                 if found.rank.violation:
                     return
 
-    def _grown(self, count: int) -> list[Mixture]:
-        problem = self._continuous
-        summary, effort, rng = problem.summary, problem.effort, problem.rng(count, _STREAM)
-        assert isinstance(problem.view, DistributionView)
-        nodes = problem.view.nodes(self._level)
-        points = starts.single_branches(summary) if count == 1 else []
-        for parent in self._by_count.get(count - 1, [])[: (effort.beam + 1) // 2]:
-            points += starts.grown(parent, summary, nodes, effort.starts // 2, rng)
-        schedule = effort.schedule(len(points), count, self._tolerance)
-        outcomes = self._relaxed(self._relaxed_cap)(points, schedule)
-        self._by_count[count] = [outcome.point for outcome in outcomes]
-        return self._by_count[count]
-
     def _shrunk(self, count: int, cap: int) -> list[Mixture]:
-        """The best under this cap, with about so many branches."""
+        """The two best relaxed mixtures that fit in `cap` phases, with about `count` branches."""
         count = min(count, cap)
-        counts = [c for c in range(count - 2, count + 2) if c in self._by_count and c <= cap]
-        first = self._by_count[count][0]
-        descents = self._relaxed(cap * first.shapes.sum() / self._in_phases(first).shapes.sum())
-        races = []
-        for each in counts:
-            points = self._by_count[each][:2]
-            above = self._by_count.get(each + 1, [])[:1]
-            points += [mixture.without(branch) for mixture in above for branch in range(each + 1)]
-            races.append(
-                descents.race(
-                    points, self._continuous.effort.schedule(len(points), each, self._tolerance)
-                )
-            )
-        outcomes = run_races(races)
-        for each, own in zip(counts, outcomes, strict=True):
-            self._by_count[each] = [outcome.point for outcome in own]
-        ranked = sorted((self._judged(own[0]) for own in outcomes), key=lambda found: found.rank)
-        return [found.mixture for found in ranked[:2]]
+        # In discrete time, a relaxed branch needs more phases than the one that it stands for.
+        first = self._growth.found[count][0]
+        relaxed_cap = cap * first.shapes.sum() / self._in_phases(first).shapes.sum()
+        winners = map(self._judged, self._growth.shrunk(count, relaxed_cap, cap))
+        return [each.mixture for each in sorted(winners, key=lambda each: each.rank)[:2]]
 
     def _whole(self, relaxed: Sequence[Mixture], cap: int) -> Mixture:
         """The nearest whole shapes, and then their neighbours for as long as those gain."""
         descents = whole_descents(self._problem, self._level, self._penalty, 1.0)
         tried: set[tuple[float, ...]] = set()
         points = [each for mixture in relaxed for each in self._roundings(mixture, cap)]
-        steps, best = self._continuous.effort.steps, None
+        steps, best = self._problem.effort.steps, None
         for _ in range(_MOST_SHAPE_MOVES):
             schedule = Schedule(((steps, len(points)),), 4 * steps, self._tolerance)
             found = min(map(self._judged, descents(points, schedule)), key=lambda each: each.rank)
@@ -150,13 +122,6 @@ class MixtureSearch:
     def _judged(self, outcome: Outcome[Mixture]) -> _Judged:
         count = outcome.point.n_parameters
         return _Judged(Rank.of(outcome.violation, outcome.merit, count, self._rows), outcome.point)
-
-    @property
-    def _tolerance(self) -> float:
-        return _TOLERANCE / self._rows
-
-    def _relaxed(self, cap: float) -> Descents[Mixture]:
-        return relaxed_descents(self._continuous, cap, self._level, self._penalty)
 
     def _in_phases(self, relaxed: Mixture) -> Mixture:
         """With the real number of phases that each branch needs."""
@@ -183,7 +148,8 @@ class DiscreteMixtureSearch(MixtureSearch):
     ) -> None:
         # A continuous branch needs more phases for the same variance.
         super().__init__(problem, 4 * cap, rows, penalty)
-        self._cap, self._continuous = cap, continuous
+        self._cap = cap
+        self._growth = BranchGrowth(continuous, 4 * cap, self._level, penalty, self._tolerance)
 
     def _in_phases(self, relaxed: Mixture) -> Mixture:
         means = relaxed.means / (self._problem.step or 1.0)

@@ -5,13 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from phjax._durations.kernels.gamma import GammaKernel
-from phjax._durations.problem import DurationProblem
 from phjax._durations.search.mixtures.mixture import Mixture
 from phjax._durations.targets.base import Nodes
 from phjax._durations.targets.summary import TargetSummary
 from phjax._numerics.backend import quiet
 
-_SHARP_STREAM = 5
 _PLACES = 20
 _SHAPES = np.array([1.0, 4.0, 16.0, 64.0, 400.0])
 _WEIGHTS = np.array([3e-4, 3e-3, 0.02, 0.08, 0.25])
@@ -62,20 +60,3 @@ def _best_additions(parent: Mixture, summary: TargetSummary, nodes: Nodes) -> li
                 parent.with_branch(_WEIGHTS[gains[:, each].argmax()], shape, means[each])
             )
     return additions
-
-
-def with_a_sharp_branch(
-    problem: DurationProblem, previous: Mixture | None, count: int, sharpest: int
-) -> list[Mixture]:
-    """At random, for any loss. Most are the previous mixture with a branch added."""
-    rng, summary, starts = problem.rng(count, _SHARP_STREAM), problem.summary, []
-    for attempt in range(3 * problem.effort.starts):
-        levels = rng.beta(0.7, 0.7, count)
-        shapes = 1 + rng.exponential(sharpest / 2, count)
-        shapes[rng.choice([int(levels.argmax()), 0])] = 1.2 * sharpest
-        weights, means = np.minimum(levels, 1 - levels), summary.quantile(levels) * summary.unit
-        if previous is not None and attempt % 3:
-            weights[:-1], shapes[:-1], means[:-1] = previous
-            weights[-1] *= 0.2
-        starts.append(Mixture((weights + 1e-4) / (weights + 1e-4).sum(), shapes, means))
-    return starts
