@@ -24,7 +24,7 @@ from phjax._engine.sweep import run_sweep
 from phjax._errors import InputError
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.progress import progress_bar
-from phjax._jobs.warnings import WarningKind
+from phjax._jobs.warnings import WarningKind, has_kind, of_kind
 
 
 def run_fit(
@@ -102,10 +102,9 @@ def _choose_order(
             raise KeyboardInterrupt
         raise InputError(next(iter(table.failures.values())))
     result = table.best("bic")
-    kinds = {getattr(warning, "kind", None) for warning in result.warnings}
-    advice = (
-        [family._wider_search] if family._wider_search and WarningKind.REJECTED in kinds else []
-    )
+    advice = []
+    if family._wider_search and has_kind(WarningKind.REJECTED, result.warnings):
+        advice = of_kind(WarningKind.REJECTED, [family._wider_search])
     return dataclasses.replace(
         result,
         status=Status.INTERRUPTED if table.unfinished else result.status,

@@ -24,7 +24,7 @@ from phjax._durations.targets.sample import sample_view
 from phjax._durations.targets.sample_view import SampleView
 from phjax._engine.results.status import Status, status_warnings
 from phjax._engine.search.refinement import Optimum
-from phjax._jobs.warnings import WarningKind, WarningText
+from phjax._jobs.warnings import WarningKind, WarningText, of_kind
 from phjax._numerics.backend import quiet
 from phjax._regression.coding import Coding
 from phjax._regression.extrapolation import FittedRows, is_extrapolated, without_cure
@@ -58,9 +58,10 @@ def with_remarks(fit: Regression, problem: RegressionProblem, optimum: Optimum) 
     study, null = problem.study, problem.null_fits[optimum.point.structure.order]
     view, kernel = sample_view(study.sample), cast(RegressionKernel, optimum.score.kernel)
     resolution = apparent_resolution(view)
-    warnings = [*fit._coding.warnings, *_of_status(fit)]
-    warnings += rounding(view, resolution, may_be_discrete=False)
-    warnings += hard_edge(view, kernel.baseline)
+    warnings = of_kind(WarningKind.DATA, fit._coding.warnings)
+    warnings += of_kind(WarningKind.STATUS, _of_status(fit))
+    warnings += of_kind(WarningKind.DATA, rounding(view, resolution, may_be_discrete=False))
+    warnings += of_kind(WarningKind.MISFIT, hard_edge(view, kernel.baseline))
 
     rows, doubt = FittedRows(kernel, study), None
     if estimates_cure(optimum.point):
@@ -68,21 +69,23 @@ def with_remarks(fit: Regression, problem: RegressionProblem, optimum: Optimum) 
         doubt = cure_doubt(view, quick, lambda: _gain_from_cure(kernel, problem))
     follow_up = FollowUp.of(view, leaves_cure_open=doubt is not None)
     horizon = rows.horizon(follow_up)
+    unseen = []
     if doubt is not None:
-        warnings.append(doubt)
+        unseen.append(doubt)
     elif horizon is not None:
-        warnings.append(_extrapolated(horizon, follow_up, rows.share_extrapolated(follow_up)))
+        unseen.append(_extrapolated(horizon, follow_up, rows.share_extrapolated(follow_up)))
     # With a horizon of 0, every row has been doubted already.
     groups = [] if horizon == 0 else short_groups(study, follow_up)
     groups = [group for group in groups if is_extrapolated(kernel, study, group)]
     if groups:
-        warnings.append(_watched_briefly(groups, fit._coding))
+        unseen.append(_watched_briefly(groups, fit._coding))
         horizon = groups[0].follow_up.last if horizon is None else horizon
+    warnings += of_kind(WarningKind.EXTRAPOLATED, unseen)
 
     if fit.status is Status.INEXACT:
-        warnings += strain(view, null.score.kernel)
+        warnings += of_kind(WarningKind.DATA, strain(view, null.score.kernel))
     else:
-        warnings += _undetermined(fit)
+        warnings += of_kind(WarningKind.EXTRAPOLATED, _undetermined(fit))
     # Ties would be taken for a fault of the model.
     if not resolution:
         warnings += _rejected(kernel, problem, null.point.n_parameters)

@@ -86,7 +86,7 @@ def phases(fit: Fit, ax: Axes | None = None) -> Axes:
     )
     for phase in range(order):
         ax.text(phase, 0, f"{rates[phase]:.3g}", **text)
-        for chance, height in ((dist.alpha[phase], 1), (routes[phase, -1], -1)):
+        for chance, height in ((float(dist.alpha[phase]), 1), (float(routes[phase, -1]), -1)):
             if chance > _FAINT:
                 outside, inside = (phase, height), (phase, 0)
                 if height > 0:

@@ -29,6 +29,7 @@ from phjax._durations.targets.moments import PRINTING_ERROR, MomentsView
 from phjax._durations.targets.sample_view import SampleView
 from phjax._engine.models.structure import Point
 from phjax._errors import InputError
+from phjax._jobs.warnings import WarningKind, of_kind
 
 # Standard errors by which a sample's cv² must fall short before its order is called too low.
 _SURE = 2.5
@@ -90,8 +91,8 @@ def _moment_errors(view: MomentsView, kernel: Kernel) -> np.ndarray:
 
 def fit_warnings(view: TargetView, fitted: Fitted) -> Iterator[str]:
     if isinstance(fitted.kernel, PhaseKernel):
-        yield from _variability(view, fitted.kernel)
-    yield from _target_warnings(view, fitted)
+        yield from of_kind(WarningKind.MISFIT, _variability(view, fitted.kernel))
+    yield from of_kind(WarningKind.MISFIT, _target_warnings(view, fitted))
 
 
 @functools.singledispatch

@@ -17,7 +17,7 @@ from phjax._durations.remarks.rejection import rejection
 from phjax._durations.representations.wrapper_spaces import most_log_power
 from phjax._durations.targets.rows import Rows
 from phjax._durations.targets.sample_view import SampleView
-from phjax._jobs.warnings import WarningKind, WarningText
+from phjax._jobs.warnings import WarningKind, WarningText, of_kind
 from phjax._numerics.ladder import MAX_STEPS
 from phjax.transforms import Identity
 
@@ -59,8 +59,8 @@ def sample_notes(view: SampleView) -> Iterator[str]:
         )
 
 
-def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
-    kernel, resolution = fitted.kernel, 0.0
+def _extrapolation(view: SampleView, fitted: Fitted) -> Iterator[str]:
+    kernel = fitted.kernel
     if fitted.cure_doubt is not None:
         yield fitted.cure_doubt
     elif fitted.horizon == 0:
@@ -78,14 +78,20 @@ def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
             f"observation, at {fitted.horizon:.6g}. The mean and the later quantiles are "
             f"extrapolated; prefer restricted_mean({fitted.horizon:.6g})."
         )
+
+
+def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
+    kernel, resolution = fitted.kernel, 0.0
+    yield from of_kind(WarningKind.EXTRAPOLATED, _extrapolation(view, fitted))
     if kernel.step is None:
         resolution = apparent_resolution(view)
         # Causes, transforms, delays and cures all need continuous time.
         is_plain = not (causes_of(kernel) or isinstance(kernel, ExtendedKernel))
-        yield from rounding(view, resolution, may_be_discrete=is_plain)
-        yield from strain(view, kernel)
-        yield from hard_edge(view, kernel)
-        yield from () if fitted.is_regular else _open_delay(view, kernel)
+        yield from of_kind(WarningKind.DATA, rounding(view, resolution, may_be_discrete=is_plain))
+        yield from of_kind(WarningKind.DATA, strain(view, kernel))
+        yield from of_kind(WarningKind.MISFIT, hard_edge(view, kernel))
+        if not fitted.is_regular:
+            yield from of_kind(WarningKind.EXTRAPOLATED, _open_delay(view, kernel))
     # Any other loss gives a noisier fit, which is further from the bins and not nearer.
     spent = fitted.n_parameters if fitted.by_likelihood else -fitted.n_parameters
     if (test := rejection(view, kernel, spent, resolution)) is not None:

@@ -17,7 +17,7 @@ from phjax._engine.results.recipe import NO_MODEL
 from phjax._engine.results.result import AbstractFit, Result
 from phjax._engine.results.text import remark_lines
 from phjax._errors import InputError
-from phjax._jobs.warnings import announce
+from phjax._jobs.warnings import WarningKind, announce, of_kind
 from phjax._numerics.backend import quiet
 
 # From a distribution to a number or an array.
@@ -97,7 +97,7 @@ def fitted_data(family: AbstractFamily, fit: AbstractFit, dist: Distribution, gi
             "Only a sample has sampling uncertainty; a density, a table or moments have none."
         )
     if fit.loglik is not None:
-        if not np.isclose(family.loglik(dist, data), fit.loglik, rtol=1e-6, atol=0):
+        if not np.isclose(family._score(dist, data), fit.loglik, rtol=1e-6, atol=0):
             raise InputError(OTHER_DATA)
         if not np.isclose(size, fit.n_observations or size):
             raise InputError(f"{OTHER_DATA} Its weighting must be the same too.")
@@ -120,5 +120,5 @@ def announced(estimate: Estimate, fit: AbstractFit, doubts: Iterable[str]) -> Es
     """The estimate with these doubts among its warnings, all of which are then issued."""
     unconverged = [] if fit.converged else ["The fit itself did not converge."]
     estimate = dataclasses.replace(estimate, warnings=(*unconverged, *doubts, *estimate.warnings))
-    announce(estimate.warnings)
+    announce(of_kind(WarningKind.INTERVAL, estimate.warnings))
     return estimate

@@ -7,6 +7,7 @@ from typing import final
 
 from phjax._engine.results.result import Result
 from phjax._jobs.running import Report
+from phjax._jobs.warnings import WarningKind, of_kind
 
 
 @final
@@ -47,4 +48,4 @@ def problems_of_groups(fits: Fits) -> list[str]:
     problems = [f"Group {name!r} could not be fitted: {why}" for name, why in fits.failures.items()]
     if fits.unfinished:
         problems.append(f"{len(fits.unfinished)} groups were not fitted, because {fits._stopped}.")
-    return problems
+    return of_kind(WarningKind.UNFITTED, problems)

@@ -15,6 +15,7 @@ from phjax._engine.results.status import UNCONFIRMED, Status, status_of, status_
 from phjax._engine.search.problem import Problem
 from phjax._engine.search.refinement import Optimum
 from phjax._errors import InputError
+from phjax._jobs.warnings import WarningKind, of_kind
 from phjax._numerics.backend import quiet
 
 
@@ -29,7 +30,7 @@ def report(problem: Problem, optimum: Optimum, free_parameters: int | None = Non
         warnings = [UNCONFIRMED]
     else:
         warnings = list(status_warnings(common["status"], violations))
-    common["warnings"] = (*warnings, *common["warnings"])
+    common["warnings"] = (*of_kind(WarningKind.STATUS, warnings), *common["warnings"])
     return Result(
         **common,
         dist=as_distribution(scored.kernel),

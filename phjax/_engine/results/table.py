@@ -12,6 +12,7 @@ from phjax._engine.results.result import Result, model_label
 from phjax._engine.results.status import Status
 from phjax._engine.results.text import remark_lines
 from phjax._errors import InputError
+from phjax._jobs.warnings import WarningKind, WarningText, of_kind
 from phjax._text import escaped, for_terminal
 
 # One row of a table: names, numbers and None.
@@ -114,9 +115,8 @@ class Table:
         warnings = result.warnings
         if len(orders) > 1 and (result.order == orders[-1] or result.order == orders[0] > 1):
             further = "higher" if result.order == orders[-1] else "lower"
-            warnings += (
-                f"That order is at the edge of the range tried; a {further} one may be better.",
-            )
+            edge = f"That order is at the edge of the range tried; a {further} one may be better."
+            warnings += (WarningText(edge, WarningKind.MISFIT),)
         return dataclasses.replace(result, notes=(*result.notes, note), warnings=warnings)
 
     def __repr__(self) -> str:
@@ -164,7 +164,7 @@ def problems_of(table: Table) -> list[str]:
     problems = [f"{label} failed: {reason}" for label, reason in table.failures.items()]
     if table.unfinished:
         problems.append(f"{table._left_out()}, because {table._stopped}.")
-    return problems
+    return of_kind(WarningKind.UNFITTED, problems)
 
 
 def text_table(records: list[TableRow]) -> list[str]:

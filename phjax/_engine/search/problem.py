@@ -35,6 +35,7 @@ from phjax._engine.search.refinement import FINALISTS, Optimum, Refinement, refi
 from phjax._engine.search.request import Request
 from phjax._errors import InputError
 from phjax._jobs.blame import unless_refused
+from phjax._jobs.warnings import WarningKind, of_kind
 from phjax._numerics.backend import Scalar, Tensor
 
 _TRIALS, _TRIAL_STREAM = 5, 5
@@ -265,5 +266,5 @@ class Problem:
             n_parameters,
             loglik=family._score(dist, data),
             n_observations=None if size is None else float(size),
-            warnings=tuple(family.remarks(dist, data)),
+            warnings=tuple(of_kind(WarningKind.MISFIT, family.remarks(dist, data))),
         )
