@@ -17,7 +17,7 @@ from phjax._durations.losses.likelihood import causes_seen_by, loglik_of, nll
 from phjax._durations.losses.moments import moments
 from phjax._durations.problem import DurationProblem, is_on_lattice, shaped_for
 from phjax._durations.remarks.intervals import figure_doubts, runaway_doubts
-from phjax._durations.remarks.summary import describe
+from phjax._durations.remarks.summary import describe, is_guarded
 from phjax._durations.representations.competing import with_causes
 from phjax._durations.representations.embedding import embed
 from phjax._durations.representations.masked import Masked
@@ -109,6 +109,9 @@ class Durations(AbstractFamily):
 
     def _score(self, dist: AbstractDistribution, data: AbstractTarget) -> float:
         return self.loglik(dist, data)
+
+    def _after_title(self, result: Result) -> str:
+        return " with its guard" if is_guarded(result) else ""
 
     def _default_loss(self, target: AbstractTarget) -> AbstractLoss:
         return nll(target) if isinstance(view_of(target), DistributionView) else moments(target)

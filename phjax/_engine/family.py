@@ -143,7 +143,12 @@ class AbstractFamily(abc.ABC):
         """`loglik` as a plain number, for a finished fit."""
         return float(scalar(self.loglik(dist, arrays_on_device(data)), "loglik"))
 
+    def _after_title(self, result: Result) -> str:
+        """Any words to follow the model's name and order, in a printed result."""
+        return ""
+
     def _default_loss(self, target: Target) -> AbstractLoss:
+        """The loss of a fit that is given none."""
         return self.nll(target)
 
     def _held_out(self, given: Any) -> Target:

@@ -119,7 +119,7 @@ class GroupFit:
         if self._chooses_order:
             return [functools.partial(self._choose_order, deadline, each) for each in targets]
         monitor = Monitor(deadline.check)
-        # A group's data may call for another model than the rest, as a discrete one does.
+        # A group's data may call for another model than the rest.
         candidates: dict[int, tuple[ModelLike, Candidate]] = {}
 
         def prepare(target: Any) -> Problem:

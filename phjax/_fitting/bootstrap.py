@@ -24,7 +24,7 @@ from phjax._jobs.running import DaskClient
 from phjax._jobs.threads import serial_blas
 
 # All that a recipe may call, even one from a file.
-RECIPE_FUNCTIONS = {"Moments": Moments} | {
+RECIPE_FUNCTIONS = {"data.moments": Moments} | {
     f"{module.__name__.removeprefix('phjax.')}.{name}": getattr(module, name)
     for module in (losses, constraints)
     for name in module.__all__

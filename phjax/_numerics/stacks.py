@@ -53,6 +53,11 @@ def for_each_member(function: Callable[..., Output], *arguments: Any) -> Output:
     return map_members(function, shape, *flat)
 
 
+def over_stack(function: Callable[[Any], Output], tree: object) -> Output:
+    """Call the function on each member of a `Stackable`, or on any other pytree as a whole."""
+    return for_each_member(function, tree) if isinstance(tree, Stackable) else function(tree)
+
+
 def flattened(array: Tensor, core_ndim: int, shape: Shape) -> Tensor:
     """Broadcast to a stack of this shape, with the stack's axes merged into one."""
     core = array.shape[array.ndim - core_ndim :]

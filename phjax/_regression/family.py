@@ -49,5 +49,8 @@ class Regressions(AbstractFamily):
             refuse_separation(study)
         return study
 
+    def _score(self, dist: RegressionKernel, data: Study) -> float:
+        return self.loglik(dist, data)
+
 
 REGRESSIONS = Regressions()

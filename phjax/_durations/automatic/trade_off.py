@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from phjax._checks import whole_number
-from phjax._engine.results.result import Result, is_guarded
+from phjax._durations.remarks.summary import is_guarded
+from phjax._engine.results.result import Result
 from phjax._engine.results.table import Table, TableRow, problems_of
 from phjax._engine.results.text import remark_lines
 from phjax._errors import InputError

@@ -8,13 +8,14 @@ import numpy as np
 
 from phjax._durations.kernels.base import Kernel
 from phjax._durations.remarks.extrapolation import distant_horizon
+from phjax._durations.remarks.summary import is_guarded
 from phjax._durations.remarks.tail_probe import rests_on_tail, stretched
 from phjax._durations.targets.sample_view import SampleView
 from phjax._engine.kernels import as_distribution, kernel_of
 from phjax._engine.models.representation import point_of
 from phjax._engine.results.estimate import Estimand, Estimate
 from phjax._engine.results.percentiles import Replicates
-from phjax._engine.results.result import Result, is_guarded
+from phjax._engine.results.result import Result
 
 # An interval is doubted if it is so many times as wide as the range of the sound resamples.
 _INFLATED, _LEAST_COMPARED = 2.0, 10

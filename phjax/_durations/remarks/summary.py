@@ -12,6 +12,7 @@ from phjax._durations.distributions.extended import ExtendedPH, described
 from phjax._durations.distributions.phase_type import DPH
 from phjax._durations.kernels.competing import causes_of
 from phjax._engine.kernels import Distribution, kernel_of
+from phjax._engine.models.representation import point_of
 from phjax._engine.results.result import Result
 from phjax.transforms import Identity
 
@@ -25,6 +26,11 @@ def distribution_of(fit: Result | AbstractDistribution) -> Distribution:
         hint = " Take one row's, with predict." if hasattr(fit, "predict") else ""
         raise TypeError(f"Expected a result, a PH or a DPH, not {type(fit).__name__}.{hint}")
     return dist
+
+
+def is_guarded(result: Result) -> bool:
+    """Whether `auto_fit` has added a phase that guards the tail, which the model lacks."""
+    return result.order > point_of(result.model).structure.order
 
 
 def describe(dist: Distribution, horizon: float | None = None) -> dict[str, str]:

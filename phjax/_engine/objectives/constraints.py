@@ -29,7 +29,7 @@ from phjax._numerics.backend import (
     stop_gradient,
 )
 from phjax._numerics.module import Module
-from phjax._numerics.stacks import for_each_member
+from phjax._numerics.stacks import over_stack
 
 # A move of the parameters that is so small that it shows little but a function's rounding error.
 _NUDGE = 1e-13
@@ -84,7 +84,7 @@ class AbstractConstraint(Module):
             validity = namespace(one).where(unknown, np.nan, 0.0) + 0 * limits.scale.sum()
             return standing.violations.max(initial=0.0) + validity
 
-        return on_device(for_each_member(worst, dist))
+        return on_device(over_stack(worst, dist))
 
     def _term(self, level: int | None, setting: Setting) -> Term:
         """The constraint's term at this level of compression, or its exact term for None."""

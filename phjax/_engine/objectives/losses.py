@@ -36,7 +36,7 @@ from phjax._numerics.backend import (
     quiet,
 )
 from phjax._numerics.module import Module
-from phjax._numerics.stacks import for_each_member
+from phjax._numerics.stacks import over_stack
 
 
 class AbstractLoss(Module):
@@ -84,9 +84,11 @@ class AbstractLoss(Module):
     @quiet
     def __call__(self, dist: Distribution) -> Float[Array, "*batch"]:
         """The loss of a distribution, or of each member of a stack."""
-        if callable(getattr(dist, "dist", None)) or eqx.is_array_like(dist):
+        # Only a user's own family may have a bare array as its distribution.
+        is_built_in = isinstance(self._reference_target(), AbstractData)
+        if callable(getattr(dist, "dist", None)) or (is_built_in and eqx.is_array_like(dist)):
             raise TypeError("A loss takes a distribution; for a representation, pass model.dist().")
-        return on_device(for_each_member(lambda one: scalar(self.value(one), self.name), dist))
+        return on_device(over_stack(lambda one: scalar(self.value(one), self.name), dist))
 
     def __add__(self, other: LossLike | float) -> AbstractLoss:
         if isinstance(other, numbers.Real) and other == 0:

@@ -30,8 +30,9 @@ class Recipe(NamedTuple):
     """The calls that made a loss and its constraints, as nested parts.
 
     Each part is "data", a constant, or a dict: a `call` with its `arguments`, a `sum` of weighted
-    parts, `numbers`, `moments`, or the name of something `unknown`. A `target` other than the data,
-    such as a density, is a part too, but cannot be saved.
+    parts, `numbers`, or the name of something `unknown`. A family may write a small target of its
+    own as `{kind: numbers}`, which the function called `data.<kind>` makes again. Any other
+    `target` but the data is a part too, but cannot be saved.
     """
 
     loss: Any
@@ -97,10 +98,11 @@ def _made(part: Any, data: Target, functions: Functions) -> Any:
             )
         case {"numbers": numbers}:
             return np.array(numbers, float)[()]
-        case {"moments": raw}:
-            return functions["Moments"](raw)
         case {"target": AbstractData() as target}:
             return target
+        case dict() if len(part) == 1:
+            ((kind, numbers),) = part.items()
+            return functions[f"data.{kind}"](numbers)
         case None | int():
             return part
     raise InputError(_DAMAGED)
@@ -141,7 +143,7 @@ def _call_part(call: Call | None, name: str, data: Target | None) -> dict[str, A
 
 def _parts_within(part: Any) -> Iterator[Any]:
     yield part
-    if isinstance(part, dict) and part.keys() & {"numbers", "moments", "unknown"}:
+    if isinstance(part, dict) and part.keys() & {"numbers", "unknown"}:
         return
     if isinstance(part, dict | list | tuple):
         for inner in part.values() if isinstance(part, dict) else part:

@@ -135,17 +135,13 @@ class Result(AbstractFit):
                 f"{name} {f'missed by {miss:.3g}' if miss else 'met'}"
                 for name, miss in self.violations.items()
             )
+        order = f" of order {self.order}" if self.order else ""
+        title = f"{model_label(self.model)} fit{order}"
         if (family := family_of(self.model) or family_of(self.dist)) is not None:
             rows |= family.summary(self)
-        order = f" of order {self.order}" if self.order else ""
-        order += " with its guard" if is_guarded(self) else ""
+            title += family._after_title(self)
         count = "1 parameter" if self.n_parameters == 1 else f"{self.n_parameters} parameters"
-        return [f"{model_label(self.model)} fit{order}, {count}", *aligned(rows)]
-
-
-def is_guarded(result: Result) -> bool:
-    """Whether `auto_fit` has added a guard of the tail, which the model lacks."""
-    return result.order > point_of(result.model).structure.order
+        return [f"{title}, {count}", *aligned(rows)]
 
 
 def model_label(model: Model) -> str:

@@ -26,7 +26,7 @@ _FORMATS = {
     "loss": ".6g",
     "behind": ".1f",
 }
-_NAMES = {"aic": "AIC", "bic": "BIC", "heldout": "held-out likelihood", "cdf_area": "cdf area"}
+_NAMES = {"aic": "AIC", "bic": "BIC", "heldout": "held-out likelihood"}
 
 
 class Table:
@@ -110,7 +110,7 @@ class Table:
             for r in records
         ]
         result = self[ranks.index(min(ranks))]
-        note = self._choice_note(result, _NAMES.get(criterion, criterion))
+        note = self._choice_note(result, _NAMES.get(criterion, criterion.replace("_", " ")))
         orders = sorted({record["order"] for record in records})
         warnings = result.warnings
         if len(orders) > 1 and (result.order == orders[-1] or result.order == orders[0] > 1):

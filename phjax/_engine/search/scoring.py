@@ -44,15 +44,16 @@ def score(problem: Problem, point: Point, level: int | None) -> Score:
 def score_together(fits: Sequence[tuple[Problem, Point, int | None]]) -> list[Score]:
     """Each with the level of compression that its solver saw, if any."""
     kernels = [reported_kernel(problem, point) for problem, point, _ in fits]
-    pairs = [
-        (term, kernel)
-        for (problem, _, level), kernel in zip(fits, kernels, strict=True)
-        for term in dict.fromkeys(_terms(problem, None) + _terms(problem, level))
+    # A term that is the same at both levels is evaluated once.
+    terms = [
+        list(dict.fromkeys(_terms(problem, None) + _terms(problem, level)))
+        for problem, _, level in fits
     ]
-    values = dict(zip(pairs, fits[0][0].term_values(pairs), strict=True))
+    pairs = [(term, kernel) for own, kernel in zip(terms, kernels, strict=True) for term in own]
+    values = iter(fits[0][0].term_values(pairs))
     return [
-        _scored(problem, kernel, level, values)
-        for (problem, _, level), kernel in zip(fits, kernels, strict=True)
+        _scored(problem, kernel, level, {term: next(values) for term in own})
+        for (problem, _, level), kernel, own in zip(fits, kernels, terms, strict=True)
     ]
 
 
@@ -68,9 +69,9 @@ def _scored(
     problem: Problem,
     kernel: AnyKernel,
     level: int | None,
-    known: dict[tuple[Term, AnyKernel], float],
+    known: dict[Term, float],
 ) -> Score:
-    values, rough = ([known[term, kernel] for term in _terms(problem, at)] for at in (None, level))
+    values, rough = ([known[term] for term in _terms(problem, at)] for at in (None, level))
     violations = _violations(problem.criterion(None), kernel)
     if level is None:
         return Score(kernel, values, violations, values, violations, False)
