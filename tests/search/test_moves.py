@@ -6,20 +6,20 @@ from hypothesis import strategies as st
 import phjax as ph
 from phjax._durations.distributions.canonical import Chain
 from phjax._durations.search import moves
-from phjax._durations.search.chains import Chains, Source, Sources
+from phjax._durations.search.chains import Chains, RowSources, StartSource
 from phjax._durations.targets.summary import TargetSummary
 
 
 def sources(seeds):
     return [
-        Source(TargetSummary.of(None, 1.0, 0.2 + seed % 5, None), np.random.default_rng(seed))
+        StartSource(TargetSummary.of(None, 1.0, 0.2 + seed % 5, None), np.random.default_rng(seed))
         for seed in seeds
     ]
 
 
 def parents(seeds, order):
     counts = [1 + seed % 3 for seed in seeds]
-    return moves.random_chains(Sources.of(sources(seeds), counts), order).sorted()
+    return moves.random_chains(RowSources.of(sources(seeds), counts), order).sorted()
 
 
 MOVES = {

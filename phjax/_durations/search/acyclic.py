@@ -30,12 +30,15 @@ from phjax._jobs.blame import unless_refused
 if TYPE_CHECKING:
     from phjax._durations.problem import DurationProblem
 
-# A phase's mean, over that of its chain.
+# A chain is spread out if one phase's mean is this many times the mean of the whole chain.
 _FAR_SLOWER = 1e7
 
 
 def fit_by_chains(problem: DurationProblem, candidate: Candidate) -> Optimum | None:
-    """None if the candidate needs a search in its own space after all."""
+    """The candidate's best fit, by the first kernel whose result the exact score confirms.
+
+    It is None if the candidate needs a search in its own space after all.
+    """
     for growth in problem.chain_growths:
         optimum = _by_one_kernel(growth, candidate)
         if optimum is not None and optimum.confirmed:
@@ -45,8 +48,11 @@ def fit_by_chains(problem: DurationProblem, candidate: Candidate) -> Optimum | N
 
 
 def quick_chain_fit(problem: DurationProblem, candidate: Candidate) -> Optimum | None:
-    """None if the first kernel finds no fit within the constraints. `best_fit` would go on, and
-    may take a hundred times as long where they can only just be met."""
+    """The candidate's best fit, or None if the first kernel finds none within the constraints.
+
+    `best_fit` would go on, and may take a hundred times as long where the constraints can only just
+    be met.
+    """
     if problem.unconstrained is None:
         return best_fit(problem, candidate)
     found = unless_refused(lambda: problem.chain_growths[0].best(candidate.order), None) or []
@@ -56,7 +62,7 @@ def quick_chain_fit(problem: DurationProblem, candidate: Candidate) -> Optimum |
 
 
 def plain_chain_refinement(growth: ChainGrowth, candidate: Candidate) -> Refinement[Chain] | None:
-    """That of the best chains, unless they need the care that `fit_by_chains` takes."""
+    """The last descent from the best chains, or None if they need the care of `fit_by_chains`."""
     found = _best_chains(growth, candidate)
     if found[0].status is SolverStatus.INVALID or _is_spread_out(found[0].point):
         return None
@@ -69,16 +75,18 @@ def chain_refinement(
     finalists: Sequence[Chain],
     searched: Sequence[Outcome[Chain]] = (),
 ) -> Refinement[Chain]:
+    """The last descent from these chains, whose end is converted to the candidate's structure."""
     converted = functools.partial(_in_structure, growth.problem, candidate)
     return Refinement(growth.descents, finalists, searched, converted)
 
 
 def _by_one_kernel(growth: ChainGrowth, candidate: Candidate) -> Optimum | None:
-    """None if this kernel has no finite value at any start."""
+    """The best fit by this growth's kernel, or None if that has no finite value at any start."""
     problem, found = growth.problem, _best_chains(growth, candidate)
     if found[0].status is SolverStatus.INVALID:
         return None
     if problem.request.solver is not None:
+        # A solver that the user chose descends in the candidate's own structure.
         points = [each.at(_in_structure(problem, candidate, each.point)) for each in found]
         return refine_best(problem, points)
 
@@ -95,12 +103,14 @@ def _by_one_kernel(growth: ChainGrowth, candidate: Candidate) -> Optimum | None:
 
 
 def _best_chains(growth: ChainGrowth, candidate: Candidate) -> list[Outcome[Chain]]:
+    """The growth's best chains, and those reached from the user's own start if there is one."""
     found = growth.best(candidate.order)
     is_users_start = candidate.kind is None
     return distinct(found + growth.from_point(candidate.point)) if is_users_start else found
 
 
 def _in_structure(problem: DurationProblem, candidate: Candidate, chain: Chain) -> Point:
+    """The point of the candidate's structure that has the chain's distribution."""
     point = as_point(problem, chain)
     if is_chain(candidate.point.structure):
         return point

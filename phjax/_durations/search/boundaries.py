@@ -20,8 +20,11 @@ from phjax._durations.representations.wrapped_structure import (
 from phjax._durations.representations.wrapper_spaces import AnchoredDelaySpace, CureSpace
 from phjax._engine.models.structure import Point
 
+# In a wrapped model, a probability below this is set to zero.
 _FAINT = 1e-4
+# In a discrete model, log-odds beyond this in either direction are made certain.
 _CERTAIN_LOG_ODDS = 18.0
+# A cure or a delay whose log-odds are below this is set to zero.
 _NEGLIGIBLE_LOG_ODDS = -9.0
 
 
@@ -55,15 +58,17 @@ def hardened(point: Point) -> Point:
 
 
 def _without_faint_parts(point: Point) -> np.ndarray:
-    """Any weight at all on a slow phase would set the tail's index, and any cure the mean."""
+    """The point's parameters, with faint weights and a negligible cure or delay set to zero.
+
+    Any weight at all on a slow phase would set the tail's index, and any cure would set the mean.
+    """
     vector, core = point.values.copy(), core_place(point)
     if isinstance(structure := core_of(point.structure), PatternStructure):
         kernel = structure.space().kernel(vector[core]).dense()
         rates = kernel.moves.sum(1)
-        alpha, routes = (
-            np.where(part < _FAINT, 0.0, part)
-            for part in (kernel.alpha, kernel.moves / rates[:, None])
-        )
+        routes = kernel.moves / rates[:, None]
+        routes = np.where(routes < _FAINT, 0.0, routes)
+        alpha = np.where(kernel.alpha < _FAINT, 0.0, kernel.alpha)
         vector[core] = structure.vector_of(alpha, rates, routes)
     for each in wrappers_of(point.structure):
         if isinstance(each.own, CureSpace | AnchoredDelaySpace):
@@ -73,7 +78,10 @@ def _without_faint_parts(point: Point) -> np.ndarray:
 
 
 def _with_sure_steps(structure: PatternStructure, vector: np.ndarray) -> np.ndarray:
-    """A discrete model can be exactly constant, or have an exact bound."""
+    """The parameters, with almost sure steps made sure and almost impossible starts removed.
+
+    A discrete model can then be exactly constant, or have an exact bound.
+    """
     logits, log_odds, routes = structure.parts(vector)
     logits = logits - logits.max(initial=LOG_ZERO)
     unlikely, sure = logits < -_CERTAIN_LOG_ODDS, log_odds > _CERTAIN_LOG_ODDS

@@ -1,7 +1,7 @@
 """The two kinds of coordinates in which chains descend.
 
-Chains come and go in the unit of the problem's summary, and return sorted. A stack of them may
-stand for several starts.
+Chains are given and returned in the unit of the problem's summary, and are returned sorted. One
+`Chain` may be a stack, which stands for several starts.
 """
 
 from __future__ import annotations
@@ -25,24 +25,33 @@ from phjax._numerics.backend import quiet
 if TYPE_CHECKING:
     from phjax._durations.problem import DurationProblem
 
+# Log-rates are clipped to this, so that the rates stay finite and positive.
+_LOG_RATE_LIMIT = 300
+
 
 def contour_descents(problem: DurationProblem) -> Descents[Chain]:
-    """Through the contour kernel, which is many times cheaper than the ladder, but not exact."""
+    """Descents through the contour kernel, which is far cheaper than the ladder, but not exact.
+
+    That kernel inverts a chain's Laplace transform along a hyperbola: see "The search" in
+    docs/method.md.
+    """
 
     @quiet
     def encode(chains: Sequence[Chain], may_pad: bool) -> Encoding[Chain]:
         alpha, rates = _stacked(chains)
+        # Idle phases go in front, so that several orders share one compiled program.
         order, highest = rates.shape[1], problem.example.structure.order
         phases = problem.padded_order(order, contour.capacity(order, highest))
         real = np.arange(phases) >= phases - order
         space, free = ChainSpace(real, np.float64(problem.scale)), np.concatenate([real, real])
+        # Weights are squares, so that they can reach zero and leave it again.
         vectors = np.zeros((len(rates), 2 * phases))
         vectors[:, free] = np.concatenate([np.sqrt(alpha), np.log(rates)], 1)
 
         @quiet
         def decode(index: int, vector: np.ndarray) -> Chain:
             roots, log_rates = vector[free].reshape(2, -1)
-            rates = np.exp(np.minimum(np.maximum(log_rates, -300), 300))
+            rates = np.exp(np.minimum(np.maximum(log_rates, -_LOG_RATE_LIMIT), _LOG_RATE_LIMIT))
             return Chain(roots**2 / (roots @ roots), rates).sorted()
 
         adapt = quiet(functools.partial(criterion_on_contour, unit=problem.scale, phases=phases))
@@ -52,7 +61,7 @@ def contour_descents(problem: DurationProblem) -> Descents[Chain]:
 
 
 def exact_chain_descents(problem: DurationProblem) -> Descents[Chain]:
-    """As `CF1` or `DiscreteCF1`, through the ladder."""
+    """Descents in the coordinates of `CF1` or `DiscreteCF1`, through the exact ladder."""
 
     def encode(chains: Sequence[Chain], may_pad: bool) -> Encoding[Chain]:
         points = [as_point(problem, chain) for chain in map(Chain, *_stacked(chains))]
@@ -67,6 +76,7 @@ def exact_chain_descents(problem: DurationProblem) -> Descents[Chain]:
 
 
 def as_point(problem: DurationProblem, chain: Chain) -> Point:
+    """The point of `CF1` or `DiscreteCF1`, in the data's own unit, that this chain stands for."""
     return chain_point(chain, problem.summary.unit, problem.discrete)
 
 

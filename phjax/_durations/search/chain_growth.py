@@ -11,7 +11,7 @@ import numpy as np
 from phjax._durations.distributions.canonical import Chain
 from phjax._durations.search import moves
 from phjax._durations.search.chain_descents import as_chain
-from phjax._durations.search.chains import Chains, Source, Sources, joined
+from phjax._durations.search.chains import Chains, RowSources, StartSource, joined
 from phjax._durations.targets.summary import TargetSummary
 from phjax._engine.descent.solve import NoFiniteStart
 from phjax._engine.models.structure import Point
@@ -23,18 +23,22 @@ from phjax._engine.search.outcome import Outcome
 if TYPE_CHECKING:
     from phjax._durations.problem import DurationProblem
 
+# Up to this order, chains grow by one phase at a time.
 _SINGLE_STEPS = 16
-# From this order on, a growth gets its whole effort.
-_FULL_ORDER = 8
+# From these orders on, a growth gets all the starts, and all the steps, that its effort allows.
+_ORDER_OF_ALL_STARTS, _ORDER_OF_ALL_STEPS = 8, 5
+# A growth with fewer starts than this is not shuffled.
+_LEAST_STARTS_TO_SHUFFLE = 5
 # The logarithm of a rate that only an unbounded loss leads to.
 _RUN_OFF = 35.0
 
 
 @final
 class ChainGrowth(Growth[Chain]):
-    """The best acyclic fits of each order, by one kernel.
+    """The search for one problem's best chains of each order, by one kernel.
 
-    A likelihood grows them from the orders below. Any other problem starts from its seeds.
+    The best chain is also the best acyclic fit. For a likelihood, the chains of each order are
+    grown from those of the orders below. Any other problem starts from the chains of its seeds.
     """
 
     problem: DurationProblem
@@ -43,13 +47,20 @@ class ChainGrowth(Growth[Chain]):
         return _order_below(order) if order > 1 and self.problem.is_likelihood else None
 
     def effort(self, order: int) -> Effort:
-        """Short chains have few optima, which the moves that grow them find in few steps."""
+        """The problem's effort, reduced for a likelihood's short chains.
+
+        Short chains have few optima, which the moves that grow them find in few steps.
+        """
         whole = self.problem.effort
         if not self.problem.is_likelihood:
             return whole
-        starts = whole.starts * min(order, _FULL_ORDER) // _FULL_ORDER
-        beam, steps = min(whole.beam, 1 + starts // 3), whole.steps * min(order + 1, 6) // 6
-        return Effort(beam, starts, whole.shuffles if starts >= 5 else 0, steps)
+        starts = whole.starts * min(order, _ORDER_OF_ALL_STARTS) // _ORDER_OF_ALL_STARTS
+        return Effort(
+            beam=min(whole.beam, 1 + starts // 3),
+            starts=starts,
+            shuffles=whole.shuffles if starts >= _LEAST_STARTS_TO_SHUFFLE else 0,
+            steps=whole.steps * (min(order, _ORDER_OF_ALL_STEPS) + 1) // (_ORDER_OF_ALL_STEPS + 1),
+        )
 
     def schedule(self, starts: Sequence[Chain], order: int) -> Schedule:
         (stack,) = starts
@@ -94,30 +105,43 @@ class ChainGrowth(Growth[Chain]):
 
 
 def _order_below(order: int) -> int:
-    """Up to 16 every order is visited; above, four to each doubling."""
+    """The order that this one is grown from.
+
+    Up to 16 every order is visited. Above that, four orders are visited in each doubling.
+    """
     if order <= _SINGLE_STEPS:
         return order - 1
     stride = 2 ** (order - 1).bit_length() // 8
     return (order - 1) // stride * stride
 
 
-def _sources(growths: Sequence[ChainGrowth], rngs: Sequence[np.random.Generator]) -> list[Source]:
-    return [Source(growth.problem.summary, rng) for growth, rng in zip(growths, rngs, strict=True)]
+def _sources(
+    growths: Sequence[ChainGrowth], rngs: Sequence[np.random.Generator]
+) -> list[StartSource]:
+    return [
+        StartSource(growth.problem.summary, rng) for growth, rng in zip(growths, rngs, strict=True)
+    ]
 
 
-def _from_lower_orders(growths: Sequence[ChainGrowth], order: int, sources: list[Source]) -> Chains:
+def _from_lower_orders(
+    growths: Sequence[ChainGrowth], order: int, sources: list[StartSource]
+) -> Chains:
+    """A likelihood's starts at this order, made mostly from its best chains of lower orders."""
     effort, lower = growths[0].problem.effort, _order_below(order)
-    starts, kept = [moves.erlang_chains(Sources.of(sources, 1), order)], []
+    # The `starts` are loosened at the end, while the `kept` chains start exactly as they are.
+    starts = [moves.erlang_chains(RowSources.of(sources, 1), order)]
+    kept = []
 
     # The best chains of the order below gain a phase in many ways. The very best also starts as it
     # is, so that a higher order is never worse.
     if order > 1:
         parents = [[outcome.point for outcome in growth.found[lower]] for growth in growths]
+        # The best parent gets every move, and the others about half of them.
         shares = np.array([0.5 if rank else 1.0 for each in parents for rank in range(len(each))])
         children = moves.grown(Chains.of(sources, parents), shares)
         while children.order < order:
             children = moves.one_more(children.sorted())
-        starts += [children, moves.random_chains(Sources.of(sources, effort.starts // 2), order)]
+        starts += [children, moves.random_chains(RowSources.of(sources, effort.starts // 2), order)]
         kept.append(Chains.of(sources, [[each[0].lengthened(order)] for each in parents]))
 
     # A new mode takes several phases at once, so it is added to chains two and three orders down.
@@ -128,6 +152,7 @@ def _from_lower_orders(growths: Sequence[ChainGrowth], order: int, sources: list
             older = [[growth.found[lower][0].point] * count for growth in growths]
             starts.append(moves.with_mode(Chains.of(sources, older), order - lower))
 
+    # In discrete time, a chain can also copy the probabilities of the shortest counts.
     if sources[0].summary.discrete:
         clocks = Chains.of(sources, [[moves.clock_chain(order, s.summary)] for s in sources])
         starts.append(clocks)
@@ -135,8 +160,11 @@ def _from_lower_orders(growths: Sequence[ChainGrowth], order: int, sources: list
     return joined(*kept, moves.loosened(joined(*starts)))
 
 
-def _from_seeds(growths: Sequence[ChainGrowth], order: int, sources: list[Source]) -> Chains:
+def _from_seeds(growths: Sequence[ChainGrowth], order: int, sources: list[StartSource]) -> Chains:
+    """The starts at this order for any other problem, made mostly from easier problems' chains."""
     effort, starts = growths[0].problem.effort, []
+
+    # The seeds' chains are starts, and so are copies of the first with some phases moved.
     known = [
         [chain for seed in growth.seeds for chain in seed.as_starts(order, growth.problem.summary)]
         for growth in growths
@@ -144,8 +172,8 @@ def _from_seeds(growths: Sequence[ChainGrowth], order: int, sources: list[Source
     if any(known):
         leaders = Chains.of(sources, [chains[:1] * effort.starts for chains in known])
         starts += [Chains.of(sources, known), moves.relocated(leaders)]
-    starts.append(moves.erlang_chains(Sources.of(sources, 1), order))
-    starts.append(moves.random_chains(Sources.of(sources, effort.starts), order))
+    starts.append(moves.erlang_chains(RowSources.of(sources, 1), order))
+    starts.append(moves.random_chains(RowSources.of(sources, effort.starts), order))
     chains = moves.loosened(joined(*starts))
 
     # Loosening a milder problem's chains would throw them out of the narrow valley of a heavy term.

@@ -26,9 +26,10 @@ _MEANS = (1.0, 0.2, 5.0)
 
 
 class Invariance:
-    """The trials of one problem's functions, with their outcomes by order.
+    """A test of whether one problem's user functions depend on the phases.
 
-    `around` makes the model's kind of distribution from the phases of a trial.
+    It remembers its answer for each order, so that the functions are tried only once. `around`
+    makes the model's kind of distribution from the phases of a trial.
     """
 
     def __init__(
@@ -43,10 +44,13 @@ class Invariance:
         self._known: dict[tuple[int, ...], bool] = {}
 
     def ignores_phases(self, order: int) -> bool:
-        """One phase has only one representation."""
+        """Whether the functions agree on several forms of one distribution of this order."""
+        # One phase has only one representation.
         return order == 1 or self._holds((order,), lambda mean: self._rearranged(order, mean))
 
     def ignores_padding(self, order: int, padded: int) -> bool:
+        """Whether the functions also stay the same when idle phases pad the order to `padded`."""
+
         def pair(mean: float) -> list[list[MatrixKernel]]:
             own = self._kernel(self._chain(order, mean))
             return [[own, own.lengthened(padded)]]
@@ -70,24 +74,27 @@ class Invariance:
 
     @quiet
     def _values(self, phases: MatrixKernel) -> np.ndarray | None:
-        """None where phjax refuses what a function asks of this distribution."""
+        """The functions' values, or None if phjax refuses what one asks of this distribution."""
         kernel = self._setting.applied(self._around(phases))
         return unless_refused(
             lambda: np.concatenate([f.observe(kernel) for f in self._functions], axis=None), None
         )
 
     def _rearranged(self, order: int, mean: float) -> list[list[MatrixKernel]]:
-        """One distribution in three forms; and a shorter one with a slow or a fast idle phase."""
-        full, (alpha, rates) = self._kernel(self._chain(order, mean)), self._chain(order - 1, mean)
+        """Two groups of kernels, each of which holds one distribution in several forms."""
+        # The first is a chain as it is, with its phases reversed, and in the third canonical form.
+        full = self._kernel(self._chain(order, mean))
         backwards = full.with_matrix(full.alpha[::-1], full.matrix[::-1, ::-1])
+
+        # The second is a shorter chain, behind an idle phase that is very slow or very fast.
+        alpha, rates = self._chain(order - 1, mean)
+        slowest = rates.min() / 1e3
         fastest = 1.0 if self._setting.step else 1e3 * rates.max()
-        idle = [
-            Chain(np.append(0.0, alpha), np.append(rate, rates))
-            for rate in (rates.min() / 1e3, fastest)
-        ]
-        return [[full, backwards, canonical_form(full, 3)], list(map(self._kernel, idle))]
+        idle = [Chain(np.append(0.0, alpha), np.append(rate, rates)) for rate in (slowest, fastest)]
+        return [[full, backwards, canonical_form(full, 3)], [self._kernel(each) for each in idle]]
 
     def _chain(self, order: int, mean: float) -> Chain:
+        """A fixed random chain of this order, scaled by `mean` times the problem's scale."""
         rng, step = np.random.default_rng(order), self._setting.step
         chain = Chain(rng.dirichlet(np.full(order, 3.0)), np.sort(rng.uniform(1, 3, order)))
         rates = chain.rates * chain.mean() / (mean * self._scale)
@@ -100,17 +107,23 @@ class Invariance:
 
 
 def _agree(trials: list[list[np.ndarray | None]]) -> bool:
+    """Whether the values agree within every group, and are finite in at least one.
+
+    A group that was refused altogether says nothing, but one that was refused in part disagrees.
+    """
     informative = False
     for group in trials:
         known = [values for values in group if values is not None]
         if not known:
             continue
-        first, size = known[0], np.abs(np.nan_to_num(known[0], posinf=0, neginf=0)).max(initial=0)
-        if len(known) < len(group) or not all(
-            values.shape == first.shape
-            and np.allclose(values, first, 1e-7, 1e-12 * size, equal_nan=True)
-            for values in known
-        ):
+        if len(known) < len(group):
             return False
+        first = known[0]
+        size = np.abs(np.nan_to_num(first, posinf=0, neginf=0)).max(initial=0)
+        for values in known:
+            if values.shape != first.shape:
+                return False
+            if not np.allclose(values, first, rtol=1e-7, atol=1e-12 * size, equal_nan=True):
+                return False
         informative |= bool(np.isfinite(first).all())
     return informative

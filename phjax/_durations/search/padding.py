@@ -19,6 +19,7 @@ from phjax._engine.models.structure import Point, Space, Structure
 from phjax._engine.objectives.criterion import Start
 from phjax._numerics.padding import bucket, pad_to
 
+# A vector that is longer than this keeps its own size.
 _MOST_PADDED_PARAMETERS = 512
 
 
@@ -27,7 +28,8 @@ def shared_order(structure: Structure, order: int) -> int:
     if isinstance(core_of(structure), MixtureStructure) and order > MOST_SUMMED_PHASES:
         # From here the kernel works by branches, and the order costs it nothing.
         return MAX_BUILT_ORDER
-    return min(bucket(order, 4), -(-order // 16) * 16)
+    next_multiple_of_16 = (order + 15) // 16 * 16
+    return min(bucket(order, 4), next_multiple_of_16)
 
 
 def padded_starts(points: Sequence[Point], order: int) -> list[Start]:
@@ -46,6 +48,7 @@ def padded_starts(points: Sequence[Point], order: int) -> list[Start]:
 
 
 def _shared_size(structure: Structure, size: int, order: int) -> int:
+    """The length to which a vector of this size is padded."""
     if not isinstance(structure, PatternStructure) or size > _MOST_PADDED_PARAMETERS:
         return size
     if isinstance(structure, MixtureStructure):
@@ -54,6 +57,7 @@ def _shared_size(structure: Structure, size: int, order: int) -> int:
 
 
 def _padded_space(structure: Structure, order: int, most_branches: int) -> Space:
+    """The structure's space, padded to this order and, for a mixture, to enough branches."""
     if isinstance(structure, WrappedStructure):
         return structure.around(_padded_space(structure.inner, order, most_branches))
     if not isinstance(structure, PatternStructure):

@@ -26,12 +26,13 @@ from phjax._engine.models.vectors import shaken, to_vector
 from phjax._jobs.blame import unless_refused
 from phjax._numerics.backend import Tensor, quiet
 
+# The levels of the target's quantiles that a random transform is shown.
 _LEVELS = (np.arange(32) + 0.5) / 32
 
 
 @quiet
 def at_random(point: Point, summary: TargetSummary, rng: np.random.Generator) -> Point:
-    """A point of the same structure. Frozen parameters keep their values."""
+    """A random point of the same structure. Frozen parameters keep their values."""
     vector, core = point.values.copy(), core_place(point)
     # Each wrapper changes the times that are left for the phases to explain.
     for each in wrappers_of(point.structure):
@@ -56,10 +57,16 @@ def seen_by_phases(point: Point, summary: TargetSummary) -> TargetSummary:
 
 
 def random_mixture(shapes: np.ndarray, summary: TargetSummary, rng: np.random.Generator) -> Point:
-    """Each branch takes a slice of the target. Sharp branches tend to serve late times."""
+    """A random Erlang mixture with these shapes. Each branch serves a slice of the target."""
+    # Half of the starts have uneven weights, and half have nearly even ones.
     weights = rng.dirichlet(np.full(len(shapes), rng.choice([0.6, 4.0]))) + 1e-3
     weights /= weights.sum()
-    order = np.argsort(rng.choice([0.0, 1.0]) * np.log(shapes) + 0.3 * rng.normal(size=len(shapes)))
+
+    # Sharp branches tend to serve late times, so half of the starts put them roughly last.
+    lateness = rng.choice([0.0, 1.0]) * np.log(shapes)
+    order = np.argsort(lateness + 0.3 * rng.normal(size=len(shapes)))
+
+    # Each branch's mean is near the middle of its slice.
     levels = np.empty(len(shapes))
     levels[order] = np.cumsum(weights[order]) - weights[order] / 2
     means = summary.quantile(levels) * np.exp(0.1 * rng.normal(size=len(shapes)))
@@ -70,6 +77,7 @@ def random_mixture(shapes: np.ndarray, summary: TargetSummary, rng: np.random.Ge
 def _random_pattern(
     structure: PatternStructure, summary: TargetSummary, rng: np.random.Generator
 ) -> np.ndarray:
+    """Random parameters for a pattern of starts and routes, with about the target's mean."""
     pattern, order = structure.pattern, structure.order
     # Long paths are what a distribution with modes needs, and chance alone rarely lays one.
     ring = np.roll(np.eye(order), 1, axis=1) * rng.choice([0.0, 3.0, 7.0])
@@ -94,7 +102,10 @@ def _random_pattern(
 def _near_own_model(
     structure: ModuleStructure, vector: np.ndarray, summary: TargetSummary, rng: np.random.Generator
 ) -> np.ndarray:
-    """Of a user's model, only a field called `log_rates` is known to set the unit of time."""
+    """The parameters of a user's model, shaken and, if possible, scaled to the target.
+
+    Only a field called `log_rates` is known to set the unit of time.
+    """
     vector = shaken(vector, rng)
     if not hasattr(structure.template, "log_rates") or summary.discrete:
         return vector
@@ -109,7 +120,7 @@ def _near_own_model(
 def random_parameters(
     space: WrapperSpace, summary: TargetSummary, rng: np.random.Generator
 ) -> Float[Tensor, " own"]:
-    """Those of one wrapper. One that has parameters registers its own way to draw them."""
+    """Random parameters for one wrapper. Each kind that has any registers how to draw them."""
     return np.zeros(0)
 
 
@@ -120,7 +131,7 @@ def _transform(space: TransformSpace, summary: TargetSummary, rng: np.random.Gen
 
 @random_parameters.register
 def _delay(space: FreeDelaySpace, summary: TargetSummary, rng: np.random.Generator) -> Tensor:
-    """It falls short of the first time by a random share of the way to the first quartile."""
+    """A delay that falls short of the first time by a random share of the way to the quartile."""
     first, quartile = summary.unit * np.array([summary.times[0], summary.quantile(np.array(0.25))])
     gap = max(quartile - first, 1e-3 * first) * np.exp(rng.uniform(-4, 1.5))
     return space.from_log(np.log([first * first / (first + gap)]))
@@ -128,7 +139,7 @@ def _delay(space: FreeDelaySpace, summary: TargetSummary, rng: np.random.Generat
 
 @random_parameters.register
 def _cure(space: CureSpace, summary: TargetSummary, rng: np.random.Generator) -> Tensor:
-    """The longer the time on watch for each end, beside the ends' own, the more are cured."""
+    """Log-odds of a cure, which are higher the more that censoring has raised the target's mean."""
     odds = (summary.mean - summary.times @ summary.masses) / summary.times[-1]
     return np.log([max(odds, 1e-2)]) + rng.normal()
 

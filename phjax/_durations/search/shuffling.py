@@ -19,13 +19,14 @@ from phjax._engine.models.structure import Point
 from phjax._engine.search.descents import Descents
 from phjax._engine.search.outcome import Outcome, distinct
 
+# The shuffled starts in a round, for each start that the effort allows.
 _STARTS = 3
 
 
 def with_phases_shuffled(
     descents: Descents[Point], found: list[Outcome[Point]], rng: np.random.Generator
 ) -> list[Outcome[Point]]:
-    """Those found, best first, and what comes of shuffling the rates of the best."""
+    """The fits found so far, and those reached by shuffling the rates of the best; best first."""
     structure, effort = found[0].point.structure, descents.problem.effort
     if structure.order < 2 or not any(each.own.reads_phases() for each in wrappers_of(structure)):
         return found
@@ -45,8 +46,9 @@ def _shuffled(point: Point, rng: np.random.Generator) -> Point:
     if isinstance(structure := core_of(point.structure), PatternStructure):
         starts, rates, routes = structure.parts(vector)
         rates = rng.permutation(rates) + 0.1 * rng.normal(size=len(rates))
-        weights = rng.normal(size=len(starts)), 2 * rng.normal(size=len(routes))
-        vector[core_place(point)] = np.concatenate([weights[0], rates, weights[1]])
+        starts = rng.normal(size=len(starts))
+        routes = 2 * rng.normal(size=len(routes))
+        vector[core_place(point)] = np.concatenate([starts, rates, routes])
     for each in wrappers_of(point.structure):
         vector[each.place] = for_new_phases(each.own, vector[each.place])
     return point.with_parameters(vector)
@@ -58,4 +60,6 @@ def for_new_phases(space: WrapperSpace, own: np.ndarray) -> np.ndarray:
     return own
 
 
-for_new_phases.register(CauseSpace, lambda space, own: 0 * own)
+@for_new_phases.register
+def _even_causes(space: CauseSpace, own: np.ndarray) -> np.ndarray:
+    return 0 * own

@@ -27,20 +27,27 @@ from phjax._engine.search.outcome import Outcome, distinct
 if TYPE_CHECKING:
     from phjax._durations.problem import DurationProblem
 
-_STREAM = 3
+_STRUCTURE_STREAM = 3
 # Shorter chains are found as well from random starts.
 _LEAST_REGROWN = 3
+# The least weights with which a known fit starts: one stays near that fit, and one strays from it.
+_LOW_FLOOR, _HIGH_FLOOR = 0.01, 0.2
+# Fits that are already at rest need only a few steps.
+_BRIEF_RACE = Schedule(stages=((2, 1),), max_steps=2, tolerance=1e-7)
 
 
 def best_points(problem: DurationProblem, given: Point) -> list[Outcome[Point]]:
     """The best fits of this point's structure, best first."""
     order, effort, descend = given.structure.order, problem.effort, problem.descents
-    rng = problem.rng(order, _STREAM)
+    rng = problem.rng(order, _STRUCTURE_STREAM)
 
     # The fits of simpler structures are good starts, once their zero weights are free to move.
     embedded = (embedding(given, fit.kernel()) for fit in _simpler_fits(problem, given))
     known = [point for point in embedded if point is not None]
-    starts = [softened(point, floor, 0.0, rng) for point in known for floor in (0.01, 0.2)]
+    floors = (_LOW_FLOOR, _HIGH_FLOOR)
+    starts = [softened(point, floor, 0.0, rng) for point in known for floor in floors]
+
+    # They race against random points, the given point, and the fits of any milder problem.
     count = effort.starts * random_starts(given.structure)
     starts += [*(problem.at_random(given, rng) for _ in range(count)), given]
     if problem.milder is not None:
@@ -49,7 +56,8 @@ def best_points(problem: DurationProblem, given: Point) -> list[Outcome[Point]]:
     found = descend(starts, schedule)
 
     # Once a transform, a delay or a cure is about right, chains can be grown for what it leaves.
-    if regrown := [softened(p, 0.01, 0.0, rng) for p in _regrown(problem, found[0].point)]:
+    regrown = [softened(each, _LOW_FLOOR, 0.0, rng) for each in _regrown(problem, found[0].point)]
+    if regrown:
         with contextlib.suppress(NoFiniteStart):
             found += descend(regrown, schedule)
     found = with_phases_shuffled(descend, distinct(found), rng)
@@ -58,12 +66,12 @@ def best_points(problem: DurationProblem, given: Point) -> list[Outcome[Point]]:
     # the race. They join only now.
     if known:
         with contextlib.suppress(NoFiniteStart):
-            found += descend(known, Schedule(((2, 1),), 2, 1e-7))
+            found += descend(known, _BRIEF_RACE)
     return distinct(found)
 
 
 def best_chains_for(problem: DurationProblem, sample: Sample, order: int) -> list[Kernel]:
-    """By the likelihood of other rows, with this problem's effort, seed and programs."""
+    """The most likely chains for another sample, by this problem's effort, seed and programs."""
     inner = type(problem)(
         problem.request.only(nll(sample), sample),
         [Candidate(point_of(CF1(order)))],
@@ -74,7 +82,10 @@ def best_chains_for(problem: DurationProblem, sample: Sample, order: int) -> lis
 
 
 def _regrown(problem: DurationProblem, point: Point) -> list[Point]:
-    """For phases that run on another clock: the best chains for the target on that one."""
+    """New starts for a point whose phases run on another clock, as under a transform.
+
+    They keep the point's wrappers, around the best chains for the target as seen on that clock.
+    """
     structure = point.structure
     is_on_another_clock = may_hold_chains(core_of(structure)) and not may_hold_chains(structure)
     if not is_on_another_clock or structure.order < _LEAST_REGROWN:
@@ -87,9 +98,11 @@ def _regrown(problem: DurationProblem, point: Point) -> list[Point]:
 
 
 def _simpler_fits(problem: DurationProblem, given: Point) -> list[Point]:
+    """The best chains of this order, and the best fit of any narrower structure."""
     structure = given.structure
     if not may_hold_chains(structure) or structure.order == 0:
         return []
+    # A loss that reads the phases cannot be searched by chains, so the likelihood's chains serve.
     invariant = problem.is_phase_invariant(structure.order)
     if (source := problem if invariant else problem.likelihood) is None:
         return []

@@ -31,17 +31,17 @@ _MIXTURES = (Erlang, HyperExponential, HyperErlang, DiscreteHyperErlang)
 
 
 def is_chain(structure: Structure) -> bool:
-    """Whether it is the series of phases that the search grows."""
+    """Whether the structure is a chain: the series of phases that the search grows."""
     return _kind_of(structure) in _CHAINS
 
 
 def spans_acyclic(structure: Structure) -> bool:
-    """Whether it holds just the acyclic distributions, so its best fit is the best chain."""
+    """Whether the structure holds just the acyclic distributions, as the chains do."""
     return _kind_of(structure) in _ACYCLIC
 
 
 def may_hold_chains(structure: Structure) -> bool:
-    """Whether the best chains for the target are worth trying as its starts."""
+    """Whether the best chains for the target are worth trying as the structure's starts."""
     if isinstance(structure, WrappedStructure):
         return not isinstance(structure.own, ExtensionSpace) and may_hold_chains(structure.inner)
     if isinstance(structure, ModuleStructure):
@@ -50,7 +50,10 @@ def may_hold_chains(structure: Structure) -> bool:
 
 
 def random_starts(structure: Structure) -> int:
-    """How many it needs for each start that the effort allows. Mixtures have the most optima."""
+    """How many random starts the structure needs for each one that the effort allows.
+
+    Mixtures need the most, since they have the most optima.
+    """
     return 6 if _kind_of(structure) in _MIXTURES else 3
 
 
