@@ -17,7 +17,7 @@ from phjax._numerics.query import Query
 if TYPE_CHECKING:
     from scipy.stats import rv_continuous
 
-# By their names in scipy.stats. Each has a scale and, but for the first, one shape.
+# Each family's name in scipy.stats. Each has a scale and, but for the first, one shape.
 _FAMILIES = {
     "exponential": "expon",
     "gamma": "gamma",
@@ -30,8 +30,13 @@ _FAMILIES = {
 _LEAST_TIMES = 3
 
 
-class Classical(NamedTuple):
-    """`loss` is the mean negative log-likelihood, and `loss_on` gives that of other nodes."""
+class ClassicalFit(NamedTuple):
+    """A classical family, fitted by maximum likelihood.
+
+    Attributes:
+        loss: The mean negative log-likelihood of the nodes that it was fitted to.
+        loss_on: Gives the same for other nodes.
+    """
 
     name: str
     n_parameters: int
@@ -40,8 +45,11 @@ class Classical(NamedTuple):
 
 
 @quiet
-def best_classical(view: DistributionView, step: float | None, rows: float) -> Classical | None:
-    """On a lattice, a family's times are rounded up; any atom is the target's own."""
+def best_classical(view: DistributionView, step: float | None, rows: float) -> ClassicalFit | None:
+    """The classical fit with the best criterion, or None if no family can be fitted.
+
+    On a lattice, a family's times are rounded up. Any atom is the target's own.
+    """
     from scipy import stats
 
     if len(view.nodes(1, step).weights) < _LEAST_TIMES:
@@ -53,7 +61,8 @@ def best_classical(view: DistributionView, step: float | None, rows: float) -> C
 
 def _fitted(
     name: str, family: rv_continuous, view: DistributionView, step: float | None
-) -> Classical:
+) -> ClassicalFit:
+    """One family's fit, by Nelder-Mead on the logarithms of its shape and scale."""
     from scipy import optimize
 
     unit, atom, nodes = float(view.scale()), float(view.atom()), view.nodes(1, step)
@@ -62,11 +71,9 @@ def _fitted(
     def loss(logs: np.ndarray, nodes: Nodes) -> float:
         *shapes, scale = np.exp(logs)
         total = nodes.weights @ _log_terms(family, shapes, scale * unit, nodes.query, step)
-        return (
-            float(-total / nodes.total) + _loss_of_atom(nodes, atom)
-            if np.isfinite(total)
-            else math.inf
-        )
+        if not np.isfinite(total):
+            return math.inf
+        return float(-total / nodes.total) + _loss_of_atom(nodes, atom)
 
     size = family.numargs + 1
     options = {
@@ -75,12 +82,14 @@ def _fitted(
         "fatol": 1e-3 / max(float(nodes.total), 1e4),
     }
     found = optimize.minimize(loss, np.zeros(size), (nodes,), "Nelder-Mead", options=options)
-    return Classical(name, size + (atom > 0), float(found.fun), functools.partial(loss, found.x))
+    return ClassicalFit(name, size + (atom > 0), float(found.fun), functools.partial(loss, found.x))
 
 
 def _log_terms(
     family: rv_continuous, shapes: list[float], scale: float, query: Query, step: float | None
 ) -> np.ndarray:
+    """The log-likelihood of each node: exact times, then censored ones, then intervals."""
+
     def within(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         first, last = family.logsf(np.stack([lower, upper]), *shapes, scale=scale)
         return first + np.log(-np.expm1(last - first))
@@ -88,11 +97,10 @@ def _log_terms(
     exact, survival, lower, width = map(np.asarray, query.columns)
     parts = [np.zeros(0)]
     if len(exact):
-        parts.append(
-            family.logpdf(exact, *shapes, scale=scale)
-            if step is None
-            else within(exact - step, exact)
-        )
+        if step is None:
+            parts.append(family.logpdf(exact, *shapes, scale=scale))
+        else:
+            parts.append(within(exact - step, exact))
     if len(survival):
         parts.append(family.logsf(survival, *shapes, scale=scale))
     if len(lower):
@@ -101,8 +109,8 @@ def _log_terms(
 
 
 def _loss_of_atom(nodes: Nodes, atom: float) -> float:
+    """What an atom at zero adds to the mean negative log-likelihood."""
     if atom == 0:
         return 0.0
-    return -float(
-        (nodes.zeros * math.log(atom) + nodes.weights.sum() * math.log1p(-atom)) / nodes.total
-    )
+    loglik = nodes.zeros * math.log(atom) + nodes.weights.sum() * math.log1p(-atom)
+    return -float(loglik / nodes.total)

@@ -55,16 +55,25 @@ from phjax._numerics.ladder import MAX_STEPS
 
 # A density is fitted as closely as this many rows could tell.
 _ROWS_OF_A_DENSITY = 10_000.0
-# Chains stop growing after this many more phases have brought no gain.
+# Plain and extended chains stop growing after this many more phases have brought no gain.
 _PATIENCE, _EXTENDED_PATIENCE = 3, 2
+# A longer chain gains only if it lowers the criterion by more than this.
 _LEAST_GAIN = 0.1
+# The result has a note on heaps if they hold more than this share of the rows.
 _NOTABLE_HEAPS = 0.02
 # Discrete chains have no quick kernel.
 _LONGEST_DISCRETE_CHAIN = 8
+# The ladder must be able to evaluate a fit at this many times the target's longest time.
+_EVALUATION_REACH = 1e6
 
 
 class Contest:
-    """One automatic fit: its three searches, and the choice among their contenders."""
+    """One automatic fit: its three searches, and the choice among their contenders.
+
+    The caller runs `chains`, `mixtures` and `extended`, which yield contenders as they find them,
+    and passes those to `result`. The searches see a sample with its heaps spread out, but results
+    are scored on the original rows. See "The automatic fit" in docs/method.md.
+    """
 
     def __init__(
         self,
@@ -88,6 +97,8 @@ class Contest:
                 "The automatic fit describes times, not causes. Use ph.fit or phjax fit, where BIC "
                 "chooses the order if you give none; or leave the causes out."
             )
+
+        # The problem is set up for the longest chain that may be tried.
         self._rows = float(view.n_observations() or _ROWS_OF_A_DENSITY)
         self._cap = min(max_order, MAX_ORDER) if discrete else max_order
         self._chain = DiscreteCF1 if discrete else CF1
@@ -103,18 +114,24 @@ class Contest:
         for model in self._extended:
             # A given delay that is too long is refused here.
             anchored(as_candidate(DURATIONS, model, 1).point, problem.extent)
+
+        # Ties must not draw a spike, so heaps are spread out and sharpness is limited.
         self._notes: list[str] = []
         if isinstance(view, SampleView) and view.n_observations() and not discrete:
             self._spread_heaps(view)
         self._penalty = SpikePenalty.of(*self._least_spreads(), self._rows)
-        # A chain is no sharper than the Erlang distribution of its order.
-        self._longest = (
-            longest if discrete else int(min(longest, self._penalty.sharpest_shape() + 1e-6))
-        )
+        self._longest = longest
+        if not discrete:
+            # A chain is no sharper than the Erlang distribution of its order.
+            self._longest = int(min(longest, self._penalty.sharpest_shape() + 1e-6))
 
     def _spread_heaps(self, view: SampleView) -> None:
-        """The searches then see a smooth bump, where a fit to the tie would gain without limit."""
-        if not len((heaps := heaps_of(view.rows.exact)).places):
+        """Gives the searches a target in which each heap of tied times is a smooth bump.
+
+        A fit to the tie itself would gain without limit.
+        """
+        heaps = heaps_of(view.rows.exact)
+        if not len(heaps.places):
             return
         target = Unheaped.of(view, heaps)
         request = dataclasses.replace(self._original.request, target=target, loss=nll(target))
@@ -127,14 +144,20 @@ class Contest:
             )
 
     def can_be_evaluated(self, contender: Contender) -> bool:
-        """A mixture's closed forms reach further than the ladder, which its `PH` may rely on."""
+        """Whether the ladder can evaluate the contender far beyond the target's times.
+
+        A mixture is fitted by closed forms, which reach further than the ladder that its `PH` may
+        rely on.
+        """
         chain, summary = contender.optimum.score.kernel, self._problem.summary
         if not isinstance(chain, PhaseKernel):
             return True
         longest = max(summary.times[-1], 1.0) * self._problem.scale
-        return bool(1e6 * longest * abs(np.diagonal(chain.dense().generator)).max() < MAX_STEPS)
+        fastest = abs(np.diagonal(chain.dense().generator)).max()
+        return bool(_EVALUATION_REACH * longest * fastest < MAX_STEPS)
 
     def _least_spreads(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times that limit a branch's sharpness, and its least standard deviation at each."""
         view, step = self._view, self._problem.step
         if not isinstance(view, SampleView):
             return np.zeros(0), np.zeros(0)
@@ -144,6 +167,8 @@ class Contest:
         return times, np.full(len(times), step / 2)
 
     def chains(self) -> Iterator[Contender]:
+        """The best chain of each order, until longer ones bring no gain."""
+
         def fit(order: int) -> Contender | None:
             found = quick_chain_fit(self._problem, as_candidate(DURATIONS, self._chain, order))
             return None if found is None else self._of_chain(found)
@@ -152,7 +177,7 @@ class Contest:
         return while_gaining(orders, fit, lambda each: each.rank, _PATIENCE, _LEAST_GAIN)
 
     def first_chain(self) -> Contender:
-        """The exponential fit, with no time limit."""
+        """The exponential fit, with no time limit, for when the searches have found nothing."""
         problem = DurationProblem(self._problem.request, self._problem.candidates)
         return self._of_chain(best_fit(problem, as_candidate(DURATIONS, self._chain, 1)))
 
@@ -161,6 +186,7 @@ class Contest:
         return Contender.of(optimum, free_parameters(chain, self._rows), self._rows)
 
     def mixtures(self) -> Iterator[Contender]:
+        """The best Erlang mixtures, by number of branches and then by size."""
         problem, limits = self._problem, (self._cap, self._rows, self._penalty)
         if not problem.discrete:
             yield from MixtureSearch(problem, *limits).contenders(self._spare_for)
@@ -170,7 +196,7 @@ class Contest:
         yield from DiscreteMixtureSearch(problem, *limits, continuous).contenders(self._spare_for)
 
     def extended(self) -> Iterator[Contender]:
-        """Each model's lowest order goes first, so that a time limit leaves something of all."""
+        """The best chains with a transform, a delay or a cure, until longer ones bring no gain."""
 
         def fit(model: ModelLike, order: int) -> Contender:
             found = best_fit(self._problem, as_candidate(DURATIONS, model, order))
@@ -181,19 +207,24 @@ class Contest:
             while_gaining(orders, functools.partial(fit, m), lambda c: c.rank, _EXTENDED_PATIENCE)
             for m in self._extended
         ]
+        # The models take turns, one order each, so that a time limit leaves something of all.
         for _ in orders:
             for contenders in growing:
                 yield from itertools.islice(contenders, 1)
 
     def result(self, contenders: list[Contender], ended: Report[str, bool]) -> Result:
-        choice, least = chosen(contenders), min(each.rank for each in contenders).criterion
+        """The chosen fit, with its trade-off. `ended` tells how the searches ended."""
+        choice = chosen(contenders)
+        least = min(each.rank for each in contenders).criterion
+
+        # If the choice needs a guard, every size that is shown leaves room for one, and gets one.
         spare = self._spare_for(choice)
         shown = [
             each for each in best_of_each_size(contenders, spare) if each.order + spare <= self._cap
         ]
         reported = self._guarded if spare else self._reported
         table = TradeOff(
-            tuple(map(reported, map(self._on_original, shown))),
+            tuple(reported(self._on_original(each)) for each in shown),
             [each.rank.criterion - least for each in shown],
             [each is choice for each in shown].index(True),
             self._classical(least),
@@ -212,13 +243,17 @@ class Contest:
         )
 
     def _spare_for(self, choice: Contender) -> int:
-        """The phases that a guard of its tail takes. A guard would break any constraints."""
+        """The number of phases to leave for a guard of this fit's tail: 1 or 0.
+
+        A fit with constraints gets no guard, which would break them.
+        """
         view, constraints = self._view, self._problem.request.constraints
         if constraints or choice.order == self._cap or not view.n_observations():
             return 0
         return int(choice.is_phase_type and needs_guard(cast(SampleView, view), choice.optimum))
 
     def _on_original(self, contender: Contender) -> Contender:
+        """The contender with its loss on the original rows, if heaps were spread out."""
         if self._problem is self._original:
             return contender
         optimum = contender.optimum
@@ -231,6 +266,7 @@ class Contest:
         return report(self._original, contender.optimum, contender.n_parameters)
 
     def _guarded(self, contender: Contender) -> Result:
+        """The contender's result, with a guard of its tail if it is a phase-type distribution."""
         if not contender.is_phase_type:
             return self._reported(contender)
         optimum = guarded(self._original, cast(SampleView, self._view), contender.optimum)
@@ -242,6 +278,7 @@ class Contest:
         return dataclasses.replace(result, notes=(*result.notes, note))
 
     def _classical(self, least: float) -> TableRow | None:
+        """The trade-off's row for the best classical family. `least` is the best criterion."""
         view, rows = cast(DistributionView, self._problem.view), self._rows
         if (fit := best_classical(view, self._problem.step, rows)) is None:
             return None

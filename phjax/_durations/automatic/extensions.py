@@ -20,11 +20,12 @@ class Extensions(NamedTuple):
     cure: bool = False
 
     def models(self) -> list[ModelLike]:
-        """Chains with every combination of them but none."""
+        """A chain with each combination of the allowed extensions, except the plain chain."""
         if isinstance(self.transforms, bool):
             names = list(BY_NAME) if self.transforms else []
         else:
             names = [self.transforms] if isinstance(self.transforms, str) else list(self.transforms)
         delays = [False] if self.delay is False else [False, self.delay]
-        choices = itertools.product([None, *names], delays, sorted({False, bool(self.cure)}))
-        return [wrapped(CF1, *choice) for choice in choices][1:]
+        cures = [False, True] if self.cure else [False]
+        _plain, *extended = itertools.product([None, *names], delays, cures)
+        return [wrapped(CF1, *choice) for choice in extended]

@@ -22,39 +22,54 @@ from phjax._numerics.backend import Scalar, Tensor, namespace, quiet, softmax
 from phjax._numerics.padding import bucket, pad_to
 from phjax._numerics.sealing import sealed
 
+# Mixtures are padded to at least this many branches, so that they share a compiled program.
 _LEAST_WIDTH = 8
 # A light branch is scaled as if it had this weight, so that no step flings it far.
 _LEAST_INFORMATION = 0.02
+# Parameters are clipped to these, so that rates stay finite and chances stay between 0 and 1.
 _LOG_MEAN_LIMIT, _LOG_ODDS_LIMIT = 340.0, 30.0
 
 
 class _AroundStart(Space):
-    """A space whose vector is a move from `origin`, in which each branch has a column. Its `scales`
-    make the loss about equally curved in all, though shapes differ a thousandfold."""
+    """A space of mixtures whose vector is a scaled move away from the start.
+
+    The scales make the loss about equally curved in every coordinate, though shapes differ a
+    thousandfold.
+
+    Attributes:
+        origin: The start's parameters, with a row for each kind and a column for each branch.
+        scales: How far each parameter moves for a unit of the vector.
+        used: Which columns are branches. The others are padding.
+    """
 
     origin: Float[Tensor, "kinds width"]
     scales: Float[Tensor, "kinds width"]
     used: Bool[Tensor, " width"]
 
     def parts(self, vector: Tensor) -> Float[Tensor, "kinds width"]:
+        """The parameters at this vector, laid out as `origin` is."""
         return self.origin + self.scales * vector.reshape(self.origin.shape)
 
     def shares(self, logits: Tensor) -> Tensor:
+        """The weights of the branches, which are zero for the padding."""
         return softmax(namespace(self, logits).where(self.used, logits, -np.inf))
 
 
 @final
 class GammaSpace(_AroundStart):
-    """The space of gamma mixtures: logits of the weights, log-means, and logits of each branch's
-    share of the `spare` phases.
+    """The space of gamma mixtures whose shapes are at least 1, and add up to at most a cap.
 
-    Whatever the vector, each shape is at least 1, and they stay under a cap."""
+    Its three rows are the logits of the weights, the log-means, and the logits of each branch's
+    share of the `spare` phases, which are those left under the cap once each branch has one.
+    """
 
     spare: Scalar
 
     @sealed
     def kernel(self, vector: Float[Tensor, " p"]) -> GammaKernel:
-        xp, (logits, log_means, shape_logits) = namespace(self, vector), self.parts(vector)
+        xp = namespace(self, vector)
+        logits, log_means, shape_logits = self.parts(vector)
+        # One more logit, fixed at zero, stands for the spare phases that no branch takes.
         unused_too = xp.append(xp.where(self.used, shape_logits, -np.inf), 0.0)
         shapes = 1 + self.spare * softmax(unused_too)[:-1]
         rates = shapes * xp.exp(-xp.clip(log_means, -_LOG_MEAN_LIMIT, _LOG_MEAN_LIMIT))
@@ -69,7 +84,8 @@ class PascalSpace(_AroundStart):
 
     @sealed
     def kernel(self, vector: Float[Tensor, " p"]) -> PascalKernel:
-        xp, (logits, log_odds) = namespace(self, vector), self.parts(vector)
+        xp = namespace(self, vector)
+        logits, log_odds = self.parts(vector)
         chances = 1 / (1 + xp.exp(-xp.clip(log_odds, -_LOG_ODDS_LIMIT, _LOG_ODDS_LIMIT)))
         return PascalKernel(self.shares(logits), self.shapes, chances, 0.0, 1.0)
 
@@ -81,9 +97,10 @@ def relaxed_descents(
 
     def start(mixture: Mixture, width: int) -> Start:
         mixture, spare = mixture.within(cap), cap - len(mixture.shapes)
+        # Every branch, and the unused slack, gets some spare phases, so that each logit is finite.
         extra = np.maximum(mixture.shapes - 1, 0.1)
         slack = max(spare - extra.sum(), 0.03 * extra.sum())
-        return _gamma_start(mixture, np.log(extra / slack), spare, width, (True, True, True))
+        return _gamma_start(mixture, np.log(extra / slack), spare, width, shapes_move=True)
 
     return _descents(problem, start, level, penalty, 1.0, shapes_move=True)
 
@@ -91,7 +108,11 @@ def relaxed_descents(
 def whole_descents(
     problem: DurationProblem, level: int, penalty: Term, strength: float
 ) -> Descents[Mixture]:
-    """Descents in which the shapes are whole, and stay. Discrete branches cannot make spikes."""
+    """Descents in which the shapes are whole numbers, and stay fixed.
+
+    The penalty is added with the weight `strength`. Discrete branches cannot make spikes, and so
+    get no penalty.
+    """
     if problem.discrete:
         return _descents(problem, _pascal_start, level, None, 0.0, shapes_move=False)
     return _descents(problem, _erlang_start, level, penalty, strength, shapes_move=False)
@@ -105,6 +126,8 @@ def _descents(
     strength: float,
     shapes_move: bool,
 ) -> Descents[Mixture]:
+    """Descents from the starts that `make_start` gives, on the loss plus any penalty."""
+
     def penalised(criterion: Criterion) -> tuple[Criterion, float]:
         added = () if penalty is None else ((np.float64(strength), penalty),)
         return criterion.replace(loss=WeightedSum((*criterion.loss.parts, *added))), 0.0
@@ -134,13 +157,14 @@ def _descents(
 
 
 def _erlang_start(mixture: Mixture, width: int) -> Start:
+    """A start in the space of gamma mixtures, with its shapes held as they are."""
     extra = mixture.shapes - 1
     logits = np.maximum(np.log(extra), LOG_ZERO)
-    return _gamma_start(mixture, logits, extra.sum() + 1, width, (True, True, False))
+    return _gamma_start(mixture, logits, extra.sum() + 1, width, shapes_move=False)
 
 
 def _pascal_start(mixture: Mixture, width: int) -> Start:
-    """In discrete time, a mean counts steps."""
+    """A start in the space of discrete mixtures, for a mixture whose means count steps."""
     weights, shapes, means = mixture
     failures = np.where(means > shapes, means - shapes, 0.1)
     origin = [np.log(np.maximum(weights, 1e-12)), np.log(shapes / failures)]
@@ -150,19 +174,24 @@ def _pascal_start(mixture: Mixture, width: int) -> Start:
 
 
 def _gamma_start(
-    mixture: Mixture, shape_logits: np.ndarray, spare: float, width: int, free: tuple[bool, ...]
+    mixture: Mixture, shape_logits: np.ndarray, spare: float, width: int, shapes_move: bool
 ) -> Start:
     weights, shapes, means = mixture
     origin = [np.log(np.maximum(weights, 1e-12)), np.log(means), shape_logits]
-    fields = _around(origin, [weights, weights * shapes, weights / 2], width)
-    space = GammaSpace(*fields, np.float64(spare))
-    return Start(space, np.zeros(3 * width), np.outer(free, space.used).ravel())
+    information = [weights, weights * shapes, weights / 2]
+    space = GammaSpace(*_around(origin, information, width), np.float64(spare))
+    free_rows = (True, True, shapes_move)
+    return Start(space, np.zeros(3 * width), np.outer(free_rows, space.used).ravel())
 
 
 def _around(
     origin: list[np.ndarray], information: list[np.ndarray], width: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The fields of `_AroundStart`."""
+    """The origin, scales and mask of an `_AroundStart`, padded to `width` branches.
+
+    `information` is the rough curvature of the loss in each parameter.
+    """
+    # The padding repeats the last branch.
     branches = np.minimum(np.arange(width), len(origin[0]) - 1)
     scales = np.maximum(information, _LEAST_INFORMATION) ** -0.5
     return np.array(origin)[:, branches], scales[:, branches], branches == np.arange(width)

@@ -17,7 +17,7 @@ from phjax._engine.objectives.terms import Term
 from phjax._engine.search.halving import run_races
 from phjax._engine.search.outcome import Outcome
 
-_STREAM = 6
+_BRANCH_GROWTH_STREAM = 6
 
 
 class BranchGrowth:
@@ -47,7 +47,11 @@ class BranchGrowth:
     def grown(self, count: int) -> list[Mixture]:
         """The best mixtures with this many branches, from those found with one fewer."""
         problem = self._problem
-        summary, effort, rng = problem.summary, problem.effort, problem.rng(count, _STREAM)
+        summary, effort, rng = (
+            problem.summary,
+            problem.effort,
+            problem.rng(count, _BRANCH_GROWTH_STREAM),
+        )
         nodes = cast(DistributionView, problem.view).nodes(self._level)
         mixtures = starts.single_branches(summary) if count == 1 else []
         for parent in self.found.get(count - 1, [])[: (effort.beam + 1) // 2]:

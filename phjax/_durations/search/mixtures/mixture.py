@@ -9,11 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-_MOST_ROUNDINGS = 12
+# How many ways to round a mixture's shapes are looked at, and how many are kept.
+_MOST_ROUNDINGS_SEEN, _MOST_ROUNDINGS = 1024, 12
+# The halves of a split branch lie this many of its standard deviations to each side of its mean,
+# and have this many times its shape.
+_SPLIT_OFFSET, _SPLIT_SHARPENING = 0.6, 1.4
 
 
 class Mixture(NamedTuple):
-    """Each branch's weight, shape and mean. The shapes are at least 1, and need not be whole."""
+    """A mixture of gamma branches, held as each branch's weight, shape and mean.
+
+    The shapes are at least 1. They need not be whole, so that a descent can move them.
+    """
 
     weights: Float[np.ndarray, " branches"]
     shapes: Float[np.ndarray, " branches"]
@@ -29,10 +36,11 @@ class Mixture(NamedTuple):
 
     @property
     def n_parameters(self) -> int:
-        """A shape of 1 is at its bound, and is not free."""
+        """The number of free parameters. A shape of 1 is at its bound, and does not count."""
         return 2 * len(self.shapes) - 1 + int(np.count_nonzero(self.shapes >= 1.5))
 
     def select(self, branches: np.ndarray) -> Mixture:
+        """The mixture of only these branches, with its weights scaled to sum to 1."""
         weights, shapes, means = (part[branches] for part in self)
         return Mixture(weights / weights.sum(), shapes, means)
 
@@ -43,36 +51,48 @@ class Mixture(NamedTuple):
         return self.select(np.arange(len(self.shapes)) != branch)
 
     def with_branch(self, weight: float, shape: float, mean: float) -> Mixture:
-        rest = self._replace(weights=self.weights * (1 - weight))
-        return Mixture(*map(np.append, rest, (weight, shape, mean)))
+        """The mixture with one more branch, which takes its weight from all the others."""
+        return Mixture(
+            np.append(self.weights * (1 - weight), weight),
+            np.append(self.shapes, shape),
+            np.append(self.means, mean),
+        )
 
     def split(self, branch: int) -> Mixture:
-        """Into an earlier half and a later one."""
+        """The mixture with this branch split into an earlier half and a later one."""
         weight, shape, mean = (float(part[branch]) for part in self)
-        apart = np.exp(0.6 / np.sqrt(shape) * np.array([-1, 1]))
-        halves = (np.full(2, weight / 2), np.full(2, 1.4 * shape), mean * apart)
+        apart = np.exp(_SPLIT_OFFSET / np.sqrt(shape) * np.array([-1, 1]))
         return Mixture(
-            *(np.append(np.delete(old, branch), new) for old, new in zip(self, halves, strict=True))
+            np.append(np.delete(self.weights, branch), np.full(2, weight / 2)),
+            np.append(np.delete(self.shapes, branch), np.full(2, _SPLIT_SHARPENING * shape)),
+            np.append(np.delete(self.means, branch), mean * apart),
         )
 
     def within(self, cap: float) -> Mixture:
-        """With its shapes shrunk towards 1, if they add up to more than the cap."""
+        """The mixture with its shapes shrunk towards 1, if they add up to more than the cap."""
         extra, spare = self.shapes - 1, cap - len(self.shapes)
-        return (
-            self if extra.sum() <= spare else self._replace(shapes=1 + extra * spare / extra.sum())
-        )
+        if extra.sum() <= spare:
+            return self
+        return self._replace(shapes=1 + extra * spare / extra.sum())
 
     def rounded(self, cap: int) -> Mixture:
+        """The mixture with the nearest whole shapes that add up to at most the cap."""
         real = self.within(cap).shapes
         shapes = np.round(real)
         while shapes.sum() > cap:
+            # The shape that rounding raised by the largest share gives a phase back.
             shapes[((shapes - real) / real).argmax()] -= 1
         return self._replace(shapes=shapes)
 
     def roundings(self, cap: int, sharpest: int) -> list[Mixture]:
-        """The nearest whole shapes that stay under the cap, with one of at least `sharpest`."""
+        """Several ways to round the shapes, the nearest first.
+
+        In each, the shapes add up to at most the cap, and one of them is at least `sharpest`.
+        """
         real, choices = self.shapes, set()
-        for ups in itertools.islice(itertools.product((0, 1), repeat=len(real)), 1024):
+        # Each shape is rounded down or up, and the largest then give way until the cap is met.
+        downs_or_ups = itertools.product((0, 1), repeat=len(real))
+        for ups in itertools.islice(downs_or_ups, _MOST_ROUNDINGS_SEEN):
             shapes = np.floor(real + 1e-9) + ups
             top = shapes.argmax()
             shapes[top] = max(shapes[top], sharpest)
@@ -88,7 +108,10 @@ class Mixture(NamedTuple):
         return [self._replace(shapes=np.array(shapes)) for shapes in nearest]
 
     def neighbours(self, cap: int) -> Iterator[Mixture]:
-        """For whole shapes: one a step up or down, or at 1. At the cap, the largest gives way."""
+        """The mixtures in which one whole shape has moved a step up, a step down, or to 1.
+
+        Where that would exceed the cap, the largest shape gives way.
+        """
         for branch, shape in enumerate(self.shapes):
             step = max(shape // 8, 1)
             for new in {shape + step, max(shape - step, 1), 1} - {shape}:

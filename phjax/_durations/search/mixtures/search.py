@@ -26,15 +26,17 @@ from phjax._engine.search.refinement import refine
 _MOST_BRANCHES = 32
 # Growth ends after this many more branches have brought no gain.
 _PATIENCE = 2
-_MOST_SHAPE_MOVES = 8
+# Whole shapes move to a neighbour at most so often, and only while the criterion gains this much.
+_MOST_SHAPE_MOVES, _LEAST_SHAPE_GAIN = 8, 0.2
 # Below this order, chains serve, unless a mixture is about as good as the best.
 _LEAST_SHOWN = 16
+# A mixture is about as good as the best if its criterion is within this.
 _NEAR = 10.0
-# In nats over all rows.
+# A descent stops when it gains less than this, in nats over all rows.
 _TOLERANCE = 0.02
 
 
-class _Judged(NamedTuple):
+class _RankedMixture(NamedTuple):
     """A mixture, with its rank by the criterion that charges for its parameters."""
 
     rank: Rank
@@ -60,11 +62,14 @@ class MixtureSearch:
         self._exact: Descents[Point] = Descents(problem, encode, first_level=self._level)
 
     def contenders(self, spare_for: Callable[[Contender], int]) -> Iterator[Contender]:
-        """As they are found, so that a time limit leaves the best so far. Smaller ones leave as
-        many phases spare as the best one needs."""
+        """Yields mixtures as they are found, so that a time limit leaves the best so far.
+
+        `spare_for` gives the phases that the best mixture needs for a guard of its tail. Each
+        smaller mixture leaves as many spare.
+        """
 
         def with_branches(count: int) -> tuple[Contender, Mixture]:
-            mixture = self._whole(self._growth.grown(count)[:2], self._cap)
+            mixture = self._with_whole_shapes(self._growth.grown(count)[:2], self._cap)
             return self._finished(mixture), mixture
 
         # Branches are added for as long as that gains.
@@ -78,10 +83,15 @@ class MixtureSearch:
         found, spare = best, spare_for(best)
         for size in reversed(SIZES[spare:]):
             cap = size - spare
-            near = found.rank.is_near(best.rank, _NEAR)
-            if cap < found.order and (near or (size >= _LEAST_SHOWN and size.bit_count() == 1)):
-                mixture = self._whole(self._shrunk(len(mixture.shapes), cap), cap)
-                yield (found := self._finished(mixture))
+            if cap >= found.order:
+                continue
+            # Once mixtures have fallen well behind, only the larger powers of two are fitted.
+            is_near = found.rank.is_near(best.rank, _NEAR)
+            is_always_shown = size >= _LEAST_SHOWN and size.bit_count() == 1
+            if is_near or is_always_shown:
+                mixture = self._with_whole_shapes(self._shrunk(len(mixture.shapes), cap), cap)
+                found = self._finished(mixture)
+                yield found
                 if found.rank.violation:
                     return
 
@@ -91,19 +101,22 @@ class MixtureSearch:
         # In discrete time, a relaxed branch needs more phases than the one that it stands for.
         first = self._growth.found[count][0]
         relaxed_cap = cap * first.shapes.sum() / self._in_phases(first).shapes.sum()
-        winners = map(self._judged, self._growth.shrunk(count, relaxed_cap, cap))
+        winners = map(self._ranked, self._growth.shrunk(count, relaxed_cap, cap))
         return [each.mixture for each in sorted(winners, key=lambda each: each.rank)[:2]]
 
-    def _whole(self, relaxed: Sequence[Mixture], cap: int) -> Mixture:
-        """The nearest whole shapes, and then their neighbours for as long as those gain."""
+    def _with_whole_shapes(self, relaxed: Sequence[Mixture], cap: int) -> Mixture:
+        """The best mixture with whole shapes near these relaxed ones, by a local search.
+
+        It fits the nearest whole shapes, and then their neighbours for as long as those gain.
+        """
         descents = whole_descents(self._problem, self._level, self._penalty, 1.0)
         tried: set[tuple[float, ...]] = set()
         points = [each for mixture in relaxed for each in self._roundings(mixture, cap)]
         steps, best = self._problem.effort.steps, None
         for _ in range(_MOST_SHAPE_MOVES):
             schedule = Schedule(((steps, len(points)),), 4 * steps, self._tolerance)
-            found = min(map(self._judged, descents(points, schedule)), key=lambda each: each.rank)
-            if best is not None and best.rank.is_near(found.rank, 0.2):
+            found = min(map(self._ranked, descents(points, schedule)), key=lambda each: each.rank)
+            if best is not None and best.rank.is_near(found.rank, _LEAST_SHAPE_GAIN):
                 break
             best, tried = found, tried | {tuple(point.shapes) for point in points}
             points = [p for p in best.mixture.neighbours(cap) if tuple(p.shapes) not in tried]
@@ -113,21 +126,25 @@ class MixtureSearch:
         return best.mixture
 
     def _finished(self, mixture: Mixture) -> Contender:
+        """The contender after a last descent, with fixed shapes and by likelihood alone."""
         # With its weight at zero, the penalty leaves the compiled program the same.
         optimum = refine(whole_descents(self._problem, self._level, self._penalty, 0.0), [mixture])
         if not optimum.confirmed:
             optimum = refine(self._exact, [optimum.point])
         return Contender.of(optimum, mixture.n_parameters, self._rows)
 
-    def _judged(self, outcome: Outcome[Mixture]) -> _Judged:
+    def _ranked(self, outcome: Outcome[Mixture]) -> _RankedMixture:
         count = outcome.point.n_parameters
-        return _Judged(Rank.of(outcome.violation, outcome.merit, count, self._rows), outcome.point)
+        return _RankedMixture(
+            Rank.of(outcome.violation, outcome.merit, count, self._rows), outcome.point
+        )
 
     def _in_phases(self, relaxed: Mixture) -> Mixture:
-        """With the real number of phases that each branch needs."""
+        """The mixture whose shapes are the real numbers of phases that its branches need."""
         return relaxed
 
     def _roundings(self, relaxed: Mixture, cap: int) -> list[Mixture]:
+        """The mixtures with whole shapes from which the local search starts."""
         return [self._in_phases(relaxed).rounded(cap)]
 
 
@@ -156,11 +173,12 @@ class DiscreteMixtureSearch(MixtureSearch):
         return Mixture(relaxed.weights, np.maximum(1 / (1 / relaxed.shapes + 1 / means), 1), means)
 
     def _roundings(self, relaxed: Mixture, cap: int) -> list[Mixture]:
-        """A branch takes at least its shape in steps, so one must be short enough for any row."""
-        (nearest,), shortest = (
-            super()._roundings(relaxed, cap),
-            self._problem.summary.times[0],
-        )
+        """The nearest whole shapes, with one branch short enough for the shortest time.
+
+        A discrete branch takes at least its shape in steps.
+        """
+        (nearest,) = super()._roundings(relaxed, cap)
+        shortest = self._problem.summary.times[0]
         shapes = nearest.shapes.copy()
         shapes[shapes.argmin()] = min(shapes.min(), max(np.floor(shortest + 1e-6), 1))
         return [nearest._replace(shapes=shapes)]

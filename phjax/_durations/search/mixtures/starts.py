@@ -10,6 +10,8 @@ from phjax._durations.targets.base import Nodes
 from phjax._durations.targets.summary import TargetSummary
 from phjax._numerics.backend import quiet
 
+# A new branch is tried with each of these shapes and weights, and with its mean at so many times
+# spread geometrically, and as many quantiles.
 _PLACES = 20
 _SHAPES = np.array([1.0, 4.0, 16.0, 64.0, 400.0])
 _WEIGHTS = np.array([3e-4, 3e-3, 0.02, 0.08, 0.25])
@@ -18,21 +20,26 @@ _APART = 3.0
 
 
 def single_branches(summary: TargetSummary) -> list[Mixture]:
+    """The starts with one branch: an exponential and a sharper one, with the target's mean."""
     mean = np.array([summary.mean * summary.unit])
     return [Mixture(np.ones(1), np.array([shape]), mean) for shape in (1.0, 10.0)]
 
 
 def grown(
-    parent: Mixture, summary: TargetSummary, nodes: Nodes, random: int, rng: np.random.Generator
+    parent: Mixture, summary: TargetSummary, nodes: Nodes, swaps: int, rng: np.random.Generator
 ) -> list[Mixture]:
-    """With each branch split; with a branch added where it gains most; and, so many times at
-    random, with one branch given up for two elsewhere."""
+    """Starts that have one branch more than the parent."""
+    # Each branch is split, and branches are added where the likelihood gains most.
     count = len(parent.shapes)
-    starts = [*map(parent.split, range(count)), *_best_additions(parent, summary, nodes)]
-    for _ in range(random):
+    starts = [parent.split(branch) for branch in range(count)]
+    starts += _best_additions(parent, summary, nodes)
+
+    # Each swap gives up a random branch for two new ones, at random quantiles.
+    for _ in range(swaps):
         start = parent
         for level in rng.beta(0.6, 0.6, 2):
-            shape, weight = np.exp(rng.uniform(0, 5)), min(level, 1 - level) / 3 + 1e-3
+            shape = np.exp(rng.uniform(0, 5))
+            weight = min(level, 1 - level) / 3 + 1e-3
             start = start.with_branch(weight, shape, summary.unit * float(summary.quantile(level)))
         starts.append(start.without(int(rng.integers(count))))
     return starts
@@ -40,23 +47,29 @@ def grown(
 
 @quiet
 def _best_additions(parent: Mixture, summary: TargetSummary, nodes: Nodes) -> list[Mixture]:
-    """For each of some shapes, at the two best places."""
+    """The parent with a branch of each of `_SHAPES`, at the two places where that gains most."""
     spread = np.geomspace(summary.times[0], summary.times[-1], _PLACES)
-    means = summary.unit * np.append(spread, summary.quantile((np.arange(_PLACES) + 0.5) / _PLACES))
-    weights, shapes, own = parent
-    old = weights @ GammaKernel(weights, shapes, shapes / own, 0.0).branch_terms(nodes.query)
-    old, additions = np.maximum(old, 1e-300), []
+    quantiles = summary.quantile((np.arange(_PLACES) + 0.5) / _PLACES)
+    means = summary.unit * np.append(spread, quantiles)
+
+    # `old` is the parent's likelihood at each node.
+    kernel = GammaKernel(parent.weights, parent.shapes, parent.shapes / parent.means, 0.0)
+    old = np.maximum(parent.weights @ kernel.branch_terms(nodes.query), 1e-300)
+
+    additions = []
     for shape in _SHAPES:
+        # One kernel evaluates a branch at every place; its weights are not used.
         new = GammaKernel(means, 0 * means + shape, shape / means, 0.0).branch_terms(nodes.query)
-        gains = (
-            np.log1p(_WEIGHTS[:, None, None] * (np.minimum(new / old, 1e30) - 1)) @ nodes.weights
-        )
-        best, place = gains.max(0), int(gains.max(0).argmax())
-        elsewhere = np.where(
-            abs(np.log(means / means[place])) * np.sqrt(shape) > _APART, best, -np.inf
-        )
-        for each in {place, int(elsewhere.argmax())}:
-            additions.append(
-                parent.with_branch(_WEIGHTS[gains[:, each].argmax()], shape, means[each])
-            )
+        # The gain in log-likelihood has a row for each weight, and a column for each place.
+        ratios = np.minimum(new / old, 1e30)
+        gains = np.log1p(_WEIGHTS[:, None, None] * (ratios - 1)) @ nodes.weights
+        gain_by_place = gains.max(0)
+
+        # The second place is the best of those that are well apart from the first.
+        first = int(gain_by_place.argmax())
+        is_apart = abs(np.log(means / means[first])) * np.sqrt(shape) > _APART
+        second = int(np.where(is_apart, gain_by_place, -np.inf).argmax())
+        for place in {first, second}:
+            weight = _WEIGHTS[gains[:, place].argmax()]
+            additions.append(parent.with_branch(weight, shape, means[place]))
     return additions
