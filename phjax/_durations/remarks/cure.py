@@ -64,6 +64,7 @@ def cure_doubt(view: SampleView, kernel: Kernel, gain: Callable[[], float]) -> s
             f"{opening}: every row has a cutoff, so none that never ends could have been seen, and "
             "any share fits equally well. Every probability is extrapolated. Fit without a cure."
         )
+    # Survival must have levelled off by the last observation.
     ending, first_entry = uncured(kernel), float(view.design.first_entry)
     at_start, at_entry, to_come = ending.sf(np.array([0.0, first_entry, last]))
     rivals_the_cured = share > 0 and to_come * (1 - share) > _MUCH_BESIDE_THE_CURED * share
@@ -75,12 +76,14 @@ def cure_doubt(view: SampleView, kernel: Kernel, gain: Callable[[], float]) -> s
         )
     if share == 0:
         return None
+    # The cure must fit clearly better than a model without one.
     if not gain() > _CRITICAL_GAIN:
         return (
             f"{opening}: too few rows were watched for long enough to tell it from 0. The share, "
             f"and all beyond the last observation, at {last:.6g}, are extrapolated. Compare a fit "
             "without a cure."
         )
+    # Few durations may have ended before any row was watched.
     if at_start - at_entry > _MUCH_BEFORE_ENTRY:
         return (
             f"{opening}: no row was watched before {first_entry:.6g}, so the share that ended by "
@@ -90,7 +93,7 @@ def cure_doubt(view: SampleView, kernel: Kernel, gain: Callable[[], float]) -> s
 
 
 def has_free_shape(kernel: Kernel) -> bool:
-    """Whether its model could mimic a cure by another shape, and not only by another rate."""
+    """Whether the kernel's model could mimic a cure by another shape, not only another rate."""
     return kernel.order != 1 or ExtendedKernel.around(kernel).transform != Identity()
 
 
@@ -108,7 +111,7 @@ def gain_from_cure(view: SampleView, kernel: Kernel, free_shape: bool) -> float:
     share = float(ExtendedKernel.around(kernel).cured_share / (1 - kernel.atom))
 
     def hazard(times: Tensor) -> np.ndarray:
-        """The cumulative one, which starts after any atom."""
+        """The cumulative hazard of the uncured durations, which starts after any atom."""
         return np.maximum(np.log1p(-ending.atom) - ending.logsf(times), _TINY)
 
     query = nodes.query
@@ -120,6 +123,7 @@ def gain_from_cure(view: SampleView, kernel: Kernel, free_shape: bool) -> float:
     def loglik(share: float, log_factor: float = 0.0, log_power: float = 0.0) -> float:
         power, log_ending = np.exp(log_power), np.log1p(-share)
         ended, censored, lower, upper = (np.exp(log_factor) * each**power for each in hazards)
+        # These are the terms of exact times, of censored ones, and of intervals.
         terms = [
             log_ending + log_factor + log_power + (power - 1) * np.log(hazards[0]) - ended,
             np.logaddexp(np.log(share), log_ending - censored),

@@ -33,10 +33,14 @@ from phjax._jobs.warnings import WarningKind, of_kind
 
 # Standard errors by which a sample's cv² must fall short before its order is called too low.
 _SURE = 2.5
+# The relative error beyond which a moment that could have been matched counts as missed.
+_MISSED_MOMENT = 1e-3
+# A cv² below this is that of a constant, but for rounding.
+_CONSTANT_CV2 = 1e-20
 
 
 def wrapper_notes(point: Point) -> Iterator[str]:
-    """What the model estimates, but the reader would not see in its distribution."""
+    """Notes on a delay or a cure that was estimated at zero, and so is not seen in the fit."""
     for each in wrappers_of(point.structure):
         space, own = each.own, point.values[each.place]
         if isinstance(space, FreeDelaySpace) and space.value(own) == 0:
@@ -46,6 +50,7 @@ def wrapper_notes(point: Point) -> Iterator[str]:
 
 
 def target_notes(view: TargetView, kernel: Kernel) -> Iterator[str]:
+    """Notes on how the target was understood, such as its zeros, its causes and its unit."""
     if view.atom() > 0 and kernel.order:
         note = f"Exact zeros are fitted as an atom at zero, of probability {view.atom():.4g}."
         if view.n_observations() is not None and kernel.step is None:
@@ -71,6 +76,7 @@ def target_notes(view: TargetView, kernel: Kernel) -> Iterator[str]:
 
 
 def _errors_against(view: DensityView, kernel: Kernel) -> str:
+    """A sentence on how far the fit's probabilities and quantiles are from the target's."""
     x, levels = view.curve(0).x, np.array([0.5, 0.99, 0.9999])
     levels = view.atom() + (1 - view.atom()) * levels
     errors = ", ".join(f"{error:+.1%}" for error in kernel.ppf(levels) / view.ppf(levels) - 1)
@@ -86,24 +92,27 @@ def unit_note(unit: str) -> str:
 
 
 def _moment_errors(view: MomentsView, kernel: Kernel) -> np.ndarray:
+    """The signed relative error of each of the fit's moments."""
     return np.asarray(kernel.moments(len(view.raw)) / view.raw - 1)
 
 
 def fit_warnings(view: TargetView, fitted: Fitted) -> Iterator[str]:
+    """All the warnings about a finished fit to this target."""
     if isinstance(fitted.kernel, PhaseKernel):
-        yield from of_kind(WarningKind.MISFIT, _variability(view, fitted.kernel))
+        yield from of_kind(WarningKind.MISFIT, _variability_warnings(view, fitted.kernel))
     yield from of_kind(WarningKind.MISFIT, _target_warnings(view, fitted))
 
 
 @functools.singledispatch
 def _target_warnings(view: TargetView, fitted: Fitted) -> Iterator[str]:
+    """The warnings that are particular to one kind of target. Each kind registers its own."""
     return iter(())
 
 
 @_target_warnings.register
 def _missed_moments(view: MomentsView, fitted: Fitted) -> Iterator[str]:
     errors = np.abs(_moment_errors(view, fitted.kernel))
-    if errors.max() > (1e-3 if view.is_feasible() else PRINTING_ERROR):
+    if errors.max() > (_MISSED_MOMENT if view.is_feasible() else PRINTING_ERROR):
         yield (
             f"Moment {errors.argmax() + 1} is off by {errors.max():.2%}. "
             "A higher order or a freer structure may match it."
@@ -126,20 +135,22 @@ def _of_sample(view: SampleView, fitted: Fitted) -> Iterator[str]:
         yield from sample_warnings(view, fitted)
 
 
-def _variability(view: TargetView, kernel: Kernel) -> Iterator[str]:
+def _variability_warnings(view: TargetView, kernel: Kernel) -> Iterator[str]:
+    """A warning if the order is too low for a target that varies so little."""
     order, step = kernel.order, kernel.step
     cv2 = np.nan if _hides_variability(view, kernel) else view.cv2()
     if np.isnan(cv2):
+        # The target's cv² is unknown, so the sign is a fit that varies as little as it can. For a
+        # sample, only the test of the whole fit can tell that from chance.
         first, second = kernel.moments(2, view.scale())
-        # For a sample, only the test of the whole fit can tell that from chance.
-        known = view.n_observations() is None
-        if known and step is None and order > 1 and second - first**2 < 1.001 / order * first**2:
+        is_continuous_law = view.n_observations() is None and step is None
+        if is_continuous_law and order > 1 and second - first**2 < 1.001 / order * first**2:
             yield (
                 f"The fit varies as little as order {order} allows (cv^2 = 1/{order}), so that "
                 "order is probably too low."
             )
         return
-    if cv2 < 1e-20 and step is None:
+    if cv2 < _CONSTANT_CV2 and step is None:
         cause = "The target does not vary"
         if view.n_observations() is not None:
             cause = "There is only one distinct time (one row, or all rows equal)"
@@ -150,10 +161,11 @@ def _variability(view: TargetView, kernel: Kernel) -> Iterator[str]:
         return
 
     def order_for(cv2: float) -> int:
-        return (
-            least_order(cv2) if step is None else _discrete_order(cv2, float(view.scale() / step))
-        )
+        if step is None:
+            return least_order(cv2)
+        return _discrete_order(cv2, float(view.scale() / step))
 
+    # The order must be too low even if chance has lowered a sample's cv².
     if order_for(cv2 * _noise_factor(view, order)) > order:
         needed = order_for(cv2)
         beyond = f", above the limit of {MAX_BUILT_ORDER:,}" if needed > MAX_BUILT_ORDER else ""
@@ -164,7 +176,10 @@ def _variability(view: TargetView, kernel: Kernel) -> Iterator[str]:
 
 
 def _hides_variability(view: TargetView, kernel: Kernel) -> bool:
-    """Censoring leaves the tail, and so the cv², to a few rows; rounding turns some into zeros."""
+    """Whether the target is a sample whose cv² cannot be trusted.
+
+    Censoring leaves the tail, and so the cv², to a few rows. Rounding turns some times into zeros.
+    """
     if not isinstance(view, SampleView) or view.n_observations() is None:
         return False
     rounded = kernel.step is None and apparent_resolution(view) > 0
@@ -180,6 +195,7 @@ def _noise_factor(view: TargetView, order: int) -> float:
 
 
 def _discrete_order(cv2: float, mean_steps: float) -> int:
+    """The least order of a discrete distribution with this cv² and mean."""
     try:
         return least_order(cv2, max(mean_steps, 1.0), discrete=True)
     except InputError:

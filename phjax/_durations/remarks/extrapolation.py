@@ -12,8 +12,10 @@ from phjax._durations.targets.base import TargetView
 from phjax._durations.targets.sample_view import SampleView
 from phjax._numerics.backend import quiet
 
+# A fit extrapolates if more than these shares of its mass or of its mean lie beyond the last time.
 _MUCH_MASS, _MUCH_OF_THE_MEAN = 0.2, 0.25
-# Of the mass. Every probability is wrong by as much as this share is.
+# The share of the mass that may lie beyond every cutoff. It is small, since every probability is
+# wrong by as much as that share is.
 MUCH_UNSEEN = 0.05
 
 
@@ -75,6 +77,6 @@ def distant_horizon(
 
 
 def shares_beyond(kernel: Kernel, horizon: float) -> tuple[float, float]:
-    """Of the mass, and of the mean."""
+    """The shares of the distribution's mass, and of its mean, that lie beyond the horizon."""
     at = np.array([horizon])
     return float(kernel.sf(at)[0]), float(1 - kernel.restricted_mean(at)[0] / kernel.moments(1)[0])

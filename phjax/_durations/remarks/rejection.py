@@ -22,10 +22,15 @@ from phjax._numerics.backend import Tensor
 # The standard normal quantile for a level of 0.001.
 _CRITICAL = 3.09
 _MOST_BINS, _LEAST_ENDS_A_BIN = 30, 8
+# The cumulative hazard is exact at this many of the longest times of each kind.
+_EXACT_LONGEST = 8
 
 
 class Rejection(NamedTuple):
-    """With the bin that departs most: its times, and its observed and expected ends."""
+    """The outcome of a test that rejected a fit, with the bin that departs most from it.
+
+    That bin lasts from `start` to `stop`, and holds `observed` ends where the fit has `expected`.
+    """
 
     statistic: float
     degrees: int
@@ -36,23 +41,32 @@ class Rejection(NamedTuple):
 
 
 def rejection(view: SampleView, kernel: Kernel, spent: int, resolution: float) -> Rejection | None:
-    """`spent` is the degrees of freedom that the fit used up. Exact times are taken to be rounded
-    to the `resolution`, if it is not zero."""
+    """Tests the fit at the level 0.001, and gives None unless the sample rejects it.
+
+    The test is that of Akritas (1988) and Hjort (1990): see "The test of fit" in docs/method.md.
+    `spent` is the degrees of freedom that the fit used up. Exact times are taken to be rounded to
+    the `resolution`, if that is not zero.
+    """
     rows = _as_seen_by(kernel, view.rows, resolution)
     edges = _bin_edges(rows)
     if len(edges) < 2:
         return None
     hazard = _CumulativeHazard(kernel, rows, edges)
     observed, expected = _ends(rows, hazard, edges)
+
     # With sampling weights, each bin has an effective size of its own.
     inflation = np.ones(len(observed))
     if view.design.squared is not None:
         squared = _as_seen_by(kernel, view.design.squared(), resolution)
-        inflation = np.divide(*(_ends(each, hazard, edges)[0] for each in (squared, rows)))
+        observed_squares, _ = _ends(squared, hazard, edges)
+        inflation = observed_squares / observed
+
+    # The statistic is the Poisson deviance, over the bins that have ends and expect some.
     known = (observed > 0) & (expected > 0)
     deviances = 2 * (observed * np.log(observed / expected) - observed + expected) / inflation
     deviances = np.where(known, deviances, 0.0)
     statistic, bins = float(deviances.sum()), int(known.sum())
+
     # Parameters that are many for the bins cannot all be spent on them.
     degrees = max(bins - spent, math.ceil(bins / 2), 1)
     # Wilson and Hilferty's approximation to the chi-squared quantile.
@@ -65,7 +79,7 @@ def rejection(view: SampleView, kernel: Kernel, spent: int, resolution: float) -
 
 
 def _as_seen_by(kernel: Kernel, rows: Rows, resolution: float) -> Rows:
-    """A count of steps, or a rounded time, is an interval of the cumulative hazard."""
+    """The rows, with each count of steps or rounded time made the interval that it stands for."""
     times, weights = rows.exact
     if kernel.step is not None:
         spread = Windows(times - kernel.step, times, weights)
@@ -78,7 +92,8 @@ def _as_seen_by(kernel: Kernel, rows: Rows, resolution: float) -> Rows:
 
 
 def _bin_edges(rows: Rows) -> Float[np.ndarray, " edges"]:
-    """For about equally many ends in each bin. No edge parts equal times."""
+    """Edges that put about equally many ends in each bin. No edge parts equal times."""
+    # An edge may lie halfway between exact times, or at the upper end of an interval.
     exact, weights = rows.exact
     times = np.append(exact[:-1] / 2 + exact[1:] / 2, exact[-1:])
     if len(rows.windows.upper):
@@ -89,6 +104,8 @@ def _bin_edges(rows: Rows) -> Float[np.ndarray, " edges"]:
     total = float(reached[-1])
     count = int(min(2 * total**0.4, total / _LEAST_ENDS_A_BIN, _MOST_BINS))
     edges = np.unique(times[np.searchsorted(reached, total * np.arange(1, count) / max(count, 1))])
+
+    # Edges that leave too few ends beyond them are dropped, unless censored rows reach that far.
     beyond = total - reached[np.searchsorted(times, edges, "right") - 1]
     if len(rows.censored.values) and rows.censored.values[-1] >= times[-1]:
         return edges
@@ -96,7 +113,10 @@ def _bin_edges(rows: Rows) -> Float[np.ndarray, " edges"]:
 
 
 class _CumulativeHazard:
-    """Exact at the edges and at a grid of the rows' times, and straight between them."""
+    """A fit's cumulative hazard, interpolated so that a large sample needs few evaluations.
+
+    It is exact at the bins' edges and at a grid of the rows' times, and straight between them.
+    """
 
     def __init__(self, kernel: Kernel, rows: Rows, edges: np.ndarray) -> None:
         size = int(np.clip(3 * math.sqrt(rows.total), 32, 4096))
@@ -104,10 +124,11 @@ class _CumulativeHazard:
         sorted_times += [
             np.unique(ends) for ends in (*rows.windows[:2], *rows.truncations[:2]) if len(ends)
         ]
-        picks = [[times[:: len(times) // size + 1], times[-8:]] for times in sorted_times]
-        self._times = np.unique(
-            np.concatenate([[0.0], edges, *(p for each in picks for p in each)])
-        )
+        grid: list[Tensor] = [np.zeros(1), edges]
+        for times in sorted_times:
+            stride = len(times) // size + 1
+            grid += [times[::stride], times[-_EXACT_LONGEST:]]
+        self._times = np.unique(np.concatenate(grid))
         hazards = -kernel.logsf(self._times)
         self._hazards = hazards - hazards[0]
 
@@ -118,11 +139,13 @@ class _CumulativeHazard:
 def _ends(
     rows: Rows, hazard: _CumulativeHazard, edges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """In each bin: those observed, and those expected."""
+    """The number of ends that each bin holds, and the number that the fit expects there."""
     levels = np.append(hazard(edges), np.inf)
+    # Exact and censored rows are exposed up to their times, but not before their entries.
     ended, exposure = _of_points(rows.exact, hazard, levels)
     exposure += _of_points(rows.censored, hazard, levels)[1]
     exposure -= _of_points(rows.entries, hazard, levels)[1]
+    # An interval adds what it is expected to hold, and a truncation takes that away.
     within, exposed = _of_windows(rows.windows, hazard, levels)
     bound_to_end, not_at_risk = _of_windows(rows.truncations, hazard, levels)
     expected = exposure + exposed - not_at_risk + bound_to_end
@@ -130,19 +153,19 @@ def _ends(
 
 
 def _of_points(rows: Tally, hazard: _CumulativeHazard, levels: np.ndarray) -> np.ndarray:
-    """Up to each level: the weight of the rows, and their exposure."""
+    """The weight of the rows up to each level of the hazard, and their exposure up to it."""
     if len(rows.values) == 0:
         return np.zeros((2, len(levels)))
     reached = hazard(rows.values)
     passed = np.searchsorted(reached, levels, "right")
-    weight, exposure = (
-        np.append(0.0, np.cumsum(x))[passed] for x in (rows.weights, rows.weights * reached)
-    )
+    weight = np.append(0.0, np.cumsum(rows.weights))[passed]
+    exposure = np.append(0.0, np.cumsum(rows.weights * reached))[passed]
+    # The rows that outlast a level are exposed all the way up to it.
     return np.array([weight, exposure + (weight[-1] - weight) * np.minimum(levels, reached[-1])])
 
 
 def _of_windows(rows: Windows, hazard: _CumulativeHazard, levels: np.ndarray) -> np.ndarray:
-    """The same in expectation, for an exponential that is known to lie in each window."""
+    """The expectation of `_of_points`, for exponential times known only to lie in windows."""
     totals = np.zeros((2, len(levels)))
     if len(rows.weights):
         start = hazard(rows.lower)

@@ -23,6 +23,7 @@ from phjax.transforms import Identity
 
 REJECTED = "The data rejects this fit"
 
+# The first or last time is isolated if it differs from its neighbour by more than this factor.
 _ISOLATED = 15.0
 # A transformed time that only the slowest rate that can be held would serve.
 _LATEST_CLOCK = 1e150
@@ -31,10 +32,13 @@ _OFTEN_TIED, _LEAST_TIED_ROWS = 0.02, 20
 
 
 class Fitted(NamedTuple):
-    """A finished fit, as its warnings need it.
+    """A finished fit, with all that its warnings need to know about it.
 
-    `horizon` is as for a result, and `is_regular` as for a structure. `cure_doubt` says why the
-    data does not determine the cured share, if it does not.
+    Attributes:
+        by_likelihood: Whether its loss was the likelihood alone.
+        horizon: The time beyond which it extrapolates, as in a result.
+        is_regular: False if it estimates a delay.
+        cure_doubt: Why the data does not determine its cured share, if it does not.
     """
 
     kernel: Kernel
@@ -46,6 +50,7 @@ class Fitted(NamedTuple):
 
 
 def sample_notes(view: SampleView) -> Iterator[str]:
+    """Notes on a sample's sampling weights and cutoffs."""
     rows = view.rows
     if view.design.squared is not None:
         yield (
@@ -60,6 +65,7 @@ def sample_notes(view: SampleView) -> Iterator[str]:
 
 
 def _extrapolation(view: SampleView, fitted: Fitted) -> Iterator[str]:
+    """A warning if much of the fit lies where the sample saw nothing."""
     kernel = fitted.kernel
     if fitted.cure_doubt is not None:
         yield fitted.cure_doubt
@@ -81,6 +87,7 @@ def _extrapolation(view: SampleView, fitted: Fitted) -> Iterator[str]:
 
 
 def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
+    """All the warnings that a sample gives about its fit, each marked with its kind."""
     kernel, resolution = fitted.kernel, 0.0
     yield from of_kind(WarningKind.EXTRAPOLATED, _extrapolation(view, fitted))
     if kernel.step is None:
@@ -118,6 +125,7 @@ def apparent_resolution(view: SampleView) -> float:
 
 
 def rounding(view: SampleView, resolution: float, may_be_discrete: bool) -> Iterator[str]:
+    """A warning if times that look rounded to `resolution` are tied often enough to bias a fit."""
     if not resolution:
         return
     weights = view.rows.exact.weights
@@ -147,7 +155,7 @@ def _tied_share(view: SampleView) -> float:
 
 
 def strain(view: SampleView, kernel: Kernel) -> Iterator[str]:
-    """Times that a chain of phases cannot serve."""
+    """Warnings about times that phases cannot serve: too wide a span, or a collapse onto one."""
     if not isinstance(kernel, PhaseKernel):
         return
     ends = np.append(view.rows.exact.values[:1], view.rows.windows.upper)
@@ -164,6 +172,7 @@ def strain(view: SampleView, kernel: Kernel) -> Iterator[str]:
             "If that time is rounded or wrong, give the resolution or mend it; or lower the order."
         )
     if len(view.rows.windows.upper):
+        # An interval from zero leaves the fit free to put its mass at arbitrarily short times.
         early = kernel.cdf(np.array([ends.min() / 1000]))[0] - kernel.atom
         if early > max(1 / view.rows.total, 0.01):
             yield (
@@ -173,6 +182,7 @@ def strain(view: SampleView, kernel: Kernel) -> Iterator[str]:
 
 
 def hard_edge(view: SampleView, kernel: Kernel) -> Iterator[str]:
+    """A warning if a transform ran to a limit, as it does where a delay is needed."""
     if not isinstance(kernel, ExtendedKernel):
         return
     if kernel.transform._log_power() > most_log_power(view.extent()) - 0.01:
@@ -191,6 +201,7 @@ def hard_edge(view: SampleView, kernel: Kernel) -> Iterator[str]:
 
 
 def _open_delay(view: SampleView, kernel: Kernel) -> Iterator[str]:
+    """A warning if the sample does not determine an estimated delay."""
     rows, delay = view.rows, ExtendedKernel.around(kernel).delay
     starts = np.append(rows.entries.values, rows.truncations.lower)
     late = rows.entries.weights.sum() + rows.truncations.weights.sum()
@@ -210,6 +221,8 @@ def _lone_times(view: SampleView, kernel: Kernel) -> Iterator[float]:
     """Times far from the rest, to which the fit gives a bump of their own."""
     rows = view.rows
     times, shares = np.asarray(rows.exact.values), rows.exact.weights / rows.total
+    # A time has a bump if the fit puts a fair part of that row's share near it, and less between it
+    # and the other times.
     if len(times) > 1 and times[1] > _ISOLATED * times[0]:
         spike = np.diff(kernel.cdf(np.array([0, 3.0, 10.0]) * times[0]))
         if spike[0] > max(0.3 * shares[0], spike[1]):

@@ -21,6 +21,7 @@ from phjax._numerics.backend import as_floats, on_device, quiet
 from phjax._numerics.stacks import for_each_member
 from phjax._numerics.tanh_sinh import ABOVE, WEIGHTS
 
+# A figure rests on the tail if it changes by this share when the tail lasts so many times as long.
 _NOTICEABLE = 1e-3
 _FAR_LONGER = 1e6
 
@@ -48,7 +49,10 @@ def rests_on_tail(figure: Callable[[float], ArrayLike]) -> bool:
 def stretched(
     dist: AbstractDistribution, horizon: ArrayLike, factor: float
 ) -> AbstractDistribution:
-    """A stack may have a horizon for each member, and an infinite one leaves that as it is."""
+    """The distribution, with whatever lies beyond the horizon made `factor` times as long.
+
+    A stack may have a horizon for each member. An infinite horizon leaves its member as it is.
+    """
     return _Stretched(dist, np.broadcast_to(as_floats(horizon), dist.batch_shape), factor)
 
 
@@ -60,7 +64,11 @@ def _arose_in_stand_in(error: Exception) -> bool:
 
 @final
 class _Stretched(AbstractDistribution):
-    """X up to the horizon, and `horizon + factor (X - horizon)` beyond it. Never traced."""
+    """A stand-in for a distribution, whose tail is stretched, to probe a user's function with.
+
+    Its time is X up to the horizon, and `horizon + factor (X - horizon)` beyond it. It is never
+    traced.
+    """
 
     inner: AbstractDistribution
     horizon: Float[np.ndarray, "*batch"]
@@ -91,7 +99,7 @@ class _Stretched(AbstractDistribution):
         return on_device(self._scaled(self.inner.isf(q), self.factor))
 
     def incidence(self, x: ArrayLike, cause: Cause) -> Float[Array, "..."]:
-        """An infinite time counts as the furthest that it stretches to."""
+        """The cause's incidence. An infinite time counts as 1,000 times the horizon."""
         times = self._scaled(np.minimum(as_floats(x), 1e3 * self.horizon), 1 / self.factor)
         return cast(AbstractCompeting, self.inner).incidence(times, cause)
 
@@ -114,5 +122,6 @@ class _Stretched(AbstractDistribution):
         return _Stretched(self.inner._flattened(shape), horizons, self.factor)
 
     def _scaled(self, x: ArrayLike, factor: float) -> np.ndarray:
+        """The times, with their excess over the horizon multiplied by the factor."""
         x = as_floats(x)
         return np.where(x > self.horizon, self.horizon + factor * (x - self.horizon), x)
