@@ -39,8 +39,8 @@ def test_starts_are_distributions_that_ignore_other_data_sets(name, seeds, order
     assert together.order == order + added
     assert (together.alpha >= 0).all() and (together.rates > 0).all()
     np.testing.assert_allclose(together.alpha.sum(1), 1)
-    for seed, own in zip(seeds, together.by_owner(), strict=True):
-        np.testing.assert_array_equal(own, move(parents([seed], order)).by_owner()[0])
+    for seed, own in zip(seeds, together.by_data_set(), strict=True):
+        np.testing.assert_array_equal(own, move(parents([seed], order)).by_data_set()[0])
 
 
 def test_a_stretched_erlang_is_the_next_erlang_with_its_mean():
