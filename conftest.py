@@ -14,7 +14,7 @@ import pytest
 import phjax as ph
 
 # Nearly all the tests' time would go to compiling programs that run once. The environment carries
-# this to other processes too. tests/solvers/test_programs.py runs fits without it.
+# this to other processes too. tests/engine/programs/test_programs.py runs fits without it.
 QUICK_COMPILATION = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
@@ -24,10 +24,11 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 QUICK = (
-    "tests/targets/",
+    "tests/durations/targets/",
+    "tests/durations/remarks/",
     "tests/reading/",
     "tests/files/",
-    "tests/results/",
+    "tests/engine/results/",
     "tests/test_smoke.py",
 )
 
