@@ -47,6 +47,7 @@ class ModuleStructure(Structure):
 
     @cached_property
     def _dist(self) -> Distribution:
+        """The template's distribution, which may state an order or a count of parameters."""
         return as_distribution(self.space().kernel(to_vector(self.template)))
 
     def is_same(self, other: Structure) -> bool:
@@ -59,7 +60,7 @@ class ModuleStructure(Structure):
         return arrays_on_device(from_vector(self.template, vector))
 
     def dimension(self, held: np.ndarray) -> int:
-        """The free parameters, unless the model or its distribution knows of a lower count."""
+        """Counts the free parameters, unless the model or its distribution knows of fewer."""
         stated = getattr(self.template, "n_parameters", len(held))
         possible = getattr(self._dist, "_most_parameters", None) or len(held)
         return min(int((~held).sum()), stated, possible)

@@ -83,6 +83,7 @@ class Frozen(AbstractRepresentation):
     def __init__(self, model: Model, **fields: ArrayLike | Sequence[int] | slice) -> None:
         point = point_of(model)
         model, held = unfrozen(model), ~point.free
+        # Each mask is a view of `held`, so setting its entries sets them in `held` too.
         masks = from_vector(model, held)
         for name, which in fields.items():
             for mask in _masks_named(name, masks, held):
@@ -101,6 +102,7 @@ class Frozen(AbstractRepresentation):
         return with_parameter_arrays(self.model, held).dist()
 
     def _masks(self) -> list[np.ndarray]:
+        """For each array of parameters, a mask of the entries that are held."""
         return [
             np.isin(np.arange(np.prod(shape, dtype=int)), indices).reshape(shape)
             for shape, indices in self._held
@@ -112,6 +114,7 @@ class Frozen(AbstractRepresentation):
 
 
 def point_of(model: Model) -> Point:
+    """Takes a model apart into its structure and its vector, and refuses what is no model."""
     if isinstance(model, AbstractRepresentation):
         return model._point()
     if isinstance(model, type) or not callable(getattr(model, "dist", None)):
@@ -124,6 +127,7 @@ def point_of(model: Model) -> Point:
 
 
 def model_at(point: Point) -> Model:
+    """Builds the user's model from a point, as a `Frozen` one if any parameters are held."""
     model = point.structure.model(point.vector)
     if point.held is None:
         return model
@@ -131,7 +135,7 @@ def model_at(point: Point) -> Model:
 
 
 def needs_order(model: object) -> bool:
-    """Whether it stands for one model of each order: a class, or a wrapper of one."""
+    """Whether `model` stands for one model of each order, as a class or a wrapper of one does."""
     return isinstance(model, type) or getattr(model, "_needs_order", False)
 
 
@@ -140,7 +144,11 @@ def unfrozen(model: Model) -> Model:
 
 
 def _masks_named(name: str, masks: Model, held: np.ndarray) -> list[np.ndarray]:
-    """Those of a field, which may be nested; of all such, the outermost."""
+    """The masks of the parameters in the field with this name.
+
+    `masks` is a model whose parameters are views of `held`. The field may belong to a model inside
+    it. If several fields have the name, the outermost are taken.
+    """
     parameters = [
         ([getattr(key, "name", None) for key in path], mask)
         for path, mask in jax.tree.leaves_with_path(masks)
@@ -155,12 +163,14 @@ def _masks_named(name: str, masks: Model, held: np.ndarray) -> list[np.ndarray]:
 
 
 def _as_index(which: ArrayLike | Sequence[int]) -> np.ndarray:
+    """The user's indices or mask as an array. NumPy would take an empty list for floats."""
     return np.asarray(which) if np.size(which) else np.zeros(0, int)
 
 
 def _held_indices(
     model: Model, held: np.ndarray
 ) -> tuple[tuple[tuple[int, ...], tuple[int, ...]], ...]:
+    """Turns a flat mask into the hashable form that `Frozen._held` keeps."""
     arrays = parameter_arrays(model)
     parts = np.split(held, np.cumsum([array.size for array in arrays])[:-1])
     return tuple(

@@ -36,7 +36,7 @@ class Space(Record):
     def kernel(self, vector: Float[Tensor, " p"]) -> AnyKernel: ...
 
     def penalty(self, vector: Float[Tensor, " p"]) -> Scalar | None:
-        """In nats a row, what a descent adds to a likelihood that has no proper maximum here."""
+        """What a descent adds, in nats a row, to a likelihood that has no proper maximum here."""
         return None
 
 
@@ -92,7 +92,7 @@ class Point:
 
     @property
     def values(self) -> Float[np.ndarray, " p"]:
-        """The vector of a concrete point."""
+        """The vector as a NumPy array, for a point that is not traced."""
         return np.asarray(self.vector)
 
     @property

@@ -20,10 +20,14 @@ from phjax._jobs.blame import unless_refused
 
 # A point that misses the constraints by no more than this may well lead to one that meets them.
 NEARLY_FEASIBLE = 1e-2
-_SETTLED, _FAR_FROM_ZERO = 1e-4, 1e-10
+# An optimum has stopped moving if a heavier term changes its loss by less than this share.
+_SETTLED = 1e-4
+# A loss above this share of its size at random models is not near zero.
+_FAR_FROM_ZERO = 1e-10
 
 
 def best_fit(problem: Problem, candidate: Candidate) -> Optimum:
+    """Searches for the candidate's best fit, first without the constraints if there are any."""
     problem.check(candidate)
     if problem.unconstrained is None:
         return _unless_stalled(problem, candidate, problem.search(candidate))
@@ -46,9 +50,15 @@ def best_fit(problem: Problem, candidate: Candidate) -> Optimum:
 
 
 def best_fits_together(problems: Sequence[Problem], candidate: Candidate) -> dict[Problem, Optimum]:
-    """`best_fit` for many problems that differ only in their data."""
-    plain = (p for p in problems if p.unconstrained is None and p.tractable() is p)
-    growths = [growth for problem in plain if (growth := problem.growth(candidate)) is not None]
+    """Does `best_fit` for many problems that differ only in their data.
+
+    A problem that needs more care than a batch can give is left out of the answer.
+    """
+    growths = []
+    for problem in problems:
+        needs_care = problem.unconstrained is not None or problem.tractable() is not problem
+        if not needs_care and (growth := problem.growth(candidate)) is not None:
+            growths.append(growth)
     grow_together(growths, candidate.order)
     if any(growth.problem.request.solver is not None for growth in growths):
         return {}
@@ -64,33 +74,48 @@ def continued_together(
 
 
 def made_feasible(problem: Problem, candidate: Candidate, found: Optimum) -> Optimum:
-    """A fit that misses the constraints stands only if a search for them alone fails too."""
+    """Returns the fit that was found or, if it misses the constraints, one that meets them.
+
+    A fit that misses the constraints stands only if a search for them alone fails too.
+    """
     if not any(found.score.violations):
         return found
+
+    # Look for any point that meets the constraints, whatever its loss.
     nearest = _rescored(problem.feasibility, candidate, problem)
     if nearest is None or max(nearest.score.violations) > NEARLY_FEASIBLE:
         return found
+
     # A loss that outruns every penalty leaves only the point that met the constraints.
     ran_off = found.status is SolverStatus.UNBOUNDED
     status = SolverStatus.UNBOUNDED if ran_off else SolverStatus.MAX_STEPS
     unfinished = Optimum.at(problem, nearest.point, status)
+
+    # Lower the loss from that point, with a penalty stiff enough to stay near the constraints.
     try:
         descended = refine(problem.stiff_descents, [nearest.point])
     except NoFiniteStart:
         descended = unfinished
-    return next((each for each in (descended, unfinished) if not any(each.score.violations)), found)
+    for optimum in (descended, unfinished):
+        if not any(optimum.score.violations):
+            return optimum
+    return found
 
 
 def _unless_stalled(problem: Problem, candidate: Candidate, found: Optimum) -> Optimum:
-    """Past some weight a descent cannot follow a term's valley. That does no harm if the optimum
-    has stopped moving by then, which it need not have if one function hides parts of two sizes."""
+    """Returns the optimum, marked as stalled if a very heavy term may have stopped it short.
+
+    Past some weight a descent cannot follow a term's valley. That does no harm if the optimum has
+    stopped moving by then, which it need not have if one function hides parts of two sizes.
+    """
     tractable = problem.tractable()
     if tractable is problem or found.status is not SolverStatus.CONVERGED:
         return found
-    loss, least = found.rank(problem)[1], tractable.search(candidate).rank(tractable)[1]
+    _, loss = found.rank(problem)
+    _, lighter_loss = tractable.search(candidate).rank(tractable)
     slack = _SETTLED * float(problem.criterion(0).magnitude(loss))
     # A heavy term that cannot come near zero has no narrow valley.
-    if loss - least <= slack or abs(loss) > _FAR_FROM_ZERO * problem.usual_loss:
+    if loss - lighter_loss <= slack or abs(loss) > _FAR_FROM_ZERO * problem.usual_loss:
         return found
     return found._replace(status=SolverStatus.STALLED)
 

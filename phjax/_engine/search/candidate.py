@@ -21,7 +21,7 @@ class Candidate:
 
     Attributes:
         point: Its structure, with the user's values or else its class's defaults.
-        kind: The class, if an order was needed to make the model. With none, the values are the
+        kind: The class, if an order was needed to make the model. If it is None, the values are the
             user's, and so are worth a descent.
     """
 
@@ -43,6 +43,7 @@ class Candidate:
 
 
 def as_candidate(family: AbstractFamily, model: ModelLike, order: int | None) -> Candidate:
+    """Makes the candidate for a user's model and order, having checked that the two agree."""
     candidate = _of_model(family._instance(model, order), model if needs_order(model) else None)
     if order is not None and whole_number(order, "The order") != candidate.order:
         if candidate.kind is not None:

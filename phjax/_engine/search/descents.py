@@ -30,14 +30,17 @@ if TYPE_CHECKING:
     from phjax._engine.search.problem import Problem
 
 DENSE, LIMITED, GAUSS_NEWTON = BFGS(), LBFGS(), LevenbergMarquardt()
+# Gauss-Newton is used only for models with at most this many parameters.
 _MOST_JACOBIAN_COLUMNS = 128
+# The typical size of a loss is judged at this many starts.
+_STARTS_FOR_TYPICAL_LOSS = 3
 
 
 class Encoding(NamedTuple, Generic[Place]):
-    """Some starts as vectors in spaces, and the way back.
+    """Some starts written as vectors in spaces, with the function that reads such vectors back.
 
     Attributes:
-        decode: From a start's index and the vector that it has reached, to what that means.
+        decode: Turns a start's index, and the vector that it has reached, back into a place.
         adapt: Rewrites the criterion for these spaces, and gives the constant that it then lacks.
         variant: Tells apart the encodings of one `Descents` that differ in `adapt` or `template`.
         template: A model with the starts' structure, for a solver that accepts no padding.
@@ -52,7 +55,7 @@ class Encoding(NamedTuple, Generic[Place]):
 
 @dataclasses.dataclass(eq=False)
 class Descents(Generic[Place]):
-    """Runs descents on one problem, in one kind of coordinates.
+    """A maker of races on one problem, in one kind of coordinates.
 
     It keeps its compiled programs, so that a user's code is traced once for the whole search.
 
@@ -90,27 +93,31 @@ class Descents(Generic[Place]):
         margin: float = 0.0,
     ) -> Race[Place]:
         """A race that is ready to run. It aims `margin` further inside the constraints."""
-        is_last, level = not schedule.stages, max(level, self.search_level)
+        is_last = not schedule.stages
+        level = max(level, self.search_level)
         chosen = solver or self.default_solver(places[0], is_last)
 
         def prepared(places: Sequence[Place], is_cheap: bool) -> Race[Place]:
             return self._prepared(places, schedule, chosen, level, margin, is_cheap)
 
         def checked(outcomes: list[Outcome[Place]]) -> list[Outcome[Place]]:
+            """Runs again in the full setting if the cheaper one failed; raises if that fails."""
             # What looks like a wall may only be the limit of the cheaper setting.
             if self.problem.setting.cheaper() is not self.problem.setting:
                 if outcomes[0].status is SolverStatus.INVALID:
-                    (outcomes,) = run_races([prepared(places, False)])
+                    (outcomes,) = run_races([prepared(places, is_cheap=False)])
                 elif is_last and outcomes[0].status is SolverStatus.BLOCKED:
-                    (outcomes,) = run_races([prepared([o.point for o in outcomes], False)])
+                    reached = [outcome.point for outcome in outcomes]
+                    (outcomes,) = run_races([prepared(reached, is_cheap=False)])
             if outcomes[0].status is SolverStatus.INVALID:
                 raise NoFiniteStart(NO_FINITE_START)
             return outcomes
 
-        race = prepared(places, True)
+        race = prepared(places, is_cheap=True)
         return race.then(checked) if self.is_exact else race
 
     def default_solver(self, place: Place, is_last: bool) -> AbstractSolver:
+        """Chooses a solver by the model's size and by whether the loss is a sum of squares."""
         request = self.problem.request
         if place.size > MOST_DENSE_PARAMETERS:
             return LIMITED
@@ -130,8 +137,11 @@ class Descents(Generic[Place]):
         margin: float,
         is_cheap: bool,
     ) -> Race[Place]:
+        """Encodes the starts, and finds or makes the compiled program that descends from them."""
         problem = self.problem
         starts, decode, adapt, variant, template = self.encode(places, solver.accepts_padding)
+
+        # A runner is kept for each form of the criterion, so that later races reuse its programs.
         key = (id(solver), level, margin, is_cheap, variant)
         if key not in self._runners:
             criterion, constant = adapt(problem.criterion(level).tightened(margin))
@@ -139,6 +149,8 @@ class Descents(Generic[Place]):
             descent = Descent(solver, criterion.cheaper() if is_cheap else criterion, template)
             self._runners[key] = Runner(descent, problem.traces), constant
         runner, constant = self._runners[key]
+
+        # Constraints are priced against the loss, whose size may be known only from the starts.
         criterion = runner.descent.criterion
         if criterion.bands and criterion.relative:
             typical = _typical_loss(criterion, starts)
@@ -170,6 +182,8 @@ def _typical_loss(criterion: Criterion, starts: Sequence[Start]) -> np.float64:
         kernel = criterion.kernel(start.space, start.vector)
         return unless_refused(lambda: abs(float(criterion.loss.value(kernel))), np.nan)
 
-    values = [size(start) for start in itertools.islice(each_start(starts), 3)]
+    values = [
+        size(start) for start in itertools.islice(each_start(starts), _STARTS_FOR_TYPICAL_LOSS)
+    ]
     values = [value for value in values if np.isfinite(value)]
     return np.float64(np.median(values) if values else 1.0)

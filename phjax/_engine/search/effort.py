@@ -7,9 +7,12 @@ from typing import NamedTuple
 from phjax._engine.search.halving import Schedule
 from phjax._errors import InputError
 
+# A race among no more starts than this has a single stage.
+_FEW_STARTS = 8
+
 
 class Effort(NamedTuple):
-    """The sizes of a search.
+    """The sizes of a search: how many starts it tries, how far they run, and how many it keeps.
 
     Attributes:
         beam: How many fits are kept at each order.
@@ -24,12 +27,18 @@ class Effort(NamedTuple):
     steps: int
 
     def schedule(self, starts: int, size: int, tolerance: float = 1e-7) -> Schedule:
-        """Successive halving; `size` is the order, with which the steps needed grow."""
+        """The schedule of a race by successive halving, among this many starts.
+
+        `size` measures the model, as its order does. A larger model gets more steps in each stage.
+        """
         steps = self.steps + size * self.steps // 10
-        kept = (max(starts // 2, self.beam), max(starts // 4, self.beam), self.beam)
-        # A stage among a few costs more in calls than it saves in steps.
-        stages = [(steps, count) for count in kept] if starts > 8 else [(2 * steps, self.beam)]
-        return Schedule(tuple(stages), 10 * steps, tolerance)
+        if starts > _FEW_STARTS:
+            kept = (max(starts // 2, self.beam), max(starts // 4, self.beam), self.beam)
+            stages = [(steps, count) for count in kept]
+        else:
+            # A stage among a few costs more in calls than it saves in steps.
+            stages = [(2 * steps, self.beam)]
+        return Schedule(tuple(stages), max_steps=10 * steps, tolerance=tolerance)
 
 
 EFFORTS = {
@@ -40,6 +49,7 @@ EFFORTS = {
 
 
 def effort_level(name: str) -> Effort:
+    """The effort that a user has asked for by name."""
     if name not in EFFORTS:
         raise InputError(f"effort must be one of {', '.join(EFFORTS)}, not {name!r}.")
     return EFFORTS[name]

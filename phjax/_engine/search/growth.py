@@ -25,16 +25,24 @@ from phjax._engine.search.outcome import Outcome, Place, distinct
 from phjax._errors import InputError
 from phjax._jobs.waiting import holding
 
+# A shuffle that finds a better optimum earns another, up to this many at one order.
 _MOST_EXTRA_SHUFFLES = 2
-# Tells the random starts of a growth that has seeds from those of its seeds.
+# Up to this order, there are too few optima for shuffles to find another.
+_LAST_UNSHUFFLED_ORDER = 2
+# The chance that a new start is made from the best fit; failing that, from the next, and so on.
+_CHANCE_OF_LEADER = 0.6
+# A fall in merit of less than this is no gain. It is relative where the merit is below 1.
+_CLEAR_GAIN = 1e-5
+# This random stream keeps the starts of a growth that has seeds apart from those of its seeds.
 _SEEDED_STREAM = 1
+# The number of random starts at each order, in the effort's unit of starts.
 _RANDOM_STARTS = 3
 
 Found = TypeVar("Found")
 
 
 class Growth(abc.ABC, Generic[Place]):
-    """Finds and remembers one problem's best fits at each order.
+    """One problem's search from order to order, which remembers the best fits of each.
 
     A subclass says how to make starts. It does so for many problems at once, each with its own
     generator, so that no result depends on what else is searched for.
@@ -50,10 +58,12 @@ class Growth(abc.ABC, Generic[Place]):
         self._locks: dict[int, threading.Lock] = {}
 
     def best(self, order: int) -> list[Outcome[Place]]:
+        """The best distinct fits of this order, which are searched for if not yet known."""
         grow_together([self], order)
         return self.found[order]
 
     def lock(self, order: int) -> threading.Lock:
+        """The lock that a thread holds while it searches this order."""
         return self._locks.setdefault(order, threading.Lock())
 
     @abc.abstractmethod
@@ -75,27 +85,32 @@ class Growth(abc.ABC, Generic[Place]):
         winners: Sequence[Sequence[Place]],
         rngs: Sequence[np.random.Generator],
     ) -> list[list[Place]]:
-        """For each growth, a new start from each of its winners."""
+        """Makes, for each growth, a new start from each of its winners."""
 
     def effort(self, order: int) -> Effort:
         return self.problem.effort
 
     def schedule(self, starts: Sequence[Place], order: int) -> Schedule:
-        """That of a race among these starts."""
+        """The schedule of a race among these starts, at this order."""
         return self.effort(order).schedule(len(starts), max(2 * order, 8))
 
 
 def grow_together(growths: Sequence[Growth[Place]], order: int) -> None:
     """Fills in `found` at this order, for growths of one class whose races can share batches."""
     pending = [growth for growth in growths if order not in growth.found]
+    # Likelihoods go first, since their fits are starts for the other criteria.
     for is_likelihood in (True, False):
-        if not (alike := [g for g in pending if g.problem.is_likelihood == is_likelihood]):
+        alike = [growth for growth in pending if growth.problem.is_likelihood == is_likelihood]
+        if not alike:
             continue
+
+        # The starts are made from the order below, and from the seeds' fits of this order.
         if (below := alike[0].order_below(order)) is not None:
             grow_together(alike, below)
+        seeds = list(dict.fromkeys(seed for growth in alike for seed in growth.seeds))
         # A seed with no finite start only gives no starts.
         with contextlib.suppress(NoFiniteStart):
-            grow_together(list(dict.fromkeys(s for growth in alike for s in growth.seeds)), order)
+            grow_together(seeds, order)
 
         with contextlib.ExitStack() as locks:
             for growth in alike:
@@ -109,17 +124,21 @@ def grow_together(growths: Sequence[Growth[Place]], order: int) -> None:
 
 
 def _search_order(growths: list[Growth[Place]], order: int) -> list[list[Outcome[Place]]]:
-    """An iterated local search (Lourenço, Martin and Stützle 2003), for each growth."""
+    """Finds each growth's best fits of one order.
+
+    This is an iterated local search (Lourenço, Martin and Stützle 2003): a race is run, its winners
+    are shuffled into new starts, and those race in turn.
+    """
     first, effort = growths[0], growths[0].effort(order)
     stream = () if first.problem.is_likelihood else (_SEEDED_STREAM,)
     rngs = [growth.problem.rng(order, *stream) for growth in growths]
     starts = first.starts(growths, order, rngs)
     best: list[list[Outcome[Place]]] = [[] for _ in growths]
     going = list(range(len(growths)))
-    # The lowest orders have too few optima for shuffles to find another.
-    shuffles = [effort.shuffles if order > 2 else 0 for _ in growths]
+    shuffles_left = [effort.shuffles if order > _LAST_UNSHUFFLED_ORDER else 0 for _ in growths]
 
     for _ in range(1 + _MOST_EXTRA_SHUFFLES + effort.shuffles):
+        # The growths that are still going race side by side, so that they share batches.
         races = [
             growths[i].descents.race(starts[i], growths[i].schedule(starts[i], order))
             for i in going
@@ -127,23 +146,30 @@ def _search_order(growths: list[Growth[Place]], order: int) -> list[list[Outcome
         for i, found in zip(going, run_races(races), strict=True):
             # Where a shuffle finds a better optimum there may be more, so it is not counted.
             if best[i] and not _is_clearly_better(found[0], best[i][0]):
-                shuffles[i] -= 1
+                shuffles_left[i] -= 1
             best[i] = distinct(best[i] + found)[: effort.beam]
-        going = [i for i in going if shuffles[i]]
+        going = [i for i in going if shuffles_left[i]]
         if not going:
             break
 
         # The next starts come from the winners, and mostly from the first of them.
         winners: list[list[Place]] = [[] for _ in growths]
         for i in going:
-            ranks = np.minimum(rngs[i].geometric(0.6, 2 * effort.starts), len(best[i]))
-            winners[i] = [best[i][rank - 1].point for rank in ranks.tolist()]
+            winners[i] = favouring_the_best(best[i], 2 * effort.starts, rngs[i])
         starts = first.shuffled(growths, winners, rngs)
     return best
 
 
+def favouring_the_best(
+    ranked: Sequence[Outcome[Place]], count: int, rng: np.random.Generator
+) -> list[Place]:
+    """Draws `count` of these fits with replacement, with chances that fall geometrically."""
+    ranks = np.minimum(rng.geometric(_CHANCE_OF_LEADER, count), len(ranked))
+    return [ranked[rank - 1].point for rank in ranks.tolist()]
+
+
 def _is_clearly_better(new: Outcome[Place], old: Outcome[Place]) -> bool:
-    return new.rank() < (old.violation, old.merit - 1e-5 * min(abs(old.merit), 1))
+    return new.rank() < (old.violation, old.merit - _CLEAR_GAIN * min(abs(old.merit), 1))
 
 
 @final
@@ -181,6 +207,7 @@ class FamilyGrowth(Growth[Point]):
         ]
 
     def _starts(self, order: int, rng: np.random.Generator) -> list[Point]:
+        """The candidate's own values, random points, the seeds' fits, and grown lower orders."""
         problem, kind, given = self.problem, self._candidate.kind, self._candidate.point
         family, data = problem.request.family, problem.request.reference_target
         if kind is not None:
@@ -196,7 +223,10 @@ class FamilyGrowth(Growth[Point]):
 
 
 def with_values_of(point: Point, model: Model, method: str) -> Point:
-    """The point with the parameters of a model that this method of a family has given."""
+    """Returns the point with the parameters of `model`, which must have the same structure.
+
+    `method` names the family's method that gave the model, for the error message.
+    """
     other = point_of(model)
     if not (point.structure.is_same(other.structure) and other.size == point.size):
         raise InputError(
@@ -213,7 +243,7 @@ def while_gaining(
     patience: int,
     least_gain: float = 0.0,
 ) -> Iterator[Found]:
-    """Fits of rising size, until `patience` more sizes have brought no gain.
+    """Yields fits of rising size, until `patience` more sizes have brought no gain.
 
     `rank` gives a fit's violation of the constraints, and then a criterion that charges for its
     size. A size at which `fit` gives None is passed over.

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from phjax._engine.models.structure import Point
 
+# An interrupted fit looks for its best point in this many of the latest batches.
 _KEPT_BATCHES = 8
 
 
@@ -29,8 +30,9 @@ class Monitor:
         )
 
     def follow(self, leader: Callable[[], Point]) -> None:
-        """`leader` gives the best point of a batch that is about to run."""
+        """Follows a batch that is about to run. `leader` gives its best point at any time."""
         self._batches.append(leader)
 
     def leaders(self) -> list[Point]:
+        """The best point so far of each of the latest batches."""
         return [leader() for leader in self._batches]

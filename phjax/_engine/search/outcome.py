@@ -10,6 +10,9 @@ from jaxtyping import Float
 
 from phjax._engine.descent.loop import SolverStatus
 
+# Merits that differ by no more than this are of one optimum. It is relative where they are below 1.
+_SAME_OPTIMUM = 1e-6
+
 
 class HasSize(Protocol):
     """What a descent starts from and ends at: a `Point`, or a family's lighter stand-in for one."""
@@ -24,12 +27,12 @@ Other = TypeVar("Other", bound=HasSize)
 
 
 class Outcome(NamedTuple, Generic[Place]):
-    """Where one descent ended, and how.
+    """The end of one descent: the place that it reached, its figures there, and why it stopped.
 
     Attributes:
-        merit: It only ranks descents on one criterion, the lowest first.
+        merit: A number that serves only to rank descents on one criterion, the lowest first.
         loss: What the solver took the loss to be.
-        violation: That of the worst constraint.
+        violation: How far the worst constraint is missed.
     """
 
     point: Place
@@ -40,7 +43,7 @@ class Outcome(NamedTuple, Generic[Place]):
     violation: float = 0.0
 
     def rank(self) -> tuple[float, float]:
-        """Meeting the constraints comes before the merit."""
+        """The key that sorts outcomes best first: by violation, and then by merit."""
         return (self.violation if self.merit < np.inf else np.inf, self.merit)
 
     def at(self, point: Other) -> Outcome[Other]:
@@ -49,10 +52,11 @@ class Outcome(NamedTuple, Generic[Place]):
 
 
 def distinct(outcomes: list[Outcome[Place]]) -> list[Outcome[Place]]:
-    """Best first, with one of each optimum."""
+    """Returns the outcomes best first, with only one for each optimum."""
     outcomes = sorted(outcomes, key=Outcome.rank)
-    return outcomes[:1] + [
-        later
-        for earlier, later in pairwise(outcomes)
-        if not abs(earlier.merit - later.merit) <= 1e-6 * min(abs(earlier.merit), 1)
-    ]
+    kept = outcomes[:1]
+    for earlier, later in pairwise(outcomes):
+        is_same = abs(earlier.merit - later.merit) <= _SAME_OPTIMUM * min(abs(earlier.merit), 1)
+        if not is_same:
+            kept.append(later)
+    return kept

@@ -38,15 +38,19 @@ from phjax._jobs.blame import unless_refused
 from phjax._jobs.warnings import WarningKind, of_kind
 from phjax._numerics.backend import Scalar, Tensor
 
-_TRIALS, _TRIAL_STREAM = 5, 5
+# The usual size of a function is judged at this many random models, which have their own stream.
+_TRIALS = 5
+_TRIAL_STREAM = 5
+# A loss below this share of its usual size is as good as zero.
 _NEGLIGIBLE_SHARE = 1e-10
 # A user's function this many times the rest of the loss may be too heavy for descents to follow.
 _TOO_HEAVY = 1e12
+# The factor on the first penalty, for descents that must stay near the constraints.
 _STIFFER = 1e4
 
 
 class Findings(NamedTuple):
-    """What the data says of a finished fit. The fields are those of a result."""
+    """What the data says of a finished fit. Each field becomes the result's field of that name."""
 
     n_parameters: int
     loglik: float | None = None
@@ -58,14 +62,14 @@ class Findings(NamedTuple):
 
 
 class Problem:
-    """One request, shared by all the candidates that are fitted to it.
+    """A request with all that its search has worked out, which all its candidates share.
 
     The first half of this class is the same for every family. The second half searches by the
     family's public methods, and a built-in family overrides it where it knows a quicker way.
 
     Attributes:
         example: A point of the largest candidate.
-        orders: Those of all candidates.
+        orders: The orders of all candidates.
         descents: Descents in the candidates' own spaces.
         unconstrained: The same problem without its constraints, if it has any.
         milder: The same problem with the heavy terms of its loss made lighter, if it has any.
@@ -108,6 +112,7 @@ class Problem:
             self.milder = self.related(dataclasses.replace(request, loss=loss))
 
     def related(self, request: Request) -> Self:
+        """Another problem with the same candidates, which shares this one's monitor and traces."""
         return type(self)(request, self.candidates, self.monitor, self.traces, self.likelihood)
 
     @property
@@ -119,7 +124,7 @@ class Problem:
     @cached_property
     def feasibility(self) -> Self:
         """The problem of meeting the constraints, whatever the loss."""
-        loss = Shortfall(self.request.constraints, tuple(self._sizes))
+        loss = Shortfall(self.request.constraints, tuple(self._constraint_sizes))
         return self.related(self.request.only(loss, self.feasibility_target(loss)))
 
     @cached_property
@@ -128,46 +133,54 @@ class Problem:
         return Descents(self, self.encode, stiffness=_STIFFER)
 
     def tractable(self) -> Self:
-        """The first of itself and its milder problems in which descents can still move."""
+        """The first of this problem and its milder ones in which descents can still move."""
         too_heavy = self.has_user_functions and self.heaviness.max() > _TOO_HEAVY
         return self.milder.tractable() if too_heavy and self.milder is not None else self
 
     def criterion(self, level: int | None) -> Criterion:
-        """With its targets compressed at this level or, with None, not at all."""
+        """The criterion with its targets compressed at this level or, with None, not at all."""
         if level not in self._criteria:
             loss, constraints = self.request.loss, self.request.constraints
-            criterion = Criterion.of(loss, constraints, level, self.setting, self._sizes)
+            criterion = Criterion.of(loss, constraints, level, self.setting, self._constraint_sizes)
             if level is not None:
                 if criterion.relative and criterion.loss.user_functions():
                     # A user's function may be tiny at every model, because of its unit.
                     floor = _NEGLIGIBLE_SHARE * size_of(criterion.loss, self._trial_kernels)
                     floor = min(float(criterion.floor), floor or np.inf)
                     criterion = criterion.replace(floor=np.asarray(floor))
+                # A compressed criterion is for descents, so it is smoothed and padded.
                 bands = tuple(band.smoothed() for band in criterion.bands)
                 criterion = criterion.replace(bands=bands).padded()
             self._criteria[level] = criterion
         return self._criteria[level]
 
     def rng(self, *stream: int) -> np.random.Generator:
-        """Each use of chance has a stream of its own, so that none depends on another."""
+        """The generator of the random stream that these numbers name.
+
+        Each use of chance has a stream of its own, so that none depends on another.
+        """
         return np.random.default_rng([self.request.seed, *stream])
 
     @property
     def weights(self) -> Float[np.ndarray, " terms"]:
+        """The weight of each term of the loss."""
         return np.array([weight for weight, _ in self.request.loss._parts()], float)
 
     @cached_property
     def usual_loss(self) -> float:
+        """The magnitude of the loss at random models that suit the data."""
         return size_of(self.criterion(0).loss, self._trial_kernels)
 
     @cached_property
     def heaviness(self) -> Float[np.ndarray, " terms"]:
+        """Each term's usual size, relative to the likelihood or else to the smallest term."""
         if len(self.request.loss._parts()) == 1:
             return np.ones(1)
         return heaviness_of(self.criterion(0).loss, self._trial_kernels)
 
     @cached_property
-    def _sizes(self) -> list[Scalar]:
+    def _constraint_sizes(self) -> list[Scalar]:
+        """The typical size of each constraint's function."""
         return [
             typical_size(constraint, self.setting, self._kernel_at, self._trials)
             for constraint in self.request.constraints
@@ -181,8 +194,13 @@ class Problem:
 
     @cached_property
     def _trial_kernels(self) -> list[AnyKernel]:
-        made = (functools.partial(self._kernel_at, vector) for vector in self._trials)
-        return [kernel for make in made if (kernel := unless_refused(make, None)) is not None]
+        """The kernels at the trial parameters, without any that are refused."""
+        kernels = []
+        for vector in self._trials:
+            kernel = unless_refused(functools.partial(self._kernel_at, vector), None)
+            if kernel is not None:
+                kernels.append(kernel)
+        return kernels
 
     def _kernel_at(self, vector: Tensor) -> AnyKernel:
         return self.setting.applied(self.example.structure.space().kernel(vector))
@@ -193,6 +211,7 @@ class Problem:
     may_be_exact = False
 
     def find_setting(self) -> Setting:
+        """What is read off the data and given to every model, rather than optimised."""
         return Setting()
 
     def first_level(self) -> int:
@@ -206,6 +225,7 @@ class Problem:
             request.solver.check(request.loss, model_at(candidate.point), request.constraints)
 
     def encode(self, points: Sequence[Point], may_pad: bool) -> Encoding[Point]:
+        """Writes the points as starts for a descent, with padding only if `may_pad` allows it."""
         return in_own_spaces(points, may_pad)
 
     def at_random(self, point: Point, rng: np.random.Generator) -> Point:
@@ -244,7 +264,7 @@ class Problem:
         return refine_best(self, cast(Growth, self.growth(candidate)).best(candidate.order))
 
     def refinement_of_growth(self, candidate: Candidate) -> Refinement | None:
-        """The last descent from that growth's best, if it can share a batch with other problems."""
+        """The refinement of the growth's best fits, if it can share a batch with other problems."""
         found = cast(Growth, self.growth(candidate)).best(candidate.order)
         return Refinement(self.descents, [each.point for each in found[:FINALISTS]], found)
 
@@ -258,6 +278,7 @@ class Problem:
         return [float(term.value(kernel)) for term, kernel in pairs]
 
     def findings(self, optimum: Optimum, n_parameters: int) -> Findings:
+        """Judges a finished fit by the data: its log-likelihood, and the family's remarks."""
         family, data = self.request.family, self.request.target
         if data is None:
             return Findings(n_parameters)

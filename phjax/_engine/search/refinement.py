@@ -25,9 +25,31 @@ if TYPE_CHECKING:
 FINALISTS = 2
 # A constraint that is missed by less than this was met, as far as the solver could see.
 NARROW_MISS = 1e-3
-_MOST_LEVELS = 6
+# The finest level of compression that a fit goes on to.
+_FINEST_LEVEL = 6
+# How often, at one level, a descent aims further inside a constraint that it narrowly missed.
 _MOST_RETRIES = 2
+
+# How far the starts of a user's solver are moved off any boundary, and their random stream.
+_SOFTENING_FLOOR = 0.01
+_SOFTENING_JITTER = 0.05
 _SOFTENING_STREAM = 4
+
+# The further descent of a model that may fit its target exactly.
+_EXACT_FIT_STEPS = 300
+_EXACT_FIT_TOLERANCE = 1e-15
+
+# The tolerances of a last descent: by Gauss-Newton with dear Jacobians, and on rough terms alone.
+_DEAR_JACOBIAN_TOLERANCE = 1e-4
+_ROUGH_TOLERANCE = 1e-7
+# Otherwise it aims at this many nats in the whole sample, but at no less than the least tolerance.
+_NATS_IN_ALL = 1e-3
+_LEAST_TOLERANCE = 1e-11
+
+# Losses within this share of each other mark where one descent took over from another.
+_SAME_LOSS = 1e-7
+# Moving a fit onto a boundary may raise its loss by this much.
+_HARDENING_SLACK = 1e-10
 
 
 class Optimum(NamedTuple):
@@ -44,11 +66,11 @@ class Optimum(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, point: Point, status: SolverStatus) -> Optimum:
-        """For a point that is only scored, with no descent."""
+        """The optimum for a point that is only scored, with no descent."""
         return cls(point, status, np.zeros(0), score(problem, point, None), confirmed=True)
 
     def rank(self, problem: Problem) -> tuple[float, float]:
-        """Meeting the constraints comes before the loss."""
+        """The key that sorts optima best first: by total violation, and then by loss."""
         loss = float(problem.weights @ self.score.values)
         return (sum(self.score.violations), loss) if np.isfinite(loss) else (np.inf, np.inf)
 
@@ -75,13 +97,17 @@ class Refinement(Generic[Place]):
         searched: Sequence[Outcome[Place]] = (),
         as_point: Callable[[Place], Point] | None = None,
     ) -> None:
-        self.problem, self.level = descents.problem, descents.first_level
+        self.problem = descents.problem
+        self.level = descents.first_level
         self.as_point = as_point or descents.as_point
         self._descents, self._finalists, self._searched = descents, finalists, searched
-        self._history, self._margin, self._retries = np.zeros(0), 0.0, 0
+        self._history = np.zeros(0)
+        # How far inside the constraints the next descent aims, and how often that has been raised.
+        self._margin = 0.0
+        self._retries = 0
 
     def race(self) -> Race[Place]:
-        """The next descent. Its first survivor is the one to score."""
+        """Sets up the next descent. Its first survivor is the one to score."""
         problem, named = self.problem, self.problem.request.solver
         if named is not None:
             return self._race(self._finalists, named, named.max_steps, named.tolerance)
@@ -89,20 +115,28 @@ class Refinement(Generic[Place]):
         tolerance = _tolerance(problem, solver)
 
         def polished(outcomes: list[Outcome[Place]]) -> list[Outcome[Place]]:
+            """Descends on from the best outcome, where the first solver may have left a gain."""
             best = outcomes[0]
             if solver is GAUSS_NEWTON and best.status is SolverStatus.MAX_STEPS:
                 # Gauss-Newton misjudges the curvature where the residuals stay large.
                 best = self._continued(best, DENSE.max_steps, tolerance)
             if problem.may_be_exact and not problem.request.constraints:
-                best = self._continued(best, 300, 1e-15)._replace(status=best.status)
+                exact = self._continued(best, _EXACT_FIT_STEPS, _EXACT_FIT_TOLERANCE)
+                best = exact._replace(status=best.status)
             return [best]
 
         return self._race(self._finalists, solver, solver.max_steps, tolerance).then(polished)
 
     def judge(self, outcome: Outcome[Place], point: Point, scored: Score) -> Optimum | None:
-        """The optimum, or None if it must descend again."""
+        """Compares a descent's outcome with its exact score.
+
+        Returns the optimum, or None if another descent is needed, which `race` will then set up.
+        """
         problem = self.problem
-        self._history, self._finalists = np.append(self._history, outcome.history), [outcome.point]
+        self._history = np.append(self._history, outcome.history)
+        self._finalists = [outcome.point]
+
+        # The solver's loss includes any penalty of the space, and the score does not.
         claimed = outcome.loss
         if penalty := point.structure.space().penalty(point.vector):
             claimed -= float(problem.criterion(0).loss.likelihood_weight() * penalty)
@@ -111,14 +145,17 @@ class Refinement(Generic[Place]):
         # If the solver met the constraints as it saw them, aim inside by what it cannot see.
         miss = max(scored.violations, default=0.0) if outcome.violation == 0 else 0.0
         if confirmed and 0 < miss < NARROW_MISS and self._retries < _MOST_RETRIES:
-            self._margin, self._retries = 2 * (self._margin + miss), self._retries + 1
+            self._margin = 2 * (self._margin + miss)
+            self._retries += 1
             return None
 
         # If the fit has exploited the compression of its target, go on with a finer one.
-        if confirmed and scored.compression_error and self.level < _MOST_LEVELS:
-            self.level, self._margin, self._retries = self.level + 1, 0.0, 0
+        if confirmed and scored.compression_error and self.level < _FINEST_LEVEL:
+            self.level += 1
+            self._margin, self._retries = 0.0, 0
             return None
 
+        # This descent was the last. What remains is to settle its history and its status.
         history, status = self._history, outcome.status
         if problem.request.solver is None and not problem.request.constraints:
             history = _whole_history(self._searched, history)
@@ -135,11 +172,13 @@ class Refinement(Generic[Place]):
         return self._descents.race(places, schedule, solver, self.level, self._margin)
 
     def _continued(self, best: Outcome[Place], max_steps: int, tolerance: float) -> Outcome[Place]:
+        """Descends on from this outcome by BFGS, and joins the two histories."""
         last = run_races([self._race([best.point], DENSE, max_steps, tolerance)])[0][0]
         return last._replace(history=np.append(best.history, last.history))
 
 
 def refine_together(refinements: Sequence[Refinement[Place]]) -> list[Optimum]:
+    """Descends, scores and judges, in rounds, until every refinement has its optimum."""
     optima: dict[Refinement[Place], Optimum] = {}
     while going := [each for each in refinements if each not in optima]:
         outcomes = [found[0] for found in run_races([each.race() for each in going])]
@@ -164,10 +203,9 @@ def refine_best(problem: Problem, found: list[Outcome[Point]], count: int = FINA
     finalists = [outcome.point for outcome in found[:count]]
     if problem.request.solver is not None:
         # The user's solver makes the last descent in earnest, and needs room to move.
-        finalists = [
-            problem.softened(p, 0.01, 0.05, problem.rng(p.structure.order, _SOFTENING_STREAM))
-            for p in finalists
-        ]
+        for index, point in enumerate(finalists):
+            rng = problem.rng(point.structure.order, _SOFTENING_STREAM)
+            finalists[index] = problem.softened(point, _SOFTENING_FLOOR, _SOFTENING_JITTER, rng)
     return refine_together([Refinement(problem.descents, finalists, found)])[0]
 
 
@@ -182,30 +220,32 @@ def confirmed_optima(refinements: Sequence[Refinement]) -> dict[Problem, Optimum
 
 
 def _tolerance(problem: Problem, solver: AbstractSolver) -> float:
-    """For a large sample, a thousandth of a nat in all."""
+    """The tolerance of a last descent, which is tighter for a larger sample."""
     loss = problem.criterion(0).loss
     if solver is GAUSS_NEWTON and not loss.has_cheap_jacobians():
-        return 1e-4
+        return _DEAR_JACOBIAN_TOLERANCE
     terms = [term for _, term in loss.parts]
     if all(term.is_rough for term in terms):
-        return 1e-7
+        return _ROUGH_TOLERANCE
     rows = [float(t.observations()) for t in terms if isinstance(t, AbstractLikelihoodTerm)]
-    return float(np.clip(1e-3 / max(rows, default=1), 1e-11, solver.tolerance))
+    per_row = _NATS_IN_ALL / max(rows, default=1)
+    return float(np.clip(per_row, _LEAST_TOLERANCE, solver.tolerance))
 
 
 def _whole_history(searched: Sequence[Outcome[Place]], last: np.ndarray) -> np.ndarray:
-    """The last descent, preceded by the one in the search that led to it."""
+    """The history of the last descent, preceded by that of the search's descent that led to it."""
     for outcome in searched:
-        if np.isclose(outcome.loss, last[0], rtol=1e-7, atol=0):
+        if np.isclose(outcome.loss, last[0], rtol=_SAME_LOSS, atol=0):
             return np.append(outcome.history, last)
     return last
 
 
 def _hardened_if_free(problem: Problem, optimum: Optimum) -> Optimum:
-    """The optimum on any boundary that it has all but reached, if that costs nothing."""
+    """Moves the optimum onto any boundary that it has all but reached, if that costs nothing."""
     point = problem.hardened(optimum.point)
     if problem.request.constraints or np.array_equal(point.vector, optimum.point.vector):
         return optimum
     scored = score(problem, point, None)._replace(compression_error=optimum.score.compression_error)
     hardened = optimum._replace(point=point, score=scored)
-    return hardened if hardened.rank(problem)[1] <= optimum.rank(problem)[1] + 1e-10 else optimum
+    is_free = hardened.rank(problem)[1] <= optimum.rank(problem)[1] + _HARDENING_SLACK
+    return hardened if is_free else optimum

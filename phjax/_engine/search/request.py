@@ -27,14 +27,14 @@ if TYPE_CHECKING:
     from phjax._engine.family import AbstractFamily
     from phjax._engine.search.problem import Problem
 
-# From a target to its own loss, or constraints.
+# Functions that take a target, and make its own loss or its own constraints.
 LossMaker: TypeAlias = Callable[[Any], LossLike]
 ConstraintsMaker: TypeAlias = Callable[[Any], ConstraintsLike]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Request:
-    """The arguments of a fit, but for the model.
+    """The checked arguments of a fit, apart from the model.
 
     `init` is the point that the fit continues from, if it does.
     """
@@ -59,6 +59,7 @@ class Request:
         effort: str = "normal",
         seed: int = 0,
     ) -> Request:
+        """Makes a request from a user's arguments. A loss may stand in the place of the target."""
         require_x64()
         require_untraced()
         effort_level(effort)
@@ -93,7 +94,7 @@ class Request:
         effort: str = "normal",
         seed: int = 0,
     ) -> Request:
-        """For one of many targets, each of which needs its own loss and constraints."""
+        """Makes the request for one of many targets, each with its own loss and constraints."""
         target = family.data(given)
         try:
             loss = None if make_loss is None else make_loss(target)
@@ -130,6 +131,10 @@ class Request:
 
 
 def check_makers(loss: object, constraints: object, each: str) -> None:
+    """Refuses a loss or constraints where a function that makes them is needed.
+
+    `each` is the message's word for one of the targets, such as "group".
+    """
     for name, maker in (("loss", loss), ("constraints", constraints)):
         if maker is not None and (not callable(maker) or isinstance(maker, AbstractLoss)):
             raise TypeError(
@@ -138,6 +143,7 @@ def check_makers(loss: object, constraints: object, each: str) -> None:
 
 
 def require_untraced() -> None:
+    """Refuses to go on under `jit`, `vmap` or `grad`."""
     with jax.core.eval_context():
         untraced = get_opaque_trace_state()
     if get_opaque_trace_state() != untraced:

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 # Projecting onto the constraints moves the loss a little, after the solver last saw it.
 _PROJECTION_SLACK = 1e-3
-_NUDGE, _PROJECTION_NUDGE = 1e-9, 10 * SETTLED
+# How far the parameters are moved to measure the noise in a loss, without and with constraints.
+_NUDGE = 1e-9
+_PROJECTION_NUDGE = 10 * SETTLED
 
 
 class Score(NamedTuple):
@@ -24,7 +26,9 @@ class Score(NamedTuple):
 
     Attributes:
         values: Each term of the loss, without its weight.
-        violations: Each constraint's.
+        violations: How far each constraint is missed.
+        compressed_values: The values on the rows that the solver saw.
+        compressed_violations: The violations on those rows.
         compression_error: Whether the compressed target disagrees with the original here.
     """
 
@@ -37,12 +41,13 @@ class Score(NamedTuple):
 
 
 def score(problem: Problem, point: Point, level: int | None) -> Score:
+    """Scores one fit. `level` is that of the compression that its solver saw, if any."""
     return score_together([(problem, point, level)])[0]
 
 
 @quiet
 def score_together(fits: Sequence[tuple[Problem, Point, int | None]]) -> list[Score]:
-    """Each with the level of compression that its solver saw, if any."""
+    """Scores many fits, given as the arguments of `score`, by evaluating all terms at once."""
     kernels = [reported_kernel(problem, point) for problem, point, _ in fits]
     # A term that is the same at both levels is evaluated once.
     terms = [
@@ -58,7 +63,11 @@ def score_together(fits: Sequence[tuple[Problem, Point, int | None]]) -> list[Sc
 
 
 def _terms(problem: Problem, level: int | None) -> list[Term]:
-    """A user's function is the same at every level, and is called once."""
+    """The terms of the loss at this level of compression.
+
+    A user's function is the same at every level. Its exact term is given, so that it is called
+    once.
+    """
     pairs = zip(
         problem.criterion(level).loss.parts, problem.criterion(None).loss.parts, strict=True
     )
@@ -71,26 +80,31 @@ def _scored(
     level: int | None,
     known: dict[Term, float],
 ) -> Score:
-    values, rough = ([known[term] for term in _terms(problem, at)] for at in (None, level))
+    """Builds one fit's score from the `known` values of its terms."""
+    values = [known[term] for term in _terms(problem, None)]
     violations = _violations(problem.criterion(None), kernel)
     if level is None:
         return Score(kernel, values, violations, values, violations, False)
+
+    # The compression has misled if it hides most of a violation, or moves a term beyond its slack.
+    rough_values = [known[term] for term in _terms(problem, level)]
     rough_violations = _violations(problem.criterion(level), kernel)
-    close = max(violations, default=0) <= 2 * max(rough_violations, default=0) and all(
-        abs(compressed - value) <= term.compression_slack(value)
-        for term, value, compressed in zip(_terms(problem, None), values, rough, strict=True)
+    violations_agree = max(violations, default=0) <= 2 * max(rough_violations, default=0)
+    agrees = violations_agree and all(
+        abs(rough - value) <= term.compression_slack(value)
+        for term, value, rough in zip(_terms(problem, None), values, rough_values, strict=True)
     )
-    return Score(kernel, values, violations, rough, rough_violations, not close)
+    return Score(kernel, values, violations, rough_values, rough_violations, not agrees)
 
 
 def reported_kernel(problem: Problem, point: Point) -> AnyKernel:
-    """Exactly what the user will get."""
+    """The point's kernel in exactly the form that the user will get."""
     return problem.setting.as_reported(problem.setting.applied(point.kernel()))
 
 
 @quiet
 def confirms(problem: Problem, point: Point, level: int, scored: Score, claimed: float) -> bool:
-    """Whether the loss is what the solver took it to be, but for rounding."""
+    """Whether the scored loss is what the solver `claimed` it to be, but for rounding."""
     criterion, weights = problem.criterion(level), problem.weights
     terms = zip(_terms(problem, None), scored.compressed_values, strict=True)
     value = weights @ scored.compressed_values
@@ -99,11 +113,14 @@ def confirms(problem: Problem, point: Point, level: int, scored: Score, claimed:
         slack += _PROJECTION_SLACK * criterion.magnitude(value)
     if abs(claimed - value) <= slack:
         return True
-    # Near its zero, a loss is all rounding error, or all due to that projection.
+
+    # Near its zero, a loss is all rounding error, or all due to the projection onto the
+    # constraints. A tiny move of the parameters shows how large that noise is.
     nudge = _PROJECTION_NUDGE if criterion.bands else _NUDGE
     nudged = reported_kernel(problem, point.with_parameters(point.vector + nudge))
-    repeatable = float(criterion.loss.value(scored.kernel)) - value
-    noise = abs(float(criterion.loss.value(nudged)) - value) if abs(repeatable) <= slack else 0.0
+    # A loss that changes from one call to the next gets no such allowance.
+    is_repeatable = abs(float(criterion.loss.value(scored.kernel)) - value) <= slack
+    noise = abs(float(criterion.loss.value(nudged)) - value) if is_repeatable else 0.0
     return bool(abs(claimed - value) <= slack + noise)
 
 
