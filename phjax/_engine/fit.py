@@ -9,7 +9,7 @@ from typing import Any
 
 from phjax._engine.descent.loop import SolverStatus
 from phjax._engine.models.representation import needs_order
-from phjax._engine.models.structure import ModelLike
+from phjax._engine.models.structure import ModelLike, Point
 from phjax._engine.results.report import report
 from phjax._engine.results.result import Result
 from phjax._engine.results.status import Status
@@ -26,6 +26,9 @@ from phjax._jobs.deadline import Deadline
 from phjax._jobs.progress import progress_bar
 from phjax._jobs.warnings import WarningKind, has_kind, of_kind
 
+# How far the second start of a continued fit is moved off any boundary.
+_SOFTENING_FLOOR = 0.01
+
 
 def run_fit(
     request: Request,
@@ -34,7 +37,10 @@ def run_fit(
     deadline: Deadline,
     progress: bool | None = False,
 ) -> Result:
-    """After Ctrl-C, the result is the best so far, and says so in its status."""
+    """Searches for the best fit of one model, and chooses its order if that is needed.
+
+    After Ctrl-C, the result is the best so far, and says so in its status.
+    """
     model = request.family._model_for(model, request)
     if order is None and needs_order(model):
         return _choose_order(request, model, deadline, progress)
@@ -47,7 +53,7 @@ def run_fit(
 def continue_fit(
     request: Request, model: ModelLike | None, order: int | None, earlier: Any
 ) -> Result:
-    """A fit that descends from an earlier model or distribution, with no search."""
+    """Descends from an earlier model or distribution, with no search."""
     candidate, point = request.family._continued(request, model, order, earlier)
     problem = dataclasses.replace(request, init=point).problem([Candidate(point)])
     problem.check(candidate)
@@ -55,8 +61,8 @@ def continue_fit(
     def descend() -> Optimum:
         if request.solver is not None:
             return refine(problem.descents, [point])
-        # Zero weights would stay zero, though this loss or structure may want them.
-        starts = [point, problem.softened(point, 0.01, 0.0, problem.rng())]
+        # A parameter on a boundary would stay there, though this fit may be better off it.
+        starts = [point, problem.softened(point, _SOFTENING_FLOOR, 0.0, problem.rng())]
         found = continued_together([problem], candidate, starts).get(problem)
         return made_feasible(problem, candidate, found or refine(problem.descents, starts))
 
@@ -64,43 +70,57 @@ def continue_fit(
 
 
 def uninterrupted(result: Result) -> Result:
-    """For a fit that is one step of longer work, which Ctrl-C must stop too."""
+    """Returns the result, but raises `KeyboardInterrupt` if its fit was interrupted.
+
+    This is for a fit that is one step of longer work, which Ctrl-C must stop too.
+    """
     if result.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
     return result
 
 
 def _reported(problem: Problem, candidate: Candidate, run: Callable[[], Optimum]) -> Result:
+    """Runs a search and reports its optimum or, after Ctrl-C, the best point that it reached."""
     try:
         optimum = run()
     except KeyboardInterrupt:
-        # The races that were under way may be of lower orders, or of easier problems.
-        points = (
-            point
-            if point.structure.is_same(candidate.point.structure)
-            else problem.embedding(candidate, point.kernel())
-            for point in problem.monitor.leaders()
-        )
-        reached = [Optimum.at(problem, p, SolverStatus.RUNNING) for p in points if p is not None]
-        reached = [each for each in reached if each.rank(problem)[1] < math.inf]
+        reached = _reached_so_far(problem, candidate)
         if not reached:
             raise
         optimum = min(reached, key=lambda each: each.rank(problem))
     return report(problem, optimum)
 
 
+def _reached_so_far(problem: Problem, candidate: Candidate) -> list[Optimum]:
+    """The leaders of the latest races, as fits of this candidate that have a finite loss."""
+    reached = []
+    for leader in problem.monitor.leaders():
+        point: Point | None = leader
+        # The races that were under way may be of lower orders, or of easier problems.
+        if not leader.structure.is_same(candidate.point.structure):
+            point = problem.embedding(candidate, leader.kernel())
+        if point is not None:
+            reached.append(Optimum.at(problem, point, SolverStatus.RUNNING))
+    return [optimum for optimum in reached if optimum.rank(problem)[1] < math.inf]
+
+
 def _choose_order(
     request: Request, model: ModelLike, deadline: Deadline, progress: bool | None
 ) -> Result:
+    """Sweeps over the family's orders, and returns the fit with the least BIC."""
     family = request.family
     orders = family._orders_for(model, request)
     table = run_sweep(request, orders, [model], Deadline(deadline.moment), progress=progress)
+
+    # A sweep stops quietly, at its deadline or on Ctrl-C. A single fit must raise for the first,
+    # and for the second too if it has nothing to return.
     if table.unfinished:
         deadline.check()
     if len(table) == 0:
         if table.unfinished:
             raise KeyboardInterrupt
         raise InputError(next(iter(table.failures.values())))
+
     result = table.best("bic")
     advice = []
     if family._wider_search and has_kind(WarningKind.REJECTED, result.warnings):

@@ -35,7 +35,7 @@ from phjax._jobs.turns import give_way
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
-# So that every worker has some, and a time limit loses little.
+# Groups make at least this many batches, so that all workers have some and time limits lose little.
 _LEAST_BATCHES = 12
 # Beyond this, a group's time goes on its rows, and threads share that work better than a batch.
 _MOST_ROWS_TOGETHER = 50_000
@@ -74,7 +74,7 @@ def jobs_of_batch(
 
 @dataclasses.dataclass(frozen=True)
 class GroupFit:
-    """The arguments of `fit_many`, which are the same for all groups."""
+    """The fit to make for every group: the arguments of `fit_many` that all groups share."""
 
     family: AbstractFamily
     model: ModelLike | None
@@ -92,14 +92,9 @@ class GroupFit:
         deadline: Deadline,
         progress: bool | None,
     ) -> Fits:
-        names, size = list(groups), 1
-        if not self._chooses_order:
-            candidate = as_candidate(
-                self.family, self.family._model_for(self.model, None), self.order
-            )
-            is_small = all(operator.length_hint(g) <= _MOST_ROWS_TOGETHER for g in groups.values())
-            if self.constraints is None and is_small:
-                size = min(self.family._batch_size(candidate), max(len(names) // _LEAST_BATCHES, 1))
+        """Divides the groups into batches, and runs those as jobs."""
+        names = list(groups)
+        size = self._groups_per_batch(groups)
 
         # Another process cannot be told of an interruption, but it knows when the time is up.
         shared = deadline if executor is None else Deadline(deadline.moment)
@@ -113,9 +108,20 @@ class GroupFit:
     def _chooses_order(self) -> bool:
         return self.order is None and (self.model is None or needs_order(self.model))
 
+    def _groups_per_batch(self, groups: Mapping[Hashable, Any]) -> int:
+        """How many groups share a batch. Only small ones do, with an order and no constraints."""
+        if self._chooses_order:
+            return 1
+        candidate = as_candidate(self.family, self.family._model_for(self.model, None), self.order)
+        is_small = all(operator.length_hint(g) <= _MOST_ROWS_TOGETHER for g in groups.values())
+        if self.constraints is not None or not is_small:
+            return 1
+        return min(self.family._batch_size(candidate), max(len(groups) // _LEAST_BATCHES, 1))
+
     def _begin(
         self, deadline: Deadline, traces: Traces, targets: list[Any]
     ) -> list[Callable[[], Result]]:
+        """Does the shared work of one batch, and returns the job that finishes each group."""
         if self._chooses_order:
             return [functools.partial(self._choose_order, deadline, each) for each in targets]
         monitor = Monitor(deadline.check)

@@ -35,14 +35,20 @@ from phjax._jobs.blame import unless_refused
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import DaskClient, run_batches
 
-_MOST_TOGETHER, _ROWS_TOGETHER, _LEAST_BATCHES = 50, 1_000_000, 8
+# A batch holds at most this many resamples, and this many rows in all.
+_MOST_TOGETHER = 50
+_ROWS_TOGETHER = 1_000_000
+# An executor is given about this many batches at least, to spread over its workers.
+_LEAST_BATCHES = 8
+# How far the start of every refit is moved off any boundary.
+_SOFTENING_FLOOR = 1e-3
 # Arbitrary, and far from the small keys that NumPy gives to the generators that it spawns.
 _RESAMPLING_STREAM = 0xB0075712
 
 
 @dataclasses.dataclass(frozen=True)
 class Resampling:
-    """How to draw and refit the resamples of one fitted model."""
+    """The bootstrap of one fitted model: all that is needed to draw and refit its resamples."""
 
     family: AbstractFamily
     model: Model
@@ -57,10 +63,11 @@ class Resampling:
         replicates: int,
         executor: Executor | DaskClient | None,
     ) -> Replicates:
-        """The function's value at each refit."""
+        """Refits this many resamples, and returns the function's value at each refit."""
         numbers = range(whole_number(replicates, "replicates", least=20, most=1_000_000))
         whole_number(self.seed, "seed", least=0)
-        size = min(max(_ROWS_TOGETHER // (operator.length_hint(self.data) or 1), 1), _MOST_TOGETHER)
+        rows = operator.length_hint(self.data) or 1
+        size = min(max(_ROWS_TOGETHER // rows, 1), _MOST_TOGETHER)
         if executor is not None:
             size = min(size, math.ceil(replicates / _LEAST_BATCHES))
         begin = functools.partial(self._begin, Traces())
@@ -72,10 +79,11 @@ class Resampling:
         return Replicates.of(function, refits)
 
     def _begin(self, traces: Traces, numbers: Sequence[int]) -> list[Callable[[], Refit]]:
+        """Does the shared work of one batch, and returns the job that finishes each resample."""
         family, candidate = self.family, Candidate(point_of(self.model))
-        # A resample may want a weight that is zero in the fit.
+        # A resample's optimum may lie off a boundary that the fit is on.
         rng = np.random.default_rng(self.seed)
-        start = family._problem_type.softened(candidate.point, 1e-3, 0.0, rng)
+        start = family._problem_type.softened(candidate.point, _SOFTENING_FLOOR, 0.0, rng)
         near_start = Candidate(start)
 
         def prepare(number: int) -> Problem:
@@ -87,7 +95,8 @@ class Resampling:
             return continued_together(problems, candidate, [start])
 
         def finish(problem: Problem, found: Optimum | None) -> Refit:
-            # Each way is slower than the last, and surer.
+            # If the shared descent failed, descend alone, and then search afresh. Each way is
+            # slower than the last, and surer.
             found = found or unless_refused(lambda: refine(problem.descents, [start]), None)
             if found is None or not _is_sound(found):
                 found = best_fit(problem, candidate)
@@ -101,7 +110,7 @@ class Resampling:
 
 
 def _generator(seed: int, number: int) -> np.random.Generator:
-    """That of the resample with this number.
+    """The random generator of the resample with this number.
 
     People give one seed both to their simulation and to the bootstrap. NumPy pads a seed with
     zeros, so `default_rng([seed, 0])` would repeat the draws of `default_rng(seed)`, and weight
@@ -112,6 +121,7 @@ def _generator(seed: int, number: int) -> np.random.Generator:
 
 
 def _is_sound(optimum: Optimum) -> bool:
+    """Whether the fit converged, meets its constraints, and is confirmed by its score."""
     at_rest = optimum.status is SolverStatus.CONVERGED and not any(optimum.score.violations)
     return at_rest and optimum.confirmed
 
@@ -130,6 +140,7 @@ def makers_of(
     checked to give the loss that the result has.
     """
     check_makers(loss, constraints, "resample")
+    # Whatever the user has not given must come from the recipe, and must depend on the data.
     recipe = result._recipe
     for name, maker, part in (
         ("loss", loss, recipe.loss),
@@ -147,10 +158,13 @@ def makers_of(
             "would change nothing. Make them from the sample itself, or pass loss=, a function "
             "from a sample to its loss."
         )
+
     functions = {**functions, "family.nll": family.nll}
     given = loss is not None
     loss = loss or functools.partial(made, recipe.loss, functions=functions)
     constraints = constraints or functools.partial(_all_made, recipe.constraints, functions)
+
+    # On the original sample, the makers must give the loss that the result has.
     again = float(Request.for_target(family, sample, loss, constraints).loss(result.dist))
     if not np.isclose(again, result.loss, rtol=1e-6, atol=1e-12):
         mismatch = f"loss= gives {again:.6g} at this fit, whose own loss is {result.loss:.6g}."

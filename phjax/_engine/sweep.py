@@ -33,6 +33,8 @@ from phjax._jobs.threads import job_pool, serial_blas
 
 # Arbitrary, and far from the small keys that NumPy gives to the generators that it spawns.
 _HOLDOUT_STREAM = 0x401D0075
+# Two forms of one distribution have the same loss if it differs by less than this share.
+_SAME_LOSS = 1e-6
 NO_SHARE = "holdout must be a sample, or a share between 0 and 1 of a sample's rows."
 
 
@@ -45,8 +47,10 @@ def run_sweep(
     executor: Executor | DaskClient | None = None,
     progress: bool | None = False,
 ) -> Table:
+    """Fits each model at each order, and returns the table of their results."""
     candidates = _candidates(request, orders, models)
     problem = request.problem(list(candidates.values()), Monitor(deadline.check))
+    # Threads share one problem, and so its search. An executor's jobs each make their own.
     if executor is None:
         fit = functools.partial(_fit_in, problem)
     else:
@@ -61,10 +65,13 @@ def run_sweep(
     # A search may miss, at a higher order, a fit that it found at a lower one.
     results: list[Result] = []
     lower: dict[int, Result] = {}
-    for key in filter(ended.done.__contains__, candidates):
-        (place, _), result = key, ended.done[key]
+    for key, candidate in candidates.items():
+        if key not in ended.done:
+            continue
+        place, _ = key
+        result = ended.done[key]
         if place in lower:
-            result = _no_worse(problem, candidates[key], result, lower[place])
+            result = _no_worse(problem, candidate, result, lower[place])
         lower[place] = result
         results.append(result)
 
@@ -78,7 +85,7 @@ def run_sweep(
 
 
 def set_aside(family: AbstractFamily, given: Any, share: float, seed: int) -> tuple[Target, Target]:
-    """The data to fit, and this share of it to hold out."""
+    """Splits the data at random into the part to fit, and this share of it to hold out."""
     if not 0 < share < 1:
         raise InputError(NO_SHARE)
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_HOLDOUT_STREAM,)))
@@ -88,7 +95,7 @@ def set_aside(family: AbstractFamily, given: Any, share: float, seed: int) -> tu
 def fit_alone(
     request: Request, candidates: Sequence[Candidate], moment: float, candidate: Candidate
 ) -> Result:
-    """One of these candidates, sharing nothing with the others, by a deadline at this moment."""
+    """Fits one of these candidates, sharing nothing with the others, by a deadline at `moment`."""
     return _fit_in(request.problem(candidates, Monitor(Deadline(moment).check)), candidate)
 
 
@@ -100,15 +107,16 @@ def _fit_in(problem: Problem, candidate: Candidate) -> Result:
 def _candidates(
     request: Request, orders: Iterable[int], models: Sequence[ModelLike | None]
 ) -> dict[tuple[int, int | None], Candidate]:
-    """By the model's place in the list, and the order asked of it."""
+    """All candidates, keyed by their model's place in the list and the order asked of it."""
     if not isinstance(orders, Iterable):
         raise TypeError(f"orders must be several, such as range(1, {orders} + 1).")
-    family, orders = request.family, sorted({checked_order(order) for order in orders})
-    candidates = {
-        (place, order): as_candidate(family, model, order)
-        for place, model in enumerate(family._model_for(model, request) for model in models)
-        for order in (orders if needs_order(model) else [None])
-    }
+    family = request.family
+    orders = sorted({checked_order(order) for order in orders})
+    candidates: dict[tuple[int, int | None], Candidate] = {}
+    for place, given in enumerate(models):
+        model = family._model_for(given, request)
+        for order in orders if needs_order(model) else [None]:
+            candidates[place, order] = as_candidate(family, model, order)
     if not candidates:
         raise InputError("Give at least one order and one model.")
     return candidates
@@ -127,7 +135,7 @@ def _no_worse(problem: Problem, candidate: Candidate, result: Result, lower: Res
     scored = score(problem, point, None)._replace(compression_error=lower.status is Status.INEXACT)
     optimum = Optimum(point, solver_status(lower.status), lower.history, scored, confirmed=True)
     # A user's function may tell the two forms apart, and the lower status then says nothing.
-    slack = 1e-6 * problem.criterion(0).magnitude(lower.loss)
+    slack = _SAME_LOSS * problem.criterion(0).magnitude(lower.loss)
     if not abs(optimum.rank(problem)[1] - lower.loss) <= slack:
         return result
     return min(result, report(problem, optimum), key=rank)

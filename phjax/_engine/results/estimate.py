@@ -1,4 +1,4 @@
-"""An estimate with its uncertainty, and what both ways of finding it need."""
+"""An estimate with its uncertainty, and the checks that the bootstrap and delta method share."""
 
 from __future__ import annotations
 
@@ -20,12 +20,14 @@ from phjax._errors import InputError
 from phjax._jobs.warnings import WarningKind, announce, of_kind
 from phjax._numerics.backend import quiet
 
-# From a distribution to a number or an array.
+# A function from a distribution to a number or an array.
 Estimand: TypeAlias = Callable[..., ArrayLike]
 
 # In logarithmic parameters, less information than this leaves a direction free to within a
 # factor of e^10: it is on a boundary, or not identified.
 LEAST_INFORMATION = 1e-2
+# Data that gives a log-likelihood within this share of the fit's is taken for the fitted data.
+_SAME_LOGLIK = 1e-6
 OTHER_DATA = "This is not the data that the result was fitted to: pass the same sample."
 
 
@@ -74,7 +76,7 @@ def check_level(level: float) -> None:
 
 
 def checked_result(result: object) -> Result:
-    """A result whose uncertainty can be found."""
+    """Returns the result, having checked that it holds all that its uncertainty needs."""
     if not isinstance(result, Result):
         raise InputError(
             "Uncertainty needs the result of a fit, not only its distribution. For a saved fit, "
@@ -97,7 +99,7 @@ def fitted_data(family: AbstractFamily, fit: AbstractFit, dist: Distribution, gi
             "Only a sample has sampling uncertainty; a density, a table or moments have none."
         )
     if fit.loglik is not None:
-        if not np.isclose(family._score(dist, data), fit.loglik, rtol=1e-6, atol=0):
+        if not np.isclose(family._score(dist, data), fit.loglik, rtol=_SAME_LOGLIK, atol=0):
             raise InputError(OTHER_DATA)
         if not np.isclose(size, fit.n_observations or size):
             raise InputError(f"{OTHER_DATA} Its weighting must be the same too.")
@@ -105,6 +107,7 @@ def fitted_data(family: AbstractFamily, fit: AbstractFit, dist: Distribution, gi
 
 
 def value_at_fit(function: Estimand, fit: object) -> np.ndarray:
+    """Calls the user's function on the fit, and checks that it gives finite numbers."""
     output = function(fit)
     try:
         value = np.asarray(output, float)

@@ -35,16 +35,16 @@ class Fits(dict[Hashable, Result]):
 
 
 def as_fits(report: Report[Hashable, Result]) -> Fits:
+    """Turns the report of the groups' jobs into what the user gets."""
     fits = Fits(report.done)
-    fits.failures, fits.unfinished, fits._stopped = (
-        report.failures,
-        tuple(report.unfinished),
-        report.stopped,
-    )
+    fits.failures = report.failures
+    fits.unfinished = tuple(report.unfinished)
+    fits._stopped = report.stopped
     return fits
 
 
 def problems_of_groups(fits: Fits) -> list[str]:
+    """The warnings about groups that failed or were left unfinished."""
     problems = [f"Group {name!r} could not be fitted: {why}" for name, why in fits.failures.items()]
     if fits.unfinished:
         problems.append(f"{len(fits.unfinished)} groups were not fitted, because {fits._stopped}.")

@@ -1,4 +1,4 @@
-"""From refits to a percentile interval."""
+"""Turns the refits of a bootstrap into a percentile interval."""
 
 from __future__ import annotations
 
@@ -15,8 +15,12 @@ from phjax._errors import InputError
 from phjax._jobs.running import Report
 from phjax._numerics.backend import quiet
 
+# This share of the resamples may fail to be fitted without a warning.
 _TOLERATED_LOSSES = 0.02
+# This stands in for infinity while quantiles are interpolated, since infinity would give NaN.
 _HUGE = 1e300
+# A quantile beyond this has been interpolated from such a stand-in, and so is infinite.
+_AS_GOOD_AS_INFINITE = 1e-6 * _HUGE
 
 
 class Refit(NamedTuple):
@@ -30,8 +34,8 @@ class Replicates(NamedTuple):
     """A function's values on the resamples, and why some resamples gave none.
 
     Attributes:
-        refits: By the resample's number.
-        values: By the resample's number.
+        refits: The fit to each resample, by the resample's number.
+        values: The function's value at each refit that gave one, by the same number.
         refusals: Why phjax refused to compute the function of a refit.
         failures: Why phjax refused a resample, as it does one whose fit does not converge.
         faults: Any other exceptions that cost a resample.
@@ -47,6 +51,7 @@ class Replicates(NamedTuple):
 
     @classmethod
     def of(cls, function: Callable[[Refit], ArrayLike], refits: Report[int, Refit]) -> Replicates:
+        """Calls the function on each refit, and sorts the lost resamples by why they were lost."""
         values, refusals = {}, []
         for number, fit in refits.done.items():
             try:
@@ -62,7 +67,9 @@ class Replicates(NamedTuple):
         return cls(refits.done, values, refusals, list(failures.values()), faults, total)
 
     def estimate(self, value: np.ndarray, level: float) -> Estimate:
-        lost, reasons = self.total - len(self.values), [*self.refusals, *self.failures]
+        """The percentile interval around `value`, which is the function at the original fit."""
+        lost = self.total - len(self.values)
+        reasons = [*self.refusals, *self.failures]
         reason = f" One reason: {reasons[0]}" if reasons else ""
         account = f"{lost} of {self.total} resamples gave no converged fit or no value.{reason}"
         if self.faults:
@@ -81,8 +88,9 @@ class Replicates(NamedTuple):
 
 @quiet
 def _spread(values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The standard error and the interval. A moment may be infinite in some resamples."""
+    """The standard error and the interval's two ends, from values that may be infinite."""
     levels = [(1 - level) / 2, (1 + level) / 2]
     ends = np.quantile(values.clip(-_HUGE, _HUGE), levels, axis=0, method="weibull")
-    lower, upper = np.where(abs(ends) > 1e-6 * _HUGE, ends * np.inf, ends)
-    return np.where(np.isinf(values).any(0), np.inf, values.std(0, ddof=1))[()], lower, upper
+    lower, upper = np.where(abs(ends) > _AS_GOOD_AS_INFINITE, ends * np.inf, ends)
+    stderr = np.where(np.isinf(values).any(0), np.inf, values.std(0, ddof=1))
+    return stderr[()], lower, upper

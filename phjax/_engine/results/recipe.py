@@ -22,7 +22,7 @@ from phjax._errors import DAMAGE, InputError
 DATA_PART = "data"
 _DAMAGED = "The saved loss or constraints are damaged. Fit again, and save that."
 
-# By name, the functions that a recipe may call.
+# The functions that a recipe may call, by name.
 Functions: TypeAlias = Mapping[str, Callable[..., Any]]
 
 
@@ -40,19 +40,21 @@ class Recipe(NamedTuple):
 
     @classmethod
     def of(
-        cls, loss: AbstractLoss, held: tuple[AbstractConstraint, ...], data: Target | None
+        cls, loss: AbstractLoss, constraints: tuple[AbstractConstraint, ...], data: Target | None
     ) -> Recipe:
-        return cls(recipe_part(loss, data), tuple(recipe_part(each, data) for each in held))
+        return cls(recipe_part(loss, data), tuple(recipe_part(each, data) for each in constraints))
 
     @classmethod
     def unknown(cls, name: str) -> Recipe:
+        """A recipe that cannot be followed, because what has this name cannot be made again."""
         return cls({"unknown": name})
 
     def __reduce__(self) -> tuple[type, tuple[Any, Any]]:
-        """A density may hold a function, and a result must pickle whatever it was fitted with."""
+        """Pickles without any second target, which may hold a function that cannot be pickled."""
         return Recipe, (_portable(self.loss), tuple(map(_portable, self.constraints)))
 
     def as_record(self) -> dict[str, Any]:
+        """The recipe in a form that JSON can hold."""
         return {"loss": _portable(self.loss), "constraints": _portable(list(self.constraints))}
 
 
@@ -71,11 +73,12 @@ def unknowns(part: Any) -> list[str]:
 
 
 def uses_data(part: Any) -> bool:
+    """Whether anything in this part is made from the data."""
     return any(isinstance(each, str) and each == DATA_PART for each in _parts_within(part))
 
 
 def made(part: Any, data: Target, functions: Functions) -> Any:
-    """What a part with nothing unknown in it stands for, with this data."""
+    """Makes what the part stands for, from this data. The part must hold nothing unknown."""
     try:
         return _made(part, data, functions)
     except InputError:
@@ -114,34 +117,36 @@ def recipe_part(value: object, data: Target | None) -> Any:
     if value is None or isinstance(value, int):
         return value
     if isinstance(value, AbstractLoss):
-        parts = [[float(w), _call_part(p._call(), p.name, data)] for w, p in value._parts()]
-        return parts[0][1] if len(parts) == 1 and parts[0][0] == 1 else {"sum": parts}
+        parts = [
+            [float(weight), _call_part(loss._call(), loss.name, data)]
+            for weight, loss in value._parts()
+        ]
+        is_plain = len(parts) == 1 and parts[0][0] == 1
+        return parts[0][1] if is_plain else {"sum": parts}
     if isinstance(value, AbstractConstraint):
         return _call_part(value._call(), value.name, data)
     if callable(value):
         return {"unknown": function_name(value)}
     # JSON has no infinity, but NumPy reads its name.
     numbers = np.asarray(value, float)
-    return {
-        "numbers": np.where(
-            np.isfinite(numbers), numbers.astype(object), numbers.astype(str)
-        ).tolist()
-    }
+    written = np.where(np.isfinite(numbers), numbers.astype(object), numbers.astype(str))
+    return {"numbers": written.tolist()}
 
 
 def _call_part(call: Call | None, name: str, data: Target | None) -> dict[str, Any]:
+    """The part for the call that made a loss or a constraint, or its name if there was none."""
     if call is None:
         return {"unknown": name}
     if call.function == "family.nll":
-        own = (
-            DATA_PART if eqx.tree_equal(call.arguments["data"], data) else {"unknown": "other data"}
-        )
+        is_same_data = eqx.tree_equal(call.arguments["data"], data)
+        own = DATA_PART if is_same_data else {"unknown": "other data"}
         return {"call": call.function, "arguments": {"data": own}}
     arguments = {key: recipe_part(value, data) for key, value in call.arguments.items()}
     return {"call": call.function, "arguments": arguments}
 
 
 def _parts_within(part: Any) -> Iterator[Any]:
+    """Yields the part, and every part that is nested in it."""
     yield part
     if isinstance(part, dict) and part.keys() & {"numbers", "unknown"}:
         return
@@ -151,6 +156,7 @@ def _parts_within(part: Any) -> Iterator[Any]:
 
 
 def _portable(part: Any) -> Any:
+    """The part with any second target marked as unknown, so that it can be saved."""
     if isinstance(part, list):
         return list(map(_portable, part))
     if not isinstance(part, dict):

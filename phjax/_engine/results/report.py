@@ -21,7 +21,7 @@ from phjax._numerics.backend import quiet
 
 @quiet
 def report(problem: Problem, optimum: Optimum, free_parameters: int | None = None) -> Result:
-    """By default, all of the structure's parameters count as free."""
+    """Makes the result for an optimum. By default, all the structure's parameters count as free."""
     request, scored = problem.request, optimum.score
     common = common_fields(problem, optimum, free_parameters)
     weighted = (problem.weights * scored.values).tolist()
@@ -48,7 +48,10 @@ def report(problem: Problem, optimum: Optimum, free_parameters: int | None = Non
 def common_fields(
     problem: Problem, optimum: Optimum, free_parameters: int | None = None
 ) -> dict[str, Any]:
-    """Those of an `AbstractFit`. The warnings are the family's, and do not yet tell the status."""
+    """The fields that every `AbstractFit` has, as keyword arguments.
+
+    The warnings are only the family's. The caller adds those about the status.
+    """
     weighted = problem.weights * optimum.score.values
     if not np.isfinite(weighted).all():
         raise InputError(
@@ -61,8 +64,12 @@ def common_fields(
 
 
 def _named(names: Iterable[str], values: Iterable[float]) -> dict[str, float]:
+    """Pairs names with values. A name that is repeated becomes `name_2`, `name_3` and so on."""
     named: dict[str, float] = {}
     for name, value in zip(names, values, strict=True):
-        numbered = (f"{name}_{count}" for count in range(2, len(named) + 3))
-        named[next(key for key in (name, *numbered) if key not in named)] = value
+        key, count = name, 1
+        while key in named:
+            count += 1
+            key = f"{name}_{count}"
+        named[key] = value
     return named

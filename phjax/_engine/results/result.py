@@ -23,7 +23,7 @@ _NO_RECIPE = Recipe.unknown("its loss")
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class AbstractFit(abc.ABC):
-    """What a `Result` and a `Regression` have in common. Their docstrings describe the fields."""
+    """The base of `Result` and `Regression`, whose docstrings describe the fields."""
 
     loglik: float | None
     n_parameters: int
@@ -128,11 +128,14 @@ class Result(AbstractFit):
         if self.aic is not None:
             rows["log-likelihood"] = self._likelihood_figures()
         if self.aic is None or not self._by_likelihood:
-            terms = [f"{name} {value:.6g}" for name, value in self.terms.items()]
-            rows["loss"] = f"{self.loss:.6g}   ({', '.join(terms if terms[1:] else self.terms)})"
+            # The value of a single term is the loss itself, so only its name is given.
+            terms = list(self.terms)
+            if len(terms) > 1:
+                terms = [f"{name} {value:.6g}" for name, value in self.terms.items()]
+            rows["loss"] = f"{self.loss:.6g}   ({', '.join(terms)})"
         if self.violations:
             rows["constraints"] = ", ".join(
-                f"{name} {f'missed by {miss:.3g}' if miss else 'met'}"
+                f"{name} missed by {miss:.3g}" if miss else f"{name} met"
                 for name, miss in self.violations.items()
             )
         order = f" of order {self.order}" if self.order else ""

@@ -75,6 +75,7 @@ UNCONFIRMED = (
 
 
 def status_warnings(status: Status, violations: dict[str, float]) -> Iterator[str]:
+    """Yields the warning that this status calls for, if any."""
     if status is Status.INFEASIBLE:
         misses = ", ".join(f"{name} by {miss:.3g}" for name, miss in violations.items() if miss)
         yield (
@@ -86,6 +87,7 @@ def status_warnings(status: Status, violations: dict[str, float]) -> Iterator[st
 
 
 def status_of(optimum: Optimum) -> Status:
+    """The status that the user sees: the solver's, unless the exact score contradicts it."""
     if any(optimum.score.violations) and optimum.status is not SolverStatus.RUNNING:
         return Status.INFEASIBLE
     doubtful = optimum.score.compression_error or not optimum.confirmed

@@ -100,17 +100,18 @@ class Table:
                 f"This table can be judged by {', '.join(offered)}, not {criterion!r}. AIC and BIC "
                 "need a sample, and heldout needs sweep(holdout=...)."
             )
-        sign = -1 if criterion == "heldout" else 1
-        ranks = [
-            (
-                r["status"] == Status.INFEASIBLE,
-                float(f"{sign * r[criterion]:.10g}"),
-                r["n_parameters"],
-            )
-            for r in records
-        ]
+
+        def rank(record: TableRow) -> tuple[bool, float, int]:
+            value = -record[criterion] if criterion == "heldout" else record[criterion]
+            # Values that agree to ten digits are a tie, which goes to the smaller model.
+            rounded = float(f"{value:.10g}")
+            return record["status"] == Status.INFEASIBLE, rounded, record["n_parameters"]
+
+        ranks = [rank(record) for record in records]
         result = self[ranks.index(min(ranks))]
         note = self._choice_note(result, _NAMES.get(criterion, criterion.replace("_", " ")))
+
+        # A winner at an end of the range suggests a better order beyond it, unless that is below 1.
         orders = sorted({record["order"] for record in records})
         warnings = result.warnings
         if len(orders) > 1 and (result.order == orders[-1] or result.order == orders[0] > 1):
@@ -127,6 +128,7 @@ class Table:
         return html_table(self._marked()) + footer
 
     def _choice_note(self, result: Result, criterion: str) -> str:
+        """The note that tells how `best` chose this result."""
         orders = sorted({each.order for each in self})
         tried = f"{orders[0]} to {orders[-1]}" if len(orders) > 1 else str(orders[0])
         note = (
@@ -139,14 +141,17 @@ class Table:
         return note
 
     def _left_out(self) -> str:
+        """The opening of the warning about unfinished candidates."""
         return f"{len(self.unfinished)} candidates were not fitted"
 
     def _marked(self) -> list[TableRow]:
+        """The rows to print, with a first column that marks the best."""
         best = self.best().dist if self._results else None
         pairs = zip(self.records(), self._results, strict=True)
         return [{"": "*" if result.dist is best else ""} | record for record, result in pairs]
 
     def _footer(self) -> list[str]:
+        """The lines to print below the rows."""
         if not self._results:
             return remark_lines((), problems_of(self))
         best = self.best()
@@ -161,6 +166,7 @@ def judged_by(table: Table, criterion: str | None) -> Table:
 
 
 def problems_of(table: Table) -> list[str]:
+    """The warnings about candidates that failed or were left unfinished."""
     problems = [f"{label} failed: {reason}" for label, reason in table.failures.items()]
     if table.unfinished:
         problems.append(f"{table._left_out()}, because {table._stopped}.")
@@ -189,6 +195,7 @@ def html_table(records: list[TableRow]) -> str:
 
 
 def _cells(records: list[TableRow]) -> list[list[str]]:
+    """The header and the rows as text, without any column that is empty throughout."""
     if not records:
         return []
     names = [name for name in records[0] if any(record[name] is not None for record in records)]
