@@ -66,7 +66,9 @@ from phjax._errors import InputError
 DEFAULT_ORDERS = range(1, 17)
 # A transform, a delay or a cure does the work of many phases, and has no quick kernel.
 WRAPPED_ORDERS = range(1, 7)
+# This many groups share a batch, up to the small order. Above it, fewer do.
 _MOST_TOGETHER = 16
+_SMALL_ORDER = 4
 
 
 class Durations(AbstractFamily):
@@ -96,6 +98,7 @@ class Durations(AbstractFamily):
         return nll(data)
 
     def resample(self, model: Model, data: Sample, rng: np.random.Generator) -> Sample:
+        # A resample that lacked the shortest time could only move an estimated delay later.
         draw = reweighted if estimates_delay(point_of(model).structure) else resample
         return draw(data, rng)
 
@@ -120,7 +123,7 @@ class Durations(AbstractFamily):
         return as_distribution_target(given, "A held-out likelihood")
 
     def _model_for(self, model: ModelLike | None, request: Request | None) -> ModelLike:
-        """The default if there is none; and with an exit for each cause that the loss can see."""
+        """The given model or the default, with an exit for each cause that the loss can see."""
         causes = () if request is None else causes_seen_by(request.loss)
         if model is None:
             model = default_structure(request is not None and is_on_lattice(request), bool(causes))
@@ -146,16 +149,24 @@ class Durations(AbstractFamily):
         return cast(Model, model)
 
     def _batch_size(self, candidate: Candidate) -> int:
-        """The dearer the steps, the less the host's share of the work matters."""
+        """How many groups may share a batch.
+
+        The dearer the steps, the less the host's share of the work matters, and the smaller the
+        batch.
+        """
         point = candidate.point
         if not spans_acyclic(point.structure) or is_discrete_model(point):
             return 1
-        return max(_MOST_TOGETHER * 16 // max(candidate.order, 4) ** 2, 1)
+        order = max(candidate.order, _SMALL_ORDER)
+        return max(_MOST_TOGETHER * _SMALL_ORDER**2 // order**2, 1)
 
     def _continued(
         self, request: Request, model: ModelLike | None, order: int | None, earlier: Any
     ) -> tuple[Candidate, Point]:
-        """The start may also be a distribution, or a model of another structure."""
+        """The candidate and the start of a fit that continues from `earlier`.
+
+        That may also be a distribution, or a model of another structure.
+        """
         start = None
         if callable(getattr(earlier, "dist", None)):
             start, dist = point_of(earlier), earlier.dist()
@@ -165,6 +176,8 @@ class Durations(AbstractFamily):
             raise TypeError(
                 f"init must be a result, a distribution or a model, not {type(earlier).__name__}."
             )
+
+        # With no model given, keep the earlier one, or take a structure that can hold it.
         if model is None and start is not None and order in (None, dist.order):
             model = earlier
         if model is None:
@@ -172,6 +185,7 @@ class Durations(AbstractFamily):
         model = self._model_for(model, request)
         candidate = as_candidate(self, model, order or (dist.order if needs_order(model) else None))
 
+        # The same structure takes the parameters as they are. Another needs them converted.
         if start is not None and start.structure.is_same(candidate.point.structure):
             return candidate, candidate.point.with_parameters(start.vector)
         kernel = kernel_of(single(dist, "A start"))
@@ -181,6 +195,7 @@ class Durations(AbstractFamily):
         return candidate, point.with_parameters(vector)
 
     def _for_one_descent(self, loss: AbstractLoss, model: Model) -> tuple[Point, Setting]:
+        """The start and the setting for `solve`, which makes no problem to find them."""
         point, target = point_of(with_causes(model, causes_seen_by(loss))), loss._reference_target()
         step = point.kernel().step
         if not isinstance(target, AbstractTarget):
@@ -209,23 +224,28 @@ family_of.register(AbstractDistribution, lambda dist: DURATIONS)
 
 @recipe_part.register
 def _target_part(target: AbstractTarget, data: AbstractTarget | None) -> Any:
+    """A target's part in a recipe: its moments, the fitted data, or a second target."""
     if isinstance(target, Moments):
         return {"moments": np.asarray(target.raw).tolist()}
     return DATA_PART if has_same_rows(target, data) else {"target": target}
 
 
 def default_structure(discrete: bool, has_causes: bool) -> type[Model]:
-    """Causes need an exit from every phase."""
-    return DiscreteCF1 if discrete else Coxian if has_causes else CF1
+    """The class of model to fit if none is given. Causes need an exit from every phase."""
+    if discrete:
+        return DiscreteCF1
+    return Coxian if has_causes else CF1
 
 
 def _structure_holding(kernel: MatrixKernel) -> type[Model]:
+    """A class of model that can hold this distribution: a chain if it is acyclic."""
     if is_acyclic(kernel):
         return DiscreteCF1 if kernel.discrete else CF1
     return DiscreteGeneral if kernel.discrete else General
 
 
 def _of_order(order: int | None, kind: type) -> Model:
+    """Makes the model of this class and order, or refuses a class that needs more than an order."""
     if (
         kind in (Masked, HyperErlang, DiscreteHyperErlang)
         or not hasattr(kind, "dist")

@@ -63,9 +63,11 @@ from phjax._jobs.blame import unless_refused
 
 
 class DurationProblem(Problem):
-    """A request about durations, in one kind of time.
+    """The problem of fitting durations, in either continuous or discrete time.
 
     Attributes:
+        discrete: Whether the candidates count steps.
+        view: The view of the target that gives the starts, if there is one.
         atom: The share of exact zeros, which every fit is given.
         step: The time that a move takes, or None in continuous time.
         scale: A typical duration, in whose unit the search works.
@@ -75,6 +77,7 @@ class DurationProblem(Problem):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
+        # The contour's cheap, inexact kernel exists only in continuous time.
         kinds = [] if self.discrete else [contour_descents(self)]
         seeds = [problem.chain_growths[0] for problem in self.easier]
         self.chain_growths: list[ChainGrowth] = [
@@ -82,17 +85,22 @@ class DurationProblem(Problem):
         ]
 
     def find_setting(self) -> DurationSetting:
+        """Reads the atom and the step off the target, and sets the attributes that go with them."""
         kinds = {is_discrete_model(candidate.point) for candidate in self.candidates}
         if len(kinds) > 1:
             raise InputError(
                 "Give models that are not both continuous and discrete, since their likelihoods "
                 "cannot be compared; ph.sweep_steps compares those."
             )
-        (self.discrete,), self.view = kinds, reference_view(self.request)
+        self.discrete = kinds.pop()
+        self.view = reference_view(self.request)
         self.may_be_exact = self.discrete
         self.atom = 0.0 if self.view is None else float(self.view.atom())
-        self.step = ((self.view and self.view.step) or 1.0) if self.discrete else None
+        target_step = None if self.view is None else self.view.step
+        self.step = (target_step or 1.0) if self.discrete else None
         setting = DurationSetting.of(self.atom, self.step)
+
+        # The scale of time comes from the target, or the start, or else a scan of the criterion.
         if self.view is not None:
             self.scale = float(self.view.scale())
         elif self.request.init is not None:
@@ -121,6 +129,7 @@ class DurationProblem(Problem):
 
     @cached_property
     def summary(self) -> TargetSummary:
+        """The summary of the target from which random starts are drawn."""
         cv2 = np.nan if self.view is None or self.nodes is not None else self.view.cv2()
         return TargetSummary.of(self.nodes, self.scale, cv2, self.step)
 
@@ -131,6 +140,7 @@ class DurationProblem(Problem):
 
     @cached_property
     def _invariance(self) -> Invariance:
+        """The probe of whether a user's functions can tell apart forms of one distribution."""
         around = functools.partial(with_wrappers, self.example)
         setting = cast(DurationSetting, self.setting)
         return Invariance(self.criterion(0).user_functions(), setting, self.scale, around)
@@ -164,7 +174,7 @@ class DurationProblem(Problem):
     def encode(
         self, points: Sequence[Point], may_pad: bool, least_order: int = 0
     ) -> Encoding[Point]:
-        """Built-in structures are padded, to at least this order, so that they share programs."""
+        """Pads built-in structures, to `least_order` at least, so that they share programs."""
         points = [anchored(point, self.extent) for point in points]
         encoding = in_own_spaces(points, may_pad)
         if not may_pad or self.reads_branches:
@@ -187,18 +197,19 @@ class DurationProblem(Problem):
         return embedding(shaped_for(candidate, kernel), kernel)
 
     def feasibility_target(self, shortfall: AbstractLoss) -> TimeScale:
-        """The constraints may be met only at another scale of time than the target's."""
+        """A scale of time that suits the constraints, which may differ from the target's."""
         criterion = Criterion.of(shortfall, (), 0, self.setting, ())
         return TimeScale(time_scale(criterion, self.example, self.scale), self.atom, self.step)
 
     def growth(self, candidate: Candidate) -> ChainGrowth | None:
-        """The best fit of an acyclic structure is the best chain, converted."""
+        """The growth of chains, if the candidate's best fit is the best chain, converted."""
         point = candidate.point
         is_acyclic = spans_acyclic(point.structure) and point.held is None
         takes_chains = is_acyclic and self.is_phase_invariant(candidate.order)
         return self.chain_growths[0] if takes_chains else None
 
     def search(self, candidate: Candidate) -> Optimum:
+        """Searches over branch structures, or over chains, or else in the model's own space."""
         if candidate.kind is HyperErlang:
             # A solver that is given the model's own arrays can take only one structure.
             count = FINALISTS if self.request.solver is None else 1
@@ -217,7 +228,9 @@ class DurationProblem(Problem):
 
     def findings(self, optimum: Optimum, n_parameters: int) -> Findings:
         point, kernel, target = optimum.point, optimum.score.kernel, self.request.target
-        n_parameters += 1 if self.atom > 0 and kernel.order else 0
+        if self.atom > 0 and kernel.order:
+            # The share of zeros is estimated too, though no descent moves it.
+            n_parameters += 1
         notes = tuple(wrapper_notes(point))
         if target is None:
             return Findings(n_parameters, notes=notes)
@@ -237,10 +250,11 @@ class DurationProblem(Problem):
         )
 
     def _loglik(self, scored: Score) -> float | None:
-        """If the loss holds the target's likelihood, its score has already taken that pass."""
+        """The target's log-likelihood at the fit, or None if it has none."""
         target, view = self.request.target, self.view
         if target is None or not isinstance(view, DistributionView) or self.nodes is None:
             return None
+        # If the loss holds that likelihood, its score saves another pass over the rows.
         for (_, loss), value in zip(self.request.loss._parts(), scored.values, strict=True):
             if isinstance(loss, Likelihood) and (
                 loss.target is target or eqx.tree_equal(loss.target, target)
@@ -250,11 +264,13 @@ class DurationProblem(Problem):
 
 
 def reference_view(request: Request) -> TargetView | None:
+    """The view of the request's reference target, if that is a target of durations."""
     target = request.reference_target
     return view_of(target) if isinstance(target, AbstractTarget) else None
 
 
 def is_on_lattice(request: Request) -> bool:
+    """Whether the request's target has a step, and so needs a discrete model."""
     return (view := reference_view(request)) is not None and view.step is not None
 
 

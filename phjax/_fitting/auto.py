@@ -28,7 +28,7 @@ from phjax._numerics.promotion import promoting
 
 @dataclasses.dataclass(frozen=True)
 class Scope:
-    """The models that an automatic fit may choose."""
+    """The limits on the models that an automatic fit may choose."""
 
     max_order: int
     discrete: bool
@@ -107,7 +107,10 @@ def auto_fit_many(
     seed: int,
     time_limit: float | None,
 ) -> Fits:
-    """One group after another, since each uses all cores. The time limit is for them all."""
+    """Runs an automatic fit for each group, within one time limit for them all.
+
+    The groups go one after another, since each fit uses all cores.
+    """
     deadline = Deadline.after(time_limit)
 
     def fit(target: TargetLike) -> Result:
@@ -120,11 +123,13 @@ def auto_fit_many(
 
 @serial_blas
 def run_auto(request: Request, scope: Scope, deadline: Deadline) -> Result:
+    """Runs the searches of an automatic fit side by side, and chooses among their fits."""
     discrete = scope.discrete or is_on_lattice(request)
     contest = Contest(request, scope.max_order, discrete, scope.extensions, Monitor(deadline.check))
     found = []
 
     def collect(contenders: Iterator[Contender]) -> bool:
+        """Keeps each contender as it comes, so that a search that is cut short still counts."""
         for contender in filter(contest.can_be_evaluated, contenders):
             found.append(contender)
         return True

@@ -20,7 +20,11 @@ def family_for(models: Iterable[object], *data: object) -> AbstractFamily:
     families = [family_of(model) or DURATIONS for model in models if model is not None]
     if len({type(family) for family in families}) > 1:
         raise InputError("These models are of different families, and cannot be compared.")
-    for given in data if not families else ():
+    if families:
+        return families[0]
+    for given in data:
         parts = [part for _, part in given._parts()] if isinstance(given, AbstractLoss) else [given]
-        families += filter(None, map(family_of, parts))
-    return families[0] if families else DURATIONS
+        for part in parts:
+            if family := family_of(part):
+                return family
+    return DURATIONS

@@ -32,8 +32,12 @@ from phjax._jobs.threads import serial_blas
 from phjax._jobs.warnings import WarningKind, announce, of_kind
 from phjax._numerics.promotion import promoting
 
+# The relative error that is allowed in each of the three moments.
 _MOMENT_TOLERANCE = 1e-8
+# More branches are kept only if they bring the area below this share of the best so far.
 _WORTH_A_BRANCH = 0.99
+# Moments within this share of those of a single value are taken for that value's.
+_ROUNDING = 1e-9
 
 
 @serial_blas
@@ -84,6 +88,7 @@ def meda(
     mean = problem.summary.mean * problem.summary.unit
     growth.found[1] = [Mixture(np.ones(1), np.array([float(sharpest)]), np.array([mean]))]
 
+    # For each number of branches, find real shapes, and race all the ways to round them.
     best: list[Outcome[Point]] = []
     for count in range(2, min(width, cap - sharpest + 1) + 1):
         rounded = [each for one in growth.grown(count) for each in one.roundings(cap, sharpest)]
@@ -104,13 +109,12 @@ def meda(
 
 
 def _sharpest_branch(view: TargetView, cap: int) -> int:
-    """Three moments can be matched just when one branch has order n* (Johnson, Theorem 1)."""
+    """The order n* that one branch needs for three moments to be matched (Johnson, Theorem 1)."""
     mean, second, third = view.moments(3)
-    second, third = (
-        second / mean**2 * (1 - view.atom()),
-        third / mean**3 * (1 - view.atom()) ** 2,
-    )
-    if not (second > 1 + 1e-9 and third > second**2 * (1 + 1e-9)):
+    # These are the moments of the positive part, scaled to a mean of 1.
+    second = second / mean**2 * (1 - view.atom())
+    third = third / mean**3 * (1 - view.atom()) ** 2
+    if not (second > 1 + _ROUNDING and third > second**2 * (1 + _ROUNDING)):
         raise InputError(
             "The target has only one positive value, and no Erlang mixture matches that."
         )
@@ -121,6 +125,7 @@ def _sharpest_branch(view: TargetView, cap: int) -> int:
 
 
 def _jumps(view: TargetView, least_share: float) -> list[str]:
+    """The warning about tied values that hold at least this share of a sample, if any do."""
     if not isinstance(view, SampleView):
         return []
     times, weights = view.rows.exact

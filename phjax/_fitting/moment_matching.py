@@ -24,9 +24,12 @@ from phjax._numerics.promotion import promoting
 from phjax.solvers import LevenbergMarquardt
 
 _FORMS = ("acyclic", "erlang-mixture")
+# The relative error to which the optimiser must match each moment.
 _OPTIMISER_TOLERANCE = 1e-6
-# The last digits lie along a curved valley, where a fit's own tolerance stops too soon.
-_WITHIN_REACH, _PATIENT = 1e-3, LevenbergMarquardt(max_steps=20_000, tolerance=1e-12)
+# A fit that misses by less than this goes on with a patient solver. The last digits lie along a
+# curved valley, where a fit's own tolerance stops too soon.
+_WITHIN_REACH = 1e-3
+_PATIENT = LevenbergMarquardt(max_steps=20_000, tolerance=1e-12)
 
 
 @promoting
@@ -68,6 +71,7 @@ def match_moments(
         if mixture and order % 2:
             raise InputError(f"Two Erlangs of one order make an even total order, not {order}.")
     raw = on_host((moments if isinstance(moments, Moments) else Moments(moments)).raw)
+    # Traced code cannot raise, so there the check gives a factor of NaN for impossible moments.
     raw = raw * check_feasible(stop_gradient(raw), 0.0)
     if is_traced(raw):
         if order is None or len(raw) > 3:
@@ -86,11 +90,14 @@ def match_moments(
 
 
 def _normalised(raw: Tensor) -> tuple[Tensor | None, Tensor | None]:
-    second, third = (raw[k] / raw[0] ** (k + 1) if len(raw) > k else None for k in (1, 2))
+    """The second and third moments at a mean of 1, with None for any that is not given."""
+    second = raw[1] / raw[0] ** 2 if len(raw) > 1 else None
+    third = raw[2] / raw[0] ** 3 if len(raw) > 2 else None
     return second, third
 
 
 def _least_order(raw: Tensor, mixture: bool) -> int:
+    """The least order at which the chosen form has the first three of these moments."""
     second, third = _normalised(raw)
     if second is None:
         return 2 if mixture else 1
@@ -103,8 +110,10 @@ def _least_order(raw: Tensor, mixture: bool) -> int:
         )
     erlang = closed.erlang_order(second, third)
     shape = erlang or closed.johnson_order(second, third)
-    if mixture or erlang:
-        return 2 * shape if mixture else shape
+    if mixture:
+        return 2 * shape
+    if erlang:
+        return shape
     if third is None:
         return max(shape, 2)
     return closed.least_acyclic_order(second, third, min(shape + 2, MAX_BUILT_ORDER)) or shape + 1
@@ -116,27 +125,31 @@ def _closed_form(raw: Tensor, order: int, mixture: bool) -> PH:
 
 
 def _miss(dist: AbstractDistribution, raw: Tensor) -> float:
+    """The largest relative error in the distribution's moments."""
     return np.abs(kernel_of(dist).moments(len(raw)) / raw - 1).max()
 
 
 def _optimised(raw: Tensor, order: int | None, least: int) -> PH:
+    """Matches more than three moments by fits of rising order.
+
+    If the order that was asked for fails, higher ones are tried only to name one that would do.
+    """
     request = Request.checked(DURATIONS, Moments(raw))
     first = order or least
-    tried = sorted(
-        {min(n, MAX_ORDER) for n in (*range(first, first + len(raw)), 2 * first + 2 * len(raw))}
-    )
-    for candidate in tried:
-        dist = uninterrupted(run_fit(request, None, candidate, Deadline())).dist
+    # Try one order for each moment, and last a much higher one.
+    orders = [*range(first, first + len(raw)), 2 * first + 2 * len(raw)]
+    tried = sorted({min(each, MAX_ORDER) for each in orders})
+    for tried_order in tried:
+        dist = uninterrupted(run_fit(request, None, tried_order, Deadline())).dist
         if _OPTIMISER_TOLERANCE < _miss(dist, raw) < _WITHIN_REACH:
-            dist = uninterrupted(
-                continue_fit(dataclasses.replace(request, solver=_PATIENT), None, None, dist)
-            ).dist
+            patient = dataclasses.replace(request, solver=_PATIENT)
+            dist = uninterrupted(continue_fit(patient, None, None, dist)).dist
         miss = _miss(dist, raw)
-        if miss <= _OPTIMISER_TOLERANCE and order in (None, candidate):
+        if miss <= _OPTIMISER_TOLERANCE and order in (None, tried_order):
             return cast(PH, dist)
         if miss <= _OPTIMISER_TOLERANCE:
             raise InputError(
-                f"No fit of order {order} reached these moments; order {candidate} would do."
+                f"No fit of order {order} reached these moments; order {tried_order} would do."
             )
     raise InputError(
         f"No fit up to order {tried[-1]} reached these moments; the last missed by {miss:.2g}. "

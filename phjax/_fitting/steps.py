@@ -24,6 +24,14 @@ from phjax._jobs.warnings import announce
 from phjax._numerics.promotion import promoting
 from phjax.losses import cdf_area
 
+# By default this many steps are tried, each this share of the one before.
+_DEFAULT_STEPS = 6
+_STEP_RATIO = 0.6
+
+
+def _label(step: float | None) -> str:
+    return "The continuous fit" if step is None else f"Step {step:g}"
+
 
 class _StepTable(Table):
     """The table of `sweep_steps`, whose fits can be compared only by their cdf areas."""
@@ -32,7 +40,7 @@ class _StepTable(Table):
 
     def _choice_note(self, result: Result, criterion: str) -> str:
         step = getattr(result.dist, "step", None)
-        return f"{f'Step {step:g}' if step else 'The continuous fit'} was chosen by {criterion}."
+        return f"{_label(step)} was chosen by {criterion}."
 
 
 @promoting
@@ -75,17 +83,18 @@ def sweep_steps(
         0.5
     """
     require_untraced()
-    deadline, target = (
-        Deadline.after(time_limit),
-        as_distribution_target(target, "A sweep over steps"),
-    )
+    deadline = Deadline.after(time_limit)
+    target = as_distribution_target(target, "A sweep over steps")
     area = cdf_area(target)
     if steps is None:
-        steps = [
-            float(f"{step:.3g}") for step in step_bounds(target, order)[1] * 0.6 ** np.arange(6)
-        ]
+        _, longest = step_bounds(target, order)
+        unrounded = longest * _STEP_RATIO ** np.arange(_DEFAULT_STEPS)
+        steps = [float(f"{step:.3g}") for step in unrounded]
+    longest_first = sorted({positive_number(step, "A step") for step in steps}, reverse=True)
+
+    # The step None stands for the continuous fit.
     jobs = {}
-    for step in [*sorted({positive_number(step, "A step") for step in steps}, reverse=True), None]:
+    for step in [*longest_first, None]:
         fitted = target if step is None else discretize(target, step, tail=tail)
         request = Request.checked(DURATIONS, fitted, None, (), None, effort, seed)
         candidate = as_candidate(DURATIONS, CF1 if step is None else DiscreteCF1, order)
@@ -94,16 +103,14 @@ def sweep_steps(
 
     def columns(step: float | None, result: Result) -> TableRow:
         measure = float(area(result.dist))
+        # The usual scores cannot be compared across steps, so their columns are emptied.
         return dict.fromkeys(("loglik", "aic", "bic", "loss")) | {"step": step, "cdf_area": measure}
-
-    def label(step: float | None) -> str:
-        return "The continuous fit" if step is None else f"Step {step:g}"
 
     table = _StepTable(
         tuple(report.done.values()),
         [columns(step, result) for step, result in report.done.items()],
-        {label(step): reason for step, reason in report.failures.items()},
-        [label(step) for step in report.unfinished],
+        {_label(step): reason for step, reason in report.failures.items()},
+        [_label(step) for step in report.unfinished],
         report.stopped,
     )
     announce(problems_of(table))

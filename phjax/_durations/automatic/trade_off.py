@@ -68,13 +68,12 @@ class TradeOff(Table):
         if not behind:
             raise InputError(
                 f"No fit here has order {order} or less: a guard of the tail, or constraints, "
-                "take more. "
-                f"Try ph.fit with order={order}."
+                f"take more. Try ph.fit with order={order}."
             )
         return self[min(behind, key=behind.__getitem__)]
 
     def _marked(self) -> list[TableRow]:
-        """Other criteria would only distract from the one that chose."""
+        """The rows to print, without the other criteria, which would distract from `behind`."""
         hidden = dict.fromkeys(("aic", "bic", "loss"))
         return [
             {"": "*" if index == self._chosen else ""} | record | hidden

@@ -18,11 +18,13 @@ from phjax._engine.results.percentiles import Replicates
 from phjax._engine.results.result import Result
 
 # An interval is doubted if it is so many times as wide as the range of the sound resamples.
-_INFLATED, _LEAST_COMPARED = 2.0, 10
+_INFLATED = 2.0
+# That range means little with fewer sound resamples than this.
+_LEAST_COMPARED = 10
 
 
 def figure_doubts(estimate: Estimate, function: Estimand, result: Result) -> Iterator[str]:
-    """Whether the figure rests on a part of the fit that the data does not determine."""
+    """Yields warnings if the figure rests on a part of the fit that the data leaves open."""
     if (horizon := result.horizon) is not None and (
         horizon == 0
         or rests_on_tail(lambda factor: function(stretched(result.dist, horizon, factor)))
@@ -38,9 +40,10 @@ def figure_doubts(estimate: Estimate, function: Estimand, result: Result) -> Ite
 def runaway_doubts(
     estimate: Estimate, drawn: Replicates, kernels: Mapping[int, Kernel], view: SampleView
 ) -> Iterator[str]:
-    """Whether the interval is widened by refits, with these kernels, that reach beyond the data.
+    """Yields a warning if refits that reach beyond the data have widened the interval.
 
-    A spare phase may run off beyond the censored rows in resamples, though not in the fit.
+    `kernels` holds the refits' distributions, by the resample's number. A spare phase may run off
+    beyond the censored rows in resamples, though not in the fit.
     """
     if view.is_complete():
         return
@@ -57,6 +60,7 @@ def runaway_doubts(
 
 
 def _rests_on_guard(function: Estimand, result: Result, estimate: Estimate) -> bool:
+    """Whether the figure moves by over half its standard error when the guard is taken away."""
     own = kernel_of(result.dist)
     plain = as_distribution(point_of(result.model).kernel().with_atom(own.atom).with_step(own.step))
     return bool(np.any(abs(np.asarray(function(plain)) - estimate.value) > estimate.stderr / 2))

@@ -16,6 +16,7 @@ from phjax._engine.models.representation import point_of
 from phjax._engine.results.result import Result
 from phjax.transforms import Identity
 
+# The levels of the quantiles that a summary gives.
 _LEVELS = (0.5, 0.9, 0.99)
 
 
@@ -34,7 +35,7 @@ def is_guarded(result: Result) -> bool:
 
 
 def describe(dist: Distribution, horizon: float | None = None) -> dict[str, str]:
-    """With a horizon, the figures that rest on what lies beyond it are marked."""
+    """The rows of a summary, by name. A star marks figures that rest on times past `horizon`."""
     mean, quantiles = float(dist.mean()), np.asarray(dist.ppf(np.array(_LEVELS)))
     mark, last = ("", np.inf) if horizon is None else ("*", horizon)
     rows = {"mean": f"{mean:.6g}{mark}"}
@@ -54,10 +55,13 @@ def describe(dist: Distribution, horizon: float | None = None) -> dict[str, str]
         rows[f"by {cause}"] = f"{float(chance):.4g}{mark}   (median time {float(median):.5g}{mark})"
     if horizon is not None:
         rows["*"] = "extrapolated beyond the data"
-    return rows | ({"step": f"{dist.step:g}"} if isinstance(dist, DPH) else {})
+    if isinstance(dist, DPH):
+        rows["step"] = f"{dist.step:g}"
+    return rows
 
 
 def _extensions(dist: ExtendedPH, mark: str) -> dict[str, str]:
+    """The rows for a transform, a heavy tail, a delay and a cure, as far as there are any."""
     rows = {} if dist.transform == Identity() else {"transform": described(dist.transform)}
     if (index := float(dist.tail_index)) < np.inf:
         rows["tail index"] = f"{index:.4g}{mark}   (moments from that order up are infinite)"

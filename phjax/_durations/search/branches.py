@@ -11,19 +11,41 @@ from phjax._durations.representations.mixtures import mixture_point
 from phjax._durations.search.random_starts import random_mixture
 from phjax._durations.targets.summary import TargetSummary
 from phjax._engine.models.structure import Point
+from phjax._engine.search.effort import Effort
+from phjax._engine.search.growth import favouring_the_best
 from phjax._engine.search.halving import Schedule
 from phjax._engine.search.outcome import Outcome, distinct
 
 if TYPE_CHECKING:
     from phjax._durations.problem import DurationProblem
 
-_STREAM = 2
-_EXHAUSTIVE = 16
+_BRANCH_SEARCH_STREAM = 2
+# Up to this order every structure is tried. Above it, this many are drawn at random.
+_LAST_EXHAUSTIVE_ORDER = 16
 _SAMPLED_STRUCTURES = 120
+# A drawn structure has at most this many branches, whose shares of the phases are Dirichlet.
+_MOST_SAMPLED_BRANCHES = 12
+_SHARE_CONCENTRATION = 0.8
+
+# The most races at a low order. As many again are allowed for each so many phases.
 _MOST_PASSES = 12
+_PHASES_FOR_MORE_PASSES = 32
+_RACE_TOLERANCE = 1e-8
+# A fall in merit of less than this ends the search. It is relative where the merit is below 1.
+_LEAST_GAIN = 1e-6
+
+# A mixture with this many branches gets no new one from a move.
+_MOST_BRANCHES = 16
+# A new branch weighs this share of the target's mass near its mean.
+_NEW_BRANCH_SHARE = 0.3
+# This is added to every weight in a move, so that none starts at zero.
+_WEIGHT_FLOOR = 1e-3
+# The chance that a move swaps the orders of two branches.
+_SWAP_CHANCE = 0.2
 
 
 def partitions(total: int, largest: int | None = None) -> Iterator[tuple[int, ...]]:
+    """Yields each way to write `total` as a sum of falling parts, none above `largest`."""
     if total == 0:
         yield ()
     for first in range(min(total, largest or total), 0, -1):
@@ -33,67 +55,99 @@ def partitions(total: int, largest: int | None = None) -> Iterator[tuple[int, ..
 def best_mixtures(problem: DurationProblem, order: int) -> list[Outcome[Point]]:
     """The best Erlang mixtures of this order, whatever their branches."""
     found = _search_branches(problem, order)
+    # With a heavy term in the loss, the winners of the milder problem are starts too.
     if problem.milder is not None:
         starts = [outcome.point for outcome in best_mixtures(problem.milder, order)]
         schedule = problem.effort.schedule(len(starts), order)
         found = distinct(found + problem.descents(starts, schedule))
+    # The branches may be sorted only if nothing in the criterion sees their order.
     if not problem.is_phase_invariant(order):
         return found
     return [outcome.at(by_mean(outcome.point)) for outcome in found]
 
 
 def _search_branches(problem: DurationProblem, order: int) -> list[Outcome[Point]]:
-    """Tries every structure, as Thümmler, Buchholz and Telek (2006) do, or above order 16 a sample
-    of them. It then moves phases between the winners' branches for as long as that helps."""
-    descend, summary, effort = problem.descents, problem.summary, problem.effort
-    rng = problem.rng(order, _STREAM)
-    structures = list(partitions(order)) if order <= _EXHAUSTIVE else _sampled(order, rng)
+    """Races mixtures of many branch structures, and then improves on the winners.
+
+    It tries every structure, as Thümmler, Buchholz and Telek (2006) do, or at high orders a sample
+    of them. It then moves phases between the winners' branches for as long as that helps.
+    """
+    summary, effort = problem.summary, problem.effort
+    rng = problem.rng(order, _BRANCH_SEARCH_STREAM)
+    if order <= _LAST_EXHAUSTIVE_ORDER:
+        structures = list(partitions(order))
+    else:
+        structures = _sampled_structures(order, rng)
+
+    # The fewer the structures, the more random starts each of them gets.
     repeats = max(effort.starts // 4, 4 * effort.starts // len(structures), 1)
-    starts = [random_mixture(np.array(s), summary, rng) for s in structures for _ in range(repeats)]
+    starts = [
+        random_mixture(np.array(shapes), summary, rng)
+        for shapes in structures
+        for _ in range(repeats)
+    ]
+
     best: list[Outcome[Point]] = []
-    for _ in range(_MOST_PASSES * (1 + order // 32)):
-        leader = best[0].rank() if best else None
-        kept = (len(starts) // 3, len(starts) // 10, 0)
-        stages = tuple((effort.steps, max(count, effort.beam)) for count in kept)
-        best = distinct(best + descend(starts, Schedule(stages, 25 * effort.steps, 1e-8)))[
-            : effort.beam
-        ]
-        if order == 1 or (
-            leader and best[0].rank() >= (leader[0], leader[1] - 1e-6 * min(abs(leader[1]), 1))
-        ):
+    for _ in range(_MOST_PASSES * (1 + order // _PHASES_FOR_MORE_PASSES)):
+        leader = best[0] if best else None
+        found = problem.descents(starts, _schedule(effort, len(starts)))
+        best = distinct(best + found)[: effort.beam]
+        if order == 1 or (leader is not None and _gains_nothing(best[0], leader)):
             break
-        picks = np.minimum(rng.geometric(0.6, 8 * effort.starts), len(best)) - 1
-        starts = [_neighbour(best[pick].point, summary, rng) for pick in picks]
+        winners = favouring_the_best(best, 8 * effort.starts, rng)
+        starts = [_neighbour(winner, summary, rng) for winner in winners]
     return best
 
 
+def _schedule(effort: Effort, starts: int) -> Schedule:
+    """A race that keeps a third of its starts, then a tenth, and then only the beam."""
+    kept = (starts // 3, starts // 10, 0)
+    stages = tuple((effort.steps, max(count, effort.beam)) for count in kept)
+    return Schedule(stages, max_steps=25 * effort.steps, tolerance=_RACE_TOLERANCE)
+
+
+def _gains_nothing(new: Outcome[Point], old: Outcome[Point]) -> bool:
+    violation, merit = old.rank()
+    return new.rank() >= (violation, merit - _LEAST_GAIN * min(abs(merit), 1))
+
+
 def by_mean(point: Point) -> Point:
+    """The same Erlang mixture, with its branches sorted by their means."""
     weights, shapes, rates = point.kernel().branches()
     order = np.argsort(shapes / rates)
     return mixture_point(shapes[order], weights[order], (shapes / rates)[order])
 
 
-def _sampled(order: int, rng: np.random.Generator) -> list[tuple[int, ...]]:
+def _sampled_structures(order: int, rng: np.random.Generator) -> list[tuple[int, ...]]:
+    """Random ways to divide the order among branches, and the one with a single branch."""
     structures = {(order,)}
     for _ in range(_SAMPLED_STRUCTURES):
-        count = rng.integers(2, min(order // 2, 12) + 1)
-        shapes = 1 + rng.multinomial(order - count, rng.dirichlet(np.full(count, 0.8)))
+        count = rng.integers(2, min(order // 2, _MOST_SAMPLED_BRANCHES) + 1)
+        shares = rng.dirichlet(np.full(count, _SHARE_CONCENTRATION))
+        shapes = 1 + rng.multinomial(order - count, shares)
         structures.add(tuple(sorted(shapes.tolist())))
     return sorted(structures)
 
 
 def _neighbour(point: Point, summary: TargetSummary, rng: np.random.Generator) -> Point:
-    """Some phases of one branch go to another, or to a new one; or two branches swap orders."""
+    """Makes a mixture of the same order that is one random move away.
+
+    Some phases of one branch go to another, or to a new one; or two branches swap their orders.
+    """
     weights, shapes, rates = (np.array(part) for part in point.kernel().branches())
-    means, weights = shapes / rates, weights + 1e-3
+    means = shapes / rates
+    weights = weights + _WEIGHT_FLOOR
     giver, taker = rng.integers(len(shapes), size=2)
-    if giver == taker and len(shapes) < _EXHAUSTIVE:
+    if giver == taker and len(shapes) < _MOST_BRANCHES:
+        # The taker becomes a new branch, with no phases yet, at one of the target's times.
         time = summary.times[rng.integers(len(summary.times))]
         shapes, means = np.append(shapes, 0), np.append(means, summary.unit * time)
-        weights, taker = np.append(weights, 0.3 * summary.mass_near(time) + 1e-3), -1
-    if rng.random() < 0.2:
+        weights = np.append(weights, _NEW_BRANCH_SHARE * summary.mass_near(time) + _WEIGHT_FLOOR)
+        taker = -1
+    if rng.random() < _SWAP_CHANCE:
         shapes[[giver, taker]] = shapes[[taker, giver]]
     else:
+        # A longer branch tends to give more phases.
         count = min(rng.geometric(1 / (1 + shapes[giver] / 4)), shapes[giver])
         shapes[giver] -= count
         shapes[taker] += count
