@@ -26,11 +26,16 @@ from phjax._regression.short_groups import ShortGroup
 
 # In any study, a few rows with extreme covariates reach beyond the last observation. A fit is
 # doubted only if more than this share of its rows do, and more than this many.
-NOTABLE_SHARE, _NOTABLE_ROWS = 0.1, 5
+NOTABLE_SHARE = 0.1
+_NOTABLE_ROWS = 5
 # A smaller group is enough if it lies further out. Each pair is a share of the rows, and the chance
 # to outlast the data that all of them must exceed. No group counts with only a few rows.
-_SMALLER_GROUPS, _FEW_ROWS = ((0.04, 1 / 3), (0.01, 1 / 2)), 3
+_SMALLER_GROUPS = ((0.04, 1 / 3), (0.01, 1 / 2))
+_FEW_ROWS = 3
+# In a larger study, this many evenly spaced rows stand for all.
 _MOST_RANKED_ROWS = 4096
+# A share is raised by this part of itself, so that reaching it exactly does not count as passing.
+_ROUNDING = 1e-9
 
 
 class RankedRows:
@@ -38,7 +43,7 @@ class RankedRows:
 
     Attributes:
         order: The rows' indices, in that order.
-        chances: In that order, each row's chance to outlast it, if it is not cured.
+        chances: Each row's chance to outlast the follow-up if it is not cured, in that order.
     """
 
     def __init__(
@@ -60,11 +65,14 @@ class RankedRows:
         def is_sound(place: int) -> bool:
             return follow_up.horizon_for(self.kernel_at(place)) is None
 
-        return 0 if is_sound(0) else bisect.bisect(range(len(self.order)), False, key=is_sound)
+        if is_sound(0):
+            return 0
+        # The rows that have a horizon come first, so bisection finds where they end.
+        return bisect.bisect(range(len(self.order)), False, key=is_sound)
 
 
 class FittedRows(RankedRows):
-    """A study's own rows in that order, with their weights. A few thousand stand for any more."""
+    """The ranked rows of the fitted study itself, with each one's share of the total weight."""
 
     def __init__(self, kernel: RegressionKernel, study: Study) -> None:
         self._view, weights = sample_view(study.sample), study.weights
@@ -77,8 +85,8 @@ class FittedRows(RankedRows):
         self._shares = weights[self.order] / weights.sum()
 
     def place_after(self, share: float, rows: float = 0.0) -> int:
-        """The first place with which more than this share, and this many rows, have passed."""
-        share = max(share, rows / float(self._view.rows.total)) * (1 + 1e-9)
+        """The first place that passes both this share of the weight and this many rows."""
+        share = max(share, rows / float(self._view.rows.total)) * (1 + _ROUNDING)
         return min(int(np.searchsorted(np.cumsum(self._shares), share)), len(self.order) - 1)
 
     def horizon(self, follow_up: FollowUp) -> float | None:
@@ -90,11 +98,13 @@ class FittedRows(RankedRows):
         if (horizon := follow_up.horizon_for(notable)) is not None:
             return horizon
         for share, chance in _SMALLER_GROUPS:
-            if self.chances[place := self.place_after(share, _FEW_ROWS)] > chance:
+            place = self.place_after(share, _FEW_ROWS)
+            if self.chances[place] > chance:
                 return follow_up.horizon_for(self.kernel_at(place))
         return None
 
     def share_extrapolated(self, follow_up: FollowUp) -> float:
+        """The share of the total weight in rows that have a horizon."""
         return float(self._shares[: self.count_extrapolated(follow_up)].sum())
 
 
@@ -106,11 +116,16 @@ def row_horizons(
 ) -> Float[np.ndarray, "*rows"]:
     """Each row's own horizon, or infinity if it has none."""
     rows = np.atleast_2d(covariates)
-    ranked, horizons = RankedRows(kernel, rows, follow_up.last), np.full(len(rows), np.inf)
+    ranked = RankedRows(kernel, rows, follow_up.last)
+    horizons = np.full(len(rows), np.inf)
     horizons[ranked.order[: ranked.count_extrapolated(follow_up)]] = follow_up.last
+
+    # If much of a row lies beyond every cutoff, none of its figures is determined.
     if follow_up.cutoff < np.inf:
         unseen = _survivals(kernel, rows, follow_up.cutoff)
         horizons[(unseen > MUCH_UNSEEN) | follow_up.leaves_cure_open] = 0.0
+
+    # A row in a group that was watched only briefly may have that group's earlier horizon.
     for group in groups:
         if (members := group.holds(rows)).any():
             own = row_horizons(kernel, rows[members], group.follow_up)
@@ -135,9 +150,8 @@ def without_cure(kernel: RegressionKernel) -> RegressionKernel:
 def _survivals(
     kernel: RegressionKernel, covariates: Float[np.ndarray, "rows p"], time: float
 ) -> Float[np.ndarray, " rows"]:
-    query, any_cause = (
-        Query(survival=np.full(len(covariates), time)),
-        np.zeros(len(covariates), int),
-    )
+    """Each row's chance to last beyond this time."""
+    query = Query(survival=np.full(len(covariates), time))
+    any_cause = np.zeros(len(covariates), int)
     # A time that is too far out to compute is one that the row does not reach.
     return np.nan_to_num(np.exp(kernel.row_terms(query, covariates, any_cause, None)))

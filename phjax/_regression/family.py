@@ -41,7 +41,7 @@ class Regressions(AbstractFamily):
         return data.likelihood()
 
     def resample(self, model: Regressed, data: Study, rng: np.random.Generator) -> Study:
-        """Every row keeps its place, and so its covariates. Only the weights are drawn."""
+        """Draws new weights for the rows, each of which keeps its place and so its covariates."""
         draw = reweighted if estimates_delay(point_of(model).structure) else recounted
         study = data.with_sample(draw(data.sample, rng))
         if not model.ridge:

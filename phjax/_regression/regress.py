@@ -45,7 +45,12 @@ from phjax._regression.search import RegressionProblem
 
 # Orders stop rising after this many more phases have not lowered BIC.
 _PATIENCE = 2
-_TRAINING_STEPS, _BATCH_SIZE = 3000, 256
+# Standardised covariates are rounded to multiples of one over this.
+_ROUNDING_SCALE = 2.0**32
+# A network's default training, by Adam.
+_TRAINING_STEPS = 3000
+_BATCH_SIZE = 256
+_FIRST_LEARNING_RATE = 0.02
 
 
 @serial_blas
@@ -115,12 +120,15 @@ def regress(
     solver = _adam() if solver is None and network is not None else solver
     request = Request.checked(REGRESSIONS, study, None, (), solver, effort, seed)
     baselines = _baselines(sample, model, order, effect)
+
+    # Refuse data that cannot determine the slopes, before any time is spent on a search.
     refuse_outcomes(study)
     if not ridge and network is None:
         refuse_collinear(study)
         refuse_separation(study)
     if network is not None and len(baselines) > 1:
         raise InputError("A network needs an order, or a model that has one.")
+
     candidates = {each.order: _regressed(each, study, effect, network, ridge) for each in baselines}
     problem = RegressionProblem(request, list(candidates.values()))
 
@@ -129,14 +137,18 @@ def regress(
         return _written_up(problem, optimum, coding), optimum
 
     def rank(pair: tuple[Regression, Optimum]) -> tuple[float, float]:
+        # There are no constraints to violate, so BIC alone decides.
         return 0.0, cast(float, pair[0].bic)
 
+    # Raise the order for as long as BIC falls, and keep the best.
     tried = list(while_gaining(candidates, fit_order, rank, _PATIENCE))
     fit, optimum = min(tried, key=rank)
     if len(candidates) > 1:
         orders = f"{tried[0][0].order} to {tried[-1][0].order}"
         note = f"Order {fit.order} was chosen by BIC, from {orders}."
         fit = dataclasses.replace(fit, notes=(*fit.notes, note))
+
+    # Standard errors and warnings are dear, so only the chosen order gets them.
     if network is None:
         errors = slope_errors(problem, study, optimum.point, len(fit.coefficients))
         fit = dataclasses.replace(fit, _errors=errors)
@@ -146,26 +158,34 @@ def regress(
 
 
 def _coded(sample: Sample, covariates: CovariatesLike, formula: str | None) -> tuple[Coding, Study]:
-    """Rounded and sorted, the rows are the same in any order and any units. Weightless ones go."""
+    """Codes the covariates, and makes the study of the rows that have any weight.
+
+    The rows are rounded and sorted, so that the study is the same in whatever order and units they
+    came.
+    """
     weights = row_weights(sample)
     coding, matrix = Coding.learnt(covariates, formula, weights)
-    matrix = np.round(matrix * 2.0**32) / 2.0**32
+    matrix = np.round(matrix * _ROUNDING_SCALE) / _ROUNDING_SCALE
+
+    # Sort by time. Ties go by one number that mixes a row's covariates and whether it is exact.
     lower, upper = bounds(sample)
-    mixed = matrix @ np.cos(np.arange(matrix.shape[1])) + (upper == lower)
-    rows = np.lexsort((mixed, lower))
+    tie_breaker = matrix @ np.cos(np.arange(matrix.shape[1])) + (upper == lower)
+    rows = np.lexsort((tie_breaker, lower))
     return coding, Study(sample, matrix, tuple(coding.names)).taken(rows[weights[rows] > 0])
 
 
 def _baselines(
     sample: Sample, model: ModelLike | None, order: int | None, effect: str
 ) -> list[Candidate]:
+    """The candidates for the model without covariates, one for each order that may be tried."""
     model = default_model(effect, sample.causes) if model is None else model
     if model is HyperErlang:
         raise InputError("In a regression, name the branches, as in ph.HyperErlang((2, 3)).")
     model = with_causes(model, sample.causes)
     orders: Iterable[int | None] = [order]
     if order is None and needs_order(model):
-        orders = DEFAULT_ORDERS[int(effect == "start") :]
+        # An effect on the start alone needs two phases to choose between.
+        orders = DEFAULT_ORDERS[1:] if effect == "start" else DEFAULT_ORDERS
     candidates = [as_candidate(DURATIONS, model, each) for each in orders]
     if is_discrete_model(candidates[0].point) or sample.step is not None:
         raise InputError(
@@ -181,6 +201,7 @@ def _regressed(
     network: Callable[..., ArrayLike] | None,
     ridge: float,
 ) -> Candidate:
+    """The candidate that joins this baseline to a predictor: the network, or slopes of zero."""
     model, inputs = model_at(baseline.point), len(study.names)
     effect = effect_on(model, effect_name)
     predictor: Predictor = Linear(np.zeros((effect.outputs, inputs)))
@@ -191,7 +212,7 @@ def _regressed(
 
 
 def _written_up(problem: RegressionProblem, optimum: Optimum, coding: Coding) -> Regression:
-    """Without errors or warnings, which only the chosen order needs."""
+    """Makes the result for one order, as yet without standard errors or warnings."""
     null = problem.null_fits[optimum.point.structure.order]
     return Regression(
         **common_fields(problem, optimum),
@@ -204,6 +225,7 @@ def _written_up(problem: RegressionProblem, optimum: Optimum, coding: Coding) ->
 
 
 def _checked_network(network: Callable[..., ArrayLike], effect: Effect, inputs: int) -> Network:
+    """Wraps the user's network, having checked that it has weights and the right outputs."""
     predictor = Network(network)
     if not parameter_arrays(predictor):
         raise TypeError("network must be an Equinox module, with floating-point arrays to train.")
@@ -220,7 +242,8 @@ def _checked_network(network: Callable[..., ArrayLike], effect: Effect, inputs: 
 
 
 def _adam() -> Optax:
+    """The default solver for a network."""
     import optax
 
-    schedule = optax.cosine_decay_schedule(0.02, _TRAINING_STEPS)
+    schedule = optax.cosine_decay_schedule(_FIRST_LEARNING_RATE, _TRAINING_STEPS)
     return Optax(optax.adam(schedule), _TRAINING_STEPS, batch_size=_BATCH_SIZE)

@@ -36,7 +36,7 @@ from phjax._regression.search import RegressionProblem
 from phjax._regression.short_groups import ShortGroup, short_groups
 
 _OUT_OF_STEPS = "The solver ran out of steps before it converged. Give it a larger max_steps"
-# The warnings of `fit` on these would point to its loss, its constraints and its init.
+# These replace the warnings of `fit`, which point to arguments that `regress` does not have.
 _STATUS_WARNINGS = {
     Status.BLOCKED: "The solver did not converge: it stopped where the likelihood or its gradient "
     "is no longer finite. Try a ridge, another seed, or a solver with shorter steps.",
@@ -49,20 +49,26 @@ _STATUS_WARNINGS = {
 }
 # All rows have one cured share, so it is enough if this many of them, the quickest, level off.
 _QUICKEST_SHARE = 0.25
+# A warning names at most this many columns or coefficients.
+_MOST_NAMED = 6
+# The distribution of Cox and Snell's residuals, if the model is right.
 _EXPONENTIAL = ContinuousKernel.of(np.ones(1), -np.eye(1))
 
 
 @quiet
 def with_remarks(fit: Regression, problem: RegressionProblem, optimum: Optimum) -> Regression:
-    """The fit with its warnings and its horizon."""
+    """Returns the fit with its warnings and its horizon filled in."""
     study, null = problem.study, problem.null_fits[optimum.point.structure.order]
     view, kernel = sample_view(study.sample), cast(RegressionKernel, optimum.score.kernel)
+
+    # First come the remarks on the data, and on how the solver ended.
     resolution = apparent_resolution(view)
     warnings = of_kind(WarningKind.DATA, fit._coding.warnings)
-    warnings += of_kind(WarningKind.STATUS, _of_status(fit))
+    warnings += of_kind(WarningKind.STATUS, _status_warnings(fit))
     warnings += of_kind(WarningKind.DATA, rounding(view, resolution, may_be_discrete=False))
     warnings += of_kind(WarningKind.MISFIT, hard_edge(view, kernel.baseline))
 
+    # Next is what the data cannot show: a cure, or times beyond the last observation.
     rows, doubt = FittedRows(kernel, study), None
     if estimates_cure(optimum.point):
         quick = rows.kernel_at(rows.place_after(1 - _QUICKEST_SHARE))
@@ -73,22 +79,28 @@ def with_remarks(fit: Regression, problem: RegressionProblem, optimum: Optimum) 
     if doubt is not None:
         unseen.append(doubt)
     elif horizon is not None:
-        unseen.append(_extrapolated(horizon, follow_up, rows.share_extrapolated(follow_up)))
-    # With a horizon of 0, every row has been doubted already.
+        unseen.append(
+            _extrapolation_warning(horizon, follow_up, rows.share_extrapolated(follow_up))
+        )
+
+    # A group that was watched only briefly is judged by its own follow-up. With a horizon of 0,
+    # every row has been doubted already.
     groups = [] if horizon == 0 else short_groups(study, follow_up)
     groups = [group for group in groups if is_extrapolated(kernel, study, group)]
     if groups:
-        unseen.append(_watched_briefly(groups, fit._coding))
+        unseen.append(_short_group_warning(groups, fit._coding))
         horizon = groups[0].follow_up.last if horizon is None else horizon
     warnings += of_kind(WarningKind.EXTRAPOLATED, unseen)
 
+    # Last is the fit itself: whether its coefficients are determined, and whether it is rejected.
     if fit.status is Status.INEXACT:
         warnings += of_kind(WarningKind.DATA, strain(view, null.score.kernel))
     else:
-        warnings += of_kind(WarningKind.EXTRAPOLATED, _undetermined(fit))
-    # Ties would be taken for a fault of the model.
+        warnings += of_kind(WarningKind.EXTRAPOLATED, _undetermined_warnings(fit))
+    # The test would take the ties of rounded times for a fault of the model.
     if not resolution:
-        warnings += _rejected(kernel, problem, null.point.n_parameters)
+        warnings += _rejection_warnings(kernel, problem, null.point.n_parameters)
+
     # If every row was seen to end, even the longest-lived is borne out by the data.
     is_borne_out = horizon is None and view.is_complete()
     return dataclasses.replace(
@@ -100,7 +112,8 @@ def with_remarks(fit: Regression, problem: RegressionProblem, optimum: Optimum) 
     )
 
 
-def _of_status(fit: Regression) -> Iterator[str]:
+def _status_warnings(fit: Regression) -> Iterator[str]:
+    """Yields the warning that the fit's status calls for, if any."""
     if fit.status in _STATUS_WARNINGS:
         yield _STATUS_WARNINGS[fit.status]
     elif fit.status is not Status.MAX_STEPS:
@@ -111,7 +124,8 @@ def _of_status(fit: Regression) -> Iterator[str]:
         yield f"{_OUT_OF_STEPS}; or, as is usual for a network, judge it on rows held out."
 
 
-def _extrapolated(horizon: float, follow_up: FollowUp, share: float) -> str:
+def _extrapolation_warning(horizon: float, follow_up: FollowUp, share: float) -> str:
+    """The warning that the predictions for this share of the rows reach beyond the data."""
     opening = (
         f"For {share:.0%} of the rows, much of the predicted distribution lies beyond the last"
     )
@@ -127,46 +141,58 @@ def _extrapolated(horizon: float, follow_up: FollowUp, share: float) -> str:
     )
 
 
-def _watched_briefly(groups: list[ShortGroup], coding: Coding) -> str:
+def _short_group_warning(groups: list[ShortGroup], coding: Coding) -> str:
+    """The warning about the first of these groups, which it names in the user's own units."""
     columns, values, follow_up = groups[0]
     # Adding 0 turns the -0 that rounding may leave into 0.
     written = np.round(coding.means[list(columns)] + coding.spreads[list(columns)] * values, 6) + 0
     pairs = [f"'{coding.names[c]}' is {value:g}" for c, value in zip(columns, written, strict=True)]
+    where = " and ".join(pairs[:_MOST_NAMED])
     others = " Other groups were watched briefly too." if len(groups) > 1 else ""
     return (
-        f"The rows where {' and '.join(pairs[:6])} were watched only until {follow_up.last:.6g}, "
+        f"The rows where {where} were watched only until {follow_up.last:.6g}, "
         "and much of their predicted distribution lies beyond that. Their means and later times "
         f"are extrapolated from the other rows.{others}"
     )
 
 
-def _undetermined(fit: Regression) -> Iterator[str]:
+def _undetermined_warnings(fit: Regression) -> Iterator[str]:
+    """Yields a warning if any coefficient has an infinite standard error."""
     errors = fit.coefficients.stderr if fit.network is None else {}
     if free := [name for name, error in errors.items() if error == np.inf]:
         mend = "give a larger ridge" if fit._regressed.ridge else "give a ridge"
         # An effect on the start alone needs two phases to choose between.
         if fit.order > (2 if fit.effect == "start" else 1):
             mend = f"lower the order, or {mend}"
+        names = ", ".join(map(repr, free[:_MOST_NAMED]))
         yield (
-            f"The data does not determine {', '.join(map(repr, free[:6]))}. A phase may be "
+            f"The data does not determine {names}. A phase may be "
             f"unused, or the covariates separate its rows: {mend}."
         )
 
 
 def _residuals(kernel: RegressionKernel, problem: RegressionProblem) -> SampleView:
+    """Cox and Snell's residuals of the fitted rows, as a sample."""
     ((_, term),) = problem.criterion(1).loss.parts
     return sample_view(cox_snell(kernel, problem.study, cast(RowLikelihoodTerm, term).grid))
 
 
 def _gain_from_cure(kernel: RegressionKernel, problem: RegressionProblem) -> float:
-    """On the scale of its own uncured hazard, every row has one cured exponential distribution."""
+    """Twice the log-likelihood by which the fit beats its best rival that has no cure."""
+    # On the scale of its own uncured hazard, every row has one cured exponential distribution.
     share = ExtendedKernel.around(kernel.baseline).cured_share / (1 - kernel.atom)
     standard = ExtendedKernel.around(_EXPONENTIAL).replace(cured_share=share)
     residuals = _residuals(without_cure(kernel), problem)
     return gain_from_cure(residuals, standard, has_free_shape(kernel.baseline))
 
 
-def _rejected(kernel: RegressionKernel, problem: RegressionProblem, spent: int) -> Iterator[str]:
+def _rejection_warnings(
+    kernel: RegressionKernel, problem: RegressionProblem, spent: int
+) -> Iterator[str]:
+    """Yields a warning if the test of fit rejects the residuals as standard exponential.
+
+    `spent` is the degrees of freedom that the fit used up.
+    """
     residuals = _residuals(kernel, problem)
     if (test := rejection(residuals, _EXPONENTIAL, spent, 0.0)) is not None:
         yield WarningText(

@@ -47,6 +47,10 @@ from phjax._regression.short_groups import ShortGroup
 from phjax.transforms import Identity, Weibull
 
 _NO_SLOPES = "A network has no coefficients. Judge it by predict and residuals, on rows held out."
+# A nested fit may beat the larger one by this many nats, as each is only so near its optimum.
+_NESTING_SLACK = 0.01
+# Fits to the same rows have log-likelihoods without covariates that agree to this share.
+_SAME_NULL_LOGLIK = 1e-3
 
 
 class LikelihoodRatioTest(NamedTuple):
@@ -95,10 +99,10 @@ class Regression(AbstractFit):
     n_observations: float
     _model: Model
     _coding: Coding
-    # Of the standardised slopes.
+    # The standard errors of the standardised slopes.
     _errors: np.ndarray
     _atom: float
-    # None if no prediction is to be called extrapolated.
+    # How long the rows were watched, or None if no prediction is to be called extrapolated.
     _follow_up: FollowUp | None = None
     _short_groups: tuple[ShortGroup, ...] = ()
 
@@ -111,7 +115,9 @@ class Regression(AbstractFit):
     def effect(self) -> str:
         """What the covariates change: "time", "start" or "both"."""
         scales_time, starts = self._regressed.effect
-        return "time" if not starts else "both" if scales_time else "start"
+        if not starts:
+            return "time"
+        return "both" if scales_time else "start"
 
     @property
     def baseline(self) -> AbstractDistribution:
@@ -126,16 +132,18 @@ class Regression(AbstractFit):
     @property
     def coefficients(self) -> Coefficients:
         """The table of coefficients, with their errors, intervals, tests and ratios."""
-        predictor, (scales_time, starts) = self._regressed.predictor, self._regressed.effect
+        predictor = self._regressed.predictor
+        scales_time, starts = self._regressed.effect
         if not isinstance(predictor, Linear):
             raise InputError(_NO_SLOPES)
         suffixes = ([""] if scales_time else []) + [f": phase {phase}" for phase in starts[1:]]
         names = [name + suffix for suffix in suffixes for name in self._coding.names]
-        values, errors = (
-            (np.reshape(each, (len(suffixes), -1)) / self._coding.spreads).ravel().tolist()
-            for each in (np.asarray(predictor.slopes), self._errors)
-        )
-        return Coefficients(names, values, errors)
+
+        def in_own_units(standardised: ArrayLike) -> list[float]:
+            by_output = np.asarray(standardised).reshape(len(suffixes), -1)
+            return (by_output / self._coding.spreads).ravel().tolist()
+
+        return Coefficients(names, in_own_units(predictor.slopes), in_own_units(self._errors))
 
     @property
     def network(self) -> Callable[..., ArrayLike] | None:
@@ -190,25 +198,8 @@ class Regression(AbstractFit):
             raise InputError("The test needs fits by likelihood alone, with no ridge or network.")
         loglik, degrees = self.null_loglik, len(self.coefficients)
         if smaller is not None:
+            self._require_nested(smaller)
             loglik, degrees = smaller.loglik, self.n_parameters - smaller.n_parameters
-            kinds = {
-                (model_label(fit.model), fit.order, fit.n_observations) for fit in (self, smaller)
-            }
-            if (
-                degrees <= 0
-                or len(kinds) > 1
-                or not set(smaller._coding.variables) <= set(self._coding.variables)
-                or not np.isclose(self.null_loglik, smaller.null_loglik, rtol=1e-3)
-            ):
-                raise InputError(
-                    "The smaller fit must have the same rows, model and order; and only some of "
-                    "this one's terms. To compare other fits, use their AIC or BIC."
-                )
-            if loglik > self.loglik + 0.01 * self._unit_weight:
-                raise InputError(
-                    "The smaller fit is the better, so it is not nested in this one; or this one "
-                    "missed its optimum, and needs more effort."
-                )
         statistic = max(2 * (self.loglik - loglik) / self._unit_weight, 0.0)
         return LikelihoodRatioTest(
             statistic, degrees, float(special(np).chdtrc(degrees, statistic))
@@ -259,6 +250,7 @@ class Regression(AbstractFit):
         drawn = resampling.run(at_refit, replicates, executor)
         estimate = drawn.estimate(value, level)
 
+        # The figure may rest on times beyond the data, in the fit itself or only in some refits.
         horizon = self._horizon_behind(function)
         doubts = [] if horizon is None else [beyond_horizon(horizon)]
         baselines = {number: refit.kernel.baseline for number, refit in drawn.refits.items()}
@@ -269,7 +261,27 @@ class Regression(AbstractFit):
     def _regressed(self) -> Regressed:
         return cast(Regressed, unfrozen(self._model))
 
+    def _require_nested(self, smaller: Regression) -> None:
+        """Refuses a fit that plainly is not this one with some of its covariates left out."""
+        kinds = {(model_label(fit.model), fit.order, fit.n_observations) for fit in (self, smaller)}
+        if (
+            smaller.n_parameters >= self.n_parameters
+            or len(kinds) > 1
+            or not set(smaller._coding.variables) <= set(self._coding.variables)
+            or not np.isclose(self.null_loglik, smaller.null_loglik, rtol=_SAME_NULL_LOGLIK)
+        ):
+            raise InputError(
+                "The smaller fit must have the same rows, model and order; and only some of "
+                "this one's terms. To compare other fits, use their AIC or BIC."
+            )
+        if smaller.loglik > self.loglik + _NESTING_SLACK * self._unit_weight:
+            raise InputError(
+                "The smaller fit is the better, so it is not nested in this one; or this one "
+                "missed its optimum, and needs more effort."
+            )
+
     def _horizon_at_means(self) -> float | None:
+        """The horizon of the prediction at the covariates' means, if it has one."""
         baseline = kernel_of_regression(self).baseline
         return None if self._follow_up is None else self._follow_up.horizon_for(baseline)
 
@@ -278,11 +290,16 @@ class Regression(AbstractFit):
         if self._follow_up is None or self.horizon == 0:
             return self.horizon
         own = {field.name: getattr(self, field.name) for field in dataclasses.fields(Regression)}
-        met: list[float] = []
-        rests = rests_on_tail(lambda factor: function(_Probe(**own, factor=factor, met=met)))
-        return min(met) if rests and met else None
+        horizons_met: list[float] = []
+
+        def with_tails_stretched(factor: float) -> ArrayLike:
+            return function(_StretchedRegression(**own, factor=factor, horizons_met=horizons_met))
+
+        rests = rests_on_tail(with_tails_stretched)
+        return min(horizons_met) if rests and horizons_met else None
 
     def _study(self, data: TargetLike, covariates: CovariatesLike) -> Study:
+        """The study of these rows, with their covariates coded as in the fit."""
         sample = observed_sample(data, covariates)
         rows = self._coding.standardised(covariates, len(sample))
         return Study(sample, rows, tuple(self._coding.names))
@@ -310,6 +327,7 @@ class Regression(AbstractFit):
         ]
 
     def _convention(self) -> str:
+        """The sentences that tell how to read the ratios in the table of coefficients."""
         transform = getattr(self.baseline, "transform", Identity())
         clock = "time" if isinstance(transform, Identity | Weibull) else "transformed time"
         meanings = {
@@ -320,15 +338,15 @@ class Regression(AbstractFit):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _Probe(Regression):
+class _StretchedRegression(Regression):
     """A regression whose extrapolated predictions last `factor` times as long beyond their horizon.
 
-    A function that gives another value for it rests on those tails. `met` collects the horizons of
-    the predictions that the function asked for.
+    A function that gives another value for it rests on those tails. `horizons_met` collects the
+    horizons of the predictions that the function asked for.
     """
 
     factor: float
-    met: list[float]
+    horizons_met: list[float]
 
     @property
     def baseline(self) -> AbstractDistribution:
@@ -349,7 +367,7 @@ class _Probe(Regression):
         return self._stretched(dist, horizons) if np.mean(horizons < np.inf) > tolerated else dist
 
     def _stretched(self, dist: AbstractDistribution, horizons: np.ndarray) -> AbstractDistribution:
-        self.met.append(float(horizons.min()))
+        self.horizons_met.append(float(horizons.min()))
         return stretched(dist, horizons, self.factor)
 
 
@@ -363,10 +381,11 @@ def horizon_of(fit: Regression, row: CovariatesLike) -> float | None:
 
 
 def without_horizons(fit: Regression) -> Regression:
-    """For a caller that marks what is extrapolated by itself."""
+    """The fit with nothing marked as extrapolated, for a caller that does its own marking."""
     return dataclasses.replace(fit, horizon=None, _follow_up=None)
 
 
 def kernel_of_regression(fit: Regression) -> RegressionKernel:
+    """The fit's kernel on the host, with its share of zeros, in the form that is reported."""
     kernel = on_host(point_of(fit._model).kernel()).with_atom(fit._atom)
     return cast(RegressionKernel, kernel.as_reported())

@@ -43,8 +43,28 @@ from phjax._regression.model import PredictorSpace, Regressed, baseline_of
 
 # Starts race on at most this many rows. Only the best few see them all.
 _MOST_RACED_ROWS = 2048
-_STREAM = 6
-_NEWTON_STEPS, _FIRST_STEPS = 12, 15
+_EXPLORATION_STREAM = 6
+
+# The race on all rows, after one on fewer. Its starts are cut to two, and then to one.
+_ALL_ROWS_SCHEDULE = Schedule(stages=((15, 2), (30, 1)), max_steps=5000, tolerance=1e-7)
+
+# How far a network's baseline is moved off any boundary, and how much its rates are shaken.
+_NETWORK_FLOOR = 0.05
+_NETWORK_JITTER = 0.05
+# A random start shakes the slopes by one of these sizes, and those of time by only a share of it.
+_SLOPE_NOISE_SIZES = (0.0, 0.5, 1.5)
+_TIME_SLOPE_NOISE_SHARE = 0.1
+
+# The exponential regression takes this many Newton steps, with this damping. No step changes any
+# row's log rate by more than the longest step.
+_NEWTON_STEPS = 12
+_NEWTON_DAMPING = 1e-3
+_LONGEST_NEWTON_STEP = 3
+
+# Times on the phases' clock are capped at this, so that they stay finite.
+_LATEST_CLOCK_TIME = 1e100
+# Each regrown chain starts twice, with its weights raised to each of these floors.
+_REGROWN_FLOORS = (1e-3, 0.1)
 _MOST_REGROWTHS = 3
 # In nats, the gain after which it is worth growing the chains again.
 _NOTABLE_GAIN = 0.05
@@ -54,7 +74,7 @@ class RegressionProblem(DurationProblem):
     """The problem of fitting `Regressed` candidates to a study.
 
     Attributes:
-        null_fits: By order, the fit without covariates from which each search began.
+        null_fits: The fit without covariates from which each order's search began, by that order.
     """
 
     def __init__(self, *arguments: Any) -> None:
@@ -64,7 +84,7 @@ class RegressionProblem(DurationProblem):
 
     @cached_property
     def _plain(self) -> DurationProblem:
-        """That of the same rows without their covariates."""
+        """The problem of the same rows without their covariates."""
         request, sample = self.request, self.study.sample
         plain = Request(DURATIONS, sample, nll(sample), effort=request.effort, seed=request.seed)
         largest = Candidate(baseline_of(self.example))
@@ -72,36 +92,39 @@ class RegressionProblem(DurationProblem):
 
     @cached_property
     def _raced(self) -> RegressionProblem:
-        """That of the rows on which starts race."""
+        """The problem on which starts race: this one, or one with fewer rows if there are many."""
         if (study := _thinned(self.study)) is self.study:
             return self
         request = self.request.only(study.likelihood(), study)
         return RegressionProblem(request, self.candidates, self.monitor, self.traces)
 
     def search(self, candidate: Candidate) -> Optimum:
+        """Fits without covariates, explores from there, and refines the best fits found."""
         model = cast(Regressed, unfrozen(model_at(candidate.point)))
         null = best_fit(self._plain, Candidate(baseline_of(candidate.point), candidate.kind))
         self.null_fits[candidate.order] = null
         if not isinstance(model.predictor, Linear):
             # A network starts as it is, on the fit without covariates.
-            baseline = softened(null.point, 0.05, 0.05, self.rng())
+            baseline = softened(null.point, _NETWORK_FLOOR, _NETWORK_JITTER, self.rng())
             return refine(self.descents, [_regressed(model, baseline, model.predictor)])
 
-        # That fit starts twice: with no effect, and with the slopes of an exponential model.
-        raced, slopes = self._raced, np.zeros(model.predictor.slopes.shape)
+        # The fit without covariates starts twice: with no effect, and with the slopes of an
+        # exponential model. Those are slopes of time, which come first if the effect has any.
+        raced = self._raced
+        slopes = np.zeros(model.predictor.slopes.shape)
         idle = _regressed(model, null.point, Linear(slopes.copy()))
         slopes[: int(model.effect.scales_time)] = _exponential_slopes(raced.study)
-        found = self._explored(raced, [idle, _regressed(model, null.point, Linear(slopes))])
+        sloped = _regressed(model, null.point, Linear(slopes))
+        found = self._explored(raced, [idle, sloped])
 
         if raced is not self:
             # Rows that the race left out may need a phase of their own, or forbid its winner.
             starts = [idle, found[0].point, *self._regrown(self.study, found[0].point)]
-            stages = ((_FIRST_STEPS, 2), (2 * _FIRST_STEPS, 1))
-            found = self.descents(starts, Schedule(stages, 5000, 1e-7))
+            found = self.descents(starts, _ALL_ROWS_SCHEDULE)
         return refine(self.descents, [outcome.point for outcome in found[:FINALISTS]])
 
     def findings(self, optimum: Optimum, n_parameters: int) -> Findings:
-        """Without the warnings, which are dear, and which only the chosen order needs."""
+        """The fit's figures and notes. Warnings are dear, and are left to the chosen order."""
         view, null = sample_view(self.study.sample), self.null_fits[optimum.point.structure.order]
         return Findings(
             n_parameters + (self.atom > 0),
@@ -112,12 +135,14 @@ class RegressionProblem(DurationProblem):
         )
 
     def total_loglik(self, optimum: Optimum) -> float:
+        """The log-likelihood summed over the rows, with their weights as the user gave them."""
         view = sample_view(self.study.sample)
         return -optimum.score.values[0] * float(view.rows.total * view.unit_weight)
 
     def _explored(self, raced: RegressionProblem, known: list[Point]) -> list[Outcome[Point]]:
+        """The best fits on the raced rows, from known starts, random ones and regrown chains."""
         order, effort, study = known[0].structure.order, self.effort, raced.study
-        rng = self.rng(order, _STREAM)
+        rng = self.rng(order, _EXPLORATION_STREAM)
 
         def race(starts: list[Point]) -> list[Outcome[Point]]:
             schedule = effort.schedule(len(starts), max(2 * order, 8))
@@ -132,15 +157,19 @@ class RegressionProblem(DurationProblem):
         # Better slopes may call for other chains, and those for better slopes again.
         for _ in range(_MOST_REGROWTHS if order > 1 else 0):
             merit, chains = found[0].merit, self._regrown(study, found[0].point)
-            starts = [softened(point, floor, 0.0, rng) for point in chains for floor in (1e-3, 0.1)]
+            starts = [
+                softened(point, floor, 0.0, rng) for point in chains for floor in _REGROWN_FLOORS
+            ]
             found = distinct(found + race(starts))
             if (merit - found[0].merit) * study.weights.sum() < _NOTABLE_GAIN:
                 break
+
+        # Where covariates or causes act on single phases, the order of the rates matters too.
         return with_phases_shuffled(raced.descents, found, rng)
 
     @quiet
     def _regrown(self, study: Study, point: Point) -> list[Point]:
-        """The point with the best chains for the rows as its slopes leave them."""
+        """Copies of the point whose phases are the best chains for the rows, given its slopes."""
         order, kernel = point.structure.order, cast(RegressionKernel, on_host(point.kernel()))
         if order < 2:
             return []
@@ -153,19 +182,28 @@ class RegressionProblem(DurationProblem):
 
 
 @random_parameters.register
-def _slopes(space: PredictorSpace, summary: TargetSummary, rng: np.random.Generator) -> Tensor:
-    """The template's slopes of time are known far better than any of the starts."""
+def _random_slopes(
+    space: PredictorSpace, summary: TargetSummary, rng: np.random.Generator
+) -> Tensor:
+    """Draws the slopes of a random start, around the template's.
+
+    The template's slopes of time are known far better than its slopes of the starting phases, so
+    they get less noise.
+    """
     slopes = _for_new_phases(space, np.asarray(to_vector(space.template)))
-    spreads = np.where(space.of_time(len(slopes)), 0.1, 1.0) * rng.choice([0.0, 0.5, 1.5])
+    shares = np.where(space.of_time(len(slopes)), _TIME_SLOPE_NOISE_SHARE, 1.0)
+    spreads = shares * rng.choice(_SLOPE_NOISE_SIZES)
     return slopes + spreads * rng.normal(size=len(slopes))
 
 
 @for_new_phases.register
 def _for_new_phases(space: PredictorSpace, own: np.ndarray) -> np.ndarray:
+    """Keeps the slopes of time, and zeroes those that belonged to the old starting phases."""
     return own * space.of_time(len(own))
 
 
 def _regressed(like: Regressed, baseline: Point, predictor: Predictor) -> Point:
+    """The point with this baseline and this predictor, and the effect and ridge of `like`."""
     return point_of(Regressed(model_at(baseline), predictor, like.effect, like.ridge))
 
 
@@ -176,53 +214,65 @@ def _around_own_slopes(point: Point) -> Point:
 
 
 def _thinned(study: Study) -> Study:
-    """Evenly spaced rows, from those that ended and from the rest, with the weights of all."""
+    """The study with at most `_MOST_RACED_ROWS` rows, which stand for all of them.
+
+    Evenly spaced rows are taken from those that ended and from the censored ones. Each of the two
+    kinds keeps its total weight.
+    """
     if len(study.sample) <= _MOST_RACED_ROWS:
         return study
     is_open, weights = np.asarray(bounds(study.sample)[1]) == np.inf, study.weights
     ended, censored = np.flatnonzero(~is_open), np.flatnonzero(is_open)
-    room = max(_MOST_RACED_ROWS - len(ended), _MOST_RACED_ROWS // 4)
-    counts = _MOST_RACED_ROWS - min(room, len(censored)), room
-    picks, shares = [], []
-    for rows, most in zip((ended, censored), counts, strict=True):
-        own = (
-            rows[((np.arange(most) + 0.5) * len(rows) / most).astype(int)]
-            if len(rows) > most
-            else rows
-        )
-        picks.append(own)
-        shares.append(weights[own] * weights[rows].sum() / (weights[own].sum() or 1.0))
+
+    # Rows that ended come first, but the censored ones may always have a quarter of the room.
+    most_censored = max(_MOST_RACED_ROWS - len(ended), _MOST_RACED_ROWS // 4)
+    most_ended = _MOST_RACED_ROWS - min(most_censored, len(censored))
+
+    picks, new_weights = [], []
+    for rows, most in ((ended, most_ended), (censored, most_censored)):
+        picked = rows
+        if len(rows) > most:
+            picked = rows[((np.arange(most) + 0.5) * len(rows) / most).astype(int)]
+        picks.append(picked)
+        new_weights.append(weights[picked] * weights[rows].sum() / (weights[picked].sum() or 1.0))
     thinned = study.taken(np.concatenate(picks))
-    return thinned.with_sample(
-        edited(thinned.sample, weights=np.concatenate(shares), weighting="counts")
-    )
+    sample = edited(thinned.sample, weights=np.concatenate(new_weights), weighting="counts")
+    return thinned.with_sample(sample)
 
 
 def _exponential_slopes(study: Study) -> Float[np.ndarray, " p"]:
-    """By damped Newton steps, with each interval taken for its middle."""
+    """The slopes of an exponential regression, found by damped Newton steps."""
     sample, weights = study.sample, study.weights / study.weights.sum()
     lower, upper = map(np.asarray, bounds(sample))
     ended = upper < np.inf
-    exposure = np.where(ended, (lower + upper) / 2, lower) - (
-        0.0 if sample.entry is None else sample.entry
-    )
+
+    # A row is at risk from its entry to its end, for which an interval's middle is taken. The
+    # exposures are scaled to an overall rate of 1, so that the intercept can start at zero.
+    entry = 0.0 if sample.entry is None else sample.entry
+    exposure = np.where(ended, (lower + upper) / 2, lower) - entry
     exposure *= (weights @ ended) / (weights @ exposure)
+
+    # The last column is the intercept's.
     rows = np.column_stack([study.covariates, np.ones(len(lower))])
-    slopes, damping = np.zeros(rows.shape[1]), 1e-3 * (weights @ ended) * np.eye(rows.shape[1])
+    slopes = np.zeros(rows.shape[1])
+    damping = _NEWTON_DAMPING * (weights @ ended) * np.eye(rows.shape[1])
     for _ in range(_NEWTON_STEPS):
         expected = weights * exposure * np.exp(-rows @ slopes)
-        step = np.linalg.solve(
-            rows.T * expected @ rows + damping, (expected - weights * ended) @ rows
-        )
-        slopes += step / max(abs(rows @ step).max() / 3, 1.0)
+        gradient = (expected - weights * ended) @ rows
+        information = (rows.T * expected) @ rows
+        step = np.linalg.solve(information + damping, gradient)
+        slopes += step / max(abs(rows @ step).max() / _LONGEST_NEWTON_STEP, 1.0)
     return slopes[:-1]
 
 
 def _on_clock(study: Study, kernel: RegressionKernel) -> Sample:
-    """The rows in the phases' own time. With a cure, censored rows say little of the phases."""
+    """The rows as a plain sample, with each time converted to the phases' own clock."""
     speeds, baseline = np.exp(kernel.changes(study.covariates).log_speed), kernel.baseline
     clock = baseline.clock if isinstance(baseline, ExtendedKernel) else np.asarray
-    sample = retimed(study.sample, lambda times: np.minimum(speeds * clock(times), 1e100))
+    sample = retimed(
+        study.sample, lambda times: np.minimum(speeds * clock(times), _LATEST_CLOCK_TIME)
+    )
     if ExtendedKernel.around(baseline).cured_share == 0:
         return sample
+    # With a cure, censored rows say little of the phases, so they get no weight.
     return edited(sample, weights=study.weights * (bounds(sample)[1] < np.inf), weighting="counts")
