@@ -16,8 +16,8 @@ from phjax._durations.remarks.diagnostics import unit_note
 from phjax._durations.targets.base import AbstractTarget
 from phjax._durations.targets.coerce import TargetLike
 from phjax._durations.targets.sample import describe_columns, describe_rows, is_observed
-from phjax._engine.results.groups import problems_of_groups
-from phjax._engine.results.table import problems_of, text_table
+from phjax._engine.results.groups import warnings_of_groups
+from phjax._engine.results.table import omissions_of, text_table
 from phjax._engine.results.text import remark_lines
 from phjax._errors import InputError
 from phjax._files.saved import as_record
@@ -57,7 +57,7 @@ def deliver_fit(
 
 
 def _is_complete(result: ph.Result) -> bool:
-    return result.converged and not (result.trade_off and problems_of(result.trade_off))
+    return result.converged and not (result.trade_off and omissions_of(result.trade_off))
 
 
 def deliver_groups(
@@ -94,7 +94,7 @@ def deliver_groups(
     problems = [
         f"Group {name!r}: {warning}" for name, result in fits.items() for warning in result.warnings
     ]
-    problems += problems_of_groups(fits)
+    problems += warnings_of_groups(fits)
     results: dict[Hashable, dict[str, Any]] = {
         name: as_record(r) | origin(first, flags) | {"by": by} for name, r in fits.items()
     }
@@ -102,7 +102,7 @@ def deliver_groups(
     record: dict[str, object] = {"format_version": version, "results": results}
     record |= {"failures": fits.failures, "unfinished": fits.unfinished} | origin(first, flags)
     lines = [] if first is None else _columns(first)
-    complete = all(map(_is_complete, fits.values())) and not problems_of_groups(fits)
+    complete = all(map(_is_complete, fits.values())) and not warnings_of_groups(fits)
     if first is not None and first.unit is not None:
         notes = [*notes, unit_note(first.unit)]
     finish(

@@ -15,7 +15,7 @@ from phjax._durations.family import DURATIONS, default_structure
 from phjax._durations.targets.base import AbstractTarget
 from phjax._engine.models.representation import needs_order
 from phjax._engine.models.structure import ModelLike
-from phjax._engine.results.table import judged_by, problems_of
+from phjax._engine.results.table import judged_by, omissions_of
 from phjax._engine.search.request import Request
 from phjax._errors import InputError
 from phjax._files.saved import as_record
@@ -168,11 +168,11 @@ def sweep(
     )
     if steps is not None:
         record["discretized"] = isinstance(best.dist, ph.DPH)
-    complete = best.converged and not problems_of(table)
+    complete = best.converged and not omissions_of(table)
     delivery.finish(
         record,
         "\n".join([*delivery.about(source, original), str(table)]),
-        [*best.warnings, *problems_of(table)],
+        [*best.warnings, *omissions_of(table)],
         complete,
         flags,
         (table, target, source),

@@ -18,7 +18,7 @@ from phjax._durations.losses.likelihood_term import LikelihoodTerm, term_values
 from phjax._durations.remarks.cure import cure_doubt_of_fit
 from phjax._durations.remarks.diagnostics import fit_warnings, target_notes, wrapper_notes
 from phjax._durations.remarks.extrapolation import distant_horizon
-from phjax._durations.remarks.sample_warnings import Fitted
+from phjax._durations.remarks.sample_warnings import FinishedFit
 from phjax._durations.representations.embedding import embedding, with_wrappers
 from phjax._durations.representations.mixtures import HyperErlang, branch_orders
 from phjax._durations.representations.wrapped_structure import (
@@ -238,7 +238,7 @@ class DurationProblem(Problem):
         doubt = cure_doubt_of_fit(view, point, kernel)
         horizon = distant_horizon(view, kernel, leaves_cure_open=doubt is not None)
         is_regular = not estimates_delay(point.structure)
-        fitted = Fitted(kernel, n_parameters, self.is_likelihood, horizon, is_regular, doubt)
+        fitted = FinishedFit(kernel, n_parameters, self.is_likelihood, horizon, is_regular, doubt)
         return Findings(
             n_parameters,
             self._loglik(optimum.score),

@@ -13,7 +13,7 @@ from phjax._engine.models.structure import ModelLike, Point
 from phjax._engine.results.report import report
 from phjax._engine.results.result import Result
 from phjax._engine.results.status import Status
-from phjax._engine.results.table import problems_of
+from phjax._engine.results.table import omissions_of
 from phjax._engine.search.best_fit import best_fit, continued_together, made_feasible
 from phjax._engine.search.candidate import Candidate, as_candidate
 from phjax._engine.search.monitor import Monitor
@@ -128,5 +128,5 @@ def _choose_order(
     return dataclasses.replace(
         result,
         status=Status.INTERRUPTED if table.unfinished else result.status,
-        warnings=(*result.warnings, *advice, *problems_of(table)),
+        warnings=(*result.warnings, *advice, *omissions_of(table)),
     )

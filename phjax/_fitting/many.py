@@ -9,7 +9,7 @@ from typing import TypeVar
 from phjax._checks import require_x64
 from phjax._engine.groups import GroupFit
 from phjax._engine.models.structure import ModelLike
-from phjax._engine.results.groups import Fits, problems_of_groups
+from phjax._engine.results.groups import Fits, warnings_of_groups
 from phjax._engine.search.effort import effort_level
 from phjax._engine.search.request import (
     ConstraintsMaker,
@@ -85,5 +85,5 @@ def fit_many(
     fits = GroupFit(family, model, order, loss, constraints, solver, effort, seed).run(
         targets, executor, Deadline.after(time_limit), progress
     )
-    announce(problems_of_groups(fits))
+    announce(warnings_of_groups(fits))
     return fits

@@ -14,7 +14,7 @@ from phjax._durations.representations.named import CF1, DiscreteCF1
 from phjax._durations.targets.coerce import TargetLike, as_distribution_target
 from phjax._durations.targets.discretize import discretize, step_bounds
 from phjax._engine.results.result import Result
-from phjax._engine.results.table import Table, TableRow, problems_of
+from phjax._engine.results.table import Table, TableRow, omissions_of
 from phjax._engine.search.candidate import as_candidate
 from phjax._engine.search.request import Request, require_untraced
 from phjax._engine.sweep import fit_alone
@@ -113,5 +113,5 @@ def sweep_steps(
         [_label(step) for step in report.unfinished],
         report.stopped,
     )
-    announce(problems_of(table))
+    announce(omissions_of(table))
     return table

@@ -10,7 +10,7 @@ from phjax._durations.family import DEFAULT_ORDERS
 from phjax._engine.models.structure import ModelLike
 from phjax._engine.objectives.constraints import ConstraintsLike
 from phjax._engine.objectives.losses import LossLike
-from phjax._engine.results.table import Table, problems_of
+from phjax._engine.results.table import Table, omissions_of
 from phjax._engine.search.request import Request, require_untraced
 from phjax._engine.solvers.choice import SolverLike
 from phjax._engine.sweep import run_sweep, set_aside
@@ -88,5 +88,5 @@ def sweep(
     request = Request.checked(family, target, loss, constraints, solver, effort, seed)
     held = None if holdout is None else family._held_out(holdout)
     table = run_sweep(request, orders, listed, deadline, held, executor, progress)
-    announce(problems_of(table))
+    announce(omissions_of(table))
     return table

@@ -15,7 +15,7 @@ from phjax._durations.representations.named import CF1
 from phjax._durations.targets.base import AbstractTarget
 from phjax._engine.objectives.losses import AbstractLoss
 from phjax._engine.results.result import Result
-from phjax._engine.results.table import TableRow, problems_of
+from phjax._engine.results.table import TableRow, omissions_of
 from phjax._engine.search.request import Request
 from phjax._engine.sweep import run_sweep
 from phjax._errors import InputError
@@ -122,7 +122,7 @@ def _best_by_order(
                 # There is no deadline, so a sweep is unfinished only if the user interrupted it.
                 raise KeyboardInterrupt
             if table.failures:
-                raise InputError(problems_of(table)[0])
+                raise InputError(omissions_of(table)[0])
             results += table
     return results
 

@@ -41,7 +41,7 @@ from phjax._engine.models.structure import ModelLike
 from phjax._engine.results.report import report
 from phjax._engine.results.result import Result
 from phjax._engine.results.status import Status
-from phjax._engine.results.table import TableRow, problems_of
+from phjax._engine.results.table import TableRow, omissions_of
 from phjax._engine.search.best_fit import best_fit
 from phjax._engine.search.candidate import Candidate, as_candidate
 from phjax._engine.search.growth import while_gaining
@@ -238,7 +238,7 @@ class Contest:
             result,
             status=Status.INTERRUPTED if ended.was_interrupted else result.status,
             notes=(*result.notes, *self._notes, note),
-            warnings=(*result.warnings, *problems_of(table)),
+            warnings=(*result.warnings, *omissions_of(table)),
             trade_off=table,
         )
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from phjax._checks import whole_number
 from phjax._durations.remarks.summary import is_guarded
 from phjax._engine.results.result import Result
-from phjax._engine.results.table import Table, TableRow, problems_of
+from phjax._engine.results.table import Table, TableRow, omissions_of
 from phjax._engine.results.text import remark_lines
 from phjax._errors import InputError
 
@@ -94,4 +94,4 @@ class TradeOff(Table):
                 f"The best classical family is the {self.classical['model']}, with log-likelihood "
                 f"{self.classical['loglik']:.3f}: {abs(gap):.1f} {side}."
             )
-        return lines + remark_lines((), problems_of(self))
+        return lines + remark_lines((), omissions_of(self))

@@ -15,7 +15,7 @@ from phjax._durations.kernels.competing import CompetingKernel, causes_of
 from phjax._durations.kernels.extended import phases_of
 from phjax._durations.kernels.matrix import PhaseKernel
 from phjax._durations.remarks.sample_warnings import (
-    Fitted,
+    FinishedFit,
     apparent_resolution,
     sample_notes,
     sample_warnings,
@@ -96,7 +96,7 @@ def _moment_errors(view: MomentsView, kernel: Kernel) -> np.ndarray:
     return np.asarray(kernel.moments(len(view.raw)) / view.raw - 1)
 
 
-def fit_warnings(view: TargetView, fitted: Fitted) -> Iterator[str]:
+def fit_warnings(view: TargetView, fitted: FinishedFit) -> Iterator[str]:
     """All the warnings about a finished fit to this target."""
     if isinstance(fitted.kernel, PhaseKernel):
         yield from of_kind(WarningKind.MISFIT, _variability_warnings(view, fitted.kernel))
@@ -104,13 +104,13 @@ def fit_warnings(view: TargetView, fitted: Fitted) -> Iterator[str]:
 
 
 @functools.singledispatch
-def _target_warnings(view: TargetView, fitted: Fitted) -> Iterator[str]:
+def _target_warnings(view: TargetView, fitted: FinishedFit) -> Iterator[str]:
     """The warnings that are particular to one kind of target. Each kind registers its own."""
     return iter(())
 
 
 @_target_warnings.register
-def _missed_moments(view: MomentsView, fitted: Fitted) -> Iterator[str]:
+def _missed_moments(view: MomentsView, fitted: FinishedFit) -> Iterator[str]:
     errors = np.abs(_moment_errors(view, fitted.kernel))
     if errors.max() > (_MISSED_MOMENT if view.is_feasible() else PRINTING_ERROR):
         yield (
@@ -120,7 +120,7 @@ def _missed_moments(view: MomentsView, fitted: Fitted) -> Iterator[str]:
 
 
 @_target_warnings.register
-def _infinite_mean(view: DensityView, fitted: Fitted) -> Iterator[str]:
+def _infinite_mean(view: DensityView, fitted: FinishedFit) -> Iterator[str]:
     if isinstance(fitted.kernel, PhaseKernel) and not view.has_mean():
         yield (
             "The target's mean is infinite, and so is its cross entropy to any phase-type "
@@ -130,7 +130,7 @@ def _infinite_mean(view: DensityView, fitted: Fitted) -> Iterator[str]:
 
 
 @_target_warnings.register
-def _of_sample(view: SampleView, fitted: Fitted) -> Iterator[str]:
+def _of_sample(view: SampleView, fitted: FinishedFit) -> Iterator[str]:
     if view.n_observations() is not None:
         yield from sample_warnings(view, fitted)
 

@@ -31,7 +31,7 @@ _LATEST_CLOCK = 1e150
 _OFTEN_TIED, _LEAST_TIED_ROWS = 0.02, 20
 
 
-class Fitted(NamedTuple):
+class FinishedFit(NamedTuple):
     """A finished fit, with all that its warnings need to know about it.
 
     Attributes:
@@ -64,7 +64,7 @@ def sample_notes(view: SampleView) -> Iterator[str]:
         )
 
 
-def _extrapolation(view: SampleView, fitted: Fitted) -> Iterator[str]:
+def _extrapolation(view: SampleView, fitted: FinishedFit) -> Iterator[str]:
     """A warning if much of the fit lies where the sample saw nothing."""
     kernel = fitted.kernel
     if fitted.cure_doubt is not None:
@@ -86,7 +86,7 @@ def _extrapolation(view: SampleView, fitted: Fitted) -> Iterator[str]:
         )
 
 
-def sample_warnings(view: SampleView, fitted: Fitted) -> Iterator[str]:
+def sample_warnings(view: SampleView, fitted: FinishedFit) -> Iterator[str]:
     """All the warnings that a sample gives about its fit, each marked with its kind."""
     kernel, resolution = fitted.kernel, 0.0
     yield from of_kind(WarningKind.EXTRAPOLATED, _extrapolation(view, fitted))

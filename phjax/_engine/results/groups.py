@@ -43,7 +43,7 @@ def as_fits(report: Report[Hashable, Result]) -> Fits:
     return fits
 
 
-def problems_of_groups(fits: Fits) -> list[str]:
+def warnings_of_groups(fits: Fits) -> list[str]:
     """The warnings about groups that failed or were left unfinished."""
     problems = [f"Group {name!r} could not be fitted: {why}" for name, why in fits.failures.items()]
     if fits.unfinished:

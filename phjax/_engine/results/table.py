@@ -92,7 +92,7 @@ class Table:
         """
         records = self.records()
         if not records:
-            raise InputError(" ".join(["No candidate was fitted.", *problems_of(self)]))
+            raise InputError(" ".join(["No candidate was fitted.", *omissions_of(self)]))
         offered = [name for name in self._CRITERIA if records[0].get(name) is not None]
         criterion = (criterion or self._criterion or offered[0]).lower()
         if criterion not in offered:
@@ -153,9 +153,9 @@ class Table:
     def _footer(self) -> list[str]:
         """The lines to print below the rows."""
         if not self._results:
-            return remark_lines((), problems_of(self))
+            return remark_lines((), omissions_of(self))
         best = self.best()
-        return [f"* {best.notes[-1]}", *remark_lines((), [*best.warnings, *problems_of(self)])]
+        return [f"* {best.notes[-1]}", *remark_lines((), [*best.warnings, *omissions_of(self)])]
 
 
 def judged_by(table: Table, criterion: str | None) -> Table:
@@ -165,7 +165,7 @@ def judged_by(table: Table, criterion: str | None) -> Table:
     return table
 
 
-def problems_of(table: Table) -> list[str]:
+def omissions_of(table: Table) -> list[str]:
     """The warnings about candidates that failed or were left unfinished."""
     problems = [f"{label} failed: {reason}" for label, reason in table.failures.items()]
     if table.unfinished:
