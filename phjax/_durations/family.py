@@ -135,7 +135,7 @@ class Durations(AbstractFamily):
                 "Give an order: BIC can choose one only for a sample. "
                 "(ph.match_moments finds the least order for up to three moments.)"
             )
-        return DEFAULT_ORDERS if isinstance(model, type) else WRAPPED_ORDERS
+        return self.orders if isinstance(model, type) else WRAPPED_ORDERS
 
     def _instance(self, model: ModelLike, order: int | None) -> Model:
         if model is HyperErlang:

@@ -79,9 +79,9 @@ class DurationProblem(Problem):
         super().__init__(*arguments)
         # The contour's cheap, inexact kernel exists only in continuous time.
         kinds = [] if self.discrete else [contour_descents(self)]
-        seeds = [problem.chain_growths[0] for problem in self.easier]
+        easier = [problem.chain_growths[0] for problem in self.easier]
         self.chain_growths: list[ChainGrowth] = [
-            ChainGrowth(descents, seeds) for descents in (*kinds, exact_chain_descents(self))
+            ChainGrowth(descents, easier) for descents in (*kinds, exact_chain_descents(self))
         ]
 
     def find_setting(self) -> DurationSetting:

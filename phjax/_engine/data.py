@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import operator
 from typing import Any, ClassVar, TypeAlias
+
+import jax
+import numpy as np
 
 from phjax._numerics.module import Module
 
@@ -22,3 +26,21 @@ class AbstractData(Module):
 
     __hash__ = object.__hash__
     __eq__ = object.__eq__
+
+
+def is_same_data(one: Target, other: Target) -> bool:
+    """Whether two pytrees hold the same values. NaN is the same as NaN, since it may mark a gap."""
+    (own, structure), (others, other_structure) = jax.tree.flatten(one), jax.tree.flatten(other)
+    return structure == other_structure and all(map(_is_same_array, own, others))
+
+
+def _is_same_array(one: Any, other: Any) -> bool:
+    return np.array_equal(one, other, equal_nan=np.asarray(one).dtype.kind == "f")
+
+
+def rough_length(given: Any) -> int:
+    """About how many rows some data has, before its family has checked it; 0 if that is unknown."""
+    if isinstance(given, dict):
+        given = tuple(given.values())
+    columns = given if isinstance(given, tuple) else ()
+    return max(map(operator.length_hint, (given, *columns)))

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import abc
 import functools
+import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from phjax._checks import checked_order, reject
-from phjax._engine.data import Target
+from phjax._engine.data import Target, is_same_data
 from phjax._engine.kernels import Distribution
 from phjax._engine.models.representation import needs_order, point_of, unfrozen
 from phjax._engine.models.structure import Model, ModelLike, Point
@@ -25,7 +27,7 @@ from phjax._engine.search.candidate import Candidate, as_candidate
 from phjax._engine.search.problem import Problem
 from phjax._engine.search.request import Request
 from phjax._errors import InputError
-from phjax._numerics.backend import arrays_on_device, on_host
+from phjax._numerics.backend import Tensor, arrays_on_device, is_traced, on_host
 
 if TYPE_CHECKING:
     from phjax._engine.results.estimate import Estimand, Estimate
@@ -47,7 +49,7 @@ class AbstractFamily(abc.ABC):
     the bootstrap, and `split` for a sweep's holdout.
 
     Attributes:
-        orders: Those that BIC chooses among, if a fit is given no order.
+        orders: Those that `fit` and `sweep` try if they are given none. Growth begins at the least.
 
     Examples:
         >>> class Counts(ph.AbstractFamily):
@@ -72,24 +74,22 @@ class AbstractFamily(abc.ABC):
     def data(self, given: Any) -> Target:
         """What the user passed, checked, in the form that the other methods take.
 
-        That must be an array of numbers, or a pytree of them. By default, each list or series
-        becomes an array, and NaN is refused.
+        That must be an array of numbers, or a pytree of them. Resamples and held-out parts come
+        through here again, so data that is already in that form must be left as it is. By default,
+        each list or series becomes an array, and NaN is refused.
         """
-        data = jax.tree.map(np.asarray, given, is_leaf=lambda node: isinstance(node, list))
-        for array in jax.tree.leaves(data):
-            if array.dtype.kind not in "biuf":
-                raise InputError(f"The data must hold numbers, not values of type {array.dtype}.")
-            reject(array != array, array, "The data", "leave out or fill in missing values.")
-        return data
+        return jax.tree.map(_checked_array, given, is_leaf=_is_column)
 
     def size(self, data: Target) -> float | None:
-        """The number of observations, as BIC counts it. By default, the first array's length."""
-        return next((len(array) for array in jax.tree.leaves(data) if np.ndim(array)), 0)
+        """The number of observations, as BIC counts it. By default, the longest array's length."""
+        return max((len(array) for array in jax.tree.leaves(data) if np.ndim(array)), default=0)
 
     def start(self, model: Any, data: Target, rng: np.random.Generator) -> Model:
         """A model like this one, at random, to start a descent from.
 
-        By default, noise is added to its parameters, which suits them if they are of order 1.
+        At first `model` is the one that was given. In later rounds it is a good fit, so it pays to
+        stay near it some of the time. By default, noise is added to its parameters, which suits
+        them if they are of size 1.
         """
         return from_vector(model, shaken(np.asarray(to_vector(model)), rng))
 
@@ -127,10 +127,33 @@ class AbstractFamily(abc.ABC):
 
         It is the default loss of a fit, and need not be overridden.
         """
-        data = on_host(self.data(data))
+        data = on_host(self._checked(data))
         if not (size := self.size(data)):
             raise InputError("The data holds no observations.")
         return FamilyLikelihood(FamilyLikelihoodTerm(data, np.float64(size), self.loglik))
+
+    def _checked(self, given: Any) -> Target:
+        """`data(given)`, having seen that it can safely be converted again."""
+        data = self.data(given)
+        if data is given or is_traced(data):
+            return data
+        advice = (
+            f"{type(self).__name__}.data must return its own output unchanged, since resamples and "
+            "losses pass it again. Convert the data before the fit, or wrap the converted data in "
+            "a NamedTuple that data() lets through."
+        )
+        try:
+            again = self.data(data)
+        except Exception as error:
+            raise InputError(advice) from error
+        if again is not data and not is_same_data(again, data):
+            raise InputError(advice)
+        return data
+
+    def _order_below(self, order: int) -> int | None:
+        """The order whose fits `grow` makes into starts of this one, if there is one."""
+        can_grow = type(self).grow is not AbstractFamily.grow
+        return order - 1 if can_grow and order > min(self.orders) else None
 
     # The rest is for built-in families, whose users may leave more unsaid, and which know quicker
     # ways to search.
@@ -153,7 +176,7 @@ class AbstractFamily(abc.ABC):
 
     def _held_out(self, given: Any) -> Target:
         """Data that fits are only scored on, and so need not be enough to fit."""
-        return self.data(given)
+        return self._checked(given)
 
     def _model_for(self, model: ModelLike | None, request: Request | None) -> ModelLike:
         """The model that was given, completed to suit the request; or else a default."""
@@ -162,7 +185,7 @@ class AbstractFamily(abc.ABC):
         return model
 
     def _orders_for(self, model: ModelLike, request: Request) -> Sequence[int]:
-        """Those that BIC chooses among."""
+        """The orders that BIC chooses among."""
         if request.target is None:
             raise InputError("Give an order: BIC can choose one only if it is given the data.")
         return self.orders
@@ -182,8 +205,11 @@ class AbstractFamily(abc.ABC):
     ) -> tuple[Candidate, Point]:
         """What to fit, and the point to start from, for a fit that continues an earlier model."""
         start = point_of(earlier)
-        if model is None or needs_order(model):
-            model = earlier if model in (None, type(unfrozen(earlier))) else model
+        is_same_class = model is None or model is type(unfrozen(earlier))
+        if is_same_class and order in (None, start.structure.order):
+            model = earlier
+        elif model is None:
+            model = type(unfrozen(earlier))
         candidate = as_candidate(self, cast(ModelLike, model), order)
         if not candidate.point.structure.is_same(start.structure):
             raise InputError(f"init must be a {candidate.label}, or a result that holds one.")
@@ -203,6 +229,22 @@ class AbstractFamily(abc.ABC):
     ) -> Iterable[str]:
         """Why a bootstrap interval may not be trusted, beyond refits that failed."""
         return ()
+
+
+def _is_column(node: object) -> bool:
+    """Whether this part of the data is one array, although JAX would take it for a container."""
+    is_numbers = type(node) is tuple and all(isinstance(each, numbers.Number) for each in node)
+    return isinstance(node, list) or is_numbers
+
+
+def _checked_array(column: Any) -> Tensor:
+    if is_traced(column):
+        return jnp.asarray(column)
+    array = np.asarray(column)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"The data must hold numbers, not values of type {array.dtype}.")
+    reject(array != array, array, "The data", "leave out or fill in missing values.")
+    return array
 
 
 @functools.singledispatch

@@ -5,11 +5,11 @@ from __future__ import annotations
 import collections
 import dataclasses
 import functools
-import operator
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, TypeVar
 
+from phjax._engine.data import rough_length
 from phjax._engine.descent.runner import Traces
 from phjax._engine.family import AbstractFamily
 from phjax._engine.fit import run_fit, uninterrupted
@@ -113,7 +113,7 @@ class GroupFit:
         if self._chooses_order:
             return 1
         candidate = as_candidate(self.family, self.family._model_for(self.model, None), self.order)
-        is_small = all(operator.length_hint(g) <= _MOST_ROWS_TOGETHER for g in groups.values())
+        is_small = all(rough_length(g) <= _MOST_ROWS_TOGETHER for g in groups.values())
         if self.constraints is not None or not is_small:
             return 1
         return min(self.family._batch_size(candidate), max(len(groups) // _LEAST_BATCHES, 1))

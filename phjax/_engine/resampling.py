@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-import operator
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -14,7 +13,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from phjax._checks import whole_number
-from phjax._engine.data import Target
+from phjax._engine.data import Target, rough_length
 from phjax._engine.descent.loop import SolverStatus
 from phjax._engine.descent.runner import Traces
 from phjax._engine.family import AbstractFamily
@@ -66,7 +65,7 @@ class Resampling:
         """Refits this many resamples, and returns the function's value at each refit."""
         numbers = range(whole_number(replicates, "replicates", least=20, most=1_000_000))
         whole_number(self.seed, "seed", least=0)
-        rows = operator.length_hint(self.data) or 1
+        rows = rough_length(self.data) or 1
         size = min(max(_ROWS_TOGETHER // rows, 1), _MOST_TOGETHER)
         if executor is not None:
             size = min(size, math.ceil(replicates / _LEAST_BATCHES))

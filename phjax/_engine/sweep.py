@@ -68,11 +68,11 @@ def run_sweep(
     for key, candidate in candidates.items():
         if key not in ended.done:
             continue
-        place, _ = key
+        position, _ = key
         result = ended.done[key]
-        if place in lower:
-            result = _no_worse(problem, candidate, result, lower[place])
-        lower[place] = result
+        if position in lower:
+            result = _no_worse(problem, candidate, result, lower[position])
+        lower[position] = result
         results.append(result)
 
     columns = [
@@ -89,7 +89,7 @@ def set_aside(family: AbstractFamily, given: Any, share: float, seed: int) -> tu
     if not 0 < share < 1:
         raise InputError(NO_SHARE)
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_HOLDOUT_STREAM,)))
-    return family.split(family.data(given), share, rng)
+    return family.split(family._checked(given), share, rng)
 
 
 def fit_alone(
@@ -107,16 +107,16 @@ def _fit_in(problem: Problem, candidate: Candidate) -> Result:
 def _candidates(
     request: Request, orders: Iterable[int], models: Sequence[ModelLike | None]
 ) -> dict[tuple[int, int | None], Candidate]:
-    """All candidates, keyed by their model's place in the list and the order asked of it."""
+    """All candidates, keyed by their model's position in the list and the order asked of it."""
     if not isinstance(orders, Iterable):
         raise TypeError(f"orders must be several, such as range(1, {orders} + 1).")
     family = request.family
     orders = sorted({checked_order(order) for order in orders})
     candidates: dict[tuple[int, int | None], Candidate] = {}
-    for place, given in enumerate(models):
+    for position, given in enumerate(models):
         model = family._model_for(given, request)
         for order in orders if needs_order(model) else [None]:
-            candidates[place, order] = as_candidate(family, model, order)
+            candidates[position, order] = as_candidate(family, model, order)
     if not candidates:
         raise InputError("Give at least one order and one model.")
     return candidates

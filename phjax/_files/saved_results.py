@@ -17,7 +17,7 @@ from phjax._durations.representations.saved import model_from, model_labelled
 from phjax._engine.kernels import kernel_of
 from phjax._engine.models.representation import point_of
 from phjax._engine.models.structure import Model
-from phjax._engine.results.recipe import LIKELIHOOD, NO_MODEL, Recipe
+from phjax._engine.results.recipe import DATA_PART, NO_MODEL, Recipe
 from phjax._engine.results.result import Result
 from phjax._engine.results.status import Status
 from phjax._errors import DAMAGE, InputError
@@ -32,6 +32,8 @@ from phjax._text import printable
 # A saved model and its distribution are compared at these quantiles. The odd factor keeps them off
 # round levels, where a discrete distribution's quantile may jump.
 _LEVELS = np.array([0.01, 0.2, 0.5, 0.8, 0.99, 0.9999]) * (1 - 1e-4 * np.pi)
+
+_LIKELIHOOD_PART = {"call": "losses.nll", "arguments": {"target": DATA_PART}}
 
 
 def load_result(path: PathLike, *, group: str | None = None) -> Result | Regression:
@@ -152,14 +154,14 @@ def _recipe(record: dict[str, Any]) -> Recipe:
     terms, loglik, count = record["terms"], record["loglik"], record["n_observations"]
     plain = list(terms) == ["nll"] and loglik is not None and count
     if plain and math.isclose(terms["nll"], -loglik / count, rel_tol=1e-6):
-        return Recipe(LIKELIHOOD.loss, held)
+        return Recipe(_LIKELIHOOD_PART, held)
     return Recipe({"unknown": printable("+".join(terms))}, held)
 
 
 def _is_likelihood(recipe: Recipe) -> bool:
     """Whether the objective is a positive multiple of the likelihood, with no constraints."""
     (weight, step), *others = recipe.loss.get("sum", [(1.0, recipe.loss)])
-    return not (others or recipe.constraints) and weight > 0 and step == LIKELIHOOD.loss
+    return not (others or recipe.constraints) and weight > 0 and step == _LIKELIHOOD_PART
 
 
 def _number(value: Any) -> float:

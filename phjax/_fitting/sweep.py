@@ -42,13 +42,13 @@ def sweep(
 ) -> Table:
     """Fit every model at every order.
 
-    Within a family that contains its lower orders, a higher order is never worse, but for
+    For a built-in model that contains its lower orders, a higher order is never worse, but for
     rounding. A candidate that fails is listed in the table and warned about, and spoils no other.
     An exception from your own code is raised as it is.
 
     Args:
         target: As for `fit`.
-        orders: The orders to try.
+        orders: The orders to try. Another `AbstractFamily` has its own default, `orders`.
         models: Classes of representation, each tried at every order, or instances, each tried
             once. `HyperErlang` searches over branch structures. The default is `CF1`.
         loss: As for `fit`.
@@ -85,6 +85,7 @@ def sweep(
                 "Split the data yourself, and pass the second part as holdout."
             )
         target, holdout = set_aside(family, target, holdout, seed)
+    orders = family.orders if orders is DEFAULT_ORDERS else orders
     request = Request.checked(family, target, loss, constraints, solver, effort, seed)
     held = None if holdout is None else family._held_out(holdout)
     table = run_sweep(request, orders, listed, deadline, held, executor, progress)

@@ -129,7 +129,9 @@ def regress(
     if network is not None and len(baselines) > 1:
         raise InputError("A network needs an order, or a model that has one.")
 
-    candidates = {each.order: _regressed(each, study, effect, network, ridge) for each in baselines}
+    candidates = {
+        each.order: _with_predictor(each, study, effect, network, ridge) for each in baselines
+    }
     problem = RegressionProblem(request, list(candidates.values()))
 
     def fit_order(order: int) -> tuple[Regression, Optimum]:
@@ -194,7 +196,7 @@ def _baselines(
     return candidates
 
 
-def _regressed(
+def _with_predictor(
     baseline: Candidate,
     study: Study,
     effect_name: str,

@@ -181,6 +181,57 @@ def test_a_fit_continues_from_another():
     assert ph.fit(DATA, init=earlier).loglik == pytest.approx(best_of_two(DATA), abs=1e-5)
 
 
+def test_a_sweep_tries_the_familys_own_orders():
+    assert [result.order for result in ph.sweep(DATA, models=NormalMixture)] == [1, 2, 3]
+
+
+def test_growth_begins_at_the_least_order():
+    class FromTwo(Measurements):
+        orders = (2, 3)
+
+        def start(self, model, data, rng):
+            return TwoOrMore(2, rng.choice(data, 2))
+
+    class TwoOrMore(NormalMixture):
+        family = FromTwo()
+
+        def __init__(self, order, means=None):
+            assert order >= 2
+            super().__init__(order, means)
+
+    assert ph.fit(DATA, TwoOrMore, order=2).loglik == pytest.approx(best_of_two(DATA), abs=1e-5)
+
+
+def test_an_interrupted_fit_never_gives_a_lower_order(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Measurements, "grow", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        ph.fit(DATA, NormalMixture, order=3)
+
+
+@pytest.mark.parametrize(
+    "convert", [lambda given: given / 60, np.diff, lambda given: given.tolist()]
+)
+def test_data_is_never_converted_twice_in_silence(convert, monkeypatch):
+    monkeypatch.setattr(Measurements, "data", lambda self, given: convert(given))
+    with pytest.raises(ph.InputError, match="its own output unchanged"):
+        ph.fit(DATA, NormalMixture, order=1)
+
+
+def test_the_size_is_the_longest_column():
+    data = {"bounds": (0, 1), "x": tuple(POINTS["x"]), "y": POINTS["y"]}
+    assert ph.fit(data, LINE).n_observations == 30
+
+
+def test_solve_is_differentiable_in_the_data():
+    def mean(data):
+        return ph.solve(NormalMixture.family.nll(data), NormalMixture(1)).model.means[0]
+
+    np.testing.assert_allclose(jax.grad(mean)(DATA), 1 / 200)
+
+
 def test_a_familys_remarks_become_warnings():
     with pytest.warns(ph.FitWarning, match="over 100") as caught:
         result = ph.fit(DATA + 200, NormalMixture, order=1)
@@ -193,6 +244,8 @@ def test_a_familys_remarks_become_warnings():
         ("called resample", lambda: ph.bootstrap(jnp.sum, ph.fit(POINTS, LINE), POINTS)),
         ("called split", lambda: ph.sweep(POINTS, [1], LINE, holdout=0.2)),
         ("use bootstrap", lambda: ph.delta_method(jnp.sum, ph.fit(POINTS, LINE), POINTS)),
+        ("another family", lambda: ph.goodness_of_fit(ph.fit(POINTS, LINE), [1.0])),
+        ("init must be", lambda: ph.fit(DATA, NormalMixture, order=3, init=NormalMixture(2))),
         ("missing values", lambda: ph.fit([1.0, np.nan], NormalMixture, order=1)),
         ("must hold numbers", lambda: ph.fit(["a", "b"], NormalMixture, order=1)),
         ("no observations", lambda: ph.fit([], NormalMixture, order=1)),

@@ -13,7 +13,8 @@ from phjax._durations.distributions.phase_type import DPH
 from phjax._durations.kernels.competing import causes_of
 from phjax._engine.kernels import Distribution, kernel_of
 from phjax._engine.models.representation import point_of
-from phjax._engine.results.result import Result
+from phjax._engine.results.result import Result, model_label
+from phjax._errors import InputError
 from phjax.transforms import Identity
 
 # The levels of the quantiles that a summary gives.
@@ -23,6 +24,11 @@ _LEVELS = (0.5, 0.9, 0.99)
 def distribution_of(fit: Result | AbstractDistribution) -> Distribution:
     """A result's distribution, or the distribution itself."""
     dist = fit.dist if isinstance(fit, Result) else fit
+    if isinstance(fit, Result) and not isinstance(dist, AbstractDistribution):
+        raise InputError(
+            f"This is only for fits to durations, and a {model_label(fit.model)} is a model of "
+            "another family. Work with result.dist yourself; to keep the result, pickle it."
+        )
     if not isinstance(dist, AbstractDistribution):
         hint = " Take one row's, with predict." if hasattr(fit, "predict") else ""
         raise TypeError(f"Expected a result, a PH or a DPH, not {type(fit).__name__}.{hint}")

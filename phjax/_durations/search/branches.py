@@ -1,4 +1,9 @@
-"""The search over the ways to divide an order among Erlang branches."""
+"""The search over the ways to divide an order among Erlang branches.
+
+The automatic fit instead relaxes the branches' orders to real numbers (see `mixtures/`), which
+suits it because its total order is free. At one given order, that way finds fits as good as these,
+but needs a race for each number of branches, and takes up to four times as long.
+"""
 
 from __future__ import annotations
 

@@ -38,7 +38,7 @@ class ChainGrowth(Growth[Chain]):
     """The search for one problem's best chains of each order, by one kernel.
 
     The best chain is also the best acyclic fit. For a likelihood, the chains of each order are
-    grown from those of the orders below. Any other problem starts from the chains of its seeds.
+    grown from those of the orders below. Any other problem starts from the chains of easier ones.
     """
 
     problem: DurationProblem
@@ -70,7 +70,7 @@ class ChainGrowth(Growth[Chain]):
     def starts(
         cls, growths: Sequence[ChainGrowth], order: int, rngs: Sequence[np.random.Generator]
     ) -> list[list[Chain]]:
-        make = _from_lower_orders if growths[0].problem.is_likelihood else _from_seeds
+        make = _from_lower_orders if growths[0].problem.is_likelihood else _from_easier_problems
         return [[stack] for stack in make(growths, order, _sources(growths, rngs)).by_data_set()]
 
     @classmethod
@@ -160,13 +160,15 @@ def _from_lower_orders(
     return joined(*kept, moves.loosened(joined(*starts)))
 
 
-def _from_seeds(growths: Sequence[ChainGrowth], order: int, sources: list[StartSource]) -> Chains:
+def _from_easier_problems(
+    growths: Sequence[ChainGrowth], order: int, sources: list[StartSource]
+) -> Chains:
     """The starts at this order for any other problem, made mostly from easier problems' chains."""
     effort, starts = growths[0].problem.effort, []
 
-    # The seeds' chains are starts, and so are copies of the first with some phases moved.
+    # Easier problems' chains are starts, and so are copies of the first with some phases moved.
     known = [
-        [chain for seed in growth.seeds for chain in seed.as_starts(order, growth.problem.summary)]
+        [chain for each in growth.easier for chain in each.as_starts(order, growth.problem.summary)]
         for growth in growths
     ]
     if any(known):
@@ -178,7 +180,7 @@ def _from_seeds(growths: Sequence[ChainGrowth], order: int, sources: list[StartS
 
     # Loosening a milder problem's chains would throw them out of the narrow valley of a heavy term.
     kept = [
-        [] if g.problem.milder is None else g.seeds[0].as_starts(order, g.problem.summary)
+        [] if g.problem.milder is None else g.easier[0].as_starts(order, g.problem.summary)
         for g in growths
     ]
     return joined(chains, Chains.of(sources, kept)) if any(kept) else chains

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from phjax._engine.kernels import AnyKernel, Distribution, as_distribution, kernel_of
 from phjax._engine.models.structure import Model, Space, Structure
-from phjax._engine.models.vectors import from_vector, to_vector
+from phjax._engine.models.vectors import from_vector, parameter_arrays, to_vector
 from phjax._numerics.backend import Tensor, arrays_on_device, on_device, on_host
 from phjax._numerics.derivatives import call_reversibly
 
@@ -51,7 +51,10 @@ class ModuleStructure(Structure):
         return as_distribution(self.space().kernel(to_vector(self.template)))
 
     def is_same(self, other: Structure) -> bool:
-        return isinstance(other, ModuleStructure) and type(other.template) is type(self.template)
+        return isinstance(other, ModuleStructure) and other._form() == self._form()
+
+    def _form(self) -> tuple[type, list[tuple[int, ...]]]:
+        return type(self.template), [array.shape for array in parameter_arrays(self.template)]
 
     def space(self) -> ModuleSpace:
         return ModuleSpace(self.template)

@@ -33,11 +33,12 @@ class AbstractRepresentation(Module):
     A subclass needs only fields and `dist`, which must give a valid distribution for any finite
     values. It may add:
 
-    - a field called `log_rates`, which is shifted to the target's unit of time when starts are
-      drawn;
-    - a class method `from_dist(dist)`, which lets `init=` take a distribution and the search try
-      its best acyclic fits. It raises `ValueError` for one that it cannot hold;
-    - an attribute `n_parameters`, which corrects the count used for AIC and BIC.
+    - an attribute `n_parameters`, which corrects the count used for AIC and BIC;
+    - an attribute `family`, if it models something other than a duration: see `AbstractFamily`;
+    - for a duration, a field called `log_rates`, which is shifted to the target's unit of time when
+      starts are drawn;
+    - for a duration, a class method `from_dist(dist)`, which lets `init=` take a distribution and
+      the search try its best acyclic fits. It raises `ValueError` for one that it cannot hold.
 
     Examples:
         >>> class Doubling(ph.AbstractRepresentation):

@@ -93,7 +93,7 @@ def checked_result(result: object) -> Result:
 @quiet
 def fitted_data(family: AbstractFamily, fit: AbstractFit, dist: Distribution, given: Any) -> Target:
     """The data in the family's form, having checked that it is what gave this fit."""
-    data = family.data(given)
+    data = family._checked(given)
     if (size := family.size(data)) is None:
         raise InputError(
             "Only a sample has sampling uncertainty; a density, a table or moments have none."

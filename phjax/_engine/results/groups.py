@@ -45,7 +45,7 @@ def as_fits(report: Report[Hashable, Result]) -> Fits:
 
 def warnings_of_groups(fits: Fits) -> list[str]:
     """The warnings about groups that failed or were left unfinished."""
-    problems = [f"Group {name!r} could not be fitted: {why}" for name, why in fits.failures.items()]
+    warnings = [f"Group {name!r} could not be fitted: {why}" for name, why in fits.failures.items()]
     if fits.unfinished:
-        problems.append(f"{len(fits.unfinished)} groups were not fitted, because {fits._stopped}.")
-    return of_kind(WarningKind.UNFITTED, problems)
+        warnings.append(f"{len(fits.unfinished)} groups were not fitted, because {fits._stopped}.")
+    return of_kind(WarningKind.UNFITTED, warnings)

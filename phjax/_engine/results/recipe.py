@@ -10,10 +10,9 @@ import operator
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
-import equinox as eqx
 import numpy as np
 
-from phjax._engine.data import AbstractData, Target
+from phjax._engine.data import AbstractData, Target, is_same_data
 from phjax._engine.objectives.calls import Call
 from phjax._engine.objectives.constraints import AbstractConstraint
 from phjax._engine.objectives.losses import AbstractLoss, function_name
@@ -58,7 +57,6 @@ class Recipe(NamedTuple):
         return {"loss": _portable(self.loss), "constraints": _portable(list(self.constraints))}
 
 
-LIKELIHOOD = Recipe({"call": "losses.nll", "arguments": {"target": DATA_PART}})
 # For a loaded result whose model is only a stand-in, and so must not be fitted again.
 NO_MODEL = Recipe.unknown("the model")
 
@@ -138,8 +136,8 @@ def _call_part(call: Call | None, name: str, data: Target | None) -> dict[str, A
     if call is None:
         return {"unknown": name}
     if call.function == "family.nll":
-        is_same_data = eqx.tree_equal(call.arguments["data"], data)
-        own = DATA_PART if is_same_data else {"unknown": "other data"}
+        is_own = is_same_data(call.arguments["data"], data)
+        own = DATA_PART if is_own else {"unknown": "other data"}
         return {"call": call.function, "arguments": {"data": own}}
     arguments = {key: recipe_part(value, data) for key, value in call.arguments.items()}
     return {"call": call.function, "arguments": arguments}

@@ -84,7 +84,7 @@ class Result(AbstractFit):
         terms: Each term of the loss by name, times its weight.
         loglik: The log-likelihood summed over all rows, with their weights as given; for a
             density, minus the cross entropy; None if the target gives none.
-        n_parameters: The dimension of the family, plus one for a share of zeros. From `auto_fit`,
+        n_parameters: The dimension of the model, plus one for a share of zeros. From `auto_fit`,
             the parameters that are free at the fit, shapes included.
         n_observations: A sample's total count or, for sampling weights w, its effective size
             `sum(w)^2 / sum(w^2)`; None for other targets.

@@ -167,10 +167,10 @@ def judged_by(table: Table, criterion: str | None) -> Table:
 
 def omissions_of(table: Table) -> list[str]:
     """The warnings about candidates that failed or were left unfinished."""
-    problems = [f"{label} failed: {reason}" for label, reason in table.failures.items()]
+    omissions = [f"{label} failed: {reason}" for label, reason in table.failures.items()]
     if table.unfinished:
-        problems.append(f"{table._left_out()}, because {table._stopped}.")
-    return of_kind(WarningKind.UNFITTED, problems)
+        omissions.append(f"{table._left_out()}, because {table._stopped}.")
+    return of_kind(WarningKind.UNFITTED, omissions)
 
 
 def text_table(records: list[TableRow]) -> list[str]:

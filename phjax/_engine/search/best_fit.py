@@ -105,8 +105,8 @@ def made_feasible(problem: Problem, candidate: Candidate, found: Optimum) -> Opt
 def _unless_stalled(problem: Problem, candidate: Candidate, found: Optimum) -> Optimum:
     """Returns the optimum, marked as stalled if a very heavy term may have stopped it short.
 
-    Past some weight a descent cannot follow a term's valley. That does no harm if the optimum has
-    stopped moving by then, which it need not have if one function hides parts of two sizes.
+    Past some weight a descent cannot follow a term's valley. So the fit counts as stalled if its
+    loss is near zero, and yet clearly above the least loss of the sum with that term made lighter.
     """
     tractable = problem.tractable()
     if tractable is problem or found.status is not SolverStatus.CONVERGED:

@@ -33,8 +33,8 @@ _LAST_UNSHUFFLED_ORDER = 2
 _CHANCE_OF_LEADER = 0.6
 # A fall in merit of less than this is no gain. It is relative where the merit is below 1.
 _CLEAR_GAIN = 1e-5
-# This random stream keeps the starts of a growth that has seeds apart from those of its seeds.
-_SEEDED_STREAM = 1
+# This random stream keeps the starts of any other criterion apart from the likelihood's.
+_CRITERION_STREAM = 1
 # The number of random starts at each order, in the effort's unit of starts.
 _RANDOM_STARTS = 3
 
@@ -48,12 +48,12 @@ class Growth(abc.ABC, Generic[Place]):
     generator, so that no result depends on what else is searched for.
 
     Attributes:
-        seeds: The growths of easier problems, whose fits of the same order are starts here.
+        easier: The growths of easier problems, whose fits of the same order are starts here.
         found: The best distinct fits of each order so far, best first.
     """
 
-    def __init__(self, descents: Descents[Place], seeds: Sequence[Self]) -> None:
-        self.problem, self.descents, self.seeds = descents.problem, descents, seeds
+    def __init__(self, descents: Descents[Place], easier: Sequence[Self]) -> None:
+        self.problem, self.descents, self.easier = descents.problem, descents, easier
         self.found: dict[int, list[Outcome[Place]]] = {}
         self._locks: dict[int, threading.Lock] = {}
 
@@ -75,7 +75,7 @@ class Growth(abc.ABC, Generic[Place]):
     def starts(
         cls, growths: Sequence[Self], order: int, rngs: Sequence[np.random.Generator]
     ) -> list[list[Place]]:
-        """Each growth's first starts. Its lower orders and its seeds have been searched."""
+        """Each growth's first starts. Lower orders and easier problems have been searched."""
 
     @classmethod
     @abc.abstractmethod
@@ -104,13 +104,13 @@ def grow_together(growths: Sequence[Growth[Place]], order: int) -> None:
         if not alike:
             continue
 
-        # The starts are made from the order below, and from the seeds' fits of this order.
+        # The starts are made from the order below, and from easier problems' fits of this order.
         if (below := alike[0].order_below(order)) is not None:
             grow_together(alike, below)
-        seeds = list(dict.fromkeys(seed for growth in alike for seed in growth.seeds))
-        # A seed with no finite start only gives no starts.
+        easier = list(dict.fromkeys(each for growth in alike for each in growth.easier))
+        # An easier problem with no finite start only gives no starts.
         with contextlib.suppress(NoFiniteStart):
-            grow_together(seeds, order)
+            grow_together(easier, order)
 
         with contextlib.ExitStack() as locks:
             for growth in alike:
@@ -130,7 +130,7 @@ def _search_order(growths: list[Growth[Place]], order: int) -> list[list[Outcome
     are shuffled into new starts, and those race in turn.
     """
     first, effort = growths[0], growths[0].effort(order)
-    stream = () if first.problem.is_likelihood else (_SEEDED_STREAM,)
+    stream = () if first.problem.is_likelihood else (_CRITERION_STREAM,)
     rngs = [growth.problem.rng(order, *stream) for growth in growths]
     starts = first.starts(growths, order, rngs)
     best: list[list[Outcome[Place]]] = [[] for _ in growths]
@@ -144,7 +144,7 @@ def _search_order(growths: list[Growth[Place]], order: int) -> list[list[Outcome
             for i in going
         ]
         for i, found in zip(going, run_races(races), strict=True):
-            # Where a shuffle finds a better optimum there may be more, so it is not counted.
+            # Only a shuffle that finds nothing better uses up the budget.
             if best[i] and not _is_clearly_better(found[0], best[i][0]):
                 shuffles_left[i] -= 1
             best[i] = distinct(best[i] + found)[: effort.beam]
@@ -180,13 +180,16 @@ class FamilyGrowth(Growth[Point]):
     """
 
     def __init__(
-        self, descents: Descents[Point], seeds: Sequence[FamilyGrowth], candidate: Candidate
+        self, descents: Descents[Point], easier: Sequence[FamilyGrowth], candidate: Candidate
     ) -> None:
-        super().__init__(descents, seeds)
+        super().__init__(descents, easier)
         self._candidate = candidate
 
     def order_below(self, order: int) -> int | None:
-        return order - 1 if order > 1 and self._candidate.kind is not None else None
+        below = self.problem.request.family._order_below(order)
+        # With easier problems to give starts, a lower order is searched only if it is wanted too.
+        is_wanted = not self.easier or below in self.problem.orders
+        return below if self._candidate.kind is not None and is_wanted else None
 
     @classmethod
     def starts(
@@ -207,14 +210,14 @@ class FamilyGrowth(Growth[Point]):
         ]
 
     def _starts(self, order: int, rng: np.random.Generator) -> list[Point]:
-        """The candidate's own values, random points, the seeds' fits, and grown lower orders."""
+        """The candidate's own values, random points, easier fits, and grown lower orders."""
         problem, kind, given = self.problem, self._candidate.kind, self._candidate.point
         family, data = problem.request.family, problem.request.reference_target
         if kind is not None:
             given = as_candidate(family, kind, order).point
         count = _RANDOM_STARTS * problem.effort.starts
         starts = [given, *(problem.at_random(given, rng) for _ in range(count))]
-        starts += [outcome.point for seed in self.seeds for outcome in seed.found.get(order, [])]
+        starts += [outcome.point for each in self.easier for outcome in each.found.get(order, [])]
         if (below := self.order_below(order)) is not None and data is not None:
             for parent in self.found[below]:
                 children = family.grow(model_at(parent.point), data, rng)
@@ -228,7 +231,7 @@ def with_values_of(point: Point, model: Model, method: str) -> Point:
     `method` names the family's method that gave the model, for the error message.
     """
     other = point_of(model)
-    if not (point.structure.is_same(other.structure) and other.size == point.size):
+    if not point.structure.is_same(other.structure):
         raise InputError(
             f"The family's {method} gave a {other.structure.label} with {other.size} parameters, "
             f"where a {point.structure.label} with {point.size} is needed."

@@ -157,7 +157,8 @@ class Problem:
     def rng(self, *stream: int) -> np.random.Generator:
         """The generator of the random stream that these numbers name.
 
-        Each use of chance has a stream of its own, so that none depends on another.
+        Each use of chance makes a fresh generator, so that its draws do not depend on which other
+        uses came first, or on how many numbers they drew.
         """
         return np.random.default_rng([self.request.seed, *stream])
 
@@ -215,7 +216,7 @@ class Problem:
         return Setting()
 
     def first_level(self) -> int:
-        """The coarsest compression that the largest candidate cannot exploit."""
+        """The coarsest compression that is still accurate for the largest candidate."""
         return 0
 
     def check(self, candidate: Candidate) -> None:
@@ -255,8 +256,8 @@ class Problem:
 
     def growth(self, candidate: Candidate) -> Growth | None:
         """The growth that finds this candidate's best fit, if one does."""
-        seeds = [cast(FamilyGrowth, problem.growth(candidate)) for problem in self.easier]
-        growth = FamilyGrowth(self.descents, seeds, candidate)
+        easier = [cast(FamilyGrowth, problem.growth(candidate)) for problem in self.easier]
+        growth = FamilyGrowth(self.descents, easier, candidate)
         return self._growths.setdefault(candidate.kind or candidate, growth)
 
     def search(self, candidate: Candidate) -> Optimum:

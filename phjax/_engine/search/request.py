@@ -67,7 +67,7 @@ class Request:
         if loss is None and isinstance(target, AbstractLoss):
             target, loss = None, target
         if target is not None:
-            target = family.data(target)
+            target = family._checked(target)
         if loss is None:
             if target is None:
                 raise InputError("There is nothing to fit: give a target, a loss or both.")
@@ -95,7 +95,7 @@ class Request:
         seed: int = 0,
     ) -> Request:
         """Makes the request for one of many targets, each with its own loss and constraints."""
-        target = family.data(given)
+        target = family._checked(given)
         try:
             loss = None if make_loss is None else make_loss(target)
             constraints = () if make_constraints is None else make_constraints(target)
