@@ -39,7 +39,11 @@ from phjax._durations.representations.wrapped_structure import (
     estimates_delay,
     is_discrete_model,
 )
-from phjax._durations.representations.wrappers import AbstractWrapper, with_innermost
+from phjax._durations.representations.wrappers import (
+    AbstractWrapper,
+    require_duration_model,
+    with_innermost,
+)
 from phjax._durations.search.traits import spans_acyclic
 from phjax._durations.setting import DurationSetting
 from phjax._durations.targets.base import AbstractTarget, DistributionView, view_of
@@ -138,6 +142,7 @@ class Durations(AbstractFamily):
         return self.orders if isinstance(model, type) else WRAPPED_ORDERS
 
     def _instance(self, model: ModelLike, order: int | None) -> Model:
+        require_duration_model(model, "This fit")
         if model is HyperErlang:
             # One branch stands in for all the ways to divide the order, which the search tries.
             return HyperErlang((checked_order(order),))
@@ -167,6 +172,7 @@ class Durations(AbstractFamily):
 
         That may also be a distribution, or a model of another structure.
         """
+        require_duration_model(earlier, "init")
         start = None
         if callable(getattr(earlier, "dist", None)):
             start, dist = point_of(earlier), earlier.dist()

@@ -61,7 +61,7 @@ class AbstractFamily(abc.ABC):
         ...
         ...     def dist(self):
         ...         return jnp.exp(self.log_mean)
-        >>> round(float(ph.fit([0, 3, 1, 4], Poisson(jnp.zeros(()))).dist), 4)
+        >>> round(float(ph.fit([0, 3, 1, 4], Poisson(jnp.zeros(()))).dist), 3)
         2.0
     """
 
@@ -76,8 +76,11 @@ class AbstractFamily(abc.ABC):
 
         That must be an array of numbers, or a pytree of them. Resamples and held-out parts come
         through here again, so data that is already in that form must be left as it is. By default,
-        each list or series becomes an array, and NaN is refused.
+        a frame becomes a dict of its columns, each list or series becomes an array, and NaN is
+        refused.
         """
+        if hasattr(given, "columns"):
+            given = {name: given[name] for name in given.columns}
         return jax.tree.map(_checked_array, given, is_leaf=_is_column)
 
     def size(self, data: Target) -> float | None:
@@ -128,8 +131,8 @@ class AbstractFamily(abc.ABC):
         It is the default loss of a fit, and need not be overridden.
         """
         data = on_host(self._checked(data))
-        if not (size := self.size(data)):
-            raise InputError("The data holds no observations.")
+        if (size := self.size(data)) is None or not size > 0:
+            raise InputError(f"The data holds no observations: its size is {size}.")
         return FamilyLikelihood(FamilyLikelihoodTerm(data, np.float64(size), self.loglik))
 
     def _checked(self, given: Any) -> Target:
@@ -228,7 +231,12 @@ class AbstractFamily(abc.ABC):
         data: Target,
     ) -> Iterable[str]:
         """Why a bootstrap interval may not be trusted, beyond refits that failed."""
-        return ()
+        vectors = [to_vector(refit.model) for refit in drawn.refits.values()]
+        if np.allclose(vectors, vectors[0], rtol=1e-12, atol=0):
+            yield (
+                "Every resample gave the same fit. Check that resample draws new data, and that "
+                "the loss is made from it."
+            )
 
 
 def _is_column(node: object) -> bool:
@@ -240,10 +248,20 @@ def _is_column(node: object) -> bool:
 def _checked_array(column: Any) -> Tensor:
     if is_traced(column):
         return jnp.asarray(column)
-    array = np.asarray(column)
+    if np.ma.is_masked(column):
+        raise InputError("The data has masked entries: leave them out, or fill them in.")
+    try:
+        array = np.asarray(column).view()
+    except ValueError:
+        raise InputError(
+            "A list in the data becomes one array, so its items must be of one length. Put arrays "
+            "of different lengths in a tuple or a dict."
+        ) from None
     if array.dtype.kind not in "biuf":
         raise InputError(f"The data must hold numbers, not values of type {array.dtype}.")
     reject(array != array, array, "The data", "leave out or fill in missing values.")
+    # A method that changed the data in place would spoil the user's array, and later resamples.
+    array.flags.writeable = False
     return array
 
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
+import equinox as eqx
+
 from phjax._durations.family import DURATIONS
 from phjax._durations.targets.coerce import TargetLike
 from phjax._engine.family import AbstractFamily, family_of
@@ -18,8 +20,11 @@ DataLike: TypeAlias = TargetLike | Any
 def family_for(models: Iterable[object], *data: object) -> AbstractFamily:
     """The family of the models, or else of the data or the loss. The default is durations."""
     families = [family_of(model) or DURATIONS for model in models if model is not None]
-    if len({type(family) for family in families}) > 1:
-        raise InputError("These models are of different families, and cannot be compared.")
+    if not all(_is_same(family, families[0]) for family in families):
+        raise InputError(
+            "These models are of different families, so they cannot share a search. Fit each "
+            "family by a call of its own."
+        )
     if families:
         return families[0]
     for given in data:
@@ -28,3 +33,10 @@ def family_for(models: Iterable[object], *data: object) -> AbstractFamily:
             if family := family_of(part):
                 return family
     return DURATIONS
+
+
+def _is_same(one: AbstractFamily, other: AbstractFamily) -> bool:
+    """Two instances of one class differ if their attributes do."""
+    return one is other or (
+        type(one) is type(other) and bool(eqx.tree_equal(vars(one), vars(other)))
+    )

@@ -187,19 +187,20 @@ class _RemoteJob:
         return self.attempt()
 
     def __reduce__(self) -> tuple[object, ...]:
-        import cloudpickle
+        from phjax._jobs.pickling import dumps
 
-        return functools.partial, (_run_pickled, cloudpickle.dumps(self.attempt))
+        return functools.partial, (_run_pickled, dumps(self.attempt))
 
 
 def _run_pickled(attempt: bytes) -> bytes:
-    import cloudpickle
     from tblib import pickling_support
+
+    from phjax._jobs.pickling import dumps
 
     endings = pickle.loads(attempt)()
     if endings[-1].error is not None:
         pickling_support.install(endings[-1].error)
-    return cloudpickle.dumps(endings)
+    return dumps(endings)
 
 
 def _attempt_batch(batch: JobBatch[object], count: int, settings: Settings) -> list[_JobEnding]:

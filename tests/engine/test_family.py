@@ -1,14 +1,17 @@
 """Families that are no durations, with answers in closed form or from SciPy."""
 
 import ast
+import multiprocessing
 import pickle
 import re
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -232,6 +235,59 @@ def test_solve_is_differentiable_in_the_data():
     np.testing.assert_allclose(jax.grad(mean)(DATA), 1 / 200)
 
 
+def test_a_parameter_far_beyond_size_one_is_not_shown_as_converged():
+    with pytest.warns(ph.FitWarning, match="Rescale"):
+        assert ph.fit(POINTS | {"x": POINTS["y"] * 1e-8}, LINE).status == "stalled"
+
+
+def test_a_frame_becomes_its_columns():
+    frame = pd.DataFrame({"x": POINTS["x"] > 0, "y": POINTS["y"]})
+    means = frame.groupby("x").y.mean()
+    np.testing.assert_allclose(np.cumsum(ph.fit(frame, LINE).dist), means, atol=1e-5)
+
+
+def test_families_of_one_class_but_other_settings_are_not_mixed():
+    class Other(Line):
+        family = Lines()
+
+    models = [LINE, Other(np.zeros(2))]
+    assert len(ph.sweep(POINTS, models=models)) == 2
+    Other.family.skip = 4
+    with pytest.raises(ph.InputError, match="different families"):
+        ph.sweep(POINTS, models=models)
+
+
+def test_resamples_that_are_all_alike_are_doubted(monkeypatch):
+    monkeypatch.setattr(Measurements, "resample", lambda self, model, data, rng: data)
+    result = ph.fit(DATA, NormalMixture, order=1)
+    with pytest.warns(ph.FitWarning, match="Every resample gave the same fit"):
+        ph.bootstrap(lambda dist: dist.means[0], result, DATA, replicates=20)
+
+
+def test_classes_that_cannot_be_imported_reach_another_process_whole():
+    class Shifts(ph.AbstractFamily):
+        def loglik(self, dist, data):
+            return -jnp.sum((data - dist) ** 2) / 2
+
+        def start(self, model, data, rng):
+            return Shifted(rng.normal(size=()), model.shift)
+
+    class Shifted(ph.AbstractRepresentation):
+        mean: jax.Array
+        shift: float = 0.0
+        name: str = eqx.field(static=True, default="shifted")
+        family = Shifts()
+
+        def dist(self):
+            return self.mean + self.shift
+
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        (result,) = ph.sweep(DATA, models=Shifted(np.zeros(()), 2.0), executor=pool)
+    assert type(result.model) is Shifted and result.model.shift == 2.0
+    assert result.model.mean == pytest.approx(DATA.mean() - 2, abs=1e-5)
+    assert len(jax.tree.leaves(Shifted(np.zeros(())))) == 2
+
+
 def test_a_familys_remarks_become_warnings():
     with pytest.warns(ph.FitWarning, match="over 100") as caught:
         result = ph.fit(DATA + 200, NormalMixture, order=1)
@@ -246,6 +302,11 @@ def test_a_familys_remarks_become_warnings():
         ("use bootstrap", lambda: ph.delta_method(jnp.sum, ph.fit(POINTS, LINE), POINTS)),
         ("another family", lambda: ph.goodness_of_fit(ph.fit(POINTS, LINE), [1.0])),
         ("init must be", lambda: ph.fit(DATA, NormalMixture, order=3, init=NormalMixture(2))),
+        ("masked", lambda: ph.fit(np.ma.masked_greater(DATA, 1), NormalMixture, order=1)),
+        ("tuple or a dict", lambda: ph.fit([[1.0], [1.0, 2.0]], NormalMixture, order=1)),
+        ("model of durations", lambda: ph.Cured(LINE)),
+        ("model of durations", lambda: ph.fit([1.0, 2.0], ph.CF1(1), init=LINE)),
+        ("model of durations", lambda: ph.regress(abs(DATA), {"x": DATA % 1}, LINE)),
         ("missing values", lambda: ph.fit([1.0, np.nan], NormalMixture, order=1)),
         ("must hold numbers", lambda: ph.fit(["a", "b"], NormalMixture, order=1)),
         ("no observations", lambda: ph.fit([], NormalMixture, order=1)),

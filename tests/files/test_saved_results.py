@@ -11,6 +11,7 @@ from scipy import stats
 import phjax as ph
 from phjax import constraints, losses
 from phjax._engine.results.recipe import Recipe, made
+from phjax._fitting.bootstrap import RECIPE_FUNCTIONS
 
 FIXTURES = ROOT / "tests" / "fixtures"
 TIMES = gamma_times()
@@ -91,9 +92,11 @@ def test_every_built_in_loss_and_constraint_is_made_again_through_json():
     )
     other, dist = ph.Sample(gamma_times(shape=5)), erlang(2, 1.0)
     loss, held = everything(other)
-    assert made(record["loss"], other)(dist) == pytest.approx(float(loss(dist)), rel=1e-12)
+    assert made(record["loss"], other, RECIPE_FUNCTIONS)(dist) == pytest.approx(
+        float(loss(dist)), rel=1e-12
+    )
     for step, constraint in zip(record["constraints"], held, strict=True):
-        assert 0 < made(step, other).violation(dist) == constraint.violation(dist)
+        assert 0 < made(step, other, RECIPE_FUNCTIONS).violation(dist) == constraint.violation(dist)
 
 
 def test_a_result_pickles_whatever_it_was_fitted_with():

@@ -142,7 +142,7 @@ def test_init_with_a_named_solver_is_the_only_start():
 
 
 def test_orders_that_failed_are_named_when_one_is_chosen(monkeypatch):
-    monkeypatch.setattr("phjax._fitting.fit.DEFAULT_ORDERS", range(2, 5))
+    monkeypatch.setattr("phjax._durations.family.Durations.orders", range(2, 5))
     times = np.random.default_rng(0).gamma(3.0, size=100)
     loss = ph.losses.nll(times) + (lambda d: jnp.nan if d.order == 4 else 0.0)
     with pytest.warns(ph.FitWarning) as caught:

@@ -16,6 +16,7 @@ from phjax._engine.models.representation import point_of
 from phjax._engine.results.estimate import Estimand, Estimate
 from phjax._engine.results.percentiles import Replicates
 from phjax._engine.results.result import Result
+from phjax._jobs.warnings import WarningKind, WarningText
 
 # An interval is doubted if it is so many times as wide as the range of the sound resamples.
 _INFLATED = 2.0
@@ -69,12 +70,14 @@ def _rests_on_guard(function: Estimand, result: Result, estimate: Estimate) -> b
 def beyond_horizon(horizon: float) -> str:
     """The warning for a figure that rests on what lies beyond this horizon."""
     if horizon == 0:
-        return (
+        text = (
             "Much of the fit may lie beyond the last cutoff, where the data says nothing. No "
             "interval allows for that, unless the figure is conditional on ending by then."
         )
-    return (
-        f"This figure depends on the fit beyond the last observation, at {horizon:.6g}, where the "
-        "data says nothing. No interval allows for that; prefer the restricted mean, or an earlier "
-        "time or quantile."
-    )
+    else:
+        text = (
+            f"This figure depends on the fit beyond the last observation, at {horizon:.6g}, where "
+            "the data says nothing. No interval allows for that; prefer the restricted mean, or an "
+            "earlier time or quantile."
+        )
+    return WarningText(text, WarningKind.EXTRAPOLATED)

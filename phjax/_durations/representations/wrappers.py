@@ -14,6 +14,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from phjax._checks import refuse
+from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.distributions.extended import ExtendedPH, extended
 from phjax._durations.representations.wrapped_structure import WrappedStructure
 from phjax._durations.representations.wrapper_spaces import (
@@ -24,6 +25,7 @@ from phjax._durations.representations.wrapper_spaces import (
     TransformSpace,
     WrapperSpace,
 )
+from phjax._engine.family import family_of
 from phjax._engine.models.representation import (
     AbstractRepresentation,
     needs_order,
@@ -88,6 +90,7 @@ class AbstractWrapper(AbstractRepresentation):
                 f"{type(self).__name__} takes a representation, such as ph.CF1(3), "
                 f"not {type(inner).__name__}."
             )
+        require_duration_model(inner, type(self).__name__)
         if getattr(inner, "_discrete", False):
             raise InputError(f"{type(self).__name__} takes a continuous model, not a discrete one.")
         self.model = model  # type: ignore[assignment]
@@ -286,6 +289,13 @@ class Cured(AbstractExtension):
 
     def _label(self) -> str:
         return "cured"
+
+
+def require_duration_model(model: object, purpose: str) -> None:
+    if (family := family_of(model)) is not None and not isinstance(model, AbstractDistribution):
+        raise InputError(
+            f"{purpose} needs a model of durations, not one of the family {type(family).__name__}."
+        )
 
 
 def nested_models(model: Model | type[Model]) -> Iterator[object]:

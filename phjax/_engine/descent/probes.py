@@ -27,6 +27,12 @@ _WORSE = 1e-6
 _UNMOVED = 1e-7
 # A fall of this many rounding errors is surely real.
 _CLEAR_FALL = 1e6
+# A parameter is numb if a move of 1 changes the loss by less than this share of the magnitude. It
+# is then moved at least the second distance, and far enough to gain the third share if its slope
+# lasts.
+_NUMB, _LONG_MOVE, _GAIN = 1e-5, 30.0, 3e-5
+# Each parameter that is probed costs an evaluation of the loss on the host.
+_MOST_PROBED = 100
 
 
 @quiet
@@ -61,6 +67,36 @@ def probed_status(
         flat & (status == SolverStatus.CONVERGED.value), SolverStatus.FLAT.value, status
     )
     return xp.where(unbounded, SolverStatus.UNBOUNDED.value, status)
+
+
+@quiet
+def is_out_of_scale(criterion: Criterion, point: Point) -> bool:
+    """Whether some parameter stopped only because its natural size is far beyond 1.
+
+    The solvers move a parameter by about 1 at most in a step. One that should be a million then
+    gains so little from each step that the descent seems to have converged.
+    """
+    space = point.structure.space()
+
+    def loss_after(index: int, move: float) -> float:
+        kernel = criterion.kernel(space, point.values + move * (np.arange(point.size) == index))
+        if criterion.bands and criterion.standing(kernel).violations.any():
+            return np.inf
+        return float(criterion.loss.value(kernel))
+
+    def change(index: int, move: float) -> float:
+        moved = unless_refused(functools.partial(loss_after, index, move), np.inf)
+        return (moved - here) / float(criterion.magnitude(here))
+
+    here = float(criterion.loss.value(criterion.kernel(space, point.values)))
+    for index in np.flatnonzero(point.free)[:_MOST_PROBED]:
+        slope = change(index, 1.0)
+        if 0 < abs(slope) < _NUMB:
+            # At a true optimum, or on the way to a boundary, the slope does not last so far.
+            move = -np.sign(slope) * max(_LONG_MOVE, _GAIN / abs(slope))
+            if 0.5 < change(index, move) / (slope * move) < 1.5:
+                return True
+    return False
 
 
 def _is_flat(

@@ -45,10 +45,10 @@ if TYPE_CHECKING:
     from phjax._engine.family import AbstractFamily
 
 NO_FINITE_START = (
-    "The loss or its gradient is NaN or infinite at every start. Check that the loss and "
-    "constraints are finite and differentiable, and that this model can produce the data: a "
-    "distribution of your own cannot produce zeros. A solver of your own must return a finite "
-    "value from its first step."
+    "The loss or its gradient is NaN or infinite at every start. Check that the loss (or your "
+    "family's loglik) and the constraints are finite and differentiable, and that this model can "
+    "produce the data: a distribution of your own cannot produce zeros. A solver of your own must "
+    "return a finite value from its first step."
 )
 # Derivatives are only as good as the optimum, so this is tighter than a fit's.
 _TOLERANCE = 1e-13

@@ -7,11 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from phjax._engine.descent.loop import SolverStatus
+from phjax._engine.descent.probes import is_out_of_scale
 from phjax._engine.kernels import as_distribution
+from phjax._engine.models.module_structure import ModuleStructure
 from phjax._engine.models.representation import model_at
 from phjax._engine.results.recipe import Recipe
 from phjax._engine.results.result import Result
-from phjax._engine.results.status import UNCONFIRMED, Status, status_of, status_warnings
+from phjax._engine.results.status import (
+    OUT_OF_SCALE,
+    UNCONFIRMED,
+    Status,
+    status_of,
+    status_warnings,
+)
 from phjax._engine.search.problem import Problem
 from phjax._engine.search.refinement import Optimum
 from phjax._errors import InputError
@@ -23,11 +32,16 @@ from phjax._numerics.backend import quiet
 def report(problem: Problem, optimum: Optimum, free_parameters: int | None = None) -> Result:
     """Makes the result for an optimum. By default, all the structure's parameters count as free."""
     request, scored = problem.request, optimum.score
+    out_of_scale = _is_out_of_scale(problem, optimum)
+    if out_of_scale:
+        optimum = optimum._replace(status=SolverStatus.STALLED)
     common = common_fields(problem, optimum, free_parameters)
     weighted = (problem.weights * scored.values).tolist()
     violations = _named((constraint.name for constraint in request.constraints), scored.violations)
     if common["status"] is Status.INEXACT and not optimum.confirmed:
         warnings = [UNCONFIRMED]
+    elif common["status"] is Status.STALLED and out_of_scale:
+        warnings = [OUT_OF_SCALE]
     else:
         warnings = list(status_warnings(common["status"], violations))
     common["warnings"] = (*of_kind(WarningKind.STATUS, warnings), *common["warnings"])
@@ -61,6 +75,13 @@ def common_fields(
     fields = problem.findings(optimum, free_parameters or optimum.point.n_parameters)._asdict()
     fields["_unit_weight"] = fields.pop("unit_weight")
     return fields | {"status": status_of(optimum)}
+
+
+def _is_out_of_scale(problem: Problem, optimum: Optimum) -> bool:
+    """Built-in parameters are all logarithms, so only a user's model needs this test."""
+    is_own = isinstance(optimum.point.structure, ModuleStructure)
+    is_at_rest = optimum.status is SolverStatus.CONVERGED
+    return is_own and is_at_rest and is_out_of_scale(problem.criterion(0), optimum.point)
 
 
 def _named(names: Iterable[str], values: Iterable[float]) -> dict[str, float]:

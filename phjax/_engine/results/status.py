@@ -20,7 +20,8 @@ class Status(enum.StrEnum):
         INEXACT: The loss that the solver saw disagrees with a direct call on the original rows.
         FLAT: The loss, or a term of it, has no slope here.
         UNBOUNDED: The loss kept falling while the parameters ran off.
-        STALLED: One function is over 1e12 times the rest of the loss, and could not be followed.
+        STALLED: One function is over 1e12 times the rest of the loss, and could not be followed; or
+            a parameter of your own model is of a size far beyond 1.
         INTERRUPTED: Ctrl-C stopped the fit, and this was the best so far.
 
     Examples:
@@ -67,6 +68,10 @@ _STATUS_WARNINGS = {
     Status.INEXACT: "The compressed target still disagrees with the original at this fit, which "
     "may therefore not be an optimum. The reported figures are the original's.",
 }
+OUT_OF_SCALE = (
+    "The solver stopped short of the optimum, because a parameter must move by far more than 1 to "
+    "change the loss. Rescale the data or that parameter, or make the parameter a logarithm."
+)
 UNCONFIRMED = (
     "The loss that the solver minimised is not what the loss gives when called at this fit, which "
     "may therefore not be an optimum. A function must give the same value each time, traced or "

@@ -284,9 +284,12 @@ class Problem:
         if data is None:
             return Findings(n_parameters)
         dist, size = as_distribution(optimum.score.kernel), family.size(data)
+        remarks = family.remarks(dist, data) or ()
+        if isinstance(remarks, str):
+            remarks = [remarks]
         return Findings(
             n_parameters,
             loglik=family._score(dist, data),
             n_observations=None if size is None else float(size),
-            warnings=tuple(of_kind(WarningKind.MISFIT, family.remarks(dist, data))),
+            warnings=tuple(of_kind(WarningKind.MISFIT, remarks)),
         )

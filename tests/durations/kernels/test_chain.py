@@ -8,6 +8,7 @@ from phjax import losses
 from phjax._durations.distributions.phase_type import as_phase_type
 from phjax._durations.kernels.chain import ChainKernel
 from phjax._durations.losses.base import term_of
+from phjax._durations.losses.contour import term_on_contour
 from phjax._engine.kernels import kernel_of
 
 UNIT = 5.0
@@ -24,7 +25,7 @@ def chains(order):
 
 def assert_contour_agrees(loss, order):
     term = term_of(loss, None, None)
-    on_contour, constant = term.on_contour(UNIT, order)
+    on_contour, constant = term_on_contour(term, UNIT, order)
     by_contour = jax.jit(lambda kernel: on_contour.value(kernel))
     for kernel in chains(order):
         exact = term.value(kernel_of(as_phase_type(kernel)))
@@ -62,7 +63,7 @@ def test_other_losses_by_the_chain_agree_with_the_ladder(loss):
 def test_the_contours_derivatives_against_differences_of_the_ladder(derivative):
     loss = losses.nll(mixed_sample(size=40)[0]) + losses.quantiles([0.3, 0.9], [1.0, 9.0])
     term, kernel = term_of(loss, None, None), next(iter(chains(4)))
-    on_contour, _ = term.on_contour(UNIT, 4)
+    on_contour, _ = term_on_contour(term, UNIT, 4)
 
     def moved(change):
         shares = kernel.alpha * (1 + change[:4])

@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 
 import phjax as ph
+from phjax._durations.family import DURATIONS
 from phjax._engine.models.representation import point_of
 from phjax._engine.programs.program import programs_compiled
-from phjax._engine.search.problem import Problem
+from phjax._engine.search.candidate import Candidate
 from phjax._engine.search.request import Request
 
 
@@ -21,7 +22,7 @@ TIMES = np.random.default_rng(0).lognormal(0, 0.8, 200)
 
 def is_invariant(function, order=3, discrete=False):
     example = point_of((ph.DiscreteCF1 if discrete else ph.CF1)(order))
-    problem = Problem(Request.checked(np.ceil(TIMES), function), example)
+    problem = Request.checked(DURATIONS, np.ceil(TIMES), function).problem([Candidate(example)])
     return problem.is_phase_invariant(order)
 
 
