@@ -25,8 +25,8 @@ class Stages(ph.AbstractRepresentation):
         return ph.PH([1, 0], jnp.exp(self.log_rates)[:, None] * jnp.array([[-1, 1], [0, -1]]))
 
 
-def plain():
-    return ph.fit(TIMES, order=8)
+def many_rows():
+    return ph.sweep(lognormal(10_000), range(1, 13))
 
 
 def general():
@@ -77,17 +77,13 @@ LATER_CALLS = {
         groups,
         replaced("_jobs.threads._TurnTakingPool", ph._jobs.threads._Pool),
     ),
-    "scores in batches, groups": (
-        groups,
-        replaced("_durations.problem.DurationProblem.term_values", staticmethod(each_term)),
-    ),
-    "scores in batches, resamples": (
+    "scores in batches": (
         resamples,
         replaced("_durations.problem.DurationProblem.term_values", staticmethod(each_term)),
     ),
     "calls on all cores": (general, replaced("_jobs.threads.parallel_map", one_by_one)),
     "one thread for BLAS": (
-        plain,
+        many_rows,
         replaced("_jobs.threads.serial_blas._controller", mock.Mock()),
     ),
     "one trace for all groups": (

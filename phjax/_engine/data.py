@@ -30,8 +30,9 @@ class AbstractData(Module):
 
 def is_same_data(one: Target, other: Target) -> bool:
     """Whether two pytrees hold the same values. NaN is the same as NaN, since it may mark a gap."""
-    (own, structure), (others, other_structure) = jax.tree.flatten(one), jax.tree.flatten(other)
-    return structure == other_structure and all(map(_is_same_array, own, others))
+    if len({jax.tree.structure(one), jax.tree.structure(other)}) > 1:
+        return False
+    return all(map(_is_same_array, jax.tree.leaves(one), jax.tree.leaves(other)))
 
 
 def _is_same_array(one: Any, other: Any) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -167,13 +166,7 @@ def _compile(
     rows: _RowStepper, example: tuple[Start, Criterion]
 ) -> tuple[Program[Array], RowShape]:
     """The program that advances such rows, and the shape of its input."""
-    # The packing of a state can be cached only if no user's code has a say in it.
-    built_in = is_built_in((rows.descent, example))
-    if built_in:
-        state = _built_in_state_packing(Packing.of(jax.tree.map(np.asarray, rows)))
-    else:
-        state = rows.state_packing()
-
+    state = rows.state_packing()
     size = BUDGET.size + rows.starts.size + state.size + 1
     row_bytes = _FLOAT_BYTES * size
     width = max(_USUAL_BYTES // row_bytes, min(_MOST_BYTES // row_bytes, _WANTED_ROWS), 1)
@@ -183,7 +176,7 @@ def _compile(
     program = Program(
         _advance,
         # The example makes a user's model or family count as a user's code.
-        (rows, None if built_in else example),
+        (rows, None if is_built_in(example) else example),
         jax.ShapeDtypeStruct((problems, numbers), float),
         jax.ShapeDtypeStruct((width, size), float),
         jax.ShapeDtypeStruct((), int),
@@ -193,14 +186,3 @@ def _compile(
 
 def _advance(fixed: tuple[_RowStepper, object], table: Array, rows: Array, count: Array) -> Array:
     return fixed[0].advance(table, rows, count)
-
-
-@functools.lru_cache(maxsize=256)
-def _built_in_state_packing(packing: Packing) -> Packing:
-    """The `state_packing` of any `_RowStepper` that has this packing itself."""
-    found = []
-    jax.eval_shape(
-        lambda row: found.append(packing.unpack(row).state_packing()),
-        jax.ShapeDtypeStruct((packing.size,), float),
-    )
-    return found[0]

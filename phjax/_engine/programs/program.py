@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import math
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
 from jax.tree_util import PyTreeDef
@@ -120,7 +118,7 @@ def _prepared(
         return promoting(lambda *arguments: _inlined(code, numbers, arguments))
     with holding(_lock):
         compiled = _compile(code, array_types(numbers), array_types(examples))
-    return functools.partial(compiled, jax.device_put(_packed(numbers)))
+    return functools.partial(compiled, jax.device_put(numbers))
 
 
 def array_types(leaves: Sequence[Tensor | jax.ShapeDtypeStruct]) -> ArrayTypes:
@@ -132,38 +130,17 @@ def _inlined(code: Computation, numbers: list[Tensor], arguments: tuple[Tensor, 
     return code(numbers, *arguments)
 
 
-def _packed(numbers: list[Tensor]) -> list[Tensor]:
-    """The numbers as a program takes them: one vector of all the floats, and then the others.
-
-    Each array that is passed to a program has a fixed cost, which this saves.
-    """
-    floating = [dtype == np.float64 for _, dtype in array_types(numbers)]
-    floats = [number for number, packs in zip(numbers, floating, strict=True) if packs]
-    others = [number for number, packs in zip(numbers, floating, strict=True) if not packs]
-    return [np.concatenate([np.zeros(0), *floats], axis=None), *others]
-
-
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
 def _compile(
     code: Computation, numbers: ArrayTypes, arguments: ArrayTypes
 ) -> Callable[..., PyTree]:
-    """The code compiled for these types, as a function of `_packed` numbers and the arguments."""
+    """The code compiled for these types, as a function of the numbers and the arguments."""
 
-    def solver_loop(packed: list[Tensor], *given: Tensor) -> PyTree:
-        floats, others, start = packed[0], iter(packed[1:]), 0
-        unpacked: list[Tensor] = []
-        for shape, dtype in numbers:
-            if dtype == np.float64:
-                unpacked.append(jnp.reshape(floats[start : start + math.prod(shape)], shape))
-                start += math.prod(shape)
-            else:
-                unpacked.append(next(others))
-        return code(unpacked, *given)
+    def solver_loop(numbers: list[Tensor], *given: Tensor) -> PyTree:
+        return code(numbers, *given)
 
-    size = sum(math.prod(shape) for shape, dtype in numbers if dtype == np.float64)
-    types = [((size,), np.dtype(float)), *(kind for kind in numbers if kind[1] != np.float64)]
     lowered = jax.jit(solver_loop).lower(
-        [jax.ShapeDtypeStruct(*kind) for kind in types],
+        [jax.ShapeDtypeStruct(*kind) for kind in numbers],
         *(jax.ShapeDtypeStruct(*kind) for kind in arguments),
     )
 
