@@ -33,8 +33,6 @@ def test_example(path):
 def test_code_on_the_page(page, tmp_path, monkeypatch):
     shutil.copytree(DATA, tmp_path / "examples" / "data")
     monkeypatch.chdir(tmp_path)
-    for module in (_cli.fitting, _cli.regression, _cli.show):
-        monkeypatch.setattr(module, "use_disk_cache", lambda wanted: None)
     names = {}
     if page.name in SHOWN_WARNINGS:
         warnings.filterwarnings("ignore", SHOWN_WARNINGS[page.name], ph.FitWarning)

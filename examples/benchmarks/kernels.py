@@ -9,7 +9,7 @@ from phjax._durations.family import DURATIONS
 from phjax._durations.losses.contour import criterion_on_contour
 from phjax._durations.representations.spaces import ChainSpace
 from phjax._engine.models.representation import point_of
-from phjax._engine.programs.program import XLA_OPTIONS
+from phjax._engine.programs.compiling import XLA_OPTIONS
 from phjax._engine.search.candidate import Candidate
 from phjax._engine.search.request import Request
 

@@ -15,9 +15,6 @@ VETERAN = str(DATA / "veteran.csv")
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # The disk cache is a setting of the whole process, so only subprocesses here turn it on.
-    for module in (_cli.fitting, _cli.show, _cli.tools):
-        monkeypatch.setattr(module, "use_disk_cache", lambda wanted: None)
     np.savetxt("times.txt", gamma_times())
 
     def invoke(*arguments, code=0, **options):
@@ -209,8 +206,7 @@ def test_show_answers_with_intervals(run):
     assert extrapolated == [("mean", None), ("survival", 9), ("restricted mean", 9)]
 
 
-def test_a_regression_on_labels_that_look_like_numbers(run, monkeypatch):
-    monkeypatch.setattr(_cli.regression, "use_disk_cache", lambda wanted: None)
+def test_a_regression_on_labels_that_look_like_numbers(run):
     times, grades = gamma_times(size=60), np.resize(["1", "2", "3+"], 60)
     rows = [f"{time},{grade}" for time, grade in zip(times, grades, strict=True)]
     np.savetxt("rows.csv", ["time,grade.now", *rows], "%s")

@@ -15,6 +15,7 @@ from phjax._engine.descent.loop import Budget, Descent, State
 from phjax._engine.objectives.criterion import Criterion, Start
 from phjax._engine.programs.packing import Packing, pack_on_host, pack_traced
 from phjax._engine.programs.program import Program
+from phjax._engine.programs.store import stored
 from phjax._numerics.backend import choose
 from phjax._numerics.promotion import promoting
 from phjax._numerics.records import Record, static
@@ -166,7 +167,13 @@ def _compile(
     rows: _RowStepper, example: tuple[Start, Criterion]
 ) -> tuple[Program[Array], RowShape]:
     """The program that advances such rows, and the shape of its input."""
-    state = rows.state_packing()
+    if is_built_in((rows.descent, example)):
+        # Finding it would trace the objective, which a program from the store never needs.
+        description = (State, Packing.of(jax.tree.map(np.asarray, rows)))
+        state = stored(description, rows.state_packing)
+    else:
+        state = rows.state_packing()
+
     size = BUDGET.size + rows.starts.size + state.size + 1
     row_bytes = _FLOAT_BYTES * size
     width = max(_USUAL_BYTES // row_bytes, min(_MOST_BYTES // row_bytes, _WANTED_ROWS), 1)

@@ -14,6 +14,7 @@ from jax.extend.core import Jaxpr
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
+from phjax._engine.programs.compiling import compiled_by_description, compiled_by_text
 from phjax._engine.programs.lifting import Block, lift
 from phjax._jobs.waiting import holding
 from phjax._numerics.backend import Tensor, is_staging, is_traced, stop_gradient
@@ -23,14 +24,6 @@ from phjax._numerics.sealing import is_built_in
 Output = TypeVar("Output")
 
 _KEPT_PROGRAMS = 96
-XLA_OPTIONS: dict[str, bool | str] = {
-    # The older loop emitters compile these many small loops in about two thirds of the time.
-    "xla_cpu_use_fusion_emitters": False,
-    # The default schedule spreads tiny operations over threads, which doubles their cost.
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    # Where the processor has such vectors, steps take about 7% less time.
-    "xla_cpu_prefer_vector_width": "512",
-}
 _lock = threading.Lock()
 
 ArrayTypes = tuple[tuple[tuple[int, ...], np.dtype], ...]
@@ -117,7 +110,8 @@ def _prepared(
         _inlined.trace(code, numbers, examples)
         return promoting(lambda *arguments: _inlined(code, numbers, arguments))
     with holding(_lock):
-        compiled = _compile(code, array_types(numbers), array_types(examples))
+        compilation = _compilation(code, array_types(numbers), array_types(examples))
+    compiled = compilation.result()
     return functools.partial(compiled, jax.device_put(numbers))
 
 
@@ -130,33 +124,42 @@ def _inlined(code: Computation, numbers: list[Tensor], arguments: tuple[Tensor, 
     return code(numbers, *arguments)
 
 
-@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
-def _compile(
-    code: Computation, numbers: ArrayTypes, arguments: ArrayTypes
-) -> Callable[..., PyTree]:
-    """The code compiled for these types, as a function of the numbers and the arguments."""
+class _Compilation:
+    """Some code's compilation for some types, which the first thread to need it carries out.
 
-    def solver_loop(numbers: list[Tensor], *given: Tensor) -> PyTree:
-        return code(numbers, *given)
+    Each has a lock of its own, so that different programs compile side by side.
+    """
 
-    lowered = jax.jit(solver_loop).lower(
-        [jax.ShapeDtypeStruct(*kind) for kind in numbers],
-        *(jax.ShapeDtypeStruct(*kind) for kind in arguments),
-    )
+    def __init__(self, code: Computation, numbers: ArrayTypes, arguments: ArrayTypes) -> None:
+        self._code, self._numbers, self._arguments = code, numbers, arguments
+        self._lock = threading.Lock()
+        self._result: Callable[..., PyTree] | None = None
 
-    # The options only save time, so any that this version of XLA does not know are dropped.
-    options = dict(XLA_OPTIONS)
-    while True:
-        try:
-            return lowered.compile(options)
-        except jax.errors.JaxRuntimeError as error:
-            # A version of XLA that lacks an option names it, before it compiles anything.
-            unknown = [name for name in options if name in str(error)]
-            if not unknown:
-                raise
-            del options[unknown[0]]
+    def result(self) -> Callable[..., PyTree]:
+        """The code as a compiled function of the numbers and the arguments."""
+        with holding(self._lock):
+            self._result = self._result or self._compiled()
+            return self._result
+
+    def _compiled(self) -> Callable[..., PyTree]:
+        code = self._code
+
+        def solver_loop(numbers: list[Tensor], *given: Tensor) -> PyTree:
+            return code(numbers, *given)
+
+        types = [
+            [jax.ShapeDtypeStruct(*kind) for kind in self._numbers],
+            *(jax.ShapeDtypeStruct(*kind) for kind in self._arguments),
+        ]
+        if isinstance(code, _BuiltInCode):
+            description = (code, self._numbers, self._arguments)
+            return compiled_by_description(solver_loop, types, description)
+        return compiled_by_text(solver_loop, types)
+
+
+_compilation = functools.lru_cache(maxsize=_KEPT_PROGRAMS)(_Compilation)
 
 
 def programs_compiled() -> int:
-    """How many compilations this process has begun."""
-    return _compile.cache_info().misses
+    """How many programs this process has compiled, or loaded from the store."""
+    return _compilation.cache_info().misses

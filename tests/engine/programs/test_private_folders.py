@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from phjax._files.private_folders import make_private_folder, open_to_others
+from phjax._engine.programs.private_folders import make_private_folder, open_to_others
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes")
 
