@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from phjax._numerics.backend import Tensor
+from phjax._numerics.chunks import in_chunks
 
 NODES_PER_PANEL = 6
 _QUANTILE_PANELS = 10
@@ -13,6 +14,10 @@ _QUANTILE_PANELS = 10
 _LIGHT_SHARE = 1e-7
 # Keeps panel edges off round numbers, where a change of unit could move a point across one.
 _OFFSET = 0.3819660112501051
+# From this many points on, blocks of neighbours are first merged, if they span less than this share
+# of their distance from the least point.
+_MANY_POINTS, _TIGHT = 200_000, 0.01
+_BLOCK, _BLOCKS_AT_ONCE = 256, 256
 
 
 def compress(
@@ -25,6 +30,8 @@ def compress(
     points, weights = np.asarray(points), np.asarray(weights)
     if len(points) <= NODES_PER_PANEL:
         return points, weights
+    if len(points) >= _MANY_POINTS:
+        points, weights = _condensed(points, weights)
     bounds = _panel_bounds(points, weights, level)
     sizes = np.diff(bounds)
     crowded = sizes > NODES_PER_PANEL
@@ -37,6 +44,38 @@ def compress(
     order = np.argsort(nodes)
     order = order[masses[order] > 0]
     return nodes[order], masses[order]
+
+
+def _condensed(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Far fewer points, in which each tight block of neighbours is replaced by its two-point rule.
+
+    That takes one pass over the points, where the panels' own rules would take dozens.
+    """
+    count = len(points) // _BLOCK * _BLOCK
+    blocks, masses = points[:count].reshape(-1, _BLOCK), weights[:count].reshape(-1, _BLOCK)
+    # A density may start at the least point, so tightness is measured from there.
+    is_tight = blocks[:, -1] - blocks[:, 0] < _TIGHT * (blocks[:, 0] - points[0])
+
+    def two_point_rules(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The two nodes and weights that have each block's mean, variance and skewness."""
+        low, high = blocks[chosen, :1], blocks[chosen, -1:]
+        totals = masses[chosen].sum(1, keepdims=True)
+        shares, places = masses[chosen] / totals, (blocks[chosen] - low) / (high - low)
+        mean = np.vecdot(shares, places)[:, None]
+        places -= mean
+        shares *= places * places
+        variance = np.maximum(shares.sum(1, keepdims=True), 1e-300)
+        lean = np.vecdot(shares, places)[:, None] / variance / 2
+        reach = np.sqrt(variance + lean**2)
+        nodes = np.clip(mean + lean + reach * [-1, 1], 0, 1)
+        return low + (high - low) * nodes, totals * (1 + lean / reach * [1, -1]) / 2
+
+    nodes, shares = in_chunks(np, two_point_rules, _BLOCKS_AT_ONCE, np.flatnonzero(is_tight))
+    points = np.concatenate([nodes, blocks[~is_tight], points[count:]], axis=None)
+    weights = np.concatenate([shares, masses[~is_tight], weights[count:]], axis=None)
+    points, places = np.unique(points, return_inverse=True)
+    weights = np.bincount(places, weights)
+    return points[weights > 0], weights[weights > 0]
 
 
 def _panel_bounds(points: np.ndarray, weights: np.ndarray, level: int) -> Int[np.ndarray, " b"]:

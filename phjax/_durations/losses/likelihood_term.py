@@ -18,11 +18,21 @@ from phjax._durations.losses.contour import ContourTerm
 from phjax._durations.targets.base import Nodes
 from phjax._engine.objectives.likelihood import AbstractLikelihoodTerm
 from phjax._engine.objectives.terms import Term
-from phjax._numerics.backend import Scalar, Tensor, absolute, is_traced, namespace, quiet, safe_log
+from phjax._numerics.backend import (
+    Scalar,
+    Tensor,
+    absolute,
+    is_traced,
+    namespace,
+    on_host,
+    quiet,
+    safe_log,
+)
+from phjax._numerics.long_sums import LEAST_POINTS, long_sum
 from phjax._numerics.padding import pad_to, padded_size, rounded
 from phjax._numerics.query import Query
 from phjax._numerics.records import static
-from phjax._numerics.sealing import sealed
+from phjax._numerics.sealing import is_built_in, sealed
 
 # Drawing in proportion to the weights varies less, but reads them all.
 _MOST_DRAWN_BY_WEIGHT = 1024
@@ -109,7 +119,11 @@ class UnitFreeLikelihoodTerm(LikelihoodTerm):
 
 def term_values(pairs: Sequence[tuple[Term, Kernel]]) -> list[float]:
     """`term.value(kernel)` for each concrete pair, with all plain likelihoods taken at once."""
-    nodes = {i: term.nodes for i, (term, _) in enumerate(pairs) if type(term) is LikelihoodTerm}
+    nodes = {
+        i: term.nodes
+        for i, (term, _) in enumerate(pairs)
+        if type(term) is LikelihoodTerm and term.row_count() < LEAST_POINTS
+    }
     logs = log_terms_of_many([(pairs[i][1], each.query) for i, each in nodes.items()])
     known = {
         i: -weighted_sum(each, own, pairs[i][1].atom) / each.total
@@ -123,7 +137,22 @@ def term_values(pairs: Sequence[tuple[Term, Kernel]]) -> list[float]:
 
 @quiet
 def total_loglik(nodes: Nodes, kernel: Kernel) -> Float[Tensor, ""]:
+    # A user's density, or a discrete one, need not be smooth between the rows.
+    is_long = len(nodes.weights) >= LEAST_POINTS and not is_traced(nodes, kernel)
+    if is_long and kernel.step is None and is_built_in(kernel):
+        return _long_loglik(on_host(nodes), on_host(kernel))
     return weighted_sum(nodes, kernel.log_terms(nodes.query), kernel.atom)
+
+
+def _long_loglik(nodes: Nodes, kernel: Kernel) -> Float[Tensor, ""]:
+    """`total_loglik` for very many rows, at a small part of the cost of evaluating each."""
+    query = nodes.query
+    of_densities, of_survivals, of_windows = query.split(nodes.weights)
+    windows = Query(lower=query.lower, width=query.width)
+    total = weighted_sum(nodes._replace(weights=of_windows), kernel.log_terms(windows), kernel.atom)
+    total += long_sum(lambda x: kernel.log_terms(Query(density=x)), query.density, of_densities)
+    total += long_sum(lambda x: kernel.log_terms(Query(survival=x)), query.survival, of_survivals)
+    return total
 
 
 def weighted_sum(nodes: Nodes, logs: Tensor, atom: Scalar) -> Float[Tensor, ""]:

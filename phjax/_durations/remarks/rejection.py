@@ -8,6 +8,7 @@ cutoff takes that away, as in the likelihood.
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -95,7 +96,9 @@ def _bin_edges(rows: Rows) -> Float[np.ndarray, " edges"]:
     """Edges that put about equally many ends in each bin. No edge parts equal times."""
     # An edge may lie halfway between exact times, or at the upper end of an interval.
     exact, weights = rows.exact
-    times = np.append(exact[:-1] / 2 + exact[1:] / 2, exact[-1:])
+    times = np.array(exact)
+    times[:-1] += exact[1:]
+    times[:-1] /= 2
     if len(rows.windows.upper):
         times = np.append(times, rows.windows.upper)
         order = np.argsort(times)
@@ -158,8 +161,9 @@ def _of_points(rows: Tally, hazard: _CumulativeHazard, levels: np.ndarray) -> np
         return np.zeros((2, len(levels)))
     reached = hazard(rows.values)
     passed = np.searchsorted(reached, levels, "right")
-    weight = np.append(0.0, np.cumsum(rows.weights))[passed]
-    exposure = np.append(0.0, np.cumsum(rows.weights * reached))[passed]
+    bins = [slice(first, end) for first, end in itertools.pairwise([0, *passed])]
+    weight = np.cumsum([rows.weights[each].sum() for each in bins])
+    exposure = np.cumsum([rows.weights[each] @ reached[each] for each in bins])
     # The rows that outlast a level are exposed all the way up to it.
     return np.array([weight, exposure + (weight[-1] - weight) * np.minimum(levels, reached[-1])])
 

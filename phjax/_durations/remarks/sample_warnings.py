@@ -220,14 +220,14 @@ def _open_delay(view: SampleView, kernel: Kernel) -> Iterator[str]:
 def _lone_times(view: SampleView, kernel: Kernel) -> Iterator[float]:
     """Times far from the rest, to which the fit gives a bump of their own."""
     rows = view.rows
-    times, shares = np.asarray(rows.exact.values), rows.exact.weights / rows.total
+    times, weights = np.asarray(rows.exact.values), rows.exact.weights
     # A time has a bump if the fit puts a fair part of that row's share near it, and less between it
     # and the other times.
     if len(times) > 1 and times[1] > _ISOLATED * times[0]:
         spike = np.diff(kernel.cdf(np.array([0, 3.0, 10.0]) * times[0]))
-        if spike[0] > max(0.3 * shares[0], spike[1]):
+        if spike[0] > max(0.3 * weights[0] / rows.total, spike[1]):
             yield times[0]
     if len(times) > 2 and times[-1] > _ISOLATED * times[-2] and kernel.order > 1:
         later = kernel.sf(np.array([0.1, 0.5]) * times[-1])
-        if later[1] > max(0.3 * shares[-1], 0.4 * later[0]):
+        if later[1] > max(0.3 * weights[-1] / rows.total, 0.4 * later[0]):
             yield times[-1]

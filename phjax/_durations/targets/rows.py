@@ -70,9 +70,7 @@ class Rows(NamedTuple):
         xp, seen = namespace(self), self.truncations._replace(weights=-self.truncations.weights)
         lower, upper, within = map(xp.concatenate, zip(self.windows, seen, strict=True))
         zero, one = np.zeros(len(self.zero_entries)), np.ones(len(self.zero_entries))
-        survival = xp.concatenate(
-            [self.censored.values, self.entries.values, self.zero_entries, zero]
-        )
+        survival = joined([self.censored.values, self.entries.values, self.zero_entries, zero])
         weights = [
             self.exact.weights,
             self.censored.weights,
@@ -82,7 +80,7 @@ class Rows(NamedTuple):
             within,
         ]
         query = Query(self.exact.values, survival, lower, upper - lower)
-        return Nodes(query, xp.concatenate(weights), xp.asarray(self.zeros), xp.asarray(self.total))
+        return Nodes(query, joined(weights), xp.asarray(self.zeros), xp.asarray(self.total))
 
     def compressed(self, level: int, whole: bool) -> Rows:
         """The rows with each kind replaced by a few Gauss nodes.
@@ -99,6 +97,12 @@ class Rows(NamedTuple):
         )
 
 
+def joined(parts: list[Tensor]) -> Tensor:
+    """The parts end to end. If only one holds anything, it is not copied: it may be very long."""
+    filled = [part for part in parts if len(part)]
+    return filled[0] if len(filled) == 1 else namespace(parts).concatenate(parts)
+
+
 def tally(values: Tensor, weights: Tensor | None) -> Tally:
     """The concrete values sorted and merged, without those that have no weight."""
     if len(values) == 0:
@@ -109,7 +113,10 @@ def tally(values: Tensor, weights: Tensor | None) -> Tally:
         order = np.argsort(values)
         order = order[weights[order] > 0]
         values, weights = values[order], weights[order]
-    starts = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]])[: len(values)])
+    is_first = np.concatenate([[True], values[1:] != values[:-1]])[: len(values)]
+    if is_first.all():
+        return Tally(values, np.ones(len(values)) if weights is None else weights)
+    starts = np.flatnonzero(is_first)
     if weights is None:
         return Tally(values[starts], np.diff(starts, append=len(values)).astype(float))
     return Tally(values[starts], np.add.reduceat(weights, starts))
@@ -131,6 +138,8 @@ def sort_rows(
     """Concrete rows grouped by kind, from their bounds. Equal rows are merged."""
 
     def part(values: Tensor, chosen: Tensor) -> Tally:
+        if chosen.all():
+            return tally(values, weights)
         return tally(values[chosen], None if weights is None else weights[chosen])
 
     exact, open_ended = lower == upper, upper == np.inf

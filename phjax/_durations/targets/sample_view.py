@@ -13,7 +13,7 @@ from phjax._checks import refuse, reject
 from phjax._durations.kernels.competing import Cause
 from phjax._durations.targets.base import Curve, DistributionView, Extent, Nodes, spread_grid
 from phjax._durations.targets.nonparametric import Steps, atom_share, kaplan_meier
-from phjax._durations.targets.rows import NO_TALLY, Rows, Tally, Windows
+from phjax._durations.targets.rows import NO_TALLY, Rows, Tally, Windows, joined
 from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, sorted_grid, stop_gradient
 
 # The points of the survival curve at the coarsest level.
@@ -125,10 +125,8 @@ class SampleView(DistributionView):
 
     def rough_times(self) -> Tally:
         """One positive time for each row that ended, in no order."""
-        xp, exact, (lower, upper, weights) = self._xp, self.rows.exact, self.rows.windows
-        return Tally(
-            xp.append(exact.values, (lower + upper) / 2), xp.append(exact.weights, weights)
-        )
+        exact, (lower, upper, weights) = self.rows.exact, self.rows.windows
+        return Tally(joined([exact.values, (lower + upper) / 2]), joined([exact.weights, weights]))
 
     def scale(self) -> Scalar:
         return self._scale
@@ -160,7 +158,7 @@ class SampleView(DistributionView):
             times, masses, within = self.steps.times[1:], self.steps.masses()[1:], np.zeros(())
         else:
             return np.nan
-        mean = np.average(times, weights=masses)
+        mean = times @ masses / masses.sum()
         return float(((times / mean - 1) ** 2 @ masses + within) / masses.sum())
 
     def entropy(self, step: Scalar | None) -> float | None:

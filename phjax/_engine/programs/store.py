@@ -80,7 +80,7 @@ def _read(path: Path) -> Any:
         # The folder may have been open to others when this entry was put there.
         if os.name == "posix" and os.fstat(file.fileno()).st_uid != os.geteuid():
             raise PermissionError(path)
-        checksum, payload = file.read(_CHECKSUM_BYTES), file.read(MOST_BYTES)
+        checksum, payload = file.read(_CHECKSUM_BYTES), file.read()
     if checksum != _checksum(path, payload):
         raise pickle.UnpicklingError(path)
     # The time of the last use decides which entries are deleted first.
