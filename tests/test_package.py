@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 
@@ -16,7 +17,7 @@ def test_import_is_light_and_changes_one_setting():
     code = """
 import sys, jax
 before = dict(jax.config.values)
-import phjax
+from phjax import *
 print([key for key, value in jax.config.values.items() if before.get(key, value) != value])
 print(sorted({"scipy.stats", "matplotlib", "dask", "optax", "pandas"} & set(sys.modules)))
 """
@@ -36,3 +37,37 @@ print("pandas" in sys.modules)
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert output.stdout.split() == ["False"]
+
+
+def in_new_process(code, **options):
+    line = [sys.executable, "-c", code]
+    return subprocess.run(line, stdout=subprocess.PIPE, check=True, **options).stdout
+
+
+def test_a_fit_imports_only_what_it_needs():
+    code = """
+import sys, phjax
+assert "equinox" not in sys.modules and set(phjax.__all__) <= set(dir(phjax))
+phjax.fit([1.0, 2.0], order=1)
+assert not {"phjax._reading", "phjax._regression", "phjax.plots"} & set(sys.modules)
+"""
+    in_new_process(code)
+
+
+def test_any_module_can_be_the_first_to_be_imported():
+    """An import cycle would show only in some orders."""
+    code = """
+import importlib, sys, phjax
+homes = [*phjax._HOMES, *(name for name in phjax.__all__ if name.islower() and name[0] != "_")]
+for home in [home for home in homes if importlib.util.find_spec(f"phjax.{home}")]:
+    for name in [name for name in sys.modules if name.startswith("phjax")]:
+        del sys.modules[name]
+    importlib.import_module(f"phjax.{home}")
+"""
+    in_new_process(code)
+
+
+def test_a_result_prints_the_same_in_a_process_that_has_only_unpickled_it():
+    result = ph.fit([1.0, 2.0, 6.0], order=1)
+    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer))"
+    assert in_new_process(code, input=pickle.dumps(result)).decode().split() == str(result).split()

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from common import in_fresh_process, lognormal, row, timed
 
 import phjax as ph
+from phjax._jobs.threads import _Pool
 
 TIMES = lognormal(1000)
 GROUPS = {seed: lognormal(200, seed) for seed in range(200)}
@@ -75,7 +76,7 @@ LATER_CALLS = {
     "resamples in batches": (resamples, replaced("_engine.resampling._MOST_TOGETHER", 1)),
     "threads that take turns": (
         groups,
-        replaced("_jobs.threads._TurnTakingPool", ph._jobs.threads._Pool),
+        replaced("_jobs.threads._TurnTakingPool", _Pool),
     ),
     "scores in batches": (
         resamples,

@@ -51,7 +51,7 @@ from phjax._durations.targets.coerce import TargetLike, as_distribution_target, 
 from phjax._durations.targets.moments import Moments
 from phjax._durations.targets.resampling import resample, reweighted, split
 from phjax._durations.targets.sample import Sample, has_same_rows, is_observed, sample_view
-from phjax._engine.family import AbstractFamily, family_of
+from phjax._engine.family import AbstractFamily
 from phjax._engine.kernels import kernel_of
 from phjax._engine.models.representation import needs_order, point_of
 from phjax._engine.models.structure import Model, ModelLike, Point
@@ -225,7 +225,6 @@ class Durations(AbstractFamily):
 
 
 DURATIONS = Durations()
-family_of.register(AbstractDistribution, lambda dist: DURATIONS)
 
 
 @recipe_part.register

@@ -19,7 +19,7 @@ def static() -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 class Record(abc.ABC):  # noqa: B024
-    """A frozen dataclass that is a pytree.
+    """A dataclass that is a pytree, and is never changed.
 
     It stands in for an Equinox module inside phjax. Making one of those costs some 50 microseconds,
     which would be most of the host's time in a search.
@@ -32,8 +32,14 @@ class Record(abc.ABC):  # noqa: B024
         kind = dataclasses.field(default=name, repr=False, kw_only=True, metadata={"static": True})
         cls.__annotations__["_kind"] = str
         setattr(cls, "_kind", kind)  # noqa: B010
-        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        # Each method that a dataclass generates slows the import, so it gets only its constructor.
+        # The type checker sees to it that no field is changed.
+        dataclasses.dataclass(eq=False, repr=False)(cls)
         jax.tree_util.register_dataclass(cls)
+
+    def __repr__(self) -> str:
+        fields = (f"{name}={value!r}" for name, value in vars(self).items() if name != "_kind")
+        return f"{type(self).__name__}({', '.join(fields)})"
 
     def replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]

@@ -16,6 +16,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from phjax._checks import reject
 from phjax._durations.distributions.derived import DelegatingKernel, DerivedKernel
 from phjax._durations.kernels.base import Kernel
+from phjax._engine.family import AbstractFamily, family_of
 from phjax._engine.kernels import kernel_of
 from phjax._numerics import stacks
 from phjax._numerics.backend import (
@@ -287,3 +288,11 @@ def _probabilities(given: ArrayLike) -> Tensor:
     if not is_traced(q):
         reject((q < 0) | (q > 1), q, "q", "it must lie between 0 and 1.")
     return q
+
+
+@family_of.register
+def _family_of_durations(dist: AbstractDistribution) -> AbstractFamily:
+    # The family builds on this module, so it cannot be imported before it is needed.
+    from phjax._durations.family import DURATIONS
+
+    return DURATIONS

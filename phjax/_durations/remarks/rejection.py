@@ -25,6 +25,7 @@ _CRITICAL = 3.09
 _MOST_BINS, _LEAST_ENDS_A_BIN = 30, 8
 # The cumulative hazard is exact at this many of the longest times of each kind.
 _EXACT_LONGEST = 8
+_MOST_EDGES_TRIED = 1_000_000
 
 
 class Rejection(NamedTuple):
@@ -103,6 +104,11 @@ def _bin_edges(rows: Rows) -> Float[np.ndarray, " edges"]:
         times = np.append(times, rows.windows.upper)
         order = np.argsort(times)
         times, weights = times[order], np.append(weights, rows.windows.weights)[order]
+    if len(times) > _MOST_EDGES_TRIED:
+        # Neighbours among so many times are merged, to save memory.
+        firsts = np.arange(0, len(times), len(times) // _MOST_EDGES_TRIED + 1)
+        times = times[np.append(firsts[1:], len(times)) - 1]
+        weights = np.add.reduceat(weights, firsts)
     reached = np.cumsum(weights)
     total = float(reached[-1])
     count = int(min(2 * total**0.4, total / _LEAST_ENDS_A_BIN, _MOST_BINS))

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from phjax._durations.targets.base import Nodes
 from phjax._numerics import gauss
 from phjax._numerics.backend import Scalar, Tensor, namespace
+from phjax._numerics.long_sums import LEAST_POINTS
 from phjax._numerics.query import NONE, Query
 
 # At the coarsest level, up to so many distinct windows, or counts of steps, are left uncompressed.
@@ -115,11 +116,16 @@ def tally(values: Tensor, weights: Tensor | None) -> Tally:
         values, weights = values[order], weights[order]
     is_first = np.concatenate([[True], values[1:] != values[:-1]])[: len(values)]
     if is_first.all():
-        return Tally(values, np.ones(len(values)) if weights is None else weights)
+        return Tally(values, _ones(len(values)) if weights is None else weights)
     starts = np.flatnonzero(is_first)
     if weights is None:
         return Tally(values[starts], np.diff(starts, append=len(values)).astype(float))
     return Tally(values[starts], np.add.reduceat(weights, starts))
+
+
+def _ones(count: int) -> np.ndarray:
+    """Weights of one. Very many are a view of a single number, which takes no memory."""
+    return np.ones(count) if count < LEAST_POINTS else np.broadcast_to(1.0, count)
 
 
 def _merged_windows(lower: Tensor, upper: Tensor, weights: Tensor | None) -> Windows:

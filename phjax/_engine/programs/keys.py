@@ -12,7 +12,6 @@ import hashlib
 import os
 import platform
 import sys
-import time
 import types
 from pathlib import Path
 
@@ -23,9 +22,9 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from phjax._jobs.threads import core_count
+from phjax._version import IMPORTED_AT
 
 _PACKAGE = Path(__file__).parents[2]
-_IMPORTED_AT = time.time()
 _PLAIN = (type(None), bool, int, float, str, bytes, np.generic, np.dtype)
 # The lines of /proc/cpuinfo that say which instructions the processor has, on x86 and on Arm.
 _PROCESSOR_LINES = ("model name", "flags", "CPU implementer", "CPU part", "Features")
@@ -73,7 +72,7 @@ def _installation() -> str:
 def _source_digest() -> str:
     paths, digest = sorted(_PACKAGE.rglob("*.py")), hashlib.sha256()
     # If the source is missing, or has changed since the import, it is not the code that runs.
-    if not paths or any(path.stat().st_mtime > _IMPORTED_AT for path in paths):
+    if not paths or any(path.stat().st_mtime > IMPORTED_AT for path in paths):
         raise _NoKey
     for path in paths:
         digest.update(path.read_bytes() + b"\0")
