@@ -155,3 +155,19 @@ def parallel_map(function: Callable[[Item], Output], items: Sequence[Item]) -> l
         for helper in as_completed(started, Deadline()):
             helper.result()
     return [outputs[index] for index in range(len(items))]
+
+
+def meanwhile(prepare: Callable[[], object]) -> None:
+    """Starts on a spare thread, if there is one, some work that only makes a later step quicker.
+
+    Nothing waits for it. If it fails, the later step meets the same error, and reports it.
+    """
+    if width() == 1:
+        return
+    settings = current_settings()
+
+    def work() -> None:
+        with using_settings(settings):
+            prepare()
+
+    _pool().submit(work)

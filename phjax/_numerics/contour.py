@@ -164,7 +164,7 @@ def _in_blocks(
     slots = np.arange(len(times)) + np.repeat(
         np.arange(len(sizes)) * _BLOCK_SIZE - bounds[:-1], sizes
     )
-    last = np.full(_padded_blocks(len(sizes), phases), times[-1])
+    last = np.full(_padded_blocks(len(sizes)), times[-1])
     last[: len(sizes)] = times[np.array(bounds[1:]) - 1]
     grid = np.repeat(last[:, None], _BLOCK_SIZE, axis=1)
     grid.flat[slots] = times
@@ -172,12 +172,12 @@ def _in_blocks(
     return _contour_for(grid, phases), slots
 
 
-def _padded_blocks(count: int, phases: int) -> int:
+def _padded_blocks(count: int) -> int:
     """The number of blocks after padding, so that data sets of like size share a program.
 
-    It is one of 3, 4, 6, 8, 12, ..., and at least 6 for all but the shortest chains.
+    It is one of 6, 8, 12, 16, ... Six hold the compressed times of most samples of any size.
     """
-    count = max(count, 6) if phases >= _USUAL_CAPACITY else count
+    count = max(count, 6)
     return min(bucket(count, 3), bucket(count, 4))
 
 

@@ -23,6 +23,8 @@ from phjax._regression.likelihood import RowLikelihoodTerm, Study
 _NUDGE = 1e-4
 # The share of a slope that may lie in directions that the data leaves free.
 _MOST_UNDETERMINED = 0.25
+# With fewer rows times parameters, all the gradients take less time than optimising their code.
+_LITTLE_WORK = 200_000
 
 
 @quiet
@@ -52,15 +54,21 @@ def slope_errors(
 
 def _hessian(problem: Problem, point: Point, moves: np.ndarray) -> Float[np.ndarray, "free free"]:
     """The loss's Hessian in the free parameters, by central differences along these moves."""
-    start = Start(point.structure.space(), point.vector, point.free)
-    criterion = problem.criterion(1).cheaper()
-    gradient = Program(
-        _gradient, (criterion, start), jax.ShapeDtypeStruct(point.vector.shape, float)
-    )
+    gradient, padded = gradient_program(problem, point)
+    moves = np.pad(moves, [(0, 0), (0, len(padded) - point.size)])
     above, below = (
-        np.array(parallel_map(gradient, list(point.values + side * moves))) for side in (1, -1)
+        np.array(parallel_map(gradient, list(padded + side * moves))) for side in (1, -1)
     )
-    return (above - below)[:, point.free] / (2 * _NUDGE)
+    return (above - below)[:, : point.size][:, point.free] / (2 * _NUDGE)
+
+
+def gradient_program(problem: Problem, point: Point) -> tuple[Program[Array], np.ndarray]:
+    """The loss's gradient as a function of a padded vector, and the point as such a vector."""
+    (start,) = problem.encode([point], True).starts
+    criterion = problem.criterion(1).cheaper()
+    vector = jax.ShapeDtypeStruct(start.vector.shape, float)
+    is_brief = criterion.loss.row_count() * point.size < _LITTLE_WORK
+    return Program(_gradient, (criterion, start), vector, is_brief=is_brief), np.array(start.vector)
 
 
 def _gradient(fixed: tuple[Criterion, Start], vector: Array) -> Array:

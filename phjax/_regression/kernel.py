@@ -17,6 +17,7 @@ from phjax._durations.kernels.matrix import MatrixKernel, PhaseKernel
 from phjax._numerics.backend import Scalar, Tensor, is_traced, log_sum_exp, namespace, safe_log
 from phjax._numerics.module import Module
 from phjax._numerics.octaves import OctaveGrid
+from phjax._numerics.padding import bucket
 from phjax._numerics.query import Query
 from phjax._numerics.records import Record, static
 from phjax._regression.tabulated import Cases, exact_terms, tabulated_terms
@@ -25,10 +26,15 @@ from phjax._regression.tabulated import Cases, exact_terms, tabulated_terms
 MOST_LOG_SPEED = 200.0
 
 
+def covariate_capacity(count: int) -> int:
+    """The number of covariates after padding, so that regressions with few share a program."""
+    return bucket(count, 16) if count <= 64 else count
+
+
 class Predictor(Module):
     """A function from the standardised covariates of many rows to their outputs.
 
-    An `Effect` says what the outputs mean.
+    An `Effect` says what the outputs mean. Any columns beyond those that it knows are padding.
     """
 
     def __call__(self, covariates: Float[Tensor, "rows p"]) -> Float[Tensor, "rows outputs"]:
@@ -42,7 +48,7 @@ class Linear(Predictor):
     slopes: Float[Tensor, "outputs p"]
 
     def __call__(self, covariates: Tensor) -> Tensor:
-        xp = namespace(self, covariates)
+        xp, covariates = namespace(self, covariates), covariates[:, : self.slopes.shape[1]]
         return xp.stack([covariates @ row for row in xp.asarray(self.slopes)], 1)
 
 
@@ -51,9 +57,10 @@ class Network(Predictor):
     """A predictor that applies a user's function, such as a neural network, to each row."""
 
     network: Callable[..., ArrayLike]
+    inputs: int = eqx.field(static=True)
 
     def __call__(self, covariates: Tensor) -> Tensor:
-        network = eqx.nn.inference_mode(self.network)
+        network, covariates = eqx.nn.inference_mode(self.network), covariates[:, : self.inputs]
         outputs = jax.vmap(lambda row: network(row))(covariates).reshape(len(covariates), -1)
         return namespace(outputs).asarray(outputs, float)
 

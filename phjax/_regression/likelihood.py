@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from types import ModuleType
 from typing import Self, cast, final
 
 import equinox as eqx
@@ -30,17 +29,19 @@ from phjax._durations.targets.sample import (
 from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor, on_host, quiet
 from phjax._numerics.octaves import OctaveGrid
-from phjax._numerics.padding import padded_size
+from phjax._numerics.padding import bucket, pad_to, padded_size
 from phjax._numerics.query import Query
 from phjax._numerics.sealing import sealed
-from phjax._regression.kernel import RegressionKernel
+from phjax._regression.kernel import RegressionKernel, covariate_capacity
 
 # The first grid's points in each octave. They double at each level, up to so many times.
 _DENSITY, _MOST_DOUBLINGS = 8, 3
 # The grid is this much longer than the data's span, since covariates spread the times further.
 _SPARE_OCTAVES = 12
 # The octaves are a multiple of the first number, so that similar data shares a compiled program.
-_OCTAVE_BLOCK, _MOST_OCTAVES = 8, 96
+_OCTAVE_BLOCK, _MOST_OCTAVES = 16, 96
+# Studies with up to this many rows of each kind share a program too.
+_FEW_ROWS = 512
 
 
 @final
@@ -69,13 +70,28 @@ class RowLikelihoodTerm(LikelihoodTerm):
         return super().compression_slack(value) + 2e-6
 
     def padded(self) -> Self:
-        # Each kind of term is padded with weightless copies of its last one.
-        sizes = self.nodes.query.sizes
-        places = [np.arange(padded_size(size)) for size in sizes]
-        picks = [np.minimum(own, size - 1) for own, size in zip(places, sizes, strict=True)]
-        real = np.concatenate([own < size for own, size in zip(places, sizes, strict=True)])
-        padded = self._selected(picks, np)
-        return padded.replace(nodes=padded.nodes._replace(weights=padded.nodes.weights * real))
+        """The term in a shape that most studies share, with weightless rows and zero covariates."""
+        query, weights = self.nodes.query, self.nodes.weights
+        exact, censored, windows = query.sizes
+        # Exact and censored rows get room even if there are none. Intervals are rarer and dearer.
+        sizes = [_row_capacity(exact), _row_capacity(censored), windows and _row_capacity(windows)]
+        filler = max(float(column.max(initial=0)) for column in query.columns)
+        columns = zip(query.columns, [*sizes, sizes[2]], strict=True)
+        padded = Query(*(pad_to(c, size, None if len(c) else filler) for c, size in columns))
+
+        def by_kind(values: Tensor) -> np.ndarray:
+            """One row of values for each term, with zeros for the new terms of each kind."""
+            kinds = zip(query.split(values), sizes, strict=True)
+            others = [(0, 0)] * (values.ndim - 1)
+            return np.concatenate([np.pad(own, [(0, n - len(own)), *others]) for own, n in kinds])
+
+        count = self.covariates.shape[1]
+        covariates = np.pad(self.covariates, [(0, 0), (0, covariate_capacity(count) - count)])
+        return self.replace(
+            nodes=self.nodes._replace(query=padded, weights=by_kind(weights)),
+            covariates=by_kind(covariates),
+            causes=by_kind(self.causes),
+        )
 
     def minibatch(self, key: PRNGKeyArray, size: int) -> Self:
         whole = jax.tree.map(jnp.asarray, self)
@@ -83,18 +99,22 @@ class RowLikelihoodTerm(LikelihoodTerm):
         picks, weights = zip(
             *map(functools.partial(draw, size), jax.random.split(key, 3), kinds), strict=True
         )
-        drawn = whole._selected(picks, jnp)
+        drawn = whole._selected(picks)
         return drawn.replace(nodes=drawn.nodes._replace(weights=jnp.concatenate(weights)))
 
-    def _selected(self, picks: Sequence[Tensor], xp: ModuleType) -> Self:
+    def _selected(self, picks: Sequence[Tensor]) -> Self:
         """The likelihood of only some terms. `picks` has an array of indices for each kind."""
         query = self.nodes.query
         firsts = np.cumsum([0, *query.sizes[:2]])
-        terms = xp.concatenate([own + first for own, first in zip(picks, firsts, strict=True)])
+        terms = jnp.concatenate([own + first for own, first in zip(picks, firsts, strict=True)])
         nodes = self.nodes._replace(query=query.select(*picks), weights=self.nodes.weights[terms])
         return self.replace(
             nodes=nodes, covariates=self.covariates[terms], causes=self.causes[terms]
         )
+
+
+def _row_capacity(count: int) -> int:
+    return bucket(count, _FEW_ROWS) if count <= 4 * _FEW_ROWS else padded_size(count)
 
 
 @final
@@ -113,7 +133,8 @@ class RowLikelihood(Likelihood):
         span = np.log2(times.max() / times[times > 0].min())
 
         # Each level makes the grid both longer and finer.
-        blocks = math.ceil((span + _SPARE_OCTAVES) / _OCTAVE_BLOCK) + 2 * level
+        blocks = math.ceil((span + _SPARE_OCTAVES) / _OCTAVE_BLOCK)
+        blocks = max(blocks, 2) + level
         octaves = min(_OCTAVE_BLOCK * blocks, _MOST_OCTAVES)
         density = _DENSITY * 2 ** min(level, _MOST_DOUBLINGS)
         return self.exact.replace(grid=OctaveGrid(octaves, density))

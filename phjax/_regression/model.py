@@ -23,7 +23,7 @@ from phjax._engine.models.vectors import from_vector, to_vector
 from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor
 from phjax._numerics.records import static
-from phjax._regression.kernel import Effect, Predictor, RegressionKernel
+from phjax._regression.kernel import Effect, Linear, Predictor, RegressionKernel, covariate_capacity
 
 EFFECTS = ("time", "start", "both")
 
@@ -35,19 +35,30 @@ class PredictorSpace(WrapperSpace):
     Attributes:
         template: A predictor with the structure that those parameters fill in.
         ridge: The weight of the penalty on their squares, in nats a row.
+        real: 1 for a real parameter, and 0 for the slope of a padding covariate.
     """
 
     template: Predictor
     ridge: Scalar
     effect: Effect = static()
+    real: Scalar = np.float64(1)
 
     rank: ClassVar[int] = 4
 
     def applied(self, kernel: Kernel, own: Tensor) -> RegressionKernel:
-        return RegressionKernel(kernel, from_vector(self.template, own), self.effect)
+        return RegressionKernel(kernel, from_vector(self.template, own * self.real), self.effect)
 
     def own_penalty(self, own: Tensor) -> Scalar:
-        return self.ridge / 2 * (own @ own)
+        return self.ridge / 2 * (own * self.real @ own)
+
+    def padded(self) -> PredictorSpace:
+        if not isinstance(self.template, Linear):
+            return self
+        outputs, count = self.template.slopes.shape
+        margins = [(0, 0), (0, covariate_capacity(count) - count)]
+        slots = np.pad(np.reshape(cast(Tensor, self.slots), (outputs, count)), margins)
+        real = np.pad(np.ones((outputs, count)), margins)
+        return self.replace(template=Linear(0 * real), slots=slots.ravel(), real=real.ravel())
 
     def reads_phases(self) -> bool:
         return bool(self.effect.starts)

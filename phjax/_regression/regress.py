@@ -228,7 +228,7 @@ def _written_up(problem: RegressionProblem, optimum: Optimum, coding: Coding) ->
 
 def _checked_network(network: Callable[..., ArrayLike], effect: Effect, inputs: int) -> Network:
     """Wraps the user's network, having checked that it has weights and the right outputs."""
-    predictor = Network(network)
+    predictor = Network(network, inputs)
     if not parameter_arrays(predictor):
         raise TypeError("network must be an Equinox module, with floating-point arrays to train.")
     try:

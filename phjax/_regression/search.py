@@ -36,7 +36,9 @@ from phjax._engine.search.problem import Findings
 from phjax._engine.search.refinement import FINALISTS, Optimum, refine
 from phjax._engine.search.request import Request
 from phjax._jobs.blame import unless_refused
+from phjax._jobs.threads import meanwhile
 from phjax._numerics.backend import Tensor, on_host, quiet
+from phjax._regression.errors import gradient_program
 from phjax._regression.kernel import Linear, Predictor, RegressionKernel
 from phjax._regression.likelihood import Study
 from phjax._regression.model import PredictorSpace, Regressed, baseline_of
@@ -101,6 +103,9 @@ class RegressionProblem(DurationProblem):
     def search(self, candidate: Candidate) -> Optimum:
         """Fits without covariates, explores from there, and refines the best fits found."""
         model = cast(Regressed, unfrozen(model_at(candidate.point)))
+        if isinstance(model.predictor, Linear) and not self.null_fits:
+            self._raced.descents.compile_meanwhile(candidate.point)
+            meanwhile(lambda: gradient_program(self, candidate.point))
         null = best_fit(self._plain, Candidate(baseline_of(candidate.point), candidate.kind))
         self.null_fits[candidate.order] = null
         if not isinstance(model.predictor, Linear):

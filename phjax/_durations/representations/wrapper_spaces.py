@@ -75,6 +75,10 @@ class WrapperSpace(Space):
         """The wrapper's part of `penalty`, in nats a row."""
         return 0.0
 
+    def padded(self) -> WrapperSpace:
+        """The same space for compiled code, in a shape that it shares with others of its kind."""
+        return self
+
     def reads_phases(self) -> bool:
         """Whether the wrapper tells the phases apart, so that their order changes what it fits."""
         return False

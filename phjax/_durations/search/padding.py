@@ -59,7 +59,7 @@ def _shared_size(structure: Structure, size: int, order: int) -> int:
 def _padded_space(structure: Structure, order: int, most_branches: int) -> Space:
     """The structure's space, padded to this order and, for a mixture, to enough branches."""
     if isinstance(structure, WrappedStructure):
-        return structure.around(_padded_space(structure.inner, order, most_branches))
+        return structure.around(_padded_space(structure.inner, order, most_branches)).padded()
     if not isinstance(structure, PatternStructure):
         return structure.space()
     space = structure.space(order)

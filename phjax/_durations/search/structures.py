@@ -16,13 +16,15 @@ from phjax._durations.search.random_starts import seen_by_phases
 from phjax._durations.search.shuffling import with_phases_shuffled
 from phjax._durations.search.traits import may_hold_chains, narrower, random_starts
 from phjax._durations.targets.sample import ProbabilityTable, Sample
+from phjax._durations.targets.summary import TargetSummary
 from phjax._engine.descent.solve import NoFiniteStart
 from phjax._engine.models.representation import point_of
-from phjax._engine.models.structure import Point
+from phjax._engine.models.structure import Point, Structure
 from phjax._engine.search.candidate import Candidate
 from phjax._engine.search.halving import Schedule
 from phjax._engine.search.monitor import Monitor
 from phjax._engine.search.outcome import Outcome, distinct
+from phjax._jobs.threads import meanwhile
 
 if TYPE_CHECKING:
     from phjax._durations.problem import DurationProblem
@@ -40,6 +42,14 @@ def best_points(problem: DurationProblem, given: Point) -> list[Outcome[Point]]:
     """The best fits of this point's structure, best first."""
     order, effort, descend = given.structure.order, problem.effort, problem.descents
     rng = problem.rng(order, _STRUCTURE_STREAM)
+    descend.compile_meanwhile(given)
+    if _is_regrown(given.structure) and not problem.has_user_functions:
+        # The chains' program is the same on any clock.
+        meanwhile(
+            lambda: (
+                _chain_problem(problem, _as_table(problem.summary), order).chain_growths[0].best(1)
+            )
+        )
 
     # The fits of simpler structures are good starts, once their zero weights are free to move.
     embedded = (embedding(given, fit.kernel()) for fit in _simpler_fits(problem, given))
@@ -72,13 +82,26 @@ def best_points(problem: DurationProblem, given: Point) -> list[Outcome[Point]]:
 
 def best_chains_for(problem: DurationProblem, sample: Sample, order: int) -> list[Kernel]:
     """The most likely chains for another sample, by this problem's effort, seed and programs."""
-    inner = type(problem)(
+    inner = _chain_problem(problem, sample, order)
+    return [as_point(inner, each.point).kernel() for each in inner.chain_growths[0].best(order)]
+
+
+def _chain_problem(problem: DurationProblem, sample: Sample, order: int) -> DurationProblem:
+    return type(problem)(
         problem.request.only(nll(sample), sample),
         [Candidate(point_of(CF1(order)))],
         Monitor(problem.monitor.between_calls),
         problem.traces,
     )
-    return [as_point(inner, each.point).kernel() for each in inner.chain_growths[0].best(order)]
+
+
+def _as_table(summary: TargetSummary) -> ProbabilityTable:
+    return ProbabilityTable(summary.unit * summary.times, summary.masses)
+
+
+def _is_regrown(structure: Structure) -> bool:
+    is_on_another_clock = may_hold_chains(core_of(structure)) and not may_hold_chains(structure)
+    return is_on_another_clock and structure.order >= _LEAST_REGROWN
 
 
 def _regrown(problem: DurationProblem, point: Point) -> list[Point]:
@@ -86,13 +109,10 @@ def _regrown(problem: DurationProblem, point: Point) -> list[Point]:
 
     They keep the point's wrappers, around the best chains for the target as seen on that clock.
     """
-    structure = point.structure
-    is_on_another_clock = may_hold_chains(core_of(structure)) and not may_hold_chains(structure)
-    if not is_on_another_clock or structure.order < _LEAST_REGROWN:
+    if not _is_regrown(point.structure):
         return []
-    seen = seen_by_phases(point, problem.summary)
-    table = ProbabilityTable(seen.unit * seen.times, seen.masses)
-    kernels = best_chains_for(problem, table, structure.order)
+    table = _as_table(seen_by_phases(point, problem.summary))
+    kernels = best_chains_for(problem, table, point.structure.order)
     points = (embedding(point, with_wrappers(point, kernel)) for kernel in kernels)
     return [each for each in points if each is not None]
 

@@ -24,7 +24,9 @@ from phjax._engine.solvers.choice import MOST_DENSE_PARAMETERS
 from phjax._engine.solvers.lbfgs import LBFGS
 from phjax._engine.solvers.levenberg_marquardt import LevenbergMarquardt
 from phjax._jobs.blame import unless_refused
+from phjax._jobs.threads import meanwhile
 from phjax._numerics.backend import quiet
+from phjax._numerics.sealing import is_built_in
 
 if TYPE_CHECKING:
     from phjax._engine.search.problem import Problem
@@ -115,6 +117,18 @@ class Descents(Generic[Place]):
 
         race = prepared(places, is_cheap=True)
         return race.then(checked) if self.is_exact else race
+
+    def compile_meanwhile(self, place: Place) -> None:
+        """Has a spare thread compile the program for races from such starts, ahead of need."""
+
+        def prepare() -> None:
+            # A user's code is not run at a moment that the user could not expect.
+            space = self.as_point(place).structure.space()
+            if is_built_in((self.problem.criterion(0), space)):
+                self.race([place], self.problem.effort.schedule(1, 1))
+
+        if not self._runners:
+            meanwhile(prepare)
 
     def default_solver(self, place: Place, is_last: bool) -> AbstractSolver:
         """Chooses a solver by the model's size and by whether the loss is a sum of squares."""
