@@ -47,7 +47,11 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True, scope="session")
 def _surroundings(doctest_namespace, tmp_path_factory):
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, pathlib=pathlib, ph=ph)
-    os.environ["PHJAX_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+    # Each run starts with an empty store, which its workers share.
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    os.environ["PHJAX_CACHE_DIR"] = str(shared / "cache")
+    os.environ.pop("PHJAX_NO_CACHE", None)
 
 
 @pytest.fixture(autouse=True)
