@@ -11,6 +11,7 @@ import time
 import warnings
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 
 import phjax as ph
@@ -18,6 +19,9 @@ import phjax as ph
 DATA = Path(__file__).parent.parent / "data"
 CASES = ph.aalborg.NAMES[:9]
 warnings.simplefilter("ignore", ph.FitWarning)
+# No figure may depend on what an earlier run left in the store.
+_STORE = tempfile.TemporaryDirectory()
+os.environ["PHJAX_CACHE_DIR"] = _STORE.name
 
 
 def lognormal(rows, seed=0):
@@ -35,7 +39,10 @@ def timed(function, *arguments, repeats=1, **options):
 
 
 def in_fresh_process(code, cores=None, timeout=None):
-    """Runs code that prints one JSON value, with this module's names, on the first `cores`."""
+    """Runs code that prints one JSON value, with this module's names, on the first `cores`.
+
+    The process starts with an empty store of programs.
+    """
     pin = (
         f"import os; os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[:cores]})\n"
         if cores
@@ -46,6 +53,17 @@ def in_fresh_process(code, cores=None, timeout=None):
         line, cwd=Path(__file__).parent, stdout=subprocess.PIPE, check=True, timeout=timeout
     )
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def first_call_seconds(function, *arguments, **options):
+    """The time that this call takes as the first of a fresh process."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "call")
+        path.write_bytes(cloudpickle.dumps((function, arguments, options)))
+        return in_fresh_process(
+            f"call, arguments, options = cloudpickle.loads(Path({str(path)!r}).read_bytes())\n"
+            "print(timed(call, *arguments, **options)[0])"
+        )
 
 
 def peak_megabytes():

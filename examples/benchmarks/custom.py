@@ -5,7 +5,7 @@ import itertools
 import jax
 import numpy as np
 import optax
-from common import lognormal, row, timed
+from common import first_call_seconds, lognormal, row, timed
 
 import phjax as ph
 from phjax import constraints, losses
@@ -33,7 +33,8 @@ for name, options in OBJECTIVES.items():
     def fit(options=options):
         return ph.fit(times, order=8, **options())
 
-    first, later[name] = timed(fit)[0], timed(fit, repeats=5)[0]
+    first = first_call_seconds(ph.fit, times, order=8, **options())
+    later[name] = timed(fit, repeats=5)[0]
     row(name, first, later[name], later[name] / later["likelihood"])
 
 model, rows = ph.Coxian(4), lognormal(64 * 200).reshape(64, 200)

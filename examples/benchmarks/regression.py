@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import DATA, in_r, lognormal, row, timed
+from common import DATA, first_call_seconds, in_r, lognormal, row, timed
 
 import phjax as ph
 
@@ -66,7 +66,7 @@ def peers():
 
 
 def compare(name, peer, *call):
-    first, (later, fit) = timed(*call)[0], timed(*call, repeats=3)
+    first, (later, fit) = first_call_seconds(*call), timed(*call, repeats=5)
     row(name, first, later, peer[0], peer[0] / later, fit.loglik - peer[1])
 
 
@@ -78,7 +78,8 @@ def scaling():
     for size in (10**5, 10**6):
         data, x = study(size, 10)
         frame = pd.DataFrame(x).add_prefix("x").assign(time=data.times, event=data.event)
-        ours = [timed(ph.regress, data, x, order=4)[0] for _ in range(2)]
+        later = [timed(ph.regress, data, x, order=4)[0] for _ in range(2)][-1]
+        ours = first_call_seconds(ph.regress, data, x, order=4), later
         row(size, *ours, timed(WeibullAFTFitter().fit, frame, "time", "event")[0])
 
 
