@@ -4,6 +4,7 @@ import sys
 
 import jax
 import pytest
+from reference import ROOT
 
 import phjax as ph
 
@@ -71,3 +72,21 @@ def test_a_result_prints_the_same_in_a_process_that_has_only_unpickled_it():
     result = ph.fit([1.0, 2.0, 6.0], order=1)
     code = "import pickle, sys; print(pickle.load(sys.stdin.buffer))"
     assert in_new_process(code, input=pickle.dumps(result)).decode().split() == str(result).split()
+
+
+def test_the_family_of_durations_imports_every_module_that_registers_a_case():
+    """Otherwise a result would depend on which names the user had happened to touch."""
+    loaded = in_new_process("import sys, phjax._durations.family; print(*sys.modules)").split()
+    for path in (ROOT / "phjax" / "_durations").rglob("*.py"):
+        if ".register" in path.read_text():
+            assert ".".join(path.relative_to(ROOT).with_suffix("").parts).encode() in loaded
+
+
+def test_first_calls_that_touch_no_other_name():
+    code = """
+import phjax as ph
+assert ph.fit(None, ph.Erlang(1), loss=lambda dist: (dist.mean() - 2) ** 2).converged
+result = ph.fit(ph.Sample([1.0, 2.0, 4.0], cause=["a", "b", "a"]), order=1)
+assert abs(result.dist.probability("a") - 2 / 3) < 1e-4
+"""
+    in_new_process(code)

@@ -160,7 +160,8 @@ def parallel_map(function: Callable[[Item], Output], items: Sequence[Item]) -> l
 def meanwhile(prepare: Callable[[], object]) -> None:
     """Starts on a spare thread, if there is one, some work that only makes a later step quicker.
 
-    Nothing waits for it. If it fails, the later step meets the same error, and reports it.
+    Only the end of the process waits for it. If it fails, the later step meets the same error, and
+    reports it.
     """
     if width() == 1:
         return

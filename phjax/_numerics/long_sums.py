@@ -1,6 +1,6 @@
 """The weighted sum of a smooth but dear function over very many sorted points, to rounding error.
 
-Neighbours among a million sorted points lie so close that, over a thousand of them, the function is
+Neighbours among a million sorted points lie so close that, over hundreds of them, the function is
 a polynomial of low degree to working precision. So it is evaluated at a few points of each block,
 and interpolated at the rest. The last Chebyshev coefficients show whether that was enough.
 """
@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import chebyshev, polynomial
 
+from phjax._numerics.backend import Tensor
 from phjax._numerics.chunks import in_chunks
 
 # Fewer points than this are summed directly in a few hundredths of a second.
@@ -29,15 +30,16 @@ _WIDEST = 0.02
 
 
 def long_sum(
-    function: Callable[[Float[np.ndarray, " m"]], Float[np.ndarray, " m"]],
-    points: Float[np.ndarray, " n"],
-    weights: Float[np.ndarray, " n"],
+    function: Callable[[Float[Tensor, " m"]], Float[Tensor, " m"]],
+    points: Float[Tensor, " n"],
+    weights: Float[Tensor, " n"],
 ) -> float:
     """`weights @ function(points)`, for positive points. A weightless point's value is ignored.
 
     Blocks that the interpolation does not resolve, such as those in a sparse tail or out of order,
     are summed point by point.
     """
+    points, weights = np.asarray(points), np.asarray(weights)
     count = len(points) // _BLOCK * _BLOCK
     blocks, masses = points[:count].reshape(-1, _BLOCK), weights[:count].reshape(-1, _BLOCK)
     low, high = blocks.min(1), blocks.max(1)
@@ -45,11 +47,12 @@ def long_sum(
 
     # Interpolating the departures from the first value keeps rounding errors as small as they are.
     values = function((middles[:, None] + halves[:, None] * _PLACES).ravel())
-    values = values.reshape(len(blocks), len(_PLACES))
+    values = np.asarray(values).reshape(len(blocks), len(_PLACES))
     departures = values - values[:, :1]
     unresolved = abs(departures @ _TO_CHEBYSHEV[:, -2:]).sum(1)
-    is_resolved = (unresolved <= _ROUNDING * (1 + abs(values[:, 0]))) & (halves > 0)
-    is_resolved &= high - low <= _WIDEST * low
+    is_resolved = unresolved <= _ROUNDING * (1 + abs(values[:, 0]))
+    # A block of equal points has no span to scale its places by.
+    is_resolved &= (high > low) & (high - low <= _WIDEST * low)
 
     def interpolated(chosen: np.ndarray) -> np.ndarray:
         """The weighted sum over each of these blocks."""

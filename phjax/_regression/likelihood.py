@@ -77,7 +77,10 @@ class RowLikelihoodTerm(LikelihoodTerm):
         sizes = [_row_capacity(exact), _row_capacity(censored), windows and _row_capacity(windows)]
         filler = max(float(column.max(initial=0)) for column in query.columns)
         columns = zip(query.columns, [*sizes, sizes[2]], strict=True)
-        padded = Query(*(pad_to(c, size, None if len(c) else filler) for c, size in columns))
+        density, survival, lower, width = (
+            pad_to(column, size, None if len(column) else filler) for column, size in columns
+        )
+        padded = Query(density, survival, lower, width)
 
         def by_kind(values: Tensor) -> np.ndarray:
             """One row of values for each term, with zeros for the new terms of each kind."""

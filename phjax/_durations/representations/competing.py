@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+# This import teaches `as_distribution` to keep the causes of the kernels that are made here.
+import phjax._durations.distributions.competing  # noqa: F401
 from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.kernels.base import Kernel
 from phjax._durations.kernels.competing import Cause, CompetingKernel

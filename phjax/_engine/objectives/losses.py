@@ -238,7 +238,7 @@ def as_loss(function: LossLike) -> AbstractLoss:
     if not callable(function):
         raise TypeError(f"A loss must be a function of a distribution, not {function!r:.60}.")
     # A function of ph.losses makes a loss, and is easily passed in place of one.
-    if getattr(sys.modules["phjax.losses"], function_name(function), None) is function:
+    if getattr(sys.modules.get("phjax.losses"), function_name(function), None) is function:
         raise TypeError(f"Bind the loss to its target: ph.losses.{function.__name__}(data).")
     return Custom(function)
 

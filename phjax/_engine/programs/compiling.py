@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import pickle
+import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.experimental import serialize_executable
@@ -13,7 +15,7 @@ from jaxtyping import PyTree
 from phjax._engine.programs.store import stored
 from phjax._jobs.progress import compiling_notice
 
-XLA_OPTIONS: dict[str, bool | int | str] = {
+XLA_OPTIONS: dict[str, Any] = {
     # The older loop emitters compile these many small loops in about two thirds of the time.
     "xla_cpu_use_fusion_emitters": False,
     # The default schedule spreads tiny operations over threads, which doubles their cost.
@@ -22,7 +24,7 @@ XLA_OPTIONS: dict[str, bool | int | str] = {
     "xla_cpu_prefer_vector_width": "512",
 }
 # Code that is not optimised compiles in half the time, and runs about four times more slowly.
-_UNOPTIMISED: dict[str, bool | int | str] = {"xla_backend_optimization_level": 0}
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
 def compiled_by_description(
@@ -43,39 +45,61 @@ def compiled_by_text(
 ) -> Compiled:
     """Any function compiled for these types. The store knows it by the text that XLA is given."""
     lowered = jax.jit(function).lower(*types)
-    text = lowered.as_text()
-    # A call back into Python is known there only by a number that means nothing elsewhere.
-    if "callback" in text:
-        return _compile(lambda: lowered, is_brief)
-    return _stored((text, lowered.in_tree, lowered.out_tree), lambda: lowered, is_brief)
+    description = (lowered.as_text(), lowered.in_tree, lowered.out_tree)
+    return _stored(description, lambda: lowered, is_brief)
+
+
+class _Executable(NamedTuple):
+    """Compiled code, with the names of the routines outside it that it calls."""
+
+    compiled: Compiled
+    routines: set[str]
 
 
 def _stored(description: object, lower: Callable[[], Lowered], is_brief: bool) -> Compiled:
-    return stored(
-        (description, sorted(XLA_OPTIONS.items()), is_brief),
-        lambda: _compile(lower, is_brief),
-        serialize_executable.serialize,
-        _load,
-    )
+    options = XLA_OPTIONS | (_UNOPTIMISED if is_brief else {})
+
+    def make() -> _Executable:
+        with compiling_notice:
+            lowered = lower()
+            routines = set(re.findall(r"custom_call @([^(]+)", lowered.as_text()))
+            return _Executable(_compile(lowered, options), routines)
+
+    # Code that came from JAX's own disk cache cannot be written out again, so none is kept here.
+    if jax.config.values["jax_compilation_cache_dir"]:
+        return make().compiled
+    return stored((description, sorted(options.items())), make, _packed, _loaded).compiled
 
 
-def _load(serialized: tuple[Any, ...]) -> Compiled:
+def _packed(executable: _Executable) -> tuple[Any, set[str]]:
+    # Any other routine, such as a call back into Python, may mean nothing in another process.
+    if not all(name.startswith("lapack_") for name in executable.routines):
+        raise pickle.PicklingError(executable.routines)
+    return serialize_executable.serialize(executable.compiled), executable.routines
+
+
+def _loaded(packed: tuple[Any, set[str]]) -> _Executable:
+    (code, inputs, outputs), routines = packed
+    if routines:
+        # JAX finds LAPACK's routines only when it first lowers a call of one.
+        jax.jit(jax.lax.linalg.lu).lower(jax.ShapeDtypeStruct((2, 2), float))
     # By default JAX would expect the program to be spread over all devices.
     device = jax.config.values["jax_default_device"]
-    device = device if isinstance(device, jax.Device) else jax.local_devices()[0]
-    return serialize_executable.deserialize_and_load(*serialized, execution_devices=[device])
+    devices = [device if isinstance(device, jax.Device) else jax.local_devices()[0]]
+    compiled = serialize_executable.deserialize_and_load(
+        code, inputs, outputs, execution_devices=devices
+    )
+    return _Executable(compiled, routines)
 
 
-def _compile(lower: Callable[[], Lowered], is_brief: bool) -> Compiled:
-    with compiling_notice:
-        lowered, options = lower(), XLA_OPTIONS | (_UNOPTIMISED if is_brief else {})
-        # The options only save time, so any that this version of XLA does not know are dropped.
-        while True:
-            try:
-                return lowered.compile(options)
-            except jax.errors.JaxRuntimeError as error:
-                # A version of XLA that lacks an option names it, before it compiles anything.
-                unknown = [name for name in options if name in str(error)]
-                if not unknown:
-                    raise
-                del options[unknown[0]]
+def _compile(lowered: Lowered, options: dict[str, Any]) -> Compiled:
+    # The options only save time, so any that this version of XLA does not know are dropped.
+    while True:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            # A version of XLA that lacks an option names it, before it compiles anything.
+            unknown = [name for name in options if name in str(error)]
+            if not unknown:
+                raise
+            options = {name: value for name, value in options.items() if name != unknown[0]}

@@ -69,12 +69,17 @@ def _installation() -> str:
     return f"{_source_digest()} {versions} {_processor()}"
 
 
+def is_source_as_imported() -> bool:
+    """Whether the source is there, and is the code that runs: no file is newer than the import."""
+    times = [path.stat().st_mtime for path in _PACKAGE.rglob("*.py")]
+    return bool(times) and max(times) <= IMPORTED_AT
+
+
 def _source_digest() -> str:
-    paths, digest = sorted(_PACKAGE.rglob("*.py")), hashlib.sha256()
-    # If the source is missing, or has changed since the import, it is not the code that runs.
-    if not paths or any(path.stat().st_mtime > IMPORTED_AT for path in paths):
+    if not is_source_as_imported():
         raise _NoKey
-    for path in paths:
+    digest = hashlib.sha256()
+    for path in sorted(_PACKAGE.rglob("*.py")):
         digest.update(path.read_bytes() + b"\0")
     return digest.hexdigest()
 

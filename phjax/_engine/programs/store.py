@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 
 import platformdirs
 
-from phjax._engine.programs.keys import key_of
+from phjax._engine.programs.keys import is_source_as_imported, key_of
 from phjax._engine.programs.private_folders import make_private_folder, open_to_others
 
 Value = TypeVar("Value")
@@ -53,7 +53,8 @@ def stored(
 ) -> Value:
     """The value that this description stands for: from the store, or else made and put there.
 
-    `pack` turns the value into something that pickles, and `unpack` turns that back.
+    `pack` turns the value into something that pickles, or raises if it must not be kept.
+    `unpack` turns that back.
     """
     path = _path_for(description)
     if path is None:
@@ -62,7 +63,9 @@ def stored(
         return unpack(_read(path))
     value = make()
     with contextlib.suppress(Exception):
-        _write(path, pack(value))
+        # Modules are imported as they are needed, so this value may come from a later source.
+        if is_source_as_imported():
+            _write(path, pack(value))
     return value
 
 

@@ -63,6 +63,25 @@ def test_processes_that_start_together_fill_a_store_that_spares_the_next_its_tra
     assert output_of(start(FIT.format(seed=1, rows=220)))[1] == "False"
 
 
+def test_a_stored_program_finds_lapack_in_a_process_that_has_lowered_nothing(folder):
+    code = """
+        import phjax as ph
+        print(round(float(ph.fit(ph.Moments([1.0, 3.0]), ph.General(2)).dist.var()), 4))
+    """
+    assert [output_of(start(code)) for _ in range(2)] == [["2.0"], ["2.0"]]
+    assert any(b"lapack_" in entry.read_bytes() for entry in folder.iterdir())
+
+
+def test_nothing_is_kept_that_may_come_from_jaxs_own_cache(folder, tmp_path):
+    code = f"""
+        import jax, phjax as ph
+        jax.config.update("jax_compilation_cache_dir", {str(tmp_path / "jax")!r})
+        ph.fit([1.0, 2.0], order=1)
+    """
+    output_of(start(code))
+    assert not any(b"solver_loop" in entry.read_bytes() for entry in folder.iterdir())
+
+
 def test_a_changed_source_has_other_keys(folder, tmp_path):
     shutil.copytree(ROOT / "phjax", tmp_path / "phjax", ignore=shutil.ignore_patterns("*.pyc"))
     code = """
