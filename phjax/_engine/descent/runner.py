@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -168,9 +169,7 @@ def _compile(
 ) -> tuple[Program[Array], RowShape]:
     """The program that advances such rows, and the shape of its input."""
     if is_built_in((rows.descent, example)):
-        # Finding it would trace the objective, which a program from the store never needs.
-        description = (State, Packing.of(jax.tree.map(np.asarray, rows)))
-        state = stored(description, rows.state_packing)
+        state = _built_in_state_packing(Packing.of(jax.tree.map(np.asarray, rows)))
     else:
         state = rows.state_packing()
 
@@ -193,3 +192,19 @@ def _compile(
 
 def _advance(fixed: tuple[_RowStepper, object], table: Array, rows: Array, count: Array) -> Array:
     return fixed[0].advance(table, rows, count)
+
+
+@functools.lru_cache(maxsize=256)
+def _built_in_state_packing(packing: Packing) -> Packing:
+    """The `state_packing` of any `_RowStepper` that has this packing itself.
+
+    It is stored, since finding it traces the objective, which a stored program has no need of.
+    """
+
+    def traced() -> Packing:
+        found: list[Packing] = []
+        row = jax.ShapeDtypeStruct((packing.size,), float)
+        jax.eval_shape(lambda row: found.append(packing.unpack(row).state_packing()), row)
+        return found[0]
+
+    return stored((State, packing), traced)

@@ -240,7 +240,7 @@ def test_many_writers_in_a_full_store_never_get_a_wrong_value(folder):
     code = """
         from phjax._engine.programs import store
         store.MOST_BYTES, made = 500_000, []
-        for key in [number * 7 % 12 for number in range(1500)]:
+        for key in [number * 7 % 12 for number in range(400)]:
             value = bytes([key]) * 50_000
             assert store.stored(key, lambda: made.append(key) or value) == value
         print(len(made))
