@@ -19,9 +19,9 @@ from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor, is_traced
 from phjax._text import escaped
 
-# The most phases that a fit may be asked for.
+# The most phases of a model that is given to a fit, and of a discrete automatic fit.
 MAX_ORDER = 256
-# The most phases of a distribution that is built rather than fitted.
+# The most phases of any distribution: built, loaded, or found by `auto_fit`.
 MAX_BUILT_ORDER = 2048
 # The largest number of parameters that a saved fit may state.
 MOST_PARAMETERS = 10**9

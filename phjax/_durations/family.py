@@ -70,7 +70,7 @@ from phjax._errors import InputError
 DEFAULT_ORDERS = range(1, 17)
 # A transform, a delay or a cure does the work of many phases, and has no quick kernel.
 WRAPPED_ORDERS = range(1, 7)
-# This many groups share a batch, up to the small order. Above it, fewer do.
+# Up to order `_SMALL_ORDER`, `_MOST_TOGETHER` groups share a batch. Above it, fewer do.
 _MOST_TOGETHER = 16
 _SMALL_ORDER = 4
 

@@ -42,7 +42,7 @@ class DurationSetting(Setting):
         return self.replace(underflow_fallback=False)
 
     def landmark(self, kernel: Kernel) -> Scalar:
-        """The mean, since the parameters may move a long way at a corner of the family."""
+        """The mean. Where a weight has all but vanished, parameters can move far to no effect."""
         return kernel.moments(1)[0]
 
 

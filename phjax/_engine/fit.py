@@ -123,7 +123,7 @@ def _choose_order(
 
     result = table.best("bic")
     advice = []
-    if family._wider_search and has_kind(WarningKind.REJECTED, result.warnings):
+    if family._wider_search and has_kind(WarningKind.REJECTED, result._warnings_with_kinds):
         advice = of_kind(WarningKind.REJECTED, [family._wider_search])
     return dataclasses.replace(
         result,

@@ -47,7 +47,12 @@ _RESAMPLING_STREAM = 0xB0075712
 
 @dataclasses.dataclass(frozen=True)
 class Resampling:
-    """The bootstrap of one fitted model: all that is needed to draw and refit its resamples."""
+    """The bootstrap of one fitted model: all that is needed to draw and refit its resamples.
+
+    Attributes:
+        may_search: Whether a refit that fails may be searched for afresh. That can put the model's
+            states in another order, which would spoil a function that tells them apart.
+    """
 
     family: AbstractFamily
     model: Model
@@ -55,6 +60,7 @@ class Resampling:
     seed: int
     loss: LossMaker | None = None
     constraints: ConstraintsMaker | None = None
+    may_search: bool = True
 
     def run(
         self,
@@ -97,11 +103,11 @@ class Resampling:
             # If the shared descent failed, descend alone, and then search afresh. Each way is
             # slower than the last, and surer.
             found = found or unless_refused(lambda: refine(problem.descents, [start]), None)
-            if found is None or not _is_sound(found):
+            if self.may_search and not _is_sound(found):
                 found = best_fit(problem, candidate)
-            if any(found.score.violations):
+            if found is not None and any(found.score.violations):
                 raise InputError("The constraints could not be met at this order.")
-            if not _is_sound(found):
+            if found is None or not _is_sound(found):
                 raise InputError("The fit did not converge.")
             return Refit(model_at(found.point), found.score.kernel)
 
@@ -119,8 +125,10 @@ def _generator(seed: int, number: int) -> np.random.Generator:
     return np.random.default_rng(stream)
 
 
-def _is_sound(optimum: Optimum) -> bool:
-    """Whether the fit converged, meets its constraints, and is confirmed by its score."""
+def _is_sound(optimum: Optimum | None) -> bool:
+    """Whether there is a fit that converged, meets its constraints and has a confirmed score."""
+    if optimum is None:
+        return False
     at_rest = optimum.status is SolverStatus.CONVERGED and not any(optimum.score.violations)
     return at_rest and optimum.confirmed
 

@@ -30,7 +30,9 @@ _FOR_NULL = {"behind": math.inf, "loglik": -math.inf, "loss": math.inf, "aic": N
 _MOST_SIZES, _MOST_ENTRIES = 64, 8 * MAX_BUILT_ORDER**2
 
 
-def trade_off_record(table: TradeOff, record_of: Callable[[Result], TableRow]) -> TableRow:
+def trade_off_record(
+    table: TradeOff, record_of: Callable[[Result], dict[str, Any]]
+) -> dict[str, Any]:
     """Returns the table's record. The chosen fit is left out, as the file holds it already."""
     if isinstance(table, SavedTradeOff):
         fits = table.packed_fits
@@ -58,7 +60,7 @@ class SavedTradeOff(TradeOff):
     """
 
     def __init__(
-        self, record: TableRow, chosen: Result, result_of: Callable[[TableRow], Result]
+        self, record: dict[str, Any], chosen: Result, result_of: Callable[[dict[str, Any]], Result]
     ) -> None:
         self._rows = [_typed(row, _COLUMNS) for row in record["table"]]
         orders = [whole_number(row["order"], "an order") for row in self._rows]
@@ -86,10 +88,10 @@ class _SavedFits(Sequence[Result]):
 
     def __init__(
         self,
-        packed: list[TableRow | None],
+        packed: list[dict[str, Any] | None],
         orders: list[int],
         chosen: Result,
-        result_of: Callable[[TableRow], Result],
+        result_of: Callable[[dict[str, Any]], Result],
     ) -> None:
         self._packed, self._orders, self._result_of = packed, orders, result_of
         self._built = {orders.index(chosen.order): chosen}
@@ -124,7 +126,7 @@ def _typed(row: TableRow, kinds: dict[str, type]) -> TableRow:
     }
 
 
-def _packed(record: TableRow) -> TableRow:
+def _packed(record: dict[str, Any]) -> dict[str, Any]:
     """Returns the record with only the matrix's nonzero entries, which are few in a large fit."""
     name = "T" if "T" in record else "B"
     matrix = np.array(record[name])
@@ -132,7 +134,7 @@ def _packed(record: TableRow) -> TableRow:
     return record | {name: {"entries": entries}}
 
 
-def _unpacked(record: TableRow, order: int) -> TableRow:
+def _unpacked(record: dict[str, Any], order: int) -> dict[str, Any]:
     name, matrix = "T" if "T" in record else "B", np.zeros((order, order))
     for row, column, value in record[name]["entries"]:
         matrix[int(row), int(column)] = value

@@ -95,7 +95,7 @@ def auto_fit(
     request = Request.checked(DURATIONS, data, None, constraints, None, effort, seed)
     scope = Scope(max_order, discrete, Extensions(transforms, delay, cure))
     result = run_auto(request, scope, deadline)
-    announce(result.warnings)
+    announce(result._warnings_with_kinds)
     return result
 
 

@@ -89,7 +89,7 @@ def fit(
                 f"The earlier fit's {dropped} did not come with init=: pass that again to keep it."
             )
             result = dataclasses.replace(result, notes=(*result.notes, note))
-    announce(result.warnings)
+    announce(result._warnings_with_kinds)
     return result
 
 

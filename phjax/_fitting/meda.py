@@ -97,14 +97,14 @@ def meda(
         if not best or outcomes[0].rank() < (best[0].violation, _WORTH_A_BRANCH * best[0].merit):
             best = outcomes
 
-    # A race lets the moments slip a little, which one branch may manage alone. The others then
-    # lose all their weight, and a last descent from there cannot meet the moments exactly.
+    # A race meets the moments only loosely, so its winner may have all its weight on one branch. No
+    # descent from there meets them exactly, so `made_feasible` then looks for another start.
     winner = by_mean(best[0].point)
     optimum = made_feasible(problem, Candidate(winner), refine(problem.descents, [winner]))
     result = report(problem, optimum)
     jumps = of_kind(WarningKind.DATA, _jumps(view_of(target), jump))
     result = dataclasses.replace(result, warnings=(*result.warnings, *jumps))
-    announce(result.warnings)
+    announce(result._warnings_with_kinds)
     return result
 
 

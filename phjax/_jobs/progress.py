@@ -60,5 +60,8 @@ compiling_notice = _CompilingNotice()
 
 
 def _is_terminal() -> bool:
-    isatty = getattr(sys.stderr, "isatty", None)
-    return isatty is not None and isatty()
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):
+        # Standard error may be missing or closed, as in a daemon.
+        return False

@@ -17,6 +17,7 @@ _OFFSET = 0.3819660112501051
 # From this many points on, blocks of neighbours are first merged, if they span less than this share
 # of their distance from the least point.
 _MANY_POINTS, _TIGHT = 200_000, 0.01
+# The points in a block, and the blocks in one chunk of work.
 _BLOCK, _BLOCKS_AT_ONCE = 256, 256
 
 

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import field
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from phjax._numerics import contour
 from phjax._numerics.backend import Scalar, Tensor
+from phjax._numerics.padding import pad_to
 from phjax._numerics.records import Record
 
 NONE = np.zeros(0)
@@ -51,6 +54,28 @@ class Query(Record):
             self.density[density], self.survival[survival], self.lower[window], self.width[window]
         )
 
+    def padded(self, sizes: Sequence[int]) -> PaddedQuery:
+        """The query with this many terms of each kind, where every new term repeats a real one.
+
+        A new term therefore asks about no time that the query did not reach already. For a kind
+        that has no real term, it takes the latest time.
+        """
+        ends = np.concatenate([self.density, self.survival, self.lower + self.width])
+        latest = int(ends.argmax()) if len(ends) else 0
+        columns = zip(self.columns, [*sizes, sizes[2]], strict=True)
+        density, survival, lower, width = (
+            pad_to(column, size, None if len(column) else ends.max(initial=0))
+            for column, size in columns
+        )
+        kinds = list(zip(self.split(np.arange(len(ends))), sizes, strict=True))
+        return PaddedQuery(
+            Query(density, survival, lower, width),
+            np.concatenate(
+                [pad_to(own, size, None if len(own) else latest) for own, size in kinds]
+            ),
+            np.concatenate([np.arange(size) < len(own) for own, size in kinds]),
+        )
+
     def scaled(self, factor: Scalar) -> Query:
         density, survival, lower, width = (column * factor for column in self.columns)
         return Query(density, survival, lower, width)
@@ -71,3 +96,11 @@ class Query(Record):
         times = self.plan.contour.times.ravel()
         plan = self.plan._replace(places=None, times=times)
         return Query(times, plan=plan), np.bincount(self.plan.places, weights, len(times))
+
+
+class PaddedQuery(NamedTuple):
+    """A query with extra terms. `origins` has the index of the real term that each one repeats."""
+
+    query: Query
+    origins: Int[np.ndarray, " terms"]
+    is_real: Bool[np.ndarray, " terms"]

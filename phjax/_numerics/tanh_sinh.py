@@ -1,6 +1,6 @@
 """A tanh-sinh rule on (0, 1) (Takahasi and Mori 1974), which copes with poles at the ends.
 
-Its nodes, `ABOVE`, run from 1 - 1e-16 down to 1e-275. `BELOW` is one less each, computed without
+Its nodes, `ABOVE`, run from 1 - 1e-16 down to 1e-275. `BELOW` is `1 - ABOVE`, computed without
 cancellation. As probabilities, they are the shares above and below a quantile.
 """
 

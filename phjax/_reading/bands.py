@@ -19,7 +19,7 @@ _WIDENING = {
 }
 # Ends that differ by no more than this share differ only by rounding.
 _SLACK = 1e-9
-# A table with more rows than this is not searched for gaps between bands.
+# Intervals in two columns are checked for equal gaps only up to this many rows.
 _MOST_BANDS = 1000
 
 

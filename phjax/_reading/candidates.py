@@ -68,7 +68,7 @@ def rivals_warning(chosen: SourceColumn, others: Sequence[SourceColumn]) -> list
         if column.head_kind is Kind.DURATION
         or (names.suggests_duration(column.name) and column.head_kind in (Kind.NUMBER, Kind.BOUNDS))
     ]
-    if chosen.key.startswith("time") and _holds_moments(chosen, bool(rivals)):
+    if chosen.key.startswith("time") and _holds_timestamps(chosen, bool(rivals)):
         measures = [c for c in others if _could_be_meant(c) and not is_label(c)]
         if measures:
             raise chosen.table.refusal(
@@ -127,7 +127,7 @@ def _counts_rows(column: SourceColumn) -> bool:
     return bool(np.all(np.diff(column.rough_numbers) == 1))
 
 
-def _holds_moments(column: SourceColumn, has_rivals: bool) -> bool:
+def _holds_timestamps(column: SourceColumn, has_rivals: bool) -> bool:
     """Whether the column holds Unix times, or what may be the times of day in a log."""
     if column.head_kind is Kind.NUMBER:
         return len(column.head[0]) > 8 and unix_ticks(column.rough_numbers) is not None

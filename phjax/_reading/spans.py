@@ -29,7 +29,7 @@ _PACKED = (re.compile(r"[0-3]?\d[0-3]\d(19|20)\d\d"), re.compile(r"[0-2]\d[0-5]\
 
 
 class _Offsets(NamedTuple):
-    """The time from each row's start to its other moments, in `unit`.
+    """The time from each row's start to its other instants, in `unit`.
 
     `after_start` has the key "end", which is infinite for a row with no end, and may have "entry",
     "cutoff" and "until".

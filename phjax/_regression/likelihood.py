@@ -29,7 +29,7 @@ from phjax._durations.targets.sample import (
 from phjax._errors import InputError
 from phjax._numerics.backend import Scalar, Tensor, on_host, quiet
 from phjax._numerics.octaves import OctaveGrid
-from phjax._numerics.padding import bucket, pad_to, padded_size
+from phjax._numerics.padding import bucket, padded_size
 from phjax._numerics.query import Query
 from phjax._numerics.sealing import sealed
 from phjax._regression.kernel import RegressionKernel, covariate_capacity
@@ -71,29 +71,16 @@ class RowLikelihoodTerm(LikelihoodTerm):
 
     def padded(self) -> Self:
         """The term in a shape that most studies share, with weightless rows and zero covariates."""
-        query, weights = self.nodes.query, self.nodes.weights
-        exact, censored, windows = query.sizes
+        exact, censored, windows = self.nodes.query.sizes
         # Exact and censored rows get room even if there are none. Intervals are rarer and dearer.
         sizes = [_row_capacity(exact), _row_capacity(censored), windows and _row_capacity(windows)]
-        filler = max(float(column.max(initial=0)) for column in query.columns)
-        columns = zip(query.columns, [*sizes, sizes[2]], strict=True)
-        density, survival, lower, width = (
-            pad_to(column, size, None if len(column) else filler) for column, size in columns
-        )
-        padded = Query(density, survival, lower, width)
-
-        def by_kind(values: Tensor) -> np.ndarray:
-            """One row of values for each term, with zeros for the new terms of each kind."""
-            kinds = zip(query.split(values), sizes, strict=True)
-            others = [(0, 0)] * (values.ndim - 1)
-            return np.concatenate([np.pad(own, [(0, n - len(own)), *others]) for own, n in kinds])
-
-        count = self.covariates.shape[1]
-        covariates = np.pad(self.covariates, [(0, 0), (0, covariate_capacity(count) - count)])
-        return self.replace(
-            nodes=self.nodes._replace(query=padded, weights=by_kind(weights)),
-            covariates=by_kind(covariates),
-            causes=by_kind(self.causes),
+        padded, count = self.nodes.query.padded(sizes), self.covariates.shape[1]
+        # A new row takes the covariates of the row whose time it has. With others, its time on the
+        # phases' clock could pull the grid away from all the real rows.
+        margins = [(0, 0), (0, covariate_capacity(count) - count)]
+        return self.with_terms(padded).replace(
+            covariates=np.pad(self.covariates[padded.origins], margins),
+            causes=self.causes[padded.origins] * padded.is_real,
         )
 
     def minibatch(self, key: PRNGKeyArray, size: int) -> Self:

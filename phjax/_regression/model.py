@@ -68,7 +68,10 @@ class PredictorSpace(WrapperSpace):
 
         A distribution says nothing of slopes, so the kernel is not consulted.
         """
-        slopes = np.asarray(to_vector(self.template))
+        return self.without_start(np.asarray(to_vector(self.template)))
+
+    def without_start(self, slopes: np.ndarray) -> np.ndarray:
+        """These slopes, with zeros for those that act on the starting phases."""
         return slopes * self.of_time(len(slopes))
 
     def of_time(self, count: int) -> Bool[np.ndarray, " count"]:

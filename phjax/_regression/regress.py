@@ -155,7 +155,7 @@ def regress(
         errors = slope_errors(problem, study, optimum.point, len(fit.coefficients))
         fit = dataclasses.replace(fit, _errors=errors)
     fit = with_remarks(fit, problem, optimum)
-    announce(fit.warnings)
+    announce(fit._warnings_with_kinds)
     return fit
 
 

@@ -246,7 +246,9 @@ class Regression(AbstractFit):
             return function(dataclasses.replace(self, _model=refit.model, _atom=atom))
 
         value = value_at_fit(function, self)
-        resampling = Resampling(REGRESSIONS, self._model, study, seed)
+        resampling = Resampling(
+            REGRESSIONS, self._model, study, seed, may_search=not self._regressed.effect.starts
+        )
         drawn = resampling.run(at_refit, replicates, executor)
         estimate = drawn.estimate(value, level)
 

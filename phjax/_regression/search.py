@@ -30,6 +30,8 @@ from phjax._engine.models.structure import Point
 from phjax._engine.models.vectors import to_vector
 from phjax._engine.search.best_fit import best_fit
 from phjax._engine.search.candidate import Candidate
+from phjax._engine.search.effort import usual_size
+from phjax._engine.search.growth import raced_while_gaining
 from phjax._engine.search.halving import Schedule
 from phjax._engine.search.outcome import Outcome, distinct
 from phjax._engine.search.problem import Findings
@@ -150,7 +152,7 @@ class RegressionProblem(DurationProblem):
         rng = self.rng(order, _EXPLORATION_STREAM)
 
         def race(starts: list[Point]) -> list[Outcome[Point]]:
-            schedule = effort.schedule(len(starts), max(2 * order, 8))
+            schedule = effort.schedule(len(starts), usual_size(order))
             return unless_refused(lambda: raced.descents(starts, schedule), []) if starts else []
 
         # The known starts give good slopes, around which the baseline is drawn at random.
@@ -160,14 +162,14 @@ class RegressionProblem(DurationProblem):
         found = distinct(found + race([raced.at_random(leader, rng) for _ in range(count)]))
 
         # Better slopes may call for other chains, and those for better slopes again.
-        for _ in range(_MOST_REGROWTHS if order > 1 else 0):
-            merit, chains = found[0].merit, self._regrown(study, found[0].point)
-            starts = [
-                softened(point, floor, 0.0, rng) for point in chains for floor in _REGROWN_FLOORS
-            ]
-            found = distinct(found + race(starts))
-            if (merit - found[0].merit) * study.weights.sum() < _NOTABLE_GAIN:
-                break
+        def race_regrown(found: list[Outcome[Point]]) -> list[Outcome[Point]]:
+            chains = self._regrown(study, found[0].point)
+            return race([softened(c, floor, 0.0, rng) for c in chains for floor in _REGROWN_FLOORS])
+
+        def is_gain(new: Outcome[Point], old: Outcome[Point]) -> bool:
+            return bool((old.merit - new.merit) * study.weights.sum() >= _NOTABLE_GAIN)
+
+        found = raced_while_gaining(found, race_regrown, is_gain, _MOST_REGROWTHS)
 
         # Where covariates or causes act on single phases, the order of the rates matters too.
         return with_phases_shuffled(raced.descents, found, rng)
@@ -195,16 +197,13 @@ def _random_slopes(
     The template's slopes of time are known far better than its slopes of the starting phases, so
     they get less noise.
     """
-    slopes = _for_new_phases(space, np.asarray(to_vector(space.template)))
+    slopes = space.without_start(np.asarray(to_vector(space.template)))
     shares = np.where(space.of_time(len(slopes)), _TIME_SLOPE_NOISE_SHARE, 1.0)
     spreads = shares * rng.choice(_SLOPE_NOISE_SIZES)
     return slopes + spreads * rng.normal(size=len(slopes))
 
 
-@for_new_phases.register
-def _for_new_phases(space: PredictorSpace, own: np.ndarray) -> np.ndarray:
-    """Keeps the slopes of time, and zeroes those that belonged to the old starting phases."""
-    return own * space.of_time(len(own))
+for_new_phases.register(PredictorSpace, PredictorSpace.without_start)
 
 
 def _regressed(like: Regressed, baseline: Point, predictor: Predictor) -> Point:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from phjax._durations.remarks.extrapolation import FollowUp
-from phjax._durations.targets.sample import bounds, sample_view
+from phjax._durations.targets.sample import bounds
 from phjax._regression.likelihood import Study
 
 # A column with more values than this is a measurement, and makes no groups.
@@ -54,13 +54,12 @@ def short_groups(study: Study, whole: FollowUp) -> list[ShortGroup]:
     groups = []
     # Any group that holds one of the late rows is not short, which clears most at little cost.
     late = study.covariates[watched >= _SHORT * whole.last][:_INSPECTED_ROWS]
-    unit_weight = float(sample_view(study.sample).unit_weight)
     for columns, values in _levels(study.covariates):
         if _has_values(late, columns, values).any():
             continue
         members = _has_values(study.covariates, columns, values)
         last = watched[members].max()
-        count = study.weights[members].sum() / unit_weight
+        count = study.weights[members].sum()
         ends_censored = (is_censored & members & (watched == last)).any()
         if ends_censored and 0 < last < _SHORT * whole.last and count >= _LEAST_ROWS:
             own = whole._replace(

@@ -63,4 +63,10 @@ def test_kinds_survive_the_journey_to_another_process():
     with pytest.warns(ph.FitWarning) as caught:
         result = ph.fit([3.0], order=2)
     assert pickle.loads(pickle.dumps(caught[0].message)).kind == "misfit"
-    assert pickle.loads(pickle.dumps(result)).warnings[0].kind == "misfit"
+    assert pickle.loads(pickle.dumps(result))._warnings_with_kinds[0].kind == "misfit"
+
+
+def test_the_warnings_that_a_result_keeps_are_plain_strings():
+    with pytest.warns(ph.FitWarning):
+        result = ph.fit([2.0, 2.0], order=1)
+    assert {type(each) for each in result.warnings} == {str}

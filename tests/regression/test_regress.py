@@ -228,3 +228,13 @@ def test_none_is_a_category_among_labels(tmp_path):
     }
     with pytest.raises(ValueError, match="is missing"):
         ph.read(pd.DataFrame({"days": [1, 2, 3], "arm": ["a", None, "b"]}), covariates="arm")
+
+
+def test_a_strong_effect_under_a_steep_transform_keeps_the_rows_on_the_grid():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=300)
+    fit = ph.regress(
+        np.exp(x) * rng.weibull(8, 300), {"x": x}, ph.Transformed(ph.CF1(1), "weibull")
+    )
+    assert fit.converged and fit.warnings == ()
+    assert fit.coefficients["x"] == pytest.approx(1.0, abs=0.03)

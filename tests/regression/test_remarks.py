@@ -161,3 +161,14 @@ def test_a_group_that_was_watched_briefly_is_judged_by_its_own_follow_up(brief, 
 def test_a_group_that_simply_ends_sooner_is_not_doubted():
     times, x = groups(200, 0.05)
     assert ph.regress(watched(times, 4.5), x, order=1).warnings == ()
+
+
+def test_a_brief_group_is_found_whatever_the_unit_of_the_weights():
+    arm = np.resize(["a", "b"], 300)
+    times = 20 * stats.expon.ppf((np.arange(300) + 0.5) / 300)
+    until = np.where(arm == "a", 3.0, 200.0)
+    weights = np.full(300, 1000.0)
+    data = ph.Sample(
+        np.minimum(times, until), event=times < until, weights=weights, weighting="sampling"
+    )
+    assert ph.regress(data, {"arm": arm}, order=1).horizon == 3.0

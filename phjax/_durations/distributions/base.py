@@ -210,14 +210,6 @@ class AbstractDistribution(Stackable):
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
         return self.ppf(random.uniform(key, shape + self.batch_shape))
 
-    @property
-    def _most_parameters(self) -> int | None:
-        """The dimension of the distributions of this order, 2n - 1, or None without phases.
-
-        A model of order n has no more free parameters than that, however it is written.
-        """
-        return 2 * self.order - 1 if self.order else None
-
     def _kernel(self) -> Kernel:
         """The kernel that the public methods compute with."""
         return DerivedKernel(self, as_floats(self.logsf(on_device(1.0))))

@@ -123,7 +123,7 @@ def _two_erlangs(second: Tensor, third: Tensor | None, shape: int) -> Continuous
 
 
 def _acyclic_for_two(second: Tensor, order: int) -> ContinuousKernel:
-    """A chain with two moments: an Erlang of order - 1, at times preceded by one slower phase."""
+    """A chain with two moments: an Erlang of order - 1, sometimes preceded by one slower phase."""
     xp = namespace(second)
     chance = 2 / (order**2 * (second - 1) - order + 2)
     chance = xp.where(
@@ -164,7 +164,7 @@ def _solutions(
     """Every candidate chain for three moments, at every order up to `most`, lowest first.
 
     Bobbio, Horváth and Telek (2005) show that the least order is always reached by an exponential
-    and an Erlang in series. One of them, the optional part, is skipped at times; the other is the
+    and an Erlang in series. One of them, the optional part, is sometimes skipped; the other is the
     sure part.
 
     Returns:

@@ -80,6 +80,11 @@ class CompetingPH(PH, AbstractCompeting):
             f"   causes={self.causes!r})"
         )
 
+    @property
+    def _most_parameters(self) -> int:
+        """Each phase also divides its exit among the causes."""
+        return super()._most_parameters + self.order * (len(self.causes) - 1)
+
     @quiet
     def _kernel(self) -> CompetingKernel:
         chain = ContinuousKernel.of(as_floats(self.alpha), as_floats(self.T))

@@ -51,6 +51,11 @@ class AbstractPhaseType(AbstractDistribution):
         """log P(X > x), accurate however small the probability."""
         return self._elementwise(lambda kernel, x: kernel.logsf(x), x=x)
 
+    @property
+    def _most_parameters(self) -> int:
+        """The dimension of the distributions of this order, however a model writes them."""
+        return 2 * self.order - 1
+
     @abc.abstractmethod
     def _kernel(self) -> PhaseKernel: ...
 

@@ -65,7 +65,7 @@ class ErlangKernel(BranchKernel, PhaseKernel):
     def density_and_slope(self, times: Float[Tensor, " t"]) -> tuple[Tensor, Tensor]:
         return self.dense().density_and_slope(times)
 
-    def expected_counts(self, score: CountingLoss) -> tuple[Array, Counts]:
+    def expected_counts(self, counting_loss: CountingLoss) -> tuple[Array, Counts]:
         """The loss, and the expected starts and time in each branch.
 
         Moves need no count: followed to its end, each path through a branch makes exactly `shape`
@@ -73,7 +73,7 @@ class ErlangKernel(BranchKernel, PhaseKernel):
         """
 
         def of_parameters(weights: Array, rates: Array) -> tuple[Tensor, Tensor]:
-            return score(self.replace(weights=weights, rates=rates))
+            return counting_loss(self.replace(weights=weights, rates=rates))
 
         slopes, value = jax.grad(of_parameters, (0, 1), has_aux=True)(self.weights, self.rates)
         starts = self.weights * slopes[0]

@@ -63,9 +63,9 @@ class PhaseKernel(Kernel):
     def dense(self) -> MatrixKernel:
         """The same distribution, with its whole matrix written out."""
 
-    def expected_counts(self, score: CountingLoss) -> tuple[Array, Counts]:
+    def expected_counts(self, counting_loss: CountingLoss) -> tuple[Array, Counts]:
         """The loss, and EM's E-step."""
-        return self.dense().expected_counts(score)
+        return self.dense().expected_counts(counting_loss)
 
     def complete_loglik(self, counts: Counts) -> Tensor:
         """The log-likelihood of fully observed paths with these counts, which EM maximises."""
@@ -185,9 +185,9 @@ class MatrixKernel(PhaseKernel):
             trusted, shares, softmax(jnp.where(steps <= ladder.MAX_STEPS, logs, np.nan))
         )
 
-    def expected_counts(self, score: CountingLoss) -> tuple[Array, Counts]:
+    def expected_counts(self, counting_loss: CountingLoss) -> tuple[Array, Counts]:
         def of_parameters(alpha: Array, matrix: Array, exits: Array) -> tuple[Tensor, Tensor]:
-            return score(self.replace(alpha=alpha, matrix=matrix, exits=exits))
+            return counting_loss(self.replace(alpha=alpha, matrix=matrix, exits=exits))
 
         parameters = (self.alpha, self.matrix, self.exits)
         slopes, value = jax.grad(of_parameters, (0, 1, 2), has_aux=True)(*parameters)

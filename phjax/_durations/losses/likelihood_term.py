@@ -29,8 +29,8 @@ from phjax._numerics.backend import (
     safe_log,
 )
 from phjax._numerics.long_sums import LEAST_POINTS, long_sum
-from phjax._numerics.padding import pad_to, padded_size, rounded
-from phjax._numerics.query import Query
+from phjax._numerics.padding import padded_size, rounded
+from phjax._numerics.query import PaddedQuery, Query
 from phjax._numerics.records import static
 from phjax._numerics.sealing import is_built_in, sealed
 
@@ -55,22 +55,15 @@ class LikelihoodTerm(AbstractLikelihoodTerm, ContourTerm):
         return self.nodes.total
 
     def padded(self) -> Self:
-        return self if is_traced(self) else self.padded_to(self.nodes.query.sizes)
+        if is_traced(self):
+            return self
+        query = self.nodes.query
+        return self.with_terms(query.padded([padded_size(size) for size in query.sizes]))
 
-    def padded_to(self, least: Sequence[int]) -> Self:
-        """The term with weightless nodes added, to hold at least so many of each kind."""
-        query, sizes = self.nodes.query, [padded_size(size) for size in least]
-        filler = max(float(column.max(initial=0)) for column in query.columns)
-        density, survival, lower, width = (
-            pad_to(column, size, None if len(column) else filler)
-            for column, size in zip(query.columns, [*sizes, sizes[2]], strict=True)
-        )
-        kinds = zip(query.split(self.nodes.weights), sizes, strict=True)
-        nodes = self.nodes._replace(
-            query=Query(density, survival, lower, width),
-            weights=np.concatenate([pad_to(weights, size, 0.0) for weights, size in kinds]),
-        )
-        return self.replace(nodes=nodes)
+    def with_terms(self, padded: PaddedQuery) -> Self:
+        """The term with these nodes, of which only the real ones have weight."""
+        weights = np.where(padded.is_real, self.nodes.weights[padded.origins], 0.0)
+        return self.replace(nodes=self.nodes._replace(query=padded.query, weights=weights))
 
     def on_contour(self, unit: float, phases: int) -> tuple[Term, float]:
         query, weights, zeros, total = self.nodes
@@ -101,7 +94,9 @@ def draw(size: int, key: PRNGKeyArray, weights: Tensor) -> tuple[Tensor, Tensor]
         picks = jax.random.randint(key, (size,), 0, len(weights))
         return picks, weights[picks] * len(weights) / size
     total = absolute(weights).sum()
-    picks = jax.random.choice(key, len(weights), (size,), p=absolute(weights) / total)
+    # A kind of row that holds only padding has no weight at all.
+    chances = absolute(weights) / jnp.where(total > 0, total, 1.0)
+    picks = jax.random.choice(key, len(weights), (size,), p=chances)
     return picks, jnp.sign(weights[picks]) * total / size
 
 
@@ -118,7 +113,7 @@ class UnitFreeLikelihoodTerm(LikelihoodTerm):
 
 
 def term_values(pairs: Sequence[tuple[Term, Kernel]]) -> list[float]:
-    """`term.value(kernel)` for each concrete pair, with all plain likelihoods taken at once."""
+    """`term.value(kernel)` for each concrete pair. Short plain likelihoods are taken at once."""
     nodes = {
         i: term.nodes
         for i, (term, _) in enumerate(pairs)
@@ -137,8 +132,9 @@ def term_values(pairs: Sequence[tuple[Term, Kernel]]) -> list[float]:
 
 @quiet
 def total_loglik(nodes: Nodes, kernel: Kernel) -> Float[Tensor, ""]:
-    # A user's density, or a discrete one, need not be smooth between the rows.
+    """The weighted log-likelihood of the nodes."""
     is_long = len(nodes.weights) >= LEAST_POINTS and not is_traced(nodes, kernel)
+    # A long sum needs a smooth density, which a user's or a discrete one need not be.
     if is_long and kernel.step is None and is_built_in(kernel):
         return _long_loglik(on_host(nodes), on_host(kernel))
     return weighted_sum(nodes, kernel.log_terms(nodes.query), kernel.atom)

@@ -25,6 +25,7 @@ _CRITICAL = 3.09
 _MOST_BINS, _LEAST_ENDS_A_BIN = 30, 8
 # The cumulative hazard is exact at this many of the longest times of each kind.
 _EXACT_LONGEST = 8
+# More candidate edges than this are first merged with their neighbours.
 _MOST_EDGES_TRIED = 1_000_000
 
 

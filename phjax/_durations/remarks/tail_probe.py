@@ -99,7 +99,7 @@ class _Stretched(AbstractDistribution):
         return on_device(self._scaled(self.inner.isf(q), self.factor))
 
     def incidence(self, x: ArrayLike, cause: Cause) -> Float[Array, "..."]:
-        """The cause's incidence. An infinite time counts as 1,000 times the horizon."""
+        """The cause's incidence. Times are capped at 1,000 times the horizon, infinite ones too."""
         times = self._scaled(np.minimum(as_floats(x), 1e3 * self.horizon), 1 / self.factor)
         return cast(AbstractCompeting, self.inner).incidence(times, cause)
 

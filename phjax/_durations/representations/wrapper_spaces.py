@@ -33,8 +33,8 @@ from phjax.transforms import AbstractTransform
 # The most that a transform's power times the spread of the log times may be without a penalty. A
 # Weibull distribution has 1.3.
 _STEEPEST = 1000.0
-# An anchored delay starts from at least the first share of the shortest time. One that was not
-# below that time starts from the second.
+# An anchored delay starts at no less than 1e-5 of the shortest time, or at half of that time if it
+# was not below it.
 _LEAST_DELAY_SHARE, _FALLBACK_DELAY_SHARE = 1e-5, 0.5
 
 

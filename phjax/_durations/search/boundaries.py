@@ -22,7 +22,8 @@ from phjax._engine.models.structure import Point
 
 # In a wrapped model, a probability below this is set to zero.
 _FAINT = 1e-4
-# In a discrete model, log-odds beyond this in either direction are made certain.
+# In a discrete model, a step with log-odds above this is made sure, and a start whose logit is this
+# far below the largest is removed.
 _CERTAIN_LOG_ODDS = 18.0
 # A cure or a delay whose log-odds are below this is set to zero.
 _NEGLIGIBLE_LOG_ODDS = -9.0

@@ -7,6 +7,7 @@ but needs a race for each number of branches, and takes up to four times as long
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -17,7 +18,7 @@ from phjax._durations.search.random_starts import random_mixture
 from phjax._durations.targets.summary import TargetSummary
 from phjax._engine.models.structure import Point
 from phjax._engine.search.effort import Effort
-from phjax._engine.search.growth import favouring_the_best
+from phjax._engine.search.growth import favouring_the_best, is_clearly_better, raced_while_gaining
 from phjax._engine.search.halving import Schedule
 from phjax._engine.search.outcome import Outcome, distinct
 
@@ -32,11 +33,11 @@ _SAMPLED_STRUCTURES = 120
 _MOST_SAMPLED_BRANCHES = 12
 _SHARE_CONCENTRATION = 0.8
 
-# The most races at a low order. As many again are allowed for each so many phases.
-_MOST_PASSES = 12
-_PHASES_FOR_MORE_PASSES = 32
+# The search runs at most this many races, and as many again for every 32 phases.
+_MOST_RACES = 12
+_PHASES_FOR_MORE_RACES = 32
 _RACE_TOLERANCE = 1e-8
-# A fall in merit of less than this ends the search. It is relative where the merit is below 1.
+# A fall in merit of less than this ends the search.
 _LEAST_GAIN = 1e-6
 
 # A mixture with this many branches gets no new one from a move.
@@ -92,16 +93,17 @@ def _search_branches(problem: DurationProblem, order: int) -> list[Outcome[Point
         for _ in range(repeats)
     ]
 
-    best: list[Outcome[Point]] = []
-    for _ in range(_MOST_PASSES * (1 + order // _PHASES_FOR_MORE_PASSES)):
-        leader = best[0] if best else None
-        found = problem.descents(starts, _schedule(effort, len(starts)))
-        best = distinct(best + found)[: effort.beam]
-        if order == 1 or (leader is not None and _gains_nothing(best[0], leader)):
-            break
-        winners = favouring_the_best(best, 8 * effort.starts, rng)
-        starts = [_neighbour(winner, summary, rng) for winner in winners]
-    return best
+    def race(starts: list[Point]) -> list[Outcome[Point]]:
+        return problem.descents(starts, _schedule(effort, len(starts)))
+
+    def race_neighbours(found: list[Outcome[Point]]) -> list[Outcome[Point]]:
+        winners = favouring_the_best(found[: effort.beam], 8 * effort.starts, rng)
+        return race([_neighbour(winner, summary, rng) for winner in winners])
+
+    races = _MOST_RACES * (1 + order // _PHASES_FOR_MORE_RACES) if order > 1 else 1
+    is_gain = functools.partial(is_clearly_better, least_gain=_LEAST_GAIN)
+    found = raced_while_gaining(distinct(race(starts)), race_neighbours, is_gain, races - 1)
+    return found[: effort.beam]
 
 
 def _schedule(effort: Effort, starts: int) -> Schedule:
@@ -109,11 +111,6 @@ def _schedule(effort: Effort, starts: int) -> Schedule:
     kept = (starts // 3, starts // 10, 0)
     stages = tuple((effort.steps, max(count, effort.beam)) for count in kept)
     return Schedule(stages, max_steps=25 * effort.steps, tolerance=_RACE_TOLERANCE)
-
-
-def _gains_nothing(new: Outcome[Point], old: Outcome[Point]) -> bool:
-    violation, merit = old.rank()
-    return new.rank() >= (violation, merit - _LEAST_GAIN * min(abs(merit), 1))
 
 
 def by_mean(point: Point) -> Point:

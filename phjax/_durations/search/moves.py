@@ -187,7 +187,8 @@ def grown(parents: Chains, shares: Numbers) -> Chains:
         (np.sqrt(rates[:, 1:] * rates[:, :-1]), gaps),
     ]
 
-    # A delay is a third of the shortest phase's mean or, if shorter, half the earliest time.
+    # One delay has a third of the shortest phase's mean. Another has half the earliest time, if
+    # that is shorter.
     delays = [(3 * fastest, always), (2 / earliest, 2 / earliest > 3 * fastest)]
 
     def picked(variants: Sequence[tuple[np.ndarray, ...]]) -> tuple[Chains, list[np.ndarray]]:

@@ -44,7 +44,8 @@ def best_points(problem: DurationProblem, given: Point) -> list[Outcome[Point]]:
     rng = problem.rng(order, _STRUCTURE_STREAM)
     descend.compile_meanwhile(given)
     if _is_regrown(given.structure) and not problem.has_user_functions:
-        # The chains' program is the same on any clock.
+        # `_regrown` will grow chains later. A fit of order 1 on a spare thread compiles their
+        # program, which is the same for any target.
         meanwhile(
             lambda: (
                 _chain_problem(problem, _as_table(problem.summary), order).chain_growths[0].best(1)

@@ -51,8 +51,7 @@ def recounted(sample: Sample, rng: np.random.Generator) -> Sample:
 def reweighted(sample: Sample, rng: np.random.Generator) -> Sample:
     """A resample by the Bayesian bootstrap (Rubin 1981), with random weights of mean 1.
 
-    Every observation stays. That matters to a delay, which a resample that lacks the shortest time
-    could only put later, never earlier.
+    Every observation stays.
     """
     sample = on_host(_with_explicit_weighting(sample))
     weights = row_weights(sample)

@@ -60,7 +60,7 @@ def probed_status(
     slack = _WORSE * criterion.magnitude(here)
     unbounded = (back > here + slack) & ~(onward > here + slack)
 
-    # At a corner of the family the parameters move nothing, so a level loss is no plateau there.
+    # Where a weight has all but vanished, its parameters move nothing, and that is no plateau.
     moved = ~(abs(landmarks[3:5] / landmarks[0] - 1) < _UNMOVED).all()
     flat = moved & _is_flat(terms[0], terms[3:5], terms[5:], bool(criterion.bands))
     status = xp.where(
@@ -76,6 +76,8 @@ def is_out_of_scale(criterion: Criterion, point: Point) -> bool:
     The solvers move a parameter by about 1 at most in a step. One that should be a million then
     gains so little from each step that the descent seems to have converged.
     """
+    if point.structure.is_well_scaled:
+        return False
     space = point.structure.space()
 
     def loss_after(index: int, move: float) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import final
+from typing import ClassVar, final
 
 import numpy as np
 from jaxtyping import Float
@@ -37,6 +37,8 @@ class ModuleSpace(Space):
 @final
 class ModuleStructure(Structure):
     """The structure of a user's model. `template` is that model, whose values do not matter."""
+
+    is_well_scaled: ClassVar[bool] = False
 
     def __init__(self, template: Model) -> None:
         self.template, self.label = on_host(template), type(template).__name__

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from typing import Protocol, TypeAlias
+from typing import ClassVar, Protocol, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -45,9 +45,11 @@ class Structure(abc.ABC):
 
     Attributes:
         label: Its name in summaries and tables.
+        is_well_scaled: Whether a move of 1 is a large one for every parameter, as for a logarithm.
     """
 
     label: str
+    is_well_scaled: ClassVar[bool] = True
 
     @property
     @abc.abstractmethod

@@ -122,6 +122,6 @@ def value_at_fit(function: Estimand, fit: object) -> np.ndarray:
 def announced(estimate: Estimate, fit: AbstractFit, doubts: Iterable[str]) -> Estimate:
     """The estimate with these doubts among its warnings, all of which are then issued."""
     unconverged = [] if fit.converged else ["The fit itself did not converge."]
-    estimate = dataclasses.replace(estimate, warnings=(*unconverged, *doubts, *estimate.warnings))
-    announce(of_kind(WarningKind.INTERVAL, estimate.warnings))
-    return estimate
+    warnings = [*unconverged, *doubts, *estimate.warnings]
+    announce(of_kind(WarningKind.INTERVAL, warnings))
+    return dataclasses.replace(estimate, warnings=tuple(map(str, warnings)))

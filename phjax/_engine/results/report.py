@@ -10,7 +10,6 @@ import numpy as np
 from phjax._engine.descent.loop import SolverStatus
 from phjax._engine.descent.probes import is_out_of_scale
 from phjax._engine.kernels import as_distribution
-from phjax._engine.models.module_structure import ModuleStructure
 from phjax._engine.models.representation import model_at
 from phjax._engine.results.recipe import Recipe
 from phjax._engine.results.result import Result
@@ -32,7 +31,8 @@ from phjax._numerics.backend import quiet
 def report(problem: Problem, optimum: Optimum, free_parameters: int | None = None) -> Result:
     """Makes the result for an optimum. By default, all the structure's parameters count as free."""
     request, scored = problem.request, optimum.score
-    out_of_scale = _is_out_of_scale(problem, optimum)
+    is_at_rest = optimum.status is SolverStatus.CONVERGED
+    out_of_scale = is_at_rest and is_out_of_scale(problem.criterion(0), optimum.point)
     if out_of_scale:
         optimum = optimum._replace(status=SolverStatus.STALLED)
     common = common_fields(problem, optimum, free_parameters)
@@ -75,13 +75,6 @@ def common_fields(
     fields = problem.findings(optimum, free_parameters or optimum.point.n_parameters)._asdict()
     fields["_unit_weight"] = fields.pop("unit_weight")
     return fields | {"status": status_of(optimum)}
-
-
-def _is_out_of_scale(problem: Problem, optimum: Optimum) -> bool:
-    """Built-in parameters are all logarithms, so only a user's model needs this test."""
-    is_own = isinstance(optimum.point.structure, ModuleStructure)
-    is_at_rest = optimum.status is SolverStatus.CONVERGED
-    return is_own and is_at_rest and is_out_of_scale(problem.criterion(0), optimum.point)
 
 
 def _named(names: Iterable[str], values: Iterable[float]) -> dict[str, float]:

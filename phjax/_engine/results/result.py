@@ -17,6 +17,7 @@ from phjax._engine.models.structure import Model
 from phjax._engine.results.recipe import Recipe
 from phjax._engine.results.status import Status
 from phjax._engine.results.text import aligned, remark_lines
+from phjax._jobs.warnings import WarningKind, WarningText
 
 _NO_RECIPE = Recipe.unknown("its loss")
 
@@ -34,6 +35,19 @@ class AbstractFit(abc.ABC):
     horizon: float | None = None
     # The weight, as the user gave it, that counts as one observation.
     _unit_weight: float = 1.0
+    # The kind of each warning that was made with one.
+    _warning_kinds: dict[str, WarningKind] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        # Users get plain strings, since libraries such as PyYAML refuse a subclass.
+        kinds = {str(each): each.kind for each in self.warnings if isinstance(each, WarningText)}
+        object.__setattr__(self, "_warning_kinds", self._warning_kinds | kinds)
+        object.__setattr__(self, "warnings", tuple(map(str, self.warnings)))
+
+    @property
+    def _warnings_with_kinds(self) -> list[WarningText]:
+        kinds = self._warning_kinds
+        return [WarningText(each, kinds.get(each, WarningKind.DATA)) for each in self.warnings]
 
     @property
     def converged(self) -> bool:

@@ -48,6 +48,11 @@ EFFORTS = {
 }
 
 
+def usual_size(order: int) -> int:
+    """The size for `Effort.schedule` of a model with about two parameters for each order."""
+    return max(2 * order, 8)
+
+
 def effort_level(name: str) -> Effort:
     """The effort that a user has asked for by name."""
     if name not in EFFORTS:

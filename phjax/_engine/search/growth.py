@@ -19,7 +19,7 @@ from phjax._engine.models.representation import model_at, point_of
 from phjax._engine.models.structure import Model, Point
 from phjax._engine.search.candidate import Candidate, as_candidate
 from phjax._engine.search.descents import Descents
-from phjax._engine.search.effort import Effort
+from phjax._engine.search.effort import Effort, usual_size
 from phjax._engine.search.halving import Schedule, run_races
 from phjax._engine.search.outcome import Outcome, Place, distinct
 from phjax._errors import InputError
@@ -31,7 +31,7 @@ _MOST_EXTRA_SHUFFLES = 2
 _LAST_UNSHUFFLED_ORDER = 2
 # The chance that a new start is made from the best fit; failing that, from the next, and so on.
 _CHANCE_OF_LEADER = 0.6
-# A fall in merit of less than this is no gain. It is relative where the merit is below 1.
+# A fall in merit of less than this is no gain.
 _CLEAR_GAIN = 1e-5
 # This random stream keeps the starts of any other criterion apart from the likelihood's.
 _CRITERION_STREAM = 1
@@ -92,7 +92,7 @@ class Growth(abc.ABC, Generic[Place]):
 
     def schedule(self, starts: Sequence[Place], order: int) -> Schedule:
         """The schedule of a race among these starts, at this order."""
-        return self.effort(order).schedule(len(starts), max(2 * order, 8))
+        return self.effort(order).schedule(len(starts), usual_size(order))
 
 
 def grow_together(growths: Sequence[Growth[Place]], order: int) -> None:
@@ -145,7 +145,7 @@ def _search_order(growths: list[Growth[Place]], order: int) -> list[list[Outcome
         ]
         for i, found in zip(going, run_races(races), strict=True):
             # Only a shuffle that finds nothing better uses up the budget.
-            if best[i] and not _is_clearly_better(found[0], best[i][0]):
+            if best[i] and not is_clearly_better(found[0], best[i][0], _CLEAR_GAIN):
                 shuffles_left[i] -= 1
             best[i] = distinct(best[i] + found)[: effort.beam]
         going = [i for i in going if shuffles_left[i]]
@@ -168,8 +168,29 @@ def favouring_the_best(
     return [ranked[rank - 1].point for rank in ranks.tolist()]
 
 
-def _is_clearly_better(new: Outcome[Place], old: Outcome[Place]) -> bool:
-    return new.rank() < (old.violation, old.merit - _CLEAR_GAIN * min(abs(old.merit), 1))
+def is_clearly_better(new: Outcome[Place], old: Outcome[Place], least_gain: float) -> bool:
+    """Whether the new fit gains this much, which is relative where the merit is below 1."""
+    violation, merit = old.rank()
+    return new.rank() < (violation, merit - least_gain * min(abs(merit), 1))
+
+
+def raced_while_gaining(
+    found: list[Outcome[Place]],
+    race_from: Callable[[list[Outcome[Place]]], list[Outcome[Place]]],
+    is_gain: Callable[[Outcome[Place], Outcome[Place]], bool],
+    most_rounds: int,
+) -> list[Outcome[Place]]:
+    """Races new starts made from the fits found so far, until a round brings no gain.
+
+    This is the local search of one problem, which `_search_order` runs for many in step.
+    `is_gain` takes the new leader and the old one.
+    """
+    for _ in range(most_rounds):
+        leader = found[0]
+        found = distinct(found + race_from(found))
+        if not is_gain(found[0], leader):
+            break
+    return found
 
 
 @final

@@ -194,3 +194,15 @@ def test_the_arguments_of_a_transform_may_be_traced():
         return sum(ph.Transformed(ph.Erlang(1), *each).dist().sf(1.0) for each in transforms)
 
     assert jax.jit(jax.grad(survival))(2.0) == pytest.approx(-3 * np.exp(-2))
+
+
+def test_a_users_cured_share_counts_as_a_parameter():
+    class Own(ph.AbstractRepresentation):
+        logs: jax.Array
+
+        def dist(self):
+            base = ph.PH([1.0], -jnp.exp(self.logs[:1, None]))
+            return ph.ExtendedPH(base, cured_share=jax.nn.sigmoid(self.logs[1]))
+
+    data = ph.Sample([1.0, 2.0, 3.0, 50.0, 50.0], event=[1, 1, 1, 0, 0])
+    assert ph.fit(data, Own(jnp.zeros(2)), effort="quick").n_parameters == 2

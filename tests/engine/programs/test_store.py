@@ -240,11 +240,12 @@ def test_many_writers_in_a_full_store_never_get_a_wrong_value(folder):
     code = """
         from phjax._engine.programs import store
         store.MOST_BYTES, made = 500_000, []
-        for key in [number * 7 % 12 for number in range(400)]:
+        for key in [number // 2 * 7 % 12 for number in range(400)]:
             value = bytes([key]) * 50_000
             assert store.stored(key, lambda: made.append(key) or value) == value
         print(len(made))
     """
     counts = [int(output_of(each)[0]) for each in [start(code) for _ in range(4)]]
-    assert sum(counts) >= 12
+    # Each key is asked for twice running, so most of the second requests must be read from disk.
+    assert 12 <= sum(counts) < 4 * 300
     assert sum(path.stat().st_size for path in folder.iterdir()) < 500_000 + 4 * 51_000

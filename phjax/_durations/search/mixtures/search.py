@@ -26,7 +26,8 @@ from phjax._engine.search.refinement import refine
 _MOST_BRANCHES = 32
 # Growth ends after this many more branches have brought no gain.
 _PATIENCE = 2
-# Whole shapes move to a neighbour at most so often, and only while the criterion gains this much.
+# The most rounds in which whole shapes move to a neighbour, and the least gain in the criterion
+# that earns another round.
 _MOST_SHAPE_MOVES, _LEAST_SHAPE_GAIN = 8, 0.2
 # Below this order, chains serve, unless a mixture is about as good as the best.
 _LEAST_SHOWN = 16
@@ -47,7 +48,7 @@ class MixtureSearch:
     """The search for the best Erlang mixtures of at most `cap` phases, by likelihood.
 
     Shapes are whole, and so have no gradient. Each mixture is therefore fitted with real shapes
-    first, as a gamma mixture, and then rounded. The likelihood stands for so many `rows`.
+    first, as a gamma mixture, and then rounded. `rows` is the number of observations.
     """
 
     def __init__(
