@@ -41,8 +41,9 @@ from phjax._numerics.backend import (
     quiet,
     stop_gradient,
 )
-from phjax._numerics.ladder import MAX_STEPS, climb
+from phjax._numerics.ladder import MAX_STEPS
 from phjax._numerics.module import Module
+from phjax._numerics.powers import climb
 from phjax._numerics.qbd import first_passages
 from phjax._numerics.roots import increasing_root
 from phjax._numerics.sealing import sealed

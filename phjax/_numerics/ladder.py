@@ -8,30 +8,21 @@ non-negative, so small probabilities keep their relative accuracy down to `SMALL
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Float
 
 from phjax._numerics.backend import (
-    Scalar,
     Tensor,
-    batch_max,
     binary_floor,
     namespace,
     stop_gradient,
 )
+from phjax._numerics.powers import MOST_RUNGS, square, times_powers
 
-Carry = TypeVar("Carry")
-
-# A traced ladder has a fixed number of levels, in blocks that are skipped when not needed.
-_BLOCKS, _LEVELS_PER_BLOCK = 16, 5
-MAX_STEPS = 2.0 ** (_BLOCKS * _LEVELS_PER_BLOCK - 2)
+MAX_STEPS = 2.0 ** (MOST_RUNGS - 2)
 # Underflow on the way cannot have touched a result above this.
 SMALLEST = 1e-270
 # A derivative this much larger than its neighbours would cancel their digits away.
@@ -110,33 +101,6 @@ def halvings(states: int) -> int:
     return max(2, math.ceil(math.log2(states - 1)))
 
 
-def climb(
-    xp: ModuleType, level: Callable[[Carry, Tensor], Carry], carry: Carry, steps: Tensor
-) -> Carry:
-    """Call `level` with each bit of `steps`, lowest first, until all bits are used."""
-
-    def use_bit(carry: Carry, worth: Scalar) -> tuple[Carry, None]:
-        bits = xp.floor(steps / worth) > 2 * xp.floor(steps / worth / 2)
-        return level(carry, bits[..., None]), None
-
-    if xp is np:
-        for bit in range(int(np.nanmax(steps, initial=0)).bit_length()):
-            carry, _ = use_bit(carry, 2.0**bit)
-        return carry
-
-    # Reverse mode needs a fixed trip count, so unused blocks of levels are skipped instead.
-    @jax.checkpoint
-    def block(carry: Carry, worths: Tensor) -> Carry:
-        return lax.scan(jax.checkpoint(use_bit, prevent_cse=False), carry, worths)[0]
-
-    def if_needed(carry: Carry, worths: Tensor) -> tuple[Carry, None]:
-        return lax.cond(most >= worths[0], block, lambda carry, _: carry, carry, worths), None
-
-    most = batch_max(jnp.where(jnp.isnan(steps), 0, steps).max(initial=0))
-    worths = 2.0 ** np.arange(_BLOCKS * _LEVELS_PER_BLOCK).reshape(_BLOCKS, -1)
-    return lax.scan(jax.checkpoint(if_needed, prevent_cse=False), carry, worths)[0]
-
-
 def transient(
     walk: Walk, times: Float[Tensor, " t"], spans: Float[Tensor, " s"]
 ) -> tuple[Float[Tensor, "t states"], Float[Tensor, "s states"]]:
@@ -160,28 +124,15 @@ def transient(
         rows = _series(xp, start, walk.jumps, rest[..., :count])
         columns = _series(xp, np.broadcast_to(ended, start.shape), walk.jumps.mT, rest[..., count:])
 
-    def level(carry: tuple[Tensor, Tensor, Tensor], bit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        rows, columns, matrix = carry
-        rows = xp.where(bit[..., :count, :], rows @ matrix, rows)
-        if spans.size:
-            columns = xp.where(bit[..., count:, :], columns @ matrix.mT, columns)
-        return rows, columns, _square(matrix)
-
     # The whole steps follow, with one rung of the ladder for each binary digit.
-    rows, columns, _ = climb(xp, level, (rows, columns, matrix), steps)
+    rows = times_powers(rows, matrix, steps[..., :count])
+    columns = times_powers(columns, matrix.mT, steps[..., count:], axis=-2)
     unknown_rows = too_far[..., :count] & (rows[..., :-1].sum(-1) > 0)
     unknown_columns = too_far[..., count:] & (columns.min(-1) < 1 - 1e-14)
     return (
         xp.where(unknown_rows[..., None], np.nan, rows),
         xp.where(unknown_columns[..., None], np.nan, columns),
     )
-
-
-def _square(matrix: Tensor) -> Tensor:
-    # Rows sum to one in theory. Holding them to it keeps a slow phase's 1 - rate h from
-    # doubling its rounding error at every level.
-    square = matrix @ matrix
-    return square / stop_gradient(square.sum(-1, keepdims=True))
 
 
 def _one_step(jumps: Tensor) -> Tensor:
@@ -193,7 +144,7 @@ def _one_step(jumps: Tensor) -> Tensor:
     for weight in weights[-3::-1]:
         matrix = matrix @ jumps + weight * np.eye(states)
     for _ in range(halvings(states)):
-        matrix = _square(matrix)
+        matrix = square(matrix)
     return matrix
 
 

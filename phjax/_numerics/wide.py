@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from phjax._numerics import ladder
 from phjax._numerics.backend import Tensor, log_sum_exp, namespace, stop_gradient
+from phjax._numerics.powers import climb
 
 # The logarithm of zero: finite, so that no infinity ever meets another.
 NOTHING = -1e100
@@ -59,7 +60,7 @@ def transient(
         rows, matrix = carry
         return np.where(bit, product(rows, matrix), rows), square(matrix)
 
-    rows, _ = ladder.climb(np, level, (rows, matrix), steps)
+    rows, _ = climb(np, level, (rows, matrix), steps)
     return np.where(too_far[:, None], np.nan, rows)
 
 

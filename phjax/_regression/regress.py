@@ -152,7 +152,7 @@ def regress(
 
     # Standard errors and warnings are dear, so only the chosen order gets them.
     if network is None:
-        errors = slope_errors(problem, study, optimum.point, len(fit.coefficients))
+        errors = slope_errors(problem, study, optimum, len(fit.coefficients))
         fit = dataclasses.replace(fit, _errors=errors)
     fit = with_remarks(fit, problem, optimum)
     announce(fit._warnings_with_kinds)

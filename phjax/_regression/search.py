@@ -22,7 +22,7 @@ from phjax._durations.representations.embedding import embedding
 from phjax._durations.search.boundaries import softened
 from phjax._durations.search.random_starts import random_parameters
 from phjax._durations.search.shuffling import for_new_phases, with_phases_shuffled
-from phjax._durations.search.structures import best_chains_for
+from phjax._durations.search.structures import best_chains_for, two_phase_starts_for
 from phjax._durations.targets.sample import Sample, bounds, edited, retimed, sample_view
 from phjax._durations.targets.summary import TargetSummary
 from phjax._engine.models.representation import model_at, point_of, unfrozen
@@ -35,19 +35,17 @@ from phjax._engine.search.growth import raced_while_gaining
 from phjax._engine.search.halving import Schedule
 from phjax._engine.search.outcome import Outcome, distinct
 from phjax._engine.search.problem import Findings
-from phjax._engine.search.refinement import FINALISTS, Optimum, refine
+from phjax._engine.search.refinement import FINALISTS, Optimum, refine, refine_best
 from phjax._engine.search.request import Request
 from phjax._jobs.blame import unless_refused
-from phjax._jobs.threads import meanwhile
 from phjax._numerics.backend import Tensor, on_host, quiet
-from phjax._regression.errors import gradient_program
 from phjax._regression.kernel import Linear, Predictor, RegressionKernel
 from phjax._regression.likelihood import Study
 from phjax._regression.model import PredictorSpace, Regressed, baseline_of
 
 # Starts race on at most this many rows. Only the best few see them all.
 _MOST_RACED_ROWS = 2048
-_EXPLORATION_STREAM = 6
+_EXPLORATION_STREAM, _NULL_STREAM = 6, 7
 
 # The race on all rows, after one on fewer. Its starts are cut to two, and then to one.
 _ALL_ROWS_SCHEDULE = Schedule(stages=((15, 2), (30, 1)), max_steps=5000, tolerance=1e-7)
@@ -105,11 +103,9 @@ class RegressionProblem(DurationProblem):
     def search(self, candidate: Candidate) -> Optimum:
         """Fits without covariates, explores from there, and refines the best fits found."""
         model = cast(Regressed, unfrozen(model_at(candidate.point)))
-        if isinstance(model.predictor, Linear) and not self.null_fits:
+        if isinstance(model.predictor, Linear):
             self._raced.descents.compile_meanwhile(candidate.point)
-            meanwhile(lambda: gradient_program(self, candidate.point))
-        null = best_fit(self._plain, Candidate(baseline_of(candidate.point), candidate.kind))
-        self.null_fits[candidate.order] = null
+        null = self.null_fits[candidate.order] = self._null_fit(candidate, model.predictor)
         if not isinstance(model.predictor, Linear):
             # A network starts as it is, on the fit without covariates.
             baseline = softened(null.point, _NETWORK_FLOOR, _NETWORK_JITTER, self.rng())
@@ -129,6 +125,36 @@ class RegressionProblem(DurationProblem):
             starts = [idle, found[0].point, *self._regrown(self.study, found[0].point)]
             found = self.descents(starts, _ALL_ROWS_SCHEDULE)
         return refine(self.descents, [outcome.point for outcome in found[:FINALISTS]])
+
+    def _null_fit(self, candidate: Candidate, predictor: Predictor) -> Optimum:
+        """The candidate's best fit without covariates."""
+        point, baseline = candidate.point, baseline_of(candidate.point)
+        is_own_search = isinstance(predictor, Linear) and self.request.solver is None
+        if not (is_own_search and self._is_small(candidate.order)):
+            return best_fit(self._plain, Candidate(baseline, candidate.kind))
+        # With its slopes held at zero, the regression's own program serves.
+        is_slope = np.arange(point.size) >= baseline.size
+        idle = Point(point.structure, np.where(is_slope, 0.0, point.vector), is_slope | ~point.free)
+        rng = self.rng(candidate.order, _NULL_STREAM)
+        # The regrown chains see to the phases, so these starts are mainly for any wrappers.
+        count = self.effort.starts * min(baseline.size - candidate.order, 4) // 2
+        starts = [self.at_random(idle, rng) for _ in range(count)]
+        found = self.descents([idle, *starts], self.effort.schedule(count, usual_size(2)))
+        regrown = self._regrown_starts(self.study, found[0].point, rng)
+        found += self._race([idle.with_parameters(start.vector) for start in regrown])
+        best = refine_best(self, with_phases_shuffled(self.descents, distinct(found), rng))
+        return Optimum.at(self._plain, baseline_of(best.point), best.status)
+
+    def _is_small(self, order: int) -> bool:
+        """Whether the search is so short that compiling any other program would outlast it."""
+        return order <= 2 and self._raced is self
+
+    def _race(self, starts: list[Point]) -> list[Outcome[Point]]:
+        """The survivors of a race from these starts, if any of them is finite."""
+        if not starts:
+            return []
+        schedule = self.effort.schedule(len(starts), usual_size(starts[0].structure.order))
+        return unless_refused(lambda: self.descents(starts, schedule), [])
 
     def findings(self, optimum: Optimum, n_parameters: int) -> Findings:
         """The fit's figures and notes. Warnings are dear, and are left to the chosen order."""
@@ -151,20 +177,15 @@ class RegressionProblem(DurationProblem):
         order, effort, study = known[0].structure.order, self.effort, raced.study
         rng = self.rng(order, _EXPLORATION_STREAM)
 
-        def race(starts: list[Point]) -> list[Outcome[Point]]:
-            schedule = effort.schedule(len(starts), usual_size(order))
-            return unless_refused(lambda: raced.descents(starts, schedule), []) if starts else []
-
         # The known starts give good slopes, around which the baseline is drawn at random.
         found = raced.descents(known, effort.schedule(2, 8))
         leader = _around_own_slopes(found[0].point)
         count = effort.starts * min(leader.size - study.covariates.shape[1], 4) // 2
-        found = distinct(found + race([raced.at_random(leader, rng) for _ in range(count)]))
+        found = distinct(found + raced._race([raced.at_random(leader, rng) for _ in range(count)]))
 
         # Better slopes may call for other chains, and those for better slopes again.
         def race_regrown(found: list[Outcome[Point]]) -> list[Outcome[Point]]:
-            chains = self._regrown(study, found[0].point)
-            return race([softened(c, floor, 0.0, rng) for c in chains for floor in _REGROWN_FLOORS])
+            return raced._race(self._regrown_starts(study, found[0].point, rng))
 
         def is_gain(new: Outcome[Point], old: Outcome[Point]) -> bool:
             return bool((old.merit - new.merit) * study.weights.sum() >= _NOTABLE_GAIN)
@@ -174,16 +195,26 @@ class RegressionProblem(DurationProblem):
         # Where covariates or causes act on single phases, the order of the rates matters too.
         return with_phases_shuffled(raced.descents, found, rng)
 
+    def _regrown_starts(self, study: Study, point: Point, rng: np.random.Generator) -> list[Point]:
+        """The regrown points, with their zero weights set free to move."""
+        points = self._regrown(study, point)
+        return [softened(each, floor, 0.0, rng) for each in points for floor in _REGROWN_FLOORS]
+
     @quiet
     def _regrown(self, study: Study, point: Point) -> list[Point]:
-        """Copies of the point whose phases are the best chains for the rows, given its slopes."""
+        """Copies of the point whose phases are good chains for the rows, given its slopes."""
         order, kernel = point.structure.order, cast(RegressionKernel, on_host(point.kernel()))
         if order < 2:
             return []
         point = _around_own_slopes(point)
-        found: list[Kernel] = unless_refused(
-            lambda: best_chains_for(self._plain, _on_clock(study, kernel), order), []
-        )
+
+        def chains() -> list[Kernel]:
+            sample = _on_clock(study, kernel)
+            if self._is_small(order):
+                return two_phase_starts_for(self._plain, sample)
+            return best_chains_for(self._plain, sample, order)
+
+        found = unless_refused(chains, None) or []
         points = (embedding(point, with_phases(kernel.baseline, chain)) for chain in found)
         return [each for each in points if each is not None]
 

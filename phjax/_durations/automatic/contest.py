@@ -11,6 +11,7 @@ from typing import cast
 import numpy as np
 
 from phjax._checks import MAX_ORDER
+from phjax._durations.automatic.any_transform import ManyTransformsProblem
 from phjax._durations.automatic.classical import best_classical
 from phjax._durations.automatic.extensions import Extensions
 from phjax._durations.automatic.tail_guard import guarded, needs_guard
@@ -104,7 +105,8 @@ class Contest:
         self._chain = DiscreteCF1 if discrete else CF1
         longest = min(self._cap, _LONGEST_DISCRETE_CHAIN if discrete else DEFAULT_ORDERS[-1])
         largest = [Candidate(point_of(self._chain(longest)))]
-        self._original = self._problem = problem = DurationProblem(request, largest, monitor)
+        kind = ManyTransformsProblem if len(extensions.names()) > 1 else DurationProblem
+        self._original = self._problem = problem = kind(request, largest, monitor)
         if problem.has_user_functions or problem.reads_branches:
             raise InputError(
                 "auto_fit takes constraints on moments and other built-in figures, but none on "
@@ -135,7 +137,8 @@ class Contest:
             return
         target = Unheaped.of(view, heaps)
         request = dataclasses.replace(self._original.request, target=target, loss=nll(target))
-        self._problem = DurationProblem(request, self._original.candidates, self._original.monitor)
+        original = self._original
+        self._problem = type(original)(request, original.candidates, original.monitor)
         if (share := heaps.excesses.sum() / self._rows) > _NOTABLE_HEAPS:
             largest = view.rows.exact.values[heaps.places[heaps.excesses.argmax()]]
             self._notes.append(

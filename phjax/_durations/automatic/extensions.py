@@ -19,13 +19,15 @@ class Extensions(NamedTuple):
     delay: float | bool = False
     cure: bool = False
 
+    def names(self) -> list[str]:
+        """The names of the allowed transforms."""
+        if isinstance(self.transforms, bool):
+            return list(BY_NAME) if self.transforms else []
+        return [self.transforms] if isinstance(self.transforms, str) else list(self.transforms)
+
     def models(self) -> list[ModelLike]:
         """A chain with each combination of the allowed extensions, except the plain chain."""
-        if isinstance(self.transforms, bool):
-            names = list(BY_NAME) if self.transforms else []
-        else:
-            names = [self.transforms] if isinstance(self.transforms, str) else list(self.transforms)
         delays = [False] if self.delay is False else [False, self.delay]
         cures = [False, True] if self.cure else [False]
-        _plain, *extended = itertools.product([None, *names], delays, cures)
+        _plain, *extended = itertools.product([None, *self.names()], delays, cures)
         return [wrapped(CF1, *choice) for choice in extended]

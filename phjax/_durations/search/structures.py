@@ -5,13 +5,18 @@ from __future__ import annotations
 import contextlib
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from phjax._durations.distributions.canonical import Chain
 from phjax._durations.kernels.base import Kernel
 from phjax._durations.losses.likelihood import nll
 from phjax._durations.representations.embedding import embedding, with_wrappers
 from phjax._durations.representations.named import CF1
 from phjax._durations.representations.wrapped_structure import core_of
+from phjax._durations.search import moves
 from phjax._durations.search.boundaries import softened
 from phjax._durations.search.chain_descents import as_point
+from phjax._durations.search.chains import RowSources, StartSource
 from phjax._durations.search.random_starts import seen_by_phases
 from phjax._durations.search.shuffling import with_phases_shuffled
 from phjax._durations.search.traits import may_hold_chains, narrower, random_starts
@@ -85,6 +90,14 @@ def best_chains_for(problem: DurationProblem, sample: Sample, order: int) -> lis
     """The most likely chains for another sample, by this problem's effort, seed and programs."""
     inner = _chain_problem(problem, sample, order)
     return [as_point(inner, each.point).kernel() for each in inner.chain_growths[0].best(order)]
+
+
+def two_phase_starts_for(problem: DurationProblem, sample: Sample) -> list[Kernel]:
+    """The chains from which `best_chains_for` would begin at order 2. They need no program."""
+    inner = _chain_problem(problem, sample, 2)
+    sources = RowSources.of([StartSource(inner.summary, inner.rng(2))], 1)
+    (stack,) = moves.grown(moves.erlang_chains(sources, 1), np.ones(1)).sorted().by_data_set()
+    return [as_point(inner, chain).kernel() for chain in map(Chain, *stack)]
 
 
 def _chain_problem(problem: DurationProblem, sample: Sample, order: int) -> DurationProblem:

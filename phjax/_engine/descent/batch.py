@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from phjax._engine.descent.loop import Budget, Progress, SolverStatus
+from phjax._engine.descent.loop import Budget, SolverStatus, State
 from phjax._engine.descent.runner import BUDGET, STEPS_PER_CALL, Compiled
 from phjax._engine.objectives.criterion import Start
 from phjax._engine.programs.packing import pack_on_host
@@ -26,6 +26,7 @@ class Batch:
     Attributes:
         rows: For each problem, the numbers of its rows.
         progress: Each field of `Progress` for all rows, as views that follow the descents.
+        solver_states: The arrays of the solver's state for all rows, as such views too.
     """
 
     def __init__(
@@ -60,7 +61,8 @@ class Batch:
 
         # Each call records the values after its steps, and where each row's are among them.
         self._calls: list[tuple[dict[int, slice], np.ndarray]] = []
-        self.progress: Progress = shape.state.views(self._table[:, self._state]).progress
+        state: State = shape.state.views(self._table[:, self._state])
+        self.progress, self.solver_states = state.progress, state.solver
 
     def run(self, work: Sequence[tuple[Sequence[int], Budget]]) -> None:
         """Advances each list of rows under its own budget, until all have ended or paused."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 import re
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,8 +15,11 @@ from jaxtyping import PyTree
 
 from phjax._engine.programs.store import stored
 from phjax._jobs.progress import compiling_notice
+from phjax._jobs.waiting import holding
 
 XLA_OPTIONS: dict[str, Any] = {
+    # This library takes tens of microseconds to start even the smallest sum or product.
+    "xla_cpu_experimental_ynn_fusion_type": "",
     # The older loop emitters compile these many small loops in about two thirds of the time.
     "xla_cpu_use_fusion_emitters": False,
     # The default schedule spreads tiny operations over threads, which doubles their cost.
@@ -23,30 +27,33 @@ XLA_OPTIONS: dict[str, Any] = {
     # Where the processor has such vectors, steps take about 7% less time.
     "xla_cpu_prefer_vector_width": "512",
 }
-# Code that is not optimised compiles in half the time, and runs about four times more slowly.
-_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+# Tracing holds the GIL. Threads that traced at once would all finish late, whereas in turns each
+# program is being compiled while the next is traced.
+_tracing_turn = threading.Lock()
 
 
 def compiled_by_description(
     function: Callable[..., PyTree],
     types: Sequence[PyTree],
     description: object,
-    is_brief: bool = False,
 ) -> Compiled:
     """The function compiled for these types. If the store has that description, nothing is traced.
 
     The description must determine all that the function does, given phjax's source.
     """
-    return _stored(description, lambda: jax.jit(function).lower(*types), is_brief)
+
+    def lower() -> Lowered:
+        with holding(_tracing_turn):
+            return jax.jit(function).lower(*types)
+
+    return _stored(description, lower)
 
 
-def compiled_by_text(
-    function: Callable[..., PyTree], types: Sequence[PyTree], is_brief: bool = False
-) -> Compiled:
+def compiled_by_text(function: Callable[..., PyTree], types: Sequence[PyTree]) -> Compiled:
     """Any function compiled for these types. The store knows it by the text that XLA is given."""
     lowered = jax.jit(function).lower(*types)
     description = (lowered.as_text(), lowered.in_tree, lowered.out_tree)
-    return _stored(description, lambda: lowered, is_brief)
+    return _stored(description, lambda: lowered)
 
 
 class _Executable(NamedTuple):
@@ -56,19 +63,17 @@ class _Executable(NamedTuple):
     routines: set[str]
 
 
-def _stored(description: object, lower: Callable[[], Lowered], is_brief: bool) -> Compiled:
-    options = XLA_OPTIONS | (_UNOPTIMISED if is_brief else {})
-
+def _stored(description: object, lower: Callable[[], Lowered]) -> Compiled:
     def make() -> _Executable:
         with compiling_notice:
             lowered = lower()
             routines = set(re.findall(r"custom_call @([^(]+)", lowered.as_text()))
-            return _Executable(_compile(lowered, options), routines)
+            return _Executable(_compile(lowered, XLA_OPTIONS), routines)
 
     # Code that came from JAX's own disk cache cannot be written out again, so none is kept here.
     if jax.config.values["jax_compilation_cache_dir"]:
         return make().compiled
-    return stored((description, sorted(options.items())), make, _packed, _loaded).compiled
+    return stored((description, sorted(XLA_OPTIONS.items())), make, _packed, _loaded).compiled
 
 
 def _packed(executable: _Executable) -> tuple[Any, set[str]]:

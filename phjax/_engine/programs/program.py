@@ -74,8 +74,7 @@ class Program(Generic[Output]):
 
     Programs whose code is the same share one compilation, whatever the numbers in `fixed`. phjax's
     own code is known by the structure of `fixed`. If that holds a user's code, it is traced here,
-    and known by its trace. No derivative passes through a program. One that `is_brief` will
-    do so little work that it is not worth optimising.
+    and known by its trace. No derivative passes through a program.
     """
 
     @promoting
@@ -84,11 +83,10 @@ class Program(Generic[Output]):
         function: Callable[..., Output],
         fixed: PyTree,
         *examples: jax.ShapeDtypeStruct,
-        is_brief: bool = False,
     ) -> None:
         if is_built_in(fixed):
             numbers, structure = jax.tree.flatten(fixed)
-            self._run = _prepared(_BuiltInCode(function, structure), numbers, examples, is_brief)
+            self._run = _prepared(_BuiltInCode(function, structure), numbers, examples)
             return
         trace, shapes = jax.make_jaxpr(lambda *xs: function(fixed, *xs), return_shape=True)(
             *examples
@@ -97,11 +95,9 @@ class Program(Generic[Output]):
         # Lifting relies on the form of JAX's traces, which any release may change, and only saves
         # compilations. An error that is not its own is raised again by the plain code.
         with contextlib.suppress(Exception):
-            self._run = _prepared(
-                _TracedCode(lift(trace, numbers), outputs), numbers, examples, is_brief
-            )
+            self._run = _prepared(_TracedCode(lift(trace, numbers), outputs), numbers, examples)
             return
-        self._run = _prepared(_PlainCode(trace.jaxpr, outputs), trace.consts, examples, is_brief)
+        self._run = _prepared(_PlainCode(trace.jaxpr, outputs), trace.consts, examples)
 
     def __call__(self, *arguments: Tensor) -> Output:
         return self._run(*arguments)
@@ -111,7 +107,6 @@ def _prepared(
     code: Computation,
     numbers: list[Tensor],
     examples: tuple[jax.ShapeDtypeStruct, ...],
-    is_brief: bool,
 ) -> Callable[..., PyTree]:
     """The code as a function of its arguments: compiled or, within a trace, ready to join that."""
     numbers = [n if isinstance(n, jax.Array) else np.asarray(n) for n in stop_gradient(numbers)]
@@ -120,7 +115,7 @@ def _prepared(
         _inlined.trace(code, numbers, examples)
         return promoting(lambda *arguments: _inlined(code, numbers, arguments))
     with holding(_lock):
-        compilation = _compilation(code, array_types(numbers), array_types(examples), is_brief)
+        compilation = _compilation(code, array_types(numbers), array_types(examples))
     compiled = compilation.result()
     return functools.partial(compiled, jax.device_put(numbers))
 
@@ -140,11 +135,9 @@ class _Compilation:
     Each has a lock of its own, so that different programs compile side by side.
     """
 
-    def __init__(
-        self, code: Computation, numbers: ArrayTypes, arguments: ArrayTypes, is_brief: bool
-    ) -> None:
+    def __init__(self, code: Computation, numbers: ArrayTypes, arguments: ArrayTypes) -> None:
         self._code, self._numbers, self._arguments = code, numbers, arguments
-        self._is_brief, self._lock = is_brief, threading.Lock()
+        self._lock = threading.Lock()
         self._result: Callable[..., PyTree] | None = None
 
     def result(self) -> Callable[..., PyTree]:
@@ -165,8 +158,8 @@ class _Compilation:
         ]
         if isinstance(code, _BuiltInCode):
             description = (code, self._numbers, self._arguments)
-            return compiled_by_description(solver_loop, types, description, self._is_brief)
-        return compiled_by_text(solver_loop, types, self._is_brief)
+            return compiled_by_description(solver_loop, types, description)
+        return compiled_by_text(solver_loop, types)
 
 
 _compilation = functools.lru_cache(maxsize=_KEPT_PROGRAMS)(_Compilation)

@@ -8,9 +8,10 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Generic, NamedTuple, cast
 
 import numpy as np
+from jaxtyping import Float
 
-from phjax._engine.descent.batch import each_start
-from phjax._engine.descent.loop import Descent, SolverStatus
+from phjax._engine.descent.batch import Batch, each_start
+from phjax._engine.descent.loop import Budget, Descent, SolverStatus
 from phjax._engine.descent.runner import Runner
 from phjax._engine.descent.solve import NO_FINITE_START, NoFiniteStart
 from phjax._engine.models.structure import Model, Point
@@ -117,6 +118,23 @@ class Descents(Generic[Place]):
 
         race = prepared(places, is_cheap=True)
         return race.then(checked) if self.is_exact else race
+
+    def gradients(
+        self, place: Place, moves: Float[np.ndarray, "moves p"], level: int
+    ) -> Float[np.ndarray, "moves p"]:
+        """The objective's gradient after each move from the place; NaN where it is not finite.
+
+        A descent's first step only evaluates its start, so the descents' own program serves.
+        """
+        solver = LIMITED if place.size > MOST_DENSE_PARAMETERS else DENSE
+        race = self.race([place], Schedule((), max_steps=1, tolerance=0.0), solver, level)
+        (start,) = race.starts
+        vectors = start.vector + np.pad(moves, [(0, 0), (0, len(start.vector) - place.size)])
+        starts = [start._replace(vector=vectors)]
+        batch = Batch([(race.compiled, starts)], race.monitor.between_calls)
+        batch.run([(batch.rows[0], Budget(max_steps=1, tolerance=0.0))])
+        is_finite = np.isfinite(batch.progress.value)[:, None]
+        return np.where(is_finite, batch.solver_states.gradient[:, : place.size], np.nan)
 
     def compile_meanwhile(self, place: Place) -> None:
         """Has a spare thread compile the program for races from such starts, ahead of need."""

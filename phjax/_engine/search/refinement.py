@@ -55,7 +55,8 @@ _HARDENING_SLACK = 1e-10
 class Optimum(NamedTuple):
     """Where the last descent of a fit ended, with its exact score there.
 
-    `confirmed` says that the score bears out the solver's own value of the loss.
+    `confirmed` says that the score bears out the solver's own value of the loss. `level` is that of
+    the compression on which the descent ended.
     """
 
     point: Point
@@ -63,6 +64,7 @@ class Optimum(NamedTuple):
     history: Float[np.ndarray, " steps"]
     score: Score
     confirmed: bool
+    level: int = 0
 
     @classmethod
     def at(cls, problem: Problem, point: Point, status: SolverStatus) -> Optimum:
@@ -163,7 +165,8 @@ class Refinement(Generic[Place]):
             # Any other loss may be flat or unbounded here, which the loop takes for convergence.
             usual = problem.at_random(point, problem.rng()).vector
             status = SolverStatus(int(probed_status(problem.criterion(0), point, usual, status)))
-        return _hardened_if_free(problem, Optimum(point, status, history, scored, confirmed))
+        optimum = Optimum(point, status, history, scored, confirmed, self.level)
+        return _hardened_if_free(problem, optimum)
 
     def _race(
         self, places: Sequence[Place], solver: AbstractSolver, max_steps: int, tolerance: float
