@@ -11,6 +11,8 @@ import math
 from types import ModuleType
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -18,9 +20,11 @@ from phjax._numerics.backend import (
     Tensor,
     binary_floor,
     namespace,
+    scan,
     stop_gradient,
 )
 from phjax._numerics.powers import MOST_RUNGS, square, times_powers
+from phjax._numerics.promotion import promoting
 
 MAX_STEPS = 2.0 ** (MOST_RUNGS - 2)
 # Underflow on the way cannot have touched a result above this.
@@ -137,15 +141,17 @@ def transient(
 
 def _one_step(jumps: Tensor) -> Tensor:
     """The ladder's first rung, exp(jumps - I): by Horner's rule for a short time, then squaring."""
-    states = jumps.shape[-1]
+    xp, states = namespace(jumps), jumps.shape[-1]
     short = 0.5 ** halvings(states)
     weights = np.exp(-short) * short ** np.arange(MATRIX_TERMS) * _INVERSE_FACTORIALS[:MATRIX_TERMS]
-    matrix = weights[-1] * jumps + weights[-2] * np.eye(states)
-    for weight in weights[-3::-1]:
-        matrix = matrix @ jumps + weight * np.eye(states)
-    for _ in range(halvings(states)):
-        matrix = square(matrix)
-    return matrix
+
+    def add_term(matrix: Tensor, weight: Tensor) -> tuple[Tensor, None]:
+        return matrix @ jumps + weight * np.eye(states), None
+
+    # A loop compiles in a fraction of the time that its turns would take if written out.
+    highest = weights[-1] * jumps + weights[-2] * np.eye(states)
+    matrix = scan(xp, add_term, highest, weights[-3::-1])[0]
+    return scan(xp, lambda matrix, _: (square(matrix), None), matrix, np.zeros(halvings(states)))[0]
 
 
 def _series(xp: ModuleType, start: Tensor, jumps: Tensor, fractions: Tensor) -> Tensor:
@@ -153,12 +159,32 @@ def _series(xp: ModuleType, start: Tensor, jumps: Tensor, fractions: Tensor) -> 
     if fractions.size == 0:
         return np.zeros((*fractions.shape, start.shape[-1]))
     terms = min(start.shape[-1] + EXTRA_TERMS, len(_INVERSE_FACTORIALS))
-    orbit, power = start * _INVERSE_FACTORIALS[:terms, None], fractions[..., None, :]
+    orbit = scan(xp, lambda row, _: (row @ jumps, row[..., 0, :]), start, np.zeros(terms))[1]
+    orbit = xp.moveaxis(orbit, 0, -2) * _INVERSE_FACTORIALS[:terms, None]
+    return (_poisson_powers if xp is np else _traced_poisson_powers)(terms, fractions).mT @ orbit
+
+
+def _poisson_powers(
+    terms: int, fractions: Float[Tensor, "*stack t"]
+) -> Float[Tensor, "*stack terms t"]:
+    """exp(-f) f^m for each fraction f. The powers are built from the binary digits of m."""
+    xp, power = namespace(fractions), fractions[..., None, :]
     weights = xp.exp(-power)
-    # Row m of the orbit needs P^m, and its weight the fraction's m-th power. Both are built from
-    # the binary digits of m, for all m at once.
     for bit in range((terms - 1).bit_length()):
         taken = (np.arange(terms) >> bit & 1 == 1)[:, None]
-        orbit, jumps = xp.where(taken, orbit @ jumps, orbit), jumps @ jumps
         weights, power = weights * xp.where(taken, power, 1.0), power * power
-    return weights.mT @ orbit
+    return weights
+
+
+_traced_poisson_powers = jax.custom_jvp(_poisson_powers, nondiff_argnums=(0,))
+
+
+@_traced_poisson_powers.defjvp
+@promoting
+def _poisson_powers_jvp(
+    terms: int, primals: tuple[Tensor], tangents: tuple[Tensor]
+) -> tuple[Tensor, Tensor]:
+    # The slope of each power follows from the power before it, which is less code than JAX's.
+    weights = _traced_poisson_powers(terms, *primals)
+    before = jnp.pad(weights[:-1], [(1, 0), (0, 0)])
+    return weights, (np.arange(terms)[:, None] * before - weights) * tangents[0]
