@@ -100,16 +100,29 @@ class InversionPlan(NamedTuple):
 
     Attributes:
         contour: The inversion at every distinct positive time of the query.
-        places: Each term's index in [densities, survivals, density at 0, survival at 0]. If it is
-            None, the terms are the densities at all of the contour's slots.
+        places: Each term's index in [densities, survivals, density at 0, survival at 0].
         times: Each term's time.
         partners: Each term's second value, or None if all terms are densities at positive times.
     """
 
     contour: Contour
-    places: Int[Tensor, " terms"] | None
+    places: Int[Tensor, " terms"]
     times: Float[Tensor, " terms"]
     partners: Partners | None
+
+
+class SlotPlan(NamedTuple):
+    """A contour in which every slot is a term: a density or, in some blocks, a survival.
+
+    A weighted sum over the slots needs no gather and no scatter. Its program is also the same
+    whether any rows are censored or none.
+
+    Attributes:
+        of_survival: 1 at the points of the blocks that hold survivals, and 0 at the others.
+    """
+
+    contour: Contour
+    of_survival: Float[Tensor, " all_points"]
 
 
 def capacity(order: int, highest: int = 0) -> int:
@@ -134,7 +147,8 @@ def plan_inversion(
     ends = np.where(narrow, lower + width * _GAUSS_PAIR[:, None], [lower, lower + width])
     times = np.concatenate([[density] * 2, [survival] * 2, ends], axis=1)
     positive = np.unique(times[times > 0]) if times.any() else np.ones(1)
-    contour, slots = _in_blocks(positive, capacity(phases))
+    grid, slots = _in_blocks(positive)
+    contour = _contour_for(_padded(grid), capacity(phases))
     index = slots[np.searchsorted(positive, times)]
     if len(density) == times.shape[1] and density.all():
         return InversionPlan(contour, index[0], times[0], None)
@@ -151,34 +165,45 @@ def plan_inversion(
     )
 
 
+def plan_slots(
+    density: np.ndarray, survival: np.ndarray, phases: int
+) -> tuple[SlotPlan, Int[np.ndarray, " terms"]]:
+    """The plan for densities and survivals at positive times, and the slot of each of them."""
+    grids, slots = [], []
+    for times in (density, survival):
+        distinct, places = np.unique(rounded(times), return_inverse=True)
+        grid, own = _in_blocks(distinct)
+        slots.append(own[places] + sum(each.size for each in grids))
+        grids.append(grid)
+    contour = _contour_for(_padded(np.vstack(grids)), capacity(phases))
+    of_survival = np.arange(len(contour.times)) >= len(grids[0])
+    points_in_block = contour.points.shape[1] // len(contour.times)
+    return SlotPlan(contour, np.repeat(of_survival, points_in_block) * 1.0), np.concatenate(slots)
+
+
 def _in_blocks(
-    times: Float[np.ndarray, " t"], phases: int
-) -> tuple[Contour, Int[np.ndarray, " t"]]:
-    """The contour for sorted positive times, and each time's index among its slots."""
+    times: Float[np.ndarray, " t"],
+) -> tuple[Float[np.ndarray, "blocks slots"], Int[np.ndarray, " t"]]:
+    """Sorted positive times laid out in blocks, and each time's index among their slots."""
     # A block ends when it is full, or when its times span the widest ratio that it can serve.
     bounds = [0]
     while bounds[-1] < len(times):
         reach = int(np.searchsorted(times, times[bounds[-1]] * _BLOCK_RATIO, "right"))
         bounds.append(min(reach, bounds[-1] + _BLOCK_SIZE))
-    sizes = np.diff(bounds)
-    slots = np.arange(len(times)) + np.repeat(
-        np.arange(len(sizes)) * _BLOCK_SIZE - bounds[:-1], sizes
-    )
-    last = np.full(_padded_blocks(len(sizes)), times[-1])
-    last[: len(sizes)] = times[np.array(bounds[1:]) - 1]
-    grid = np.repeat(last[:, None], _BLOCK_SIZE, axis=1)
+    firsts, sizes = np.array(bounds[:-1], int), np.diff(bounds)
+    slots = np.arange(len(times)) + np.repeat(np.arange(len(sizes)) * _BLOCK_SIZE - firsts, sizes)
+    grid = np.repeat(times[firsts + sizes - 1, None], _BLOCK_SIZE, axis=1)
     grid.flat[slots] = times
+    return grid, slots
 
-    return _contour_for(grid, phases), slots
 
+def _padded(grid: Float[np.ndarray, "blocks slots"]) -> Float[np.ndarray, "more_blocks slots"]:
+    """The grid with its last block repeated, so that data sets of like size share a program.
 
-def _padded_blocks(count: int) -> int:
-    """The number of blocks after padding, so that data sets of like size share a program.
-
-    It is one of 6, 8, 12, 16, ... Six hold the compressed times of most samples of any size.
+    It gets 6, 8, 12, 16, ... blocks. Six hold the compressed times of most samples.
     """
-    count = max(count, 6)
-    return min(bucket(count, 3), bucket(count, 4))
+    count = max(len(grid), 6)
+    return np.pad(grid, [(0, min(bucket(count, 3), bucket(count, 4)) - len(grid)), (0, 0)], "edge")
 
 
 def _contour_for(grid: Float[np.ndarray, "blocks slots"], phases: int) -> Contour:
@@ -203,14 +228,30 @@ def invert(
     """
     decay, partners = _slowest_decay(log_rates), plan.partners
     values = _curves(partners is not None, plan.contour, decay, alpha, log_rates).ravel()
-    if plan.places is None:
-        return values, -decay * plan.times
     if partners is None:
         return values[plan.places], -decay * plan.times
     # At time zero, the density is the flow out of the last phase, and the survival is the mass.
     values = jnp.append(values, jnp.stack([alpha[-1] * jnp.exp(log_rates[-1]), alpha.sum()]))
     first, second = values[jnp.stack([plan.places, partners.places])] * partners.factors
     return first + second * jnp.exp(-decay * partners.gaps), -decay * plan.times
+
+
+def log_slots(
+    plan: SlotPlan, alpha: Float[Tensor, " n"], log_rates: Float[Tensor, " n"]
+) -> Float[Array, " slots"]:
+    """The logarithm of the term in each slot. No derivative may change the sum of `alpha`."""
+    contour, decay = plan.contour, _slowest_decay(log_rates)
+    points = lax.complex(contour.points[0] - decay, contour.points[1])
+    ((real, imaginary),) = _transforms(False, points, alpha, log_rates)
+    # The survival's transform is what the density's lacks of the whole, over the point.
+    size = plan.of_survival / (points.real**2 + points.imag**2)
+    along, across = points.real * size, points.imag * size
+    lack, kept = lax.stop_gradient(alpha).sum() - real, 1 - plan.of_survival
+    parts = (
+        kept * real + lack * along - imaginary * across,
+        kept * imaginary - lack * across - imaginary * along,
+    )
+    return (jnp.log(_inverted(contour, parts)) - decay * contour.times).ravel()
 
 
 def at_times(
@@ -241,10 +282,13 @@ def _curves(
     """The density, and with `survival` that too, times exp(decay t) at the contour's times."""
     points = lax.complex(contour.points[0] - decay, contour.points[1])
     transforms = _transforms(survival, points, alpha, log_rates)
-    blocks = [[part.reshape(len(contour.matrix), -1) for part in parts] for parts in transforms]
-    return jnp.stack(
-        [jnp.einsum("bsp,bp->bs", contour.matrix, jnp.concatenate(parts, 1)) for parts in blocks]
-    )
+    return jnp.stack([_inverted(contour, parts) for parts in transforms])
+
+
+def _inverted(contour: Contour, parts: tuple[Array, Array]) -> Float[Array, "blocks slots"]:
+    """The function whose transform has this real and this imaginary part at the points."""
+    blocks = [part.reshape(len(contour.matrix), -1) for part in parts]
+    return jnp.einsum("bsp,bp->bs", contour.matrix, jnp.concatenate(blocks, 1))
 
 
 # The real and the imaginary part of the density's transform, and perhaps of the survival's.

@@ -85,18 +85,6 @@ class Query(Record):
         density, survival, lower, width = (np.asarray(part) / unit for part in self.columns)
         return self.replace(plan=contour.plan_inversion(density, survival, lower, width, phases))
 
-    def in_slots(self, weights: Float[Tensor, " terms"]) -> tuple[Query, Float[Tensor, " new"]]:
-        """A query and weights that give the same weighted sum of terms, more cheaply.
-
-        A sum of densities alone can run over the contour's own slots, which spares every step a
-        gather and a scatter. Any other query is returned as it is.
-        """
-        if self.plan is None or self.plan.places is None or self.plan.partners is not None:
-            return self, weights
-        times = self.plan.contour.times.ravel()
-        plan = self.plan._replace(places=None, times=times)
-        return Query(times, plan=plan), np.bincount(self.plan.places, weights, len(times))
-
 
 class PaddedQuery(NamedTuple):
     """A query with extra terms. `origins` has the index of the real term that each one repeats."""

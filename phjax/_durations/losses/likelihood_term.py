@@ -18,6 +18,7 @@ from phjax._durations.losses.contour import ContourTerm
 from phjax._durations.targets.base import Nodes
 from phjax._engine.objectives.likelihood import AbstractLikelihoodTerm
 from phjax._engine.objectives.terms import Term
+from phjax._numerics import contour
 from phjax._numerics.backend import (
     Scalar,
     Tensor,
@@ -67,12 +68,23 @@ class LikelihoodTerm(AbstractLikelihoodTerm, ContourTerm):
 
     def on_contour(self, unit: float, phases: int) -> tuple[Term, float]:
         query, weights, zeros, total = self.nodes
-        scaled = query.scaled(1 / unit).on_contour(1.0, phases)
-        scaled, shares = scaled.in_slots(rounded(weights / total))
-        nodes = Nodes(scaled, shares, zeros / total, np.ones(()))
+        scaled, shares = query.scaled(1 / unit), rounded(weights / total)
         # A change of unit multiplies each density, and leaves the probabilities alone.
-        constant = query.split(weights)[0].sum() / total * np.log(unit)
-        return UnitFreeLikelihoodTerm(nodes, self.truncated), float(constant)
+        constant = float(query.split(weights)[0].sum() / total * np.log(unit))
+        times = np.append(scaled.density, scaled.survival)
+        if len(scaled.lower) or not times.all() or not len(times):
+            nodes = Nodes(scaled.on_contour(1.0, phases), shares, zeros / total, np.ones(()))
+            return UnitFreeLikelihoodTerm(nodes, self.truncated), constant
+        # The padding for the ladder would fill blocks of its own here.
+        is_real = (weights != 0) | ~weights.any()
+        real = scaled.select(*scaled.split(is_real))
+        plan, slots = contour.plan_slots(
+            np.asarray(real.density), np.asarray(real.survival), phases
+        )
+        shares = np.bincount(slots, shares[is_real], plan.contour.times.size)
+        return SlotLikelihoodTerm(
+            plan, Nodes(Query(), shares, zeros / total, np.ones(()))
+        ), constant
 
     def minibatch(self, key: PRNGKeyArray, size: int) -> Self:
         """An unbiased estimate of the term, from `size` draws of each kind of row."""
@@ -110,6 +122,26 @@ class UnitFreeLikelihoodTerm(LikelihoodTerm):
     def value(self, kernel: Kernel) -> Float[Tensor, ""]:
         assert isinstance(kernel, ChainKernel)
         return super().value(kernel.replace(unit=1.0))
+
+
+@final
+class SlotLikelihoodTerm(AbstractLikelihoodTerm):
+    """A `UnitFreeLikelihoodTerm` in the quicker form that suits exact and censored rows.
+
+    `nodes` has a weight for each of the plan's slots, and no query.
+    """
+
+    plan: contour.SlotPlan
+    nodes: Nodes
+
+    @sealed
+    def value(self, kernel: Kernel) -> Float[Tensor, ""]:
+        assert isinstance(kernel, ChainKernel)
+        logs = contour.log_slots(self.plan, kernel.alpha, kernel.log_rates)
+        return -weighted_sum(self.nodes, logs, kernel.atom)
+
+    def observations(self) -> Scalar:
+        return self.nodes.total
 
 
 def term_values(pairs: Sequence[tuple[Term, Kernel]]) -> list[float]:
