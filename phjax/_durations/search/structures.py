@@ -29,7 +29,6 @@ from phjax._engine.search.candidate import Candidate
 from phjax._engine.search.halving import Schedule
 from phjax._engine.search.monitor import Monitor
 from phjax._engine.search.outcome import Outcome, distinct
-from phjax._jobs.threads import meanwhile
 
 if TYPE_CHECKING:
     from phjax._durations.problem import DurationProblem
@@ -48,14 +47,10 @@ def best_points(problem: DurationProblem, given: Point) -> list[Outcome[Point]]:
     order, effort, descend = given.structure.order, problem.effort, problem.descents
     rng = problem.rng(order, _STRUCTURE_STREAM)
     descend.compile_meanwhile(given)
-    if _is_regrown(given.structure) and not problem.has_user_functions:
-        # `_regrown` will grow chains later. A fit of order 1 on a spare thread compiles their
-        # program, which is the same for any target.
-        meanwhile(
-            lambda: (
-                _chain_problem(problem, _as_table(problem.summary), order).chain_growths[0].best(1)
-            )
-        )
+    if _is_regrown(given.structure):
+        # `_regrown` will grow chains later, by a program that is the same for any target.
+        inner = _chain_problem(problem, _as_table(problem.summary), order)
+        inner.chain_growths[0].descents.compile_meanwhile(Chain(np.ones(1), np.ones(1)))
 
     # The fits of simpler structures are good starts, once their zero weights are free to move.
     embedded = (embedding(given, fit.kernel()) for fit in _simpler_fits(problem, given))

@@ -30,7 +30,7 @@ _FLOAT_BYTES = 8
 # up to that many, within `_MOST_BYTES`.
 _USUAL_BYTES, _MOST_BYTES, _WANTED_ROWS = 2**17, 2**19, 16
 # These limit the table of numbers of the problems that share a call.
-_TABLE_BYTES, _MOST_PROBLEMS = 2**20, 16
+_TABLE_BYTES, _MOST_PROBLEMS = 2**21, 16
 
 
 class RowShape(NamedTuple):

@@ -71,7 +71,7 @@ def _installation() -> str:
 
 def is_source_as_imported() -> bool:
     """Whether the source is there, and is the code that runs: no file is newer than the import."""
-    times = [path.stat().st_mtime for path in _PACKAGE.rglob("*.py")]
+    times = list(map(os.path.getmtime, _source_files()))
     return bool(times) and max(times) <= IMPORTED_AT
 
 
@@ -79,9 +79,18 @@ def _source_digest() -> str:
     if not is_source_as_imported():
         raise _NoKey
     digest = hashlib.sha256()
-    for path in sorted(_PACKAGE.rglob("*.py")):
-        digest.update(path.read_bytes() + b"\0")
+    for path in _source_files():
+        with open(path, "rb") as file:
+            digest.update(file.read() + b"\0")
     return digest.hexdigest()
+
+
+def _source_files() -> list[str]:
+    # This is on the path of every first call, and pathlib would take several times as long.
+    found = os.walk(_PACKAGE)
+    return sorted(
+        os.path.join(folder, n) for folder, _, names in found for n in names if n.endswith(".py")
+    )
 
 
 def _processor() -> str:
