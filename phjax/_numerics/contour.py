@@ -169,7 +169,8 @@ def plan_slots(
     density: np.ndarray, survival: np.ndarray, phases: int
 ) -> tuple[SlotPlan, Int[np.ndarray, " terms"]]:
     """The plan for densities and survivals at positive times, and the slot of each of them."""
-    grids, slots = [], []
+    grids: list[np.ndarray] = []
+    slots = []
     for times in (density, survival):
         distinct, places = np.unique(rounded(times), return_inverse=True)
         grid, own = _in_blocks(distinct)
