@@ -55,6 +55,7 @@ assert not {"phjax._reading", "phjax._regression", "phjax.plots"} & set(sys.modu
     in_new_process(code)
 
 
+@pytest.mark.slow
 def test_the_home_of_any_public_name_can_be_imported_first():
     """An import cycle would show only in some orders."""
     code = """

@@ -317,6 +317,7 @@ def flat(outputs):
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(outputs)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_traced_is_concrete_or_nan(name):
     function, draws = CASES[name]

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
-from phjax._numerics.backend import Tensor
+from phjax._numerics.backend import Scalar, Tensor
 from phjax._numerics.padding import bucket, rounded
 from phjax._numerics.promotion import promoting
 
@@ -240,11 +240,15 @@ def invert(
 def log_slots(
     plan: SlotPlan, alpha: Float[Tensor, " n"], log_rates: Float[Tensor, " n"]
 ) -> Float[Array, " slots"]:
-    """The logarithm of the term in each slot. No derivative may change the sum of `alpha`."""
+    """The logarithm of the term in each slot.
+
+    The sum of `alpha` is taken as a constant, which it is in every space of chains.
+    """
     contour, decay = plan.contour, _slowest_decay(log_rates)
-    points = lax.complex(contour.points[0] - decay, contour.points[1])
+    points = _shifted_points(contour, decay)
     ((real, imaginary),) = _transforms(False, points, alpha, log_rates)
-    # The survival's transform is what the density's lacks of the whole, over the point.
+    # Where the density's transform at the point s is f, the survival's is (sum(alpha) - f) / s. In
+    # real numbers, that is (lack - i imaginary) (along - i across). Other blocks keep f itself.
     size = plan.of_survival / (points.real**2 + points.imag**2)
     along, across = points.real * size, points.imag * size
     lack, kept = lax.stop_gradient(alpha).sum() - real, 1 - plan.of_survival
@@ -281,9 +285,12 @@ def _curves(
     survival: bool, contour: Contour, decay: Array, alpha: Tensor, log_rates: Tensor
 ) -> Float[Array, "curves blocks slots"]:
     """The density, and with `survival` that too, times exp(decay t) at the contour's times."""
-    points = lax.complex(contour.points[0] - decay, contour.points[1])
-    transforms = _transforms(survival, points, alpha, log_rates)
+    transforms = _transforms(survival, _shifted_points(contour, decay), alpha, log_rates)
     return jnp.stack([_inverted(contour, parts) for parts in transforms])
+
+
+def _shifted_points(contour: Contour, decay: Scalar) -> Array:
+    return lax.complex(contour.points[0] - decay, contour.points[1])
 
 
 def _inverted(contour: Contour, parts: tuple[Array, Array]) -> Float[Array, "blocks slots"]:

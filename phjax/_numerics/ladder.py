@@ -185,6 +185,7 @@ def _poisson_powers_jvp(
     terms: int, primals: tuple[Tensor], tangents: tuple[Tensor]
 ) -> tuple[Tensor, Tensor]:
     # The slope of each power follows from the power before it, which is less code than JAX's.
+    # Traced fractions are never a stack, so the powers lie along the first axis.
     weights = _traced_poisson_powers(terms, *primals)
     before = jnp.pad(weights[:-1], [(1, 0), (0, 0)])
     return weights, (np.arange(terms)[:, None] * before - weights) * tangents[0]

@@ -5,6 +5,14 @@ fixed length that idles once it is done, which is slow both to compile and to ru
 with open loops becomes a primitive, as in "JAX primitives" in JAX's manual. Its forward mode is
 JAX's own, and its reverse mode is written by hand. The loop of fixed length is kept for the higher
 derivatives that those two cannot give.
+
+The primitive is called in two ways. A call with a loop's inputs gives its outputs. Differentiating
+that makes a call with the inputs and then their tangents, which gives the outputs' tangents:
+
+    the value               `quick`
+    the forward mode        the call for tangents, which runs `jax.jvp` of `quick`
+    the reverse mode        that call's transpose, which is the original loop's `pull_back`
+    any higher derivative   `jax.jvp` of `fixed`, for the call for tangents or within `pull_back`
 """
 
 from __future__ import annotations
@@ -35,15 +43,17 @@ class OpenLoop(NamedTuple):
         fixed: The same function, written with loops that JAX can reverse.
         pull_back: From the inputs and the outputs' cotangents, to the cotangent of each input.
         inputs: The number of inputs. A call with twice as many gives the outputs' tangents.
-        merged: May turn a vmapped call into one plain call, given the inputs and their batch axes.
-            It gives None where it cannot.
+        without_vmap: May turn a vmapped call into one plain call, given the inputs and their batch
+            axes. It gives None where it cannot.
     """
 
     quick: Function
     fixed: Function
     pull_back: Function
     inputs: int
-    merged: Callable[[Sequence[Array], Axes], list[Array] | None] = lambda operands, axes: None
+    without_vmap: Callable[[Sequence[Array], Axes], list[Array] | None] = lambda operands, axes: (
+        None
+    )
 
     def __call__(self, shapes: Shapes, *operands: Tensor) -> list[Array]:
         """The function's outputs, which must have these shapes."""
@@ -99,7 +109,8 @@ def _jvp(
     operands: Sequence[Array], tangents: Sequence[Array], *, loop: OpenLoop, shapes: Shapes
 ) -> tuple[list[Array], list[Array]]:
     tangents = [ad.instantiate_zeros(tangent) for tangent in tangents]
-    if len(operands) > loop.inputs:
+    is_call_for_tangents = len(operands) > loop.inputs
+    if is_call_for_tangents:
         return jax.jvp(loop.fixed, list(operands), tangents)
     return loop(shapes, *operands), _tangents_of(loop)(shapes, *operands, *tangents)
 
@@ -127,7 +138,7 @@ def _batch(
         operand if new is None else batching.bdim_at_front(operand, old, size)
         for (operand, old), new in zip(pairs, axes, strict=True)
     ]
-    outputs = loop.merged(operands, axes)
+    outputs = loop.without_vmap(operands, axes)
     if outputs is None:
         batched = tuple((size, *shape) for shape in shapes)
         outputs = _vmapped(loop, axes, len(shapes))(batched, *operands)

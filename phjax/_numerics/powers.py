@@ -32,19 +32,19 @@ _MOST_ELEMENTWISE = 9
 
 
 def climb(
-    xp: ModuleType, level: Callable[[Carry, Tensor], Carry], carry: Carry, steps: Tensor
+    xp: ModuleType, use_rung: Callable[[Carry, Tensor], Carry], carry: Carry, steps: Tensor
 ) -> Carry:
-    """Call `level` with each bit of `steps`, lowest first, until all bits are used."""
+    """Call `use_rung` with each bit of `steps`, lowest first, until all bits are used."""
 
     def use_bit(carry: Carry, worth: Scalar) -> tuple[Carry, None]:
-        return level(carry, _bits(steps, worth)[..., None]), None
+        return use_rung(carry, _bits(steps, worth)[..., None]), None
 
     if xp is np:
         for bit in range(int(np.nanmax(steps, initial=0)).bit_length()):
             carry, _ = use_bit(carry, 2.0**bit)
         return carry
 
-    # Reverse mode needs a fixed trip count, so unused blocks of levels are skipped instead.
+    # Reverse mode needs a fixed trip count, so unused blocks of rungs are skipped instead.
     @jax.checkpoint
     def block(carry: Carry, worths: Tensor) -> Carry:
         return lax.scan(jax.checkpoint(use_bit, prevent_cse=False), carry, worths)[0]
@@ -85,11 +85,11 @@ def times_powers(
 
 
 def _climbed(axis: int, xp: ModuleType, rows: Tensor, matrix: Tensor, steps: Tensor) -> Tensor:
-    def level(carry: tuple[Tensor, Tensor], bits: Tensor) -> tuple[Tensor, Tensor]:
+    def use_rung(carry: tuple[Tensor, Tensor], bits: Tensor) -> tuple[Tensor, Tensor]:
         rows, rung = carry
         return xp.where(bits, rows @ rung, rows), square(rung, axis)
 
-    return climb(xp, level, (rows, matrix), steps)[0]
+    return climb(xp, use_rung, (rows, matrix), steps)[0]
 
 
 @functools.cache
@@ -110,7 +110,7 @@ def _loop(axis: int) -> OpenLoop:
         slopes = backward((columns.shape, matrix.shape), columns, matrix, steps, weights)
         return [*slopes, jnp.zeros_like(steps)]
 
-    def merged(operands: Sequence[Array], axes: Axes) -> list[Array] | None:
+    def without_vmap(operands: Sequence[Array], axes: Axes) -> list[Array] | None:
         """Members that share a matrix are just more rows, which then share its cotangent too."""
         if axes[1] is not None:
             return None
@@ -119,7 +119,7 @@ def _loop(axis: int) -> OpenLoop:
         flat = times_powers(rows.reshape(-1, len(matrix)), matrix, steps[..., 0].ravel(), axis)
         return [jnp.reshape(flat, rows.shape).mT]
 
-    return OpenLoop(functools.partial(_forward, axis), fixed, pull_back, 3, merged)
+    return OpenLoop(functools.partial(_forward, axis), fixed, pull_back, 3, without_vmap)
 
 
 def _forward(
@@ -159,7 +159,7 @@ def _backward(
 def _up_and_down(
     axis: int, columns: Array, matrix: Array, steps: Array, weights: Array
 ) -> list[Array]:
-    """`_backward` for a few rows: up the ladder to record each level, and then down it again."""
+    """`_backward` for a few rows: up the ladder to record each rung, and then down it again."""
     rungs, (states, count) = _rungs_for(steps), columns.shape
 
     def go_up(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -172,8 +172,9 @@ def _up_and_down(
 
     def go_down(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (weights, in_square), index = carry, rungs - 1 - turn
-        level = lax.dynamic_index_in_dim(record, index, keepdims=False)
-        columns, rung, bits = level[:, :count], level[:, count:], _bits(steps, _worth(index))
+        recorded = lax.dynamic_index_in_dim(record, index, keepdims=False)
+        columns, rung = recorded[:, :count], recorded[:, count:]
+        bits = _bits(steps, _worth(index))
         # A rung acts on the rows that have its bit, and on all higher rungs through its square.
         in_rung = columns @ jnp.where(bits, weights, 0.0).T
         in_rung += _product(in_square, rung.T) + _product(rung.T, in_square)
@@ -183,7 +184,7 @@ def _up_and_down(
 
 
 def _above(axis: int, columns: Array, rung: Array, bits: Tensor) -> tuple[Array, Array]:
-    """The columns and the rung of the next level."""
+    """The columns after this rung, and the next rung."""
     return jnp.where(bits, _product(rung.T, columns), columns), jnp.asarray(square(rung, axis))
 
 

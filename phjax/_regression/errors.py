@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float
 
 from phjax._durations.targets.sample import sample_view
-from phjax._engine.models.structure import Point
 from phjax._engine.results.estimate import LEAST_INFORMATION
 from phjax._engine.search.problem import Problem
 from phjax._engine.search.refinement import Optimum
@@ -44,18 +43,18 @@ def slope_errors(
     steps = own / np.maximum(strengths, LEAST_INFORMATION)
     variances = (steps * own).sum(1)
     if sample_view(study.sample).design.squared is not None:
-        influences = steps @ directions.T @ _scores(problem, study, point, moves)
+        influences = steps @ directions.T @ _scores(problem, study, optimum, moves)
         variances = (influences**2).sum(1)
     return np.where((own[:, weak] ** 2).sum(1) > _MOST_UNDETERMINED, np.inf, np.sqrt(variances))
 
 
 def _scores(
-    problem: Problem, study: Study, point: Point, moves: np.ndarray
+    problem: Problem, study: Study, optimum: Optimum, moves: np.ndarray
 ) -> Float[np.ndarray, "free rows"]:
     """Each row's weight times the gradient of its log-likelihood, by central differences."""
     # The criterion's own term is padded, so only its grid is taken, for the study's plain term.
-    ((_, gridded),) = problem.criterion(1).loss.parts
-    term, origins = study.terms()
+    ((_, gridded),) = problem.criterion(optimum.level).loss.parts
+    point, (term, origins) = optimum.point, study.terms()
     term = term.replace(grid=cast(RowLikelihoodTerm, gridded).grid)
 
     def logliks(vector: np.ndarray) -> np.ndarray:

@@ -78,7 +78,7 @@ class RowLikelihoodTerm(LikelihoodTerm):
         # A new row takes the covariates of the row whose time it has. With others, its time on the
         # phases' clock could pull the grid away from all the real rows.
         margins = [(0, 0), (0, covariate_capacity(count) - count)]
-        return self.with_terms(padded).replace(
+        return self.with_padding(padded).replace(
             covariates=np.pad(self.covariates[padded.origins], margins),
             causes=self.causes[padded.origins] * padded.is_real,
         )

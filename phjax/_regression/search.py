@@ -1,7 +1,9 @@
 """The search for a regression's optimum.
 
 For given slopes, the rows' times on the phases' own clock are a plain sample, to which the whole
-search of chains applies. That and random starts alternate with descents on all parameters.
+search of chains applies. That and random starts alternate with descents on all parameters. A small
+regression races only the starts of that search, since its program would take longer to compile than
+the whole fit takes to run.
 """
 
 from __future__ import annotations
@@ -129,21 +131,25 @@ class RegressionProblem(DurationProblem):
     def _null_fit(self, candidate: Candidate, predictor: Predictor) -> Optimum:
         """The candidate's best fit without covariates."""
         point, baseline = candidate.point, baseline_of(candidate.point)
-        is_own_search = isinstance(predictor, Linear) and self.request.solver is None
-        if not (is_own_search and self._is_small(candidate.order)):
+        can_hold_slopes = isinstance(predictor, Linear) and self.request.solver is None
+        if not (can_hold_slopes and self._is_small(candidate.order)):
             return best_fit(self._plain, Candidate(baseline, candidate.kind))
         # With its slopes held at zero, the regression's own program serves.
         is_slope = np.arange(point.size) >= baseline.size
         idle = Point(point.structure, np.where(is_slope, 0.0, point.vector), is_slope | ~point.free)
         rng = self.rng(candidate.order, _NULL_STREAM)
-        # The regrown chains see to the phases, so these starts are mainly for any wrappers.
-        count = self.effort.starts * min(baseline.size - candidate.order, 4) // 2
+        # The regrown chains see to the rates. Each other parameter earns some random starts.
+        count = self._random_start_count(max(baseline.size - candidate.order, 0))
         starts = [self.at_random(idle, rng) for _ in range(count)]
         found = self.descents([idle, *starts], self.effort.schedule(count, usual_size(2)))
         regrown = self._regrown_starts(self.study, found[0].point, rng)
         found += self._race([idle.with_parameters(start.vector) for start in regrown])
         best = refine_best(self, with_phases_shuffled(self.descents, distinct(found), rng))
-        return Optimum.at(self._plain, baseline_of(best.point), best.status)
+        found_baseline = baseline.with_parameters(best.point.vector[: baseline.size])
+        return Optimum.at(self._plain, found_baseline, best.status)
+
+    def _random_start_count(self, parameters: int) -> int:
+        return self.effort.starts * min(parameters, 4) // 2
 
     def _is_small(self, order: int) -> bool:
         """Whether the search is so short that compiling any other program would outlast it."""
@@ -178,9 +184,9 @@ class RegressionProblem(DurationProblem):
         rng = self.rng(order, _EXPLORATION_STREAM)
 
         # The known starts give good slopes, around which the baseline is drawn at random.
-        found = raced.descents(known, effort.schedule(2, 8))
+        found = raced.descents(known, effort.schedule(2, usual_size(2)))
         leader = _around_own_slopes(found[0].point)
-        count = effort.starts * min(leader.size - study.covariates.shape[1], 4) // 2
+        count = self._random_start_count(leader.size - study.covariates.shape[1])
         found = distinct(found + raced._race([raced.at_random(leader, rng) for _ in range(count)]))
 
         # Better slopes may call for other chains, and those for better slopes again.

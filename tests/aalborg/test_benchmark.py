@@ -3,6 +3,7 @@ import pytest
 import phjax as ph
 
 
+@pytest.mark.slow
 def test_benchmark_reproduces_and_beats_langs_figures():
     records = ph.aalborg.benchmark(["W1"], max_order=2)
     assert [record["program"] for record in records] == ["MLAPH", "EMPHT acyclic", "EMPHT general"]

@@ -92,6 +92,7 @@ def test_table_3():
         assert queue_lengths(truth) == pytest.approx(lengths, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("figure", [2, 3, 6, 8, 10])
 def test_pdf_area_at_most_that_of_the_printed_solution(figure):
     """Her moment constraints are those of Example 2: mean, cv and skewness within 0.02."""

@@ -17,6 +17,7 @@ def command(*arguments, cache, **streams):
     )
 
 
+@pytest.mark.slow
 def test_no_cache_keeps_nothing_and_changes_nothing(tmp_path):
     expected = command("--json", "--no-cache", cache=tmp_path / "c")
     assert not (tmp_path / "c").exists()

@@ -25,6 +25,7 @@ def run(tmp_path, monkeypatch):
     return invoke
 
 
+@pytest.mark.slow
 def test_auto_prints_its_trade_off_and_fits_groups(run):
     rng = np.random.default_rng(0)
     rows = [

@@ -90,6 +90,7 @@ def test_max_order_is_a_limit():
     assert ph.auto_fit(draw(MODES), 70, effort="quick").order == 70
 
 
+@pytest.mark.slow
 def test_every_kind_of_row_at_once():
     rng, times = np.random.default_rng(1), draw(MODES, 1, 300)
     entry = np.where(np.arange(300) % 3 == 0, rng.choice([0.5, 0.9], 300), 0.0)
@@ -106,6 +107,7 @@ def test_every_kind_of_row_at_once():
     assert result.loss < ph.losses.nll(sample)(MODES)
 
 
+@pytest.mark.slow
 def test_moments_are_held():
     times = draw(MODES)
     result = ph.auto_fit(

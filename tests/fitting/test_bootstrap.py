@@ -56,6 +56,7 @@ def with_own_mean(sample):
     return lambda dist: (dist.mean() / wanted - 1) ** 2
 
 
+@pytest.mark.slow
 def test_whatever_matches_the_mean_resamples_it():
     """With one seed the resamples are the same, and so are their means."""
     times, options = gamma_times(), {"replicates": 20}

@@ -9,6 +9,7 @@ from phjax._durations.targets.base import view_of
 COUNTS = stats.nbinom(3, 0.3, loc=3).rvs(400, random_state=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "last"), [(1, 10), (11, 20), (7, 7)])
 def test_finite_supports_are_recovered(first, last):
     values = np.arange(first, last + 1)
@@ -24,6 +25,7 @@ def test_geometric_with_weights_censoring_and_zeros(solver):
     assert (dist.atom, 1 - dist.B[0, 0]) == pytest.approx((0.2, 6 / 37), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [ph.DiscreteCF1, ph.DiscreteGeneral])
 def test_gradient_and_em_agree(kind):
     result = ph.fit(COUNTS, kind(3))

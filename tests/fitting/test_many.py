@@ -48,6 +48,7 @@ def varied_groups(count):
     return groups
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::phjax.FitWarning")
 @pytest.mark.parametrize(
     "options",

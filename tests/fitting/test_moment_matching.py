@@ -75,6 +75,7 @@ def test_johnsons_minimal_order():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["acyclic", "erlang-mixture"])
 @pytest.mark.parametrize("wanted", [[2.0], [2.0, 6.0], [2.0, 6.0, 30.0], [1.0, 5.0, 40.0]])
 def test_differentiable_at_a_fixed_order(form, wanted):

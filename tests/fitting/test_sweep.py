@@ -35,6 +35,7 @@ def test_held_out_likelihood():
     assert 270 < ph.sweep(TIMES, [1], holdout=0.25)[0].n_observations < 330
 
 
+@pytest.mark.slow
 def test_the_order_is_chosen_by_bic_and_the_edge_is_named():
     result = ph.fit(TIMES)
     assert result.order == 3 and "chosen by BIC" in str(result) and "edge" not in str(result)

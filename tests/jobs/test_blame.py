@@ -98,6 +98,7 @@ def test_a_group_that_cannot_have_its_loss_spoils_no_other():
     assert list(fits) == ["a"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [ThreadPoolExecutor, lambda: ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))],

@@ -7,6 +7,7 @@ from scipy import stats
 import phjax as ph
 
 
+@pytest.mark.slow
 def test_an_exact_loss_and_its_gradient_need_little_memory_for_each_row():
     def workspace(rows):
         loss = ph.losses.nll(gamma_times(size=rows))

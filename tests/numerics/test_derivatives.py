@@ -77,6 +77,7 @@ class Exponential(ph.AbstractRepresentation):
         return ph.PH([1.0], -self.square(jnp.exp(self.log_root)).reshape(1, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("square", [by_while_loop, by_odeint, by_diffrax, checked])
 def test_a_loss(square):
     solution = ph.solve(lambda d: (square(d.mean()) - 4) ** 2, ph.Erlang(1))
@@ -95,18 +96,21 @@ def test_a_root_that_is_not_bracketed_at_every_scale_of_time():
     assert result.dist.mean() == pytest.approx(2 / np.log(2), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("square", [by_custom_vjp, by_callbacks])
 def test_residuals(square):
     solution = ph.solve(Squared(square), ph.Erlang(1), ph.solvers.LevenbergMarquardt())
     assert solution.dist.mean() == pytest.approx(2, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_constraint_without_reverse_mode_beside_a_loss_without_forward_mode():
     held = ph.constraints.at_most(lambda d: by_while_loop(d.mean()), 2.25)
     result = ph.fit(None, ph.Erlang(1), loss=Squared(by_custom_vjp), constraints=held)
     assert result.dist.mean() == pytest.approx(1.5, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("square", [by_while_loop, by_custom_vjp, by_callbacks])
 def test_the_delta_method_on_a_users_model(square):
     """The mean of an exponential has the standard error mean / sqrt(n)."""
@@ -162,6 +166,7 @@ def test_a_users_own_error_is_not_taken_for_a_missing_mode():
     assert caught.value.__context__ is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("square", [by_while_loop, by_custom_vjp, by_callbacks])
 def test_the_gradient_of_solve(square):
     def root(goal):

@@ -36,6 +36,7 @@ def test_the_gradient_matches_that_of_plain_products(states, count, axis):
     agree(lambda f: lambda: jax.grad(lambda *x: jnp.sin(f(*x, *rest)).sum(), (0, 1))(logits, rows))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modes", ["f", "ff", "fr", "rf", "rr", "rfr"])
 def test_every_mixture_of_modes(modes):
     logits, rows, *rest = case(2, 3)

@@ -37,6 +37,7 @@ def with_a_network():
     return fit.predict({"x": [0.5]}).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [
@@ -53,6 +54,7 @@ def test_fits_are_the_same(call):
     np.testing.assert_allclose(found, call(), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [

@@ -19,6 +19,7 @@ def close_figures():
 TIMES = gamma_times()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "model", "label"),
     [

@@ -238,3 +238,10 @@ def test_a_strong_effect_under_a_steep_transform_keeps_the_rows_on_the_grid():
     )
     assert fit.converged and fit.warnings == ()
     assert fit.coefficients["x"] == pytest.approx(1.0, abs=0.03)
+
+
+@pytest.mark.parametrize("model", [ph.CF1(2), ph.Transformed(ph.CF1(2), "weibull")])
+def test_a_small_regression_has_the_plain_fit_as_its_null_and_freezes_nothing(model):
+    fit = ph.regress(TRIAL, COLUMNS, model)
+    assert type(fit.model) is type(model)
+    assert fit.null_loglik == pytest.approx(ph.fit(TRIAL, model).loglik, abs=1e-3)

@@ -51,6 +51,7 @@ def test_short_follow_up_is_marked_in_the_summary():
     assert "*" in line(fit, "mean") and "up to 1" in line(fit, "restricted mean")
 
 
+@pytest.mark.slow
 def test_the_bootstrap_doubts_only_what_rests_on_an_extrapolated_row():
     times, x = groups(60, 8.0)
     data = watched(times, 8.0)

@@ -20,7 +20,7 @@ from phjax._durations.representations.wrapper_spaces import (
 )
 from phjax._durations.search.padding import padded_starts
 from phjax._engine.models.structure import Point, Space
-from phjax._engine.models.vectors import from_vector
+from phjax._engine.models.vectors import from_vector, to_vector
 from phjax._engine.search.descents import Encoding, in_own_spaces
 from phjax._numerics.backend import Scalar, Tensor, is_traced
 from phjax._numerics.padding import pad_to
@@ -28,13 +28,14 @@ from phjax.transforms import BY_NAME, AbstractTransform, Identity
 
 _KINDS: tuple[type[AbstractTransform], ...] = (Identity, *BY_NAME.values())
 _TEMPLATES = tuple(kind() for kind in _KINDS)
+_MOST_PARAMETERS = max(len(to_vector(template)) for template in _TEMPLATES)
 
 
 @final
 class AnyTransform(AbstractTransform):
     """The built-in transform that `kind` picks at run time, from the front of `parameters`."""
 
-    parameters: Float[Tensor, " 2"]
+    parameters: Float[Tensor, " most"]
     kind: Int[Tensor, ""]
 
     def __call__(self, t: Tensor) -> Tensor:
@@ -68,13 +69,14 @@ class ManyTransformsProblem(DurationProblem):
     def encode(
         self, points: Sequence[Point], may_pad: bool, least_order: int = 0
     ) -> Encoding[Point]:
-        if not isinstance(points[0].structure, WrappedStructure):
+        if not (may_pad and isinstance(points[0].structure, WrappedStructure)):
             return super().encode(points, may_pad, least_order)
         points = [anchored(point, self.extent) for point in points]
-        starts = [
-            start._replace(space=_with_transform_and_delay(start.space, len(start.vector) - 1))
-            for start in padded_starts(points, WRAPPED_ORDERS[-1])
-        ]
+        starts = []
+        for start in padded_starts(points, max(WRAPPED_ORDERS[-1], least_order)):
+            spare = len(start.vector) - 1
+            assert not start.free[spare]
+            starts.append(start._replace(space=_with_transform_and_delay(start.space, spare)))
         return in_own_spaces(points, may_pad)._replace(starts=starts)
 
 
@@ -84,6 +86,7 @@ def _with_transform_and_delay(space: Space, spare: int) -> Space:
     `spare` is an entry of the vector that is only padding, and serves for any missing parameter.
     """
     no_transform = TransformSpace(Identity(), slots=np.zeros(0, int))
+    # A delay that is a share of zero is zero, whatever its parameter.
     no_delay = AnchoredDelaySpace(np.zeros(()), np.zeros(()), slots=np.array([spare]))
     by_rank: dict[int, WrapperSpace] = {each.rank: each for each in (no_transform, no_delay)}
     while isinstance(space, WrapperSpace):
@@ -91,8 +94,8 @@ def _with_transform_and_delay(space: Space, spare: int) -> Space:
 
     own = cast(TransformSpace, by_rank[TransformSpace.rank])
     if (kind := type(own.template)) in _KINDS:
-        template = AnyTransform(np.zeros(2), np.array(_KINDS.index(kind)))
-        slots = pad_to(np.asarray(own.slots), 2, spare)
+        template = AnyTransform(np.zeros(_MOST_PARAMETERS), np.array(_KINDS.index(kind)))
+        slots = pad_to(np.asarray(own.slots), _MOST_PARAMETERS, spare)
         by_rank[own.rank] = own.replace(template=template, slots=slots)
     for rank in sorted(by_rank, reverse=True):
         space = by_rank[rank].replace(inner=space)

@@ -59,9 +59,9 @@ class LikelihoodTerm(AbstractLikelihoodTerm, ContourTerm):
         if is_traced(self):
             return self
         query = self.nodes.query
-        return self.with_terms(query.padded([padded_size(size) for size in query.sizes]))
+        return self.with_padding(query.padded([padded_size(size) for size in query.sizes]))
 
-    def with_terms(self, padded: PaddedQuery) -> Self:
+    def with_padding(self, padded: PaddedQuery) -> Self:
         """The term with these nodes, of which only the real ones have weight."""
         weights = np.where(padded.is_real, self.nodes.weights[padded.origins], 0.0)
         return self.replace(nodes=self.nodes._replace(query=padded.query, weights=weights))
@@ -72,10 +72,12 @@ class LikelihoodTerm(AbstractLikelihoodTerm, ContourTerm):
         # A change of unit multiplies each density, and leaves the probabilities alone.
         constant = float(query.split(weights)[0].sum() / total * np.log(unit))
         times = np.append(scaled.density, scaled.survival)
-        if len(scaled.lower) or not times.all() or not len(times):
+        fits_in_slots = len(times) and times.all() and not len(scaled.lower)
+        if not fits_in_slots:
             nodes = Nodes(scaled.on_contour(1.0, phases), shares, zeros / total, np.ones(()))
             return UnitFreeLikelihoodTerm(nodes, self.truncated), constant
-        # The padding for the ladder would fill blocks of its own here.
+        # The padding for the ladder would fill blocks of its own here, so it is dropped. If no node
+        # has weight, as in a sample of zeros alone, all are kept, since a contour needs some time.
         is_real = (weights != 0) | ~weights.any()
         real = scaled.select(*scaled.split(is_real))
         plan, slots = contour.plan_slots(

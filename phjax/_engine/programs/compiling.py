@@ -18,7 +18,7 @@ from phjax._jobs.progress import compiling_notice
 from phjax._jobs.waiting import holding
 
 XLA_OPTIONS: dict[str, Any] = {
-    # This library takes tens of microseconds to start even the smallest sum or product.
+    # The YNNPACK library takes tens of microseconds to start even the smallest sum or product.
     "xla_cpu_experimental_ynn_fusion_type": "",
     # The older loop emitters compile these many small loops in about two thirds of the time.
     "xla_cpu_use_fusion_emitters": False,
@@ -28,7 +28,8 @@ XLA_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": "512",
 }
 # Tracing holds the GIL. Threads that traced at once would all finish late, whereas in turns each
-# program is being compiled while the next is traced.
+# program is being compiled while the next is traced. A program within another is inlined, and so
+# never asks for a second turn.
 _tracing_turn = threading.Lock()
 
 

@@ -124,7 +124,9 @@ class Descents(Generic[Place]):
     ) -> Float[np.ndarray, "moves p"]:
         """The objective's gradient after each move from the place; NaN where it is not finite.
 
-        A descent's first step only evaluates its start, so the descents' own program serves.
+        A descent's first step only evaluates its start, so the descents' own program serves. The
+        moves and the gradients are therefore in the coordinates that `encode` gives, and the
+        problem must have no constraints, whose penalty would be included.
         """
         solver = LIMITED if place.size > MOST_DENSE_PARAMETERS else DENSE
         race = self.race([place], Schedule((), max_steps=1, tolerance=0.0), solver, level)

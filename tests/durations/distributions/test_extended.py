@@ -35,6 +35,7 @@ def logs(kind, t, delay, share, *parameters):
     return jnp.stack([dist.logpdf(t), dist.logsf(t)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FORMULAS)
 def test_values_and_gradients_match_mpmath(kind):
     own = (2.0, 1.7)[: 1 + hasattr(kind, "shape")]

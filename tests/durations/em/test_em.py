@@ -28,6 +28,7 @@ def steps(model, target, count):
     return models, np.array(values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
 def test_plain_em_climbs_keeps_zeros_and_matches_the_mean(model):
     times, weights = gamma_times(), np.linspace(1, 2, 200)
@@ -49,6 +50,7 @@ def test_zeros_of_the_start_stay_zero():
     assert not np.tril(steps(start, gamma_times(), 5)[0][-1].dist().T, -1).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [ph.Coxian(2), ph.HyperErlang((1, 3))], ids=["Coxian", "HyperErlang"]
 )

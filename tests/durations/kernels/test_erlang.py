@@ -14,6 +14,7 @@ FUNCTIONS = ["pdf", "logpdf", "cdf", "sf", "logsf", "logcdf", "hazard", "lst", "
 WEIGHTS, MEANS = [0.2, 0.5, 0.3], [1, 5, 9]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shapes", [(1, 20, 7), (1, 100, 7)])
 def test_closed_forms_agree_with_the_ladder(shapes):
     closed = point_of(ph.HyperErlang(shapes, weights=WEIGHTS, means=MEANS)).kernel().with_atom(0.1)

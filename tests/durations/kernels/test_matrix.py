@@ -15,6 +15,7 @@ def random_pair(seed):
     return kernel_of(dist), Query(np.append(density, 1.0), survival, lower, lower + 1)
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(0, 999), min_size=1, max_size=8))
 def test_many_at_once_give_what_each_gives_by_itself(seeds):
     pairs = list(map(random_pair, seeds))

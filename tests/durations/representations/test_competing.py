@@ -57,6 +57,7 @@ def test_the_likelihood_of_each_kind_of_row():
     )
 
 
+@pytest.mark.slow
 def test_a_fit_follows_aalen_and_johansen_and_is_saved(tmp_path):
     times, cause = stays()
     sample = ph.Sample(times, event=cause != "censored", cause=cause)

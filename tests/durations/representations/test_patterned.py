@@ -45,6 +45,7 @@ def test_from_dist_round_trip(make):
     np.testing.assert_allclose(again.dist().sf([1, 2, 9]), model.dist().sf([1, 2, 9]), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", MAKERS)
 def test_parameter_count_is_the_rank_of_the_map_to_distributions(make):
     model = make(4, key=jax.random.key(2))

@@ -10,6 +10,7 @@ import phjax as ph
 LOMAX = 2 * np.random.default_rng(0).pareto(1.5, 150)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "truth"),
     [
@@ -50,6 +51,7 @@ def test_an_estimated_delay_is_the_unbiased_one_for_an_exponential():
     np.testing.assert_allclose(jax.jit(jax.vmap(delay))(samples), first - (mean - first) / 19, 1e-6)
 
 
+@pytest.mark.slow
 def test_all_three_are_recovered_within_their_intervals_and_saved(tmp_path):
     rng = np.random.default_rng(1)
     ends = np.where(rng.random(600) < 0.3, np.inf, 1 + rng.pareto(2.0, 600))
@@ -145,6 +147,7 @@ def test_a_known_shape_can_be_held():
     assert result.n_parameters == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sample", "model", "message"),
     [

@@ -54,6 +54,7 @@ def test_discrete_functions():
     assert not is_invariant(lambda d: d.B[0, 0], discrete=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [ph.Coxian, ph.HyperErlang, ph.General])
 def test_a_loss_through_a_queue_works_with_every_structure(model):
     loss = ph.losses.nll(TIMES) + (lambda d: 10 * (wait(d) - 1.0) ** 2)

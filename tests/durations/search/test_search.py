@@ -5,6 +5,7 @@ from reference import random_ph
 import phjax as ph
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["L1", "ME"])
 def test_wider_structures_are_never_behind_cf1(name):
     sample = ph.aalborg.sample(name)

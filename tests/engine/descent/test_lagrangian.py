@@ -13,6 +13,7 @@ def label(model):
     return type(model).__name__
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [ph.CF1(4), ph.General(4), ph.HyperErlang((2, 2, 4))], ids=label)
 def test_moments_held_to_their_tolerance(model):
     result = ph.fit(TIMES, model, constraints=[constraints.moments(TIMES, 3, rtol=1e-6)])
@@ -22,6 +23,7 @@ def test_moments_held_to_their_tolerance(model):
     assert 0 < ph.fit(TIMES, model).loglik - result.loglik < 2
 
 
+@pytest.mark.slow
 def test_inequalities_against_slsqp():
     bounds = [
         constraints.at_most(lambda d: d.sf(8.0), 0.02),
@@ -44,6 +46,7 @@ def test_inequalities_against_slsqp():
     assert result.loss <= other.fun + 1e-6
 
 
+@pytest.mark.slow
 def test_impossible_constraints_say_by_how_much():
     with pytest.warns(ph.FitWarning, match="could not be met"):
         result = ph.fit(

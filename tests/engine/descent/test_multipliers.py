@@ -21,6 +21,7 @@ def slope_of_nll(mean):
     return 1 / mean - 1 / mean**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("built_in", [True, False], ids=["likelihood", "function"])
 def test_a_band_on_the_mean_at_any_scale_of_loss_constraint_and_time(built_in):
     def solved(bounds, weight, shift, factor, unit):
@@ -48,6 +49,7 @@ def test_a_band_on_the_mean_at_any_scale_of_loss_constraint_and_time(built_in):
         assert multiplier == pytest.approx(slope_of_nll(mean), abs=2e-6)
 
 
+@pytest.mark.slow
 def test_a_huge_constant_in_the_loss():
     def solved(bound):
         held = constraints.at_most(lambda d: d.mean(), bound)
@@ -61,6 +63,7 @@ def test_a_huge_constant_in_the_loss():
     assert solution.reason.tolist() == ["converged"] * 2
 
 
+@pytest.mark.slow
 def test_slack_redundant_and_constant_constraints():
     def solved(bound, room):
         held = [
@@ -87,6 +90,7 @@ def test_slack_redundant_and_constant_constraints():
     assert (slopes[0], total) == pytest.approx((1, 1e4 * slope_of_nll(0.8)), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [ph.HyperExponential(2), pytest.param(ph.General(2), marks=pytest.mark.slow)],
@@ -131,6 +135,7 @@ def test_a_vector_of_unlike_sizes_with_redundant_parameters_against_a_search(mod
         np.testing.assert_allclose(multipliers, [*expected[0] * [-1, 1], 0], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_those_of_a_multiplier():
     def solved(bound):
         held = constraints.at_least(lambda d: 1e-6 * d.mean(), 1e-6 * bound)
@@ -141,6 +146,7 @@ def test_second_derivatives_and_those_of_a_multiplier():
     np.testing.assert_allclose(second, [2 / 1.5**3 - 1 / 1.5**2, 2 / 1.5**3 - 6 / 1.5**4], 1e-6)
 
 
+@pytest.mark.slow
 def test_it_says_why_it_stopped_and_has_no_derivative_unless_it_converged():
     def solved(goal, slope, bend, most, steps):
         def loss(dist):
@@ -176,6 +182,7 @@ def test_a_minimum_at_a_kink_has_no_derivative():
     assert value == pytest.approx(2.5) and np.isnan(slope)
 
 
+@pytest.mark.slow
 def test_a_loss_that_is_tiny_because_of_the_unit_of_time():
     def mean(goal):
         return ph.solve(lambda d: 1e-8 * (d.mean() - goal) ** 2, ph.Erlang(1)).dist.mean()
@@ -185,6 +192,7 @@ def test_a_loss_that_is_tiny_because_of_the_unit_of_time():
     np.testing.assert_allclose([means / goals, slopes], 1, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_untraced_multipliers_and_a_solution_made_without_them():
     held = constraints.equal(lambda d: d.mean(), 2.0)
     solution = ph.solve(losses.nll(TIMES), ph.Erlang(1), constraints=held)
@@ -194,11 +202,13 @@ def test_untraced_multipliers_and_a_solution_made_without_them():
     assert (bare.multipliers, bare.binding, bare.status, bare.reason) == ((), (), None, None)
 
 
+@pytest.mark.slow
 def test_a_fit_reaches_the_near_bound_of_a_very_wide_band():
     wide = constraints.between(lambda d: d.mean(), 2.0, 1e9)
     assert ph.fit(TIMES, ph.Erlang(1), constraints=wide).dist.mean() == pytest.approx(2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_constraint_with_only_a_reverse_rule():
     square = jax.custom_vjp(lambda x: x * x)
     square.defvjp(lambda x: (square(x), x), lambda x, slope: (2 * x * slope,))
@@ -210,6 +220,7 @@ def test_a_constraint_with_only_a_reverse_rule():
     assert jax.jit(jax.grad(mean))(0.64) == pytest.approx(1 / 1.6)
 
 
+@pytest.mark.slow
 def test_the_square_of_a_tiny_constraints_scale_does_not_overflow():
     def mean(bound):
         tiny = ph.constraints.at_most(lambda d: 1e-170 * d.mean(), 1e-170 * bound)

@@ -38,6 +38,7 @@ def test_a_hinge_that_is_met_and_a_constant_term_are_converged():
     assert ph.fit(TIMES, ph.Erlang(2), loss=ph.losses.nll(TIMES) + (lambda d: 5.0)).converged
 
 
+@pytest.mark.slow
 def test_solve_says_so_too():
     def converged(slope, bend):
         def loss(dist):

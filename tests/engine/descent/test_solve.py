@@ -33,6 +33,7 @@ def test_it_reaches_the_closed_form_with_censoring_entry_and_zeros():
         assert solution.loss == pytest.approx(float(loss(solution.dist)), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_vmap_over_starts_data_and_weights_is_a_loop_over_them():
     def solved(key, times, weight):
         loss = losses.nll(times) + weight * losses.moments(times, 2)
@@ -56,6 +57,7 @@ def test_the_gradient_with_redundant_and_vanishing_parameters(model):
     np.testing.assert_allclose(slopes, 1 / 60, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_gradients_in_a_weight_and_in_a_closure_against_differences():
     def outcome(settings):
         weight, goal = settings
@@ -86,6 +88,7 @@ def test_the_start_has_no_gradient_and_frozen_parameters_stay():
     assert not slopes.log_rates.any()
 
 
+@pytest.mark.slow
 def test_constraints_against_slsqp_and_their_gradient():
     def solved(bound):
         held = constraints.at_most(lambda d: d.mean(), bound)
@@ -130,6 +133,7 @@ def test_constraints_that_cannot_be_met_are_not_converged():
     assert not solution.converged and solution.violation == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [solvers.BFGS, solvers.LBFGS(), solvers.EM(), solvers.LevenbergMarquardt(), optax.lbfgs()],
@@ -169,6 +173,7 @@ def test_a_discrete_model_takes_the_targets_step():
     assert solution.dist.step == 0.5 and solution.dist.mean() == pytest.approx(data.times.mean())
 
 
+@pytest.mark.slow
 def test_a_models_own_settings_have_a_gradient():
     class Scaled(eqx.Module):
         log_rate: jax.Array

@@ -26,6 +26,7 @@ def test_a_plain_module_serves_as_a_representation():
         ph.fit(TIMES, truth, solver=solvers.EM())
 
 
+@pytest.mark.slow
 def test_a_model_that_is_invalid_for_some_parameters():
     class Plain(ph.AbstractRepresentation):
         rate: jax.Array

@@ -14,6 +14,7 @@ class MeanAndSpread(ph.AbstractConstraint):
         return [4.0, 0.0], [4.0, 2.9]
 
 
+@pytest.mark.slow
 def test_your_own_constraint_with_an_equality_and_a_bound():
     result = ph.fit(gamma_times(), order=3, constraints=MeanAndSpread())
     assert result.converged and result.violations == {"MeanAndSpread": 0}

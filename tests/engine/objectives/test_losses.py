@@ -21,6 +21,7 @@ def test_losses_add_scale_and_mix_with_functions():
         ph.fit(times, order=2, loss=losses.cdf_area)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_composed_loss_passed_into_jit():
     times = gamma_times()
     loss = (
@@ -52,6 +53,7 @@ EVERY_LOSS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", EVERY_LOSS)
 def test_a_loss_is_a_pytree_of_its_data(make):
     times, dist = gamma_times(size=3000), erlang(2, 0.4)

@@ -59,6 +59,7 @@ def in_derivative_rule(dist, goal):
     return square(dist.mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "loss", [in_scan, in_cond, in_while, in_jit, in_checkpoint, in_derivative_rule]
 )
@@ -69,6 +70,7 @@ def test_numbers_in_nested_programs_are_neither_stale_nor_compiled_in(loss):
     assert programs_compiled() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stage", ["reading", "running"])
 def test_a_trace_that_cannot_be_lifted_is_compiled_plainly_and_afresh(stage, monkeypatch):
     def unknown(*arguments, **options):
@@ -91,6 +93,7 @@ def test_a_trace_that_cannot_be_lifted_is_compiled_plainly_and_afresh(stage, mon
     assert jax.jit(jax.value_and_grad(mean))(3.0) == pytest.approx((3, 1), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_programs_that_differ_only_a_little_are_not_confused():
     pairs = [
         (lambda d: (d.mean() ** 2 - 8) ** 2, 8 ** (1 / 2)),
@@ -103,6 +106,7 @@ def test_programs_that_differ_only_a_little_are_not_confused():
     assert [solved_mean(loss) for loss, _ in pairs] == pytest.approx([mean for _, mean in pairs])
 
 
+@pytest.mark.slow
 def test_every_kind_of_extension_reads_its_variables_afresh():
     setting = {}
 

@@ -4,6 +4,8 @@ import subprocess
 import sys
 
 import jax
+import numpy as np
+import pytest
 from reference import gamma_times
 
 import phjax as ph
@@ -18,6 +20,17 @@ def test_a_second_data_set_does_not_compile(caplog):
         assert caplog.records
 
 
+def test_a_censored_sample_shares_the_program_of_an_uncensored_one(caplog):
+    ph.fit(gamma_times(0, 300), order=3)
+    times = gamma_times(1, 200)
+    end = np.quantile(times, 0.98)
+    censored = ph.Sample(np.minimum(times, end), event=times < end)
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        result = ph.fit(censored, order=3)
+    assert result.converged and not caplog.records
+
+
+@pytest.mark.slow
 def test_fits_with_the_compiler_as_users_have_it():
     """The other tests turn its optimisations off."""
     script = """

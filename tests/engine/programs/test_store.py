@@ -55,6 +55,7 @@ FIT = """
 """
 
 
+@pytest.mark.slow
 def test_processes_that_start_together_fill_a_store_that_spares_the_next_its_tracing(folder):
     code = FIT.format(seed=0, rows=200)
     outputs = [output_of(process) for process in [start(code) for _ in range(3)]]
@@ -63,6 +64,7 @@ def test_processes_that_start_together_fill_a_store_that_spares_the_next_its_tra
     assert output_of(start(FIT.format(seed=1, rows=220)))[1] == "False"
 
 
+@pytest.mark.slow
 def test_a_stored_program_finds_lapack_in_a_process_that_has_lowered_nothing(folder):
     code = """
         import phjax as ph
@@ -82,6 +84,7 @@ def test_nothing_is_kept_that_may_come_from_jaxs_own_cache(folder, tmp_path):
     assert not any(b"solver_loop" in entry.read_bytes() for entry in folder.iterdir())
 
 
+@pytest.mark.slow
 def test_a_changed_source_has_other_keys(folder, tmp_path):
     shutil.copytree(ROOT / "phjax", tmp_path / "phjax", ignore=shutil.ignore_patterns("*.pyc"))
     code = """
@@ -236,6 +239,7 @@ def test_a_writer_that_is_killed_leaves_nothing_to_be_misread(folder):
     assert is_kept("b") and not leftover.exists()
 
 
+@pytest.mark.slow
 def test_many_writers_in_a_full_store_never_get_a_wrong_value(folder):
     code = """
         from phjax._engine.programs import store

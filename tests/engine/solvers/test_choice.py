@@ -19,6 +19,7 @@ SOLVERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The solver ran out of steps")
 @pytest.mark.parametrize("solver_name", SOLVERS)
 @pytest.mark.parametrize("loss_name", ["nll", "moments", "cdf_area"])

@@ -15,6 +15,7 @@ def test_an_optimiser_that_does_not_move_has_not_converged():
         assert not ph.fit(TIMES, init=ph.Erlang(2), solver=optax.sgd(1e-12)).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [

@@ -39,6 +39,7 @@ def test_constants_stay_python_values():
     assert moved(first | {"repeats": np.int64(3), "rate": 0.2}, change) == pytest.approx(1.8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "change", "total"),
     [
