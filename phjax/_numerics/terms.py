@@ -29,6 +29,8 @@ from phjax._numerics.query import Query
 
 # The wide ladder takes so many terms at a time that its products hold about this many numbers.
 _WIDE_ENTRIES = 2**20
+# A probability below the first is multiplied by the second before its logarithm is taken.
+_TINY, _MAGNIFICATION = 1e-100, 2.0**700
 
 
 def plain_log_terms(walk: ladder.Walk, query: Query) -> Float[Tensor, " terms"]:
@@ -67,15 +69,22 @@ def _read_off(walk: ladder.Walk, query: Query, rows: Tensor, columns: Tensor) ->
     exact, alive, entering = query.split(rows[:, :-1])
     exits = walk.jumps[:-1, -1]
     if xp is np:
-        density = exact @ exits
+        density, log = exact @ exits, safe_log
     else:
         # The value is the same as above, but derivatives that would swamp the others are left out.
         flow = stop_gradient(exact @ exits)[:, None]
         steps = query.density if walk.rate is None else query.density * walk.rate
         swamping = (exits == 0) & (exact * ladder.pace(walk.jumps, steps[:, None])[:, :-1] > flow)
-        density = (xp.where(swamping, 0.0, exact) * exits).sum(1)
+        density, log = (xp.where(swamping, 0.0, exact) * exits).sum(1), _magnified_log
     values = xp.concatenate([density, alive.sum(1), (entering * columns[:, :-1]).sum(1)])
-    return safe_log(values) + _log_unit(walk, query)
+    return log(values) + _log_unit(walk, query)
+
+
+def _magnified_log(values: Scalar) -> Tensor:
+    """`safe_log`, whose second derivative would divide by a square that underflows."""
+    is_tiny = values < _TINY
+    magnified = values * jnp.where(is_tiny, _MAGNIFICATION, 1.0)
+    return safe_log(magnified) - jnp.where(is_tiny, np.log(_MAGNIFICATION), 0.0)
 
 
 def with_wide_terms(walk: ladder.Walk, query: Query, logs: Tensor, untrusted: Tensor) -> Tensor:

@@ -133,3 +133,12 @@ def test_out_of_range_is_an_error_or_nan_never_a_number():
     assert (dist.sf(1e300), dist.pdf(1e300)) == (0, 0)
     with pytest.raises(ValueError, match="beyond what can be computed"):
         ph.PH([0.5, 0.5], [[-1e30, 0], [0, -1]]).sf(1.0)
+
+
+def test_second_derivatives_all_along_the_far_tail():
+    def logpdf(rate, time):
+        return ph.PH(jnp.ones(1), -rate * jnp.ones((1, 1))).logpdf(time)
+
+    curvature = jax.jit(jax.hessian(logpdf))
+    times = [200.0, 240.0, 360.0, 500.0, 620.0, 630.0, 700.0, 740.0, 1000.0]
+    np.testing.assert_allclose([curvature(1.0, time) for time in times], -1.0, rtol=1e-6)
