@@ -11,6 +11,7 @@ if _typing.TYPE_CHECKING:
     from phjax import (
         aalborg,
         algebra,
+        arrivals,
         constraints,
         export,
         losses,
@@ -195,6 +196,7 @@ __all__ = [
     "__version__",
     "aalborg",
     "algebra",
+    "arrivals",
     "auto_fit",
     "bootstrap",
     "canonical",

@@ -7,6 +7,7 @@ Examples:
     ['custom', 'moments', 'nll']
 """
 
+from phjax._arrivals.losses import autocorrelation, dispersion
 from phjax._durations.losses.areas import cdf_area, kolmogorov, pdf_area
 from phjax._durations.losses.likelihood import cross_entropy, nll
 from phjax._durations.losses.moments import moments
@@ -17,9 +18,11 @@ from phjax._engine.objectives.losses import as_loss
 
 __all__ = [
     "as_loss",
+    "autocorrelation",
     "cdf_area",
     "cdf_at",
     "cross_entropy",
+    "dispersion",
     "kolmogorov",
     "lst_at",
     "moments",

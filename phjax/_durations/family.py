@@ -51,7 +51,7 @@ from phjax._durations.targets.coerce import TargetLike, as_distribution_target, 
 from phjax._durations.targets.moments import Moments
 from phjax._durations.targets.resampling import resample, reweighted, split
 from phjax._durations.targets.sample import Sample, has_same_rows, is_observed, sample_view
-from phjax._engine.family import AbstractFamily
+from phjax._engine.family import AbstractFamily, family_of
 from phjax._engine.kernels import kernel_of
 from phjax._engine.models.representation import needs_order, point_of
 from phjax._engine.models.structure import Model, ModelLike, Point
@@ -86,6 +86,11 @@ class Durations(AbstractFamily):
     _wider_search = "ph.auto_fit, or phjax auto, also tries models with many more phases."
 
     def data(self, given: TargetLike) -> AbstractTarget:
+        if family_of(given) not in (None, self):
+            raise InputError(
+                f"This fit is for single durations, and the data is a {type(given).__name__}. Use "
+                "ph.fit, with a model of its own family."
+            )
         target = as_target(given)
         # This refuses a sample in which nothing was seen to end.
         view_of(target).scale()
@@ -232,7 +237,8 @@ def _target_part(target: AbstractTarget, data: AbstractTarget | None) -> Any:
     """A target's part in a recipe: its moments, the fitted data, or a second target."""
     if isinstance(target, Moments):
         return {"moments": np.asarray(target.raw).tolist()}
-    return DATA_PART if has_same_rows(target, data) else {"target": target}
+    own = data._as_durations() if isinstance(data, AbstractTarget) else None
+    return DATA_PART if has_same_rows(target, own) else {"target": target}
 
 
 def default_structure(discrete: bool, has_causes: bool) -> type[Model]:

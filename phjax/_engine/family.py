@@ -268,7 +268,11 @@ def _checked_array(column: Any) -> Tensor:
 @functools.singledispatch
 def family_of(thing: object) -> AbstractFamily | None:
     """The family that a model, a class of models, some data or a loss says it belongs to."""
-    family = getattr(unfrozen(cast(Model, thing)), "family", None)
+    thing = unfrozen(cast(Model, thing))
+    # A built-in class gives its family by a method, since the two import each other.
+    if callable(method := getattr(thing, "_family", None)):
+        return method()
+    family = getattr(thing, "family", None)
     if isinstance(family, type) and issubclass(family, AbstractFamily):
         raise TypeError(f"The attribute family must be an instance: write {family.__name__}().")
     return family if isinstance(family, AbstractFamily) else None

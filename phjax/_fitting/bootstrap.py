@@ -78,7 +78,7 @@ def bootstrap(
         True
     """
     check_level(level)
-    family = family_for([checked_result(result).model])
+    family = family_for([checked_result(result).model], result.dist)
     sample = fitted_data(family, result, result.dist, data)
     makers = makers_of(result, family, sample, loss, constraints, RECIPE_FUNCTIONS)
     value = value_at_fit(function, result.dist)

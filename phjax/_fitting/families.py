@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -18,21 +18,25 @@ DataLike: TypeAlias = TargetLike | Any
 
 
 def family_for(models: Iterable[object], *data: object) -> AbstractFamily:
-    """The family of the models, or else of the data or the loss. The default is durations."""
-    families = [family_of(model) or DURATIONS for model in models if model is not None]
+    """The family of each model, or else of the data or the loss. The default is durations."""
+    default = next(filter(None, map(family_of, _parts_of(data))), DURATIONS)
+    families = [family_of(model) or default for model in models if model is not None]
     if not all(_is_same(family, families[0]) for family in families):
         raise InputError(
             "These models are of different families, so they cannot share a search. Fit each "
             "family by a call of its own."
         )
-    if families:
-        return families[0]
+    return families[0] if families else default
+
+
+def _parts_of(data: Iterable[object]) -> Iterator[object]:
+    """Each target itself, and each part of a loss together with its own target."""
     for given in data:
-        parts = [part for _, part in given._parts()] if isinstance(given, AbstractLoss) else [given]
-        for part in parts:
-            if family := family_of(part):
-                return family
-    return DURATIONS
+        if isinstance(given, AbstractLoss):
+            for _, part in given._parts():
+                yield from (part, part._reference_target())
+        else:
+            yield given
 
 
 def _is_same(one: AbstractFamily, other: AbstractFamily) -> bool:

@@ -64,14 +64,20 @@ def transitions(
     matrix: Float[Tensor, "n n"],
     exits: Float[Tensor, "n exits"],
     times: Float[Tensor, "octaves density"],
+    terms: int | None = None,
 ) -> Transitions:
-    """The chain's transitions at the grid's times; NaN if a phase is too fast for the grid."""
+    """The chain's transitions at the grid's times; NaN if a phase is too fast for the grid.
+
+    The first column of `exits`, if it has any, must be all the exits together. `terms` is a power
+    of two, for a longer series than usual.
+    """
     xp, order = namespace(matrix, exits, times), len(matrix)
     rate = stop_gradient(-matrix).max()
     steps = times * rate
     # The series serves the octaves that lie within one mean of the fastest phase.
     direct = steps[:, -1] <= 1
-    series = _series(xp.hstack([matrix, exits]) / rate, xp.minimum(steps, 1.0))
+    terms = terms or _TERMS * (1 + (order > _TERMS // 2))
+    series = _series(xp.hstack([matrix, exits]) / rate, xp.minimum(steps, 1.0), terms)
 
     def octave(
         below: tuple[Tensor, Tensor, Tensor], own: tuple[Tensor, Tensor]
@@ -84,7 +90,12 @@ def transitions(
             later = ended + xp.exp(log_scale) * _product(moved, ended)
             ended = xp.where(is_direct, summed[:, order:], later)
         moved = xp.where(is_direct, summed[:, :order], square / size)
-        return ((moved, 2 * log_scale + xp.log(size), ended),) * 2
+        log_scale = 2 * log_scale + xp.log(size)
+        if ended.size:
+            # Holding each row's sum to 1 keeps a slow phase's rounding error from doubling.
+            total = stop_gradient(xp.exp(log_scale) * moved.sum(1) + ended[:, 0])[:, None]
+            moved, ended = moved / total, ended / total
+        return ((moved, log_scale, ended),) * 2
 
     first = (
         series[0][:, :order],
@@ -98,7 +109,7 @@ def transitions(
 
 
 def _series(
-    rates: Float[Tensor, "n states"], steps: Float[Tensor, "octaves density"]
+    rates: Float[Tensor, "n states"], steps: Float[Tensor, "octaves density"], count: int
 ) -> Float[Tensor, "octaves n states density"]:
     """The transitions within one step: the uniformised chain's powers, with Poisson weights.
 
@@ -107,7 +118,6 @@ def _series(
     xp, (order, states) = namespace(rates, steps), rates.shape
     jumps = np.eye(states) + xp.vstack([rates, np.zeros((states - order, states))])
     powers: Tensor = np.eye(order, states)
-    count = _TERMS * (1 + (order > _TERMS // 2))
     for _ in range(count.bit_length() - 1):
         powers, jumps = xp.vstack([powers, powers @ jumps]), jumps @ jumps
     k = np.arange(count)[:, None, None]

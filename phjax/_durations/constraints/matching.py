@@ -56,7 +56,8 @@ def match(
     """Hold to a tolerance every value that a matching loss would only approach.
 
     Args:
-        loss: From `losses.moments`, `pdf_at`, `cdf_at`, `quantiles`, `lst_at` or `tail`.
+        loss: From `losses.moments`, `pdf_at`, `cdf_at`, `quantiles`, `lst_at` or `tail`; or
+            for arrivals, from `autocorrelation` or `dispersion`.
         rtol: The relative tolerance; 1e-6 if neither is given.
         atol: The absolute tolerance. Moments are taken in units of the target's mean.
 
@@ -73,8 +74,8 @@ def match(
     """
     if not isinstance(loss, AbstractMatching):
         raise TypeError(
-            "match takes one unscaled loss from moments, pdf_at, cdf_at, quantiles, lst_at or "
-            "tail. To bound any other loss, use at_most."
+            "match takes one unscaled loss from moments, pdf_at, cdf_at, quantiles, lst_at, tail, "
+            "autocorrelation or dispersion. To bound any other loss, use at_most."
         )
     return Match(loss, rtol, atol)
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from phjax._durations.kernels.base import Kernel
-from phjax._durations.kernels.matrix import Counts, PhaseKernel
+from phjax._durations.kernels.matrix import ExpectedCounts, PhaseKernel
 from phjax._durations.losses.likelihood_term import LikelihoodTerm, weighted_sum
 from phjax._durations.representations.spaces import ABSENT, FIRST_SLOT, SlotSpace
 from phjax._engine.objectives.criterion import ModelObjective
@@ -24,7 +24,9 @@ from phjax._numerics.backend import Tensor, log_sum_exp
 from phjax._numerics.query import Query
 
 
-def expected_counts(kernel: PhaseKernel, likelihood: LikelihoodTerm) -> tuple[Array, Counts]:
+def expected_counts(
+    kernel: PhaseKernel, likelihood: LikelihoodTerm
+) -> tuple[Array, ExpectedCounts]:
     """The loss, and the expected starts, times in phase, jumps and exits."""
     return kernel.expected_counts(functools.partial(_counting_loss, likelihood))
 

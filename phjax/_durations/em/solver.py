@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import ClassVar, NamedTuple, TypeVar, cast, final
 
 import equinox as eqx
@@ -16,8 +17,9 @@ from phjax._durations.representations.wrapped_structure import is_discrete_model
 from phjax._durations.setting import DurationSetting
 from phjax._durations.targets.base import AbstractTarget, view_of
 from phjax._durations.targets.coerce import TargetLike
+from phjax._engine.family import family_of
 from phjax._engine.models.representation import model_at, point_of, unfrozen
-from phjax._engine.models.structure import Model
+from phjax._engine.models.structure import Model, Space
 from phjax._engine.objectives.constraints import AbstractConstraint
 from phjax._engine.objectives.criterion import Criterion, ModelObjective, Start
 from phjax._engine.objectives.likelihood import is_likelihood_alone
@@ -40,6 +42,20 @@ _LONGEST_MOVE = 2.0
 _PLAIN_STEPS_FIRST = 4
 # After this many rejected trials in a row, the correction is forgotten.
 _MOST_REJECTIONS = 4
+
+
+@functools.singledispatch
+def has_m_step(model: Model) -> bool:
+    """Whether EM can fit this model. A family that builds on durations registers its own."""
+    return isinstance(model, AbstractPatterned)
+
+
+@functools.singledispatch
+def updated_by_em(
+    space: Space, objective: ModelObjective, vector: Array
+) -> tuple[Array, Float[Array, " p"], Float[Array, " p"]]:
+    """One EM step in this space: the loss at `vector`, its gradient, and the next vector."""
+    return em_update(objective, vector)
 
 
 class Acceleration(NamedTuple):
@@ -95,7 +111,7 @@ class EM(AbstractSolver[Acceleration | Array]):
                 "EM maximises the likelihood alone, with no other loss and no constraints. "
                 "Use the default solver for those."
             )
-        if not isinstance(unfrozen(model), AbstractPatterned):
+        if not has_m_step(unfrozen(model)):
             raise InputError(
                 f"EM has no M-step for {type(unfrozen(model)).__name__}. Use the default solver "
                 "or, for a plain structure of phases, write it as ph.Masked."
@@ -118,9 +134,10 @@ class EM(AbstractSolver[Acceleration | Array]):
         self, objective: Objective, parameters: Array, value: Array, state: Acceleration | Array
     ) -> Step[Acceleration | Array]:
         trial = parameters + state.move if isinstance(state, Acceleration) else state
-        trial_value, gradient, following = em_update(cast(ModelObjective, objective), trial)
+        own = cast(ModelObjective, objective)
+        trial_value, gradient, following = updated_by_em(own.start.space, own, trial)
         # A traced weight could not be checked beforehand.
-        ((weight, _),) = cast(ModelObjective, objective).criterion.loss.parts
+        ((weight, _),) = own.criterion.loss.parts
         finite = jnp.isfinite(trial_value + gradient @ gradient + following.sum()) & (weight > 0)
         if isinstance(state, Acceleration):
             return self._accelerated(
@@ -169,8 +186,10 @@ class EM(AbstractSolver[Acceleration | Array]):
         failed = (rejections >= _MOST_REJECTIONS) | ~(gradient @ leap < 0)
         plain_left = jnp.where(failed, 1, jnp.maximum(old.plain_left - 1, 0))
         move = jnp.where(accepted, leap, backtrack(value - best, slope, finite) * old.move)
+        # Where the M-step is not exact, as for arrivals, even a plain step may be too long.
+        plain = em_move * 0.5 ** jnp.maximum(rejections - _MOST_REJECTIONS, 0)
         memory = Acceleration(
-            jnp.where(plain_left > 0, em_move, move),
+            jnp.where(plain_left > 0, plain, move),
             gradient,
             em_move,
             jnp.where(failed, 0.0, correction),
@@ -195,7 +214,8 @@ def em_step(
 
     Args:
         model: A built-in representation, perhaps `Frozen`.
-        target: A sample or a density, or its `losses.nll`; for many rows, `.compressed()`.
+        target: A sample, a density or arrivals, or its `losses.nll`; for many rows,
+            `.compressed()`.
 
     Returns:
         The next model, and the loss before the step.
@@ -210,9 +230,13 @@ def em_step(
     """
     loss = target if isinstance(target, AbstractLoss) else nll(target)
     EM().check(loss, model, ())
-    point, view = point_of(model), view_of(cast(AbstractTarget, loss._reference_target()))
-    step = (view.step or 1.0) if is_discrete_model(point) else None
-    criterion = Criterion.of(loss, (), None, DurationSetting.of(view.atom(), step), ()).padded()
+    if (family := family_of(model)) is not None:
+        point, setting = family._for_one_descent(loss, model)
+    else:
+        point, view = point_of(model), view_of(cast(AbstractTarget, loss._reference_target()))
+        step = (view.step or 1.0) if is_discrete_model(point) else None
+        setting = DurationSetting.of(view.atom(), step)
+    criterion = Criterion.of(loss, (), None, setting, ()).padded()
     fixed = criterion, Start(point.structure.space(), point.vector, point.free)
     # Unlike a program, the step itself can be differentiated.
     vector, value = _plain_step(fixed) if is_traced(fixed) else Program(_plain_step, fixed)()
@@ -221,5 +245,6 @@ def em_step(
 
 @sealed
 def _plain_step(fixed: tuple[Criterion, Start]) -> tuple[Array, Array]:
-    value, _, vector = em_update(ModelObjective(*fixed, None, None), jnp.asarray(fixed[1].vector))
+    objective, start = ModelObjective(*fixed, None, None), fixed[1]
+    value, _, vector = updated_by_em(start.space, objective, jnp.asarray(start.vector))
     return vector, value

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from phjax._durations.kernels.base import Curves, counted_loglik
 from phjax._durations.kernels.branches import BranchKernel
 from phjax._durations.kernels.continuous import ContinuousKernel, log_quantile_bracket
-from phjax._durations.kernels.matrix import CountingLoss, Counts, PhaseKernel
+from phjax._durations.kernels.matrix import CountingLoss, ExpectedCounts, PhaseKernel
 from phjax._numerics import gamma
 from phjax._numerics.backend import (
     Scalar,
@@ -65,7 +65,7 @@ class ErlangKernel(BranchKernel, PhaseKernel):
     def density_and_slope(self, times: Float[Tensor, " t"]) -> tuple[Tensor, Tensor]:
         return self.dense().density_and_slope(times)
 
-    def expected_counts(self, counting_loss: CountingLoss) -> tuple[Array, Counts]:
+    def expected_counts(self, counting_loss: CountingLoss) -> tuple[Array, ExpectedCounts]:
         """The loss, and the expected starts and time in each branch.
 
         Moves need no count: followed to its end, each path through a branch makes exactly `shape`
@@ -77,9 +77,9 @@ class ErlangKernel(BranchKernel, PhaseKernel):
 
         slopes, value = jax.grad(of_parameters, (0, 1), has_aux=True)(self.weights, self.rates)
         starts = self.weights * slopes[0]
-        return value, Counts(starts, self.shapes * starts / self.rates - slopes[1], None)
+        return value, ExpectedCounts(starts, self.shapes * starts / self.rates - slopes[1], None)
 
-    def complete_loglik(self, counts: Counts) -> Tensor:
+    def complete_loglik(self, counts: ExpectedCounts) -> Tensor:
         moving = (
             counted_loglik(jnp, self.shapes * counts.starts, self.rates) - counts.times @ self.rates
         )

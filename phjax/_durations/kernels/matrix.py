@@ -37,7 +37,7 @@ _LEAK = 1e-60
 _SETTLED = 1e8
 
 
-class Counts(NamedTuple):
+class ExpectedCounts(NamedTuple):
     """The sufficient statistics of EM, as expectations for one row.
 
     Attributes:
@@ -63,11 +63,11 @@ class PhaseKernel(Kernel):
     def dense(self) -> MatrixKernel:
         """The same distribution, with its whole matrix written out."""
 
-    def expected_counts(self, counting_loss: CountingLoss) -> tuple[Array, Counts]:
+    def expected_counts(self, counting_loss: CountingLoss) -> tuple[Array, ExpectedCounts]:
         """The loss, and EM's E-step."""
         return self.dense().expected_counts(counting_loss)
 
-    def complete_loglik(self, counts: Counts) -> Tensor:
+    def complete_loglik(self, counts: ExpectedCounts) -> Tensor:
         """The log-likelihood of fully observed paths with these counts, which EM maximises."""
         return self.dense().complete_loglik(counts)
 
@@ -185,7 +185,7 @@ class MatrixKernel(PhaseKernel):
             trusted, shares, softmax(jnp.where(steps <= ladder.MAX_STEPS, logs, np.nan))
         )
 
-    def expected_counts(self, counting_loss: CountingLoss) -> tuple[Array, Counts]:
+    def expected_counts(self, counting_loss: CountingLoss) -> tuple[Array, ExpectedCounts]:
         def of_parameters(alpha: Array, matrix: Array, exits: Array) -> tuple[Tensor, Tensor]:
             return counting_loss(self.replace(alpha=alpha, matrix=matrix, exits=exits))
 
@@ -193,9 +193,9 @@ class MatrixKernel(PhaseKernel):
         slopes, value = jax.grad(of_parameters, (0, 1, 2), has_aux=True)(*parameters)
         starts, jumps, exits = (p * slope for p, slope in zip(parameters, slopes, strict=True))
         times = jnp.diagonal(jumps if self.discrete else slopes[1])
-        return value, Counts(starts, times, self.replace(matrix=jumps, exits=exits).moves)
+        return value, ExpectedCounts(starts, times, self.replace(matrix=jumps, exits=exits).moves)
 
-    def complete_loglik(self, counts: Counts) -> Tensor:
+    def complete_loglik(self, counts: ExpectedCounts) -> Tensor:
         assert counts.moves is not None
         diagonal = jnp.diagonal(self.matrix)
         staying = (

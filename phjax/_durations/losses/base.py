@@ -13,6 +13,7 @@ from jaxtyping import ArrayLike, Float
 
 from phjax._checks import positive_number, refuse
 from phjax._durations.distributions.base import AbstractDistribution
+from phjax._durations.kernels.base import Kernel
 from phjax._durations.setting import DurationSetting
 from phjax._durations.targets.base import AbstractTarget, view_of
 from phjax._durations.targets.summary import TimeScale
@@ -51,9 +52,11 @@ class AbstractBuiltIn(AbstractLoss):
         return self._term_at(level, setting.step)
 
     def value(self, dist: AbstractDistribution) -> Float[ArrayLike, ""]:
-        if not isinstance(dist, AbstractDistribution):
-            raise TypeError(NO_DURATIONS.format(loss=self.name, kind=type(dist).__name__))
         kernel = kernel_of(dist)
+        # An arrival process has the kernel of its gap, but a likelihood of its own.
+        can_serve = isinstance(kernel, Kernel) and not self._is_likelihood()
+        if not (can_serve or isinstance(dist, AbstractDistribution)):
+            raise TypeError(NO_DURATIONS.format(loss=self.name, kind=type(dist).__name__))
         value = self._term_at(None, kernel.step).value(kernel)
         if not is_traced(value) and np.isnan(value):
             raise InputError(

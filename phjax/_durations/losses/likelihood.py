@@ -12,6 +12,8 @@ from phjax._durations.losses.likelihood_term import LikelihoodTerm
 from phjax._durations.targets.base import AbstractTarget, view_of
 from phjax._durations.targets.coerce import TargetLike, as_distribution_target
 from phjax._durations.targets.sample_view import SampleView
+from phjax._engine.data import AbstractData
+from phjax._engine.family import family_of
 from phjax._engine.objectives.calls import Call
 from phjax._engine.objectives.losses import AbstractLoss
 from phjax._numerics.backend import Scalar, is_traced, quiet
@@ -38,7 +40,7 @@ class Likelihood(AbstractCompressible):
 
 
 @promoting
-def nll(target: TargetLike) -> AbstractLoss:
+def nll(target: TargetLike | AbstractData) -> AbstractLoss:
     r"""The mean negative log-likelihood.
 
     $$-\frac{1}{\sum_i w_i} \sum_i w_i \log
@@ -51,7 +53,8 @@ def nll(target: TargetLike) -> AbstractLoss:
     nodes in for the rows.
 
     Args:
-        target: A sample of any kind, or a density.
+        target: A sample of any kind, or a density. For an `arrivals.Trace` or `arrivals.Counts`,
+            the loss is that of the whole sequence under an arrival process.
 
     Returns:
         The loss, in nats a row.
@@ -63,6 +66,8 @@ def nll(target: TargetLike) -> AbstractLoss:
         >>> round(float(ph.losses.nll([1.0, 3.0])(ph.PH([1.0], [[-1.0]]))), 9)
         2.0
     """
+    if isinstance(target, AbstractData) and (family := family_of(target)) is not None:
+        return family.nll(target)
     return Likelihood(as_distribution_target(target, "The likelihood"))
 
 

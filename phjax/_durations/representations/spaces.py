@@ -19,7 +19,7 @@ from phjax._durations.kernels.chain import ChainKernel
 from phjax._durations.kernels.continuous import ContinuousKernel
 from phjax._durations.kernels.discrete import DiscreteKernel
 from phjax._durations.kernels.erlang import ErlangKernel
-from phjax._durations.kernels.matrix import Counts, MatrixKernel, PhaseKernel
+from phjax._durations.kernels.matrix import ExpectedCounts, MatrixKernel, PhaseKernel
 from phjax._engine.models.structure import Space
 from phjax._numerics.backend import (
     Scalar,
@@ -56,7 +56,9 @@ class SlotSpace(Space):
     def kernel(self, vector: Float[Tensor, " p"]) -> PhaseKernel: ...
 
     @abc.abstractmethod
-    def from_counts(self, vector: Float[Tensor, " p"], counts: Counts) -> Float[Tensor, " p"]:
+    def from_counts(
+        self, vector: Float[Tensor, " p"], counts: ExpectedCounts
+    ) -> Float[Tensor, " p"]:
         """The parameters that best explain the expected counts."""
 
     @abc.abstractmethod
@@ -103,7 +105,9 @@ class PatternSpace(SlotSpace):
             return DiscreteKernel(alpha, matrix, exits, 0.0, 1.0, True)
         return ContinuousKernel(alpha, matrix, exits, 0.0, None, True)
 
-    def from_counts(self, vector: Float[Tensor, " p"], counts: Counts) -> Float[Tensor, " p"]:
+    def from_counts(
+        self, vector: Float[Tensor, " p"], counts: ExpectedCounts
+    ) -> Float[Tensor, " p"]:
         xp, (starts, times, moves) = namespace(self, vector, counts), counts
         assert moves is not None
         # Phases that share a rate pool their counts; an unvisited one keeps what it has.
@@ -143,7 +147,9 @@ class BranchSpace(SlotSpace):
         weights, rates = softmax(values[self.start_slots]), _rates(xp, values[self.rate_slots])
         return ErlangKernel(weights, self.shapes, rates, 0.0, self.order, True)
 
-    def from_counts(self, vector: Float[Tensor, " p"], counts: Counts) -> Float[Tensor, " p"]:
+    def from_counts(
+        self, vector: Float[Tensor, " p"], counts: ExpectedCounts
+    ) -> Float[Tensor, " p"]:
         """The parameters that best explain the counts. An unvisited branch keeps its rate."""
         xp, (starts, times, _) = namespace(self, vector, counts), counts
         kept = _slot_values(xp, vector)[self.rate_slots]

@@ -188,6 +188,10 @@ class AbstractTarget(AbstractData):
     @abc.abstractmethod
     def _view(self) -> TargetView: ...
 
+    def _as_durations(self) -> AbstractTarget:
+        """The target without anything that only another family sees, such as its rows' order."""
+        return self
+
 
 _views: weakref.WeakKeyDictionary[AbstractTarget, TargetView] = weakref.WeakKeyDictionary()
 

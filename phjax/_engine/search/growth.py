@@ -20,7 +20,7 @@ from phjax._engine.models.structure import Model, Point
 from phjax._engine.search.candidate import Candidate, as_candidate
 from phjax._engine.search.descents import Descents
 from phjax._engine.search.effort import Effort, usual_size
-from phjax._engine.search.halving import Schedule, run_races
+from phjax._engine.search.halving import Race, Schedule, run_races
 from phjax._engine.search.outcome import Outcome, Place, distinct
 from phjax._errors import InputError
 from phjax._jobs.waiting import holding
@@ -94,6 +94,10 @@ class Growth(abc.ABC, Generic[Place]):
         """The schedule of a race among these starts, at this order."""
         return self.effort(order).schedule(len(starts), usual_size(order))
 
+    def race(self, starts: Sequence[Place], order: int) -> Race[Place]:
+        """Sets up the race among these starts, at this order."""
+        return self.descents.race(starts, self.schedule(starts, order))
+
 
 def grow_together(growths: Sequence[Growth[Place]], order: int) -> None:
     """Fills in `found` at this order, for growths of one class whose races can share batches."""
@@ -139,10 +143,7 @@ def _search_order(growths: list[Growth[Place]], order: int) -> list[list[Outcome
 
     for _ in range(1 + _MOST_EXTRA_SHUFFLES + effort.shuffles):
         # The growths that are still going race side by side, so that they share batches.
-        races = [
-            growths[i].descents.race(starts[i], growths[i].schedule(starts[i], order))
-            for i in going
-        ]
+        races = [growths[i].race(starts[i], order) for i in going]
         for i, found in zip(going, run_races(races), strict=True):
             # Only a shuffle that finds nothing better uses up the budget.
             if best[i] and not is_clearly_better(found[0], best[i][0], _CLEAR_GAIN):

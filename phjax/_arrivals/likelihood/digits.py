@@ -1,0 +1,122 @@
+"""Gaps as sums of a few times from one geometric grid, which are called their digits.
+
+A gap x multiplies the phases' chances by exp(D0 x) D1. If x is a sum of digits, then exp(D0 x) is
+the product of theirs. So one table of matrices on the grid serves every gap, and each further digit
+makes the sum about twenty times more accurate. No term is negative.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import final
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from phjax._arrivals.likelihood.forward import Steps, padded_length
+from phjax._numerics import octaves
+from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, stop_gradient
+from phjax._numerics.octaves import OctaveGrid
+from phjax._numerics.padding import bucket, pad_to
+from phjax._numerics.records import Record, static
+
+# These spell any gap to within 1e-13 of itself.
+EXACT_DENSITY, EXACT_DIGITS = 16, 10
+# The octaves below the shortest gap: for its exact digits, or else for still faster phases.
+_EXACT_MARGIN, _MARGIN = 44, 10
+# A grid for traced gaps cannot follow their range, so it has this many octaves.
+_TRACED_OCTAVES = 112
+# The series for the table's short times has a term for each phase, and this many more.
+_EXTRA_TERMS = 18
+
+
+@final
+class SpeltGaps(Record):
+    """A sequence of gaps, as the symbols of the forward algorithm.
+
+    The table has four parts: a wait for each time of the grid, the same waits followed by an
+    arrival, a step that does nothing, and a fresh start for the next trace. The last two are single
+    matrices.
+
+    Attributes:
+        longest: The longest gap, which is the grid's last time.
+        count: How many of the symbols are real, if some are padding.
+        is_exact: Whether the table must keep every digit, however stiff the process.
+    """
+
+    symbols: Int[Tensor, " steps"]
+    count: Int[Tensor, ""] | None
+    longest: Scalar
+    grid: OctaveGrid = static()
+    is_exact: bool = static()
+
+    @property
+    def points(self) -> int:
+        return self.grid.octaves * self.grid.density
+
+    def padded(self) -> SpeltGaps:
+        symbols = pad_to(self.symbols, padded_length(len(self.symbols)), 2 * self.points)
+        return self.replace(symbols=symbols, count=np.array(len(self.symbols)))
+
+    def steps(
+        self, D0: Float[Tensor, "n n"], D1: Float[Tensor, "n n"], start: Float[Tensor, " n"]
+    ) -> tuple[Steps, Scalar]:
+        """The steps for this process, and the logarithm of the factor taken out of them."""
+        xp, order = namespace(self, D0, D1, start), len(D0)
+        times = self.longest * _shares_of_longest(self.grid)
+        if self.is_exact:
+            terms = bucket(order + _EXTRA_TERMS)
+            waited = octaves.transitions(D0, D1.sum(1, keepdims=True), times, terms)
+        else:
+            waited = octaves.transitions(D0, np.zeros((order, 0)), times)
+        waits = xp.moveaxis(waited.moved, -1, 0)
+
+        # Arrivals count in units of the fastest, so that no entry is far above 1 in any unit.
+        rate = stop_gradient(D1).max()
+        arrivals = (waits.reshape(-1, order) @ (D1 / rate)).reshape(waits.shape)
+        others = xp.stack([np.eye(order), np.ones((order, 1)) * start])
+        scales = [waited.log_scale, waited.log_scale + xp.log(rate), np.zeros(2)]
+        steps = Steps(xp.concatenate([waits, arrivals, others]), self.symbols, None, self.count)
+        return steps, xp.take(xp.concatenate(scales), self.symbols, mode="clip").sum()
+
+
+def spelt(
+    gaps: Float[Tensor, " gaps"], is_last: Bool[np.ndarray, " gaps"], density: int, digits: int
+) -> SpeltGaps:
+    """The gaps with so many digits each, on a grid with `density` times to an octave.
+
+    `is_last` marks the last gap of each trace.
+    """
+    gaps, is_exact = stop_gradient(gaps), digits >= EXACT_DIGITS
+    xp, longest = namespace(gaps), gaps.max()
+    count = _TRACED_OCTAVES
+    if xp is np:
+        span = math.log2(longest) - math.log2(gaps.min()) + (_EXACT_MARGIN if is_exact else _MARGIN)
+        count = max(16 * math.ceil(span / 16), 32)
+    grid = OctaveGrid(count, density)
+    shares, points = _shares_of_longest(grid).ravel(), count * density
+
+    # Each digit is the longest time that fits in what is left, but the last is the nearest.
+    rest, columns = gaps / longest, []
+    for digit in range(digits):
+        is_left = rest > 2.0**-_EXACT_MARGIN * gaps / longest
+        place = density * xp.log2(xp.where(is_left, rest, 1.0)) + points - 1
+        index = xp.floor(place + (0.5 if digit == digits - 1 else 0.0)).astype(np.int32)
+        is_left &= index >= 0
+        rest = rest - xp.where(is_left, xp.take(shares, index, mode="clip"), 0.0)
+        # The first digit is taken last, together with the arrival.
+        columns.append(xp.where(is_left, index + (points if digit == 0 else 0), 2 * points))
+    restarts = np.where(is_last, 2 * points + 1, 2 * points).astype(np.int32)
+    symbols = xp.stack([*columns[::-1], restarts], 1).ravel()
+    if not is_traced(symbols):
+        symbols = symbols[symbols != 2 * points]
+    return SpeltGaps(symbols, None, longest, grid, is_exact)
+
+
+def can_spell_traced(gaps: Float[Tensor, " gaps"]) -> Tensor:
+    """Whether the grid for traced gaps reaches far enough below the shortest of these."""
+    return gaps.min() >= gaps.max() * 2.0 ** (_EXACT_MARGIN - _TRACED_OCTAVES)
+
+
+def _shares_of_longest(grid: OctaveGrid) -> Float[np.ndarray, "octaves density"]:
+    return np.asarray(grid.times(1 / grid.density - grid.octaves))

@@ -1,0 +1,16 @@
+"""The mark by which data, models and losses say that they are about arrivals."""
+
+from __future__ import annotations
+
+from phjax._engine.family import AbstractFamily
+
+
+class OfArrivals:
+    """A base for every class that belongs to the family of arrival processes."""
+
+    @staticmethod
+    def _family() -> AbstractFamily:
+        # The family builds on these classes, so it cannot be imported before it is needed.
+        from phjax._arrivals.family import ARRIVALS
+
+        return ARRIVALS

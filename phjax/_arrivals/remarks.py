@@ -1,0 +1,131 @@
+"""Warnings about arrivals that no stationary process describes, and about fits that miss them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from phjax._arrivals import empirical, statistics
+from phjax._arrivals.data import Arrivals, Counts, Trace
+from phjax._arrivals.kernels import ProcessKernel
+from phjax._jobs.warnings import WarningKind, WarningText
+
+# The chance that each test warns of data that is stationary, if it forgets its past quickly.
+_FALSE_ALARMS = 0.003
+# With fewer arrivals or intervals than this, a sequence is not tested.
+_LEAST_TESTED = 64
+# A drift is judged by the rates in this many parts, and matters from this ratio between them.
+_PARTS, _NOTABLE_DRIFT = 16, 1.25
+# A cycle is sought among this many bins at most, each of which holds so many arrivals on average.
+_MOST_BINS, _ARRIVALS_IN_BIN = 16384, 4
+# It must repeat this often, stand out among so many other frequencies, and swing the rate this far.
+_LEAST_CYCLES, _NEIGHBOURS, _NOTABLE_SWING = 3, 16, 0.1
+# Dispersions are compared in windows that fit this often into the data, and may differ this much.
+_LEAST_WINDOWS, _NOTABLE_DISPERSION = 50, 2.5
+
+
+def data_warnings(data: Arrivals) -> Iterator[WarningText]:
+    """Why no arrival process may describe this data, whatever its order."""
+    if isinstance(data, Trace) and len(data) >= _PARTS and (np.diff(data.gaps) >= 0).all():
+        if data.gaps[0] < data.gaps[-1]:
+            yield WarningText(
+                "The gaps never fall, as if they were timestamps or had been sorted. Pass them in "
+                "the order of arrival, or use Trace.from_timestamps."
+            )
+        return
+    sequences = _binned(data)
+    for test in (_drift, _cycle):
+        found = [test(counts, width, _FALSE_ALARMS / len(sequences)) for counts, width in sequences]
+        yield from [WarningText(text) for text in found if text][:1]
+
+
+def fit_warnings(kernel: ProcessKernel, data: Arrivals) -> Iterator[WarningText]:
+    """Warns if the fit is far more or less bursty than the data, over some length of time."""
+    windows = empirical.usual_windows(data)
+    windows = windows[windows * _LEAST_WINDOWS <= empirical.spans(data).sum()]
+    windows = windows[windows <= empirical.spans(data).max() / 2]
+    if not len(windows):
+        return
+    seen, fitted = (
+        empirical.count_dispersions(data, windows),
+        statistics.dispersions(kernel, windows),
+    )
+    worst = int(np.argmax(abs(np.log(seen / fitted))))
+    if max(seen[worst] / fitted[worst], fitted[worst] / seen[worst]) > _NOTABLE_DISPERSION:
+        yield WarningText(
+            f"In windows of {windows[worst]:.3g}, the index of dispersion is {seen[worst]:.3g} for "
+            f"the data but {fitted[worst]:.3g} for the fit, which will therefore misjudge queues. "
+            "Try a higher order, or add ph.losses.dispersion to the loss.",
+            WarningKind.MISFIT,
+        )
+
+
+def _binned(data: Arrivals) -> list[tuple[np.ndarray, float]]:
+    """The counts of each sequence that is long enough to test, in equal bins, and their width."""
+    if isinstance(data, Counts):
+        columns = data._each(np.asarray(data.numbers))
+        sequences = [(np.asarray(each), float(data.width)) for each in columns]
+        return [
+            (each, width)
+            for each, width in sequences
+            if min(len(each), each.sum()) >= _LEAST_TESTED
+        ]
+    sequences = []
+    for gaps in data._each(np.asarray(data.gaps)):
+        if len(gaps) >= _LEAST_TESTED:
+            times, bins = np.cumsum(gaps), min(len(gaps) // _ARRIVALS_IN_BIN, _MOST_BINS)
+            sequences.append((np.histogram(times, bins, (0, times[-1]))[0], times[-1] / bins))
+    return sequences
+
+
+def _drift(counts: np.ndarray, width: float, false_alarms: float) -> str | None:
+    """Tests whether a parabola explains the rates of the parts, by the F test.
+
+    The parts' own scatter is the yardstick, so bursts that are shorter than a part raise no alarm.
+    """
+    roots = np.sqrt([part.mean() for part in np.array_split(counts, _PARTS)])
+    places = np.linspace(-1, 1, _PARTS)
+    trend = np.polyval(np.polyfit(places, roots, 2), places).clip(roots.min(), roots.max())
+    if not trend.max() ** 2 > _NOTABLE_DRIFT * trend.min() ** 2:
+        return None
+    unexplained = ((roots - trend) ** 2).mean() / roots.var()
+    if unexplained ** ((_PARTS - 3) / 2) > false_alarms:
+        return None
+    first, middle, last = (part.mean() / width for part in np.array_split(counts, 3))
+    return (
+        f"The rate drifts: it is {first:.3g}, {middle:.3g} and {last:.3g} in the three thirds of "
+        "the data. An arrival process has one long-run rate, and can only take a drift for a very "
+        "long burst. Fit a period in which the rate is steady."
+    )
+
+
+def _cycle(counts: np.ndarray, width: float, false_alarms: float) -> str | None:
+    """Tests whether one frequency of the periodogram stands out from those beside it.
+
+    Bursts raise whole bands of frequencies, and only a clock raises a single one.
+    """
+    power = abs(np.fft.rfft(counts - counts.mean())) ** 2
+    cycles = np.arange(_LEAST_CYCLES, len(power))
+    if len(cycles) < 2 * _NEIGHBOURS:
+        return None
+    # A cycle that does not fit the span exactly spills into the next frequency, so that is skipped.
+    reach = np.arange(2, 2 + _NEIGHBOURS // 2)
+    beside = cycles[:, None] + np.concatenate([-reach, reach])
+    # At the ends of the spectrum, neighbours are reflected back into it.
+    beside = np.where(
+        beside < 1, 1 - beside, np.where(beside < len(power), beside, beside - 2 * reach[-1] - 2)
+    )
+    background = np.where(abs(beside - cycles[:, None]) > 1, power[beside], np.nan)
+    neighbours = np.isfinite(background).sum(1)
+    chances = (1 + power[cycles] / np.nansum(background, 1)) ** -neighbours.astype(float)
+    swings = 2 * np.sqrt(power[cycles]) / counts.sum()
+    is_clock = (chances * len(cycles) < false_alarms) & (swings > _NOTABLE_SWING)
+    if not is_clock.any():
+        return None
+    strongest = np.argmax(np.where(is_clock, swings, 0.0))
+    return (
+        f"The rate follows a clock: it swings by about {swings[strongest]:.0%} with a period of "
+        f"about {len(counts) * width / cycles[strongest]:.3g}. An arrival process keeps no fixed "
+        "period. Fit the busy part of each cycle, as separate traces."
+    )
