@@ -13,6 +13,7 @@ nav:
   - auto.md
   - tails.md
   - regression.md
+  - arrivals.md
   - choosing.md
   - losses.md
   - jax.md

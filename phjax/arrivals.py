@@ -11,5 +11,6 @@ Examples:
 from phjax._arrivals.data import Counts, Trace
 from phjax._arrivals.models import MMPP, ErlangHMM, General
 from phjax._arrivals.process import MAP
+from phjax._reading.arrivals import read
 
-__all__ = ["MAP", "MMPP", "Counts", "ErlangHMM", "General", "Trace"]
+__all__ = ["MAP", "MMPP", "Counts", "ErlangHMM", "General", "Trace", "read"]

@@ -241,6 +241,24 @@ case(
     "losses.nll table", lambda r, c: losses.nll(ph.ProbabilityTable(*r[:2]))(ph.PH(*c)), rows, chain
 )
 case(
+    "losses.autocorrelation",
+    lambda r, q: losses.autocorrelation(q - 0.5)(ph.arrivals.MMPP(2).dist().scaled(r)),
+    rate,
+    level,
+)
+case(
+    "losses.dispersion",
+    lambda r, w: losses.dispersion(r, w)(ph.arrivals.MMPP(2).dist()),
+    rate,
+    rate,
+)
+case(
+    "losses.nll trace",
+    lambda r, x: losses.nll(ph.arrivals.Trace([0.5, x]))(ph.arrivals.MMPP(2).dist().scaled(r)),
+    rate,
+    time,
+)
+case(
     "losses.as_loss",
     lambda c, w: (w * losses.as_loss(lambda d: d.mean()) - (lambda d: d.std()))(ph.PH(*c)),
     chain,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import itertools
 from collections.abc import Sequence
 from typing import Any, Self, TypeAlias, final
@@ -40,6 +41,12 @@ class AbstractSequences(OfArrivals, AbstractData):
 
     def __len__(self) -> int:
         return sum(self.lengths)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._description()})"
+
+    @abc.abstractmethod
+    def _description(self) -> str: ...
 
     def _is_last(self) -> Bool[np.ndarray, " rows"]:
         """Marks the last observation of each sequence."""
@@ -137,8 +144,8 @@ class Trace(AbstractSequences, AbstractTarget):
         note = f"The timestamps were sorted: {sum(disorders):,} came before the one above."
         return trace._with(notes=(note, *trace.notes))
 
-    def __repr__(self) -> str:
-        return f"Trace({self._described('gaps')})"
+    def _description(self) -> str:
+        return self._described("gaps")
 
     def _as_durations(self) -> Sample:
         return Sample(self.gaps)
@@ -166,7 +173,7 @@ class Counts(AbstractSequences):
 
     Examples:
         >>> ph.arrivals.Counts([3, 0, 0, 7], 60.0)
-        Counts(4 intervals; width 60)
+        Counts(4 intervals of width 60)
     """
 
     numbers: Int[Tensor, " intervals"]
@@ -200,9 +207,9 @@ class Counts(AbstractSequences):
         self.width = positive_scalar(convert([width], "width")[0], "width")
         self.unit = convert.unit
 
-    def __repr__(self) -> str:
+    def _description(self) -> str:
         width = self.width if is_traced(self.width) else f"{float(self.width):g}"
-        return f"Counts({self._described('intervals')}; width {width})"
+        return self._described(f"intervals of width {width}")
 
 
 Arrivals: TypeAlias = Trace | Counts

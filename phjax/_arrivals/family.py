@@ -150,7 +150,7 @@ def _data_part(own: AbstractSequences, data: Target | None) -> Any:
 def describe(process: MAP) -> dict[str, str]:
     """The figures that a summary gives for a process."""
     gap, lags = process.gap(), (1, 10, 100)
-    correlations = np.asarray(process.autocorrelation(lags)).round(4) + 0.0
+    correlations = np.asarray(process.autocorrelation(np.array(lags))).round(4) + 0.0
     mean, spread = float(gap.mean()), float(gap.std())
     return {
         "rate": f"{float(process.rate()):.6g}",

@@ -8,13 +8,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from phjax._arrivals.likelihood.digits import SpeltGaps
-from phjax._arrivals.likelihood.forward import Steps, log_chance, padded_length
+from phjax._arrivals.likelihood.forward import Steps, log_chance
 from phjax._arrivals.likelihood.gaps import exact_gap_loglik
 from phjax._arrivals.routes import Routes
 from phjax._durations.kernels.continuous import ContinuousKernel
 from phjax._numerics.backend import Scalar, Tensor, namespace, special, stop_gradient
-from phjax._numerics.padding import pad_to
+from phjax._numerics.padding import pad_to, padded_size
 from phjax._numerics.stationary import stationary
+
+# Gaps are padded to one of these lengths, if they fit.
+_PADDED_GAPS = (2048, 6144, 16384)
 
 
 class Gaps(NamedTuple):
@@ -22,16 +25,18 @@ class Gaps(NamedTuple):
 
     Attributes:
         is_last: Marks the last gap of each trace.
-        count: How many of the values are real, if some are padding.
+        taken: How many of the values are real, if some are padding.
     """
 
     values: Float[Tensor, " gaps"]
     is_last: Bool[Tensor, " gaps"]
-    count: Int[Tensor, ""] | None
+    taken: Int[Tensor, ""] | None
     digits: SpeltGaps
 
     def padded(self) -> Gaps:
-        size = padded_length(len(self.values))
+        size = next(
+            (n for n in _PADDED_GAPS if n >= len(self.values)), padded_size(len(self.values))
+        )
         values, is_last = pad_to(self.values, size), pad_to(self.is_last, size)
         return Gaps(values, is_last, np.array(len(self.values)), self.digits.padded())
 
@@ -138,9 +143,9 @@ class ErlangStatesKernel(ProcessKernel):
         highest = stop_gradient(logs).max(1)
         table = xp.stack([self.successions, np.ones((len(shapes), 1)) * self.at_arrival])
         emissions = xp.exp(logs - highest[:, None])
-        steps = Steps(table, gaps.is_last.astype(np.int32), emissions, gaps.count)
-        if gaps.count is not None:
-            highest = xp.where(np.arange(len(highest)) < gaps.count, highest, 0.0)
+        steps = Steps(table, gaps.is_last.astype(np.int32), emissions, gaps.taken)
+        if gaps.taken is not None:
+            highest = xp.where(np.arange(len(highest)) < gaps.taken, highest, 0.0)
         return log_chance(self.at_arrival, steps) + highest.sum()
 
     def routes(self) -> Routes:

@@ -178,7 +178,7 @@ def autocorrelation(
     if points is None and len(values) > _MOST_UNLABELLED:
         raise InputError(f"These {len(values):,} correlations need their lags. {advice}")
     problem = f"a correlation lies between -1 and 1. {advice}"
-    values = values * reject(~(abs(values) <= 1), values, "target", problem)
+    values = values * reject(~((values >= -1) & (values <= 1)), values, "target", problem)
     points = np.arange(1.0, len(values) + 1) if points is None else points
     return Autocorrelation(None, values, points, own_copy(weights)).checked()
 
@@ -213,6 +213,7 @@ def dispersion(
         1.0
     """
     points = None if windows is None else _as_column(checked_windows(windows))
+    values: Tensor
     if isinstance(target, Trace | Counts):
         data = _concrete(target, "Data whose dispersion is matched")
         points = empirical.usual_windows(data) if points is None else points

@@ -133,9 +133,9 @@ class MAP(OfArrivals, stacks.Stackable):
 
     def joint_moment(self, first: int, second: int, lags: ArrayLike = 1) -> Float[Array, "..."]:
         """E[X^first Y^second], where the gap Y comes each of `lags` arrivals after the gap X."""
-        powers = [whole_number(each, "A power", 0, _MOST_POWER) for each in (first, second)]
+        first, second = (whole_number(each, "A power", 0, _MOST_POWER) for each in (first, second))
         return self._at_each(
-            lambda kernel, lags: statistics.joint_moments(kernel, *powers, lags),
+            lambda kernel, lags: statistics.joint_moments(kernel, first, second, lags),
             checked_lags(lags, least=1),
         )
 

@@ -8,6 +8,7 @@ from phjax._arrivals.data import Arrivals, Counts, Trace
 from phjax._arrivals.kernels import ProcessKernel
 from phjax._arrivals.sampling import drawn_counts, drawn_gaps
 from phjax._errors import InputError
+from phjax._numerics.backend import Tensor
 
 
 def simulated(kernel: ProcessKernel, like: Arrivals, rng: np.random.Generator) -> Arrivals:
@@ -16,8 +17,11 @@ def simulated(kernel: ProcessKernel, like: Arrivals, rng: np.random.Generator) -
         width = float(like.width)
         counts = [drawn_counts(kernel, width, length, rng) for length in like.lengths]
         return Counts(counts, width, unit=like.unit)
-    gaps = [drawn_gaps(kernel, kernel.alpha, rng.random(length))[1] for length in like.lengths]
-    return Trace(gaps, unit=like.unit)
+    return Trace([simulated_gaps(kernel, length, rng) for length in like.lengths], unit=like.unit)
+
+
+def simulated_gaps(kernel: ProcessKernel, count: int, rng: np.random.Generator) -> Tensor:
+    return drawn_gaps(kernel, kernel.alpha, rng.random(count))[1]
 
 
 def split_off_last(data: Arrivals, share: float) -> tuple[Arrivals, Arrivals]:

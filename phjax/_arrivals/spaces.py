@@ -27,6 +27,11 @@ from phjax._numerics.stationary import stationary
 LEAST_WEIGHT = 1e-20
 
 
+def padded_states(states: int) -> int:
+    """The number of states to which a model is padded, so that several orders share a program."""
+    return -(-states // 4) * 4
+
+
 class RouteSpace(Space):
     """A space whose arrays say where in the vector each rate and each root is.
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from phjax._arrivals.kernels import ProcessKernel
-from phjax._numerics.backend import Scalar, Tensor, namespace, scan
+from phjax._numerics.backend import Tensor, namespace, scan
 from phjax._numerics.powers import times_powers
 from phjax._numerics.sealing import sealed
 
@@ -28,7 +28,8 @@ def joint_moments(
     kernel: ProcessKernel, first: int, second: int, lags: Float[Tensor, " lags"]
 ) -> Float[Tensor, " lags"]:
     """E[X^first Y^second], where the gap Y comes each of these numbers of arrivals after X."""
-    sojourns, row, column = _sojourns(kernel), kernel.alpha, np.ones(kernel.order)
+    sojourns, row = _sojourns(kernel), kernel.alpha
+    column: Tensor = np.ones(kernel.order)
     for power in range(1, first + 1):
         row = power * row @ sojourns
     for power in range(1, second + 1):
@@ -55,9 +56,15 @@ def dispersions(kernel: ProcessKernel, windows: Float[Tensor, " w"]) -> Float[Te
         moved, once, twice = carry
         moved = moved / moved.sum(-1, keepdims=True)
         twice = (twice + once + (moved @ twice[..., None])[..., 0]) / 2
-        return (moved @ moved, once + (moved @ once[..., None])[..., 0], twice), None
+        once = once + (moved @ once[..., None])[..., 0]
+        # Its long-run mean is zero. Any rounding error in that would double at every turn.
+        return (moved @ moved, once - (once @ kernel.stationary)[:, None], twice), None
 
-    first = (np.eye(order) + short[..., None] * rates, short * excess, short * excess / 2)
+    first: tuple[Tensor, Tensor, Tensor] = (
+        np.eye(order) + short[..., None] * rates,
+        short * excess,
+        short * excess / 2,
+    )
     return 1 + 2 * scan(xp, doubled, first, np.zeros(_HALVINGS))[0][2] @ kernel.alpha
 
 
@@ -72,5 +79,6 @@ def _after_arrivals(
     kernel: ProcessKernel, sojourns: Tensor, row: Tensor, counts: Float[Tensor, " counts"]
 ) -> Float[Tensor, "counts n"]:
     """The row, carried over each of these numbers of arrivals."""
-    rate: Scalar = kernel.rate
-    return times_powers(np.ones((len(counts), 1)) * row, sojourns @ kernel.arrivals / rate, counts)
+    return times_powers(
+        np.ones((len(counts), 1)) * row, sojourns @ kernel.arrivals / kernel.rate, counts
+    )

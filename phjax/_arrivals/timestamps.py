@@ -31,7 +31,7 @@ def gaps_between(timestamps: Any) -> tuple[Tensor, int]:
     if is_traced(times):
         xp = namespace(times)
         return xp.diff(xp.sort(xp.asarray(times))), 0
-    return np.diff(np.sort(times)), np.count_nonzero(times[1:] < times[:-1])
+    return np.diff(np.sort(times)), int(np.count_nonzero(times[1:] < times[:-1]))
 
 
 def _as_array(timestamps: Any) -> np.ndarray:

@@ -10,7 +10,7 @@ import warnings
 
 import click
 
-from phjax._cli import fitting, regression, saved, show, tools
+from phjax._cli import arrivals, fitting, regression, saved, show, tools
 from phjax._cli.output import warn
 from phjax._durations.distributions.phase_type import NoMatrix
 from phjax._errors import InputError
@@ -61,7 +61,7 @@ def _as_fault(error: Exception) -> str:
 @click.group(cls=_MainGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="phjax")
 def main() -> None:
-    """Fit phase-type distributions."""
+    """Fit phase-type distributions and arrival processes."""
 
 
 for command in (
@@ -69,6 +69,7 @@ for command in (
     fitting.fit,
     fitting.sweep,
     regression.regress,
+    arrivals.arrivals,
     tools.moments,
     tools.benchmark,
     show.show,

@@ -16,6 +16,7 @@ from phjax._durations.remarks.diagnostics import unit_note
 from phjax._durations.targets.base import AbstractTarget
 from phjax._durations.targets.coerce import TargetLike
 from phjax._durations.targets.sample import describe_columns, describe_rows, is_observed
+from phjax._engine.data import AbstractData
 from phjax._engine.results.groups import warnings_of_groups
 from phjax._engine.results.table import omissions_of, text_table
 from phjax._engine.results.text import remark_lines
@@ -145,7 +146,7 @@ def finish(
     problems: Iterable[str],
     complete: bool,
     flags: dict[str, Any],
-    plotted: tuple[ph.Result | ph.Table | ph.Regression, AbstractTarget, str] | None,
+    plotted: tuple[ph.Result | ph.Table | ph.Regression, AbstractData, str] | None,
 ) -> None:
     """Prints and writes a command's results, and exits with `_INCOMPLETE` unless `complete`.
 

@@ -9,7 +9,7 @@ import operator
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
@@ -95,24 +95,9 @@ def _column(name: str, meaning: str) -> Decorator:
     return click.option(f"--{name}", metavar="COLUMN", help=meaning)
 
 
-reading = _group(
-    _column("time", "The durations: a column's name, or its position from 1."),
-    _column("event", "1 where the end was seen and 0 where censored; or none."),
-    _column("cause", "How each row ended, for competing outcomes."),
-    _column("weights", "How many observations each row stands for; or none."),
-    _column("entry", "The age at which each row came under observation; or none."),
-    _column("cutoff", "The longest that each row could have lasted and been seen; or until."),
-    click.option("--weighting", type=click.Choice(WEIGHTINGS), help="What the weights are."),
-    _column("lower", "The intervals' lower bounds."),
-    _column("upper", "The intervals' upper bounds; empty, NA or Inf if open."),
-    _column("start", "The date or timestamp at which each duration began; an age is an --entry."),
-    _column("end", "When it ended; empty if it has not."),
-    click.option("--until", metavar="DATE", help="Rows with no end are censored at this time."),
+reading_cells = _group(
     click.option("--unit", help="Count lengths of time in minutes, hours, days...; else seconds."),
     click.option("--resolution", type=float, help="The unit that times were rounded to."),
-    click.option(
-        "--event-value", metavar="VALUE", help="The event code that means the end was seen."
-    ),
     click.option(
         "--drop-missing", is_flag=True, help="Leave out rows with missing values, and say so."
     ),
@@ -126,6 +111,24 @@ reading = _group(
     click.option("--widths", metavar="6,10,4", help="The widths of fixed-width columns."),
     click.option("--encoding", help="The file's text encoding."),
     click.option("--sheet", help="The workbook's sheet, or the file in a zip archive."),
+)
+reading = _group(
+    _column("time", "The durations: a column's name, or its position from 1."),
+    _column("event", "1 where the end was seen and 0 where censored; or none."),
+    _column("cause", "How each row ended, for competing outcomes."),
+    _column("weights", "How many observations each row stands for; or none."),
+    _column("entry", "The age at which each row came under observation; or none."),
+    _column("cutoff", "The longest that each row could have lasted and been seen; or until."),
+    click.option("--weighting", type=click.Choice(WEIGHTINGS), help="What the weights are."),
+    _column("lower", "The intervals' lower bounds."),
+    _column("upper", "The intervals' upper bounds; empty, NA or Inf if open."),
+    _column("start", "The date or timestamp at which each duration began; an age is an --entry."),
+    _column("end", "When it ended; empty if it has not."),
+    click.option("--until", metavar="DATE", help="Rows with no end are censored at this time."),
+    click.option(
+        "--event-value", metavar="VALUE", help="The event code that means the end was seen."
+    ),
+    reading_cells,
     click.option("--empht", type=click.Choice(LAYOUTS), help="The layout of an EMpht sample file."),
 )
 caching = click.option(
@@ -141,11 +144,14 @@ searching = _group(
     click.option("--seed", type=click.IntRange(0), default=0, show_default=True),
     caching,
 )
+solving = click.option(
+    "--solver", type=click.Choice([*_SOLVERS, "adam"]), help="For the last descent."
+)
 objective = _group(
     click.option(
         "--loss", metavar="NAME", help=f"{', '.join(_LOSSES)}; or a sum such as nll+10*moments."
     ),
-    click.option("--solver", type=click.Choice([*_SOLVERS, "adam"]), help="For the last descent."),
+    solving,
 )
 grouping = click.option(
     "--by", metavar="COLUMN", help="Fit each group of rows that share this column's value."
@@ -307,7 +313,9 @@ def parse_orders(text: str, flag: str) -> list[int]:
     return orders
 
 
-def parse_loss(text: str | None) -> Callable[[AbstractTarget], ph.AbstractLoss] | None:
+def parse_loss(
+    text: str | None, losses: Mapping[str, Callable[[Any], ph.AbstractLoss]] = _LOSSES
+) -> Callable[[Any], ph.AbstractLoss] | None:
     """Returns a function from a target to the loss that a text such as nll+10*moments names."""
     if text is None:
         return None
@@ -315,11 +323,11 @@ def parse_loss(text: str | None) -> Callable[[AbstractTarget], ph.AbstractLoss] 
     # The plus in a number such as 1e+3 does not separate terms.
     for part in re.split(r"(?<!\de)\+", text.lower().replace("_", "-").replace(" ", "")):
         match = re.fullmatch(r"(?:(\d*\.?\d+(?:e[-+]?\d+)?)\*)?([a-z-]+)", part)
-        if match is None or match[2] not in _LOSSES:
+        if match is None or match[2] not in losses:
             raise InputError(
-                f"--loss takes {', '.join(_LOSSES)}, or a sum such as nll+10*moments; not '{text}'."
+                f"--loss takes {', '.join(losses)}, or a sum such as nll+10*moments; not '{text}'."
             )
-        terms.append((float(match[1] or 1), _LOSSES[match[2]]))
+        terms.append((float(match[1] or 1), losses[match[2]]))
     return lambda target: functools.reduce(operator.add, (w * loss(target) for w, loss in terms))
 
 

@@ -7,11 +7,12 @@ import os
 import sys
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import click
 
 from phjax import plots
-from phjax._durations.targets.base import AbstractTarget
+from phjax._arrivals.process import MAP
 from phjax._engine.results.table import Table
 from phjax._errors import InputError
 from phjax._files.disk import write_atomically
@@ -75,9 +76,7 @@ def deliver(
             warn(problem)
 
 
-def write_plot(
-    path: str, fit: Fit | Table | Regression, target: AbstractTarget | None, title: str
-) -> None:
+def write_plot(path: str, fit: Fit | Table | Regression | MAP, target: Any, title: str) -> None:
     figure, picture = plots.diagnostics(fit, target, title=title), io.BytesIO()
     figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=100)
     pyplot().close(figure)

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import json
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import click
 import numpy as np
 
 from phjax import export as exporters
+from phjax._arrivals.process import MAP
+from phjax._arrivals.resampling import simulated_gaps
 from phjax._cli.output import check_outputs, say
 from phjax._cli.rows import parse_row
 from phjax._durations.distributions.extended import base_of
 from phjax._durations.distributions.phase_type import matrix_kernel
 from phjax._durations.remarks.summary import describe
 from phjax._durations.representations.mixtures import branches_of
+from phjax._engine.kernels import kernel_of
 from phjax._engine.results.table import text_table
 from phjax._engine.results.text import aligned
 from phjax._errors import InputError
@@ -25,9 +28,12 @@ from phjax._files.tools import empht_text, prism_paths
 from phjax._numerics.backend import Tensor
 from phjax._regression.result import Regression
 
+Loaded = TypeVar("Loaded", bound=Saved | MAP)
+
 _MOST_DRAWS = 10_000_000
 # Above this order, an Erlang mixture is shown by its branches and not as a matrix.
 _MOST_PRINTED = 20
+NO_COVARIATES = "--at is for a fit from phjax regress, and this has no covariates."
 saved_fit = click.argument("source", metavar="FIT")
 _output = click.option(
     "--output", "-o", metavar="FILE", help="Write here instead of to the screen."
@@ -43,14 +49,14 @@ at_option = click.option(
 )
 
 
-def at_row(dist: Saved, record: dict[str, Any], source: str, at: str | None) -> Saved:
+def at_row(dist: Loaded, record: dict[str, Any], source: str, at: str | None) -> Loaded:
     """Returns the saved distribution, or for a regression that of the row given by --at."""
     if "regression" not in record:
         if at is not None:
-            raise InputError("--at is for a fit from phjax regress, and this has no covariates.")
+            raise InputError(NO_COVARIATES)
         return dist
     fit = cast(Regression, result_from(dist, record, source))
-    return cast(Saved, fit.predict(parse_row(at, fit)))
+    return cast(Loaded, fit.predict(parse_row(at, fit)))
 
 
 @click.command()
@@ -63,10 +69,17 @@ def at_row(dist: Saved, record: dict[str, Any], source: str, at: str | None) -> 
 def sample(
     source: str, group: str | None, at: str | None, count: int, seed: int, output: str | None
 ) -> None:
-    """Draw random durations from a saved fit, one to a line."""
+    """Draw random durations from a saved fit, one to a line.
+
+    From an arrival process, they are the gaps between arrivals, in order.
+    """
     check_outputs(source, output)
     dist = at_row(*load_record(source, group), source, at)
-    draws = dist.ppf(np.random.default_rng(seed).random(count))
+    rng = np.random.default_rng(seed)
+    if isinstance(dist, MAP):
+        draws = simulated_gaps(kernel_of(dist), count, rng)
+    else:
+        draws = dist.ppf(rng.random(count))
     _emit("".join(f"{draw:.15g}\n" for draw in np.asarray(draws).tolist()), output)
 
 
@@ -88,6 +101,8 @@ def export(source: str, group: str | None, at: str | None, tool: str, output: st
     after --output; empht, a phases file.
     """
     dist = at_row(*load_record(source, group), source, at)
+    if isinstance(dist, MAP):
+        raise InputError("Only durations can be exported. The file's D0 and D1 are plain JSON.")
     if tool == "prism":
         if output is None:
             raise InputError("PRISM takes three files: give their common name with --output.")
@@ -105,12 +120,6 @@ def export(source: str, group: str | None, at: str | None, tool: str, output: st
 
 def summary(dist: Saved, figures: dict[str, str], horizon: float | None = None) -> str:
     """Returns the text that describes a distribution: a title, its figures, and its parameters."""
-
-    def shown(array: Tensor) -> str:
-        return np.array2string(
-            np.asarray(array), max_line_width=200, formatter={"float": "{:10.5g}".format}
-        )
-
     kernel = matrix_kernel(base_of(dist), "A summary")
     kind = "Discrete phase-type" if kernel.discrete else "Phase-type"
     title = f"{kind} distribution of order {dist.order}"
@@ -132,6 +141,12 @@ def summary(dist: Saved, figures: dict[str, str], horizon: float | None = None) 
         last = "chance to move on" if kernel.discrete else "rate"
         parameters = text_table([{"weight": w, "phases": k, last: rate} for w, k, rate in rows])
     return "\n".join([title, *aligned(figures | describe(dist, horizon) | atom), *parameters])
+
+
+def shown(array: Tensor) -> str:
+    return np.array2string(
+        np.asarray(array), max_line_width=200, formatter={"float": "{:10.5g}".format}
+    )
 
 
 def _emit(text: str, output: str | None) -> None:

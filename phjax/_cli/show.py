@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import click
 import numpy as np
 
 import phjax as ph
+from phjax._arrivals.process import MAP
+from phjax._cli import answers as answering
 from phjax._cli import options
 from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import check_outputs, deliver, write_plot
 from phjax._cli.rows import parse_row
 from phjax._cli.saved import at_option, at_row, group_option, saved_fit, summary
-from phjax._durations.kernels.competing import Cause, causes_of
-from phjax._durations.targets.sample import describe_columns
+from phjax._cli.show_process import show_process
+from phjax._durations.kernels.competing import causes_of
 from phjax._engine.kernels import kernel_of
-from phjax._engine.results.table import text_table
 from phjax._engine.results.text import remark_lines
 from phjax._errors import InputError
 from phjax._files.saved import Saved, load_record
@@ -27,29 +28,6 @@ from phjax._files.saved_results import result_from
 from phjax._reading.options import Covariate, Options, as_labels
 from phjax._reading.read import read_groups
 from phjax._regression.result import horizon_of, without_horizons
-from phjax._text import printable
-
-
-class _Question(NamedTuple):
-    """One figure that the user asks of a distribution, such as its survival at a time.
-
-    `figure` is its name in the table. The answer comes from calling the distribution's `method`
-    with `at`, which is a time or a level unless it is None, and then with the `others`.
-    """
-
-    figure: str
-    method: str
-    at: float | None
-    others: tuple[Cause, ...] = ()
-
-    def answer(self, dist: ph.AbstractDistribution) -> float:
-        arguments = [] if self.at is None else [self.at]
-        return float(getattr(dist, self.method)(*arguments, *self.others))
-
-    def is_extrapolated(self, dist: ph.AbstractDistribution, horizon: float | None) -> bool:
-        """Whether the answer depends on times beyond the horizon, as the mean always does."""
-        time = self.answer(dist) if self.method == "ppf" else self.at
-        return horizon is not None and (time is None or time > horizon)
 
 
 @click.command()
@@ -74,8 +52,12 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
     check_outputs(source, plot=plot)
     check_outputs(data, plot=plot)
 
-    # A regression has a distribution only for a given row. Without one, its coefficients are shown.
     dist, record = load_record(source, group)
+    if isinstance(dist, MAP):
+        show_process(dist, record, source, data, flags | {"plot": plot})
+        return
+
+    # A regression has a distribution only for a given row. Without one, its coefficients are shown.
     regression = None
     if "regression" in record:
         regression = cast(ph.Regression, result_from(dist, record, source))
@@ -88,7 +70,7 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
     else:
         dist = at_row(dist, record, source, flags["at"])
         horizon = record["horizon"] if isinstance(record.get("horizon"), float) else None
-    questions = _questions(flags["times"], flags["quantiles"], causes_of(kernel_of(dist)))
+    questions = answering.questions(flags["times"], flags["quantiles"], causes_of(kernel_of(dist)))
     answers: list[dict[str, Any]] = [
         {"figure": q.figure, "at": q.at, "value": q.answer(dist)}
         | {"extrapolated": q.is_extrapolated(dist, horizon)}
@@ -112,16 +94,13 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
             sample,
             flags,
         )
-        for place, i in enumerate(finite):
-            answers[i] |= {
-                name: float(getattr(estimate, name)[place]) for name in ("stderr", "lower", "upper")
-            }
+        answering.add_intervals([answers[i] for i in finite], estimate)
         doubts = estimate.warnings
 
-    lines = [summary(dist, _figures(record), horizon)]
+    lines = [summary(dist, answering.saved_figures(record), horizon)]
     if len(questions) > 1 or data is not None:
-        lines += _table(answers, None if data is None else flags["level"])
-    notes, warnings = (_texts(record, key) for key in ("notes", "warnings"))
+        lines += answering.table(answers, None if data is None else flags["level"])
+    notes, warnings = (answering.saved_texts(record, key) for key in ("notes", "warnings"))
     lines += remark_lines(notes, [*warnings, *doubts])
     output = {"answers": answers, "level": flags["level"] if data else None, "warnings": doubts}
     deliver(output, "\n".join(lines), flags["as_json"], None, doubts)
@@ -143,31 +122,6 @@ def _bootstrap(
             sample, sample.covariates, lambda each: answers(each.predict(row)), **settings
         )
     return ph.bootstrap(answers, dataclasses.replace(fit, horizon=None), sample, **settings)
-
-
-def _questions(
-    times: str | None, quantiles: str | None, causes: Sequence[Cause]
-) -> list[_Question]:
-    def numbers(text: str | None, flag: str) -> list[float]:
-        try:
-            return [float(part) for part in text.split(",")] if text else []
-        except ValueError:
-            raise InputError(
-                f"{flag} takes plain numbers with commas between, not '{printable(text)}'."
-            ) from None
-
-    at = numbers(times, "--times")
-    return [
-        _Question("mean", "mean", None),
-        *(_Question("survival", "sf", time) for time in at),
-        *(
-            _Question(f"ended by {cause}", "incidence", time, (cause,))
-            for cause in causes
-            for time in at
-        ),
-        *(_Question("restricted mean", "restricted_mean", time) for time in at),
-        *(_Question("quantile", "ppf", level) for level in numbers(quantiles, "--quantiles")),
-    ]
 
 
 def _sample(
@@ -212,39 +166,3 @@ def _as_fitted(settings: Options, fit: ph.Regression) -> list[Covariate]:
         else name
         for name in chosen
     ]
-
-
-def _figures(record: dict[str, Any]) -> dict[str, str]:
-    keys = (key for key in ("model", "status", "loglik") if record.get(key) is not None)
-    figures = {key: printable(record[key]) for key in keys}
-    if isinstance(columns := record.get("columns"), dict):
-        used = {printable(role): printable(name) for role, name in list(columns.items())[:10]}
-        figures["read with"] = "".join(describe_columns(used, ()))
-    return figures
-
-
-def _texts(record: dict[str, Any], key: str) -> list[str]:
-    """Returns the record's notes or warnings, limited in number and length and safe to print."""
-    texts = record[key] if isinstance(record.get(key), list) else []
-    return [printable(text, 500) for text in texts[:20]]
-
-
-def _table(answers: list[dict[str, Any]], level: float | None) -> list[str]:
-    def cells(answer: dict[str, Any]) -> dict[str, str]:
-        row = {
-            "figure": answer["figure"],
-            "at": "" if answer["at"] is None else f"{answer['at']:g}",
-            "value": f"{answer['value']:.6g}{'*' if answer['extrapolated'] else ''}",
-        }
-        if level is None:
-            return row
-        error, interval = "", ""
-        if "stderr" in answer:
-            error = f"{answer['stderr']:.3g}"
-            interval = f"{answer['lower']:.6g} to {answer['upper']:.6g}"
-        return row | {"error": error, f"{100 * level:g}% interval": interval}
-
-    lines = text_table(list(map(cells, answers)))
-    if np.any([answer["extrapolated"] for answer in answers]):
-        lines.append("* extrapolated beyond the data, which no interval allows for")
-    return lines

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import json
 import math
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NoReturn, TypeAlias, cast
 
 import numpy as np
 
+from phjax._arrivals.process import MAP
 from phjax._checks import MAX_BUILT_ORDER, require_x64
 from phjax._durations.distributions.base import AbstractDistribution
 from phjax._durations.distributions.competing import CompetingPH
@@ -19,29 +20,31 @@ from phjax._durations.representations.saved import model_record
 from phjax._engine.results.result import Result, model_label
 from phjax._errors import InputError
 from phjax._files.disk import PathLike, read_bytes, write_atomically
+from phjax._files.saved_processes import process_from, process_model_record, process_record
 from phjax._files.saved_regressions import regression_record
 from phjax._files.saved_trade_offs import trade_off_record
 from phjax._regression.result import Regression
 from phjax._text import printable
 from phjax.transforms import BY_NAME, AbstractTransform, Identity
 
-# What a file can hold.
+# The distributions that a file can hold.
 Saved: TypeAlias = PH | DPH | ExtendedPH
 
 # A file has the lowest version that holds it. An older reader would take an extended
 # or competing distribution, or a regression, for a plain one, so those have a later version.
-FORMAT_VERSION, _PLAIN_VERSION = 2, 1
+# Arrival processes have the latest.
+_PLAIN_VERSION, _EXTENDED_VERSION, FORMAT_VERSION = 1, 2, 3
 _EXTENSION_KEYS = {"transform", "delay", "cured_share"}
 _LATER_KEYS = _EXTENSION_KEYS | {"causes"}
 _MAX_BYTES = 128 << 20
 _FIGURES = ("loglik", "aic", "bic", "loss", "terms", "n_parameters", "n_observations", "violations")
 
 
-def save(fit: Result | Regression | AbstractDistribution, path: PathLike) -> None:
+def save(fit: Result | Regression | AbstractDistribution | MAP, path: PathLike) -> None:
     """Write a fit as JSON, atomically and in full precision.
 
     Args:
-        fit: A result, a regression, or one distribution.
+        fit: A result, a regression, one distribution, or one arrival process.
         path: The file. An old one stays whole unless the new one is.
 
     Raises:
@@ -57,7 +60,7 @@ def save(fit: Result | Regression | AbstractDistribution, path: PathLike) -> Non
     write_atomically(path, to_json(as_record(fit)))
 
 
-def load(path: PathLike, *, group: str | None = None) -> Saved:
+def load(path: PathLike, *, group: str | None = None) -> Saved | MAP:
     """The distribution in a file written by `save` or by the command.
 
     Args:
@@ -65,7 +68,7 @@ def load(path: PathLike, *, group: str | None = None) -> Saved:
         group: For a file written by `phjax fit --by`, which fit.
 
     Returns:
-        A `PH`, `DPH`, `CompetingPH` or `ExtendedPH`.
+        A `PH`, `DPH`, `CompetingPH`, `ExtendedPH` or `arrivals.MAP`.
 
     Raises:
         InputError: If the file is damaged, is of a later format, or holds a regression.
@@ -84,14 +87,41 @@ def load(path: PathLike, *, group: str | None = None) -> Saved:
     return dist
 
 
-def as_record(fit: Result | Regression | AbstractDistribution) -> dict[str, Any]:
+def as_record(fit: Result | Regression | AbstractDistribution | MAP) -> dict[str, Any]:
     """Returns the fit as the plain dict that a saved file holds."""
     if isinstance(fit, Regression):
         own = regression_record(fit)
-        return as_record(fit.baseline) | own | {"format_version": FORMAT_VERSION}
+        return as_record(fit.baseline) | own | {"format_version": _EXTENDED_VERSION}
 
     # Every record starts with the distribution, so that `load` needs nothing else.
-    whole = single(distribution_of(fit), "A saved fit")
+    dist = fit.dist if isinstance(fit, Result) else fit
+    if isinstance(dist, MAP):
+        record = {"format_version": FORMAT_VERSION} | process_record(dist)
+    else:
+        record = _distribution_record(distribution_of(cast(Result | AbstractDistribution, fit)))
+    if not isinstance(fit, Result):
+        return record | {"loglik": None}
+
+    # A result adds its figures, and what is needed to continue or to bootstrap it.
+    if fit.trade_off is not None:
+        record |= trade_off_record(fit.trade_off, as_record)
+    record |= {
+        "model": model_label(fit.model),
+        "status": str(fit.status),
+        "converged": fit.converged,
+    }
+    record |= {name: getattr(fit, name) for name in (*_FIGURES, "notes", "warnings", "horizon")}
+    return record | {
+        "unit_weight": fit._unit_weight,
+        "representation": (process_model_record if isinstance(dist, MAP) else model_record)(
+            fit.model
+        ),
+        "objective": fit._recipe.as_record(),
+    }
+
+
+def _distribution_record(given: AbstractDistribution) -> dict[str, Any]:
+    whole = single(given, "A saved fit")
     dist = matrix_kernel(base_of(whole), "A saved fit")
     alpha, matrix = np.asarray(dist.alpha), np.asarray(dist.matrix)
     # What cannot be loaded must not replace a good file. Building the distribution checks it.
@@ -109,26 +139,10 @@ def as_record(fit: Result | Regression | AbstractDistribution) -> dict[str, Any]
     if isinstance(whole, ExtendedPH):
         record |= _extension_record(whole)
     if record.keys() & _LATER_KEYS:
-        record["format_version"] = FORMAT_VERSION
+        record["format_version"] = _EXTENDED_VERSION
         # This too is called only for its checks.
         distribution_from(record)
-    if not isinstance(fit, Result):
-        return record | {"loglik": None}
-
-    # A result adds its figures, and what is needed to continue or to bootstrap it.
-    if fit.trade_off is not None:
-        record |= trade_off_record(fit.trade_off, as_record)
-    record |= {
-        "model": model_label(fit.model),
-        "status": str(fit.status),
-        "converged": fit.converged,
-    }
-    record |= {name: getattr(fit, name) for name in (*_FIGURES, "notes", "warnings", "horizon")}
-    return record | {
-        "unit_weight": fit._unit_weight,
-        "representation": model_record(fit.model),
-        "objective": fit._recipe.as_record(),
-    }
+    return record
 
 
 def to_json(record: object) -> str:
@@ -139,7 +153,7 @@ def to_json(record: object) -> str:
         return json.dumps(_finite(record), allow_nan=False) + "\n"
 
 
-def load_record(path: PathLike, group: str | None) -> tuple[Saved, dict[str, Any]]:
+def load_record(path: PathLike, group: str | None) -> tuple[Saved | MAP, dict[str, Any]]:
     """Returns the distribution in a saved file, and the record that it came from."""
     require_x64()
     content = read_bytes(path, _MAX_BYTES)
@@ -148,7 +162,8 @@ def load_record(path: PathLike, group: str | None) -> tuple[Saved, dict[str, Any
         if content.count(b",") + content.count(b"[") + content.count(b"{") > 2 * MAX_BUILT_ORDER**2:
             raise InputError("it holds too many values.")
         record = _one_fit(json.loads(content, parse_constant=_refuse_constant), group)
-        return distribution_from(record), record
+        is_process = record["format_version"] > _EXTENDED_VERSION and "D0" in record
+        return (process_from if is_process else distribution_from)(record), record
     except (json.JSONDecodeError, UnicodeError, RecursionError) as error:
         reason = f"it is damaged, or not JSON ({printable(error)}). Save the fit again."
     except (ValueError, OverflowError) as error:

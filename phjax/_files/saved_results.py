@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from phjax._arrivals.process import MAP
 from phjax._checks import MOST_PARAMETERS, positive_number, whole_number
 from phjax._durations.distributions.extended import base_of
 from phjax._durations.distributions.phase_type import matrix_kernel
@@ -23,6 +24,7 @@ from phjax._engine.results.status import Status
 from phjax._errors import DAMAGE, InputError
 from phjax._files.disk import PathLike
 from phjax._files.saved import Saved, distribution_from, load_record
+from phjax._files.saved_processes import general_model_of, process_model_from
 from phjax._files.saved_regressions import regression_from
 from phjax._files.saved_trade_offs import SavedTradeOff
 from phjax._numerics.backend import quiet
@@ -60,12 +62,14 @@ def load_result(path: PathLike, *, group: str | None = None) -> Result | Regress
     return result_from(*load_record(path, group), path)
 
 
-def result_from(dist: Saved, record: dict[str, Any], path: PathLike) -> Result | Regression:
+def result_from(dist: Saved | MAP, record: dict[str, Any], path: PathLike) -> Result | Regression:
     """Returns the result or regression in a record. `path` is only for the error's message."""
     try:
-        if "regression" in record:
+        if isinstance(dist, MAP) and "status" in record:
+            return _process_result(dist, record)
+        if not isinstance(dist, MAP) and "regression" in record:
             return regression_from(dist, record)
-        if "status" in record:
+        if not isinstance(dist, MAP) and "status" in record:
             result = _result(dist, record)
             table = SavedTradeOff(record, result, _result_of) if "classical" in record else None
             return dataclasses.replace(result, trade_off=table)
@@ -83,15 +87,31 @@ def _result_of(record: dict[str, Any]) -> Result:
 
 
 def _result(dist: Saved, record: dict[str, Any]) -> Result:
-    kernel, notes = matrix_kernel(base_of(dist), "A result"), tuple(map(str, record["notes"]))
+    kernel = matrix_kernel(base_of(dist), "A result")
     model, recipe = _model(record, kernel, kernel_of(dist)), _recipe(record)
     if model is None or ("representation" not in record and _had_frozen(model, record, kernel)):
         # A user's own class, or frozen parameters that the file does not list.
         model = model or model_labelled("DiscreteGeneral" if kernel.discrete else "General", kernel)
         recipe = NO_MODEL
-        notes += (f"The file does not hold the whole of its model, {printable(record['model'])}.",)
     if model is None:
         raise InputError("no built-in model holds it")
+    return _with_figures(dist, model, recipe, record)
+
+
+@quiet
+def _process_result(process: MAP, record: dict[str, Any]) -> Result:
+    if record["representation"] is None:
+        return _with_figures(process, general_model_of(process), NO_MODEL, record)
+    model = process_model_from(record["representation"], process)
+    return _with_figures(process, model, _recipe(record), record)
+
+
+def _with_figures(
+    dist: Saved | MAP, model: Model, recipe: Recipe, record: dict[str, Any]
+) -> Result:
+    notes = tuple(map(str, record["notes"]))
+    if recipe is NO_MODEL:
+        notes += (f"The file does not hold the whole of its model, {printable(record['model'])}.",)
     return Result(
         dist=dist,
         model=model,

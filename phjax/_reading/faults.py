@@ -14,7 +14,14 @@ from phjax._errors import InputError
 from phjax._reading.table import SourceColumn
 from phjax._text import printable
 
-_SUBJECTS = {"times": "the time", "weights": "the weight", "lower": "lower", "upper": "upper"}
+_SUBJECTS = {
+    "gaps": "the gap",
+    "counts": "the count",
+    "times": "the time",
+    "weights": "the weight",
+    "lower": "lower",
+    "upper": "upper",
+}
 
 
 class _Fault(NamedTuple):

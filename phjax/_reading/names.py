@@ -44,6 +44,9 @@ _COUNT_WORDS = _words(
     "occurrences weight weights wt wgt multiplicity share proportion percent probability prob "
     "calls tickets claims visits requests hits jobs orders customers policies deaths failures"
 )
+_GAP_WORDS = _words("gap gaps iat iats headway headways")
+_INSTANT_WORDS = _words("ts epoch datetime arrived opened created")
+_ARRIVAL_COUNT_NAMES = _words("n counts arrivals calls requests events packets orders visits hits")
 _ATTRIBUTE_WORDS = _words("age year month day week score rating")
 _EVENT_STEMS = tuple(
     _words(
@@ -116,3 +119,14 @@ def unit_in(name: str) -> str | None:
     """Returns the unit of time that a name such as stay_days states, or else None."""
     stated = [UNITS.get(word, word) for word in words_of(name) if word in _UNIT_WORDS]
     return stated[0] if len(stated) == 1 else None
+
+
+def form_of_arrivals(name: str) -> str | None:
+    """Returns "gaps", "timestamp" or "counts" if the name says so much, and otherwise None."""
+    words = words_of(name)
+    if set(words) & _GAP_WORDS or "interarrival" in normalised(name):
+        return "gaps"
+    if "timestamp" in normalised(name) or set(words) & _INSTANT_WORDS:
+        return "timestamp"
+    is_count = normalised(name) in _ARRIVAL_COUNT_NAMES or "count" in words or _is_count_of(name)
+    return "counts" if is_count else None

@@ -38,7 +38,7 @@ def assign_roles(table: SourceTable, choices: dict[str, str | int], options: Opt
     """
     # The user's own choices come first.
     roles = {
-        role: _chosen(table, "covariates" if is_covariate(role) else role, choice)
+        role: chosen_column(table, "covariates" if is_covariate(role) else role, choice)
         for role, choice in choices.items()
         if not is_none(choice) or (is_covariate(role) and _none_names_a_column(table, choices))
     }
@@ -135,10 +135,10 @@ def _by_whole_name(table: SourceTable, role: str, choice: int) -> SourceColumn |
             f"Give the name as text: '{choice}' or {table.columns[choice - 1].label}."
         )
     # If several columns have the name, looking it up as text refuses it.
-    return _chosen(table, role, str(choice))
+    return chosen_column(table, role, str(choice))
 
 
-def _chosen(table: SourceTable, role: str, choice: str | int) -> SourceColumn:
+def chosen_column(table: SourceTable, role: str, choice: str | int) -> SourceColumn:
     """Returns the column that the user means by a name, by "date+time", or by a position."""
     text, columns = str(choice), table.columns
     if isinstance(choice, numbers.Integral) and (named := _by_whole_name(table, role, int(choice))):
@@ -152,8 +152,8 @@ def _chosen(table: SourceTable, role: str, choice: str | int) -> SourceColumn:
             )
         if found:
             return found[0]
-    if role in ("start", "end", "entry", "cutoff") and text.count("+") == 1:
-        return DateAndTime(*(_chosen(table, role, part) for part in text.split("+")))
+    if role in ("start", "end", "entry", "cutoff", "timestamp") and text.count("+") == 1:
+        return DateAndTime(*(chosen_column(table, role, part) for part in text.split("+")))
     if found := [column for column in columns if str(column.number) == text.lstrip("0")]:
         return found[0]
     raise table.refusal(

@@ -1,4 +1,4 @@
-"""Durations as the time from a start to an end."""
+"""Lengths of time between timestamps: from a start to an end, or within one column."""
 
 from __future__ import annotations
 
@@ -87,6 +87,29 @@ def read_spans(
     if (cutoff := after.get("until" if options.cuts_off_at_until else "cutoff")) is not None:
         spans["cutoff"] = Quantities(cutoff, cutoff, unit=unit)
     return spans
+
+
+def read_offsets(column: SourceColumn, role: str, options: Options, faults: Faults) -> Quantities:
+    """Returns the time from the earliest of a column's timestamps to each, or else NaN."""
+    if options.date_format is not None or _holds_dates(column):
+        instants = read_instants({role: column}, options, faults)[0][role]
+        is_known = ~np.isnan(instants.seconds)
+        first = int(np.argmin(np.where(is_known, instants.seconds, np.inf)))
+        problem = (
+            "and only some rows have a time zone. Name the zone of the others with --timezone."
+        )
+        faults.add(is_known & (instants.zoned != instants.zoned[first]), role, column, problem)
+        offsets = instants.nanoseconds_since(Instants(*(part[first] for part in instants)))
+        return Quantities(offsets, offsets, unit=NANOSECONDS)
+
+    read = read_quantities(column, role, notation_of({role: column}, options), faults)
+    ticks = None if read.unit else unix_ticks(read.lower)
+    if ticks is None:
+        return read
+    offsets = read.lower - np.nanmin(read.lower)
+    if ticks == 10**9 or any(map(_outruns_floats, column.head)):
+        offsets += _lost_digits(column, read.lower)
+    return Quantities(offsets * (1e9 / ticks), offsets * (1e9 / ticks), read.forms, NANOSECONDS)
 
 
 def _holds_dates(column: SourceColumn) -> bool:

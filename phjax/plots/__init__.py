@@ -4,6 +4,7 @@ Each takes a result or a distribution, and optionally its target. It draws on `a
 figure, and returns the axes.
 """
 
+from phjax.plots._arrivals import autocorrelation, dispersion, states
 from phjax.plots._curves import cdf, density, hazard, qq, survival
 from phjax.plots._diagram import phases
 from phjax.plots._incidence import incidence
@@ -11,11 +12,13 @@ from phjax.plots._regression import coefficients, groups, residuals
 from phjax.plots._reports import criteria, diagnostics, history, trade_off
 
 __all__ = [
+    "autocorrelation",
     "cdf",
     "coefficients",
     "criteria",
     "density",
     "diagnostics",
+    "dispersion",
     "groups",
     "hazard",
     "history",
@@ -23,6 +26,7 @@ __all__ = [
     "phases",
     "qq",
     "residuals",
+    "states",
     "survival",
     "trade_off",
 ]

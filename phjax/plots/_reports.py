@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from phjax._arrivals.data import Arrivals
+from phjax._arrivals.process import MAP
 from phjax._durations.kernels.competing import causes_of
 from phjax._durations.targets.coerce import TargetLike
 from phjax._durations.targets.sample import Sample
-from phjax._engine.kernels import kernel_of
+from phjax._engine.kernels import Distribution, kernel_of
 from phjax._engine.results.result import Result, model_label
 from phjax._engine.results.table import Table
 from phjax._errors import InputError
 from phjax._regression.result import Regression
 from phjax._text import for_plot, printable
 from phjax.plots import _curves
+from phjax.plots._arrivals import arrival_sheet
 from phjax.plots._axes import DATA, FIT, axes, pyplot, with_legend
 from phjax.plots._diagram import phases
 from phjax.plots._evidence import Evidence, Fit
@@ -122,12 +125,15 @@ def trade_off(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def diagnostics(
-    fit: Fit | Table | Regression, target: TargetLike | None = None, *, title: str | None = None
+    fit: Fit | Table | Regression | MAP,
+    target: TargetLike | Arrivals | None = None,
+    *,
+    title: str | None = None,
 ) -> Figure:
     """A sheet with every plot that applies.
 
     Args:
-        fit: A result, one distribution, a sweep's table, or a regression.
+        fit: A result, one distribution or arrival process, a sweep's table, or a regression.
         target: What it was fitted to. A regression needs a sample that was read with covariates.
         title: Goes before the model's name.
 
@@ -152,7 +158,10 @@ def diagnostics(
         return figure
     table = fit if isinstance(fit, Table) else None
     fit = fit.best() if isinstance(fit, Table) else fit
-    evidence = Evidence(fit, target)
+    if isinstance(dist := fit.dist if isinstance(fit, Result) else fit, MAP):
+        return _titled(arrival_sheet(dist, cast(Arrivals | None, target)), fit, dist, title)
+    fit = cast(Fit, fit)
+    evidence = Evidence(fit, cast(TargetLike | None, target))
     panels: list[Callable[[Evidence, Axes], Axes]] = [
         _curves.draw_density,
         _curves.draw_cdf,
@@ -173,11 +182,15 @@ def diagnostics(
     grid = figure.add_gridspec(3, 3, height_ratios=(1, 1, 0.6))
     for index, panel in enumerate(panels):
         panel(evidence, figure.add_subplot(grid[divmod(index, 3)]))
-    names = [model_label(fit.model)] if isinstance(fit, Result) else []
     if evidence.dist.order:
         phases(fit, figure.add_subplot(grid[2, :]))
-        names.append(f"order {evidence.dist.order}")
-    heading = " of ".join(names) or type(evidence.dist).__name__
+    return _titled(figure, fit, evidence.dist, title)
+
+
+def _titled(figure: Figure, fit: object, dist: Distribution, title: str | None) -> Figure:
+    names = [model_label(fit.model)] if isinstance(fit, Result) else []
+    names += [f"order {dist.order}"] if dist.order else []
+    heading = " of ".join(names) or type(dist).__name__
     if isinstance(fit, Result) and not fit.converged:
         heading += f" ({fit.status})"
     figure.suptitle(

@@ -96,7 +96,7 @@ def _for_short_interval(
 ) -> CountTable:
     """The table by uniformisation: Horner's rule for a Poisson number of moves at `rate`."""
     xp, order = namespace(D0, D1, time), len(D0)
-    unmoved = np.eye(size, 1)[:, :, None] * np.eye(order)
+    unmoved: Tensor = np.eye(size, 1)[:, :, None] * np.eye(order)
     silent, arriving = (D0 + rate * np.eye(order)) * time, D1 * time
 
     def add_term(later: Tensor, moves: Tensor) -> tuple[Tensor, None]:

@@ -40,14 +40,14 @@ class SpeltGaps(Record):
 
     Attributes:
         longest: The longest gap, which is the grid's last time.
-        count: How many of the symbols are real, if some are padding.
+        taken: How many of the symbols are real, if some are padding.
         is_exact: Whether the table must keep every digit, however stiff the process.
     """
 
     symbols: Int[Tensor, " steps"]
-    count: Int[Tensor, ""] | None
+    taken: Int[Tensor, ""] | None
     longest: Scalar
-    grid: OctaveGrid = static()
+    grid: OctaveGrid
     is_exact: bool = static()
 
     @property
@@ -56,7 +56,7 @@ class SpeltGaps(Record):
 
     def padded(self) -> SpeltGaps:
         symbols = pad_to(self.symbols, padded_length(len(self.symbols)), 2 * self.points)
-        return self.replace(symbols=symbols, count=np.array(len(self.symbols)))
+        return self.replace(symbols=symbols, taken=np.array(len(self.symbols)))
 
     def steps(
         self, D0: Float[Tensor, "n n"], D1: Float[Tensor, "n n"], start: Float[Tensor, " n"]
@@ -76,7 +76,7 @@ class SpeltGaps(Record):
         arrivals = (waits.reshape(-1, order) @ (D1 / rate)).reshape(waits.shape)
         others = xp.stack([np.eye(order), np.ones((order, 1)) * start])
         scales = [waited.log_scale, waited.log_scale + xp.log(rate), np.zeros(2)]
-        steps = Steps(xp.concatenate([waits, arrivals, others]), self.symbols, None, self.count)
+        steps = Steps(xp.concatenate([waits, arrivals, others]), self.symbols, None, self.taken)
         return steps, xp.take(xp.concatenate(scales), self.symbols, mode="clip").sum()
 
 

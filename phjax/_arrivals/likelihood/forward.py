@@ -6,7 +6,6 @@ vector is scaled to a sum of 1 after every step, so nothing underflows (Rabiner 
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from phjax._engine.programs.program import Program
-from phjax._numerics.backend import Scalar, Tensor, is_traced, on_host, stop_gradient
+from phjax._numerics.backend import Scalar, Tensor, absolute, is_traced, on_host, stop_gradient
 from phjax._numerics.padding import bucket, padded_size
 from phjax._numerics.promotion import promoting
 from phjax._numerics.sealing import sealed
@@ -36,13 +35,13 @@ class Steps(NamedTuple):
     Attributes:
         symbols: Each step's index in the table.
         emissions: If given, each step first multiplies the vector by its row of these.
-        count: If given, only this many steps are taken. The others must change nothing.
+        taken: If given, only this many steps are taken. The others must change nothing.
     """
 
     table: Float[Tensor, "symbols n n"]
     symbols: Int[Tensor, " steps"]
     emissions: Float[Tensor, "steps n"] | None = None
-    count: Int[Tensor, ""] | None = None
+    taken: Int[Tensor, ""] | None = None
 
     def floored(self) -> Steps:
         """The steps with a trace of every move added, so that no state's chance can underflow."""
@@ -67,7 +66,7 @@ def is_free_of_underflow(start: Float[Tensor, " n"], steps: Steps) -> Tensor:
     """Whether the upper bound that the floor gives meets the lower bound without it."""
     start, steps = stop_gradient((start, steps))
     high, low = log_chance(start, steps.floored()), log_chance(start, steps)
-    return abs(high - low) <= _ROUNDING * (1 + abs(high))
+    return absolute(high - low) <= _ROUNDING * (1 + absolute(high))
 
 
 def state_chances(start: Float[Tensor, " n"], steps: Steps) -> Float[np.ndarray, "steps n"]:
@@ -77,7 +76,7 @@ def state_chances(start: Float[Tensor, " n"], steps: Steps) -> Float[np.ndarray,
 
 def _padded(steps: Steps) -> Steps:
     """Concrete steps in one of a few shapes, since a loop over them must be compiled."""
-    table, symbols, emissions, count = steps
+    table, symbols, emissions, taken = steps
 
     def longer(array: Tensor, size: int) -> np.ndarray:
         return np.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1))
@@ -87,7 +86,7 @@ def _padded(steps: Steps) -> Steps:
         longer(table, bucket(len(table), 1024)),
         longer(np.asarray(symbols, np.int32), length),
         None if emissions is None else longer(emissions, length),
-        np.asarray(len(symbols) if count is None else count),
+        np.asarray(len(symbols) if taken is None else taken),
     )
 
 
@@ -131,7 +130,7 @@ def _log_chance_jvp(
     change = (
         worths[0] @ start_tangent + (_table_slopes(steps, vectors, worths) * tangent.table).sum()
     )
-    if steps.emissions is not None:
+    if steps.emissions is not None and tangent.emissions is not None:
         # The slope in an emission's logarithm is the chance of its state.
         shares = tangent.emissions / jnp.where(steps.emissions > 0, steps.emissions, 1.0)
         is_taken = jnp.arange(len(steps.symbols)) < _count(steps)
@@ -139,60 +138,64 @@ def _log_chance_jvp(
     return jnp.log(vectors.sum(1)).sum(), change
 
 
+# XLA compiles a loop into one kernel only if a turn touches under 1,024 bytes, and it then runs
+# four times faster. The next two carry only their answers, which keeps them so small up to order 8.
+
+
 def _forward(start: Array, steps: Steps) -> Float[Array, "steps+1 n"]:
     """The vector before each step and after the last. Each one's sum is the chance of a step."""
 
-    def advance(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        vector = _after_step(carry[0], steps, index)
-        return vector, _put(carry[1], index + 1, vector)
+    def advance(index: Array, vectors: Array) -> Array:
+        return _put(vectors, index + 1, _after_step(_at(vectors, index), steps, index))
 
     blank = jnp.broadcast_to(jnp.eye(len(start))[0], (len(steps.symbols) + 1, len(start)))
-    return lax.fori_loop(0, _count(steps), advance, (start, _put(blank, 0, start)))[1]
+    return lax.fori_loop(0, _count(steps), advance, _put(blank, 0, start))
 
 
 def _backward(steps: Steps, vectors: Array) -> Float[Array, "steps+1 n"]:
     """The slope of the whole logarithm in each of the vectors, which is called its worth."""
-    count, sums, transposed = _count(steps), vectors.sum(1), steps.table.mT
+    count, transposed, factors = _count(steps), steps.table.mT, _factors(steps, vectors)
 
-    def retreat(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def retreat(turn: Array, worths: Array) -> Array:
         index = count - 1 - turn
-        worth = _times(carry[0], _at(transposed, _at(steps.symbols, index))) / _at(sums, index)
-        if steps.emissions is not None:
-            worth *= _at(steps.emissions, index)
-        return worth, _put(carry[1], index, worth)
+        worth = _times(_at(worths, index + 1), _at(transposed, _at(steps.symbols, index)))
+        return _put(worths, index, worth * _at(factors, index))
 
-    last = jnp.full(vectors.shape[1], 1 / _at(sums, count))
-    return lax.fori_loop(0, count, retreat, (last, jnp.broadcast_to(last, vectors.shape)))[1]
+    return lax.fori_loop(0, count, retreat, jnp.full(vectors.shape, 1 / _at(vectors, count).sum()))
 
 
 def _table_slopes(steps: Steps, vectors: Array, worths: Array) -> Float[Array, "symbols n n"]:
     """The slope in each matrix of the table, summed over the steps that use it."""
-    sums = vectors.sum(1)
+    befores = vectors[:-1] * _factors(steps, vectors)
 
     def add(index: Array, slopes: Array) -> Array:
-        symbol, before = _at(steps.symbols, index), _at(vectors, index) / _at(sums, index)
-        if steps.emissions is not None:
-            before *= _at(steps.emissions, index)
-        return _put(slopes, symbol, _at(slopes, symbol) + before[:, None] * _at(worths, index + 1))
+        symbol, own = (
+            _at(steps.symbols, index),
+            _at(befores, index)[:, None] * _at(worths, index + 1),
+        )
+        return _put(slopes, symbol, _at(slopes, symbol) + own)
 
     return lax.fori_loop(0, _count(steps), add, jnp.zeros_like(steps.table))
 
 
+def _factors(steps: Steps, vectors: Array) -> Float[Tensor, " steps #n"]:
+    """What each step multiplies its vector by, before the matrix."""
+    return (1.0 if steps.emissions is None else steps.emissions) / vectors[:-1].sum(
+        1, keepdims=True
+    )
+
+
 def _after_step(vector: Array, steps: Steps, index: Array) -> Array:
-    vector = vector / vector.sum()
-    if steps.emissions is not None:
-        vector *= _at(steps.emissions, index)
-    return _times(vector, _at(steps.table, _at(steps.symbols, index)))
+    emitted = vector if steps.emissions is None else vector * _at(steps.emissions, index)
+    return _times(emitted / vector.sum(), _at(steps.table, _at(steps.symbols, index)))
 
 
 def _count(steps: Steps) -> Tensor | int:
-    return len(steps.symbols) if steps.count is None else steps.count
+    return len(steps.symbols) if steps.taken is None else steps.taken
 
 
 def _times(vector: Array, matrix: Array) -> Array:
-    if len(vector) > _MOST_ELEMENTWISE:
-        return vector @ matrix
-    return functools.reduce(jnp.add, (vector[i] * matrix[i] for i in range(len(vector))))
+    return vector @ matrix if len(vector) > _MOST_ELEMENTWISE else (vector[:, None] * matrix).sum(0)
 
 
 def _at(array: Tensor, index: Tensor | int) -> Array:

@@ -19,6 +19,7 @@ from phjax._numerics.backend import (
     log_sum_exp,
     on_host,
     safe_log,
+    scan,
     stop_gradient,
 )
 
@@ -50,6 +51,7 @@ def exact_gap_loglik(
         # The steps are made again here, so that no derivative passes through any that are NaN.
         steps, log_scale = digits.steps(D0, D1, start)
         steps = steps.floored()
+        # Only gaps that were traced when they were spelt have all their symbols, and a derivative.
         if len(digits.symbols) == len(gaps) * (EXACT_DIGITS + 1):
             steps = _with_slopes_in_gaps(steps, D0, gaps)
         return log_chance(start, steps) + log_scale
@@ -78,7 +80,7 @@ def _in_logarithms(everything: tuple[Tensor, ...]) -> Array:
     # The last state is that of having seen an arrival.
     routes = jnp.column_stack([D0 * (1 - np.eye(order)), D1.sum(1)]) / leaving[:, None]
 
-    def square(logs: Array, _: None) -> tuple[Tensor, None]:
+    def square(logs: Tensor, _: Tensor) -> tuple[Tensor, None]:
         product = log_sum_exp(logs[:, :, None] + logs, axis=1)
         return product - stop_gradient(log_sum_exp(product))[:, None], None
 
@@ -88,8 +90,8 @@ def _in_logarithms(everything: tuple[Tensor, ...]) -> Array:
         # In a piece this short, the process moves at most once.
         exposure = leaving * gap * 2.0**-_HALVINGS
         moved = jnp.vstack([routes * -jnp.expm1(-exposure)[:, None], np.zeros(order + 1)])
-        logs = jnp.where(stays, -jnp.append(exposure, 0.0), safe_log(moved))
-        logs = lax.scan(square, logs, length=_HALVINGS)[0][:order, :order]
+        logs: Tensor = jnp.where(stays, -jnp.append(exposure, 0.0), safe_log(moved))
+        logs = scan(jnp, square, logs, np.zeros(_HALVINGS))[0][:order, :order]
         after = log_sum_exp(log_sum_exp(before[:, None] + logs, 0)[:, None] + safe_log(D1), 0)
         total = log_sum_exp(after)
         return jnp.where(ends_trace, safe_log(start), after - total), total

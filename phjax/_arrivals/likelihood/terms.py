@@ -19,7 +19,7 @@ from phjax._arrivals.likelihood.forward import (
     padded_length,
 )
 from phjax._engine.objectives.likelihood import AbstractLikelihoodTerm
-from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, on_host
+from phjax._numerics.backend import Scalar, Tensor, as_floats, is_traced, namespace, on_host
 from phjax._numerics.padding import bucket, pad_to
 from phjax._numerics.records import static
 
@@ -35,6 +35,8 @@ _STRETCHES = 16
 _DENSITY, _FINE_DENSITY, _MANY_GAPS = 8, 256, 100_000
 # Up to this many gaps, a third digit needs no longer program.
 _FEW_GAPS = 2700
+# In nats an interval.
+_QUICK_TABLE_NOISE = 1e-2
 
 
 class SequenceLikelihoodTerm(AbstractLikelihoodTerm):
@@ -45,13 +47,6 @@ class SequenceLikelihoodTerm(AbstractLikelihoodTerm):
     def observations(self) -> Scalar:
         return self.size
 
-    def compression_slack(self, value: float) -> float:
-        """An error of e a row, in many parameters, costs the optimum some 50 e^2 a row."""
-        return 5e-3 / math.sqrt(float(self.size))
-
-    def kernel_slack(self, value: float) -> float:
-        return super().compression_slack(value) + 1e-7 * abs(value)
-
 
 @final
 class GapLikelihoodTerm(SequenceLikelihoodTerm):
@@ -60,7 +55,14 @@ class GapLikelihoodTerm(SequenceLikelihoodTerm):
     gaps: Gaps
 
     def value(self, kernel: ProcessKernel) -> Float[Tensor, ""]:
-        return -kernel.gap_loglik(self.gaps) / self.size
+        return as_floats(-kernel.gap_loglik(self.gaps) / self.size)
+
+    def compression_slack(self, value: float) -> float:
+        """The rounding of gaps errs at random, and an error of e a row costs about 50 e^2."""
+        return 5e-3 / math.sqrt(float(self.size))
+
+    def kernel_slack(self, value: float) -> float:
+        return super().compression_slack(value) + 1e-7 * abs(value)
 
     def padded(self) -> Self:
         # The exact term keeps its length, since second derivatives need loops of known length.
@@ -73,11 +75,11 @@ class CountLikelihoodTerm(SequenceLikelihoodTerm):
 
     Attributes:
         symbols: The counts, with `table_size` after each sequence to start the next afresh.
-        count: How many of the symbols are real, if some are padding.
+        taken: How many of the symbols are real, if some are padding.
     """
 
     symbols: Int[Tensor, " steps"]
-    count: Int[Tensor, ""] | None
+    taken: Int[Tensor, ""] | None
     width: Scalar
     table_size: int = static()
     is_exact: bool = static()
@@ -88,7 +90,7 @@ class CountLikelihoodTerm(SequenceLikelihoodTerm):
         matrices, log_scales = make(kernel.matrix, kernel.arrivals, self.width, self.table_size)
         xp = namespace(matrices, self)
         restart = np.ones((1, kernel.order, 1)) * kernel.stationary
-        steps = Steps(xp.concatenate([matrices, restart]), self.symbols, None, self.count)
+        steps = Steps(xp.concatenate([matrices, restart]), self.symbols, None, self.taken)
         return steps, xp.take(xp.append(log_scales, 0.0), self.symbols, mode="clip").sum()
 
     def value(self, kernel: ProcessKernel) -> Float[Tensor, ""]:
@@ -97,13 +99,17 @@ class CountLikelihoodTerm(SequenceLikelihoodTerm):
         if self.is_exact:
             is_sound = is_free_of_underflow(kernel.stationary, steps)
             loglik = loglik * namespace(is_sound).where(is_sound, 1.0, np.nan)
-        return -loglik / self.size
+        return as_floats(-loglik / self.size)
+
+    def kernel_slack(self, value: float) -> float:
+        """The least chances of the quick table are mostly rounding error."""
+        return _QUICK_TABLE_NOISE
 
     def padded(self) -> Self:
         if self.is_exact:
             return self
         symbols = pad_to(self.symbols, padded_length(len(self.symbols)), self.table_size)
-        return self.replace(symbols=symbols, count=np.array(len(self.symbols)))
+        return self.replace(symbols=symbols, taken=np.array(len(self.symbols)))
 
 
 @functools.singledispatch

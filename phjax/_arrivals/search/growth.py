@@ -1,55 +1,39 @@
-"""Grows an arrival process from order to order."""
+"""Grows an arrival process from order to order, by random changes to its best fits."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, cast, final
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 
-from phjax._arrivals.likelihood.terms import LONG_STRETCHES, MOST_OBSERVATIONS
 from phjax._arrivals.routes import Routes
 from phjax._arrivals.search import moves
 from phjax._arrivals.search.kinds import kind_of
-from phjax._arrivals.spaces import ErlangStatesStructure, RouteStructure
+from phjax._arrivals.spaces import RouteStructure
 from phjax._engine.models.structure import Point
-from phjax._engine.search.candidate import Candidate
 from phjax._engine.search.growth import Growth, favouring_the_best
-from phjax._engine.search.halving import Race, Schedule, run_races
-from phjax._engine.search.outcome import Outcome, distinct
-from phjax._engine.search.refinement import FINALISTS
-from phjax._jobs.blame import unless_refused
 
 if TYPE_CHECKING:
     from phjax._arrivals.search.problem import ArrivalProblem
 
-# Up to this order, growth adds one phase at a time. Beyond it, it adds about a quarter of them.
+# Up to this order, growth adds one phase at a time. Beyond it, it adds up to a quarter of them.
 _LAST_SINGLE_STEP = 16
-# Fits that are already at rest need only be scored.
-_SCORING = Schedule(stages=((1, 1),), max_steps=1, tolerance=1e-7)
-# A fit that is behind by more than this many nats on all the data will not catch up.
-_HOPELESS = 2.0
+# The number of states, on average, that one growth adds. The other new phases lengthen old states.
+_NEW_STATES = 0.7
+# The share of the new states that are copies of an old one.
+_SPLIT_SHARE = 0.6
 
 
-@final
-class ProcessGrowth(Growth[Point]):
-    """The growth of one kind of built-in model.
+class RouteGrowth(Growth[Point]):
+    """The growth of the kind of built-in model that `given` is of, on short stretches of data."""
 
-    Besides the races' winners, it keeps each order's fallbacks: the best fit of the order below,
-    and the renewal fit. They are at rest, and would crowd slower but better starts out of a race.
-    So they join only its survivors, and no fit is ever behind them.
-    """
-
-    def __init__(
-        self, problem: ArrivalProblem, easier: Sequence[ProcessGrowth], candidate: Candidate
-    ) -> None:
+    def __init__(self, problem: ArrivalProblem, easier: Sequence[Self], given: Point) -> None:
         super().__init__(problem.descents, easier)
-        self._problem, self._candidate = problem, candidate
-        self._kind, self._scales = kind_of(candidate.point), problem.scales
+        self.given, self.kind, self.scales = given, kind_of(given), problem.scales
         # Frozen parameters belong to one order.
-        self._is_grown = self._kind.is_grown and candidate.point.held is None
-        self._fallbacks: dict[int, list[Outcome[Point]]] = {}
+        self._is_grown = self.kind.is_grown and given.held is None
 
     def order_below(self, order: int) -> int | None:
         stride = 1 if order <= _LAST_SINGLE_STEP else 2 ** int(math.log2(order - 1) - 2)
@@ -60,131 +44,83 @@ class ProcessGrowth(Growth[Point]):
 
     @classmethod
     def starts(
-        cls, growths: Sequence[ProcessGrowth], order: int, rngs: Sequence[np.random.Generator]
+        cls, growths: Sequence[Self], order: int, rngs: Sequence[np.random.Generator]
     ) -> list[list[Point]]:
-        return [growth._starts(order, rng) for growth, rng in zip(growths, rngs, strict=True)]
+        return [growth.own_starts(order, rng) for growth, rng in zip(growths, rngs, strict=True)]
 
     @classmethod
     def shuffled(
         cls,
-        growths: Sequence[ProcessGrowth],
+        growths: Sequence[Self],
         winners: Sequence[Sequence[Point]],
         rngs: Sequence[np.random.Generator],
     ) -> list[list[Point]]:
         return [
-            [growth._start(growth._shuffled(_routes(point), rng), rng) for point in points]
+            [growth.start_at(growth._shuffled(routes_of(point), rng), rng) for point in points]
             for growth, points, rng in zip(growths, winners, rngs, strict=True)
         ]
 
-    def race(self, starts: Sequence[Point], order: int) -> Race[Point]:
-        """A race on short stretches of the data, whose survivors then go on with long ones."""
-        schedule, beam = self.schedule(starts, order), self.effort(order).beam
-        steps = schedule.stages[0][0]
-
-        def on_long_stretches(survivors: list[Outcome[Point]]) -> list[Outcome[Point]]:
-            onward = Schedule(((steps, min(FINALISTS, beam)),), 3 * steps, schedule.tolerance)
-            points = [each.point for each in distinct(survivors)]
-            return distinct(self._on_long_stretches(points, onward) + self._fallbacks[order])
-
-        return self.descents.race(starts, schedule).then(on_long_stretches)
-
-    def finalists(self, order: int) -> list[Outcome[Point]]:
-        """The fits of this order that might be the best, after a descent on all the data."""
-        best = self.best(order)
-        rivals = distinct(best[:FINALISTS] + self._fallbacks[order])
-        if not self._problem.is_likelihood:
-            return rivals[:FINALISTS]
-        # On stretches, the ranking is only as sure as one that had so few observations.
-        seen = min(len(self.problem.request.reference_target), MOST_OBSERVATIONS[LONG_STRETCHES])
-        is_whole = seen == len(self.problem.request.reference_target)
-        margin = (_HOPELESS if is_whole else _HOPELESS + best[0].point.n_parameters) / seen
-        margin *= self.problem.weights[0]
-        return [each for each in rivals if each.merit <= rivals[0].merit + margin]
-
-    def _starts(self, order: int, rng: np.random.Generator) -> list[Point]:
-        """Random starts, and those made from the lower orders, the renewal fit and easier fits."""
-        unit, kind, scales = self.effort(order).starts, self._kind, self._scales
-        has_parents = (below := self.order_below(order)) is not None
-        count = 1 if order == 1 else unit * (1 if has_parents else 4)
-        drafts = [
-            moves.at_random(kind.random_shapes(order, rng), scales, rng) for _ in range(count)
-        ]
-        at_rest = []
-        if below is not None:
-            parents = favouring_the_best(self.found[below], 3 * unit, rng)
-            drafts += [self._grown(_routes(parent), order, rng) for parent in parents]
-            at_rest.append(_routes(self.found[below][0].point).with_idle_phases(order))
-        if order % 2 == 0 and order // 2 in self._orders_below(order):
-            half = _routes(self.found[order // 2][0].point)
-            if 2 * len(half.means) <= kind.most_states:
-                drafts += [moves.doubled(half, scales, rng) for _ in range(unit // 4)]
-        if (renewal := self._renewal(order)) is not None:
-            drafts.append(renewal)
-            at_rest.append(renewal)
-
-        fallbacks = [self._point(routes) for routes in at_rest]
-        self._fallbacks[order] = [each for point in fallbacks for each in self._scored(point)]
-        starts = [self._start(routes, rng) for routes in drafts]
+    def own_starts(self, order: int, rng: np.random.Generator) -> list[Point]:
+        """Random starts, and those made from the lower orders and from easier problems' fits."""
+        unit, lower = self.effort(order).starts, self.lower_orders(order)
+        count = 1 if order == 1 else self.random_count(order) if lower else 4 * unit
+        shapes = (self.kind.random_shapes(order, rng) for _ in range(count))
+        drafts = [moves.at_random(each, self.scales, rng) for each in shapes]
+        if lower:
+            parents = favouring_the_best(self.found[lower[0]], 2 * unit, rng)
+            drafts += [self._grown(routes_of(parent), order, rng) for parent in parents]
+        if order / 2 in lower:
+            half = routes_of(self.found[order // 2][0].point)
+            if 2 * len(half.means) <= self.kind.most_states:
+                drafts += [moves.doubled(half, self.scales, rng) for _ in range(unit // 4)]
         easier = [fit.point for growth in self.easier for fit in growth.found.get(order, [])]
-        starts += easier + [self._start(_routes(point), rng) for point in easier]
-        if self._candidate.kind is None and order == self._candidate.order:
-            starts.append(self._point(_routes(self._candidate.point)))
-        return starts
+        drafts += map(routes_of, easier)
+        return [self.start_at(routes, rng) for routes in drafts] + easier
 
-    def _orders_below(self, order: int) -> list[int]:
-        """The orders that growth passes through on its way to this one."""
+    def random_count(self, order: int) -> int:
+        """How many random starts to try, beside those that are grown."""
+        return 2 * self.effort(order).starts
+
+    def point_at(self, routes: Routes) -> Point:
+        """The model's point for the process, with any frozen parameters as the user gave them."""
+        point = self.kind.point(routes)
+        return point if self.given.held is None else self.given.with_parameters(point.vector)
+
+    def start_at(self, routes: Routes, rng: np.random.Generator) -> Point:
+        """A point near the process, from which every move that the model allows can open."""
+        return self.point_at(moves.reopened(routes_of(self.point_at(routes)), self.scales, rng))
+
+    def lower_orders(self, order: int) -> list[int]:
+        """The orders that growth passes through on its way to this one, the nearest first."""
         below = self.order_below(order)
-        return [] if below is None else [below, *self._orders_below(below)]
-
-    def _renewal(self, order: int) -> Routes | None:
-        fits = self._problem.renewal_fits
-        if fits is None or order == 1:
-            return None
-        return unless_refused(lambda: self._kind.renewal(fits, order), None)
+        return [] if below is None else [below, *self.lower_orders(below)]
 
     def _grown(self, routes: Routes, order: int, rng: np.random.Generator) -> Routes:
         """The process with phases added at random, until it has this order."""
-        while routes.order < order:
-            state, choice = int(rng.integers(len(routes.means))), rng.random()
-            is_full = len(routes.means) >= self._kind.most_states
-            # The more phases are missing, the fewer of them can be states of their own.
-            lengthens = self._kind.has_long_states and choice < 1 - 0.7 / (order - routes.order)
-            if lengthens or is_full:
+        while (missing := order - routes.order) > 0:
+            state = int(rng.integers(len(routes.means)))
+            lengthens = self.kind.has_long_states and rng.random() > _NEW_STATES / missing
+            if lengthens or len(routes.means) >= self.kind.most_states:
                 routes = moves.lengthened(routes, state)
-            elif rng.random() < 0.6:
-                routes = moves.split(routes, state, self._scales, rng)
+            elif rng.random() < _SPLIT_SHARE:
+                routes = moves.split(routes, state, self.scales, rng)
             else:
-                routes = moves.with_new_state(routes, self._scales, rng)
+                routes = moves.with_new_state(routes, self.scales, rng)
         return routes
 
     def _shuffled(self, routes: Routes, rng: np.random.Generator) -> Routes:
-        """The process with a phase moved or, if its shapes are given, two states swapped."""
-        states = len(routes.means)
+        """The process with one or two phases moved or, if its shapes are fixed, states swapped."""
+        order, states = routes.order, len(routes.means)
         if self._is_grown:
-            return self._grown(
-                moves.shortened(routes, int(rng.integers(states))), routes.order, rng
-            )
+            for _ in range(rng.integers(1, 3)):
+                routes = moves.shortened(routes, int(rng.integers(len(routes.means))))
+            return self._grown(routes, order, rng)
         places, pair = np.arange(states), rng.integers(states, size=2)
         places[pair] = places[pair[::-1]]
+        silent, arriving = (each[np.ix_(places, places)] for each in routes[2:])
         means = routes.means[places] * rng.lognormal(0.0, 0.3, states)
-        return routes._replace(means=means, arriving=routes.arriving[np.ix_(places, places)])
-
-    def _start(self, routes: Routes, rng: np.random.Generator) -> Point:
-        if not isinstance(self._kind.structure(routes), ErlangStatesStructure):
-            routes = routes.in_phases()
-        return self._point(moves.reopened(routes, self._scales, rng))
-
-    def _point(self, routes: Routes) -> Point:
-        """The model's point for the process, with any frozen parameters as the user gave them."""
-        point, given = self._kind.point(routes), self._candidate.point
-        return point if given.held is None else given.with_parameters(point.vector)
-
-    def _scored(self, point: Point) -> list[Outcome[Point]]:
-        return unless_refused(lambda: self._on_long_stretches([point], _SCORING), [])
-
-    def _on_long_stretches(self, points: list[Point], schedule: Schedule) -> list[Outcome[Point]]:
-        return run_races([self.descents.race(points, schedule, level=LONG_STRETCHES)])[0]
+        return Routes(means, routes.shapes, silent, arriving)
 
 
-def _routes(point: Point) -> Routes:
+def routes_of(point: Point) -> Routes:
     return cast(RouteStructure, point.structure).routes(point.vector)

@@ -25,11 +25,13 @@ class Kind(abc.ABC):
     Attributes:
         is_grown: Whether it has lower orders, from whose fits its starts can be made.
         has_long_states: Whether a state may have several phases, in a start.
+        holds_erlang_states: Whether it holds every `ErlangHMM` of its order, and more.
         most_states: The most states that growth gives it.
     """
 
     is_grown: ClassVar[bool] = True
     has_long_states: ClassVar[bool] = True
+    holds_erlang_states: ClassVar[bool] = False
     most_states: ClassVar[float] = np.inf
 
     @abc.abstractmethod
@@ -50,6 +52,8 @@ class Kind(abc.ABC):
 @final
 class GeneralKind(Kind):
     """The kind of `General`."""
+
+    holds_erlang_states: ClassVar[bool] = True
 
     def structure(self, routes: Routes) -> RouteStructure:
         return General._structure_of_order(routes.order)

@@ -16,11 +16,11 @@ from phjax._arrivals.likelihood.terms import WHOLE, likelihood_term
 from phjax._arrivals.losses import SequenceLikelihood
 from phjax._arrivals.process import UNDERFLOW
 from phjax._arrivals.search import moves
-from phjax._arrivals.search.growth import ProcessGrowth
 from phjax._arrivals.search.kinds import kind_of
+from phjax._arrivals.search.process_growth import ProcessGrowth
 from phjax._arrivals.search.renewal import RenewalFits
 from phjax._arrivals.search.scales import Scales
-from phjax._arrivals.spaces import RouteStructure
+from phjax._arrivals.spaces import RouteStructure, padded_states
 from phjax._checks import refuse
 from phjax._durations.setting import DurationSetting
 from phjax._engine.models.structure import Point
@@ -39,8 +39,6 @@ from phjax._numerics.padding import bucket, pad_to
 
 # The gap of a process has no atom at zero, and runs in continuous time.
 SETTING = DurationSetting.of(0.0, None)
-# Up to this many states, models are padded to 4 or 8. Larger ones are padded by less.
-_MOST_DOUBLED = 8
 
 
 @final
@@ -73,7 +71,7 @@ class ArrivalProblem(Problem):
         states, order = max(each.states for each in structures), structures[0].order
         # A user's function must see the process at its own order.
         if not self.has_user_functions:
-            states = bucket(states, 4) if states <= _MOST_DOUBLED else -(-states // 4) * 4
+            states = padded_states(states)
             order = bucket(order, 8)
         size = structures[0].size_with(states)
         starts = [
@@ -127,6 +125,8 @@ class ArrivalProblem(Problem):
     def search(self, candidate: Candidate) -> Optimum:
         if not isinstance(growth := self.growth(candidate), ProcessGrowth):
             return super().search(candidate)
+        if not self.easier:
+            growth.compile_meanwhile(candidate.order)
         finalists = growth.finalists(candidate.order)
         return refine_best(self, finalists, len(finalists))
 

@@ -68,7 +68,7 @@ def nll(target: TargetLike | AbstractData) -> AbstractLoss:
     """
     if isinstance(target, AbstractData) and (family := family_of(target)) is not None:
         return family.nll(target)
-    return Likelihood(as_distribution_target(target, "The likelihood"))
+    return Likelihood(as_distribution_target(cast(TargetLike, target), "The likelihood"))
 
 
 @promoting

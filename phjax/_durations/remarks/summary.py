@@ -27,7 +27,8 @@ def distribution_of(fit: Result | AbstractDistribution) -> Distribution:
     if isinstance(fit, Result) and not isinstance(dist, AbstractDistribution):
         raise InputError(
             f"This is only for fits to durations, and a {model_label(fit.model)} is a model of "
-            "another family. Work with result.dist yourself; to keep the result, pickle it."
+            "another family. Work with result.dist yourself. To keep a fit of your own "
+            "family, pickle it."
         )
     if not isinstance(dist, AbstractDistribution):
         hint = " Take one row's, with predict." if hasattr(fit, "predict") else ""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Generic, NamedTuple, cast
@@ -138,17 +139,18 @@ class Descents(Generic[Place]):
         is_finite = np.isfinite(batch.progress.value)[:, None]
         return np.where(is_finite, batch.solver_states.gradient[:, : place.size], np.nan)
 
-    def compile_meanwhile(self, place: Place) -> None:
-        """Has a spare thread compile the program for races from such starts, ahead of need."""
+    def compile_meanwhile(self, *places: Place, levels: Sequence[int] = (0,)) -> None:
+        """Has spare threads compile the programs for races from such starts, ahead of need."""
 
-        def prepare() -> None:
+        def prepare(place: Place, level: int) -> None:
             # A user's code is not run at a moment that the user could not expect.
             space = self.as_point(place).structure.space()
             if is_built_in((self.problem.criterion(0), space)):
-                self.race([place], self.problem.effort.schedule(1, 1))
+                self.race([place], self.problem.effort.schedule(1, 1), level=level)
 
         if not self._runners:
-            meanwhile(prepare)
+            for place, level in itertools.product(places, levels):
+                meanwhile(functools.partial(prepare, place, level))
 
     def default_solver(self, place: Place, is_last: bool) -> AbstractSolver:
         """Chooses a solver by the model's size and by whether the loss is a sum of squares."""

@@ -91,7 +91,7 @@ class Problem:
         self.example = max(candidates, key=lambda candidate: candidate.order).point
         self.is_likelihood = is_likelihood_alone(request.loss) and not request.constraints
         self._criteria: dict[int | None, Criterion] = {}
-        self._growths: dict[object, FamilyGrowth] = {}
+        self._growths: dict[object, Growth] = {}
         self.setting = self.find_setting()
         self.has_user_functions = bool(self.criterion(0).user_functions())
         self.descents = Descents(self, self.encode, first_level=self.first_level())

@@ -1,0 +1,83 @@
+"""What `phjax show` does with a saved arrival process."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+import phjax as ph
+from phjax._arrivals.family import describe
+from phjax._arrivals.process import MAP
+from phjax._cli import answers as answering
+from phjax._cli import options
+from phjax._cli.arrivals import read_file, reading_flags
+from phjax._cli.cache import use_disk_cache
+from phjax._cli.output import deliver, write_plot
+from phjax._cli.saved import NO_COVARIATES, shown
+from phjax._engine.results.text import aligned, remark_lines
+from phjax._errors import InputError
+from phjax._files.saved_results import result_from
+
+
+def show_process(
+    process: MAP, record: dict[str, Any], source: str, path: str | None, flags: dict[str, Any]
+) -> None:
+    """Describes the process, and answers for its rate, its lag-1 correlation and its gap.
+
+    With the `path` of the data that was fitted, each answer gets a bootstrap interval.
+    """
+    if flags["at"] is not None:
+        raise InputError(NO_COVARIATES)
+    questions = answering.questions(flags["times"], flags["quantiles"], ())
+    figures = [
+        ("rate", None),
+        ("correlation", 1),
+        *((f"gap's {q.figure}", q.at) for q in questions),
+    ]
+
+    def values(each: MAP) -> np.ndarray:
+        own = [float(each.rate()), float(each.autocorrelation(1))]
+        return np.array(own + [question.answer(each.gap()) for question in questions])
+
+    answers: list[dict[str, Any]] = [
+        {"figure": figure, "at": at, "value": value, "extrapolated": False}
+        for (figure, at), value in zip(figures, values(process).tolist(), strict=True)
+    ]
+    data = None
+    doubts: tuple[str, ...] = ()
+    if path is not None:
+        use_disk_cache(not flags["no_cache"])
+        data = read_file(path, _reading(record, flags)).data
+        fit = cast(ph.Result, result_from(process, record, source))
+        settings = {name: flags[name] for name in ("replicates", "level", "seed")}
+        estimate = ph.bootstrap(values, fit, data, **settings)
+        answering.add_intervals(answers, estimate)
+        doubts = estimate.warnings
+
+    lines = [f"Markovian arrival process of order {process.order}"]
+    lines += aligned(answering.saved_figures(record) | describe(process))
+    lines += ["D0", shown(process.D0), "D1", shown(process.D1)]
+    level = None if path is None else flags["level"]
+    if len(questions) > 1 or path is not None:
+        lines += answering.table(answers, level)
+    notes, warnings = (answering.saved_texts(record, key) for key in ("notes", "warnings"))
+    lines += remark_lines(notes, [*warnings, *doubts])
+    output = {"answers": answers, "level": level, "warnings": doubts}
+    deliver(output, "\n".join(lines), flags["as_json"], None, doubts)
+    if flags["plot"] is not None:
+        write_plot(flags["plot"], process, data, Path(source).name)
+
+
+def _reading(record: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    """How to read the fit's data again: as the record says, unless the flags say otherwise."""
+    saved, given = record.get("reading", {}), reading_flags(flags | {"gaps": flags["time"]})
+    if unused := options.given_reading_flags(flags).keys() - given.keys() - {"time"}:
+        raise InputError(f"--{min(unused).replace('_', '-')} is for durations, not for arrivals.")
+    is_plain = isinstance(saved, dict) and all(
+        isinstance(v, str | float | int) for v in saved.values()
+    )
+    if not is_plain or reading_flags(saved) != saved:
+        raise InputError("The fit's record of how its data was read is damaged.")
+    return saved | given
