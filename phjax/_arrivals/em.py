@@ -38,6 +38,7 @@ def _updated(
     value, (in_rates, in_chances) = jax.value_and_grad(loss, (0, 1))(rates, chances)
     moves = -chances * in_chances
     visits = moves.sum(1)
+    # With v visits of k phases and a time t in all, the slope in the rate r is v k / r - t.
     stays = visits + rates * in_rates / jnp.maximum(space.shapes, 1)
 
     # The M-step multiplies each rate and each chance by what was seen over what it predicts.

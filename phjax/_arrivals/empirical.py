@@ -52,26 +52,41 @@ def mean_gap(data: Arrivals) -> float:
     return float(spans(data).sum() / arrivals)
 
 
+def usual_span(data: Arrivals) -> float:
+    """The time that the sequence of a typical observation covers.
+
+    A trace ends at an arrival, so a slow one is longer than a fast one. Windows that only the slow
+    ones can hold would see too few arrivals. So a trace's span is judged by its number of gaps.
+    """
+    step = float(data.width) if isinstance(data, Counts) else mean_gap(data)
+    return step * float(np.average(data.lengths, weights=data.lengths))
+
+
 def usual_windows(data: Arrivals) -> Float[np.ndarray, " windows"]:
     """The mean gap or the width of an interval, doubled for as long as the data can tell."""
     shortest = float(data.width) if isinstance(data, Counts) else mean_gap(data)
     windows = shortest * 2.0 ** np.arange(20)
-    return windows[windows <= max(spans(data).max() / _LEAST_REPEATS, shortest)]
+    return windows[windows <= usual_span(data) / _LEAST_REPEATS]
 
 
 def count_dispersions(data: Arrivals, windows: np.ndarray) -> Float[np.ndarray, " windows"]:
     """The variance over the mean of the number of arrivals in a window of each length."""
-    lengths, gap = spans(data), mean_gap(data)
-    if not (windows.min() > 0 and windows.max() <= lengths.max() / 2):
+    times, gap, span = spans(data), mean_gap(data), usual_span(data)
+    if not len(windows):
         raise InputError(
-            f"A window must be longer than 0, and at most half of the {lengths.max():.6g} that the "
-            "data spans."
+            f"To show a dispersion, a sequence needs at least {_LEAST_REPEATS} observations, or "
+            "windows that you choose."
+        )
+    if not (windows.min() > 0 and windows.max() <= span / 2):
+        raise InputError(
+            f"A window must be longer than 0, and at most half of the {span:.6g} that a sequence "
+            "of the data spans."
         )
 
     def dispersion(window: float) -> float:
         counts, mean = np.concatenate(counts_in_windows(data, window, _OVERLAPS)), window / gap
         # The mean came from these same counts, which makes their spread a little too small.
-        return float(np.mean((counts - mean) ** 2) / mean / (1 - window / lengths.sum()))
+        return float(np.mean((counts - mean) ** 2) / mean / (1 - window / times.sum()))
 
     return np.array([dispersion(window) for window in windows])
 

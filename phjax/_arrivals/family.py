@@ -73,6 +73,7 @@ class ArrivalProcesses(AbstractFamily):
         return describe(result.dist)
 
     def _score(self, dist: MAP, data: Arrivals) -> float:
+        # The data stays on the host, where its digits are found.
         return self.loglik(dist, data)
 
     def _after_title(self, result: Result) -> str:

@@ -56,11 +56,22 @@ class ProcessKernel(ContinuousKernel):
     stationary: Float[Tensor, " n"]
 
     @classmethod
-    def of_matrices(cls, D0: Tensor, D1: Tensor, stationary: Tensor, **others: Tensor) -> Self:
-        flow = stationary @ D1
+    def of_matrices(cls, D0: Tensor, D1: Tensor, shares: Tensor, **others: Tensor) -> Self:
+        """The kernel of a process that spends these shares of its time in its phases."""
+        flow = shares @ D1
         # Every answer about the gap takes in the atom, which so carries a NaN from anywhere.
         atom = 0 * stop_gradient(flow.sum() + D0.sum())
-        return cls(flow / flow.sum(), D0, D1.sum(1), atom, None, True, D1, stationary, **others)
+        return cls(
+            alpha=flow / flow.sum(),
+            matrix=D0,
+            exits=D1.sum(1),
+            atom=atom,
+            step=None,
+            underflow_fallback=True,
+            arrivals=D1,
+            stationary=shares,
+            **others,
+        )
 
     @property
     def rate(self) -> Scalar:

@@ -198,7 +198,7 @@ def dispersion(
     Args:
         target: An `arrivals.Trace` or `arrivals.Counts`, or the indices themselves.
         windows: The lengths of the windows. By default they double, from the data's mean gap or
-            width up to a twentieth of its span. For counts, they must be multiples of the width.
+            width up to a twentieth of a sequence. For counts, they must be multiples of the width.
         weights: One for each window.
 
     Returns:

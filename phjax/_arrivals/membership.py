@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from phjax._engine.family import AbstractFamily
+from phjax._engine.family import AbstractFamily, BuiltInMember
 
 
-class OfArrivals:
+class OfArrivals(BuiltInMember):
     """A base for every class that belongs to the family of arrival processes."""
 
     @staticmethod

@@ -143,7 +143,7 @@ class ErlangHMM(AbstractRouted):
 
     Args:
         shapes: The number of phases of each state. A single number is the order instead, and a
-            fit then searches for the states and shapes that add up to it. At most 64 states and
+            fit then searches for up to 16 states whose shapes add up to it. At most 64 states and
             256 phases are allowed.
 
     Attributes:

@@ -39,8 +39,8 @@ from phjax._numerics.stationary import stationary_of_any
 
 _MOST_POWER, _MOST_COUNT = 100, 10_000
 UNDERFLOW = (
-    "The likelihood cannot be computed: under this process, some count is less likely than 1e-270 "
-    "from the phases that could have led to it. Check that the process is in the counts' unit."
+    "The likelihood cannot be computed: under this process, some observation is all but "
+    "impossible. Check that the process is in the data's unit."
 )
 
 
@@ -205,7 +205,9 @@ class MAP(OfArrivals, stacks.Stackable):
         """The process that keeps each arrival with this chance, independently of the others."""
         host, kept = on_host(self), positive_scalar(share, "share")
         kept = kept * refuse(kept > 1, lambda: f"share must be at most 1, not {share!r}.")
-        return _unchecked(host.D0 + (1 - kept) * host.D1, kept * host.D1)
+        # The diagonal is made anew, since adding to it would cancel its digits for a small share.
+        silent, D1 = (host.D0 + (1 - kept) * host.D1) * (1 - np.eye(self.order)), kept * host.D1
+        return _unchecked(silent - np.eye(self.order) * (silent + D1).sum(-1, keepdims=True), D1)
 
     def superposed(self, other: MAP) -> MAP:
         """The arrivals of this process and of an independent one together.

@@ -10,6 +10,7 @@ from phjax._arrivals import empirical, statistics
 from phjax._arrivals.data import Arrivals, Counts, Trace
 from phjax._arrivals.kernels import ProcessKernel
 from phjax._jobs.warnings import WarningKind, WarningText
+from phjax._numerics.padding import rounded
 
 # The chance that each test warns of data that is stationary, if it forgets its past quickly.
 _FALSE_ALARMS = 0.003
@@ -27,12 +28,8 @@ _LEAST_WINDOWS, _NOTABLE_DISPERSION = 50, 2.5
 
 def data_warnings(data: Arrivals) -> Iterator[WarningText]:
     """Why no arrival process may describe this data, whatever its order."""
-    if isinstance(data, Trace) and len(data) >= _PARTS and (np.diff(data.gaps) >= 0).all():
-        if data.gaps[0] < data.gaps[-1]:
-            yield WarningText(
-                "The gaps never fall, as if they were timestamps or had been sorted. Pass them in "
-                "the order of arrival, or use Trace.from_timestamps."
-            )
+    if isinstance(data, Trace) and (doubt := _doubt_of_gaps(np.asarray(data.gaps))):
+        yield WarningText(doubt)
         return
     sequences = _binned(data)
     for test in (_drift, _cycle):
@@ -40,11 +37,19 @@ def data_warnings(data: Arrivals) -> Iterator[WarningText]:
         yield from [WarningText(text) for text in found if text][:1]
 
 
+def size_warnings(data: Arrivals, parameters: int) -> Iterator[WarningText]:
+    if len(data) < parameters:
+        yield WarningText(
+            f"The model has {parameters} parameters, and the data only {len(data)} observations, "
+            "so it cannot determine them. Take a lower order.",
+            WarningKind.MISFIT,
+        )
+
+
 def fit_warnings(kernel: ProcessKernel, data: Arrivals) -> Iterator[WarningText]:
     """Warns if the fit is far more or less bursty than the data, over some length of time."""
     windows = empirical.usual_windows(data)
     windows = windows[windows * _LEAST_WINDOWS <= empirical.spans(data).sum()]
-    windows = windows[windows <= empirical.spans(data).max() / 2]
     if not len(windows):
         return
     seen, fitted = (
@@ -59,6 +64,23 @@ def fit_warnings(kernel: ProcessKernel, data: Arrivals) -> Iterator[WarningText]
             "Try a higher order, or add ph.losses.dispersion to the loss.",
             WarningKind.MISFIT,
         )
+
+
+def _doubt_of_gaps(gaps: np.ndarray) -> str | None:
+    """Why these numbers may be something other than the gaps between arrivals."""
+    values, repeats = np.unique(rounded(gaps), return_counts=True)
+    if len(gaps) > 2 and repeats.max() > len(gaps) / 2:
+        return (
+            f"Most gaps are exactly {values[repeats.argmax()]:.6g}, which no process gives. "
+            "If each row counts the arrivals in an interval, use Counts. If that is the tick of "
+            "the clock, give it as the resolution."
+        )
+    if len(gaps) >= _PARTS and ((np.diff(gaps) >= 0).all() or (np.diff(gaps) <= 0).all()):
+        return (
+            "The gaps are sorted, as if they were timestamps. Pass them in the order of arrival, "
+            "or use Trace.from_timestamps."
+        )
+    return None
 
 
 def _binned(data: Arrivals) -> list[tuple[np.ndarray, float]]:

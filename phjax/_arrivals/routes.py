@@ -50,7 +50,7 @@ class Routes(NamedTuple):
         if order == self.order:
             return self
         silent, arriving = np.pad(self.silent, (0, 1)), np.pad(self.arriving, (0, 1))
-        arriving[-1, 0] = 1.0
+        silent[-1, 0] = 1.0
         means, shapes = (
             np.append(self.means, self.means[0]),
             np.append(self.shapes, order - self.order),

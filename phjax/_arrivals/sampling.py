@@ -30,7 +30,8 @@ def drawn_gaps(
 ) -> tuple[Float[Tensor, " n"], Float[Tensor, " gaps"]]:
     """One gap for each uniform number, for a first phase with these chances.
 
-    The chances of the phases after the last gap come first. They are only for whole blocks.
+    It first returns the chances of the phases after the last gap. For concrete input, those are
+    right only if the number of gaps is a multiple of `_BLOCK`.
     """
     matrices = (kernel.matrix, kernel.arrivals)
     if is_traced(kernel, belief, uniforms):

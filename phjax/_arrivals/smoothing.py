@@ -32,7 +32,7 @@ def _at_gaps(trace: Trace, kernel: ProcessKernel) -> np.ndarray:
     steps, _ = digits.steps(kernel.matrix, kernel.arrivals, kernel.alpha)
     # A gap's steps are its waits and then its arrival. They follow an arrival or a fresh start.
     follows_gap = np.append(True, steps.symbols[:-1] >= digits.points)
-    return _smoothed(kernel.alpha, steps)[follows_gap & (steps.symbols < 2 * digits.points)]
+    return _smoothed(kernel.alpha, steps)[follows_gap & (steps.symbols < digits.idle)]
 
 
 @phase_chances.register

@@ -2,7 +2,7 @@
 
 A vector holds the logarithm of each state's rate, and then a root for each move that the model
 allows. A move's chance is its root squared, over the sum of those squares in its row. A descent can
-therefore take a chance to zero, and bring it back.
+therefore take a chance to zero in a few steps, and raise any that is not exactly zero.
 """
 
 from __future__ import annotations
@@ -201,7 +201,8 @@ class ErlangStatesStructure(RouteStructure):
         return ErlangStatesSpace(shapes, slots, allowed, order)
 
     def holds(self, routes: Routes) -> bool:
-        return tuple(routes.shapes) == self.shapes and not routes.silent.any()
+        is_entered = (routes.silent + routes.arriving).any(0)
+        return tuple(routes.shapes) == self.shapes and not routes.silent[is_entered].any()
 
     def _nearest(self, routes: Routes) -> Routes:
         return routes._replace(silent=0 * routes.silent, arriving=routes.arriving + routes.silent)

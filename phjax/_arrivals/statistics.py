@@ -11,7 +11,7 @@ from phjax._numerics.powers import times_powers
 from phjax._numerics.sealing import sealed
 
 # A window is built up from one that is this many halvings shorter.
-_HALVINGS = 64
+_WINDOW_HALVINGS = 96
 
 
 @sealed
@@ -46,7 +46,7 @@ def dispersions(kernel: ProcessKernel, windows: Float[Tensor, " w"]) -> Float[Te
     where the phases switch slowly, so both integrals are doubled up from a very short window.
     """
     xp, order = namespace(kernel, windows), kernel.order
-    short, excess = windows[:, None] * 2.0**-_HALVINGS, kernel.exits - kernel.rate
+    short, excess = windows[:, None] * 2.0**-_WINDOW_HALVINGS, kernel.exits - kernel.rate
     rates = (kernel.matrix + kernel.arrivals) * (1 - np.eye(order))
 
     def doubled(
@@ -65,7 +65,7 @@ def dispersions(kernel: ProcessKernel, windows: Float[Tensor, " w"]) -> Float[Te
         short * excess,
         short * excess / 2,
     )
-    return 1 + 2 * scan(xp, doubled, first, np.zeros(_HALVINGS))[0][2] @ kernel.alpha
+    return 1 + 2 * scan(xp, doubled, first, np.zeros(_WINDOW_HALVINGS))[0][2] @ kernel.alpha
 
 
 def _sojourns(kernel: ProcessKernel) -> Float[Tensor, "n n"]:

@@ -12,10 +12,13 @@ from jaxtyping import Float
 from phjax._checks import reject
 from phjax._durations.targets.columns import ColumnConverter
 from phjax._errors import InputError
+from phjax._jobs.warnings import announce
 from phjax._numerics.backend import Tensor, is_traced, namespace
 
 # A gap of one tick may fall this much short of it, through the rounding of large timestamps.
 _ROUNDING = 0.02
+# A resolution is doubted if the least gap is this many ticks, and yet there are so many ties.
+_FAR_ABOVE_TICK, _FEW_TIES = 5, 10
 # Arbitrary. One seed for all traces makes a trace the same whenever it is built.
 _PLACING_SEED = 0x71C45
 
@@ -79,6 +82,15 @@ def without_ties(
     given = np.concatenate(traces)
     problem = f"that is less than the resolution, {tick:g}. Give the clock's own tick."
     reject((given > 0) & (given < (1 - _ROUNDING) * tick), given, "gaps", problem)
+
+    least = given[given > 0].min(initial=np.inf)
+    if _FAR_ABOVE_TICK * tick < least < np.inf and np.count_nonzero(given == 0) > _FEW_TIES:
+        announce(
+            [
+                f"Many gaps are zero, but none of the others is under {least:g}. If that is the "
+                f"clock's tick, give it as the resolution, in place of {tick:g}."
+            ]
+        )
 
     rng, parted = np.random.default_rng(_PLACING_SEED), []
     for gaps in traces:

@@ -97,7 +97,7 @@ def _column(name: str, meaning: str) -> Decorator:
 
 reading_cells = _group(
     click.option("--unit", help="Count lengths of time in minutes, hours, days...; else seconds."),
-    click.option("--resolution", type=float, help="The unit that times were rounded to."),
+    click.option("--resolution", type=float, help="The tick that times were rounded to."),
     click.option(
         "--drop-missing", is_flag=True, help="Leave out rows with missing values, and say so."
     ),

@@ -239,6 +239,14 @@ class AbstractFamily(abc.ABC):
             )
 
 
+class BuiltInMember:
+    """A class of a built-in family, which names it by a method since the two import each other."""
+
+    @staticmethod
+    def _family() -> AbstractFamily:
+        raise NotImplementedError
+
+
 def _is_column(node: object) -> bool:
     """Whether this part of the data is one array, although JAX would take it for a container."""
     is_numbers = type(node) is tuple and all(isinstance(each, numbers.Number) for each in node)
@@ -269,9 +277,8 @@ def _checked_array(column: Any) -> Tensor:
 def family_of(thing: object) -> AbstractFamily | None:
     """The family that a model, a class of models, some data or a loss says it belongs to."""
     thing = unfrozen(cast(Model, thing))
-    # A built-in class gives its family by a method, since the two import each other.
-    if callable(method := getattr(thing, "_family", None)):
-        return method()
+    if issubclass(thing if isinstance(thing, type) else type(thing), BuiltInMember):
+        return cast(BuiltInMember, thing)._family()
     family = getattr(thing, "family", None)
     if isinstance(family, type) and issubclass(family, AbstractFamily):
         raise TypeError(f"The attribute family must be an instance: write {family.__name__}().")

@@ -19,8 +19,12 @@ DataLike: TypeAlias = TargetLike | Any
 
 def family_for(models: Iterable[object], *data: object) -> AbstractFamily:
     """The family of each model, or else of the data or the loss. The default is durations."""
-    default = next(filter(None, map(family_of, _parts_of(data))), DURATIONS)
-    families = [family_of(model) or default for model in models if model is not None]
+    models, parts = [model for model in models if model is not None], list(_parts_of(data))
+    if not models and all(isinstance(part, AbstractLoss | None) for part in parts):
+        # A loss of durations may have been made from another family's data.
+        parts += [part._reference_target() for part in parts if isinstance(part, AbstractLoss)]
+    default = next(filter(None, map(family_of, parts)), DURATIONS)
+    families = [family_of(model) or default for model in models]
     if not all(_is_same(family, families[0]) for family in families):
         raise InputError(
             "These models are of different families, so they cannot share a search. Fit each "
@@ -30,11 +34,10 @@ def family_for(models: Iterable[object], *data: object) -> AbstractFamily:
 
 
 def _parts_of(data: Iterable[object]) -> Iterator[object]:
-    """Each target itself, and each part of a loss together with its own target."""
+    """Each target itself, and each part of each loss."""
     for given in data:
         if isinstance(given, AbstractLoss):
-            for _, part in given._parts():
-                yield from (part, part._reference_target())
+            yield from (part for _, part in given._parts())
         else:
             yield given
 

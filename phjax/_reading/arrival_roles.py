@@ -15,12 +15,21 @@ from phjax._reading.table import SourceColumn, SourceTable
 
 _FORMS = ("gaps", "timestamp", "counts")
 _ADVICE = "Name the column with --gaps, --timestamp or --counts."
-# A lone column holds timestamps if it has so many rows, and this share of them rises.
-_LEAST_ROWS, _RISING_SHARE = 8, 0.9
+# Numbers are in order if there are so many, and this share of their changes goes one way.
+_LEAST_ROWS, _ORDERED_SHARE = 8, 0.9
 
 
 def arrival_roles(table: SourceTable, choices: dict[str, str | int], has_width: bool) -> Roles:
     """Returns the column for each of "gaps", "timestamp", "counts", "width" and "sequence"."""
+    if (
+        table.width == 1
+        and "," in table.columns[0].name
+        and table.columns[0].head_kind is Kind.DATE
+    ):
+        raise table.refusal(
+            "a comma after a time may start its decimals or another column. Say --delimiter , or "
+            "else take the comma out of the heading."
+        )
     roles = {r: chosen_column(table, r, c) for r, c in choices.items() if not is_none(c)}
     if len(set(roles.values())) < len(roles):
         raise InputError("One column was given two roles. Name a different column for each flag.")
@@ -34,6 +43,8 @@ def arrival_roles(table: SourceTable, choices: dict[str, str | int], has_width: 
 
     if not roles.keys() & _FORMS:
         roles |= _guessed(table, found, others, has_width)
+        if roles.keys() & _FORMS & choices.keys():
+            raise InputError(f"No column is left for the arrivals. {_ADVICE}")
     elif "counts" not in choices and "timestamp" in roles and found["counts"]:
         column = found["counts"][0]
         raise table.refusal(
@@ -41,7 +52,9 @@ def arrival_roles(table: SourceTable, choices: dict[str, str | int], has_width: 
             f"{column.argument}, or --counts none."
         )
     if "counts" not in roles and has_width:
-        raise InputError("--width is for counts: name their column with --counts.")
+        raise InputError(
+            "--width is for a column of counts: name it with --counts, or leave --width out."
+        )
 
     # Counts take their width from the flag, from a column of that name, or from the timestamps.
     if "counts" in roles and "timestamp" not in roles and not has_width:
@@ -62,14 +75,17 @@ def _guessed(
 ) -> Roles:
     """The column of the arrivals, when the user has named none."""
     usable = [column for column in others if not is_label(column)] or others
-    if len(usable) == 1 and (has_width or not _form_of(usable[0])):
-        return {"counts" if has_width else "timestamp" if _rises(usable[0]) else "gaps": usable[0]}
+    if len(usable) == 1 and not _form_of(usable[0]):
+        form = "timestamp" if _is_in_order(usable[0]) else "counts" if has_width else "gaps"
+        return {form: usable[0]}
     forms = [form for form in _FORMS if found[form]]
     if len(forms) == 1 and len(found[forms[0]]) == 1:
-        return {forms[0]: found[forms[0]][0]}
-    if has_width and len(found["counts"]) == 1:
+        (column,) = found[forms[0]]
+        # A name alone is too little reason to sort plain numbers that are in no order.
+        if forms[0] != "timestamp" or column.kind is not Kind.NUMBER or not _is_jumbled(column):
+            return {forms[0]: column}
+    if len(found["counts"]) == 1 and (has_width or not found["gaps"]):
         return {"counts": found["counts"][0]}
-    # Beside timestamps, a number may count arrivals or anything else, so even that is asked about.
     rivals = [column for form in forms for column in found[form]] or usable
     listed = ", ".join(column.label for column in rivals[:30])
     raise table.refusal(f"the arrivals could be in any of {listed}. {_ADVICE}")
@@ -82,9 +98,23 @@ def _form_of(column: SourceColumn) -> str | None:
     return names.form_of_arrivals(column.name)
 
 
-def _rises(column: SourceColumn) -> bool:
+def _is_in_order(column: SourceColumn) -> bool:
+    """Whether the numbers are Unix times, or nearly all rise, or nearly all fall."""
+    steps = _steps(column)
+    return bool(unix_ticks(column.rough_numbers)) or (
+        len(steps) >= _LEAST_ROWS and not _is_jumbled(column)
+    )
+
+
+def _is_jumbled(column: SourceColumn) -> bool:
+    steps = _steps(column)
+    if len(steps) < _LEAST_ROWS or unix_ticks(column.rough_numbers):
+        return False
+    return bool(max(np.mean(steps > 0), np.mean(steps < 0)) < _ORDERED_SHARE)
+
+
+def _steps(column: SourceColumn) -> np.ndarray:
+    """The changes from each of the column's numbers to the next one that differs."""
     numbers = column.rough_numbers
     steps = np.diff(numbers[~np.isnan(numbers)])
-    steps = steps[steps != 0]
-    is_rising = len(steps) >= _LEAST_ROWS and np.mean(steps > 0) > _RISING_SHARE
-    return bool(is_rising or unix_ticks(numbers))
+    return steps[steps != 0]

@@ -11,6 +11,7 @@ from phjax._arrivals.data import MOST_IN_AN_INTERVAL, Arrivals, Counts, Trace
 from phjax._errors import InputError
 from phjax._files.disk import Source
 from phjax._jobs.warnings import announce
+from phjax._reading import names
 from phjax._reading.arrival_roles import arrival_roles
 from phjax._reading.cells.durations import nanoseconds_in
 from phjax._reading.cells.measures import NANOSECONDS, NO_UNIT, Form
@@ -108,7 +109,8 @@ def read_arrivals(
     options = Options(**settings)  # type: ignore[arg-type]
     given = {"gaps": gaps, "timestamp": timestamp, "counts": counts, "sequence": sequence}
     choices = {role: choice for role, choice in given.items() if choice is not None}
-    roles = arrival_roles(open_table(path, options, choices.values()), choices, width is not None)
+    table = open_table(path, options, [*choices.values(), *names.ARRIVAL_NAMES])
+    roles = arrival_roles(table, choices, width is not None)
     columns = _Columns(roles, options)
     if "counts" in roles:
         data: Arrivals = columns.counts(width)
@@ -125,6 +127,10 @@ class _Columns:
         self._unit = options.unit_name
         self._numbers = {role: self._read(role) for role in roles if role != "sequence"}
         self._faults.raise_first()
+        if "sequence" in roles:
+            problem = "so its sequence is unknown. Fill it in."
+            is_blank = np.array([not text for text in roles["sequence"].texts])
+            self._refuse(is_blank, "sequence", problem)
 
         is_missing = np.isnan(list(self._numbers.values()))
         self._is_kept = ~np.asarray(is_missing.any(0))
@@ -133,7 +139,13 @@ class _Columns:
                 self._refuse(rows, role, "which is missing. Fill it in, or say --drop-missing.")
         elif count := np.count_nonzero(~self._is_kept):
             first = next(iter(roles.values())).table.place(int(self._is_kept.argmin())).lower()
-            announce([f"Rows with missing values were left out: {count:,}, the first on {first}."])
+            effect = (
+                "Each makes two gaps look like one."
+                if len(is_missing) == 1 and "timestamp" in roles
+                else "The sequence is cut there."
+            )
+            where = f"{count:,}, the first on {first}"
+            announce([f"Rows with missing values were left out: {where}. {effect}"])
 
     def trace_of_gaps(self) -> Trace:
         gaps = self._numbers["gaps"]
@@ -153,7 +165,7 @@ class _Columns:
                 in_order = rows[np.argsort(times[rows], kind="stable")]
                 is_repeat[in_order[1:]] = np.diff(times[in_order]) == 0
             steps = np.diff(np.unique(times[self._is_kept]))
-            least = f", which may be {steps.min():.3g}" if len(steps) else ""
+            least = f", which may be {steps.min():.6g}" if len(steps) else ""
             problem = f"as it is on another row. Give the tick of the clock{least}{_AS_FLAG}"
             self._refuse(is_repeat, "timestamp", problem)
         usable = [times[rows] for rows in sequences if len(rows) > 1]
@@ -191,6 +203,12 @@ class _Columns:
             read = read_quantities(column, role, notation, self._faults)
         self._check_exact(read, role, column)
         if read.unit != NANOSECONDS:
+            asked, named = options.unit_name, names.unit_in(column.name)
+            if role != "counts" and asked is not None and named not in (None, asked):
+                raise column.table.refusal(
+                    f"{column.label} holds plain numbers, which --unit {asked} would name but not "
+                    f"convert, and its heading says {named}. Leave --unit out, or rename it."
+                )
             return read.lower
         self._unit = self._unit or "seconds"
         return read.lower / nanoseconds_in(self._unit)
@@ -237,7 +255,10 @@ class _Columns:
             if np.isnan(steps).all():
                 raise InputError("One timestamp does not give the intervals' length: give --width.")
             width = float(np.nanmedian(steps))
-        problem = f"less than the width, {width:g}, after the one before. Mend it, or give --width."
+        problem = (
+            f"less than the width, {width:g}, after the one before. Mend it, or give --width. If "
+            "each row is one arrival, say --counts none."
+        )
         self._refuse((steps < (1 - _SAME_WIDTH) * width) | (steps == 0), "timestamp", problem)
         follows_hole = steps > (1 + _SAME_WIDTH) * width
         if not self._options.drop_missing:

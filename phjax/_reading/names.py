@@ -44,9 +44,10 @@ _COUNT_WORDS = _words(
     "occurrences weight weights wt wgt multiplicity share proportion percent probability prob "
     "calls tickets claims visits requests hits jobs orders customers policies deaths failures"
 )
-_GAP_WORDS = _words("gap gaps iat iats headway headways")
+_GAP_WORDS = _words("gap gaps iat iats headway headways since between")
 _INSTANT_WORDS = _words("ts epoch datetime arrived opened created")
 _ARRIVAL_COUNT_NAMES = _words("n counts arrivals calls requests events packets orders visits hits")
+ARRIVAL_NAMES = _GAP_WORDS | _INSTANT_WORDS | _ARRIVAL_COUNT_NAMES | {"timestamp"}
 _ATTRIBUTE_WORDS = _words("age year month day week score rating")
 _EVENT_STEMS = tuple(
     _words(

@@ -72,7 +72,7 @@ def dispersion(
     process, seen = process_of(fit), None if data is None else as_arrivals(data)
     ax = axes(ax, "Dispersion of counts", "window", "variance over mean")
     windows = np.array([1.0, 500.0]) / float(process.rate())
-    if seen is not None and max(seen.lengths) > 4:
+    if seen is not None and len(empirical.usual_windows(seen)):
         windows = empirical.usual_windows(seen)
         ax.plot(
             windows, empirical.count_dispersions(seen, windows), "o", color=DATA, ms=4, label="data"
@@ -104,11 +104,9 @@ def states(fit: Result | MAP, data: Arrivals | Columns, ax: Axes | None = None) 
     process, shown = process_of(fit), _first_part(as_arrivals(data))
     ax = axes(ax, "The likely phase", _time_label(shown), "mean wait for an arrival")
     waits = np.linalg.solve(-np.asarray(process.D0), np.ones(process.order))
-    ranks, (edges, lengths) = np.argsort(-waits), _columns(shown)
+    ranks, (edges, spans) = np.argsort(-waits), _columns(shown)
     chances = np.asarray(process.phase_probabilities(shown))[:, ranks]
-    image = np.array([_totals(lengths * each, lengths, edges) for each in chances.T]) / np.diff(
-        edges
-    )
+    image = np.array([_totals(spans * each, spans, edges) for each in chances.T]) / np.diff(edges)
     extent = (0.0, edges[-1], -0.5, process.order - 0.5)
     ax.imshow(
         image,
@@ -161,9 +159,9 @@ def _draw_counts(process: MAP, counts: Counts, ax: Axes) -> Axes:
 
 def _draw_rate(data: Arrivals, ax: Axes) -> Axes:
     ax = axes(ax, "Arrivals", _time_label(data), "rate")
-    edges, lengths = _columns(data, _COLUMNS // 4)
+    edges, spans = _columns(data, _COLUMNS // 4)
     arrivals = np.asarray(data.numbers) if isinstance(data, Counts) else np.ones(len(data))
-    ax.stairs(_totals(arrivals, lengths, edges) / np.diff(edges), edges, color=DATA, linewidth=0.8)
+    ax.stairs(_totals(arrivals, spans, edges) / np.diff(edges), edges, color=DATA, linewidth=0.8)
     return ax
 
 
@@ -178,15 +176,13 @@ def _time_label(data: Arrivals) -> str:
 
 def _columns(data: Arrivals, count: int = _COLUMNS) -> tuple[np.ndarray, np.ndarray]:
     """The edges of equal columns over the data's time, and the length of each observation."""
-    is_counts = isinstance(data, Counts)
-    lengths = (
-        np.full(len(data), float(data.width)) if isinstance(data, Counts) else np.asarray(data.gaps)
-    )
-    return np.linspace(
-        0, lengths.sum(), 1 + (min(count, len(data)) if is_counts else count)
-    ), lengths
+    if isinstance(data, Counts):
+        spans, count = np.full(len(data), float(data.width)), min(count, len(data))
+    else:
+        spans = np.asarray(data.gaps)
+    return np.linspace(0, spans.sum(), count + 1), spans
 
 
-def _totals(amounts: np.ndarray, lengths: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def _totals(amounts: np.ndarray, spans: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """The total in each column, if each observation's amount is spread over its length."""
-    return np.diff(np.interp(edges, np.append(0, lengths.cumsum()), np.append(0, amounts.cumsum())))
+    return np.diff(np.interp(edges, np.append(0, spans.cumsum()), np.append(0, amounts.cumsum())))

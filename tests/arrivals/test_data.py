@@ -27,7 +27,7 @@ def test_timestamps_of_any_kind_are_sorted_with_a_note(timestamps):
     trace = Trace.from_timestamps(timestamps, unit="hours")
     assert trace.gaps.tolist() == [1, 2] and trace.unit == "hours"
     assert "sorted: 1 came before" in trace.notes[0]
-    assert ph.fit(trace, order=1).notes == trace.notes
+    assert ph.fit(trace, order=1).notes[0] == trace.notes[0]
 
 
 def test_ties_are_parted_within_their_ticks_and_leave_a_poisson_process_as_it_is():
@@ -95,3 +95,9 @@ def test_steady_bursts_are_seldom_taken_for_either():
 
 def test_timestamps_that_were_given_as_gaps_are_doubted():
     assert "as if they were timestamps" in next(remarks.data_warnings(Trace(np.arange(1, 50.0))))
+    assert "use Counts" in next(remarks.data_warnings(Trace([1.0, 1.0, 1.0, 1.0, 3.0])))
+
+
+def test_a_resolution_far_below_the_evident_tick_is_doubted():
+    with pytest.warns(ph.FitWarning, match="none of the others is under 3600"):
+        Trace([0.0, 0.0, 3600.0] * 10, resolution=1.0)

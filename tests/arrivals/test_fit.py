@@ -134,7 +134,8 @@ def test_frozen_parameters_stay_and_init_continues():
     assert result.model.model.log_rates[0] == start.log_rates[0] and result.n_parameters == 3
     best = ph.fit(TRACE, MMPP(2))
     assert ph.fit(TRACE, MMPP, init=BURSTY).loglik == approx(best.loglik, abs=1e-4)
-    assert ph.fit(TRACE, General(3), init=best).loglik > best.loglik - 1e-4
+    for model in (General(3), MMPP(3)):
+        assert ph.fit(TRACE, model, init=best).loglik > best.loglik - 1e-4
     with pytest.raises(ph.InputError, match="cannot hold"):
         ph.fit(TRACE, ErlangHMM((1, 1)), init=best)
 
@@ -194,3 +195,15 @@ def test_a_fit_that_misses_the_bursts_says_so_and_so_does_its_bootstrap():
 def test_durations_and_arrivals_are_not_confused(call, message):
     with pytest.raises((ph.InputError, TypeError), match=message):
         call()
+
+
+def test_many_short_traces_show_no_dispersion_and_get_no_false_warning():
+    short = Trace(list(TRACE.gaps.reshape(-1, 5)))
+    assert not ph.fit(short, MMPP(2)).warnings
+    with pytest.raises(ph.InputError, match="at least 20 observations"):
+        losses.dispersion(short)
+
+
+def test_a_holdout_in_another_unit_is_refused():
+    with pytest.raises(ph.InputError, match="different units"):
+        ph.sweep(Trace(TRACE.gaps, unit="hours"), [1], holdout=Trace([1.0], unit="days"))

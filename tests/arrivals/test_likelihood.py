@@ -114,7 +114,7 @@ def test_a_renewal_process_has_the_likelihood_of_its_gap():
 
 @pytest.mark.parametrize("model", [ph.arrivals.General(3), ErlangHMM((2, 1, 3))])
 def test_padded_and_compressed_kernels_agree_with_the_exact_one(model):
-    point, gaps = model._point(), bursty_trace().gaps
+    point, gaps = model._point(), 4 * bursty_trace().gaps
     padded = point.structure.space(4, 8).kernel(point.vector)
     for data in (Trace([gaps[:400], gaps[400:]]), Counts(counted(gaps, 0.7), 0.7)):
         term = likelihood_term(data, WHOLE).padded()
@@ -131,3 +131,15 @@ def test_the_chances_of_the_phases_are_those_of_every_path():
     np.testing.assert_allclose(found, expected / expected.sum(1, keepdims=True), rtol=1e-10)
     busy = BURSTY.phase_probabilities(Counts([0, 1, 14, 11, 9, 0, 1], 1.0))[:, 0]
     assert (busy > 0.5).tolist() == [False, False, True, True, True, False, False]
+
+
+@pytest.mark.slow
+def test_a_bare_grad_reaches_the_gaps_and_the_logarithms():
+    slopes = jax.grad(MAP.poisson(2.0).loglik)(jnp.array([1.0, 2.0, 3.0]))
+    np.testing.assert_allclose(slopes, -2.0)
+
+    def loglik(fast):
+        alternating = MAP(*completed(np.zeros((2, 2)), jnp.array([[0, fast], [1.0, 0]])))
+        return alternating.loglik([1.0, 1.5, 1e-3, 1.5, 1e-3])
+
+    assert jax.grad(loglik)(1e3) == approx(3 / 1e3 - 1.002, rel=1e-9)

@@ -134,3 +134,8 @@ def test_gradients_of_the_figures_and_of_the_draws_match_differences():
     slopes = np.tensordot(jax.jit(jax.jacrev(everything))(rates), direction, 3)
     above, below = (everything(rates + step * direction) for step in (1e-6, -1e-6))
     np.testing.assert_allclose(slopes, (above - below) / 2e-6, 1e-5, 1e-8)
+
+
+def test_a_tiny_share_leaves_a_valid_process():
+    thinned = PROCESS.thinned(1e-12)
+    assert MAP(thinned.D0, thinned.D1).rate() == approx(1e-12 * PROCESS.rate(), rel=1e-9)

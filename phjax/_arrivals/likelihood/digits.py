@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 from phjax._arrivals.likelihood.forward import Steps, padded_length
 from phjax._numerics import octaves
-from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, stop_gradient
+from phjax._numerics.backend import Scalar, Tensor, namespace, stop_gradient
 from phjax._numerics.octaves import OctaveGrid
 from phjax._numerics.padding import bucket, pad_to
 from phjax._numerics.records import Record, static
@@ -42,6 +42,8 @@ class SpeltGaps(Record):
         longest: The longest gap, which is the grid's last time.
         taken: How many of the symbols are real, if some are padding.
         is_exact: Whether the table must keep every digit, however stiff the process.
+        is_traced: Whether the gaps were traced. Each then keeps its steps that do nothing, so that
+            all have the same number.
     """
 
     symbols: Int[Tensor, " steps"]
@@ -49,13 +51,19 @@ class SpeltGaps(Record):
     longest: Scalar
     grid: OctaveGrid
     is_exact: bool = static()
+    is_traced: bool = static()
 
     @property
     def points(self) -> int:
         return self.grid.octaves * self.grid.density
 
+    @property
+    def idle(self) -> int:
+        """The symbol of the step that does nothing. The next is that of a fresh start."""
+        return 2 * self.points
+
     def padded(self) -> SpeltGaps:
-        symbols = pad_to(self.symbols, padded_length(len(self.symbols)), 2 * self.points)
+        symbols = pad_to(self.symbols, padded_length(len(self.symbols)), self.idle)
         return self.replace(symbols=symbols, taken=np.array(len(self.symbols)))
 
     def steps(
@@ -87,14 +95,16 @@ def spelt(
 
     `is_last` marks the last gap of each trace.
     """
-    gaps, is_exact = stop_gradient(gaps), digits >= EXACT_DIGITS
-    xp, longest = namespace(gaps), gaps.max()
+    # Under a bare `grad`, gaps with no gradient are no longer traced, so the namespace comes first.
+    xp, gaps = namespace(gaps), stop_gradient(gaps)
+    longest, is_exact = gaps.max(), digits >= EXACT_DIGITS
     count = _TRACED_OCTAVES
     if xp is np:
         span = math.log2(longest) - math.log2(gaps.min()) + (_EXACT_MARGIN if is_exact else _MARGIN)
         count = max(16 * math.ceil(span / 16), 32)
     grid = OctaveGrid(count, density)
     shares, points = _shares_of_longest(grid).ravel(), count * density
+    idle, restart = 2 * points, 2 * points + 1
 
     # Each digit is the longest time that fits in what is left, but the last is the nearest.
     rest, columns = gaps / longest, []
@@ -105,12 +115,12 @@ def spelt(
         is_left &= index >= 0
         rest = rest - xp.where(is_left, xp.take(shares, index, mode="clip"), 0.0)
         # The first digit is taken last, together with the arrival.
-        columns.append(xp.where(is_left, index + (points if digit == 0 else 0), 2 * points))
-    restarts = np.where(is_last, 2 * points + 1, 2 * points).astype(np.int32)
+        columns.append(xp.where(is_left, index + (points if digit == 0 else 0), idle))
+    restarts = np.where(is_last, restart, idle).astype(np.int32)
     symbols = xp.stack([*columns[::-1], restarts], 1).ravel()
-    if not is_traced(symbols):
-        symbols = symbols[symbols != 2 * points]
-    return SpeltGaps(symbols, None, longest, grid, is_exact)
+    if xp is np:
+        symbols = symbols[symbols != idle]
+    return SpeltGaps(symbols, None, longest, grid, is_exact, xp is not np)
 
 
 def can_spell_traced(gaps: Float[Tensor, " gaps"]) -> Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from phjax._arrivals.likelihood.digits import EXACT_DIGITS, SpeltGaps, can_spell_traced
+from phjax._arrivals.likelihood.digits import SpeltGaps, can_spell_traced
 from phjax._arrivals.likelihood.forward import Steps, is_free_of_underflow, log_chance
 from phjax._engine.programs.program import Program
 from phjax._numerics.backend import (
@@ -24,7 +24,7 @@ from phjax._numerics.backend import (
 )
 
 # In logarithms, a gap is cut into 2 to the power of this many pieces.
-_HALVINGS = 90
+_GAP_HALVINGS = 90
 
 
 def exact_gap_loglik(
@@ -39,10 +39,11 @@ def exact_gap_loglik(
 
     `digits` must be those of the gaps.
     """
+    D0, D1, start, gaps, digits = on_host((D0, D1, start, gaps, digits))
     steps, log_scale = digits.steps(D0, D1, start)
     is_sound = is_free_of_underflow(start, steps)
     everything = (D0, D1, start, gaps, is_last)
-    if not is_traced(is_sound):
+    if not is_traced(everything, is_sound):
         if is_sound:
             return log_chance(start, steps.floored()) + log_scale
         return on_host(Program(_in_logarithms, everything)())
@@ -51,12 +52,11 @@ def exact_gap_loglik(
         # The steps are made again here, so that no derivative passes through any that are NaN.
         steps, log_scale = digits.steps(D0, D1, start)
         steps = steps.floored()
-        # Only gaps that were traced when they were spelt have all their symbols, and a derivative.
-        if len(digits.symbols) == len(gaps) * (EXACT_DIGITS + 1):
+        if digits.is_traced:
             steps = _with_slopes_in_gaps(steps, D0, gaps)
         return log_chance(start, steps) + log_scale
 
-    is_doubtful = ~(is_sound & can_spell_traced(gaps))
+    is_doubtful = ~(is_sound & (can_spell_traced(stop_gradient(gaps)) | (not digits.is_traced)))
     return lax.cond(batch_max(is_doubtful), lambda: _in_logarithms(everything), by_digits)
 
 
@@ -88,10 +88,10 @@ def _in_logarithms(everything: tuple[Tensor, ...]) -> Array:
     def after_gap(before: Array, item: tuple[Array, Array]) -> tuple[Array, Tensor]:
         gap, ends_trace = item
         # In a piece this short, the process moves at most once.
-        exposure = leaving * gap * 2.0**-_HALVINGS
+        exposure = leaving * gap * 2.0**-_GAP_HALVINGS
         moved = jnp.vstack([routes * -jnp.expm1(-exposure)[:, None], np.zeros(order + 1)])
         logs: Tensor = jnp.where(stays, -jnp.append(exposure, 0.0), safe_log(moved))
-        logs = scan(jnp, square, logs, np.zeros(_HALVINGS))[0][:order, :order]
+        logs = scan(jnp, square, logs, np.zeros(_GAP_HALVINGS))[0][:order, :order]
         after = log_sum_exp(log_sum_exp(before[:, None] + logs, 0)[:, None] + safe_log(D1), 0)
         total = log_sum_exp(after)
         return jnp.where(ends_trace, safe_log(start), after - total), total

@@ -62,6 +62,7 @@ class GapLikelihoodTerm(SequenceLikelihoodTerm):
         return 5e-3 / math.sqrt(float(self.size))
 
     def kernel_slack(self, value: float) -> float:
+        """That of any likelihood, which does not grow with this term's own compression slack."""
         return super().compression_slack(value) + 1e-7 * abs(value)
 
     def padded(self) -> Self:
@@ -126,9 +127,7 @@ def _of_trace(trace: Trace, level: int | None) -> GapLikelihoodTerm:
     else:
         rows, is_last = _stretches(is_last, level)
         gaps = gaps[rows]
-        density, count = (_FINE_DENSITY, 1) if len(gaps) > _MANY_GAPS else (_DENSITY, 2)
-        count += (len(gaps) <= _FEW_GAPS) + max(level - WHOLE, 0)
-        count = 1 if level == SHORT_STRETCHES else count
+        density, count = _precision(len(gaps), level)
     spelt = digits.spelt(gaps, is_last, density, count)
     return GapLikelihoodTerm(np.float64(len(gaps)), Gaps(gaps, is_last, None, spelt))
 
@@ -146,6 +145,16 @@ def _of_counts(counts: Counts, level: int | None) -> CountLikelihoodTerm:
     symbols = pairs[np.column_stack([np.ones_like(is_last), is_last])]
     width = on_host(counts.width)
     return CountLikelihoodTerm(np.float64(len(numbers)), symbols, None, width, size, is_exact)
+
+
+def _precision(gaps: int, level: int) -> tuple[int, int]:
+    """The density of the grid, and the digits of each gap, for so many gaps at this level."""
+    further = max(level - WHOLE, 0)
+    if level == SHORT_STRETCHES:
+        return _DENSITY, 1
+    if gaps > _MANY_GAPS:
+        return _FINE_DENSITY, 1 + further
+    return _DENSITY, (3 if gaps <= _FEW_GAPS else 2) + further
 
 
 def _stretches(

@@ -10,7 +10,7 @@ import numpy as np
 
 from phjax._arrivals.routes import Routes
 from phjax._arrivals.search import moves
-from phjax._arrivals.search.kinds import kind_of
+from phjax._arrivals.search.kinds import model_kind_of
 from phjax._arrivals.spaces import RouteStructure
 from phjax._engine.models.structure import Point
 from phjax._engine.search.growth import Growth, favouring_the_best
@@ -31,7 +31,7 @@ class RouteGrowth(Growth[Point]):
 
     def __init__(self, problem: ArrivalProblem, easier: Sequence[Self], given: Point) -> None:
         super().__init__(problem.descents, easier)
-        self.given, self.kind, self.scales = given, kind_of(given), problem.scales
+        self.given, self.kind, self.scales = given, model_kind_of(given), problem.scales
         # Frozen parameters belong to one order.
         self._is_grown = self.kind.is_grown and given.held is None
 

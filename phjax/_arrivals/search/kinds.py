@@ -19,7 +19,7 @@ from phjax._engine.models.structure import Point
 _MOST_RANDOM_STATES = 8
 
 
-class Kind(abc.ABC):
+class ModelKind(abc.ABC):
     """A class of models, as the search sees it.
 
     Attributes:
@@ -50,7 +50,7 @@ class Kind(abc.ABC):
 
 
 @final
-class GeneralKind(Kind):
+class GeneralKind(ModelKind):
     """The kind of `General`."""
 
     holds_erlang_states: ClassVar[bool] = True
@@ -63,7 +63,7 @@ class GeneralKind(Kind):
 
 
 @final
-class ModulatedKind(Kind):
+class ModulatedKind(ModelKind):
     """The kind of `MMPP`."""
 
     has_long_states: ClassVar[bool] = False
@@ -79,7 +79,7 @@ class ModulatedKind(Kind):
 
 
 @final
-class OpenShapesKind(Kind):
+class OpenShapesKind(ModelKind):
     """The kind of an `ErlangHMM` whose shapes are searched for."""
 
     most_states: ClassVar[float] = 16
@@ -92,7 +92,7 @@ class OpenShapesKind(Kind):
 
 
 @final
-class GivenShapesKind(Kind):
+class GivenShapesKind(ModelKind):
     """The kind of an `ErlangHMM` whose shapes the user gave."""
 
     is_grown: ClassVar[bool] = False
@@ -110,7 +110,7 @@ class GivenShapesKind(Kind):
         return np.array(self._shapes)
 
 
-def kind_of(point: Point) -> Kind:
+def model_kind_of(point: Point) -> ModelKind:
     """The kind of a point of a built-in model. Frozen parameters also fix an ErlangHMM's shapes."""
     model = point.structure.model(point.vector)
     if not isinstance(model, ErlangHMM):

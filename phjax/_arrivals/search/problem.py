@@ -16,12 +16,13 @@ from phjax._arrivals.likelihood.terms import WHOLE, likelihood_term
 from phjax._arrivals.losses import SequenceLikelihood
 from phjax._arrivals.process import UNDERFLOW
 from phjax._arrivals.search import moves
-from phjax._arrivals.search.kinds import kind_of
+from phjax._arrivals.search.kinds import model_kind_of
 from phjax._arrivals.search.process_growth import ProcessGrowth
 from phjax._arrivals.search.renewal import RenewalFits
 from phjax._arrivals.search.scales import Scales
 from phjax._arrivals.spaces import RouteStructure, padded_states
 from phjax._checks import refuse
+from phjax._durations.remarks.diagnostics import unit_note
 from phjax._durations.setting import DurationSetting
 from phjax._engine.models.structure import Point
 from phjax._engine.models.vectors import shaken, to_vector
@@ -140,23 +141,23 @@ class ArrivalProblem(Problem):
         data, kernel = self.request.reference_target, optimum.score.kernel
         if not isinstance(data, Trace | Counts):
             return Findings(n_parameters)
-        is_scored = self.is_likelihood and data is self.request.loss._reference_target()
-        is_exact = (
-            is_scored
-            and not cast(SequenceLikelihood, self.request.loss._parts()[0][1]).is_compressed
-        )
-        mean = (
-            optimum.score.values[0]
-            if is_exact
-            else float(likelihood_term(data, None).value(kernel))
-        )
+        # A long trace is dear to score, so a score of the exact likelihood is used again.
+        (_, loss), *_ = self.request.loss._parts()
+        if isinstance(loss, SequenceLikelihood) and loss.target is data and not loss.is_compressed:
+            mean = optimum.score.values[0]
+        else:
+            mean = float(likelihood_term(data, None).value(kernel))
         refuse(np.isnan(mean), UNDERFLOW)
         return Findings(
             n_parameters,
             loglik=-mean * len(data),
             n_observations=float(len(data)),
-            notes=data.notes,
-            warnings=(*remarks.data_warnings(data), *remarks.fit_warnings(kernel, data)),
+            notes=data.notes + (() if data.unit is None else (unit_note(data.unit),)),
+            warnings=(
+                *remarks.size_warnings(data, n_parameters),
+                *remarks.data_warnings(data),
+                *remarks.fit_warnings(kernel, data),
+            ),
         )
 
 
@@ -165,7 +166,7 @@ def embedding(candidate: Candidate, kernel: ProcessKernel) -> Point | None:
     given = candidate.point
     if not isinstance(given.structure, RouteStructure) or kernel.order > candidate.order:
         return None
-    kind, routes = kind_of(given), kernel.routes().with_idle_phases(candidate.order)
+    kind, routes = model_kind_of(given), kernel.routes().with_idle_phases(candidate.order)
     if not kind.structure(routes).holds(routes):
         return None
     point = kind.point(routes)

@@ -18,6 +18,7 @@ from phjax._durations.kernels.continuous import ContinuousKernel, erlang_branche
 from phjax._durations.kernels.discrete import DiscreteKernel
 from phjax._durations.kernels.erlang import MOST_SUMMED_PHASES, ErlangKernel
 from phjax._durations.kernels.matrix import MatrixKernel, PhaseKernel, atom_left_by
+from phjax._engine.family import BuiltInMember
 from phjax._engine.kernels import as_distribution
 from phjax._errors import InputError
 from phjax._numerics import stacks
@@ -206,6 +207,8 @@ class NoMatrix(TypeError):
 
 def matrix_kernel(dist: AbstractDistribution, purpose: str) -> MatrixKernel:
     """The kernel of one `PH` or `DPH`, for what cannot do without a matrix."""
+    if isinstance(dist, BuiltInMember):
+        raise NoMatrix(f"{purpose} needs a PH or a DPH. For an arrival process, pass its gap().")
     if not isinstance(dist, AbstractPhaseType):
         share = getattr(dist, "cured_share", 0.0)
         cured = not is_traced(share) and np.any(share)

@@ -182,11 +182,11 @@ class EM(AbstractSolver[Acceleration | Array]):
         leap = jnp.where(gradient @ _clipped(leap) < 0.1 * gradient @ leap, _clipped(leap), shrunk)
 
         # A rejected move is retried shorter. If that keeps failing, or the leap goes uphill, a
-        # plain step follows, which cannot lower the likelihood.
+        # plain step follows, which cannot lower the likelihood if the M-step is exact.
         failed = (rejections >= _MOST_REJECTIONS) | ~(gradient @ leap < 0)
         plain_left = jnp.where(failed, 1, jnp.maximum(old.plain_left - 1, 0))
         move = jnp.where(accepted, leap, backtrack(value - best, slope, finite) * old.move)
-        # Where the M-step is not exact, as for arrivals, even a plain step may be too long.
+        # If it is not, as for arrivals, a plain step that fails is tried again shorter.
         plain = em_move * 0.5 ** jnp.maximum(rejections - _MOST_REJECTIONS, 0)
         memory = Acceleration(
             jnp.where(plain_left > 0, plain, move),

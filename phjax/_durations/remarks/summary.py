@@ -27,8 +27,8 @@ def distribution_of(fit: Result | AbstractDistribution) -> Distribution:
     if isinstance(fit, Result) and not isinstance(dist, AbstractDistribution):
         raise InputError(
             f"This is only for fits to durations, and a {model_label(fit.model)} is a model of "
-            "another family. Work with result.dist yourself. To keep a fit of your own "
-            "family, pickle it."
+            "another family. For an arrival process, pass result.dist.gap() and trace.gaps. With a "
+            "family of your own, work with result.dist yourself; to keep the result, pickle it."
         )
     if not isinstance(dist, AbstractDistribution):
         hint = " Take one row's, with predict." if hasattr(fit, "predict") else ""

@@ -14,6 +14,7 @@ from phjax._durations.targets.base import AbstractTarget, DistributionView, view
 from phjax._durations.targets.columns import MAX_ROWS, ColumnLike
 from phjax._durations.targets.density import UNFROZEN, Density, DensityLike, is_discrete
 from phjax._durations.targets.sample import ProbabilityTable, Sample
+from phjax._engine.family import BuiltInMember
 from phjax._errors import InputError
 from phjax._numerics.backend import Tensor, is_traced
 
@@ -44,6 +45,11 @@ def is_target(given: object) -> bool:
 def as_target(given: TargetLike) -> AbstractTarget:
     if isinstance(given, AbstractTarget):
         return given
+    if isinstance(given, BuiltInMember):
+        raise InputError(
+            f"This needs durations, not {type(given).__name__}. A trace has its gaps, and an "
+            "arrival process its gap()."
+        )
     if isinstance(given, str | os.PathLike):
         raise TypeError(f"To fit a file, read it first: ph.read({os.fspath(given)!r}).")
     if isinstance(given, DPH) and not is_traced(given):
