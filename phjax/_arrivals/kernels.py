@@ -17,7 +17,7 @@ from phjax._numerics.padding import pad_to, padded_size
 from phjax._numerics.stationary import stationary
 
 # Gaps are padded to one of these lengths, if they fit.
-_PADDED_GAPS = (2048, 6144, 16384)
+_PADDED_GAPS = (2048, 8192, 16384)
 
 
 class Gaps(NamedTuple):

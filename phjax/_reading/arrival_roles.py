@@ -74,7 +74,7 @@ def _guessed(
     has_width: bool,
 ) -> Roles:
     """The column of the arrivals, when the user has named none."""
-    usable = [column for column in others if not is_label(column)] or others
+    usable = [column for column in others if _form_of(column) or not is_label(column)] or others
     if len(usable) == 1 and not _form_of(usable[0]):
         form = "timestamp" if _is_in_order(usable[0]) else "counts" if has_width else "gaps"
         return {form: usable[0]}

@@ -57,7 +57,7 @@ def test_counts(text, options):
         ("day,ts\na,1\n,5\na,3", {"sequence": "day"}, "Line 3.*sequence is unknown"),
         ("created\n" + "\n".join("3141592653589"), {}, "Name the column"),
         ("x\n1.5\n2.5", {"gaps": "none"}, "No column is left"),
-        ("minute,sales\n2024-03-05 14:30,3\n2024-03-05 14:31,0", {}, "--delimiter"),
+        ("minute,sales\n2024-03-05 14:30,3\n2024-03-05 14:31,0", {}, "Line"),
         ("count\n1\n2", {}, "give --width"),
         ("count\n1\n2.5", {"width": 1}, "Line 3.*no number of arrivals"),
         ("ts,n\n0,1\n1,2\n2,0\n4,3", {"counts": "n"}, "Line 5.*add them with 0"),

@@ -23,11 +23,11 @@ from phjax._numerics.backend import Scalar, Tensor, as_floats, is_traced, namesp
 from phjax._numerics.padding import bucket, pad_to
 from phjax._numerics.records import static
 
-# Starts race on a few short stretches of the data, and the winners on longer ones. Last descents
-# see the whole of it, and each level beyond that one is more precise.
-SHORT_STRETCHES, LONG_STRETCHES, WHOLE = range(3)
-# The most observations at the first two levels, and the number of stretches that they are in.
-MOST_OBSERVATIONS = {SHORT_STRETCHES: 2048, LONG_STRETCHES: 16000}
+# Starts race on short or middling stretches of the data, and the winners go on with long ones. Last
+# descents see the whole of it, and each level beyond that one is more precise.
+SHORT_STRETCHES, MIDDLING_STRETCHES, LONG_STRETCHES, WHOLE = range(4)
+# The most observations at the first three levels, and the number of stretches that they are in.
+MOST_OBSERVATIONS = {SHORT_STRETCHES: 2048, MIDDLING_STRETCHES: 8000, LONG_STRETCHES: 16000}
 _STRETCHES = 16
 
 # The times to an octave of the grid for gaps. For very many gaps, a finer grid costs less than a
@@ -150,7 +150,7 @@ def _of_counts(counts: Counts, level: int | None) -> CountLikelihoodTerm:
 def _precision(gaps: int, level: int) -> tuple[int, int]:
     """The density of the grid, and the digits of each gap, for so many gaps at this level."""
     further = max(level - WHOLE, 0)
-    if level == SHORT_STRETCHES:
+    if level < LONG_STRETCHES:
         return _DENSITY, 1
     if gaps > _MANY_GAPS:
         return _FINE_DENSITY, 1 + further

@@ -7,6 +7,7 @@ from typing import ClassVar, final
 
 import numpy as np
 
+from phjax._arrivals.likelihood.terms import MIDDLING_STRETCHES, SHORT_STRETCHES
 from phjax._arrivals.models import MMPP, ErlangHMM, General, erlang_structure, has_open_shapes
 from phjax._arrivals.routes import Routes
 from phjax._arrivals.search import moves
@@ -27,12 +28,15 @@ class ModelKind(abc.ABC):
         has_long_states: Whether a state may have several phases, in a start.
         holds_erlang_states: Whether it holds every `ErlangHMM` of its order, and more.
         most_states: The most states that growth gives it.
+        racing_level: The level at which its starts race. Where every step pays for a table of
+            matrices, four times as many gaps cost only twice as much.
     """
 
     is_grown: ClassVar[bool] = True
     has_long_states: ClassVar[bool] = True
     holds_erlang_states: ClassVar[bool] = False
     most_states: ClassVar[float] = np.inf
+    racing_level: ClassVar[int] = MIDDLING_STRETCHES
 
     @abc.abstractmethod
     def structure(self, routes: Routes) -> RouteStructure:
@@ -83,6 +87,7 @@ class OpenShapesKind(ModelKind):
     """The kind of an `ErlangHMM` whose shapes are searched for."""
 
     most_states: ClassVar[float] = 16
+    racing_level: ClassVar[int] = SHORT_STRETCHES
 
     def structure(self, routes: Routes) -> RouteStructure:
         return erlang_structure(tuple(routes.shapes.tolist()), False)

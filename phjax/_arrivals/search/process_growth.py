@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, cast, final
 
 import numpy as np
 
-from phjax._arrivals.likelihood.terms import LONG_STRETCHES, MOST_OBSERVATIONS, SHORT_STRETCHES
+from phjax._arrivals.likelihood.terms import LONG_STRETCHES, MOST_OBSERVATIONS
 from phjax._arrivals.models import ErlangHMM
 from phjax._arrivals.routes import Routes
 from phjax._arrivals.search import moves
@@ -61,7 +61,7 @@ class ProcessGrowth(RouteGrowth):
         points = [
             self._example(each) for each in {padded_states(n): n for n in [*lower, order]}.values()
         ]
-        self.descents.compile_meanwhile(*points, levels=(SHORT_STRETCHES, LONG_STRETCHES))
+        self.descents.compile_meanwhile(*points, levels=(self.kind.racing_level, LONG_STRETCHES))
 
     def _example(self, order: int) -> Point:
         rng = self.problem.rng(order)
@@ -101,7 +101,9 @@ class ProcessGrowth(RouteGrowth):
                 reached.extend(self._on_long_stretches(fresh, onward))
             return distinct(reached + self._fallbacks[order])
 
-        return self.descents.race(starts, schedule).then(on_long_stretches)
+        return self.descents.race(starts, schedule, level=self.kind.racing_level).then(
+            on_long_stretches
+        )
 
     def finalists(self, order: int) -> list[Outcome[Point]]:
         """The fits of this order that might be the best, after a descent on all the data."""
