@@ -14,12 +14,15 @@ from phjax._arrivals.search.kinds import model_kind_of
 from phjax._arrivals.spaces import RouteStructure
 from phjax._engine.models.structure import Point
 from phjax._engine.search.growth import Growth, favouring_the_best
+from phjax._engine.search.halving import Schedule
 
 if TYPE_CHECKING:
     from phjax._arrivals.search.problem import ArrivalProblem
 
 # Up to this order, growth adds one phase at a time. Beyond it, it adds up to a quarter of them.
 _LAST_SINGLE_STEP = 16
+# Above this order, a step costs several times as much, and races end sooner.
+_LAST_CHEAP_ORDER = 4
 # The number of states, on average, that one growth adds. The other new phases lengthen old states.
 _NEW_STATES = 0.7
 # The share of the new states that are copies of an old one.
@@ -59,6 +62,12 @@ class RouteGrowth(Growth[Point]):
             [growth.start_at(growth._shuffled(routes_of(point), rng), rng) for point in points]
             for growth, points, rng in zip(growths, winners, rngs, strict=True)
         ]
+
+    def schedule(self, starts: Sequence[Point], order: int) -> Schedule:
+        """Most starts differ from a good fit in one state, so no order needs longer stages."""
+        schedule = super().schedule(starts, min(order, _LAST_CHEAP_ORDER))
+        is_dear = order > _LAST_CHEAP_ORDER
+        return schedule._replace(max_steps=schedule.max_steps // 2) if is_dear else schedule
 
     def own_starts(self, order: int, rng: np.random.Generator) -> list[Point]:
         """Random starts, and those made from the lower orders and from easier problems' fits."""
