@@ -59,7 +59,7 @@ print(json.dumps([seconds, result.status, round(peak_megabytes())]))"""
 
 
 def coverage():
-    """Of 95% bootstrap intervals, over 100 traces of 1,000 gaps with 50 resamples each."""
+    """Of 95% bootstrap intervals, over 100 traces of 1,000 gaps with 40 resamples each."""
 
     def figures(process):
         return np.array([process.rate(), process.autocorrelation(1)])
@@ -68,7 +68,7 @@ def coverage():
     for seed in range(100):
         data = ph.arrivals.Trace(BURSTY.sample(jax.random.key(seed), 1000))
         result = ph.fit(data, ph.arrivals.MMPP(2))
-        estimate = ph.bootstrap(figures, result, data, replicates=50, seed=seed)
+        estimate = ph.bootstrap(figures, result, data, replicates=40, seed=seed)
         covered.append((estimate.lower < figures(BURSTY)) & (figures(BURSTY) < estimate.upper))
     row("rate, lag-1 correlation", *np.mean(covered, 0))
 

@@ -60,7 +60,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         (json.dumps(GOOD)[:-5], "damaged"),
         ("[" * 100000, "damaged"),
         ("[]", "format_version"),
-        (GOOD | {"format_version": 3}, "newer.*Upgrade"),
+        (GOOD | {"format_version": 4}, "newer.*Upgrade"),
         (GOOD | {"format_version": True}, "format_version"),
         (GOOD | {"alpha": ["1"]}, "other than numbers"),
         (GOOD | {"alpha": [10**400]}, "too large"),

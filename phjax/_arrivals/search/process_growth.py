@@ -110,13 +110,11 @@ class ProcessGrowth(RouteGrowth):
         rivals = distinct(self.best(order)[:FINALISTS] + self._fallbacks[order])
         if not self.problem.is_likelihood:
             return rivals[:FINALISTS]
-        # A fit to stretches has also fitted their noise, by up to a nat for each parameter.
-        size, most = (
-            len(cast(Sized, self.problem.request.reference_target)),
-            MOST_OBSERVATIONS[LONG_STRETCHES],
-        )
-        nats = _HOPELESS + (rivals[0].point.n_parameters if size > most else 0)
-        margin = self.problem.weights[0] * nats / min(size, most)
+        size = len(cast(Sized, self.problem.request.reference_target))
+        if size > MOST_OBSERVATIONS[LONG_STRETCHES]:
+            # Stretches cannot tell which fits are hopeless, and each last descent is dear.
+            return rivals[:FINALISTS]
+        margin = self.problem.weights[0] * _HOPELESS / size
         return [each for each in rivals if each.merit <= rivals[0].merit + margin]
 
     def _renewal(self, order: int) -> Routes | None:
