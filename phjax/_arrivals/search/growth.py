@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 # Up to this order, growth adds one phase at a time. Beyond it, it adds up to a quarter of them.
 _LAST_SINGLE_STEP = 16
 # Above this order, a step costs several times as much, and races end sooner.
-_LAST_CHEAP_ORDER = 4
+LAST_CHEAP_ORDER = 4
 # The number of states, on average, that one growth adds. The other new phases lengthen old states.
 _NEW_STATES = 0.7
 # The share of the new states that are copies of an old one.
@@ -65,8 +65,8 @@ class RouteGrowth(Growth[Point]):
 
     def schedule(self, starts: Sequence[Point], order: int) -> Schedule:
         """Most starts differ from a good fit in one state, so no order needs longer stages."""
-        schedule = super().schedule(starts, min(order, _LAST_CHEAP_ORDER))
-        is_dear = order > _LAST_CHEAP_ORDER
+        schedule = super().schedule(starts, min(order, LAST_CHEAP_ORDER))
+        is_dear = order > LAST_CHEAP_ORDER
         return schedule._replace(max_steps=schedule.max_steps // 2) if is_dear else schedule
 
     def own_starts(self, order: int, rng: np.random.Generator) -> list[Point]:

@@ -11,11 +11,12 @@ from phjax._arrivals.likelihood.terms import LONG_STRETCHES, MOST_OBSERVATIONS
 from phjax._arrivals.models import ErlangHMM
 from phjax._arrivals.routes import Routes
 from phjax._arrivals.search import moves
-from phjax._arrivals.search.growth import RouteGrowth, routes_of
+from phjax._arrivals.search.growth import LAST_CHEAP_ORDER, RouteGrowth, routes_of
 from phjax._arrivals.spaces import padded_states
 from phjax._engine.models.representation import point_of
 from phjax._engine.models.structure import Point
 from phjax._engine.search.candidate import Candidate
+from phjax._engine.search.effort import Effort
 from phjax._engine.search.halving import Race, Schedule, run_races
 from phjax._engine.search.outcome import Outcome, distinct
 from phjax._engine.search.refinement import FINALISTS
@@ -82,7 +83,15 @@ class ProcessGrowth(RouteGrowth):
         return starts
 
     def random_count(self, order: int) -> int:
-        return super().random_count(order) if self._scouts is None else 0
+        is_scouted = self._scouts is not None and order > LAST_CHEAP_ORDER
+        return 0 if is_scouted else super().random_count(order)
+
+    def effort(self, order: int) -> Effort:
+        """Optima that differ by little abound, so the cheap orders get twice the starts."""
+        effort = self.problem.effort
+        return (
+            effort._replace(starts=2 * effort.starts) if 2 < order <= LAST_CHEAP_ORDER else effort
+        )
 
     def race(self, starts: Sequence[Point], order: int) -> Race[Point]:
         schedule, magnitude = self.schedule(starts, order), self.problem.criterion(0).magnitude
