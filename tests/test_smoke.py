@@ -69,3 +69,10 @@ def test_a_dask_client():
     with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
         table = ph.sweep(TIMES, [1], executor=client)
     assert table.best().dist.mean() == pytest.approx(TIMES.mean(), rel=1e-5)
+
+
+def test_an_arrival_process():
+    truth = ph.arrivals.MAP([[-10.5, 0.5], [0.1, -1.1]], [[10.0, 0.0], [0.0, 1.0]])
+    trace = ph.arrivals.Trace(truth.sample(jax.random.key(0), 500))
+    result = ph.fit(trace, ph.arrivals.MMPP(2), effort="quick")
+    assert result.converged and 0 < result.loglik - truth.loglik(trace) < 10

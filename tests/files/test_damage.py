@@ -52,7 +52,8 @@ def damaged(record, place, value):
 def use_every_way(path, record):
     group = next(iter(record["results"])) if "results" in record else None
     with contextlib.suppress(ph.InputError):
-        assert not np.isnan(ph.load(path, group=group).sf(1.0))
+        dist = ph.load(path, group=group)
+        assert not np.isnan((dist.gap() if isinstance(dist, ph.arrivals.MAP) else dist).sf(1.0))
     with contextlib.suppress(ph.InputError):
         fit = ph.load_result(path, group=group)
         assert str(fit).replace("\n", "").isprintable()
