@@ -44,7 +44,9 @@ def peer():
     data = trace(10_000)
     for order in (4, 8):
         first = first_call_seconds(ph.fit, data, order=order)
-        later, result = [timed(ph.fit, data, order=order) for _ in range(2)][-1]
+        # The time depends on the seed, so the median of several is taken.
+        runs = [timed(ph.fit, data, order=order, seed=seed) for seed in range(4)][1:]
+        later, result = sorted(runs, key=lambda run: run[0])[1]
         seconds, loglik = mapfit(data, order)
         row(order, first, later, seconds, seconds / later, result.loglik - loglik)
 

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 from phjax._engine.family import AbstractFamily, BuiltInMember
 
 
 class OfArrivals(BuiltInMember):
     """A base for every class that belongs to the family of arrival processes."""
+
+    _way_to_durations: ClassVar[str] = "A trace has its gaps, and an arrival process its gap()."
 
     @staticmethod
     def _family() -> AbstractFamily:

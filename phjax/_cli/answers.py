@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import phjax as ph
+from phjax._cli.output import deliver
 from phjax._durations.kernels.competing import Cause
 from phjax._durations.targets.sample import describe_columns
 from phjax._engine.results.table import text_table
+from phjax._engine.results.text import remark_lines
 from phjax._errors import InputError
 from phjax._text import printable
 
@@ -75,7 +77,7 @@ def saved_texts(record: dict[str, Any], key: str) -> list[str]:
     return [printable(text, 500) for text in texts[:20]]
 
 
-def table(answers: list[dict[str, Any]], level: float | None) -> list[str]:
+def _table(answers: list[dict[str, Any]], level: float | None) -> list[str]:
     def cells(answer: dict[str, Any]) -> dict[str, str]:
         row = {
             "figure": answer["figure"],
@@ -102,3 +104,20 @@ def add_intervals(answers: list[dict[str, Any]], estimate: ph.Estimate) -> None:
         answer |= {
             name: float(getattr(estimate, name)[place]) for name in ("stderr", "lower", "upper")
         }
+
+
+def deliver_answers(
+    description: Sequence[str],
+    answers: list[dict[str, Any]],
+    record: dict[str, Any],
+    estimate: ph.Estimate | None,
+    flags: dict[str, Any],
+) -> None:
+    """Prints a saved fit's description, the answers that were asked for, and its remarks."""
+    level, doubts = (None, ()) if estimate is None else (flags["level"], estimate.warnings)
+    is_asked = flags["times"] or flags["quantiles"] or estimate is not None
+    lines = [*description, *(_table(answers, level) if is_asked else [])]
+    notes, warnings = (saved_texts(record, key) for key in ("notes", "warnings"))
+    lines += remark_lines(notes, [*warnings, *doubts])
+    output = {"answers": answers, "level": level, "warnings": doubts}
+    deliver(output, "\n".join(lines), flags["as_json"], None, doubts)

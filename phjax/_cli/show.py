@@ -21,7 +21,6 @@ from phjax._cli.saved import at_option, at_row, group_option, saved_fit, summary
 from phjax._cli.show_process import show_process
 from phjax._durations.kernels.competing import causes_of
 from phjax._engine.kernels import kernel_of
-from phjax._engine.results.text import remark_lines
 from phjax._errors import InputError
 from phjax._files.saved import Saved, load_record
 from phjax._files.saved_results import result_from
@@ -79,7 +78,7 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
 
     # With the data at hand, each finite answer gets a bootstrap interval.
     sample = None
-    doubts: tuple[str, ...] = ()
+    estimate = None
     if data is not None:
         use_disk_cache(not flags["no_cache"])
         sample = _sample(data, group, dist, record, flags, regression)
@@ -95,15 +94,9 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
             flags,
         )
         answering.add_intervals([answers[i] for i in finite], estimate)
-        doubts = estimate.warnings
 
     lines = [summary(dist, answering.saved_figures(record), horizon)]
-    if len(questions) > 1 or data is not None:
-        lines += answering.table(answers, None if data is None else flags["level"])
-    notes, warnings = (answering.saved_texts(record, key) for key in ("notes", "warnings"))
-    lines += remark_lines(notes, [*warnings, *doubts])
-    output = {"answers": answers, "level": flags["level"] if data else None, "warnings": doubts}
-    deliver(output, "\n".join(lines), flags["as_json"], None, doubts)
+    answering.deliver_answers(lines, answers, record, estimate, flags)
     if plot is not None:
         write_plot(plot, dist, None if flags["at"] else sample, Path(source).name)
 

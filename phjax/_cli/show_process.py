@@ -14,9 +14,9 @@ from phjax._cli import answers as answering
 from phjax._cli import options
 from phjax._cli.arrivals import read_file, reading_flags
 from phjax._cli.cache import use_disk_cache
-from phjax._cli.output import deliver, write_plot
+from phjax._cli.output import write_plot
 from phjax._cli.saved import NO_COVARIATES, shown
-from phjax._engine.results.text import aligned, remark_lines
+from phjax._engine.results.text import aligned
 from phjax._errors import InputError
 from phjax._files.saved_results import result_from
 
@@ -46,7 +46,7 @@ def show_process(
         for (figure, at), value in zip(figures, values(process).tolist(), strict=True)
     ]
     data = None
-    doubts: tuple[str, ...] = ()
+    estimate = None
     if path is not None:
         use_disk_cache(not flags["no_cache"])
         data = read_file(path, _reading(record, flags)).data
@@ -54,18 +54,11 @@ def show_process(
         settings = {name: flags[name] for name in ("replicates", "level", "seed")}
         estimate = ph.bootstrap(values, fit, data, **settings)
         answering.add_intervals(answers, estimate)
-        doubts = estimate.warnings
 
     lines = [f"Markovian arrival process of order {process.order}"]
     lines += aligned(answering.saved_figures(record) | describe(process))
     lines += ["D0", shown(process.D0), "D1", shown(process.D1)]
-    level = None if path is None else flags["level"]
-    if len(questions) > 1 or path is not None:
-        lines += answering.table(answers, level)
-    notes, warnings = (answering.saved_texts(record, key) for key in ("notes", "warnings"))
-    lines += remark_lines(notes, [*warnings, *doubts])
-    output = {"answers": answers, "level": level, "warnings": doubts}
-    deliver(output, "\n".join(lines), flags["as_json"], None, doubts)
+    answering.deliver_answers(lines, answers, record, estimate, flags)
     if flags["plot"] is not None:
         write_plot(flags["plot"], process, data, Path(source).name)
 

@@ -45,3 +45,9 @@ def rough_length(given: Any) -> int:
         given = tuple(given.values())
     columns = given if isinstance(given, tuple) else ()
     return max(map(operator.length_hint, (given, *columns)))
+
+
+def have_one_unit(*data: Target | None) -> bool:
+    """Whether all of these that state their unit of time state the same one."""
+    units = {getattr(each, "unit", None) for each in data if isinstance(each, AbstractData)}
+    return len(units - {None}) <= 1

@@ -242,6 +242,9 @@ class AbstractFamily(abc.ABC):
 class BuiltInMember:
     """A class of a built-in family, which names it by a method since the two import each other."""
 
+    # What to tell a user who gives one of these where durations are needed.
+    _way_to_durations: ClassVar[str] = ""
+
     @staticmethod
     def _family() -> AbstractFamily:
         raise NotImplementedError

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from typing import Any, NoReturn, TypeAlias, cast
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -97,8 +97,9 @@ def as_record(fit: Result | Regression | AbstractDistribution | MAP) -> dict[str
     dist = fit.dist if isinstance(fit, Result) else fit
     if isinstance(dist, MAP):
         record = {"format_version": FORMAT_VERSION} | process_record(dist)
+        record_of_model = process_model_record
     else:
-        record = _distribution_record(distribution_of(cast(Result | AbstractDistribution, fit)))
+        record, record_of_model = _distribution_record(distribution_of(dist)), model_record
     if not isinstance(fit, Result):
         return record | {"loglik": None}
 
@@ -113,9 +114,7 @@ def as_record(fit: Result | Regression | AbstractDistribution | MAP) -> dict[str
     record |= {name: getattr(fit, name) for name in (*_FIGURES, "notes", "warnings", "horizon")}
     return record | {
         "unit_weight": fit._unit_weight,
-        "representation": (process_model_record if isinstance(dist, MAP) else model_record)(
-            fit.model
-        ),
+        "representation": record_of_model(fit.model),
         "objective": fit._recipe.as_record(),
     }
 
@@ -141,7 +140,7 @@ def _distribution_record(given: AbstractDistribution) -> dict[str, Any]:
     if record.keys() & _LATER_KEYS:
         record["format_version"] = _EXTENDED_VERSION
         # This too is called only for its checks.
-        distribution_from(record)
+        _distribution_from(record)
     return record
 
 
@@ -162,8 +161,7 @@ def load_record(path: PathLike, group: str | None) -> tuple[Saved | MAP, dict[st
         if content.count(b",") + content.count(b"[") + content.count(b"{") > 2 * MAX_BUILT_ORDER**2:
             raise InputError("it holds too many values.")
         record = _one_fit(json.loads(content, parse_constant=_refuse_constant), group)
-        is_process = record["format_version"] > _EXTENDED_VERSION and "D0" in record
-        return (process_from if is_process else distribution_from)(record), record
+        return held_in(record), record
     except (json.JSONDecodeError, UnicodeError, RecursionError) as error:
         reason = f"it is damaged, or not JSON ({printable(error)}). Save the fit again."
     except (ValueError, OverflowError) as error:
@@ -214,7 +212,13 @@ def _extension_record(dist: ExtendedPH) -> dict[str, Any]:
     }
 
 
-def distribution_from(record: dict[str, Any]) -> Saved:
+def held_in(record: dict[str, Any]) -> Saved | MAP:
+    """Returns the distribution or the arrival process that a record holds."""
+    is_process = record["format_version"] > _EXTENDED_VERSION and "D0" in record
+    return process_from(record) if is_process else _distribution_from(record)
+
+
+def _distribution_from(record: dict[str, Any]) -> Saved:
     """Returns the distribution that a record holds, with any causes and extensions."""
     base = _base(record)
     if record["format_version"] == _PLAIN_VERSION or not record.keys() & _LATER_KEYS:

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from phjax._arrivals.models import MMPP, AbstractRouted, ErlangHMM, General
 from phjax._arrivals.process import MAP
 from phjax._engine.kernels import kernel_of
-from phjax._engine.models.representation import model_at, point_of, unfrozen
-from phjax._engine.models.structure import Model, Point
+from phjax._engine.models.representation import (
+    model_at,
+    parameters_record,
+    point_of,
+    unfrozen,
+    with_recorded_parameters,
+)
+from phjax._engine.models.structure import Model
 from phjax._errors import InputError
 
 _OF_AN_ORDER: dict[str, type] = {"General": General, "MMPP": MMPP}
@@ -42,15 +46,11 @@ def process_from(record: dict[str, Any]) -> MAP:
 
 def process_model_record(model: Model) -> dict[str, Any] | None:
     """The model as a record of plain values, or None if it is of a user's own class."""
-    point, own = point_of(model), unfrozen(model)
+    own = unfrozen(model)
     if not isinstance(own, AbstractRouted):
         return None
-    record: dict[str, Any] = {"kind": type(own).__name__, "parameters": point.values.tolist()}
-    if isinstance(own, ErlangHMM):
-        record["shapes"] = list(own.shapes)
-    if point.held is not None:
-        record["frozen"] = np.flatnonzero(point.held).tolist()
-    return record
+    shapes = {"shapes": list(own.shapes)} if isinstance(own, ErlangHMM) else {}
+    return {"kind": type(own).__name__, **shapes, **parameters_record(model)}
 
 
 def process_model_from(record: dict[str, Any], process: MAP) -> Model:
@@ -62,17 +62,12 @@ def process_model_from(record: dict[str, Any], process: MAP) -> Model:
         blank: Model = ErlangHMM(list(record["shapes"]))
     else:
         blank = _OF_AN_ORDER[record["kind"]](process.order)
-    point = point_of(blank).with_parameters(np.array(record["parameters"], float))
-    if "frozen" in record:
-        held = np.zeros(point.size, bool)
-        held[record["frozen"]] = True
-        point = Point(point.structure, point.vector, held)
-
-    given, saved = point.kernel(), kernel_of(process)
+    model = with_recorded_parameters(blank, record)
+    given, saved = point_of(model).kernel(), kernel_of(process)
     errors = abs(given.matrix - saved.matrix) + abs(given.arrivals - saved.arrivals)
     if not (errors.max(1) <= _SAME_RATES * -saved.matrix.diagonal()).all():
         raise InputError("the model's parameters do not give its process")
-    return model_at(point)
+    return model
 
 
 def general_model_of(process: MAP) -> Model:

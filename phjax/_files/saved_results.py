@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -23,7 +24,7 @@ from phjax._engine.results.result import Result
 from phjax._engine.results.status import Status
 from phjax._errors import DAMAGE, InputError
 from phjax._files.disk import PathLike
-from phjax._files.saved import Saved, distribution_from, load_record
+from phjax._files.saved import Saved, held_in, load_record
 from phjax._files.saved_processes import general_model_of, process_model_from
 from phjax._files.saved_regressions import regression_from
 from phjax._files.saved_trade_offs import SavedTradeOff
@@ -65,11 +66,9 @@ def load_result(path: PathLike, *, group: str | None = None) -> Result | Regress
 def result_from(dist: Saved | MAP, record: dict[str, Any], path: PathLike) -> Result | Regression:
     """Returns the result or regression in a record. `path` is only for the error's message."""
     try:
-        if isinstance(dist, MAP) and "status" in record:
-            return _process_result(dist, record)
-        if not isinstance(dist, MAP) and "regression" in record:
+        if "regression" in record and not isinstance(dist, MAP):
             return regression_from(dist, record)
-        if not isinstance(dist, MAP) and "status" in record:
+        if "status" in record:
             result = _result(dist, record)
             table = SavedTradeOff(record, result, _result_of) if "classical" in record else None
             return dataclasses.replace(result, trade_off=table)
@@ -83,9 +82,10 @@ def result_from(dist: Saved | MAP, record: dict[str, Any], path: PathLike) -> Re
 
 
 def _result_of(record: dict[str, Any]) -> Result:
-    return _result(distribution_from(record), record)
+    return _result(held_in(record), record)
 
 
+@functools.singledispatch
 def _result(dist: Saved, record: dict[str, Any]) -> Result:
     kernel = matrix_kernel(base_of(dist), "A result")
     model, recipe = _model(record, kernel, kernel_of(dist)), _recipe(record)
@@ -98,6 +98,7 @@ def _result(dist: Saved, record: dict[str, Any]) -> Result:
     return _with_figures(dist, model, recipe, record)
 
 
+@_result.register(MAP)
 @quiet
 def _process_result(process: MAP, record: dict[str, Any]) -> Result:
     if record["representation"] is None:

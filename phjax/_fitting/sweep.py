@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from typing import cast
 
 from phjax._durations.family import DEFAULT_ORDERS
-from phjax._engine.data import AbstractData
+from phjax._engine.data import have_one_unit
 from phjax._engine.models.structure import ModelLike
 from phjax._engine.objectives.constraints import ConstraintsLike
 from phjax._engine.objectives.losses import LossLike
@@ -89,12 +89,7 @@ def sweep(
     orders = family.orders if orders is DEFAULT_ORDERS else orders
     request = Request.checked(family, target, loss, constraints, solver, effort, seed)
     held = None if holdout is None else family._held_out(holdout)
-    units = {
-        getattr(each, "unit", None)
-        for each in (request.target, held)
-        if isinstance(each, AbstractData)
-    }
-    if len(units - {None}) > 1:
+    if not have_one_unit(request.target, held):
         raise InputError("The target and the holdout are in different units. Give both one unit=.")
     table = run_sweep(request, orders, listed, deadline, held, executor, progress)
     announce(omissions_of(table))

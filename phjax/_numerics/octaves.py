@@ -19,7 +19,7 @@ from phjax._numerics.records import Record, static
 # The length of the Poisson series. It is doubled for chains of more than half as many phases.
 _TERMS = 16
 # Above this order, a library's matrix product is quicker than an elementwise one.
-_MOST_ELEMENTWISE = 6
+_MOST_ELEMENTWISE = 24
 # The points beyond each end of a cell that its slopes are taken from.
 _REACH = 2
 

@@ -9,6 +9,7 @@ from scipy import optimize
 
 import phjax as ph
 from phjax import constraints, losses
+from phjax._engine.descent.batch import Batch
 from phjax.arrivals import MAP, MMPP, Counts, ErlangHMM, General, Trace
 
 TRACE = bursty_trace()
@@ -207,3 +208,18 @@ def test_many_short_traces_show_no_dispersion_and_get_no_false_warning():
 def test_a_holdout_in_another_unit_is_refused():
     with pytest.raises(ph.InputError, match="different units"):
         ph.sweep(Trace(TRACE.gaps, unit="hours"), [1], holdout=Trace([1.0], unit="days"))
+
+
+def test_a_descent_on_a_long_trace_can_be_stopped_after_a_few_steps(monkeypatch):
+    """A call of the program cannot be interrupted, so it must be short where steps are dear."""
+    steps, call = [], Batch._call
+
+    def counted_call(batch, rows):
+        before = batch.progress.steps[rows]
+        call(batch, rows)
+        steps.append((batch.progress.steps[rows] - before).max())
+
+    monkeypatch.setattr(Batch, "_call", counted_call)
+    monkeypatch.setattr("phjax._engine.descent.runner._NUMBERS_PER_CALL", 50_000)
+    result = ph.fit(bursty_trace(), init=ph.arrivals.MMPP(2))
+    assert result.converged and max(steps) <= 5 < sum(steps)

@@ -27,6 +27,8 @@ _ROUNDING = 1e-12
 _SHORTEST_PADDED, _LONGEST_BUCKET = 8192, 32768
 # Up to this many states, an elementwise product is quicker than a library's.
 _MOST_ELEMENTWISE = 16
+# A table of at most this many matrices gets its slopes from one matrix product for each.
+_FEW_SYMBOLS = 2
 
 
 class Steps(NamedTuple):
@@ -166,16 +168,24 @@ def _backward(steps: Steps, vectors: Array) -> Float[Array, "steps+1 n"]:
 
 def _table_slopes(steps: Steps, vectors: Array, worths: Array) -> Float[Array, "symbols n n"]:
     """The slope in each matrix of the table, summed over the steps that use it."""
-    befores = vectors[:-1] * _factors(steps, vectors)
+    befores, (symbols, order, _) = vectors[:-1] * _factors(steps, vectors), steps.table.shape
+    if symbols <= _FEW_SYMBOLS:
+        is_taken = jnp.arange(len(steps.symbols)) < _count(steps)
+        uses = [(is_taken & (steps.symbols == symbol))[:, None] for symbol in range(symbols)]
+        return jnp.stack([jnp.where(own, befores, 0.0).T @ worths[1:] for own in uses])
 
-    def add(index: Array, slopes: Array) -> Array:
-        symbol, own = (
-            _at(steps.symbols, index),
-            _at(befores, index)[:, None] * _at(worths, index + 1),
-        )
-        return _put(slopes, symbol, _at(slopes, symbol) + own)
+    # A matrix of 6 or 8 rows is updated two rows at a time, so that a turn stays small enough.
+    pieces = order // 2 if order in (6, 8) else 1
+    befores = befores.reshape(-1, order // pieces)
 
-    return lax.fori_loop(0, _count(steps), add, jnp.zeros_like(steps.table))
+    def add(turn: Array, slopes: Array) -> Array:
+        index, piece = lax.div(turn, pieces), lax.rem(turn, pieces)
+        place = _at(steps.symbols, index) * pieces + piece
+        own = _at(befores, turn)[:, None] * _at(worths, index + 1)
+        return _put(slopes, place, _at(slopes, place) + own)
+
+    blank = jnp.zeros((symbols * pieces, order // pieces, order))
+    return lax.fori_loop(0, _count(steps) * pieces, add, blank).reshape(steps.table.shape)
 
 
 def _factors(steps: Steps, vectors: Array) -> Float[Tensor, " steps #n"]:

@@ -35,7 +35,9 @@ _STRETCHES = 16
 _DENSITY, _FINE_DENSITY, _MANY_GAPS = 8, 256, 100_000
 # Up to this many gaps, a third digit needs no longer program.
 _FEW_GAPS = 2700
-# In nats an interval.
+# Beyond this many observations, the tolerance grows in proportion to them, up to this many times.
+_TIGHTLY_FITTED, _MOST_LOOSENING = 1000, 100
+# The error of the quick table of counts, in nats an interval.
 _QUICK_TABLE_NOISE = 1e-2
 
 
@@ -46,6 +48,14 @@ class SequenceLikelihoodTerm(AbstractLikelihoodTerm):
 
     def observations(self) -> Scalar:
         return self.size
+
+    def tolerance(self, usual: float) -> float:
+        """It is looser for long data, where every step is dear.
+
+        A model with spare phases has long, flat ridges, along which a descent would otherwise crawl
+        for thousands of steps, to gain a millionth of a nat a row.
+        """
+        return usual * min(max(float(self.size) / _TIGHTLY_FITTED, 1.0), _MOST_LOOSENING)
 
 
 @final

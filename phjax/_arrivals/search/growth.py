@@ -13,6 +13,7 @@ from phjax._arrivals.search import moves
 from phjax._arrivals.search.kinds import model_kind_of
 from phjax._arrivals.spaces import RouteStructure
 from phjax._engine.models.structure import Point
+from phjax._engine.search.effort import Effort, usual_size
 from phjax._engine.search.growth import Growth, favouring_the_best
 from phjax._engine.search.halving import Schedule
 
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 _LAST_SINGLE_STEP = 16
 # Above this order, a step costs several times as much, and races end sooner.
 LAST_CHEAP_ORDER = 4
+# There, a shuffle must gain this many nats a row to earn another.
+_DEAR_GAIN = 5e-4
 # The number of states, on average, that one growth adds. The other new phases lengthen old states.
 _NEW_STATES = 0.7
 # The share of the new states that are copies of an old one.
@@ -63,9 +66,14 @@ class RouteGrowth(Growth[Point]):
             for growth, points, rng in zip(growths, winners, rngs, strict=True)
         ]
 
+    def effort(self, order: int) -> Effort:
+        """A dear order's races end early, so a small gain may only be a longer descent's."""
+        effort = self.problem.effort
+        return effort._replace(least_gain=_DEAR_GAIN) if order > LAST_CHEAP_ORDER else effort
+
     def schedule(self, starts: Sequence[Point], order: int) -> Schedule:
         """Most starts differ from a good fit in one state, so no order needs longer stages."""
-        schedule = super().schedule(starts, min(order, LAST_CHEAP_ORDER))
+        schedule = self.effort(order).schedule(len(starts), usual_size(LAST_CHEAP_ORDER))
         is_dear = order > LAST_CHEAP_ORDER
         return schedule._replace(max_steps=schedule.max_steps // 2) if is_dear else schedule
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, cast, final
 
 import numpy as np
 
-from phjax._arrivals.likelihood.terms import LONG_STRETCHES, MOST_OBSERVATIONS
+from phjax._arrivals.likelihood.terms import LONG_STRETCHES, MOST_OBSERVATIONS, WHOLE
 from phjax._arrivals.models import ErlangHMM
 from phjax._arrivals.routes import Routes
 from phjax._arrivals.search import moves
@@ -27,6 +27,9 @@ if TYPE_CHECKING:
 
 # Fits that are already at rest need only be scored.
 _SCORING = Schedule(stages=((1, 1),), max_steps=1, tolerance=1e-7)
+# At a high order, a finalist may crawl along a ridge for thousands of steps and still lose. So only
+# the one that leads after these steps on all the data goes on to the end.
+_PLAY_OFF = Schedule(stages=((300, 1),), max_steps=300, tolerance=1e-8)
 # A fit that is behind by more than this many nats on all the data will not catch up.
 _HOPELESS = 2.0
 # Survivors whose merits are this near, in nats a row for a likelihood, are taken for one optimum.
@@ -87,10 +90,12 @@ class ProcessGrowth(RouteGrowth):
         return 0 if is_scouted else super().random_count(order)
 
     def effort(self, order: int) -> Effort:
-        """Optima that differ by little abound, so the cheap orders get twice the starts."""
-        effort = self.problem.effort
-        return (
-            effort._replace(starts=2 * effort.starts) if 2 < order <= LAST_CHEAP_ORDER else effort
+        """Optima that differ by little abound, so the last cheap order gets a longer search."""
+        effort = super().effort(order)
+        if order != LAST_CHEAP_ORDER:
+            return effort
+        return effort._replace(
+            beam=effort.beam + 1, shuffles=effort.shuffles * 3, steps=effort.steps * 3 // 2
         )
 
     def race(self, starts: Sequence[Point], order: int) -> Race[Point]:
@@ -122,9 +127,13 @@ class ProcessGrowth(RouteGrowth):
         size = len(cast(Sized, self.problem.request.reference_target))
         if size > MOST_OBSERVATIONS[LONG_STRETCHES]:
             # Stretches cannot tell which fits are hopeless, and each last descent is dear.
-            return rivals[:FINALISTS]
-        margin = self.problem.weights[0] * _HOPELESS / size
-        return [each for each in rivals if each.merit <= rivals[0].merit + margin]
+            rivals = rivals[:FINALISTS]
+        else:
+            margin = self.problem.weights[0] * _HOPELESS / size
+            rivals = [each for each in rivals if each.merit <= rivals[0].merit + margin]
+        if order <= LAST_CHEAP_ORDER or len(rivals) == 1:
+            return rivals
+        return run_races([self.descents.race([e.point for e in rivals], _PLAY_OFF, level=WHOLE)])[0]
 
     def _renewal(self, order: int) -> Routes | None:
         if (fits := self._renewal_fits) is None or order == 1:

@@ -22,8 +22,14 @@ from phjax._durations.representations.pattern_structure import PatternStructure
 from phjax._durations.representations.patterned import AbstractPatterned
 from phjax._durations.representations.wrapped_structure import is_discrete_model
 from phjax._durations.representations.wrappers import AbstractWrapper, Cured, Delayed, Transformed
-from phjax._engine.models.representation import model_at, point_of, unfrozen
-from phjax._engine.models.structure import Model, Point
+from phjax._engine.models.representation import (
+    model_at,
+    parameters_record,
+    point_of,
+    unfrozen,
+    with_recorded_parameters,
+)
+from phjax._engine.models.structure import Model
 
 _KINDS: list[type] = [*named.AbstractOrdered.__subclasses__(), Erlang, HyperExponential]
 _OF_AN_ORDER = {kind.__name__: kind for kind in _KINDS}
@@ -32,13 +38,8 @@ _OF_SHAPES: dict[str, type] = {kind.__name__: kind for kind in (HyperErlang, Dis
 
 def model_record(model: Model) -> dict[str, Any] | None:
     """The model as a record of plain values, or None if it is of a user's own class."""
-    point, record = point_of(model), _structure_record(model)
-    if record is None:
-        return None
-    record["parameters"] = point.values.tolist()
-    if point.held is not None:
-        record["frozen"] = np.flatnonzero(point.held).tolist()
-    return record
+    record = _structure_record(model)
+    return None if record is None else record | parameters_record(model)
 
 
 def _structure_record(model: Model) -> dict[str, Any] | None:
@@ -92,13 +93,7 @@ def model_from(record: dict[str, Any], order: int) -> Model:
 
     A damaged record raises one of the exceptions in `phjax._errors.DAMAGE`.
     """
-    blank = _blank(record, order)
-    point = point_of(blank).with_parameters(np.array(record["parameters"], float))
-    if "frozen" in record:
-        held = np.zeros(len(point.vector), bool)
-        held[record["frozen"]] = True
-        point = Point(point.structure, point.vector, held)
-    return model_at(point)
+    return with_recorded_parameters(_blank(record, order), record)
 
 
 def model_labelled(label: str, kernel: MatrixKernel) -> Model | None:

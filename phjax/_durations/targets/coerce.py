@@ -46,10 +46,8 @@ def as_target(given: TargetLike) -> AbstractTarget:
     if isinstance(given, AbstractTarget):
         return given
     if isinstance(given, BuiltInMember):
-        raise InputError(
-            f"This needs durations, not {type(given).__name__}. A trace has its gaps, and an "
-            "arrival process its gap()."
-        )
+        kind = type(given).__name__
+        raise InputError(f"This needs durations, not {kind}. {given._way_to_durations}")
     if isinstance(given, str | os.PathLike):
         raise TypeError(f"To fit a file, read it first: ph.read({os.fspath(given)!r}).")
     if isinstance(given, DPH) and not is_traced(given):

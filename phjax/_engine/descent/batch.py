@@ -34,7 +34,7 @@ class Batch:
         problems: Sequence[tuple[Compiled, Sequence[Start]]],
         between_calls: Callable[[], None],
     ) -> None:
-        self._program, shape, numbers = problems[0][0]
+        self._program, shape, numbers, self._steps = problems[0][0]
         self._width, self._between_calls = shape.width, between_calls
         # The problems' numbers never change, so they go to the device once.
         table = np.zeros((shape.problems, len(numbers)))
@@ -79,7 +79,7 @@ class Batch:
                 return
 
             # A call takes only a few steps, so that the run can be stopped between calls.
-            pause_step = np.minimum(steps + STEPS_PER_CALL, budget.pause_step)
+            pause_step = np.minimum(steps + self._steps, budget.pause_step)
             table[chosen, : BUDGET.size] = np.column_stack(budget._replace(pause_step=pause_step))
             chosen, budgets = chosen[going], budgets[going]
             self._between_calls()

@@ -24,6 +24,8 @@ from phjax._numerics.sealing import is_built_in
 
 # The most steps that a row takes in one call. A run can be stopped only between calls.
 STEPS_PER_CALL = 128
+# A step reads all the numbers of its criterion. A call reads about this many, or takes one step.
+_NUMBERS_PER_CALL = 2**24
 BUDGET = Packing.of(Budget(np.array(0), np.array(0.0), np.array(0), np.array(0)))
 _FLOAT_BYTES = 8
 # A call takes as many rows as fit in `_USUAL_BYTES`. If that is fewer than `_WANTED_ROWS`, it takes
@@ -53,12 +55,14 @@ class Compiled(NamedTuple):
     """A descent's program, with one problem's `numbers`, which are its row of the program's table.
 
     `program(table, rows, count)` advances the first `count` rows. For each of them it returns the
-    new state, followed by the value after each step taken.
+    new state, followed by the value after each step taken. A row should take at most `steps` steps
+    in one call.
     """
 
     program: Program[Array]
     shape: RowShape
     numbers: Float[np.ndarray, " numbers"]
+    steps: int
 
 
 class Traces(dict[Hashable, tuple[Program[Array], RowShape]]):
@@ -82,6 +86,8 @@ class Runner:
         self.descent, self._traces = descent, Traces()
         self._compiled: dict[Packing, Compiled] = {}
         self._numbers, self._criterion = np.zeros(0), None
+        size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(descent.criterion))
+        self._steps = min(max(_NUMBERS_PER_CALL // size, 1), STEPS_PER_CALL)
         # A user's function may differ from one data set to the next, but a family cannot. So only a
         # criterion without such functions becomes a row of numbers for a shared program.
         if not descent.criterion.user_functions():
@@ -104,7 +110,7 @@ class Runner:
                 descent = descent.replace(criterion=None)
             rows = _RowStepper(descent, self._criterion, starts)
             found = self._traces[key] = _compile(rows, (start, self.descent.criterion))
-        return Compiled(*found, self._numbers)
+        return Compiled(*found, self._numbers, self._steps)
 
 
 class _RowStepper(Record):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Sequence
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -178,3 +178,20 @@ def _held_indices(
         (array.shape, tuple(np.flatnonzero(part).tolist()))
         for array, part in zip(arrays, parts, strict=True)
     )
+
+
+def parameters_record(model: Model) -> dict[str, Any]:
+    """The model's parameters, and the places of any that are frozen, as plain values."""
+    point = point_of(model)
+    frozen = {} if point.held is None else {"frozen": np.flatnonzero(point.held).tolist()}
+    return {"parameters": point.values.tolist(), **frozen}
+
+
+def with_recorded_parameters(blank: Model, record: dict[str, Any]) -> Model:
+    """A model like `blank`, with the parameters that `parameters_record` wrote."""
+    point = point_of(blank).with_parameters(np.array(record["parameters"], float))
+    if "frozen" in record:
+        held = np.zeros(point.size, bool)
+        held[record["frozen"]] = True
+        point = Point(point.structure, point.vector, held)
+    return model_at(point)

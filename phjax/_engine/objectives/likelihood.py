@@ -18,6 +18,9 @@ from phjax._numerics.backend import Scalar, Tensor, arrays_on_device, is_traced
 from phjax._numerics.derivatives import call_reversibly
 from phjax._numerics.records import static
 
+# A last descent aims at this many nats in the whole sample, but at no finer than this a row.
+_NATS_IN_ALL, _LEAST_TOLERANCE = 1e-3, 1e-11
+
 
 class AbstractLikelihoodTerm(Term):
     """The mean negative log-likelihood of some observations, in nats a row."""
@@ -28,6 +31,10 @@ class AbstractLikelihoodTerm(Term):
 
     def likelihood_weight(self) -> Scalar:
         return 1.0
+
+    def tolerance(self, usual: float) -> float:
+        """The tolerance of a last descent, which is tighter than `usual` for a large sample."""
+        return min(max(_NATS_IN_ALL / float(self.observations()), _LEAST_TOLERANCE), usual)
 
     def compression_slack(self, value: float) -> float:
         """A thousandth of a nat over the whole sample, or 1e-7 a row if that is more."""

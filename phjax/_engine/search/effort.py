@@ -19,12 +19,14 @@ class Effort(NamedTuple):
         starts: The unit in which starts are counted.
         shuffles: How many rounds of new starts are made from the winners.
         steps: The unit in which the stages of a race are counted.
+        least_gain: A shuffle that lowers the merit by this much earns another.
     """
 
     beam: int
     starts: int
     shuffles: int
     steps: int
+    least_gain: float = 1e-5
 
     def schedule(self, starts: int, size: int, tolerance: float = 1e-7) -> Schedule:
         """The schedule of a race by successive halving, among this many starts.

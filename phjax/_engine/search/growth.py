@@ -31,8 +31,6 @@ _MOST_EXTRA_SHUFFLES = 2
 _LAST_UNSHUFFLED_ORDER = 2
 # The chance that a new start is made from the best fit; failing that, from the next, and so on.
 _CHANCE_OF_LEADER = 0.6
-# A fall in merit of less than this is no gain.
-_CLEAR_GAIN = 1e-5
 # This random stream keeps the starts of any other criterion apart from the likelihood's.
 _CRITERION_STREAM = 1
 # The number of random starts at each order, in the effort's unit of starts.
@@ -146,7 +144,7 @@ def _search_order(growths: list[Growth[Place]], order: int) -> list[list[Outcome
         races = [growths[i].race(starts[i], order) for i in going]
         for i, found in zip(going, run_races(races), strict=True):
             # Only a shuffle that finds nothing better uses up the budget.
-            if best[i] and not is_clearly_better(found[0], best[i][0], _CLEAR_GAIN):
+            if best[i] and not is_clearly_better(found[0], best[i][0], effort.least_gain):
                 shuffles_left[i] -= 1
             best[i] = distinct(best[i] + found)[: effort.beam]
         going = [i for i in going if shuffles_left[i]]

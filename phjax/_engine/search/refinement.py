@@ -42,9 +42,6 @@ _EXACT_FIT_TOLERANCE = 1e-15
 # The tolerances of a last descent: by Gauss-Newton with dear Jacobians, and on rough terms alone.
 _DEAR_JACOBIAN_TOLERANCE = 1e-4
 _ROUGH_TOLERANCE = 1e-7
-# Otherwise it aims at this many nats in the whole sample, but at no less than the least tolerance.
-_NATS_IN_ALL = 1e-3
-_LEAST_TOLERANCE = 1e-11
 
 # Losses within this share of each other mark where one descent took over from another.
 _SAME_LOSS = 1e-7
@@ -114,7 +111,7 @@ class Refinement(Generic[Place]):
         if named is not None:
             return self._race(self._finalists, named, named.max_steps, named.tolerance)
         solver = self._descents.default_solver(self._finalists[0], is_last=True)
-        tolerance = _tolerance(problem, solver)
+        tolerance = _tolerance(problem, solver, self.level)
 
         def polished(outcomes: list[Outcome[Place]]) -> list[Outcome[Place]]:
             """Descends on from the best outcome, where the first solver may have left a gain."""
@@ -222,17 +219,16 @@ def confirmed_optima(refinements: Sequence[Refinement]) -> dict[Problem, Optimum
     }
 
 
-def _tolerance(problem: Problem, solver: AbstractSolver) -> float:
-    """The tolerance of a last descent, which is tighter for a larger sample."""
-    loss = problem.criterion(0).loss
+def _tolerance(problem: Problem, solver: AbstractSolver, level: int) -> float:
+    """The tolerance of a last descent at this level of compression."""
+    loss = problem.criterion(level).loss
     if solver is GAUSS_NEWTON and not loss.has_cheap_jacobians():
         return _DEAR_JACOBIAN_TOLERANCE
     terms = [term for _, term in loss.parts]
     if all(term.is_rough for term in terms):
         return _ROUGH_TOLERANCE
-    rows = [float(t.observations()) for t in terms if isinstance(t, AbstractLikelihoodTerm)]
-    per_row = _NATS_IN_ALL / max(rows, default=1)
-    return float(np.clip(per_row, _LEAST_TOLERANCE, solver.tolerance))
+    likelihoods = [term for term in terms if isinstance(term, AbstractLikelihoodTerm)]
+    return min((term.tolerance(solver.tolerance) for term in likelihoods), default=solver.tolerance)
 
 
 def _whole_history(searched: Sequence[Outcome[Place]], last: np.ndarray) -> np.ndarray:
