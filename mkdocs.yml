@@ -14,6 +14,7 @@ nav:
   - tails.md
   - regression.md
   - arrivals.md
+  - queues.md
   - choosing.md
   - losses.md
   - jax.md

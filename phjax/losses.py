@@ -8,6 +8,7 @@ Examples:
 """
 
 from phjax._arrivals.losses import autocorrelation, dispersion
+from phjax._arrivals.queues.loss import queueing
 from phjax._durations.losses.areas import cdf_area, kolmogorov, pdf_area
 from phjax._durations.losses.likelihood import cross_entropy, nll
 from phjax._durations.losses.moments import moments
@@ -31,5 +32,6 @@ __all__ = [
     "pdf_area",
     "pdf_at",
     "quantiles",
+    "queueing",
     "tail",
 ]

@@ -95,6 +95,8 @@ class Trace(AbstractSequences, AbstractTarget):
     """
 
     gaps: Float[Tensor, " gaps"]
+    # Whether the arrivals have lost the order of the user's rows.
+    _was_sorted: bool = eqx.field(static=True, default=False)
 
     __hash__ = object.__hash__
     __eq__ = object.__eq__
@@ -142,7 +144,7 @@ class Trace(AbstractSequences, AbstractTarget):
         if not any(disorders):
             return trace
         note = f"The timestamps were sorted: {sum(disorders):,} came before the one above."
-        return trace._with(notes=(note, *trace.notes))
+        return trace._with(notes=(note, *trace.notes), _was_sorted=True)
 
     def _description(self) -> str:
         return self._described("gaps")

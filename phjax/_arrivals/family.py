@@ -17,6 +17,7 @@ from phjax._arrivals.search.problem import (
     SETTING,
     ArrivalProblem,
     embedding,
+    near_rate_of,
     refuse_marginal_likelihood,
 )
 from phjax._engine.data import Target, is_same_data
@@ -44,6 +45,7 @@ class ArrivalProcesses(AbstractFamily):
     """
 
     _problem_type: ClassVar[type[Problem]] = ArrivalProblem
+    _way_from_durations: ClassVar[str] = "Pass the gaps as ph.arrivals.Trace(gaps)."
 
     def data(self, given: Arrivals | Columns) -> Arrivals:
         data = as_arrivals(given)
@@ -95,7 +97,7 @@ class ArrivalProcesses(AbstractFamily):
         if isinstance(earlier, MAP):
             kernel, model = kernel_of(earlier), self._model_for(model, request)
         else:
-            start = point_of(_checked_model(earlier))
+            start = point_of(_checked_model(earlier, "init"))
             kernel, own_class = start.kernel(), type(unfrozen(earlier))
             if model in (None, own_class) and order in (None, kernel.order):
                 model = earlier
@@ -106,13 +108,15 @@ class ArrivalProcesses(AbstractFamily):
 
         # The same structure takes the parameters as they are. Another needs them converted.
         if not isinstance(earlier, MAP) and start.structure.is_same(candidate.point.structure):
-            return candidate, candidate.point.with_parameters(start.vector)
-        if (point := embedding(candidate, kernel)) is None:
+            point = candidate.point.with_parameters(start.vector)
+        elif (embedded := embedding(candidate, kernel)) is not None:
+            candidate, point = Candidate(embedded), embedded
+        else:
             raise InputError(
-                f"A {candidate.label} cannot hold the process in init. Leave the model out, or "
-                f"take a General of order {kernel.order} or more."
+                f"The process in init cannot be converted to a {candidate.label}. Leave init out, "
+                f"or take a General of order {kernel.order} or more."
             )
-        return Candidate(point), point
+        return candidate, near_rate_of(request.target, point)
 
     def _for_one_descent(self, loss: AbstractLoss, model: Model) -> tuple[Point, Setting]:
         refuse_marginal_likelihood(loss)
@@ -162,12 +166,13 @@ def describe(process: MAP) -> dict[str, str]:
     }
 
 
-def _checked_model(model: Model) -> Model:
+def _checked_model(model: Model, role: str = "the model") -> Model:
     dist = as_distribution(point_of(model).kernel())
     if not isinstance(dist, MAP):
+        name = type(unfrozen(model)).__name__
         raise InputError(
-            f"The data or the loss is about arrivals, but {type(unfrozen(model)).__name__} gives a "
-            f"{type(dist).__name__}. Take a model from ph.arrivals, such as ph.arrivals.General. "
-            "To fit the gaps as independent durations, pass trace.gaps."
+            f"The data or the loss is about arrivals, but {role}, a {name}, gives a "
+            f"{type(dist).__name__}. Take a model from ph.arrivals, such as "
+            "ph.arrivals.General. To fit the gaps as independent durations, pass trace.gaps."
         )
     return model

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from phjax._arrivals.likelihood.digits import SpeltGaps
 from phjax._arrivals.likelihood.forward import Steps, log_chance
 from phjax._arrivals.likelihood.gaps import exact_gap_loglik
+from phjax._arrivals.membership import OfArrivals
 from phjax._arrivals.routes import Routes
 from phjax._durations.kernels.continuous import ContinuousKernel
 from phjax._numerics.backend import Scalar, Tensor, namespace, special, stop_gradient
@@ -41,7 +42,7 @@ class Gaps(NamedTuple):
         return Gaps(values, is_last, np.array(len(self.values)), self.digits.padded())
 
 
-class ProcessKernel(ContinuousKernel):
+class ProcessKernel(OfArrivals, ContinuousKernel):
     """An arrival process, as the kernel of its gap together with the moves that bring an arrival.
 
     Any loss of durations therefore applies to the gaps. `matrix` is D0, and `alpha` is the chance

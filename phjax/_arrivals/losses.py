@@ -47,7 +47,7 @@ class SequenceLikelihood(OfArrivals, AbstractLoss):
         return "nll"
 
     def value(self, dist: Distribution) -> Float[ArrayLike, ""]:
-        value = self._term(None, Setting()).value(_process(kernel_of(dist), self.name))
+        value = self._term(None, Setting()).value(process_kernel(kernel_of(dist), self.name))
         if not is_traced(value):
             refuse(np.isnan(value), UNDERFLOW)
         return value
@@ -74,7 +74,7 @@ class AutocorrelationTerm(MatchingTerm):
     lags: Float[Tensor, " p"]
 
     def observe(self, kernel: Kernel) -> Float[Tensor, " p"]:
-        return statistics.autocorrelations(_process(kernel, "autocorrelation"), self.lags)
+        return statistics.autocorrelations(process_kernel(kernel, "autocorrelation"), self.lags)
 
 
 @final
@@ -84,7 +84,7 @@ class DispersionTerm(RelativeTerm):
     windows: Float[Tensor, " p"]
 
     def observe(self, kernel: Kernel) -> Float[Tensor, " p"]:
-        return statistics.dispersions(_process(kernel, "dispersion"), self.windows)
+        return statistics.dispersions(process_kernel(kernel, "dispersion"), self.windows)
 
 
 class AbstractDependence(OfArrivals, AbstractMatching):
@@ -165,16 +165,16 @@ def autocorrelation(
     """
     if isinstance(target, Counts):
         raise InputError("Counts have no gaps to correlate. Use ph.losses.dispersion for them.")
-    points = None if lags is None else _as_column(checked_lags(lags, least=1))
+    points = None if lags is None else as_column(checked_lags(lags, least=1))
     if isinstance(target, Trace):
         points = as_floats(empirical.usual_lags(target)) if points is None else points
-        values = empirical.gap_correlations(target, np.asarray(_concrete(points, "A trace's lags")))
+        values = empirical.gap_correlations(target, np.asarray(concrete(points, "A trace's lags")))
         values = values * refuse(
             values != values, "The gaps do not vary, so they have no correlation."
         )
         return Autocorrelation(target, values, points, own_copy(weights)).checked()
 
-    values, advice = _as_column(target), "For gaps, pass ph.arrivals.Trace(gaps)."
+    values, advice = as_column(target), "For gaps, pass ph.arrivals.Trace(gaps)."
     if points is None and len(values) > _MOST_UNLABELLED:
         raise InputError(f"These {len(values):,} correlations need their lags. {advice}")
     problem = f"a correlation lies between -1 and 1. {advice}"
@@ -212,13 +212,13 @@ def dispersion(
         >>> round(float(loss(ph.arrivals.MAP.poisson(5.0))), 9)
         1.0
     """
-    points = None if windows is None else _as_column(checked_windows(windows))
+    points = None if windows is None else as_column(checked_windows(windows))
     values: Tensor
     if isinstance(target, Trace | Counts):
-        data = _concrete(target, "Data whose dispersion is matched")
+        data = concrete(target, "Data whose dispersion is matched")
         points = empirical.usual_windows(data) if points is None else points
         values = empirical.count_dispersions(
-            data, np.asarray(_concrete(points, "The windows of data"))
+            data, np.asarray(concrete(points, "The windows of data"))
         )
         refuse(~(values > 0), "The counts do not vary in some window. Choose other windows.")
         return Dispersion(target, values, points, own_copy(weights)).checked()
@@ -227,13 +227,13 @@ def dispersion(
         raise InputError(
             "Indices of dispersion need their windows. For gaps, pass ph.arrivals.Trace(gaps)."
         )
-    values = _as_column(target)
+    values = as_column(target)
     is_bad = ~((values > 0) & (values < np.inf))
     values = values * reject(is_bad, values, "target", "an index must be positive and finite.")
     return Dispersion(None, values, points, own_copy(weights)).checked()
 
 
-def _process(kernel: object, loss: str) -> ProcessKernel:
+def process_kernel(kernel: object, loss: str) -> ProcessKernel:
     if not isinstance(kernel, ProcessKernel):
         raise TypeError(
             f"This loss, {loss}, takes an arrival process. Fit a model from ph.arrivals, or one "
@@ -242,12 +242,12 @@ def _process(kernel: object, loss: str) -> ProcessKernel:
     return kernel
 
 
-def _as_column(given: object) -> Tensor:
+def as_column(given: object) -> Tensor:
     values = cast(Tensor, own_copy(given))
     return values[None] if values.ndim == 0 else values
 
 
-def _concrete(given: Concrete, what: str) -> Concrete:
+def concrete(given: Concrete, what: str) -> Concrete:
     if is_traced(given):
-        raise InputError(f"{what} cannot be traced. Make the loss outside jit, and pass that in.")
+        raise InputError(f"{what} cannot be traced. Use it outside jit, and pass in what it makes.")
     return on_host(given)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, Self, final
+from typing import TYPE_CHECKING, Any, NoReturn, Self, final
 
 import numpy as np
 from jax import Array, random
@@ -114,6 +114,14 @@ class MAP(OfArrivals, stacks.Stackable):
     def __repr__(self) -> str:
         host = on_host(self)
         return f"MAP(D0={host.D0!r},\n    D1={host.D1!r})"
+
+    # A type checker that saw this would accept any misspelt name.
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            is_of_gap = not name.startswith("_") and hasattr(PH, name)
+            hint = f" For one gap, write process.gap().{name}." if is_of_gap else ""
+            raise AttributeError(f"A MAP has no attribute {name!r}.{hint}", name=name, obj=self)
 
     def rate(self) -> Float[Array, "*batch"]:
         """The mean number of arrivals in a unit of time."""

@@ -9,6 +9,8 @@ import numpy as np
 from phjax._arrivals import empirical, statistics
 from phjax._arrivals.data import Arrivals, Counts, Trace
 from phjax._arrivals.kernels import ProcessKernel
+from phjax._arrivals.queues import comparison
+from phjax._engine.data import kept_with_data
 from phjax._jobs.warnings import WarningKind, WarningText
 from phjax._numerics.padding import rounded
 
@@ -24,17 +26,20 @@ _MOST_BINS, _ARRIVALS_IN_BIN = 16384, 4
 _LEAST_CYCLES, _NEIGHBOURS, _NOTABLE_SWING = 3, 16, 0.1
 # Dispersions are compared in windows that fit this often into the data, and may differ this much.
 _LEAST_WINDOWS, _NOTABLE_DISPERSION = 50, 2.5
+# The queues of a fit and of so many gaps may differ by this factor, or by so many standard errors.
+_LEAST_REPLAYED, _NOTABLE_QUEUE, _BEYOND_ERROR = 200, 2.0, 3.0
 
 
-def data_warnings(data: Arrivals) -> Iterator[WarningText]:
+@kept_with_data
+def data_warnings(data: Arrivals) -> list[WarningText]:
     """Why no arrival process may describe this data, whatever its order."""
     if isinstance(data, Trace) and (doubt := _doubt_of_gaps(np.asarray(data.gaps))):
-        yield WarningText(doubt)
-        return
-    sequences = _binned(data)
+        return [WarningText(doubt)]
+    sequences, warnings = _binned(data), []
     for test in (_drift, _cycle):
         found = [test(counts, width, _FALSE_ALARMS / len(sequences)) for counts, width in sequences]
-        yield from [WarningText(text) for text in found if text][:1]
+        warnings += [WarningText(text) for text in found if text][:1]
+    return warnings
 
 
 def size_warnings(data: Arrivals, parameters: int) -> Iterator[WarningText]:
@@ -47,23 +52,54 @@ def size_warnings(data: Arrivals, parameters: int) -> Iterator[WarningText]:
 
 
 def fit_warnings(kernel: ProcessKernel, data: Arrivals) -> Iterator[WarningText]:
-    """Warns if the fit is far more or less bursty than the data, over some length of time."""
+    """Warns if the fit's queue is far from the data's or, unless it is near, its dispersion is."""
+    text = None
+    if isinstance(data, Trace) and len(data) >= _LEAST_REPLAYED:
+        ratios = comparison.usual_ratios(kernel, data)
+        if abs(np.log(ratios)).max() <= np.log(comparison.NEAR):
+            return
+        text = _far_queue(ratios, comparison.usual_lengths(data))
+    if text := text or _far_dispersion(kernel, data):
+        yield WarningText(text, WarningKind.MISFIT)
+
+
+def _far_queue(ratios: np.ndarray, seen: comparison.Replayed) -> str | None:
+    misses = abs(np.log(ratios))
+    is_far = misses > np.maximum(np.log(_NOTABLE_QUEUE), _BEYOND_ERROR * seen.errors)
+    if not is_far.any():
+        return None
+    worst = np.argmax(np.where(is_far, misses, 0.0))
+    length = seen.lengths[worst]
+    fitted = f"{length * ratios[worst]:.3g}" if ratios[worst] < np.inf else "without bound"
+    return (
+        f"This fit misjudges queues. With one exponential server at load "
+        f"{comparison.USUAL_LOADS[worst]:.1f}, the mean number in the system is {length:.3g} for "
+        f"the trace but {fitted} for the fit. To predict waits, use ph.auto_fit, or add "
+        "0.3 * ph.losses.queueing(trace) to the loss."
+    )
+
+
+def _far_dispersion(kernel: ProcessKernel, data: Arrivals) -> str | None:
+    windows, seen = _seen_dispersions(data)
+    if not len(windows):
+        return None
+    fitted = statistics.dispersions(kernel, windows)
+    worst = int(np.argmax(abs(np.log(seen / fitted))))
+    if not max(seen[worst] / fitted[worst], fitted[worst] / seen[worst]) > _NOTABLE_DISPERSION:
+        return None
+    return (
+        f"In windows of {windows[worst]:.3g}, the index of dispersion is {seen[worst]:.3g} for "
+        f"the data but {fitted[worst]:.3g} for the fit, which may therefore misjudge a busy queue. "
+        "Try a higher order, or add ph.losses.dispersion to the loss."
+    )
+
+
+@kept_with_data
+def _seen_dispersions(data: Arrivals) -> tuple[np.ndarray, np.ndarray]:
+    """The windows that fit often enough into the data, and its dispersion in each."""
     windows = empirical.usual_windows(data)
     windows = windows[windows * _LEAST_WINDOWS <= empirical.spans(data).sum()]
-    if not len(windows):
-        return
-    seen, fitted = (
-        empirical.count_dispersions(data, windows),
-        statistics.dispersions(kernel, windows),
-    )
-    worst = int(np.argmax(abs(np.log(seen / fitted))))
-    if max(seen[worst] / fitted[worst], fitted[worst] / seen[worst]) > _NOTABLE_DISPERSION:
-        yield WarningText(
-            f"In windows of {windows[worst]:.3g}, the index of dispersion is {seen[worst]:.3g} for "
-            f"the data but {fitted[worst]:.3g} for the fit, which will therefore misjudge queues. "
-            "Try a higher order, or add ph.losses.dispersion to the loss.",
-            WarningKind.MISFIT,
-        )
+    return windows, empirical.count_dispersions(data, windows) if len(windows) else windows
 
 
 def _doubt_of_gaps(gaps: np.ndarray) -> str | None:

@@ -22,7 +22,7 @@ _DIGITS = 64
 # No gap is longer than this many times the longest mean wait from any phase.
 _REACH = 128
 # Concrete gaps are drawn this many at a time, so that one program serves any number.
-_BLOCK = 2048
+BLOCK = 2048
 
 
 def drawn_gaps(
@@ -31,13 +31,13 @@ def drawn_gaps(
     """One gap for each uniform number, for a first phase with these chances.
 
     It first returns the chances of the phases after the last gap. For concrete input, those are
-    right only if the number of gaps is a multiple of `_BLOCK`.
+    right only if the number of gaps is a multiple of `BLOCK`.
     """
     matrices = (kernel.matrix, kernel.arrivals)
     if is_traced(kernel, belief, uniforms):
         return _drawn((*matrices, belief, uniforms))
     blocks = []
-    for block in pad_to(uniforms, -(-len(uniforms) // _BLOCK) * _BLOCK).reshape(-1, _BLOCK):
+    for block in pad_to(uniforms, -(-len(uniforms) // BLOCK) * BLOCK).reshape(-1, BLOCK):
         belief, gaps = Program(_drawn, (*matrices, belief, block))()
         blocks.append(gaps)
     return belief, (jnp if is_traced(blocks) else np).concatenate(blocks)[: len(uniforms)]
@@ -49,7 +49,7 @@ def drawn_counts(
     """The numbers of arrivals in consecutive intervals, from the stationary phase at any time."""
     belief, time, counts = kernel.stationary, 0.0, np.zeros(intervals + 1, int)
     while time < width * intervals:
-        belief, gaps = drawn_gaps(kernel, belief, rng.random(_BLOCK))
+        belief, gaps = drawn_gaps(kernel, belief, rng.random(BLOCK))
         times = time + np.cumsum(gaps)
         np.add.at(counts, np.minimum(times / width, intervals).astype(int), 1)
         time = times[-1]

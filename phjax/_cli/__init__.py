@@ -10,7 +10,7 @@ import warnings
 
 import click
 
-from phjax._cli import arrivals, fitting, regression, saved, show, tools
+from phjax._cli import arrivals, fitting, queue, regression, saved, show, tools
 from phjax._cli.output import warn
 from phjax._durations.distributions.phase_type import NoMatrix
 from phjax._errors import InputError
@@ -61,7 +61,7 @@ def _as_fault(error: Exception) -> str:
 @click.group(cls=_MainGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="phjax")
 def main() -> None:
-    """Fit phase-type distributions and arrival processes."""
+    """Fit phase-type distributions and arrival processes, and size their queues."""
 
 
 for command in (
@@ -70,6 +70,7 @@ for command in (
     fitting.sweep,
     regression.regress,
     arrivals.arrivals,
+    queue.queue,
     tools.moments,
     tools.benchmark,
     show.show,

@@ -27,21 +27,19 @@ _LOSSES: dict[str, Any] = {
     "moments": ph.losses.moments,
     "autocorrelation": ph.losses.autocorrelation,
     "dispersion": ph.losses.dispersion,
+    "queueing": ph.losses.queueing,
 }
 
 
 @click.command()
 @click.argument("source", metavar="FILE")
 @click.option("--gaps", "--time", metavar="COLUMN", help="The times between arrivals.")
-@click.option(
-    "--timestamp", metavar="COLUMN", help="When each arrival came, or each interval began."
-)
-@click.option("--counts", metavar="COLUMN", help="The number of arrivals in each interval.")
-@click.option("--width", type=float, help="The length of an interval.")
-@click.option("--sequence", metavar="COLUMN", help="Divides the rows into separate sequences.")
+@options.reading_arrivals
 @options.order
 @click.option("--model", help=f"{', '.join(_MODELS)}; or erlang-hmm:1,3. By default general.")
 @click.option("--loss", metavar="NAME", help=f"{', '.join(_LOSSES)}; or a sum of them.")
+@click.option("--auto", is_flag=True, help="Choose the model and the order, for the queue too.")
+@click.option("--max-order", type=int, help="With --auto, the most phases.")
 @options.solving
 @options.plotting
 @options.searching
@@ -53,24 +51,32 @@ def arrivals(source: str, order: int | None, model: str | None, **flags: Any) ->
     FILE is a data file, or - for standard input.
     """
     check_outputs(source, flags["output"], plot=flags["plot"])
+    if flags["auto"] and any(
+        each is not None for each in (order, model, flags["loss"], flags["solver"])
+    ):
+        raise InputError(
+            "--auto chooses the model, so it takes no --order, --model, --loss or --solver."
+        )
+    if flags["max_order"] is not None and not flags["auto"]:
+        raise InputError("--max-order is for --auto. For one order, say --order.")
     use_disk_cache(not flags["no_cache"])
     make_loss, family = options.parse_loss(flags["loss"], _LOSSES), _parse_model(model)
     reading = reading_flags(flags)
     data, columns = read_file(source, reading)
-    result = ph.fit(
-        data,
-        family,
-        order=order,
-        loss=None if make_loss is None else make_loss(data),
-        solver=options.parse_solver(flags["solver"]),
-        effort=flags["effort"],
-        seed=flags["seed"],
-        progress=None,
-    )
+    search = {name: flags[name] for name in ("effort", "seed")}
+    if flags["auto"]:
+        limit = {} if flags["max_order"] is None else {"max_order": flags["max_order"]}
+        result = ph.auto_fit(data, **limit, **search)
+    else:
+        loss, solver = make_loss and make_loss(data), options.parse_solver(flags["solver"])
+        result = ph.fit(
+            data, family, order=order, loss=loss, solver=solver, progress=None, **search
+        )
+    table = "" if result.trade_off is None else f"\nTrade-off\n{result.trade_off}"
     used = ", ".join(f"{role} from '{title}'" for role, title in columns.items())
     delivery.finish(
         as_record(result) | {"columns": columns, "unit": data.unit, "reading": reading},
-        f"{printable(source, 200)}: {data._description()}\n  {used}\n{result}",
+        f"{printable(source, 200)}: {data._description()}\n  {used}\n{result}{table}",
         result.warnings,
         result.converged,
         flags,
@@ -85,6 +91,17 @@ def reading_flags(flags: dict[str, Any]) -> dict[str, Any]:
     return {
         name: value for name, value in given.items() if value is not None and value is not False
     }
+
+
+def reading_again(record: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    """How to read a fit's data again: as its record says, unless the flags say otherwise."""
+    saved = record.get("reading", {})
+    is_plain = isinstance(saved, dict) and all(
+        isinstance(v, str | float | int) for v in saved.values()
+    )
+    if not is_plain or reading_flags(saved) != saved:
+        raise InputError("The fit's record of how its data was read is damaged.")
+    return saved | reading_flags(flags)
 
 
 def read_file(source: str, reading: dict[str, Any]) -> Reading:

@@ -131,6 +131,13 @@ reading = _group(
     reading_cells,
     click.option("--empht", type=click.Choice(LAYOUTS), help="The layout of an EMpht sample file."),
 )
+# The flags that say where arrivals are, beside those for their gaps and for their cells.
+reading_arrivals = _group(
+    _column("timestamp", "When each arrival came, or each interval of counts began."),
+    _column("counts", "The number of arrivals in each interval."),
+    click.option("--width", type=float, help="The length of an interval of counts."),
+    _column("sequence", "Divides the arrivals into separate sequences."),
+)
 caching = click.option(
     "--no-cache", is_flag=True, envvar="PHJAX_NO_CACHE", help="Keep no compiled code on disk."
 )

@@ -24,7 +24,7 @@ from phjax._errors import InputError
 from phjax._files.disk import write_atomically
 from phjax._files.saved import Saved, load_record
 from phjax._files.saved_results import result_from
-from phjax._files.tools import empht_text, prism_paths
+from phjax._files.tools import empht_text, listed, prism_paths
 from phjax._numerics.backend import Tensor
 from phjax._regression.result import Regression
 
@@ -90,19 +90,26 @@ def sample(
 @click.option(
     "--to",
     "tool",
-    type=click.Choice(["r", "ciw", "prism", "empht"], case_sensitive=False),
+    type=click.Choice(["r", "line", "ciw", "prism", "empht"], case_sensitive=False),
     required=True,
 )
 @_output
 def export(source: str, group: str | None, at: str | None, tool: str, output: str | None) -> None:
     """Write a saved fit for another tool.
 
-    r gives R code; ciw, the arguments of ciw.dists.PhaseType as JSON; prism, three files named
-    after --output; empht, a phases file.
+    r gives R code; line, MATLAB code for the LINE solver; ciw, the arguments of ciw.dists.PhaseType
+    as JSON; prism, three files named after --output; empht, a phases file.
     """
     dist = at_row(*load_record(source, group), source, at)
+    if tool in ("r", "line"):
+        check_outputs(source, output)
+        _emit(exporters.to_r(dist) if tool == "r" else _line_code(dist), output)
+        return
     if isinstance(dist, MAP):
-        raise InputError("Only durations can be exported. The file's D0 and D1 are plain JSON.")
+        raise InputError(
+            "An arrival process goes --to r or --to line. For a simulator, draw its gaps with "
+            "phjax sample, or use ph.export.to_iterator."
+        )
     if tool == "prism":
         if output is None:
             raise InputError("PRISM takes three files: give their common name with --output.")
@@ -111,11 +118,16 @@ def export(source: str, group: str | None, at: str | None, tool: str, output: st
         return
     check_outputs(source, output)
     writers = {
-        "r": lambda: exporters.to_r(dist),
         "ciw": lambda: json.dumps(exporters.to_ciw(dist)) + "\n",
         "empht": lambda: empht_text(matrix_kernel(dist, "An export")),
     }
     _emit(writers[tool](), output)
+
+
+def _line_code(dist: Saved | MAP) -> str:
+    matrices = (np.atleast_2d(each) for each in exporters.to_line(dist))
+    written = ("[" + "; ".join(listed(row, ", ") for row in rows) + "]" for rows in matrices)
+    return f"fit = {'MAP' if isinstance(dist, MAP) else 'PH'}({', '.join(written)});\n"
 
 
 def summary(dist: Saved, figures: dict[str, str], horizon: float | None = None) -> str:

@@ -43,6 +43,7 @@ from phjax._regression.result import horizon_of, without_horizons
 @options.plotting
 @options.caching
 @options.reading
+@options.reading_arrivals
 def show(source: str, group: str | None, data: str | None, plot: str | None, **flags: Any) -> None:
     """Describe a saved fit, and answer for given times and quantiles.
 
@@ -55,6 +56,9 @@ def show(source: str, group: str | None, data: str | None, plot: str | None, **f
     if isinstance(dist, MAP):
         show_process(dist, record, source, data, flags | {"plot": plot})
         return
+    for name in ("timestamp", "counts", "width", "sequence"):
+        if flags[name] is not None:
+            raise InputError(f"--{name} is for arrivals, and this is a fit to durations.")
 
     # A regression has a distribution only for a given row. Without one, its coefficients are shown.
     regression = None

@@ -12,7 +12,7 @@ from phjax._arrivals.family import describe
 from phjax._arrivals.process import MAP
 from phjax._cli import answers as answering
 from phjax._cli import options
-from phjax._cli.arrivals import read_file, reading_flags
+from phjax._cli.arrivals import read_file, reading_again, reading_flags
 from phjax._cli.cache import use_disk_cache
 from phjax._cli.output import write_plot
 from phjax._cli.saved import NO_COVARIATES, shown
@@ -64,13 +64,6 @@ def show_process(
 
 
 def _reading(record: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
-    """How to read the fit's data again: as the record says, unless the flags say otherwise."""
-    saved, given = record.get("reading", {}), reading_flags(flags | {"gaps": flags["time"]})
-    if unused := options.given_reading_flags(flags).keys() - given.keys() - {"time"}:
+    if unused := options.given_reading_flags(flags).keys() - reading_flags(flags).keys() - {"time"}:
         raise InputError(f"--{min(unused).replace('_', '-')} is for durations, not for arrivals.")
-    is_plain = isinstance(saved, dict) and all(
-        isinstance(v, str | float | int) for v in saved.values()
-    )
-    if not is_plain or reading_flags(saved) != saved:
-        raise InputError("The fit's record of how its data was read is damaged.")
-    return saved | given
+    return reading_again(record, flags | {"gaps": flags["time"]})

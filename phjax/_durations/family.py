@@ -41,6 +41,7 @@ from phjax._durations.representations.wrapped_structure import (
 )
 from phjax._durations.representations.wrappers import (
     AbstractWrapper,
+    require_duration_kernel,
     require_duration_model,
     with_innermost,
 )
@@ -208,7 +209,10 @@ class Durations(AbstractFamily):
     def _for_one_descent(self, loss: AbstractLoss, model: Model) -> tuple[Point, Setting]:
         """The start and the setting for `solve`, which makes no problem to find them."""
         point, target = point_of(with_causes(model, causes_seen_by(loss))), loss._reference_target()
-        step = point.kernel().step
+        kernel = point.kernel()
+        if any(part._is_likelihood() for _, part in loss._parts()):
+            require_duration_kernel(kernel)
+        step = kernel.step
         if not isinstance(target, AbstractTarget):
             return point, DurationSetting.of(0.0, step)
         view = view_of(target)

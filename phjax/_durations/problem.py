@@ -26,6 +26,7 @@ from phjax._durations.representations.wrapped_structure import (
     estimates_delay,
     is_discrete_model,
 )
+from phjax._durations.representations.wrappers import require_duration_kernel
 from phjax._durations.search.acyclic import chain_refinement, fit_by_chains, plain_chain_refinement
 from phjax._durations.search.boundaries import hardened, softened
 from phjax._durations.search.branches import best_mixtures
@@ -165,6 +166,8 @@ class DurationProblem(Problem):
 
     def check(self, candidate: Candidate) -> None:
         super().check(candidate)
+        if self.likelihood is not None:
+            require_duration_kernel(unless_refused(candidate.point.kernel, None))
         if candidate.kind is HyperErlang and self.reads_branches:
             raise InputError(
                 "A constraint here bounds each branch, so it cannot compare branch structures. "

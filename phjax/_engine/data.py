@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 import operator
-from typing import Any, ClassVar, TypeAlias
+import weakref
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
+from phjax._numerics.backend import is_traced
 from phjax._numerics.module import Module
 
 # Whatever a family's `data` method gives. The engine only passes it on.
 Target: TypeAlias = Any
+Data = TypeVar("Data", bound="AbstractData")
+Output = TypeVar("Output")
 
 
 class AbstractData(Module):
@@ -51,3 +57,17 @@ def have_one_unit(*data: Target | None) -> bool:
     """Whether all of these that state their unit of time state the same one."""
     units = {getattr(each, "unit", None) for each in data if isinstance(each, AbstractData)}
     return len(units - {None}) <= 1
+
+
+def kept_with_data(function: Callable[[Data], Output]) -> Callable[[Data], Output]:
+    """Keeps what a function works out from some concrete data, for as long as that data lives."""
+    known: weakref.WeakKeyDictionary[Data, Output] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(function)
+    def wrapper(data: Data) -> Output:
+        if data in known:
+            return known[data]
+        output = function(data)
+        return output if is_traced(data) else known.setdefault(data, output)
+
+    return wrapper

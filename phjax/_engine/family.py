@@ -164,6 +164,8 @@ class AbstractFamily(abc.ABC):
     _problem_type: ClassVar[type[Problem]] = Problem
     # What to try if the data rejects the order that BIC chose.
     _wider_search: ClassVar[str | None] = None
+    # What to tell a user who gives durations to one of this family's models.
+    _way_from_durations: ClassVar[str] = ""
 
     def _score(self, dist: Distribution, data: Target) -> float:
         """`loglik` as a plain number, for a finished fit."""

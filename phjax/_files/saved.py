@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import os
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -36,7 +37,7 @@ Saved: TypeAlias = PH | DPH | ExtendedPH
 _PLAIN_VERSION, _EXTENDED_VERSION, FORMAT_VERSION = 1, 2, 3
 _EXTENSION_KEYS = {"transform", "delay", "cured_share"}
 _LATER_KEYS = _EXTENSION_KEYS | {"causes"}
-_MAX_BYTES = 128 << 20
+_MAX_BYTES, _HEAD_BYTES = 128 << 20, 256
 _FIGURES = ("loglik", "aic", "bic", "loss", "terms", "n_parameters", "n_observations", "violations")
 
 
@@ -150,6 +151,17 @@ def to_json(record: object) -> str:
         return json.dumps(record, allow_nan=False) + "\n"
     except ValueError:
         return json.dumps(_finite(record), allow_nan=False) + "\n"
+
+
+def is_saved_fit(path: str) -> bool:
+    """Whether there is such a file, and it claims to hold a fit rather than data."""
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        head = file.read(_HEAD_BYTES)
+        return head.lstrip().startswith(b"{") and b'"format_version"' in head + file.read(
+            _MAX_BYTES
+        )
 
 
 def load_record(path: PathLike, group: str | None) -> tuple[Saved | MAP, dict[str, Any]]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -85,8 +84,13 @@ def _result_of(record: dict[str, Any]) -> Result:
     return _result(held_in(record), record)
 
 
-@functools.singledispatch
-def _result(dist: Saved, record: dict[str, Any]) -> Result:
+def _result(dist: Saved | MAP, record: dict[str, Any]) -> Result:
+    return (
+        _process_result(dist, record) if isinstance(dist, MAP) else _duration_result(dist, record)
+    )
+
+
+def _duration_result(dist: Saved, record: dict[str, Any]) -> Result:
     kernel = matrix_kernel(base_of(dist), "A result")
     model, recipe = _model(record, kernel, kernel_of(dist)), _recipe(record)
     if model is None or ("representation" not in record and _had_frozen(model, record, kernel)):
@@ -98,7 +102,6 @@ def _result(dist: Saved, record: dict[str, Any]) -> Result:
     return _with_figures(dist, model, recipe, record)
 
 
-@_result.register(MAP)
 @quiet
 def _process_result(process: MAP, record: dict[str, Any]) -> Result:
     if record["representation"] is None:

@@ -18,14 +18,16 @@ from phjax._engine.results.result import Result
 from phjax._engine.results.table import TableRow
 from phjax._errors import DAMAGE, InputError
 
-_COLUMNS = {
+_FIGURES = {
     **{"model": str, "order": int, "n_parameters": int},
     **dict.fromkeys(("loglik", "aic", "bic", "loss", "behind"), float),
-    "status": str,
 }
+_COLUMNS, _OF_ARRIVALS = _FIGURES | {"status": str}, _FIGURES | {"queue": float, "status": str}
 _CLASSICAL = {"model": str, "n_parameters": int, "loglik": float, "behind": float}
 # What a null stands for: an infinite figure, or one that a fit to a density does not have.
 _FOR_NULL = {"behind": math.inf, "loglik": -math.inf, "loss": math.inf, "aic": None, "bic": None}
+_FOR_NULL["queue"] = None
+_MATRICES = ("T", "B", "D0", "D1")
 # The sizes grow geometrically, so their matrices hold a few times the entries of the largest.
 _MOST_SIZES, _MOST_ENTRIES = 64, 8 * MAX_BUILT_ORDER**2
 
@@ -62,7 +64,8 @@ class SavedTradeOff(TradeOff):
     def __init__(
         self, record: dict[str, Any], chosen: Result, result_of: Callable[[dict[str, Any]], Result]
     ) -> None:
-        self._rows = [_typed(row, _COLUMNS) for row in record["table"]]
+        columns = _OF_ARRIVALS if "D0" in record else _COLUMNS
+        self._rows = [_typed(row, columns) for row in record["table"]]
         orders = [whole_number(row["order"], "an order") for row in self._rows]
         if len(orders) > _MOST_SIZES or sum(order**2 for order in orders) > _MOST_ENTRIES:
             raise InputError("its table is too large")
@@ -71,7 +74,7 @@ class SavedTradeOff(TradeOff):
         self.packed_fits = [fit for fit, _ in zip(own["fits"], orders, strict=True)]
         super().__init__(
             _SavedFits(self.packed_fits, orders, chosen, result_of),
-            [row["behind"] for row in self._rows],
+            [{} for _ in self._rows],
             orders.index(chosen.order),
             None if record["classical"] is None else _typed(record["classical"], _CLASSICAL),
             {name: str(reason) for name, reason in own.get("failures", {}).items()},
@@ -127,15 +130,20 @@ def _typed(row: TableRow, kinds: dict[str, type]) -> TableRow:
 
 
 def _packed(record: dict[str, Any]) -> dict[str, Any]:
-    """Returns the record with only the matrix's nonzero entries, which are few in a large fit."""
-    name = "T" if "T" in record else "B"
-    matrix = np.array(record[name])
-    entries = [[i, j, float(matrix[i, j])] for i, j in np.argwhere(matrix).tolist()]
-    return record | {name: {"entries": entries}}
+    """Returns the record with only its matrices' nonzero entries, which are few in a large fit."""
+    packed = dict(record)
+    for name in record.keys() & _MATRICES:
+        matrix = np.array(record[name])
+        entries = [[i, j, float(matrix[i, j])] for i, j in np.argwhere(matrix).tolist()]
+        packed[name] = {"entries": entries}
+    return packed
 
 
 def _unpacked(record: dict[str, Any], order: int) -> dict[str, Any]:
-    name, matrix = "T" if "T" in record else "B", np.zeros((order, order))
-    for row, column, value in record[name]["entries"]:
-        matrix[int(row), int(column)] = value
-    return record | {name: matrix.tolist()}
+    unpacked = dict(record)
+    for name in record.keys() & _MATRICES:
+        matrix = np.zeros((order, order))
+        for row, column, value in record[name]["entries"]:
+            matrix[int(row), int(column)] = value
+        unpacked[name] = matrix.tolist()
+    return unpacked

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 
-from phjax._checks import MAX_BUILT_ORDER, whole_number
+from phjax._checks import MAX_BUILT_ORDER, MAX_ORDER, whole_number
 from phjax._durations.automatic.contest import Contest
 from phjax._durations.automatic.extensions import Extensions
 from phjax._durations.family import DURATIONS
@@ -19,6 +19,8 @@ from phjax._engine.results.groups import Fits, as_fits
 from phjax._engine.results.result import Result
 from phjax._engine.search.monitor import Monitor
 from phjax._engine.search.request import ConstraintsMaker, Request
+from phjax._errors import InputError
+from phjax._fitting.families import DataLike, family_for
 from phjax._jobs.deadline import Deadline
 from phjax._jobs.running import run_jobs
 from phjax._jobs.threads import job_pool, serial_blas
@@ -41,7 +43,7 @@ class Scope:
 @serial_blas
 @promoting
 def auto_fit(
-    data: TargetLike,
+    data: DataLike,
     max_order: int = 1024,
     *,
     discrete: bool = False,
@@ -62,9 +64,13 @@ def auto_fit(
     No branch is narrower than rounded or tied times can show. Where the tail rests on few rows,
     `dist` has one more phase than `model`: a faint slow one that guards it. A note then says so.
 
+    For an `arrivals.Trace` it finds an arrival process instead, with a high likelihood and with a
+    queue near the trace's own. Independent gaps get a renewal process of up to 256 phases, and any
+    others at most 32. `arrivals.Counts` are judged by their likelihood alone.
+
     Args:
-        data: Durations, a `Sample`, or a known distribution, which is fitted as closely as 10,000
-            rows could tell.
+        data: Durations, a `Sample`, arrivals, or a known distribution, which is fitted as closely
+            as 10,000 rows could tell.
         max_order: The most phases, up to 2,048. A discrete fit has at most 256.
         discrete: Whether the data counts steps, and needs a `DPH`. A discrete distribution, or a
             target from `discretize`, always does.
@@ -92,9 +98,10 @@ def auto_fit(
         (2, True)
     """
     deadline = Deadline.after(time_limit)
-    request = Request.checked(DURATIONS, data, None, constraints, None, effort, seed)
+    request = Request.checked(family_for([], data), data, None, constraints, None, effort, seed)
     scope = Scope(max_order, discrete, Extensions(transforms, delay, cure))
-    result = run_auto(request, scope, deadline)
+    run = run_auto if request.family is DURATIONS else _run_auto_on_arrivals
+    result = run(request, scope, deadline)
     announce(result._warnings_with_kinds)
     return result
 
@@ -143,3 +150,22 @@ def run_auto(request: Request, scope: Scope, deadline: Deadline) -> Result:
         ended = run_jobs(jobs, pool, deadline, False, "search")
     # However short the time, there is an answer.
     return contest.result(list(found) or [contest.first_chain()], ended)
+
+
+def _run_auto_on_arrivals(request: Request, scope: Scope, deadline: Deadline) -> Result:
+    # This is imported late, so that a fit to durations does not wait for it.
+    from phjax._arrivals.automatic import ArrivalContest
+
+    if scope.discrete or scope.extensions != Extensions(False, False, False):
+        raise InputError(
+            "discrete, transforms, delay and cure are for durations, not for arrivals. To fit the "
+            "gaps as independent durations, pass trace.gaps."
+        )
+
+    def fit_durations(gaps: TargetLike) -> Result:
+        plain = Request.checked(DURATIONS, gaps, effort=request.effort, seed=request.seed)
+        limited = dataclasses.replace(scope, max_order=min(scope.max_order, MAX_ORDER))
+        return uninterrupted(run_auto(plain, limited, Deadline(deadline.moment)))
+
+    contest = ArrivalContest(request, scope.max_order, Monitor(deadline.check), fit_durations)
+    return contest.result(run_jobs({"The search": contest.search}, None, deadline, False, "search"))

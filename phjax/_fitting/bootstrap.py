@@ -5,6 +5,7 @@ from __future__ import annotations
 from concurrent.futures import Executor
 
 from phjax import constraints, losses
+from phjax._arrivals.queues.loss import service_from
 from phjax._durations.targets.moments import Moments
 from phjax._engine.kernels import as_distribution
 from phjax._engine.resampling import Resampling, makers_of
@@ -24,7 +25,7 @@ from phjax._jobs.running import DaskClient
 from phjax._jobs.threads import serial_blas
 
 # All that a recipe may call, even one from a file.
-RECIPE_FUNCTIONS = {"data.moments": Moments} | {
+RECIPE_FUNCTIONS = {"data.moments": Moments, "data.service": service_from} | {
     f"{module.__name__.removeprefix('phjax.')}.{name}": getattr(module, name)
     for module in (losses, constraints)
     for name in module.__all__

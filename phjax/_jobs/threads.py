@@ -7,6 +7,7 @@ import contextlib
 import functools
 import itertools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -103,22 +104,29 @@ class _SerialBlas(contextlib.ContextDecorator):
 
     def __init__(self) -> None:
         self._lock, self._callers = threading.Lock(), 0
-
-    @functools.cached_property
-    def _controller(self) -> ThreadpoolController:
-        return ThreadpoolController()
+        self._limits = contextlib.ExitStack()
+        self._limited: ThreadpoolController | None = None
 
     def __enter__(self) -> None:
         with self._lock:
-            if self._callers == 0:
-                self._limit = self._controller.limit(limits=1, user_api="blas")
-            self._callers += 1
+            # JAX loads SciPy's own BLAS when it first needs LAPACK, which may be within a fit.
+            controller = _controller("scipy.linalg.cython_lapack" in sys.modules)
+            if controller is not self._limited:
+                self._limits.enter_context(controller.limit(limits=1, user_api="blas"))
+            self._limited, self._callers = controller, self._callers + 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._callers -= 1
             if self._callers == 0:
-                self._limit.restore_original_limits()
+                self._limits.close()
+                self._limited = None
+
+
+@functools.cache
+def _controller(has_scipy: bool) -> ThreadpoolController:
+    """A controller knows only the libraries that were loaded before it, and is slow to make."""
+    return ThreadpoolController()
 
 
 serial_blas = _SerialBlas()

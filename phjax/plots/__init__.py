@@ -4,7 +4,7 @@ Each takes a result or a distribution, and optionally its target. It draws on `a
 figure, and returns the axes.
 """
 
-from phjax.plots._arrivals import autocorrelation, dispersion, states
+from phjax.plots._arrivals import autocorrelation, dispersion, queueing, states
 from phjax.plots._curves import cdf, density, hazard, qq, survival
 from phjax.plots._diagram import phases
 from phjax.plots._incidence import incidence
@@ -25,6 +25,7 @@ __all__ = [
     "incidence",
     "phases",
     "qq",
+    "queueing",
     "residuals",
     "states",
     "survival",

@@ -9,7 +9,9 @@ import numpy as np
 from phjax._arrivals import empirical
 from phjax._arrivals.data import Arrivals, Columns, Counts, Trace, as_arrivals
 from phjax._arrivals.process import MAP
+from phjax._arrivals.queues import comparison
 from phjax._arrivals.resampling import split_off_last
+from phjax._engine.kernels import kernel_of
 from phjax._engine.results.result import Result
 from phjax.plots import _curves
 from phjax.plots._axes import DATA, FIT, axes, pyplot, with_legend
@@ -83,6 +85,41 @@ def dispersion(
     return with_legend(ax)
 
 
+def queueing(
+    fit: Result | MAP, trace: Arrivals | Columns | None = None, ax: Axes | None = None
+) -> Axes:
+    """The mean number in a queue with one exponential server, against the load.
+
+    Args:
+        fit: A result, or one arrival process.
+        trace: The trace, whose own queue is drawn with two standard errors on each side.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ph.plots.queueing(ph.arrivals.MMPP(2).dist()).get_xlabel()
+        'load'
+    """
+    kernel, data = kernel_of(process_of(fit)), None if trace is None else as_arrivals(trace)
+    ax, loads = (
+        axes(ax, "Queue at one server", "load", "mean number in the system"),
+        comparison.USUAL_LOADS,
+    )
+    if isinstance(data, Trace):
+        seen, errors = comparison.usual_lengths(data)
+        spread = seen * abs(np.expm1(2 * errors * np.array([[-1], [1]])))
+        ax.errorbar(loads, seen, spread, fmt="o", color=DATA, ms=4, linewidth=0.8, label="data")
+        fitted = seen * comparison.usual_ratios(kernel, data)
+    else:
+        fitted = comparison.solved_lengths(kernel, comparison.ONE_EXPONENTIAL, loads)
+    ax.plot(loads, fitted, color=FIT, label="fit")
+    ax.plot(loads, loads / (1 - loads), "--", color=DATA, linewidth=0.8, label="Poisson")
+    ax.set_yscale("log")
+    return with_legend(ax)
+
+
 def states(fit: Result | MAP, data: Arrivals | Columns, ax: Axes | None = None) -> Axes:
     """The chance of each phase of an arrival process over time, given the data.
 
@@ -125,9 +162,9 @@ def states(fit: Result | MAP, data: Arrivals | Columns, ax: Axes | None = None) 
 
 def arrival_sheet(fit: Result | MAP, given: Arrivals | Columns | None) -> Figure:
     process, data = process_of(fit), None if given is None else as_arrivals(given)
-    figure = pyplot().figure(figsize=(12, 3.5 if data is None else 8.5), layout="constrained")
-    grid = figure.add_gridspec(*((1, 3) if data is None else (3, 3)))
-    first, second, third = (figure.add_subplot(grid[0, column]) for column in range(3))
+    figure = pyplot().figure(figsize=(14, 3.5 if data is None else 8.5), layout="constrained")
+    grid = figure.add_gridspec(*((1, 4) if data is None else (3, 4)))
+    first, second, third, fourth = (figure.add_subplot(grid[0, column]) for column in range(4))
     if isinstance(data, Counts):
         _draw_counts(process, data, first)
     else:
@@ -135,6 +172,7 @@ def arrival_sheet(fit: Result | MAP, given: Arrivals | Columns | None) -> Figure
         first.set(title="Survival of gaps", xlabel="gap")
     autocorrelation(process, data, second)
     dispersion(process, data, third)
+    queueing(process, data, fourth)
     if data is not None:
         above = _draw_rate(_first_part(data), figure.add_subplot(grid[1, :]))
         states(process, data, figure.add_subplot(grid[2, :], sharex=above))

@@ -14,7 +14,7 @@ from phjax.arrivals import MAP, MMPP, Counts, ErlangHMM, General, Trace
 
 TRACE = bursty_trace()
 COUNTS = Counts(counted(TRACE.gaps, 0.5), 0.5)
-pytestmark = pytest.mark.filterwarnings("ignore:In windows of")
+pytestmark = pytest.mark.filterwarnings("ignore:In windows of", "ignore:This fit misjudges")
 
 
 class OnOff(ph.AbstractRepresentation):
@@ -173,7 +173,8 @@ def test_the_bootstrap_keeps_the_dependence(data):
 
 def test_a_fit_that_misses_the_bursts_says_so_and_so_does_its_bootstrap():
     result = ph.fit(TRACE, order=1)
-    assert "index of dispersion" in result.warnings[0]
+    assert "misjudges queues" in result.warnings[0]
+    assert "index of dispersion" in ph.fit(COUNTS, order=1).warnings[0]
     with pytest.warns(ph.FitWarning, match="too narrow"):
         assert not ph.bootstrap(MAP.rate, result, TRACE, replicates=20).reliable
 
@@ -223,3 +224,23 @@ def test_a_descent_on_a_long_trace_can_be_stopped_after_a_few_steps(monkeypatch)
     monkeypatch.setattr("phjax._engine.descent.runner._NUMBERS_PER_CALL", 50_000)
     result = ph.fit(bursty_trace(), init=ph.arrivals.MMPP(2))
     assert result.converged and max(steps) <= 5 < sum(steps)
+
+
+def test_a_users_process_is_not_fitted_to_independent_durations():
+    model = OnOff(jnp.zeros(3))
+    with pytest.raises(ph.InputError, match=r"Trace\(gaps\)"):
+        ph.fit(TRACE.gaps, model)
+    with pytest.raises(ph.InputError, match=r"Trace\(gaps\)"):
+        ph.solve(losses.nll(TRACE.gaps), model)
+
+
+@pytest.mark.parametrize("factor", [3600.0, 1e-6])
+def test_a_start_in_another_unit_is_brought_to_the_datas_rate(factor):
+    earlier = ph.fit(TRACE, MMPP(2))
+    result = ph.fit(Trace(TRACE.gaps * factor), init=earlier)
+    assert result.loglik + len(TRACE) * np.log(factor) == approx(earlier.loglik)
+
+
+def test_a_method_of_the_gap_is_pointed_to():
+    with pytest.raises(AttributeError, match=r"gap\(\).sf"):
+        BURSTY.sf(1.0)

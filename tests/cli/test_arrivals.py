@@ -44,3 +44,17 @@ def test_counts_and_their_sheet(tmp_path):
     process = ph.arrivals.MAP(record["D0"], record["D1"])
     assert process.loglik(ph.arrivals.Counts(counts, 0.5)) == approx(record["loglik"])
     assert "The likely phase" in (tmp_path / "sheet.svg").read_text()
+
+
+def test_show_reads_counts_for_a_fit_that_was_saved_from_python():
+    np.savetxt("counts.csv", counts := counted(GAPS, 0.5), "%d")
+    ph.save(ph.fit(ph.arrivals.Counts(counts, 0.5), order=2), "fit.json")
+    shown = run("show fit.json --data counts.csv --width 0.5 --replicates 20 --json")
+    rate = json.loads(shown)["answers"][0]
+    assert rate["lower"] < 1 / GAPS.mean() < rate["upper"]
+
+
+def test_exports_of_a_process():
+    ph.save(ph.arrivals.MAP.poisson(4.0), "fit.json")
+    assert run("export fit.json --to line") == "fit = MAP([-4.0], [4.0]);\n"
+    assert "D1 = matrix" in run("export fit.json --to r")

@@ -36,7 +36,7 @@ _DENSITY, _FINE_DENSITY, _MANY_GAPS = 8, 256, 100_000
 # Up to this many gaps, a third digit needs no longer program.
 _FEW_GAPS = 2700
 # Beyond this many observations, the tolerance grows in proportion to them, up to this many times.
-_TIGHTLY_FITTED, _MOST_LOOSENING = 1000, 100
+_TIGHTLY_FITTED, _MOST_LOOSENING = 100, 100
 # The error of the quick table of counts, in nats an interval.
 _QUICK_TABLE_NOISE = 1e-2
 
@@ -135,7 +135,7 @@ def _of_trace(trace: Trace, level: int | None) -> GapLikelihoodTerm:
     if level is None or is_traced(gaps):
         density, count = digits.EXACT_DENSITY, digits.EXACT_DIGITS
     else:
-        rows, is_last = _stretches(is_last, level)
+        rows, is_last = stretches(is_last, MOST_OBSERVATIONS.get(level, len(is_last)))
         gaps = gaps[rows]
         density, count = _precision(len(gaps), level)
     spelt = digits.spelt(gaps, is_last, density, count)
@@ -148,7 +148,7 @@ def _of_counts(counts: Counts, level: int | None) -> CountLikelihoodTerm:
     is_exact = level is None or level > WHOLE or is_traced(counts)
     size = counts._most + 1 if is_exact else bucket(counts._most + 1, 16)
     if level is not None:
-        rows, is_last = _stretches(is_last, level)
+        rows, is_last = stretches(is_last, MOST_OBSERVATIONS.get(level, len(is_last)))
         numbers = numbers[rows]
     xp = namespace(numbers)
     pairs = xp.stack([numbers, np.full(len(numbers), size)], 1).astype(np.int32)
@@ -167,14 +167,13 @@ def _precision(gaps: int, level: int) -> tuple[int, int]:
     return _DENSITY, (3 if gaps <= _FEW_GAPS else 2) + further
 
 
-def _stretches(
-    is_last: Bool[np.ndarray, " rows"], level: int
+def stretches(
+    is_last: Bool[np.ndarray, " rows"], most: int, count: int = _STRETCHES
 ) -> tuple[Int[np.ndarray, " kept"], Bool[np.ndarray, " kept"]]:
-    """The rows that this level sees, spread evenly over the data, and the last of each stretch."""
-    size, most = len(is_last), MOST_OBSERVATIONS.get(level, len(is_last))
-    if size <= most:
+    """At most so many rows, in stretches spread evenly over the data, and the last of each."""
+    if (size := len(is_last)) <= most:
         return np.arange(size), is_last
-    length = most // _STRETCHES
-    firsts = np.linspace(0, size - length, _STRETCHES).astype(int)
+    length = most // count
+    firsts = np.linspace(0, size - length, count).astype(int)
     rows = (firsts[:, None] + np.arange(length)).ravel()
     return rows, is_last[rows] | (np.diff(rows, append=-1) != 1)

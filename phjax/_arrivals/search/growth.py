@@ -86,10 +86,10 @@ class RouteGrowth(Growth[Point]):
         if lower:
             parents = favouring_the_best(self.found[lower[0]], 2 * unit, rng)
             drafts += [self._grown(routes_of(parent), order, rng) for parent in parents]
-        if order / 2 in lower:
-            half = routes_of(self.found[order // 2][0].point)
-            if 2 * len(half.means) <= self.kind.most_states:
-                drafts += [moves.doubled(half, self.scales, rng) for _ in range(unit // 4)]
+        if (half := self._best_of_half(order)) is not None:
+            # A likelihood seldom gains from slow regimes, but other losses often need them.
+            copies = unit if self.easier else unit // 4
+            drafts += [moves.doubled(half, self.scales, rng) for _ in range(copies)]
         easier = [fit.point for growth in self.easier for fit in growth.found.get(order, [])]
         drafts += map(routes_of, easier)
         return [self.start_at(routes, rng) for routes in drafts] + easier
@@ -111,6 +111,15 @@ class RouteGrowth(Growth[Point]):
         """The orders that growth passes through on its way to this one, the nearest first."""
         below = self.order_below(order)
         return [] if below is None else [below, *self.lower_orders(below)]
+
+    def _best_of_half(self, order: int) -> Routes | None:
+        """The best fit of half the order, from this growth or an easier one that has passed it."""
+        growths: list[RouteGrowth] = [self, *self.easier]
+        for growth in growths:
+            if order / 2 in growth.lower_orders(order):
+                half = routes_of(growth.found[order // 2][0].point)
+                return half if 2 * len(half.means) <= self.kind.most_states else None
+        return None
 
     def _grown(self, routes: Routes, order: int, rng: np.random.Generator) -> Routes:
         """The process with phases added at random, until it has this order."""

@@ -24,6 +24,7 @@ from phjax._arrivals.spaces import RouteStructure, padded_states
 from phjax._checks import refuse
 from phjax._durations.remarks.diagnostics import unit_note
 from phjax._durations.setting import DurationSetting
+from phjax._engine.data import Target
 from phjax._engine.models.structure import Point
 from phjax._engine.models.vectors import shaken, to_vector
 from phjax._engine.objectives.criterion import Start
@@ -40,6 +41,8 @@ from phjax._numerics.padding import bucket, pad_to
 
 # The gap of a process has no atom at zero, and runs in continuous time.
 SETTING = DurationSetting.of(0.0, None)
+# A descent from a rate that is this many times off may lose all but one of its phases on the way.
+_OTHER_UNIT = 20
 
 
 @final
@@ -171,6 +174,18 @@ def embedding(candidate: Candidate, kernel: ProcessKernel) -> Point | None:
         return None
     point = kind.point(routes)
     return point if given.held is None else given.with_parameters(point.vector)
+
+
+def near_rate_of(data: Target | None, start: Point) -> Point:
+    """The start or, if it seems to be in another unit, the same process at the data's rate."""
+    if not (isinstance(start.structure, RouteStructure) and isinstance(data, Trace | Counts)):
+        return start
+    excess = np.log(start.kernel().rate * Scales.of(data).mean)
+    if start.held is not None or not abs(excess) > np.log(_OTHER_UNIT):
+        return start
+    return start.with_parameters(
+        start.values - excess * (np.arange(start.size) < start.structure.states)
+    )
 
 
 def refuse_marginal_likelihood(loss: AbstractLoss) -> None:

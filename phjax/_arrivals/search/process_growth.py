@@ -122,16 +122,18 @@ class ProcessGrowth(RouteGrowth):
     def finalists(self, order: int) -> list[Outcome[Point]]:
         """The fits of this order that might be the best, after a descent on all the data."""
         rivals = distinct(self.best(order)[:FINALISTS] + self._fallbacks[order])
-        if not self.problem.is_likelihood:
-            return rivals[:FINALISTS]
-        size = len(cast(Sized, self.problem.request.reference_target))
+        size = (
+            len(cast(Sized, self.problem.request.reference_target))
+            if self.problem.is_likelihood
+            else np.inf
+        )
         if size > MOST_OBSERVATIONS[LONG_STRETCHES]:
-            # Stretches cannot tell which fits are hopeless, and each last descent is dear.
+            # Only a likelihood of all the data can tell which fits are hopeless.
             rivals = rivals[:FINALISTS]
         else:
             margin = self.problem.weights[0] * _HOPELESS / size
             rivals = [each for each in rivals if each.merit <= rivals[0].merit + margin]
-        if order <= LAST_CHEAP_ORDER or len(rivals) == 1:
+        if order <= LAST_CHEAP_ORDER or len(rivals) == 1 or self.problem.request.constraints:
             return rivals
         return run_races([self.descents.race([e.point for e in rivals], _PLAY_OFF, level=WHOLE)])[0]
 

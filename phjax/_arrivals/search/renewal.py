@@ -8,12 +8,15 @@ from typing import cast
 import numpy as np
 
 from phjax._arrivals.data import Trace
+from phjax._arrivals.models import General, erlang_structure
 from phjax._arrivals.routes import Routes
 from phjax._durations.family import DURATIONS
-from phjax._durations.kernels.matrix import PhaseKernel
+from phjax._durations.kernels.base import Branches
+from phjax._durations.kernels.continuous import erlang_branches
+from phjax._durations.kernels.matrix import MatrixKernel, PhaseKernel
 from phjax._durations.representations.mixtures import HyperErlang, HyperExponential
 from phjax._durations.representations.named import CF1
-from phjax._engine.models.structure import ModelLike
+from phjax._engine.models.structure import ModelLike, Point
 from phjax._engine.search.best_fit import best_fit
 from phjax._engine.search.candidate import as_candidate
 from phjax._engine.search.monitor import Monitor
@@ -32,16 +35,11 @@ class RenewalFits:
 
     def as_chain(self, order: int) -> Routes:
         """The best acyclic gap, which any general process of this order can have."""
-        gap = self._best(CF1, order).dense()
-        means = -1 / np.diagonal(gap.matrix)
-        silent, arriving = gap.matrix * (1 - np.eye(order)), np.outer(gap.exits, gap.alpha)
-        return Routes(means, np.ones(order, int), np.asarray(silent), arriving).normalised()
+        return _of_phases(self._best(CF1, order).dense())
 
     def as_erlang_states(self, model: ModelLike, order: int) -> Routes:
         """The best Erlang mixture of this class or these shapes, with a state for each branch."""
-        weights, shapes, rates = map(np.asarray, self._best(model, order).branches())
-        arriving = np.tile(weights, (len(weights), 1))
-        return Routes(shapes / rates, shapes.astype(int), 0 * arriving, arriving)
+        return _of_branches(self._best(model, order).branches())
 
     def as_interrupted_poisson(self, order: int) -> Routes:
         """The best hyperexponential gap, as a Poisson process with pauses of several lengths.
@@ -76,3 +74,24 @@ class RenewalFits:
                     owner.traces,
                 )
         return cast(PhaseKernel, best_fit(self._problems[kind], candidate).score.kernel)
+
+
+def renewal_point(gap: PhaseKernel) -> Point:
+    """The renewal process with this gap, as an `ErlangHMM` if it can be, or else a `General`."""
+    dense = gap.dense()
+    if (branches := erlang_branches(dense.alpha, dense.matrix)) is None:
+        return General._structure_of_order(dense.order).point_at(_of_phases(dense))
+    routes = _of_branches(branches)
+    return erlang_structure(tuple(routes.shapes.tolist()), False).point_at(routes)
+
+
+def _of_phases(gap: MatrixKernel) -> Routes:
+    means = -1 / np.diagonal(gap.matrix)
+    silent, arriving = gap.matrix * (1 - np.eye(gap.order)), np.outer(gap.exits, gap.alpha)
+    return Routes(means, np.ones(gap.order, int), np.asarray(silent), arriving).normalised()
+
+
+def _of_branches(branches: Branches) -> Routes:
+    weights, shapes, rates = map(np.asarray, branches)
+    arriving = np.tile(weights, (len(weights), 1))
+    return Routes(shapes / rates, shapes.astype(int), 0 * arriving, arriving)

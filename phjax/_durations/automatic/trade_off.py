@@ -19,6 +19,10 @@ class TradeOff(Table):
     lacks, allowing for its parameters. Under 2, the data cannot tell it from the best; over 10, it
     clearly can.
 
+    For a trace of arrivals, the column `queue` is the worst factor between the fit's queue and the
+    trace's, over loads from 0.2 to 0.8. Unless the gaps are independent, `behind` includes a
+    charge for a factor above 1.2.
+
     Attributes:
         classical: The best classical family's `model`, `n_parameters`, `loglik` and `behind`, as a
             dict; None if none fits.
@@ -33,14 +37,13 @@ class TradeOff(Table):
     def __init__(
         self,
         results: Sequence[Result],
-        behind: Sequence[float],
+        columns: Sequence[TableRow],
         chosen: int,
         classical: TableRow | None,
         failures: dict[str, str],
         unfinished: Sequence[str],
         stopped: str | None,
     ) -> None:
-        columns = [{"behind": gap} for gap in behind]
         super().__init__(results, columns, failures, unfinished, stopped)
         self._chosen, self.classical = chosen, classical
 
@@ -87,6 +90,8 @@ class TradeOff(Table):
         lines = ["* The lowest order that the data cannot tell from the best."]
         if is_guarded(self.best()):
             lines.append("Each order counts one more phase than its model has, to guard the tail.")
+        if self.records()[0].get("queue") is not None:
+            lines.append("queue is the worst factor between the fit's queue and the trace's.")
         if self.classical is not None:
             gap = self.classical["behind"]
             side = "behind" if gap >= 0 else "ahead"

@@ -114,7 +114,7 @@ class EM(AbstractSolver[Acceleration | Array]):
         if not has_m_step(unfrozen(model)):
             raise InputError(
                 f"EM has no M-step for {type(unfrozen(model)).__name__}. Use the default solver "
-                "or, for a plain structure of phases, write it as ph.Masked."
+                "or a built-in model. A plain structure of one duration can be a ph.Masked."
             )
 
     def init(self, objective: Objective, parameters: Array) -> Acceleration | Array:

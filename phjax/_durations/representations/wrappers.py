@@ -298,6 +298,15 @@ def require_duration_model(model: object, purpose: str) -> None:
         )
 
 
+def require_duration_kernel(kernel: object) -> None:
+    """Refuses a user's model of another family, which shows only in what its `dist` gives."""
+    if (family := family_of(kernel)) is not None:
+        raise InputError(
+            f"The data was taken for independent durations, but this model is of the family "
+            f"{type(family).__name__}. {family._way_from_durations}"
+        )
+
+
 def nested_models(model: Model | type[Model]) -> Iterator[object]:
     """The model's wrappers from the outermost, and then what they wrap, each without `Frozen`."""
     inner = unfrozen(cast(Model, model))

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import abc
 import math
-import weakref
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from phjax._durations.kernels.competing import Cause
-from phjax._engine.data import AbstractData
+from phjax._engine.data import AbstractData, kept_with_data
 from phjax._errors import InputError
-from phjax._numerics.backend import Scalar, Tensor, is_traced, namespace, sorted_grid
+from phjax._numerics.backend import Scalar, Tensor, namespace, sorted_grid
 from phjax._numerics.query import Query
 
 
@@ -193,15 +192,9 @@ class AbstractTarget(AbstractData):
         return self
 
 
-_views: weakref.WeakKeyDictionary[AbstractTarget, TargetView] = weakref.WeakKeyDictionary()
-
-
+@kept_with_data
 def view_of(target: AbstractTarget) -> TargetView:
-    """The target's view, which is cached for as long as a concrete target lives."""
-    if target in _views:
-        return _views[target]
-    view = target._view()
-    return view if is_traced(target) else _views.setdefault(target, view)
+    return target._view()
 
 
 def spread_grid(

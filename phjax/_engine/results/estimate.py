@@ -28,7 +28,9 @@ Estimand: TypeAlias = Callable[..., ArrayLike]
 LEAST_INFORMATION = 1e-2
 # Data that gives a log-likelihood within this share of the fit's is taken for the fitted data.
 _SAME_LOGLIK = 1e-6
-OTHER_DATA = "This is not the data that the result was fitted to: pass the same sample."
+OTHER_DATA = (
+    "This is not the data that the result was fitted to: pass the same data, read in the same way."
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -85,7 +87,7 @@ def checked_result(result: object) -> Result:
     if result._recipe == NO_MODEL:
         raise InputError(
             "This result's file did not hold its whole model. Fit that again with "
-            "ph.fit(data, model, init=result.dist), and use the new result."
+            "ph.fit(data, model), and use the new result."
         )
     return result
 

@@ -1,0 +1,1 @@
+"""The queues that arrivals cause: solved for a process, and replayed for a trace."""
