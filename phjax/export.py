@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -142,7 +143,7 @@ def to_ciw_arrivals(fit: Fit | MAP) -> Any:
     """
     from phjax._files.ciw_draws import DrawnTimes
 
-    return DrawnTimes(to_iterator(fit))
+    return DrawnTimes(functools.partial(to_iterator, fit))
 
 
 def to_line(fit: Fit | MAP) -> tuple[np.ndarray, np.ndarray]:

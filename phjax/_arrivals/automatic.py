@@ -40,6 +40,8 @@ from phjax._engine.search.request import Request
 from phjax._engine.search.scoring import score
 from phjax._jobs.running import Report
 
+# The violation of any constraints, and then a criterion.
+Rank = tuple[float, float]
 Orders = dict[type, Sequence[int]]
 
 # The orders that each model is tried at, until this many of them in a row have brought no gain.
@@ -55,6 +57,8 @@ _PRICES_OF_MISS = {comparison.NEAR: 0.5, 1.4: 5.0}
 # queue is near. If it is not, a few descents take the third.
 _WEIGHT, _LIGHT_WEIGHT, _HEAVY_WEIGHT = 0.3, 0.03, 3.0
 _HEAVY_DESCENTS = 2
+# This is added to each miss, so that a load which is met now keeps some weight.
+_LEAST_MISS = 0.05
 # A queue that is unstable counts as so many times too long.
 _FARTHEST = 1e12
 # Criteria that differ by less than this do not tell two fits apart.
@@ -126,21 +130,21 @@ class ArrivalContest:
 
         # The likelihood alone decides whether the gaps are independent, and how large a model is.
         durations = self._fit_durations(cast(Trace, self._part)._as_durations())
-        renewal = min(_holdable(durations), key=lambda fit: cast(float, fit.bic))
+        renewal = min(_renewal_gaps(durations), key=lambda fit: cast(float, fit.bic))
         violations = self._entered_renewal(renewal).optimum.score.violations
         fits = self._by_likelihood(_FOR_GAPS)
-        bic, model, leader = min(fits, key=lambda fit: fit[0], default=(math.inf, None, None))
+        rank, model, leader = min(fits, key=lambda fit: fit[0])
 
         # Slow bursts hardly move the likelihood, so the queue must agree that there are none.
-        is_renewal_best = cast(float, renewal.bic) <= bic + _TIE and not any(violations)
+        is_renewal_best = (sum(violations), cast(float, renewal.bic) - _TIE) <= rank
         if is_renewal_best and not comparison.order_matters(self._data):
             if self._part is not self._data:
                 durations = self._fit_durations(self._data._as_durations())
                 # A fit that ran out of time must not replace the contenders.
                 self._monitor.between_calls()
-            self._found = [self._entered_renewal(fit) for fit in _holdable(durations)]
+            self._found = [self._entered_renewal(fit) for fit in _renewal_gaps(durations)]
             self._is_independent = True
-        elif model is not None and leader is not None and not leader.is_near:
+        elif not leader.is_near:
             self._for_the_queue(self._data, model, leader.order)
         return True
 
@@ -176,20 +180,20 @@ class ArrivalContest:
             trade_off=table,
         )
 
-    def _by_likelihood(self, orders_of: Orders) -> list[tuple[float, type, Contender]]:
+    def _by_likelihood(self, orders_of: Orders) -> list[tuple[Rank, type, Contender]]:
         """Fits each model at rising orders, and gives each fit's BIC on the stretches."""
         problem, fits = self._likelihood.fitted, []
         for model, listed in orders_of.items():
             orders = sorted({min(order, self._most_order) for order in listed})
 
-            def fit(step: int, model: type = model, orders: list[int] = orders) -> float:
+            def fit(step: int, model: type = model, orders: list[int] = orders) -> Rank:
                 optimum = best_fit(problem, as_candidate(self._request.family, model, orders[step]))
                 contender, size = self._entered(self._likelihood, optimum), len(self._part)
                 bic = bic_of(-size * optimum.score.values[0], contender.n_parameters, size)
-                fits.append((bic, model, contender))
-                return bic
+                fits.append(((sum(optimum.score.violations), bic), model, contender))
+                return fits[-1][0]
 
-            list(while_gaining(range(len(orders)), fit, lambda bic: (0.0, bic), _PATIENCE))
+            list(while_gaining(range(len(orders)), fit, lambda rank: rank, _PATIENCE))
         return fits
 
     def _for_the_queue(self, trace: Trace, model: ModelLike, order: int) -> None:
@@ -206,9 +210,7 @@ class ArrivalContest:
             weights = np.ones(len(comparison.USUAL_LOADS))
             for _ in range(_HEAVY_DESCENTS):
                 if not found.is_near:
-                    weights = weights * (
-                        cast(np.ndarray, found.misses) + math.log(comparison.NEAR) / 4
-                    )
+                    weights = weights * (cast(np.ndarray, found.misses) + _LEAST_MISS)
                     loss = _HEAVY_WEIGHT * queueing(trace, weights=weights / weights.sum())
                     found = self._onward(found, candidate, loss)
 
@@ -226,24 +228,25 @@ class ArrivalContest:
 
     def _objective(self, added: AbstractLoss | None) -> Objective:
         """The likelihood, plus any other loss."""
-        family = self._request.family
+        request, family = self._request, self._request.family
         largest = [as_candidate(family, ErlangHMM, self._most_order)]
 
-        def problem(data: Arrivals, side: int) -> Problem:
-            request = dataclasses.replace(self._request, target=data, loss=family.nll(data))
+        def problem(data: Arrivals) -> Problem:
+            own = dataclasses.replace(request, target=data, loss=family.nll(data))
             if added is None:
-                return request.problem(largest, self._monitor)
+                return own.problem(largest, self._monitor)
             # It takes its starts from the growth that the likelihood has already been through.
-            return self._likelihood[side].related(
-                dataclasses.replace(request, loss=request.loss + added)
-            )
+            plain = self._likelihood.fitted if data is self._part else self._likelihood.whole
+            return plain.related(dataclasses.replace(own, loss=own.loss + added))
 
-        fitted = problem(self._part, 0)
-        return Objective(fitted, fitted if self._part is self._data else problem(self._data, 1))
+        fitted = problem(self._part)
+        return Objective(fitted, fitted if self._part is self._data else problem(self._data))
 
-    def _entered(self, objective: Objective, optimum: Optimum, n_parameters: int = 0) -> Contender:
+    def _entered(
+        self, objective: Objective, optimum: Optimum, n_parameters: int | None = None
+    ) -> Contender:
         """Makes a contender of a fit. Each shape that the search chose counts as a parameter."""
-        if not n_parameters:
+        if n_parameters is None:
             shapes = np.asarray(getattr(optimum.score.kernel, "shapes", ()))
             n_parameters = optimum.point.n_parameters + (len(shapes) if (shapes > 1).any() else 0)
         if objective.whole is not objective.fitted:
@@ -273,13 +276,13 @@ class ArrivalContest:
         optimum = Optimum.at(self._likelihood.fitted, point, SolverStatus.CONVERGED)
         return self._entered(self._likelihood, optimum)
 
-    def _rank(self, each: Contender) -> tuple[float, float]:
+    def _rank(self, each: Contender) -> Rank:
         """The violation of any constraints, and then BIC with a charge for a queue that is far."""
         size, scored = len(self._data), each.optimum.score
         worst = 1.0 if self._is_independent else each.worst_factor or 1.0
         charge = sum(price * math.log(max(worst / at, 1)) for at, price in _PRICES_OF_MISS.items())
-        loglik = -size * (scored.values[0] + charge)
-        return sum(scored.violations), bic_of(loglik, each.n_parameters, size)
+        charged = -size * (scored.values[0] + charge)
+        return sum(scored.violations), bic_of(charged, each.n_parameters, size)
 
     def _reported(self, each: Contender) -> Result:
         result = report(each.objective.whole, each.optimum, each.n_parameters)
@@ -296,8 +299,8 @@ class ArrivalContest:
         return dataclasses.replace(result, notes=(*result.notes, *notes))
 
 
-def _holdable(durations: Result) -> list[Result]:
-    """Those of an automatic fit's sizes that a model of arrivals can hold."""
+def _renewal_gaps(durations: Result) -> list[Result]:
+    """The automatic fit's sizes, without any that has too many branches for an `ErlangHMM`."""
     fits = list(durations.trade_off)
     return [fit for fit in fits if len(getattr(fit.model, "shapes", ())) < MOST_STATES]
 

@@ -28,6 +28,8 @@ _LEAST_CYCLES, _NEIGHBOURS, _NOTABLE_SWING = 3, 16, 0.1
 _LEAST_WINDOWS, _NOTABLE_DISPERSION = 50, 2.5
 # The queues of a fit and of so many gaps may differ by this factor, or by so many standard errors.
 _LEAST_REPLAYED, _NOTABLE_QUEUE, _BEYOND_ERROR = 200, 2.0, 3.0
+# A queue settles within about this many times as many arrivals as it holds.
+_SETTLING = 200
 
 
 @kept_with_data
@@ -52,20 +54,23 @@ def size_warnings(data: Arrivals, parameters: int) -> Iterator[WarningText]:
 
 
 def fit_warnings(kernel: ProcessKernel, data: Arrivals) -> Iterator[WarningText]:
-    """Warns if the fit's queue is far from the data's or, unless it is near, its dispersion is."""
+    """Warns of a queue or a dispersion that is far from the data's. A near queue excuses both."""
     text = None
     if isinstance(data, Trace) and len(data) >= _LEAST_REPLAYED:
         ratios = comparison.usual_ratios(kernel, data)
         if abs(np.log(ratios)).max() <= np.log(comparison.NEAR):
             return
-        text = _far_queue(ratios, comparison.usual_lengths(data))
+        text = _far_queue(ratios, comparison.usual_lengths(data), len(data))
     if text := text or _far_dispersion(kernel, data):
         yield WarningText(text, WarningKind.MISFIT)
 
 
-def _far_queue(ratios: np.ndarray, seen: comparison.Replayed) -> str | None:
+def _far_queue(ratios: np.ndarray, seen: comparison.TraceQueue, gaps: int) -> str | None:
+    # A short trace's queue has no time to build up, so even the true process has a longer one.
+    is_cut_short = (ratios > 1) & (gaps < _SETTLING * seen.lengths)
+    allowed = np.log(_NOTABLE_QUEUE) * np.where(is_cut_short, 2, 1)
     misses = abs(np.log(ratios))
-    is_far = misses > np.maximum(np.log(_NOTABLE_QUEUE), _BEYOND_ERROR * seen.errors)
+    is_far = misses > np.maximum(allowed, _BEYOND_ERROR * seen.errors)
     if not is_far.any():
         return None
     worst = np.argmax(np.where(is_far, misses, 0.0))
@@ -74,8 +79,8 @@ def _far_queue(ratios: np.ndarray, seen: comparison.Replayed) -> str | None:
     return (
         f"This fit misjudges queues. With one exponential server at load "
         f"{comparison.USUAL_LOADS[worst]:.1f}, the mean number in the system is {length:.3g} for "
-        f"the trace but {fitted} for the fit. To predict waits, use ph.auto_fit, or add "
-        "0.3 * ph.losses.queueing(trace) to the loss."
+        f"the trace but {fitted} for the fit. ph.auto_fit and ph.losses.queueing fit for the "
+        "queue too. If they also miss it, use ph.queues.replay."
     )
 
 

@@ -101,7 +101,13 @@ def reading_again(record: dict[str, Any], flags: dict[str, Any]) -> dict[str, An
     )
     if not is_plain or reading_flags(saved) != saved:
         raise InputError("The fit's record of how its data was read is damaged.")
-    return saved | reading_flags(flags)
+    given = reading_flags(flags)
+    # Gaps cannot go with the other two forms, so a flag for one form replaces the saved others.
+    if given.keys() & {"gaps", "timestamp", "counts"} and ("gaps" in given or "gaps" in saved):
+        saved = {
+            k: v for k, v in saved.items() if k not in ("gaps", "timestamp", "counts", "width")
+        }
+    return saved | given
 
 
 def read_file(source: str, reading: dict[str, Any]) -> Reading:

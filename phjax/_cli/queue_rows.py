@@ -9,7 +9,12 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 import phjax as ph
-from phjax._arrivals.queues.station import is_solvable, least_stable, states_at_level
+from phjax._arrivals.queues.station import (
+    has_waiting_time,
+    is_solvable,
+    least_stable,
+    occupancy_count,
+)
 from phjax._errors import InputError
 from phjax.queues._replay import Customers
 from phjax.queues._sizing import least_meeting
@@ -25,18 +30,18 @@ class Goal(NamedTuple):
     share: float
 
 
-class Solved:
-    """The queues of a process, with a service of lower order wherever there are too many states.
+class ModelQueues:
+    """The queues of a process, with a service of lower order wherever its own is too slow.
 
     Attributes:
         room: The number of places to wait in, or None if there is no limit.
-        orders: The order of the service that each number of servers was solved with.
+        services: The service that each number of servers was solved with.
     """
 
     def __init__(self, process: ph.arrivals.MAP, service: ph.PH, room: int | None) -> None:
         self._process, self._service, self.room = process, service, room
         self.busy_servers = float(process.rate() * service.mean())
-        self.orders: dict[int, int] = {}
+        self.services: dict[int, ph.PH] = {}
         self.queue = functools.cache(self._queue)
 
     def _queue(self, servers: int) -> ph.queues.Queue:
@@ -44,11 +49,13 @@ class Solved:
 
         def will_do(order: int) -> bool:
             # Order 2 keeps a high variance, which matters too much to give up for speed.
-            is_quick = order <= 2 or states_at_level(phases, order, servers) <= _QUICK_STATES
-            return is_quick and is_solvable(phases, order, servers, capacity)
+            is_quick = order <= 2 or phases * occupancy_count(order, servers) <= _QUICK_STATES
+            sizes = (order, servers, capacity)
+            return is_quick and is_solvable(phases, *sizes) and has_waiting_time(*sizes)
 
-        order = self.orders[servers] = next(filter(will_do, range(self._service.order, 1, -1)), 1)
-        return ph.queues.map_ph_c(self._process, _of_order(self._service, order), servers, capacity)
+        order = next(filter(will_do, range(self._service.order, 1, -1)), 1)
+        self.services[servers] = _of_order(self._service, order)
+        return ph.queues.map_ph_c(self._process, self.services[servers], servers, capacity)
 
     def share_within(self, servers: int, time: float) -> float:
         queue = self.queue(servers)
@@ -57,7 +64,7 @@ class Solved:
     def figures(self, servers: int, goal: Goal) -> dict[str, Any]:
         queue = self.queue(servers)
         return {
-            "service_order": self.orders[servers],
+            "service_order": self.services[servers].order,
             "waiting_share": float(queue.waiting_time.sf(0.0)),
             "mean_wait": float(queue.mean_wait),
             "quantile": float(queue.waiting_time.ppf(goal.share)),
@@ -66,7 +73,7 @@ class Solved:
         }
 
 
-class Replayed:
+class TraceQueues:
     """The queues of a trace, all with the same drawn services."""
 
     def __init__(self, trace: ph.arrivals.Trace, service: Any, room: int | None, seed: int) -> None:
@@ -92,15 +99,16 @@ class Replayed:
         return figures | {"stderr": errors}
 
 
-def least_servers(queues: Solved | Replayed) -> int:
+def first_stable(queues: ModelQueues | TraceQueues) -> int:
     """The fewest servers that have a steady state."""
     return least_stable(queues.busy_servers) if queues.room is None else 1
 
 
-def fewest_for(queues: Solved | Replayed, within: float, share: float) -> int:
+def fewest_for(queues: ModelQueues | TraceQueues, within: float, share: float) -> int:
     # With a waiting room, the share that is served is at most the servers over the work on offer.
     first = max(
-        least_servers(queues), int(share * queues.busy_servers) if isinstance(queues, Solved) else 1
+        first_stable(queues),
+        int(share * queues.busy_servers) if isinstance(queues, ModelQueues) else 1,
     )
     return least_meeting(lambda servers: queues.share_within(servers, within) >= share, first)
 

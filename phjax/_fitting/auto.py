@@ -65,8 +65,8 @@ def auto_fit(
     `dist` has one more phase than `model`: a faint slow one that guards it. A note then says so.
 
     For an `arrivals.Trace` it finds an arrival process instead, with a high likelihood and with a
-    queue near the trace's own. Independent gaps get a renewal process of up to 256 phases, and any
-    others at most 32. `arrivals.Counts` are judged by their likelihood alone.
+    queue near the trace's own. Independent gaps get a renewal process, of up to 256 phases. A
+    process with dependent gaps has at most 32. `arrivals.Counts` are judged by likelihood alone.
 
     Args:
         data: Durations, a `Sample`, arrivals, or a known distribution, which is fitted as closely

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from phjax._arrivals.queues.station import MOST_STATES, TooManyStates
+from phjax._arrivals.queues.station import MOST_LEVEL_STATES, TooManyStates
 from phjax._checks import reject
 from phjax._durations.distributions.phase_type import PH
 from phjax._errors import InputError
@@ -67,9 +67,9 @@ class Queue(Module):
         """The time before service starts. Its atom is the chance not to wait."""
         if self._waiting_time is None:
             raise TooManyStates(
-                f"With this capacity the waiting time has over {MOST_STATES:,} phases, so only its "
-                "mean is known. Take a smaller capacity or none, a service of lower order, or "
-                "ph.queues.replay."
+                f"With this capacity the waiting time has over {MOST_LEVEL_STATES:,} phases, so "
+                "only its mean is known. Take a smaller capacity or none, a service of lower "
+                "order, or ph.queues.replay."
             )
         return self._waiting_time
 
@@ -99,7 +99,8 @@ class Queue(Module):
         counts = as_floats(count)
         if not is_traced(counts):
             reject(~np.isfinite(counts), counts, "count", "it must be finite.")
-        if not is_traced(self) and np.isnan(self._head).any() > np.isnan(self.utilization).any():
+        # A queue that was refused under a trace is NaN throughout, and has no such reason.
+        if not is_traced(self) and np.isnan(self._head).any() and np.isfinite(self.mean_wait).all():
             raise InputError(
                 "Some services take no time, and map_ph_c then knows only the mean number in the "
                 "system. For one server, ph_ph_1 and m_ph_1 know its distribution."
@@ -127,4 +128,5 @@ def _queue_length_pmf(queue: Queue, counts: Tensor) -> Tensor:
     rows, _ = climb(xp, level, start, steps)
     early = xp.take(queue._head, xp.clip(counts, 0, head - 1).astype(int), mode="clip")
     chances = xp.where(counts < head, early, (rows @ queue._last).reshape(counts.shape))
+    # The last term carries on a NaN in the counts or in the queue.
     return xp.where((counts >= 0) & (counts % 1 == 0), chances, 0.0) + 0 * counts * queue._head[0]

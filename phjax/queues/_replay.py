@@ -171,8 +171,8 @@ def replay(
     Args:
         trace: An `arrivals.Trace`, or gaps in order.
         service: A distribution, a fit, a frozen scipy distribution or a `Sample`, to draw from. Or
-            a column of recorded times, with one for each customer in the order of arrival. With
-            only one for each gap, each is that of the customer whose arrival ends the gap.
+            a column of recorded times, with one for each customer in the order of arrival. If it
+            has only one for each gap, the first customer of each trace is left out.
         servers: The number of servers.
         capacity: The most customers, waiting or in service. Any who arrive beyond it are lost.
         runs: How often to replay the trace with new draws. By default that is enough for 200,000
@@ -282,6 +282,11 @@ def _drawn(service: Any, shape: tuple[int, int], rng: np.random.Generator) -> np
 
 def _recorded(given: Any, trace: Trace) -> np.ndarray:
     """The recorded services, checked against the trace and counted in its unit."""
+    # Separate traces may have a column of services each, as they have one of gaps.
+    if isinstance(given, list | tuple) and len(given) > 0 and np.ndim(given[0]) > 0:
+        if [len(each) - 1 for each in given] != list(trace.lengths) != list(map(len, given)):
+            raise InputError("Each trace needs a column of services, with one for each arrival.")
+        given = np.concatenate(given)
     if np.ndim(given) == 0:
         raise InputError(
             f"The service must be a distribution, a fit, a Sample or a column of times, not "

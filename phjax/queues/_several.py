@@ -12,11 +12,11 @@ from phjax._arrivals.kernels import ProcessKernel
 from phjax._arrivals.process import MAP
 from phjax._arrivals.queues.station import (
     LEAST_ATOM,
-    MOST_STATES,
     Station,
     checked_kernel,
     checked_load,
     checked_sizes,
+    has_waiting_time,
     require_solvable,
 )
 from phjax._arrivals.queues.steady_state import limited_wait, steady_state, unlimited_wait
@@ -86,7 +86,7 @@ def map_ph_c(
             arrival_kernel(arrivals), checked_kernel(service, "service"), servers, capacity
         )
 
-    return for_each_member(of_one, as_arrival_model(arrivals), distribution_of(service))
+    return for_each_member(of_one, as_arrival_model(arrivals), as_service_model(service))
 
 
 def as_arrival_model(given: Any) -> MAP | AbstractDistribution | Tensor:
@@ -105,6 +105,15 @@ def as_arrival_model(given: Any) -> MAP | AbstractDistribution | Tensor:
     )
 
 
+def as_service_model(given: Any) -> AbstractDistribution:
+    if not isinstance(given, Result | AbstractDistribution):
+        raise InputError(
+            f"The service must be a PH or a fit, not a {type(given).__name__}. For an exponential "
+            "one, pass ph.match_moments([mean]); for any other, ph.auto_fit(service, max_order=4)."
+        )
+    return distribution_of(given)
+
+
 def arrival_kernel(arrivals: MAP | AbstractDistribution | Tensor) -> ProcessKernel:
     if isinstance(arrivals, MAP):
         return kernel_of(arrivals)
@@ -114,22 +123,23 @@ def arrival_kernel(arrivals: MAP | AbstractDistribution | Tensor) -> ProcessKern
 
 
 def _queue(process: ProcessKernel, work: MatrixKernel, servers: int, capacity: int | None) -> Queue:
-    xp, at = namespace(process, work), Station.of(work, servers, capacity)
-    require_solvable(process.order, at)
+    xp, station = namespace(process, work), Station.of(work, servers, capacity)
+    require_solvable(process.order, station)
     mean_service, has_zeros = work.moments(1)[0], work.atom > LEAST_ATOM
+    # Traced code cannot raise, so there a refusal makes `validity` NaN, and with it every figure.
     if capacity is None:
         validity = 1 + 0 * checked_load(process.rate * mean_service / servers, servers)
     else:
         validity = refuse(
             has_zeros,
-            "A queue with a capacity cannot take services of no length. Give their positive part, "
-            "ph.algebra.residual_life(service, 0), or use ph.queues.replay.",
+            "A queue with a capacity cannot take services of no length. Use ph.queues.replay or, "
+            "if the zeros were rounded down, fit the services with a resolution.",
         )
 
     # Customers who need no service delay no one, and wait as long as the others do. So they are
     # left out of the chain.
     D1 = process.arrivals * work.alpha.sum() * validity
-    state = steady_state(process.matrix + work.atom * process.arrivals, D1, at)
+    state = steady_state(process.matrix + work.atom * process.arrivals, D1, station)
     arriving = state.shares.reshape(len(state.shares), -1, process.order).sum(1) @ D1.sum(1)
     offered = process.rate * work.alpha.sum()
     admitted, lost = (
@@ -138,11 +148,11 @@ def _queue(process: ProcessKernel, work: MatrixKernel, servers: int, capacity: i
 
     waiting_time = None
     if capacity is None:
-        entering, matrix = unlimited_wait(D1, at, state)
+        entering, matrix = unlimited_wait(D1, station, state)
         validity = validity * _checked_accuracy(entering, matrix, state.mean_waiting)
         waiting_time = _wait(entering / admitted * validity, matrix)
-    elif (capacity - servers) * len(state.ratio) // process.order <= MOST_STATES:
-        entering, matrix = limited_wait(D1, at, state)
+    elif has_waiting_time(work.order, servers, capacity):
+        entering, matrix = limited_wait(D1, station, state)
         waiting_time = _wait(entering / admitted * validity, matrix)
 
     throughput = process.rate * admitted / offered * validity

@@ -6,17 +6,20 @@ from collections.abc import Callable
 from typing import Any
 
 from phjax._arrivals.data import Trace
+from phjax._arrivals.process import MAP
 from phjax._arrivals.queues.station import TooManyStates, checked_kernel, least_stable
-from phjax._durations.remarks.summary import distribution_of
+from phjax._durations.distributions.base import AbstractDistribution
 from phjax._errors import InputError
 from phjax._numerics.backend import as_floats, is_traced, quiet
 from phjax.queues._replay import Customers
-from phjax.queues._several import arrival_kernel, as_arrival_model, map_ph_c
+from phjax.queues._several import arrival_kernel, as_arrival_model, as_service_model, map_ph_c
 
 
 @quiet
 def fewest_servers(arrivals: Any, service: Any, within: float, share: float = 0.95) -> int:
     """The fewest servers that keep up, and with which this share waits no longer than `within`.
+
+    To keep up is to have a load below 1, even where a short trace would get by with fewer.
 
     Args:
         arrivals: As for `map_ph_c`; or an `arrivals.Trace`, which is then replayed.
@@ -45,7 +48,9 @@ def fewest_servers(arrivals: Any, service: Any, within: float, share: float = 0.
             least_stable(customers.busy_servers),
         )
     model: Any = as_arrival_model(arrivals)
-    mean = checked_kernel(distribution_of(service), "service").moments(1)[0]
+    if not isinstance(model, MAP | AbstractDistribution) and model.ndim:
+        raise InputError("Give one Poisson rate. If these are gaps, pass ph.arrivals.Trace(gaps).")
+    mean = checked_kernel(as_service_model(service), "service").moments(1)[0]
     return least_meeting(
         lambda c: bool(map_ph_c(model, service, c).waiting_time.sf(within) <= 1 - share),
         least_stable(float(arrival_kernel(model).rate * mean)),

@@ -70,7 +70,7 @@ def test_the_loss_has_a_gradient_under_jit():
         ((bursty_trace(), ERLANG), {}, "unstable.* 2 servers"),
         ((bursty_trace(),), {"loads": [0.5, 1.0]}, r"loads\[1\]"),
         ((bursty_trace(), ERLANG, 5000), {}, "too many states"),
-        ((bursty_trace(), ph.PH([0.5], [[-9.0]])), {}, "positive part"),
+        ((bursty_trace(), ph.PH([0.5], [[-9.0]])), {}, "no length"),
     ],
 )
 def test_refusals(arguments, options, message):

@@ -31,12 +31,12 @@ def _in_a_folder(tmp_path, monkeypatch):
 
 def test_the_call_centre_of_erlangs_formula():
     """The published example: 100 calls of 3 minutes in half an hour, and 80% within 20 seconds."""
-    record = run(f"queue {100 / 1800} 3min --within 20s --share 80% --servers 10-14 --json")
+    record = run("queue 100/30min 3min --within 20s --share 80% --servers 10-14 --json")
     assert record["fewest_servers"] == {"model": 14} and record["unit"] == "seconds"
     assert record["rows"][0]["model"] is None
     assert record["rows"][1]["model"]["waiting_share"] == approx(0.6821, abs=1e-4)
     assert record["rows"][-1]["model"]["within"] == approx(0.888, abs=1e-3)
-    assert "unstable" in run(f"queue {100 / 1800} 3min --servers 10-11")
+    assert "unstable" in run("queue 100/30min 3min --servers 10-11")
 
 
 def test_saved_fits_with_a_trace_and_a_waiting_room():
@@ -93,7 +93,9 @@ def test_one_log_with_dates_and_with_services_in_another_unit():
         ("1 0.5 --within soon", "--within takes"),
         ("1 0.5 --share 95", "between 0 and 1"),
         ("1 0.5 --servers 0-3", "--servers takes"),
-        ("1s 0.5", "plain number"),
+        ("1s 0.5", "Write a Poisson rate"),
+        ("2 3min", "arrivals have no unit"),
+        ("2/min 3", "--service-unit"),
         ("1 0", "positive"),
         ("service.json arrivals.json", "must come first"),
         ("1 0.5 --trace service.json", "goes with a saved fit"),
@@ -104,3 +106,34 @@ def test_one_log_with_dates_and_with_services_in_another_unit():
 def test_refusals(line, message):
     result = invoked(f"queue {line}")
     assert result.exit_code == 1 and message in result.output
+
+
+@pytest.mark.parametrize("given", ["2 3min --unit minutes", "120/h 180s", "2/min 3 --unit minutes"])
+def test_a_rate_and_a_service_meet_in_one_unit(given):
+    (row,) = run(f"queue {given} --servers 8 --json")["rows"]
+    assert row["load"] == approx(0.75)
+
+
+def test_a_large_waiting_room_takes_a_simpler_service():
+    record = run("queue 30 service.json --servers 20 --waiting-room 60 --json")
+    assert record["rows"][0]["model"]["service_order"] == 1
+    assert "is 1 in place of 0.5" in record["warnings"][0]
+
+
+@pytest.fixture
+def log():
+    """Arrivals at the rate 2.5 a minute, with services of 30 seconds, saved as a process too."""
+    arrived = np.append(0, bursty_trace().gaps.cumsum())
+    columns = {"Arrival (min)": arrived, "service_s": 30.0, "time": arrived}
+    columns["service_s"] = np.random.default_rng(0).exponential(30.0, len(arrived))
+    pd.DataFrame(columns | {"status": np.arange(len(arrived)) % 2}).to_csv("log.csv", index=False)
+
+
+@pytest.mark.usefixtures("log")
+def test_units_come_from_headings_and_a_guessed_column_is_named():
+    line = "queue arrivals.json log.csv --trace log.csv --timestamp 1 --servers 3 --effort quick"
+    record = run(f"{line} --service 2 --event none --json")
+    assert record["unit"] == "minutes" and record["rows"][0]["load"] == approx(1.25 / 3, rel=0.05)
+    assert "--event none" in run(f"{line} --service 2")
+    assert "heading says minutes" in invoked(f"{line} --service 2 --unit s").output
+    assert "cannot be the service too" in invoked(f"{line} --timestamp time").output

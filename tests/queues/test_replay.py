@@ -90,6 +90,7 @@ def test_services_are_drawn_from_anything(service, mean, variance):
 def test_separate_traces_start_empty_and_services_may_follow_the_gaps():
     trace = Trace([[1.0, 1.0], [9.0, 2.0]])
     assert replay(trace, [3, 3, 3, 1, 5, 1]).waits.tolist() == [[0, 2, 4, 0, 0, 3]]
+    assert replay(trace, [[3, 3, 3], [1, 5, 1]]).waits.tolist() == [[0, 2, 4, 0, 0, 3]]
     assert replay(trace, [3, 3, 5, 1]).waits.tolist() == [[0, 2, 0, 3]]
 
 
@@ -143,6 +144,8 @@ def test_ciw_with_the_exported_arrivals():
     records, truth = in_ciw(arrivals, service, 3, 8, 8000), map_ph_c(BURSTY, ERLANG, 3, 8)
     assert_near([r.waiting_time for r in records if r.record_type == "service"], truth.mean_wait)
     assert_near([r.record_type != "service" for r in records], truth.lost_share)
+
+    arrivals.sample()
 
     def first_arrival(seed):
         ciw.seed(seed)

@@ -145,7 +145,7 @@ def test_services_of_no_length():
     assert ours.waiting_time.sf(1.0) == approx(theirs.waiting_time.sf(1.0))
     with pytest.raises(ph.InputError, match="only the mean number"):
         ours.pmf(1)
-    with pytest.raises(ph.InputError, match="positive part"):
+    with pytest.raises(ph.InputError, match="no length"):
         map_ph_c(CYCLIC, service, 1, 5)
 
 
@@ -225,7 +225,7 @@ def test_the_fewest_servers_are_the_first_that_meet_the_goal(within, share):
 
 def test_the_search_for_servers_survives_a_step_to_too_many_states(monkeypatch):
     answer = fewest_servers(BURSTY, ERLANG, 0.1)
-    monkeypatch.setattr("phjax._arrivals.queues.station.MOST_STATES", 2 * (answer + 1))
+    monkeypatch.setattr("phjax._arrivals.queues.station.MOST_LEVEL_STATES", 2 * (answer + 1))
     assert fewest_servers(BURSTY, ERLANG, 0.1) == answer
     with pytest.raises(ph.InputError, match="too many states"):
         fewest_servers(BURSTY, ERLANG, 0.0, 0.999)

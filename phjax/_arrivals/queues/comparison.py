@@ -1,7 +1,7 @@
 """Sets the queue that a process would cause beside the one that a trace causes.
 
-Both are measured by their length: the mean number waiting, plus the load. With one server, that is
-the mean number in the system. The load keeps the ratio of two queues near 1 if both are negligible.
+Here a queue's length is the mean number waiting, plus the load. With one server, that is the mean
+number in the system. Adding the load keeps the ratio of two negligible queues near 1.
 """
 
 from __future__ import annotations
@@ -29,9 +29,11 @@ NEAR = 1.2
 SERVICE_SEED = 0x5E71CE
 # A trace's queue is more than chance if it is so many standard deviations from that of shuffles.
 _SHUFFLES, _BEYOND_CHANCE = 30, 4.0
+# Shuffles are replayed only at the lowest, the middle and the highest of the usual loads.
+_SHUFFLED_LOADS = slice(None, None, 3)
 
 
-class Replayed(NamedTuple):
+class TraceQueue(NamedTuple):
     """The length of a trace's queue at each load, and the relative sampling error of that."""
 
     lengths: Float[np.ndarray, " loads"]
@@ -40,7 +42,7 @@ class Replayed(NamedTuple):
 
 @quiet
 def solved_lengths(
-    kernel: ProcessKernel, at: Station, loads: Float[Tensor, " loads"]
+    kernel: ProcessKernel, station: Station, loads: Float[Tensor, " loads"]
 ) -> Float[Tensor, " loads"]:
     """The process's queue at each load, for a station whose mean service is 1.
 
@@ -48,12 +50,13 @@ def solved_lengths(
     """
 
     def length(load: Tensor) -> Tensor:
-        factor = load * at.servers / kernel.rate
+        factor = load * station.servers / kernel.rate
         return (
-            steady_state(factor * kernel.matrix, factor * kernel.arrivals, at).mean_waiting + load
+            steady_state(factor * kernel.matrix, factor * kernel.arrivals, station).mean_waiting
+            + load
         )
 
-    if is_traced(kernel, at, loads):
+    if is_traced(kernel, station, loads):
         return lax.map(length, loads)
     return np.array([length(load) for load in loads])
 
@@ -63,7 +66,7 @@ def replayed_lengths(
     services: Float[np.ndarray, "runs gaps"],
     servers: int,
     loads: np.ndarray,
-) -> Replayed:
+) -> TraceQueue:
     """The queue of these gaps at each load, for services whose mean is 1.
 
     Separate traces are joined, since a steady state does not start from empty again and again.
@@ -75,11 +78,11 @@ def replayed_lengths(
         parts = [part.mean() for part in np.array_split(each, min(PARTS, len(each)))]
         lengths.append(each.mean())
         errors.append(np.std(parts) / np.sqrt(max(len(parts) - 1, 1)) / each.mean())
-    return Replayed(np.array(lengths), np.array(errors))
+    return TraceQueue(np.array(lengths), np.array(errors))
 
 
 @kept_with_data
-def usual_lengths(trace: Trace) -> Replayed:
+def usual_lengths(trace: Trace) -> TraceQueue:
     """The trace's queue at the usual loads."""
     return replayed_lengths(np.asarray(trace.gaps), _exponential(len(trace)), 1, USUAL_LOADS)
 
@@ -99,10 +102,10 @@ def order_matters(trace: Trace) -> bool:
     """Whether the trace's queue is far from those of the same gaps in random orders."""
     rng, gaps, services = np.random.default_rng(0), np.asarray(trace.gaps), _exponential(len(trace))
     shuffled = [
-        replayed_lengths(rng.permutation(gaps), services, 1, USUAL_LOADS[::3]).lengths
+        replayed_lengths(rng.permutation(gaps), services, 1, USUAL_LOADS[_SHUFFLED_LOADS]).lengths
         for _ in range(_SHUFFLES)
     ]
-    logs = np.log(shuffled / usual_lengths(trace).lengths[::3])
+    logs = np.log(shuffled / usual_lengths(trace).lengths[_SHUFFLED_LOADS])
     return bool((abs(logs.mean(0)) > _BEYOND_CHANCE * logs.std(0)).any())
 
 

@@ -148,7 +148,8 @@ def _station(
     work, mean = checked_kernel(dist, "service"), float(dist.mean())
     if work.atom > LEAST_ATOM:
         raise InputError(
-            "This loss cannot take services of no length. Give their positive part, "
+            "This loss cannot take services of no length. Such customers delay no one, so leave "
+            "them out of both the trace and the service. For the service, that is "
             "ph.algebra.residual_life(service, 0)."
         )
     station = Station.of(work.scaled(1 / mean), servers)

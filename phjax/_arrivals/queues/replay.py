@@ -58,7 +58,7 @@ def _starts(times: list[float], services: list[float], servers: int, places: flo
 
 
 def usual_runs(customers: int) -> int:
-    """The number of runs with new services that leaves little of their chance in a mean."""
+    """Enough runs with new services that the luck of the draws hardly moves a mean wait."""
     return min(math.ceil(_WANTED_CUSTOMERS / customers), _MOST_RUNS)
 
 

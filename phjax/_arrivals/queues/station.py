@@ -24,7 +24,7 @@ from phjax._numerics.backend import Scalar, Tensor, namespace
 from phjax._numerics.records import Record, static
 
 # A queue's time grows with the cube of its states at one level.
-MOST_STATES = 1024
+MOST_LEVEL_STATES = 1024
 # A square matrix of the states is kept for each level, up to the servers or the capacity.
 _MOST_LEVELS, _MOST_ENTRIES = 100_000, 60_000_000
 # An atom at zero that is below this is rounding error, and so is a load that is this near to 1.
@@ -77,6 +77,7 @@ class Station(Record):
     def starts(self) -> Float[Tensor, "ways ways"]:
         """The chance of each occupancy, once an idle server has begun a service."""
         _, source, target = self._occupancies()
+        # An idle server is counted in phase 0, so it starts by a move from there, or by none.
         return (source == 0) * self.alpha[target]
 
     def moves(self, busy: Scalar) -> Float[Tensor, "ways ways"]:
@@ -87,12 +88,14 @@ class Station(Record):
     def completions(self, busy: Scalar) -> Float[Tensor, "ways ways"]:
         """The rates at which one of so many busy servers becomes idle."""
         _, source, target = self._occupancies()
+        # To become idle is to be counted in phase 0.
         return (target == 0) * self._movers(busy) * self.exits[source]
 
     def _movers(self, busy: Scalar) -> Tensor:
         """For each pair of occupancies, the number of busy servers that could make that move."""
         counts, source, _ = self._occupancies()
         in_source = np.take_along_axis(counts, source, 1) * (source >= 0)
+        # The idle servers are among those in phase 0, and do not move.
         return namespace(busy).maximum(in_source - (source == 0) * (self.servers - busy), 0.0)
 
     def _occupancies(self) -> Occupancies:
@@ -152,15 +155,21 @@ def checked_sizes(servers: int, capacity: int | None) -> tuple[int, int | None]:
     return servers, whole_number(capacity, name, least=servers)
 
 
-def states_at_level(arrival_order: int, service_order: int, servers: int) -> int:
-    return arrival_order * math.comb(service_order + servers - 1, service_order - 1)
+def occupancy_count(service_order: int, servers: int) -> int:
+    return math.comb(service_order + servers - 1, service_order - 1)
+
+
+def has_waiting_time(service_order: int, servers: int, capacity: int | None) -> bool:
+    """Whether the wait of a solvable queue has few enough phases to be written as a `PH`."""
+    places = 0 if capacity is None else capacity - servers
+    return places * occupancy_count(service_order, servers) <= MOST_LEVEL_STATES
 
 
 def is_solvable(arrival_order: int, service_order: int, servers: int, capacity: int | None) -> bool:
     if (levels := capacity or servers) > _MOST_LEVELS:
         return False
-    states = states_at_level(arrival_order, service_order, servers)
-    return states <= MOST_STATES and levels * states**2 <= _MOST_ENTRIES
+    states = arrival_order * occupancy_count(service_order, servers)
+    return states <= MOST_LEVEL_STATES and levels * states**2 <= _MOST_ENTRIES
 
 
 def require_solvable(arrival_order: int, station: Station) -> None:

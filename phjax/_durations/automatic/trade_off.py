@@ -70,8 +70,8 @@ class TradeOff(Table):
         behind = {index: row["behind"] for index, row in rows if row["order"] <= order}
         if not behind:
             raise InputError(
-                f"No fit here has order {order} or less: a guard of the tail, or constraints, "
-                f"take more. Try ph.fit with order={order}."
+                f"No fit here has order {order} or less: a guard of the tail, constraints or a "
+                f"queue may take more. Try ph.fit with order={order}."
             )
         return self[min(behind, key=behind.__getitem__)]
 
