@@ -91,3 +91,18 @@ result = ph.fit(ph.Sample([1.0, 2.0, 4.0], cause=["a", "b", "a"]), order=1)
 assert abs(result.dist.probability("a") - 2 / 3) < 1e-4
 """
     in_new_process(code)
+
+
+def test_a_blas_that_is_loaded_within_a_fit_is_held_to_one_thread_too():
+    code = """
+import numpy, threadpoolctl
+from phjax._jobs.threads import serial_blas
+counts = lambda: [each["num_threads"] for each in threadpoolctl.threadpool_info()]
+with serial_blas:
+    import scipy.linalg
+    usual = max(counts())
+    with serial_blas:
+        assert set(counts()) == {1}
+assert set(counts()) == {usual}
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -121,6 +121,7 @@ class ArrivalContest:
         self._likelihood = self._objective(None)
         self._found: list[Contender] = []
         self._is_independent = False
+        self._entered_poisson()
 
     def search(self) -> bool:
         """Finds the contenders. It returns True, as a job must return something."""
@@ -152,9 +153,7 @@ class ArrivalContest:
         """The smallest contender that is about as good as the best, with a table of the sizes."""
         # Each row of the table is better than all that are smaller.
         rows: list[Contender] = []
-        for each in sorted(
-            self._found or [self._poisson()], key=lambda c: (c.order, self._rank(c))
-        ):
+        for each in sorted(self._found, key=lambda c: (c.order, self._rank(c))):
             if not rows or self._rank(each) < self._rank(rows[-1]):
                 rows.append(each)
         violation, least = self._rank(rows[-1])
@@ -270,8 +269,8 @@ class ArrivalContest:
             self._likelihood, optimum._replace(history=fit.history), fit.n_parameters
         )
 
-    def _poisson(self) -> Contender:
-        """The answer if there was no time for any other."""
+    def _entered_poisson(self) -> Contender:
+        """The first contender, which is the answer if there is no time for any other."""
         point = renewal_point(ContinuousKernel.of(np.ones(1), -np.eye(1) / mean_gap(self._data)))
         optimum = Optimum.at(self._likelihood.fitted, point, SolverStatus.CONVERGED)
         return self._entered(self._likelihood, optimum)

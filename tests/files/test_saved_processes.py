@@ -37,3 +37,11 @@ def test_any_damage_is_refused_or_harmless(key, damage, tmp_path):
     else:
         np.testing.assert_array_equal(result.dist.D0, ph.load(FIXTURE).D0)
         assert "order 3" in str(result)
+
+
+def test_an_automatic_fit_of_format_3_opens_whole():
+    result = ph.load_result(FIXTURE.with_name("format-3-automatic.json"))
+    assert [row["order"] for row in result.trade_off.records()] == [1, 2]
+    assert result.trade_off.records()[0]["queue"] > 5
+    for fit in result.trade_off:
+        assert fit.dist.loglik(bursty_trace()) == pytest.approx(fit.loglik, abs=1e-9)
