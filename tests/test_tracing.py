@@ -320,6 +320,23 @@ case("queues.m_ph_1", lambda r, c: of_queue(queues.m_ph_1(r, ph.PH(*c))), rate, 
 case("queues.gi_m_1", lambda c, r: of_queue(queues.gi_m_1(ph.PH(*c), 1 / r)), chain, rate)
 case("queues.gi_m_1 rows", lambda s, r: of_queue(queues.gi_m_1(ph.Sample(*s), r)), rows, rate)
 case("queues.ph_ph_1", lambda a, b: of_queue(queues.ph_ph_1(ph.PH(*a), ph.PH(*b))), chain, chain)
+case(
+    "queues.map_ph_c",
+    lambda r, c: queues.map_ph_c(ph.arrivals.MMPP(2).dist().scaled(1 / r), ph.PH(*c), 2).mean_wait,
+    rate,
+    chain,
+)
+case(
+    "queues.map_ph_c capacity",
+    lambda r, c: of_queue(queues.map_ph_c(r, ph.PH(*c), 2, 4)),
+    rate,
+    chain,
+)
+case(
+    "losses.queueing",
+    lambda r: losses.queueing([1.0, 0.1, 0.2, 3.0])(ph.arrivals.MAP.poisson(r)),
+    rate,
+)
 case("queues.Queue", lambda k: queues.m_ph_1(0.5, ph.PH([0.8], [[-1.0]])).pmf(k), time)
 case("queues.renewal_function", lambda c, t: queues.renewal_function(ph.PH(*c), t), chain, time)
 for count in (1, 2, 3):
@@ -374,6 +391,7 @@ def test_the_cases_cover_every_public_numerical_function():
     public |= methods(ph.PH) | methods(ph.DPH) | methods(ph.ExtendedPH)
     public |= {name for name in methods(ph.CompetingPH) if not hasattr(ph.PH, name.split(".")[1])}
     not_numerical = {"algebra.reduce", "algebra.Reduction", "transforms.AbstractTransform"}
+    not_numerical |= {"queues.replay", "queues.Replay", "queues.fewest_servers"}
     assert public - not_numerical <= {name.split()[0] for name in CASES}
 
 

@@ -7,7 +7,7 @@ import phjax as ph
 def test_the_sheet_has_its_panels():
     titles = [ax.get_title() for ax in ph.plots.diagnostics(BURSTY, bursty_trace()).axes]
     assert titles[:3] == ["Survival of gaps", "Correlation of gaps", "Dispersion of counts"]
-    assert len(titles) == 5 and len(ph.plots.diagnostics(BURSTY).axes) == 3
+    assert len(titles) == 6 and len(ph.plots.diagnostics(BURSTY).axes) == 4
 
 
 def test_the_fast_phase_is_shown_on_top_during_a_burst():
