@@ -76,3 +76,12 @@ def test_an_arrival_process():
     trace = ph.arrivals.Trace(truth.sample(jax.random.key(0), 500))
     result = ph.fit(trace, ph.arrivals.MMPP(2), effort="quick")
     assert result.converged and 0 < result.loglik - truth.loglik(trace) < 10
+
+
+def test_a_queue_and_its_derivative():
+    def length(rate):
+        return ph.queues.map_ph_c(rate, ph.PH([1.0], [[-1.0]]), 2).mean_in_system
+
+    # With two servers and the load r, the mean number in the system is 2 r / (1 - r^2).
+    value, slope = jax.jit(jax.value_and_grad(length))(1.0)
+    np.testing.assert_allclose([value, slope], [4 / 3, 20 / 9], 1e-9)

@@ -161,15 +161,13 @@ class ArrivalContest:
         chosen = next(i for i, rank in enumerate(ranks) if rank <= (violation, least + _TIE))
         table = TradeOff(
             tuple(map(self._reported, rows)),
-            [
-                {"behind": rank[1] - least, "queue": c.worst_factor}
-                for c, rank in zip(rows, ranks, strict=True)
-            ],
+            [criterion - least for _, criterion in ranks],
             chosen,
             None,
             ended.failures,
             ended.unfinished,
             ended.stopped,
+            _queue=[each.worst_factor for each in rows],
         )
         result = table.best()
         return dataclasses.replace(
@@ -202,7 +200,8 @@ class ArrivalContest:
             before = min(self._found, key=self._rank)
             candidate = as_candidate(self._request.family, model, order)
             found = self._entered(searched, best_fit(searched.fitted, candidate))
-            if found.is_near:
+            # A short trace's queue is partly chance, so the likelihood gets back what it can.
+            if found.is_near and self._part is self._data:
                 self._onward(found, candidate, _LIGHT_WEIGHT * queueing(trace))
 
             # More weight on the loads that miss most lowers the worst miss (Lawson 1961).

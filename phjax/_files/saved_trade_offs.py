@@ -74,7 +74,7 @@ class SavedTradeOff(TradeOff):
         self.packed_fits = [fit for fit, _ in zip(own["fits"], orders, strict=True)]
         super().__init__(
             _SavedFits(self.packed_fits, orders, chosen, result_of),
-            [{} for _ in self._rows],
+            [row["behind"] for row in self._rows],
             orders.index(chosen.order),
             None if record["classical"] is None else _typed(record["classical"], _CLASSICAL),
             {name: str(reason) for name, reason in own.get("failures", {}).items()},

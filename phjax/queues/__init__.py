@@ -4,8 +4,8 @@ All but `replay` and `fewest_servers` work under `jit` and `grad`, so they can s
 unstable queue is an error, or NaN when traced, which a solver takes as a step to retreat from.
 Stacks broadcast.
 
-An atom at zero is a service that takes no time, or, in `ph_ph_1` and `gi_m_1`, an arrival at the
-same moment as the last.
+An atom at zero is a service that takes no time. In `ph_ph_1` and `gi_m_1`, the gaps may have one
+too, for an arrival at the same moment as the last.
 
 Examples:
     >>> service = ph.PH([1.0, 0.0], [[-2.0, 2.0], [0.0, -2.0]])

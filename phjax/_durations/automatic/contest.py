@@ -228,7 +228,7 @@ class Contest:
         reported = self._guarded if spare else self._reported
         table = TradeOff(
             tuple(reported(self._on_original(each)) for each in shown),
-            [{"behind": each.rank.criterion - least} for each in shown],
+            [each.rank.criterion - least for each in shown],
             [each is choice for each in shown].index(True),
             self._classical(least),
             ended.failures,

@@ -37,13 +37,18 @@ class TradeOff(Table):
     def __init__(
         self,
         results: Sequence[Result],
-        columns: Sequence[TableRow],
+        behind: Sequence[float],
         chosen: int,
         classical: TableRow | None,
         failures: dict[str, str],
         unfinished: Sequence[str],
         stopped: str | None,
+        *,
+        _queue: Sequence[float | None] = (),
     ) -> None:
+        columns: list[TableRow] = [{"behind": gap} for gap in behind]
+        for row, factor in zip(columns, _queue, strict=False):
+            row["queue"] = factor
         super().__init__(results, columns, failures, unfinished, stopped)
         self._chosen, self.classical = chosen, classical
 
