@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import final
+from typing import NoReturn, final
 
 import equinox as eqx
 import numpy as np
@@ -30,12 +30,27 @@ from phjax._numerics.powers import climb
 
 
 @final
+class UnknownWait(Module):
+    """Stands in for a waiting time with too many phases, and says so when it is used."""
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_") or not (hasattr(PH, name) or name in ("alpha", "T")):
+            raise AttributeError(name)
+        raise TooManyStates(
+            f"With this capacity the waiting time has over {MOST_LEVEL_STATES:,} phases, so only "
+            "mean_wait is known. Take a smaller capacity or none, a service of lower order, or "
+            "ph.queues.replay."
+        )
+
+
+@final
 class Queue(Module):
     """A queue's steady state. Its waits are those of the customers who are served.
 
     Attributes:
         arrival_rate: Customers per unit of time, including any who are lost.
         utilization: The share of the time for which each server is busy.
+        waiting_time: The time before service starts; its atom is the chance not to wait.
         lost_share: The share of the arrivals that find no room; 0 without a capacity.
         mean_wait: The mean time before service starts.
         servers: The number of servers.
@@ -48,13 +63,12 @@ class Queue(Module):
 
     arrival_rate: Float[Array, ""]
     utilization: Float[Array, ""]
+    waiting_time: PH
     lost_share: Float[Array, ""]
     mean_wait: Float[Array, ""]
     servers: int = eqx.field(static=True)
     # The rate of those who are served, which 1 - lost_share would round away in a deep overload.
     _throughput: Float[Array, ""]
-    # This is None if the wait has too many phases.
-    _waiting_time: PH | None
     # The chances of the first few numbers in the system, which are NaN if they are unknown. That of
     # the k-th number after them, from 0, is _first @ _ratio^k @ _last.
     _head: Float[Array, " head"]
@@ -62,16 +76,21 @@ class Queue(Module):
     _ratio: Float[Array, "m m"]
     _last: Float[Array, " m"]
 
-    @property
-    def waiting_time(self) -> PH:
-        """The time before service starts. Its atom is the chance not to wait."""
-        if self._waiting_time is None:
-            raise TooManyStates(
-                f"With this capacity the waiting time has over {MOST_LEVEL_STATES:,} phases, so "
-                "only its mean is known. Take a smaller capacity or none, a service of lower "
-                "order, or ph.queues.replay."
-            )
-        return self._waiting_time
+    def __init__(
+        self,
+        arrival_rate: Float[Array, ""],
+        utilization: Float[Array, ""],
+        waiting_time: PH,
+        _first: Float[Array, " m"],
+        _ratio: Float[Array, "m m"],
+        _last: Float[Array, " m"],
+    ) -> None:
+        """A queue with one server and no capacity. `map_ph_c` fills in the fields by itself."""
+        self.arrival_rate = self._throughput = arrival_rate
+        self.utilization, self.waiting_time, self.servers = utilization, waiting_time, 1
+        self.mean_wait, load = waiting_time.mean(), on_host(utilization)
+        self.lost_share, self._head = on_device(0 * load), on_device(1 - load[..., None])
+        self._first, self._ratio, self._last = _first, _ratio, _last
 
     @property
     def mean_sojourn(self) -> Float[Array, ""]:

@@ -41,7 +41,7 @@ from phjax._numerics.backend import (
 from phjax._numerics.qbd import solved
 from phjax._numerics.records import assemble
 from phjax._numerics.stacks import for_each_member
-from phjax.queues._queue import Queue
+from phjax.queues._queue import Queue, UnknownWait
 
 # The mean number waiting is found in two ways, which must agree to this share.
 _AGREEMENT = 1e-4
@@ -146,7 +146,7 @@ def _queue(process: ProcessKernel, work: MatrixKernel, servers: int, capacity: i
         (offered, 0 * offered) if capacity is None else (arriving[:-1].sum(), arriving[-1])
     )
 
-    waiting_time = None
+    waiting_time: PH | UnknownWait = UnknownWait()
     if capacity is None:
         entering, matrix = unlimited_wait(D1, station, state)
         validity = validity * _checked_accuracy(entering, matrix, state.mean_waiting)
@@ -164,7 +164,7 @@ def _queue(process: ProcessKernel, work: MatrixKernel, servers: int, capacity: i
         mean_wait=state.mean_waiting / admitted * validity,
         servers=servers,
         _throughput=throughput,
-        _waiting_time=waiting_time,
+        waiting_time=waiting_time,
         _head=state.shares[:-1].sum(1) * xp.where(has_zeros, np.nan, validity),
         _first=state.shares[-1],
         _ratio=state.ratio,

@@ -228,17 +228,5 @@ def _queue(gaps: MatrixKernel, work: MatrixKernel, load: Tensor, ladder: Tensor)
 def _steady_state(rate: Tensor, load: Tensor, waiting: MatrixKernel, *geometric: Tensor) -> Queue:
     """A `Queue` of JAX arrays. `geometric` holds its `_first`, `_ratio` and `_last`."""
     first, ratio, last = map(on_device, geometric)
-    arrival_rate = on_device(rate + 0 * load)
-    return Queue(
-        arrival_rate=arrival_rate,
-        utilization=on_device(load),
-        lost_share=on_device(0 * load),
-        mean_wait=on_device(waiting.moments(1)[0]),
-        servers=1,
-        _throughput=arrival_rate,
-        _waiting_time=cast(PH, as_phase_type(waiting)),
-        _head=on_device(np.ones(1) - load),
-        _first=first,
-        _ratio=ratio,
-        _last=last,
-    )
+    waiting_time = cast(PH, as_phase_type(waiting))
+    return Queue(on_device(rate + 0 * load), on_device(load), waiting_time, first, ratio, last)

@@ -190,7 +190,7 @@ def test_stacks_broadcast_and_a_queue_pickles():
 def test_a_large_capacity_has_means_but_no_waiting_time():
     queue = map_ph_c(2.0, exponential(1.0), 1, 3000)
     assert queue.lost_share == approx(0.5) and queue.mean_in_system == approx(2999)
-    with pytest.raises(ph.InputError, match="only its mean"):
+    with pytest.raises(ph.InputError, match="only mean_wait"):
         queue.waiting_time.sf(1.0)
 
 
@@ -229,3 +229,9 @@ def test_the_search_for_servers_survives_a_step_to_too_many_states(monkeypatch):
     assert fewest_servers(BURSTY, ERLANG, 0.1) == answer
     with pytest.raises(ph.InputError, match="too many states"):
         fewest_servers(BURSTY, ERLANG, 0.0, 0.999)
+
+
+def test_a_queue_with_no_waiting_time_is_still_a_pytree():
+    queues = map_ph_c([0.5, 2.0], exponential(1.0), 1, 1500)
+    copied = pickle.loads(pickle.dumps(jax.tree.map(jnp.asarray, queues)))
+    np.testing.assert_allclose(copied.pmf(0), [0.5, 0.0], atol=1e-12)
