@@ -45,7 +45,6 @@ class ArrivalProcesses(AbstractFamily):
     """
 
     _problem_type: ClassVar[type[Problem]] = ArrivalProblem
-    _way_from_durations: ClassVar[str] = "Pass the gaps as ph.arrivals.Trace(gaps)."
 
     def data(self, given: Arrivals | Columns) -> Arrivals:
         data = as_arrivals(given)
@@ -113,7 +112,7 @@ class ArrivalProcesses(AbstractFamily):
             candidate, point = Candidate(embedded), embedded
         else:
             raise InputError(
-                f"The process in init cannot be converted to a {candidate.label}. Leave init out, "
+                f"The process in init cannot be converted to this {candidate.label}. Leave init out, "
                 f"or take a General of order {kernel.order} or more."
             )
         return candidate, near_rate_of(request.target, point)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, Self, final
+from typing import ClassVar, NamedTuple, Self, final
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -55,6 +55,8 @@ class ProcessKernel(OfArrivals, ContinuousKernel):
 
     arrivals: Float[Tensor, "n n"]
     stationary: Float[Tensor, " n"]
+
+    _advice_if_misplaced: ClassVar[str] = "Pass the gaps as ph.arrivals.Trace(gaps)."
 
     @classmethod
     def of_matrices(cls, D0: Tensor, D1: Tensor, shares: Tensor, **others: Tensor) -> Self:

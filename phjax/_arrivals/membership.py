@@ -10,7 +10,7 @@ from phjax._engine.family import AbstractFamily, BuiltInMember
 class OfArrivals(BuiltInMember):
     """A base for every class that belongs to the family of arrival processes."""
 
-    _way_to_durations: ClassVar[str] = "A trace has its gaps, and an arrival process its gap()."
+    _advice_if_misplaced: ClassVar[str] = "A trace has its gaps, and an arrival process its gap()."
 
     @staticmethod
     def _family() -> AbstractFamily:

@@ -164,8 +164,6 @@ class AbstractFamily(abc.ABC):
     _problem_type: ClassVar[type[Problem]] = Problem
     # What to try if the data rejects the order that BIC chose.
     _wider_search: ClassVar[str | None] = None
-    # What to tell a user who gives durations to one of this family's models.
-    _way_from_durations: ClassVar[str] = ""
 
     def _score(self, dist: Distribution, data: Target) -> float:
         """`loglik` as a plain number, for a finished fit."""
@@ -244,8 +242,8 @@ class AbstractFamily(abc.ABC):
 class BuiltInMember:
     """A class of a built-in family, which names it by a method since the two import each other."""
 
-    # What to tell a user who gives one of these where durations are needed.
-    _way_to_durations: ClassVar[str] = ""
+    # What to tell a user who gives one of these to another family.
+    _advice_if_misplaced: ClassVar[str] = ""
 
     @staticmethod
     def _family() -> AbstractFamily:

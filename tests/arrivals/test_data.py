@@ -94,8 +94,8 @@ def test_steady_bursts_are_seldom_taken_for_either():
 
 
 def test_timestamps_that_were_given_as_gaps_are_doubted():
-    assert "as if they were timestamps" in next(remarks.data_warnings(Trace(np.arange(1, 50.0))))
-    assert "use Counts" in next(remarks.data_warnings(Trace([1.0, 1.0, 1.0, 1.0, 3.0])))
+    assert "as if they were timestamps" in remarks.data_warnings(Trace(np.arange(1, 50.0)))[0]
+    assert "use Counts" in remarks.data_warnings(Trace([1.0, 1.0, 1.0, 1.0, 3.0]))[0]
 
 
 def test_a_resolution_far_below_the_evident_tick_is_doubted():

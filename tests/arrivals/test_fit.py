@@ -137,7 +137,7 @@ def test_frozen_parameters_stay_and_init_continues():
     assert ph.fit(TRACE, MMPP, init=BURSTY).loglik == approx(best.loglik, abs=1e-4)
     for model in (General(3), MMPP(3)):
         assert ph.fit(TRACE, model, init=best).loglik > best.loglik - 1e-4
-    with pytest.raises(ph.InputError, match="cannot hold"):
+    with pytest.raises(ph.InputError, match="cannot be converted"):
         ph.fit(TRACE, ErlangHMM((1, 1)), init=best)
 
 

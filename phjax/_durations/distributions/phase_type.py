@@ -208,7 +208,7 @@ class NoMatrix(TypeError):
 def matrix_kernel(dist: AbstractDistribution, purpose: str) -> MatrixKernel:
     """The kernel of one `PH` or `DPH`, for what cannot do without a matrix."""
     if isinstance(dist, BuiltInMember):
-        raise NoMatrix(f"{purpose} needs a PH or a DPH. {dist._way_to_durations}")
+        raise NoMatrix(f"{purpose} needs a PH or a DPH. {dist._advice_if_misplaced}")
     if not isinstance(dist, AbstractPhaseType):
         share = getattr(dist, "cured_share", 0.0)
         cured = not is_traced(share) and np.any(share)

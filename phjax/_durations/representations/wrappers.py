@@ -25,7 +25,7 @@ from phjax._durations.representations.wrapper_spaces import (
     TransformSpace,
     WrapperSpace,
 )
-from phjax._engine.family import family_of
+from phjax._engine.family import BuiltInMember, family_of
 from phjax._engine.models.representation import (
     AbstractRepresentation,
     needs_order,
@@ -300,10 +300,10 @@ def require_duration_model(model: object, purpose: str) -> None:
 
 def require_duration_kernel(kernel: object) -> None:
     """Refuses a user's model of another family, which shows only in what its `dist` gives."""
-    if (family := family_of(kernel)) is not None:
+    if isinstance(kernel, BuiltInMember):
         raise InputError(
-            f"The data was taken for independent durations, but this model is of the family "
-            f"{type(family).__name__}. {family._way_from_durations}"
+            "The data was taken for independent durations, but this model is of the family "
+            f"{type(kernel._family()).__name__}. {kernel._advice_if_misplaced}"
         )
 
 

@@ -47,7 +47,7 @@ def as_target(given: TargetLike) -> AbstractTarget:
         return given
     if isinstance(given, BuiltInMember):
         kind = type(given).__name__
-        raise InputError(f"This needs durations, not {kind}. {given._way_to_durations}")
+        raise InputError(f"This needs durations, not {kind}. {given._advice_if_misplaced}")
     if isinstance(given, str | os.PathLike):
         raise TypeError(f"To fit a file, read it first: ph.read({os.fspath(given)!r}).")
     if isinstance(given, DPH) and not is_traced(given):
