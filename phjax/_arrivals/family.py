@@ -112,8 +112,8 @@ class ArrivalProcesses(AbstractFamily):
             candidate, point = Candidate(embedded), embedded
         else:
             raise InputError(
-                f"The process in init cannot be converted to this {candidate.label}. Leave init out, "
-                f"or take a General of order {kernel.order} or more."
+                f"The process in init cannot be converted to this {candidate.label}. Leave init "
+                f"out, or take a General of order {kernel.order} or more."
             )
         return candidate, near_rate_of(request.target, point)
 
