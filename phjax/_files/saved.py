@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NoReturn, TypeAlias, cast
 
 import numpy as np
 
@@ -100,7 +100,8 @@ def as_record(fit: Result | Regression | AbstractDistribution | MAP) -> dict[str
         record = {"format_version": FORMAT_VERSION} | process_record(dist)
         record_of_model = process_model_record
     else:
-        record, record_of_model = _distribution_record(distribution_of(dist)), model_record
+        record = _distribution_record(distribution_of(cast(Result | AbstractDistribution, fit)))
+        record_of_model = model_record
     if not isinstance(fit, Result):
         return record | {"loglik": None}
 

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import numpy as np
@@ -45,3 +46,9 @@ def test_an_automatic_fit_of_format_3_opens_whole():
     assert result.trade_off.records()[0]["queue"] > 5
     for fit in result.trade_off:
         assert fit.dist.loglik(bursty_trace()) == pytest.approx(fit.loglik, abs=1e-9)
+
+
+def test_a_result_of_a_users_own_family_is_refused_with_the_way_out(tmp_path):
+    own = dataclasses.replace(ph.load_result(FIXTURE), dist=np.float64(2.0))
+    with pytest.raises(ph.InputError, match="pickle it"):
+        ph.save(own, tmp_path / "fit.json")
