@@ -53,8 +53,8 @@ _MOST_DEPENDENT = 32
 # Beyond each of these factors between a fit's queue and the trace's, a unit of the factor's
 # logarithm costs so many more nats an arrival.
 _PRICES_OF_MISS = {comparison.NEAR: 0.5, 1.4: 5.0}
-# The queueing loss has the first weight in a search. One more descent then takes the second if the
-# queue is near. If it is not, a few descents take the third.
+# A search gives the queueing loss the first weight. If the queue is then near and the trace is
+# short, one more descent tries the light weight. If it is not near, descents try the heavy one.
 _WEIGHT, _LIGHT_WEIGHT, _HEAVY_WEIGHT = 0.3, 0.03, 3.0
 _HEAVY_DESCENTS = 2
 # This is added to each miss, so that a load which is met now keeps some weight.

@@ -72,6 +72,7 @@ def inputs_of(sources: tuple[str, str], flags: dict[str, Any]) -> tuple[Source, 
         raise InputError(f"The service is in {service.unit} by itself. Leave --service-unit out.")
     of_arrivals, of_service = arrivals.unit or asked, service.unit or said or asked
     unit = common_unit(of_arrivals, of_service, asked)
+    # This is called only for its checks.
     within_in(flags, unit)
 
     service = _fitted(service, _MOST_SERVICE_ORDER, flags)

@@ -34,6 +34,7 @@ def unit_of_data(stated: object, columns: object) -> str | None:
 def _unit_in_heading(title: str) -> str | None:
     """A column that is known to hold times may end in any short form, as in "Service (min)"."""
     words = names.words_of(title)
+    # A whole word in the singular, as in "arrival hour", names a place in the day and no unit.
     is_short = len(words) > 1 and UNITS.get(words[-1]) not in (None, f"{words[-1]}s")
     return UNITS[words[-1]] if is_short else names.unit_in(title)
 

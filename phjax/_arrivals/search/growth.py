@@ -67,7 +67,11 @@ class RouteGrowth(Growth[Point]):
         ]
 
     def effort(self, order: int) -> Effort:
-        """A dear order's races end early, so a small gain may only be a longer descent's."""
+        """At a high order, only a large gain earns another shuffle.
+
+        Races there end before their descents converge, so a small gain may only mean that the same
+        optimum was followed further.
+        """
         effort = self.problem.effort
         return effort._replace(least_gain=_DEAR_GAIN) if order > LAST_CHEAP_ORDER else effort
 
